@@ -1,0 +1,56 @@
+"""Dynamical low-rank approximation in JAX."""
+
+from . import comparison
+from ._algebra.entrywise import entrywise
+from ._algebra.expression import apply
+from ._algebra.lowrank import LowRank
+from ._algebra.measures import norm, vdot
+from ._algebra.structured import fourier, operator, stencil
+from ._algebra.tucker import Tucker
+from ._fields.kinds import Dense, Increments, Semilinear
+from ._fields.tangent import residual
+from ._integrators.augmented import AugmentedBUG
+from ._integrators.bug import BUG
+from ._integrators.midpoint import MidpointBUG
+from ._integrators.parallel import ParallelBUG
+from ._integrators.runge_kutta import RKBUG
+from ._integrators.splitting import ProjectorSplitting
+from ._integrators.truncation import Truncation
+from ._results import RESULTS
+from ._solve.solution import Solution
+from ._solve.solve import solve
+from ._substeps.explicit import RK4
+from ._substeps.krylov import Krylov
+from ._substeps.substep import Substep
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BUG",
+    "RESULTS",
+    "RK4",
+    "RKBUG",
+    "AugmentedBUG",
+    "Dense",
+    "Increments",
+    "Krylov",
+    "LowRank",
+    "MidpointBUG",
+    "ParallelBUG",
+    "ProjectorSplitting",
+    "Semilinear",
+    "Solution",
+    "Substep",
+    "Truncation",
+    "Tucker",
+    "apply",
+    "comparison",
+    "entrywise",
+    "fourier",
+    "norm",
+    "operator",
+    "residual",
+    "solve",
+    "stencil",
+    "vdot",
+]

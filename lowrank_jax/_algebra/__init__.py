@@ -1,0 +1,1 @@
+"""Operators, lazy expressions, and the public states that take part in them."""

@@ -1,0 +1,229 @@
+"""Linear operators and the ways they combine. `structured.py` has the concrete ones."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._linalg import arrays
+
+
+def is_array(x: Any) -> bool:
+    return isinstance(x, jax.Array | np.ndarray | np.generic)
+
+
+def is_scalar(x: Any) -> bool:
+    return isinstance(x, int | float | complex) or (is_array(x) and x.ndim == 0)
+
+
+class Operator(eqx.Module):
+    """A linear map with `@`, `.T`, `.conj()`, scalar `*` and `+`.
+
+    It acts on factored values and on dense arrays, at the precision of what it acts on.
+    """
+
+    __array_ufunc__ = None
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    @abc.abstractmethod
+    def _real(self) -> bool:
+        """Whether the entries are known to be real."""
+
+    @abc.abstractmethod
+    def _apply(self, rows: Array) -> Array:
+        """Map each row of a k×n block."""
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        block = jax.ShapeDtypeStruct((len(rows), self.shape[1]), rows.dtype)
+        dtype = jax.eval_shape(lambda x: self._apply(x), block).dtype
+        block = jax.ShapeDtypeStruct(block.shape, dtype)
+        apply = lambda x: self._apply(x).astype(dtype)
+        return jax.linear_transpose(apply, block)(rows.astype(dtype))[0]
+
+    def _along(self, x: Array, axis: int) -> Array:
+        """Apply to one axis of a dense array."""
+        if not -x.ndim <= axis < x.ndim or x.shape[axis] != self.shape[1]:
+            raise mismatch(self.shape, x.shape, axis)
+        moved = jnp.moveaxis(x, axis, -1)
+        rows = self._apply(moved.reshape(-1, self.shape[1]))
+        return jnp.moveaxis(rows.reshape(*moved.shape[:-1], self.shape[0]), -1, axis)
+
+    @property
+    def T(self) -> "Operator":
+        return Transposed(self)
+
+    def conj(self) -> "Operator":
+        return self if self._real else Conjugated(self)
+
+    def to_dense(self) -> Array:
+        return self._apply(jnp.eye(self.shape[1])).T
+
+    def __matmul__(self, other: Any) -> Any:
+        if isinstance(other, Operator):
+            if self.shape[1] != other.shape[0]:
+                raise mismatch(self.shape, other.shape, 0)
+            return Composed(self, other)
+        if is_array(other):
+            return self._along(arrays.inexact(other, "x"), max(other.ndim - 2, 0))
+        return NotImplemented
+
+    def __rmatmul__(self, other: Any) -> Any:
+        if is_array(other):
+            return self.T._along(arrays.inexact(other, "x"), -1)
+        return NotImplemented
+
+    def __mul__(self, other: Any) -> Any:
+        return Scaled(other, self) if is_scalar(other) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> Any:
+        return Scaled(1 / other, self) if is_scalar(other) else NotImplemented
+
+    def __neg__(self) -> "Operator":
+        return Scaled(-1.0, self)
+
+    def __add__(self, other: Any) -> Any:
+        if is_array(other) and other.ndim == 2:
+            other = Matrix(other)
+        if not isinstance(other, Operator):
+            return NotImplemented
+        if self.shape != other.shape:
+            raise ValueError(
+                f"Cannot add operators of shapes {self.shape} and {other.shape}."
+            )
+        return Added(self, other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+
+def mismatch(operator: tuple, value: tuple, axis: int) -> ValueError:
+    return ValueError(
+        f"An operator of shape {tuple(operator)} cannot act on axis {axis} of a value "
+        f"of shape {tuple(value)}: that axis must have size {operator[1]}."
+    )
+
+
+class Matrix(Operator):
+    entries: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.entries.shape
+
+    @property
+    def _real(self) -> bool:
+        return not arrays.is_complex(self.entries)
+
+    def _apply(self, rows: Array) -> Array:
+        return arrays.contract(rows, arrays.cast_like(self.entries, rows.dtype), 1, 1)
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        return arrays.matmul(rows, arrays.cast_like(self.entries, rows.dtype))
+
+
+class _Wrapper(Operator):
+    inner: eqx.AbstractVar[Operator]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape
+
+    @property
+    def _real(self) -> bool:
+        return self.inner._real
+
+
+class Transposed(_Wrapper):
+    inner: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape[1], self.inner.shape[0]
+
+    @property
+    def T(self) -> Operator:
+        return self.inner
+
+    def _apply(self, rows: Array) -> Array:
+        return self.inner._apply_transposed(rows)
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        return self.inner._apply(rows)
+
+
+class Conjugated(_Wrapper):
+    inner: Operator
+
+    def conj(self) -> Operator:
+        return self.inner
+
+    def _apply(self, rows: Array) -> Array:
+        return arrays.conj(self.inner._apply(arrays.conj(rows)))
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        return arrays.conj(self.inner._apply_transposed(arrays.conj(rows)))
+
+
+class Scaled(_Wrapper):
+    weight: Any
+    inner: Operator
+
+    @property
+    def _real(self) -> bool:
+        return self.inner._real and not arrays.is_complex(self.weight)
+
+    def _apply(self, rows: Array) -> Array:
+        return arrays.scale(self.weight, self.inner._apply(rows))
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        return arrays.scale(self.weight, self.inner._apply_transposed(rows))
+
+
+class _Pair(Operator):
+    left: eqx.AbstractVar[Operator]
+    right: eqx.AbstractVar[Operator]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.left.shape[0], self.right.shape[1]
+
+    @property
+    def _real(self) -> bool:
+        return self.left._real and self.right._real
+
+
+class Added(_Pair):
+    left: Operator
+    right: Operator
+
+    def _apply(self, rows: Array) -> Array:
+        return arrays.total(a._apply(rows) for a in (self.left, self.right))
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        return arrays.total(a._apply_transposed(rows) for a in (self.left, self.right))
+
+
+class Composed(_Pair):
+    left: Operator
+    right: Operator
+
+    def _apply(self, rows: Array) -> Array:
+        return self.left._apply(self.right._apply(rows))
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        return self.right._apply_transposed(self.left._apply_transposed(rows))

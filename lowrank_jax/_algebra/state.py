@@ -1,0 +1,142 @@
+"""What `LowRank` and `Tucker` share: leading axes, indexing and printing."""
+
+import abc
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .._linalg import arrays
+from .._linalg.memory import check_fits, format_bytes, format_shape
+from .._states import construct
+from .._states.factors import Factors
+from . import indexing, summary
+from .expression import Expression, Factored
+from .terms import has_dense, single_leaf
+
+
+class State(Factored):
+    """A value with orthonormal factors. Leading axes are time or batch."""
+
+    @abc.abstractmethod
+    def _factors(self) -> Factors:
+        """The working form, with the leading axes of this state."""
+
+    @classmethod
+    @abc.abstractmethod
+    def _from_factors(cls, y: Factors) -> Self: ...
+
+    @abc.abstractmethod
+    def _parts(self) -> tuple[Array, tuple[Array, ...]]:
+        """The core and the n×r factors, as they are stored."""
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self._parts()[1][0].shape[:-2]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the array that this stands for, leading axes included."""
+        return self._batch_shape + tuple(x.shape[-2] for x in self._parts()[1])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._parts()[0].dtype
+
+    def _map(self, fn: Callable[[Factors], Any]) -> Any:
+        for _ in self._batch_shape:
+            fn = jax.vmap(fn)
+        return fn(self._factors())
+
+    def _expression(self) -> Expression:
+        if self._batch_shape:
+            raise ValueError(
+                f"This state of shape {self.shape} has leading time or batch axes "
+                f"{self._batch_shape}. Pick one member, as in `sol.ys[-1]`, or map "
+                "over them with `jax.vmap`."
+            )
+        return Expression.of(self._factors())
+
+    def _scaled(self, weight: Any) -> Self:
+        y = self._factors()
+        return self._from_factors(y._replace(core=arrays.scale(weight, y.core)))
+
+    def conj(self) -> Self:
+        return jax.tree.map(arrays.conj, self)
+
+    def to_dense(self) -> Array:
+        """The full array. One too large for memory is refused before allocating."""
+        check_fits(self.shape, self.dtype)
+        return self._map(lambda y: Expression.of(y).to_dense())
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[k] for k in range(len(self)))
+
+    def __getitem__(self, index: Any) -> Any:
+        """Indexing only leading axes gives a state. Otherwise the result is dense."""
+        lead = len(self._batch_shape)
+        if not lead:
+            return super().__getitem__(index)
+        items = indexing.normalise(index, self.shape)
+        members, inner = tuple(items[:lead]), tuple(items[lead:])
+        picked = jax.tree.map(lambda x: x[members], self)
+        if all(isinstance(item, slice) and item == slice(None) for item in inner):
+            return picked
+        gathers = [[np.ndim(x) > 0 for x in part] for part in (members, inner)]
+        if any(gathers[0]) and any(gathers[1]):
+            raise IndexError(
+                "Index the leading axes first, as in `ys[times][:, rows, columns]`."
+            )
+        return picked._map(lambda y: Expression.of(y)[inner])
+
+    @classmethod
+    def _compress(cls, a: Any, rank: Any, rtol: Any) -> Self:
+        """`from_dense`, which also takes a factored value without expanding it."""
+        if not isinstance(a, Factored):
+            return cls._from_factors(construct.from_dense(a, rank, rtol))
+        x = a._expression()
+        if has_dense(x.terms):
+            return cls._compress(x.to_dense(), rank, rtol)
+        leaf = single_leaf(x.terms)
+        y = construct.from_rows(leaf.core, leaf.rows, rank)
+        if rank is None or rtol is not None:
+            small = construct.from_dense(y.core, rank, rtol)
+            bases = tuple(map(arrays.matmul, small.bases, y.bases))
+            y = Factors(small.core, bases)
+        return cls._from_factors(y)
+
+    def _summary(self) -> dict[str, str]:
+        core, factors = self._parts()
+        stored = sum(x.size for x in (core, *factors)) * self.dtype.itemsize
+        dense = math.prod(self.shape) * self.dtype.itemsize
+        ranks = [x.shape[-1] for x in factors]
+        ratio = dense / max(stored, 1)
+        saving = (
+            f"{ratio:,.{int(ratio < 10)}f} times less than" if ratio > 1 else "against"
+        )
+        return {
+            "shape": f"{format_shape(self.shape)}, {self.dtype}",
+            "rank": str(ranks[0]) if len(ranks) == 2 else format_shape(ranks),
+            "memory": f"{format_bytes(stored)}, {saving} {format_bytes(dense)} dense",
+        }
+
+    def _holds_arrays(self) -> bool:
+        core, factors = self._parts()
+        return all(eqx.is_array(x) and x.ndim >= 2 for x in (core, *factors))
+
+    def __repr__(self) -> str:
+        if not self._holds_arrays():
+            return eqx.tree_pformat(self)
+        return summary.as_text(type(self).__name__, self._summary())
+
+    def _repr_html_(self) -> str | None:
+        if not self._holds_arrays():
+            return None
+        return summary.as_html(type(self).__name__, self._summary())

@@ -1,0 +1,90 @@
+"""The ways to state a problem other than a plain function."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from .._algebra.expression import Factored, apply
+from .._algebra.operators import Operator
+from .._algebra.structured import operator
+
+
+def _check_callable(fn: Any, signature: str) -> None:
+    if not callable(fn):
+        raise TypeError(f"Expected a function `{signature}`, got {type(fn).__name__}.")
+
+
+class Dense(eqx.Module):
+    """A field `fn(t, y, args)` that is handed the full array.
+
+    Any function works, at the memory and time of the full problem for each evaluation.
+    """
+
+    fn: Callable
+
+    def __check_init__(self) -> None:
+        _check_callable(self.fn, "fn(t, y, args)")
+
+    def __call__(self, t: Any, y: Any, args: Any = None) -> Any:
+        try:
+            return self.fn(t, y.to_dense() if isinstance(y, Factored) else y, args)
+        except jax.errors.TracerArrayConversionError as error:
+            error.add_note(
+                "In `lr.Dense`, `y` is a traced JAX array: use `jax.numpy` for NumPy, "
+                "and wrap a SciPy sparse matrix in `lr.operator`."
+            )
+            raise
+
+
+class Increments(eqx.Module):
+    """A given A(t) to follow: `fn(t, args)` returns it, dense or factored.
+
+    The field is A′(t), and substeps are solved exactly from A(t₁) − A(t₀). Where A′
+    itself is needed (`residual`, `MidpointBUG`, `RKBUG`), JAX differentiates `fn`.
+    """
+
+    fn: Callable
+
+    def __check_init__(self) -> None:
+        _check_callable(self.fn, "fn(t, args)")
+
+
+class Semilinear(eqx.Module):
+    """The field Σᵢ operators[i] applied along axis i, plus `rest(t, y, args)`.
+
+    It tells `Exponential` and implicit substeps which part is stiff. For a matrix,
+    `Semilinear((a, b))` is `a @ y + y @ b.T`. It can be called on dense arrays too.
+
+    Args:
+        operators: One square operator for each axis, or `None` for no term on it.
+        rest: The part that is not stiff: any field, or `Dense`.
+    """
+
+    operators: tuple[Operator | None, ...]
+    rest: Callable | None
+
+    def __init__(self, operators: Any, rest: Any = None):
+        if not isinstance(operators, Sequence) or len(operators) < 2:
+            raise TypeError(
+                "`operators` must be a tuple with one operator (or None) for each axis, "
+                f"got {type(operators).__name__}."
+            )
+        if rest is not None:
+            _check_callable(rest, "rest(t, y, args)")
+        self.operators = tuple(None if a is None else operator(a) for a in operators)
+        self.rest = rest
+
+    def __call__(self, t: Any, y: Any, args: Any = None) -> Any:
+        shapes = [a and a.shape for a in self.operators]
+        wrong = any(s not in (None, (n, n)) for s, n in zip(shapes, y.shape))
+        if wrong or len(shapes) != y.ndim:
+            raise ValueError(
+                f"A state of shape {y.shape} needs `operators` of shapes "
+                f"{[(n, n) for n in y.shape]}, got {shapes}."
+            )
+        parts = [apply(a, y, axis) for axis, a in enumerate(self.operators) if a]
+        if self.rest is not None:
+            parts.append(self.rest(t, y, args))
+        return sum(parts[1:], start=parts[0]) if parts else 0.0 * y

@@ -1,0 +1,59 @@
+"""The projection on the tangent space of the low-rank manifold, and what it misses."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._algebra.expression import Expression
+from .._algebra.measures import norm
+from .._algebra.state import State
+from .._linalg import arrays
+from .._states.factors import Factors
+from .equation import Equation, as_traced
+from .subproblems import BasisProblem, CoreProblem
+
+
+def tangent_part(equation: Equation, value: Expression, y: Factors) -> Expression:
+    """The orthogonal projection of `value` on the tangent space at Y."""
+    galerkin = CoreProblem(equation, y.bases)
+    terms = galerkin.embed(galerkin.restrict(value)).terms
+    for mode, basis in enumerate(y.bases):
+        problem = BasisProblem(equation, y.bases, mode, y.isolate(mode)[0])
+        k = problem.restrict(value)
+        inside = arrays.matmul(arrays.coordinates(k, basis), basis)
+        terms += problem.embed(k - inside).terms
+    return Expression(terms)
+
+
+def check_state(y: Any, name: str) -> State:
+    if not isinstance(y, State):
+        raise TypeError(
+            f"`{name}` must be a `LowRank` or a `Tucker`, got {type(y).__name__}. Make "
+            f"one with `lr.LowRank.from_dense({name}, rank=...)` or `from_factors`."
+        )
+    if y._batch_shape:
+        raise ValueError(
+            f"`{name}` must be one state, but its shape {y.shape} has leading axes "
+            f"{y._batch_shape}. Pick one, as in `sol.ys[-1]`, or use `jax.vmap`."
+        )
+    return y
+
+
+def residual(field: Any, t: Any, y: Any, args: Any = None) -> Array:
+    """The norm of the part of F(t, Y) outside the tangent space at Y.
+
+    It answers "is my rank enough?": a solve loses about this much for each unit of
+    time, however small its steps. It costs about one evaluation of the field, or one
+    pass over all entries if the field has a dense term or an entrywise product.
+    """
+    factors = check_state(y, "y")._factors()
+    return _residual(Equation(field, as_traced(args)), jnp.asarray(t, float), factors)
+
+
+@eqx.filter_jit
+def _residual(equation: Equation, t: Array, y: Factors) -> Array:
+    with arrays.numerics():
+        value = equation.value(t, Expression.of(y))
+        return norm(value - tangent_part(equation, value, y))

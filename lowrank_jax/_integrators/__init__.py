@@ -1,0 +1,1 @@
+"""The low-rank integrators, one method to a file."""

@@ -1,0 +1,154 @@
+"""The basis update of every BUG method: the K-steps, then new orthonormal bases.
+
+The modes are independent of each other. They run in turn, as one batch, or one to a
+device, with the same result.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._fields.subproblems import BasisProblem, stack
+from .._linalg import arrays
+from .._linalg.basis import join, span
+from .._states.factors import Factors
+from .step import Step
+
+
+def check_parallel(parallel: Any) -> None:
+    if parallel not in (None, "vmap", "devices"):
+        raise ValueError(
+            f'`parallel` must be None, "vmap" or "devices", got {parallel!r}.'
+        )
+
+
+class Update(NamedTuple):
+    """The old Y in the new bases, and each mode's K at the end of its step."""
+
+    y: Factors
+    ks: Sequence[Array]
+
+
+def update_bases(
+    step: Step, y: Factors, parallel: str | None, augment: bool, part: tuple = (0, 1)
+) -> Update:
+    """Solve the K-steps. Each new basis spans K, and the old basis too if `augment`."""
+
+    def candidates(mode: int, k: Array) -> tuple[Array, Array, Array | None]:
+        if not augment:
+            return k, y.bases[mode], None
+        rows, count = join([y.bases[mode], k], [y.active(mode), y.isolated_rank(mode)])
+        return rows, arrays.generic(rows.shape, rows.dtype), count
+
+    def update(step: Step, mode: int) -> tuple:
+        k = step.flow(*step.basis_problem(y, mode), part)
+        rows, fill, count = candidates(mode, k)
+        return k, span(rows, fill, count), count
+
+    if parallel == "vmap":
+        ks = _batched_flows(step, y, part)
+        rows, fills, counts = zip(*map(candidates, y.modes, ks))
+        bases = _batched_spans(rows, fills, counts)
+    elif parallel == "devices":
+        ks, bases, counts = zip(*_on_devices(step, update, len(y.bases)))
+    else:
+        ks, bases, counts = zip(*(update(step, mode) for mode in y.modes))
+    return Update(y.moved_to(bases, stack_counts(counts)), ks)
+
+
+def enlarge(y: Factors, blocks: Sequence[Sequence[tuple]]) -> Factors:
+    """Y in bases that also span each mode's further `(rows, count)` blocks."""
+    joined = [join(*zip((y.bases[i], y.active(i)), *blocks[i])) for i in y.modes]
+    bases = [span(rows, count=count) for rows, count in joined]
+    return y.moved_to(bases, stack_counts([count for _, count in joined]))
+
+
+def stack_counts(counts: Sequence[Any]) -> Array | None:
+    return None if counts[0] is None else jnp.stack(counts)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Stacked:
+    """The K-steps of all modes as one equation, on K's padded to a common size."""
+
+    problems: Sequence[BasisProblem]
+    shapes: Sequence[tuple]
+
+    def rhs(self, t: Array, x: Array) -> Array:
+        ks = list(map(arrays.resize, x, self.shapes))
+        plans = [
+            problem.plan(problem.equation.value(t, problem.embed(k)), k)
+            for problem, k in zip(self.problems, ks)
+        ]
+        weights = [jnp.zeros((0, len(k)), k.dtype) if w is None else w
+                   for (w, _), k in zip(plans, ks)]  # fmt: skip
+        products = jax.vmap(arrays.matmul)(stack(weights), x)
+        slopes = [
+            finish(arrays.resize(product, (len(w), k.shape[1])))
+            for (_, finish), product, w, k in zip(plans, products, weights, ks)
+        ]
+        return stack(slopes).astype(x.dtype)
+
+
+def _batched_flows(step: Step, y: Factors, part: tuple) -> list[Array]:
+    problems, ks = zip(*(step.basis_problem(y, mode) for mode in y.modes))
+    if step.equation.has_increments or not (step.substep and step.substep._stackable):
+        # Such substeps choose their own work for each mode, so only the QRs batch.
+        return [step.flow(problem, k, part) for problem, k in zip(problems, ks)]
+    shapes = [k.shape for k in ks]
+    together: Any = _Stacked(problems, shapes)
+    return list(map(arrays.resize, step.flow(together, stack(ks), part), shapes))
+
+
+def _batched_spans(rows: Sequence, fills: Sequence, counts: Sequence) -> list[Array]:
+    shapes = [(min(x.shape), x.shape[1]) for x in rows]
+    given = [np.int32(s[0]) if c is None else c for c, s in zip(counts, shapes)]
+    bases = jax.vmap(span)(stack(rows), stack(fills), jnp.stack(given))
+    return list(map(arrays.resize, bases, shapes))
+
+
+def _on_devices(step: Step, update: Callable, modes: int) -> list:
+    """Run `update(step, mode)` on device number `mode`."""
+    devices = jax.devices()
+    if len(devices) < modes:
+        raise ValueError(
+            f'`parallel="devices"` needs one device for each of the {modes} modes, but '
+            f'JAX has {len(devices)}. Use `parallel="vmap"`, or on a CPU set '
+            f'`jax.config.update("jax_num_cpu_devices", {modes})` before JAX starts.'
+        )
+
+    def run(mode: int) -> tuple:
+        inner = step.fresh()
+        return update(inner, mode), inner.report
+
+    layouts = [jax.eval_shape(lambda mode=mode: run(mode)) for mode in range(modes)]
+    widest = lambda *xs: np.max([x.shape for x in xs], axis=0).astype(int).tolist()
+    leaves, tree = jax.tree.flatten(layouts[0])
+    shapes = list(map(widest, *map(jax.tree.leaves, layouts)))
+
+    def padded(mode: int) -> list[Array]:
+        outputs = map(jnp.asarray, jax.tree.leaves(run(mode)))
+        return [x[None] for x in map(arrays.resize, outputs, shapes)]
+
+    branches = [lambda mode=mode: padded(mode) for mode in range(modes)]
+    stacked = jax.shard_map(
+        lambda: lax.switch(lax.axis_index("mode"), branches),
+        mesh=jax.sharding.Mesh(devices[:modes], ("mode",)),
+        in_specs=(),
+        out_specs=jax.P("mode"),
+        check_vma=False,
+    )()
+    updates = []
+    for mode, layout in enumerate(layouts):
+        sizes = [x.shape for x in jax.tree.leaves(layout)]
+        leaves = [arrays.resize(x[mode], size) for x, size in zip(stacked, sizes)]
+        result, report = jax.tree.unflatten(tree, leaves)
+        step.note(report)
+        updates.append(result)
+    return updates

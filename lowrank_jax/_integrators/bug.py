@@ -1,0 +1,66 @@
+"""The basis-update & Galerkin integrator."""
+
+from typing import Any
+
+import equinox as eqx
+
+from .._states.factors import Factors
+from .._substeps.base import AbstractSubstep
+from .._substeps.explicit import RK4
+from .._substeps.substep import as_substep
+from . import symmetric
+from .base import AbstractIntegrator
+from .bases import check_parallel, update_bases
+from .step import Step
+
+
+class BUG(AbstractIntegrator):
+    """The basis-update & Galerkin integrator at fixed rank, for matrices and tensors.
+
+    It is of order 1, with an error bound that does not depend on small singular values,
+    and exact on a given A(t) of that rank. No substep runs backward, so it suits
+    dissipative problems. A step costs O(n r²) for each mode and each term of the field.
+    It keeps a Schrödinger norm only approximately: see `AugmentedBUG`.
+
+    Ceruti and Lubich, "An unconventional robust integrator for dynamical low-rank
+    approximation", §3 and §5.
+
+    Args:
+        substep: A diffrax solver (one step of it), `Substep`, `Krylov` or `Exponential`.
+        symmetry: `"symmetric"`, `"skew"` (antisymmetric, for tensors) or `"hermitian"`.
+            One basis then serves every mode and the structure is exact. A start or a
+            field that lacks the symmetry fails the solve.
+        parallel: `"vmap"` runs the modes' K-steps and QRs as one batch, `"devices"` on
+            one device each.
+    """
+
+    substep: AbstractSubstep
+    symmetry: str | None = eqx.field(static=True)
+    parallel: str | None = eqx.field(static=True)
+
+    def __init__(
+        self, substep: Any = RK4(), symmetry: Any = None, parallel: Any = None
+    ):
+        symmetric.check_name(symmetry)
+        check_parallel(parallel)
+        if symmetry and parallel:
+            raise ValueError(
+                "`symmetry` leaves one basis equation, so `parallel` has nothing to run "
+                f"side by side. Got symmetry={symmetry!r} and parallel={parallel!r}."
+            )
+        self.substep = as_substep(substep)
+        self.symmetry, self.parallel = symmetry, parallel
+
+    @property
+    def _order(self) -> int:
+        return 1
+
+    def _prepare(self, step: Step, y: Factors) -> Factors:
+        return symmetric.prepare(step, y, self.symmetry) if self.symmetry else y
+
+    def _advance(self, step: Step, y: Factors) -> Factors:
+        if self.symmetry:
+            return symmetric.advance(step, y, self.symmetry)
+        # K and L steps, their QRs, and the core M S₀ Nᴴ in the new bases.
+        moved = update_bases(step, y, self.parallel, augment=False).y
+        return step.galerkin(moved)

@@ -1,0 +1,85 @@
+"""BUG integrators of higher order, from explicit Runge–Kutta tableaus."""
+
+from typing import Any
+
+import diffrax
+import numpy as np
+
+from .._algebra.expression import Expression
+from .._fields.subproblems import BasisProblem
+from .._linalg import arrays
+from .._states.factors import Factors
+from .._substeps.explicit import RK4, explicit_tableau, stages
+from .adaptive import AbstractTruncating, check_truncation
+from .bases import enlarge
+from .step import Step
+from .truncation import Truncation
+
+
+class RKBUG(AbstractTruncating):
+    """A BUG step for each stage of an explicit Runge–Kutta method; matrices and tensors.
+
+    It has the order of the tableau, down to the error of the rank, and is robust to small
+    singular values. With s stages its bases grow to 2s times the rank before each
+    truncation. Like any explicit method it needs small steps on stiff problems.
+
+    Nobile and Riffaud (2025).
+
+    Args:
+        solver: An explicit Runge–Kutta solver of diffrax, or `diffrax.Euler()`.
+        truncation: A `Truncation`, or `None` to keep the rank of `y0`.
+    """
+
+    solver: diffrax.AbstractSolver
+    truncation: Truncation | None
+
+    def __init__(self, solver: Any = RK4(), truncation: Any = None):
+        if not (isinstance(solver, diffrax.Euler) or explicit_tableau(solver)):
+            raise TypeError(
+                "`solver` must be an explicit Runge–Kutta solver, such as `lr.RK4()` or "
+                f"`diffrax.Heun()`, got {solver!r}."
+            )
+        self.solver, self.truncation = solver, check_truncation(truncation)
+
+    @property
+    def _order(self) -> int:
+        return self.solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
+
+    def _wide_step(self, step: Step, y: Factors) -> Factors:
+        tableau = explicit_tableau(self.solver)
+        rows = stages(tableau) if tableau else [(0.0, np.zeros(0))]
+        widths = y.core.shape
+        if self.truncation is not None:
+            limits = self.truncation._widths(y.shape)
+            widths = [min(2 * w, limit) for w, limit in zip(widths, limits)]
+        done = []
+        for node, weights in rows:
+            point = y
+            if done:
+                # What a stage drops never reaches the result but through h F.
+                point = self._truncated(
+                    step.fresh(), _combine(step, y, weights, done), widths
+                )
+            done.append(
+                (point, step.equation.value(step.time(node), Expression.of(point)))
+            )
+        return _combine(step, y, tableau.b_sol if tableau else [1.0], done)
+
+
+def _combine(step: Step, y: Factors, weights: Any, done: list) -> Factors:
+    """Y₀ + h Σ wⱼ Fⱼ in bases that span U₀ and each Uⱼ and FⱼVⱼ."""
+    used = [(float(w), *stage) for w, stage in zip(weights, done) if w != 0]
+    blocks = [[] for _ in y.modes]
+    for _, point, value in used:
+        for mode in y.modes:
+            if point is not y:
+                blocks[mode].append((point.bases[mode], point.active(mode)))
+            problem = BasisProblem(
+                step.equation, point.bases, mode, point.isolate(mode)[0]
+            )
+            slope = problem.restrict(value).astype(y.core.dtype)
+            blocks[mode].append((slope, point.isolated_rank(mode)))
+    wide = enlarge(y, blocks)
+    slope = arrays.total(w * value._contract(wide.bases) for w, _, value in used)
+    change = arrays.scale(step.t1 - step.t0, slope.astype(y.core.dtype))
+    return wide._replace(core=wide.core + change)

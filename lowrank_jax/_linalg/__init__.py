@@ -1,0 +1,1 @@
+"""Dense building blocks: products, bases, singular subspaces and staging."""

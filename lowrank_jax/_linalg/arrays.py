@@ -1,0 +1,186 @@
+"""Products and casts that keep full precision under any JAX promotion setting.
+
+Inside the package a basis is stored by rows, as an r×n array. Its long axis is then
+contiguous, which is the faster layout for every product in a step.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+
+@contextlib.contextmanager
+def numerics() -> Iterator[None]:
+    """The settings under which a field is traced, whatever the global ones are.
+
+    A GPU multiplies float32 at reduced precision unless asked not to, and times may be
+    wider than the state.
+    """
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def is_complex(x: Any) -> bool:
+    return np.dtype(getattr(x, "dtype", type(x))).kind == "c"
+
+
+def real_dtype(dtype: Any) -> np.dtype:
+    return np.finfo(dtype).dtype
+
+
+def eps(dtype: Any) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def common_dtype(dtypes: Iterable[Any]) -> np.dtype:
+    return np.dtype(functools.reduce(np.promote_types, dtypes))
+
+
+def inexact(x: Any, name: str) -> Array:
+    """`x` as a JAX array of at least single precision."""
+    try:
+        x = jnp.asarray(x)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must be an array of numbers, got {type(x).__name__}."
+        ) from error
+    if not jnp.issubdtype(x.dtype, jnp.inexact):
+        return x.astype(float)
+    return x.astype(np.float32 if x.dtype.itemsize < 4 else x.dtype)
+
+
+def dtype_like(x: Any, dtype: Any) -> np.dtype:
+    """The precision of `dtype`, complex if and only if `x` is."""
+    real = real_dtype(dtype)
+    return np.promote_types(real, np.complex64) if is_complex(x) else real
+
+
+def cast_like(x: Any, dtype: Any) -> Array:
+    """`x` at the precision of `dtype`, real if it was real."""
+    return jnp.asarray(x).astype(dtype_like(x, dtype))
+
+
+def promote(*arrays: Array) -> list[Array]:
+    dtype = common_dtype(x.dtype for x in arrays)
+    return [x.astype(dtype) for x in arrays]
+
+
+def scale(weight: Any, x: Array) -> Array:
+    """`weight * x` at the precision of `x`, broadcasting from the right."""
+    if isinstance(weight, int | float) and weight == 1:
+        return x
+    weight, x = promote(cast_like(weight, x.dtype), x)
+    return lax.expand_dims(weight, range(x.ndim - weight.ndim)) * x
+
+
+def total(arrays: Iterable[Array]) -> Array:
+    return functools.reduce(lax.add, promote(*arrays))
+
+
+def conj(x: Array) -> Array:
+    """The conjugate. A real array is returned itself, so `is` still recognises it."""
+    return lax.conj(x) if is_complex(x) else x
+
+
+def contract(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
+    """A full-precision `tensordot` over one pair of axes."""
+    if is_complex(a) and not is_complex(b):
+        parts = (contract(x, b, axis_a, axis_b) for x in (a.real, a.imag))
+        return lax.complex(*parts)
+    a, b = promote(a, b)
+    axes = ((axis_a % a.ndim,), (axis_b % b.ndim,))
+    return lax.dot_general(a, b, (axes, ((), ())), precision=lax.Precision.HIGHEST)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    return contract(a, b, -1, 0)
+
+
+def coordinates(
+    rows: Inexact[Array, "k n"], basis: Inexact[Array, "r n"]
+) -> Inexact[Array, "k r"]:
+    """The inner product of each row with each basis vector."""
+    return contract(rows, conj(basis), 1, 1)
+
+
+def mode_product(core: Array, matrix: Array, mode: int) -> Array:
+    """Contract axis `mode` of `core` with the first axis of `matrix`, in place."""
+    if mode == 0:
+        return contract(matrix, core, 0, 0)
+    return jnp.moveaxis(contract(core, matrix, mode, 0), -1, mode)
+
+
+def mode_products(core: Array, matrices: Sequence[Array | None]) -> Array:
+    """`mode_product` in every mode that has a matrix, those that shrink most first."""
+    present = [(m, mode) for mode, m in enumerate(matrices) if m is not None]
+    for matrix, mode in sorted(present, key=lambda p: p[0].shape[1] / p[0].shape[0]):
+        core = mode_product(core, matrix, mode)
+    return core
+
+
+def unfold(core: Array, mode: int) -> Array:
+    return jnp.moveaxis(core, mode, 0).reshape(core.shape[mode], -1)
+
+
+def fold(matrix: Array, mode: int, shape: Sequence[int]) -> Array:
+    """Undo `unfold`. The size of `mode` is taken from `matrix`."""
+    rest = [n for i, n in enumerate(shape) if i != mode]
+    return jnp.moveaxis(matrix.reshape(-1, *rest), 0, mode)
+
+
+def resize(x: Array, shape: Sequence[int]) -> Array:
+    """Cut `x` down, or extend it with zeros, at the end of each axis."""
+    if x.shape == tuple(shape):
+        return x
+    widths = [(0, new - old, 0) for new, old in zip(shape, x.shape)]
+    return lax.pad(x, np.zeros((), x.dtype), widths)
+
+
+def magnitude(x: Array) -> Float[Array, ""]:
+    """The size of the largest entry, or 1 if all are zero. It has no derivative."""
+    largest = jnp.max(jnp.abs(lax.stop_gradient(x)))
+    return jnp.where(largest == 0, 1, largest)
+
+
+def squared_norm(x: Array) -> Float[Array, ""]:
+    return jnp.sum(x.real**2 + x.imag**2) if is_complex(x) else jnp.sum(x * x)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with derivative zero at zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def frobenius(x: Array) -> Float[Array, ""]:
+    """The Frobenius norm, free of overflow and with derivative zero at zero."""
+    size = magnitude(x)
+    return size * safe_sqrt(squared_norm(scale(1 / size, x)))
+
+
+def generic(shape: Sequence[int], dtype: Any, seed: Any = 0) -> Array:
+    """Fixed real pseudo-random entries; along the last axis, about unit vectors.
+
+    An entry is a hash of its indices, so it needs no key, compiles to one fused loop
+    and is the same on every device and sharding.
+    """
+    word = jnp.asarray(seed).astype(np.uint32) + np.uint32(1)
+    for axis in range(len(shape)):
+        word = word * np.uint32(0x9E3779B1)
+        word += lax.broadcasted_iota(np.uint32, tuple(shape), axis)
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        word = (word ^ (word >> np.uint32(15))) * np.uint32(multiplier)
+    word = (word ^ (word >> np.uint32(16))) >> np.uint32(8)
+    uniform = (word.astype(np.int32).astype(real_dtype(dtype)) + 0.5) / 2**23 - 1
+    return (uniform * math.sqrt(3 / shape[-1])).astype(dtype)
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))

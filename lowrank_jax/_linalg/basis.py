@@ -1,0 +1,124 @@
+"""Orthonormal bases whose derivatives stay bounded when the input loses rank.
+
+A state depends on the span of a basis, not on the basis. So the derivative drops the
+rotation within the span, and damps the directions whose singular values are too small
+to have one. docs/gradients.md gives the reasoning.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Inexact, Int
+
+from . import arrays
+from .arrays import conj, coordinates, generic, matmul, scale
+from .qr import orthonormalise
+
+
+def damping(dtype: Any) -> float:
+    """The relative size below which a singular direction has no derivative."""
+    return 1e-7 if arrays.eps(dtype) < 1e-10 else 1e-3
+
+
+def leading_mask(count: Int[Array, ""] | int, width: int) -> Bool[Array, " width"]:
+    return jnp.arange(width, dtype=np.int32) < count
+
+
+def keep_rows(rows: Array, count: Int[Array, ""] | None) -> Array:
+    """Zero every row from `count` on. `None` keeps all."""
+    if count is None:
+        return rows
+    return jnp.where(leading_mask(count, len(rows))[:, None], rows, 0)
+
+
+def span(
+    rows: Inexact[Array, "k n"],
+    fill: Inexact[Array, "k n"] | None = None,
+    count: Int[Array, ""] | None = None,
+) -> Inexact[Array, "min(k,n) n"]:
+    """An orthonormal basis of the rows.
+
+    Where they are dependent, the basis is completed from `fill`, which has rows of norm
+    about 1 and defaults to generic directions. Left to rounding, a QR would complete it
+    with noise or coordinate vectors. With `count`, only that many leading rows take
+    part and the others come back as zeros.
+    """
+    if fill is None:
+        fill = generic(rows.shape, rows.dtype)
+    return _span(rows, lax.stop_gradient(fill).astype(rows.dtype), count)
+
+
+@jax.custom_jvp
+def _span(rows: Array, fill: Array, count: Array | None) -> Array:
+    size = arrays.frobenius(rows)
+    rows = scale(1 / jnp.where(size == 0, 1, size), rows)
+    rows += 8 * arrays.eps(rows.dtype) * fill
+    if count is not None:
+        active = leading_mask(count, len(rows))[:, None]
+        rows = jnp.where(active, rows, generic(rows.shape, rows.dtype, seed=1))
+    return keep_rows(orthonormalise(rows), count)
+
+
+@_span.defjvp
+def _span_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    rows, fill, count = primals
+    q = _span(rows, fill, count)
+    inverse = damped_inverse(keep_rows(coordinates(rows, q), count))
+    moved = matmul(inverse, tangents[0])
+    return q, moved - matmul(coordinates(moved, q), q)
+
+
+def damped_inverse(matrix: Inexact[Array, "k q"]) -> Inexact[Array, "q k"]:
+    """The pseudo-inverse with each 1/σ times 1 − (λ²/(σ² + λ²))³.
+
+    One factor λ²/(σ² + λ²) is Tikhonov's. The cube matters over thousands of steps,
+    each of which would otherwise take (λ/σ)² off a healthy direction.
+    """
+    k, q = matrix.shape
+    size = lax.stop_gradient(arrays.frobenius(matrix))
+    size = jnp.where(size == 0, 1, size)
+    level = damping(matrix.dtype)
+    ridge = (level * np.eye(q)).astype(matrix.dtype)
+    stacked = jnp.linalg.qr(jnp.concatenate([scale(1 / size, matrix), ridge]))[0]
+    top, bottom = stacked[:k], stacked[k:]
+    tikhonov, lost = coordinates(bottom, top), coordinates(bottom, bottom)
+    refined = tikhonov + matmul(lost, tikhonov + matmul(lost, tikhonov))
+    return scale(1 / size, refined / level)
+
+
+def join(
+    blocks: Sequence[Array], counts: Sequence[Int[Array, ""] | None]
+) -> tuple[Array, Int[Array, ""] | None]:
+    """Stack blocks of rows at equal weight, active rows first, and count those."""
+    sizes = [lax.stop_gradient(arrays.frobenius(block)) for block in blocks]
+    rows = jnp.concatenate(
+        [scale(1 / jnp.where(s == 0, 1, s), block) for s, block in zip(sizes, blocks)]
+    )
+    if all(count is None for count in counts):
+        return rows, None
+    active = jnp.concatenate(
+        [
+            leading_mask(len(block) if count is None else count, len(block))
+            for block, count in zip(blocks, counts)
+        ]
+    )
+    order = jnp.argsort(~active, stable=True)
+    count = jnp.minimum(jnp.sum(active, dtype=np.int32), rows.shape[1])
+    return rows.at[order].get(unique_indices=True, mode="promise_in_bounds"), count
+
+
+def complete(
+    basis: Inexact[Array, "r n"], count: Int[Array, ""] | int
+) -> Inexact[Array, "r n"]:
+    """Replace the rows from `count` on by fixed generic orthonormal directions."""
+    active = leading_mask(count, len(basis))[:, None]
+    basis = jnp.where(active, basis, 0)
+    filled = jnp.where(active, basis, generic(basis.shape, basis.dtype))
+    spare = orthonormalise(lax.stop_gradient(filled))
+    # This changes no value, but turns the spare rows away as the active ones move.
+    spare -= matmul(matmul(spare, conj(basis).T), basis)
+    return jnp.where(active, basis, spare)

@@ -1,0 +1,63 @@
+"""Branches and loops that stay cheap under `vmap` and allow both derivative modes.
+
+This is the one module that uses `equinox.internal`.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, PyTree
+
+
+def any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether `flag` holds for any member of an enclosing `vmap`.
+
+    A `cond` on the result stays a branch, where `vmap` would run both sides.
+    """
+    return eqxi.unvmap_any(flag)
+
+
+def max_member(value: Int[Array, ""]) -> Int[Array, ""]:
+    """The largest `value` among the members of an enclosing `vmap`."""
+    return eqxi.unvmap_max(value)
+
+
+def select(flag: Any, on_true: PyTree, on_false: PyTree) -> PyTree:
+    """`where` over two trees. A Python bool chooses at trace time."""
+    if isinstance(flag, bool):
+        return on_true if flag else on_false
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), on_true, on_false)
+
+
+def update_if(flag: Bool[Array, ""], update: Callable, value: PyTree) -> PyTree:
+    """`update(value)` where `flag` holds, computed only if some member needs it."""
+    return lax.cond(
+        any_member(flag), lambda x: select(flag, update(x), x), lambda x: x, value
+    )
+
+
+def bounded_while(
+    unfinished: Callable, body: Callable, value: PyTree, limit: int
+) -> PyTree:
+    """A `while_loop` of at most `limit` rounds with forward and reverse derivatives.
+
+    It is two nested scans that skip their bodies once the loop is over, so a generous
+    limit costs about its square root in time and memory.
+    """
+
+    def repeat(body: Callable, count: int) -> Callable:
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def round_(value: PyTree, _: None) -> tuple[PyTree, None]:
+            return update_if(unfinished(value), body, value), None
+
+        return lambda value: lax.scan(round_, value, length=count)[0]
+
+    if limit <= 16:
+        return repeat(body, limit)(value)
+    side = math.isqrt(limit - 1) + 1
+    return repeat(repeat(body, side), side)(value)

@@ -1,0 +1,45 @@
+"""Refuse a dense array that cannot fit, before it is allocated."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A dense array was asked for that is larger than the device's memory."""
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} PB"
+
+
+def format_shape(shape: Sequence[int]) -> str:
+    return "×".join(map(str, shape))
+
+
+def _capacity() -> int:
+    stats = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in stats:
+        return stats["bytes_limit"] * jax.device_count()
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return 2**38
+
+
+def check_fits(shape: Sequence[int], dtype: Any) -> None:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size > 2**28 and size > _capacity():
+        raise TooLargeError(
+            f"A dense array of shape {tuple(shape)} and dtype {np.dtype(dtype)} needs "
+            f"{format_bytes(size)}, but memory holds {format_bytes(_capacity())}. "
+            "Keep the value factored: index the rows you need, use `lr.norm` or "
+            "`lr.vdot`, and in a field use the algebra or `lr.entrywise`."
+        )

@@ -1,0 +1,84 @@
+"""How a solve can end."""
+
+from typing import Any
+
+import diffrax
+import jax
+import numpy as np
+
+
+class RESULTS(diffrax.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
+    """diffrax's result codes and those of low-rank solves.
+
+    `RESULTS[code]` is the text of a code, which says what to do next.
+    """
+
+    not_finite = (
+        "The solution is no longer finite (NaN or inf). Try a smaller step `dt0`. If "
+        "the equation is stiff, use a stiff substep: `lr.Exponential()`, `lr.Krylov()` "
+        "or an implicit diffrax solver. Check too that the field and `args` are finite."
+    )
+    substep_failed = (
+        "A substep did not converge or ran out of steps. Try a smaller step `dt0` or "
+        "looser substep tolerances, or state a stiff equation as `lr.Semilinear` with "
+        "`lr.Exponential()` substeps."
+    )
+    start_not_finite = (
+        "`y0` is not finite: it holds NaN or inf. If it is the end of another solve, "
+        "give that solve a smaller step or a stiff substep."
+    )
+    start_not_orthonormal = (
+        "The factors of `y0` must have orthonormal columns, and do not. Build it with "
+        "`from_factors`, which takes any factors."
+    )
+    start_not_symmetric = (
+        "`symmetry=` assumes that `y0` has that symmetry, and it does not. Symmetrise "
+        "`y0` or drop the option."
+    )
+    field_not_symmetric = (
+        "`symmetry=` assumes that the field keeps that symmetry, and it does not. Use "
+        "the same operators on every axis and a source of that symmetry, or drop the "
+        "option."
+    )
+    invalid_step = (
+        "`t0`, `t1` and `dt0` must be finite, and `dt0` must not be zero and must have "
+        "the sign of `t1 - t0`. With `StepTo`, its `ts` must run from `t0` to `t1`."
+    )
+    event_not_located = (
+        "The root finder did not find the time of the event. Loosen its tolerances, or "
+        "take a smaller step `dt0`."
+    )
+    invalid_save_times = "`saveat.ts` must be sorted from `t0` to `t1` and lie between."
+
+
+def first_failure(earlier: RESULTS, later: RESULTS) -> RESULTS:
+    return RESULTS.where(earlier == RESULTS.successful, later, earlier)
+
+
+def unless(fine: Any, failure: RESULTS) -> RESULTS:
+    return RESULTS.where(fine, RESULTS.successful, failure)
+
+
+def is_okay(result: RESULTS) -> Any:
+    return (result == RESULTS.successful) | (result == RESULTS.event_occurred)
+
+
+def is_usable(result: RESULTS) -> Any:
+    """Whether the steps that were taken are sound, even if they stop short."""
+    return is_okay(result) | (result == RESULTS.max_steps_reached)
+
+
+def raise_on_failure(result: RESULTS, time: Any) -> None:
+    """Raise for the first member that failed, naming the time. Not for tracers."""
+    fine = np.ravel(is_okay(result))
+    if fine.all():
+        return
+    member = int(np.argmin(fine))
+    code = jax.tree.map(lambda x: np.ravel(x)[member], result)
+    where = f"t = {np.broadcast_to(np.ravel(time), fine.shape)[member]:.6g}"
+    if fine.size > 1:
+        where += f" for member {member} of the batch"
+    numerical = RESULTS.not_finite, RESULTS.substep_failed
+    numerical += RESULTS.max_steps_reached, RESULTS.dt_min_reached
+    error = RuntimeError if any(code == c for c in numerical) else ValueError
+    raise error(f"The solve stopped at {where}. {RESULTS[code]}")

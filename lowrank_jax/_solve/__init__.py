@@ -1,0 +1,1 @@
+"""The time loop, its derivative, and the `solve` that fronts them."""

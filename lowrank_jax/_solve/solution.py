@@ -1,0 +1,103 @@
+"""What `solve` returns."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._algebra import summary
+from .._algebra.state import State
+from .._linalg import arrays
+from .._results import RESULTS, is_okay
+
+
+class Solution(eqx.Module):
+    """The result of `solve`. Under `vmap`, every array gains the batch axis first.
+
+    Attributes:
+        t0: The start that was asked for.
+        t1: The end that was asked for.
+        ts: The saved times. Slots that the solve did not reach hold inf, here and in `ys`.
+        ys: The saved states, or what `SaveAt(fn=...)` made of them, with time first.
+        ranks: The active rank at each of `ts`; for a tensor, one for each mode.
+        stats: `num_steps`, `num_accepted_steps`, `num_rejected_steps`; `final_time`, where
+            the solve stopped; `dropped_norm`, summed over all truncations;
+            `max_rank_reached`, whether `max_rank` held the solve back, `max_rank_time`,
+            when it first did, and `max_rank_dropped`, the norm those steps dropped.
+        result: `RESULTS.successful`, `RESULTS.event_occurred`, or what went wrong.
+        event_mask: Which condition of the event fired, if there was an event.
+    """
+
+    t0: Any
+    t1: Any
+    ts: Any
+    ys: Any
+    ranks: Any
+    stats: dict[str, Any]
+    result: RESULTS
+    event_mask: Any
+
+    def _summary(self) -> dict[str, str]:
+        stats = {name: np.asarray(x) for name, x in self.stats.items()}
+        rows = {"result": self._verdict(stats["final_time"])}
+        rows["time"] = f"{_span(self.t0)} to {_span(stats['final_time'])}"
+        rows["steps"] = _span(stats["num_accepted_steps"], "d")
+        if stats["num_rejected_steps"].any():
+            rows["steps"] += f" ({_span(stats['num_rejected_steps'], 'd')} rejected)"
+        if isinstance(self.ys, State):
+            rows |= self.ys._summary()
+        else:
+            shapes = jax.tree.map(np.shape, self.ys)
+            rows["saved"] = " ".join(str(shapes).split())[:80]
+        ranks = np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.ranks)])
+        ranks = ranks[ranks > 0]
+        if len(ranks) and (stats["dropped_norm"].any() or "rank" not in rows):
+            width = f" (width {rows['rank']})" if "rank" in rows else ""
+            rows["rank"] = _span(ranks, "d") + width
+        if stats["dropped_norm"].any():
+            rows["dropped"] = _span(stats["dropped_norm"], ".2g")
+        if stats["max_rank_reached"].any():
+            first = stats["max_rank_time"][stats["max_rank_reached"]]
+            rows["warning"] = (
+                f"max_rank held the solve back from t = {_span(first)}, dropping a norm of "
+                f"{stats['max_rank_dropped'].max():.2g}. Raise max_rank or the tolerance."
+            )
+        return rows
+
+    def _verdict(self, times: np.ndarray) -> str:
+        okay = np.ravel(is_okay(self.result))
+        member = int(np.argmin(okay))
+        code = jax.tree.map(lambda x: np.ravel(x)[member], self.result)
+        members = f" ({okay.size} members)" if times.ndim else ""
+        if okay.all():
+            stopped = np.any(self.result == RESULTS.event_occurred)
+            return ("stopped by an event" if stopped else "successful") + members
+        count = (
+            f" in {np.sum(~okay)} of {okay.size} members, first" if times.ndim else ""
+        )
+        return f"FAILED{count} at t = {times.ravel()[member]:.6g}. {RESULTS[code]}"
+
+    def _printable(self) -> bool:
+        leaves = jax.tree.leaves(self)
+        return (
+            bool(leaves)
+            and all(map(eqx.is_array, leaves))
+            and not arrays.is_traced(leaves)
+        )
+
+    def __repr__(self) -> str:
+        if not self._printable():
+            return eqx.tree_pformat(self)
+        return summary.as_text("Solution", self._summary())
+
+    def _repr_html_(self) -> str | None:
+        return (
+            summary.as_html("Solution", self._summary()) if self._printable() else None
+        )
+
+
+def _span(values: Any, style: str = ".6g") -> str:
+    """One value, or the range over a batch."""
+    low, high = (format(x, style) for x in (np.min(values), np.max(values)))
+    return low if low == high else f"{low}…{high}"

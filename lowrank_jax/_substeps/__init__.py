@@ -1,0 +1,1 @@
+"""Solvers for the small equations inside a step."""

@@ -1,0 +1,116 @@
+"""Explicit Runge–Kutta steps from diffrax's tableaus.
+
+diffrax's own `step` keeps every stage in a buffer and sums the whole buffer for each
+stage. On n×r arrays those passes cost more than the field, so the tableau is run here.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from .._linalg import arrays
+
+
+class RK4(diffrax.AbstractERK):
+    """The classical Runge–Kutta method of order 4, as a diffrax solver.
+
+    Its error estimate is the difference from the midpoint rule, of order 2.
+    """
+
+    tableau: ClassVar[diffrax.ButcherTableau] = diffrax.ButcherTableau(
+        a_lower=(np.array([0.5]), np.array([0.0, 0.5]), np.array([0.0, 0.0, 1.0])),
+        b_sol=np.array([1, 2, 2, 1]) / 6,
+        b_error=np.array([1, -4, 2, 1]) / 6,
+        c=np.array([0.5, 0.5, 1.0]),
+    )
+    interpolation_cls: ClassVar[Callable] = (
+        diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
+    )
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def error_order(self, terms: Any) -> int:
+        return 3
+
+
+def explicit_tableau(solver: Any) -> diffrax.ButcherTableau | None:
+    """The tableau of a solver that is nothing but an explicit tableau."""
+    plain = isinstance(solver, diffrax.AbstractERK)
+    if plain and type(solver).step is diffrax.AbstractERK.step:
+        tableau = solver.tableau
+        return tableau if isinstance(tableau, diffrax.ButcherTableau) else None
+    return None
+
+
+def stages(tableau: diffrax.ButcherTableau) -> list[tuple[float, np.ndarray]]:
+    """The node and the weights of each stage that the solution uses."""
+    used = int(np.flatnonzero(tableau.b_sol)[-1]) + 1
+    rows = [np.zeros(0), *tableau.a_lower]
+    return list(zip([tableau.c1, *map(float, tableau.c)], rows))[:used]
+
+
+def _combine(x: PyTree, h: Array, weights: Any, slopes: Sequence[PyTree]) -> PyTree:
+    """x + h Σ weights[j] slopes[j], leaving out the zero weights."""
+    for weight, slope in zip(weights, slopes):
+        if isinstance(weight, jax.Array) or weight != 0:
+            size = h * arrays.cast_like(weight, h.dtype)
+            x = jax.tree.map(
+                lambda a, b, size=size: a + arrays.scale(size, b), x, slope
+            )
+    return x
+
+
+def explicit_step(
+    tableau: diffrax.ButcherTableau, rhs: Callable, t0: Array, t1: Array, x: PyTree
+) -> PyTree:
+    h, used = t1 - t0, stages(tableau)
+    if any(row[:-1].any() for _, row in used):
+        slopes = []
+        for node, row in used:
+            slopes.append(rhs(t0 + node * h, _combine(x, h, row, slopes)))
+        return _combine(x, h, tableau.b_sol, slopes)
+
+    # Each stage reads only the one before it, so a loop needs no buffer.
+    def stage(carry: tuple, coefficients: Array) -> tuple[tuple, None]:
+        (point, result), (node, to_next, to_result) = carry, coefficients
+        slope = [rhs(t0 + node * h, point)]
+        return (
+            _combine(x, h, [to_next], slope),
+            _combine(result, h, [to_result], slope),
+        ), None
+
+    to_next = [row[-1] for _, row in used[1:]] + [0]
+    table = np.stack(
+        [[node for node, _ in used], to_next, tableau.b_sol[: len(used)]], 1
+    )
+    return lax.scan(stage, (x, x), jnp.asarray(table, h.dtype))[0][1]
+
+
+def explicit_step_with_error(
+    tableau: diffrax.ButcherTableau, rhs: Callable, t0: Array, t1: Array, x: Array
+) -> tuple[Array, Array]:
+    """One step and its error estimate, as a loop over all stages."""
+    h, count = t1 - t0, tableau.num_stages
+    lower = np.stack(
+        [np.pad(row, (0, count - len(row))) for row in ([], *tableau.a_lower)]
+    )
+
+    def weighted(weights: Any, slopes: Array) -> Array:
+        weights = arrays.cast_like(h * jnp.asarray(weights, h.dtype), x.dtype)
+        return arrays.contract(slopes, weights, 0, 0)
+
+    def stage(slopes: Array, inputs: tuple) -> tuple[Array, None]:
+        index, node, row = inputs
+        return slopes.at[index].set(rhs(t0 + node * h, x + weighted(row, slopes))), None
+
+    nodes = jnp.asarray(np.append(tableau.c1, tableau.c), h.dtype)
+    empty = jnp.zeros((count, *x.shape), x.dtype)
+    slopes = lax.scan(stage, empty, (jnp.arange(count), nodes, lower))[0]
+    return x + weighted(tableau.b_sol, slopes), weighted(tableau.b_error, slopes)

@@ -1,0 +1,178 @@
+"""Exponential substeps for linear and affine fields, by Arnoldi's method."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._fields.subproblems import Subproblem
+from .._linalg import arrays
+from .._linalg.control import bounded_while
+from .._linalg.staging import Closed, depends_on_first, hoist
+from .._results import RESULTS, unless
+from .base import AbstractSubstep
+
+_DIMENSION = 24
+_MOST_RESTARTS = 1024
+# The derivative sums Taylor series over pieces of the step on which ‖hL‖ is at most this.
+_PIECE = 3.0
+_MOST_PIECES = 4096
+
+
+class Krylov(AbstractSubstep):
+    """Solve each substep of a linear or affine field exactly, by Arnoldi's method.
+
+    These are the substeps of the paper's §6.3. The Krylov space grows until the error is
+    at rounding level, and restarts at 24 vectors. No step size is unstable, but the work
+    grows with h‖F‖, so for a very stiff equation use `Exponential`. A field that depends
+    on time is frozen at the middle of the substep, which is of order 2. A nonlinear
+    field raises an error.
+
+    Derivatives are those of the exponential itself, so they hold where Arnoldi's process
+    breaks down. They need h‖F‖ below about 10,000, and are NaN beyond.
+    """
+
+    def _flow(
+        self, problem: Subproblem, t0: Array, t1: Array, x: Array
+    ) -> tuple[Array, RESULTS]:
+        middle = (t0 + t1) / 2
+        rhs = hoist(lambda x: problem.rhs(middle, x), x)
+        linear = lambda x, v: jax.jvp(rhs, (x,), (v,))[1]
+        if depends_on_first(linear, x, x):
+            raise ValueError(
+                "`Krylov` substeps assume a field that is linear or affine in `y`, and "
+                "this one is nonlinear. Use `lr.RK4()`, another diffrax solver, or "
+                "`lr.Exponential()` with `lr.Semilinear`."
+            )
+        x, finished = _exponential((Closed(rhs, x), t1 - t0, x))
+        return x, unless(finished, RESULTS.substep_failed)
+
+
+def _linear_part(rhs: Callable, x: Array) -> Callable:
+    return lambda v: jax.jvp(rhs, (jnp.zeros_like(x),), (v,))[1]
+
+
+@eqx.filter_custom_jvp
+def _exponential(inputs: tuple) -> tuple[Array, Array]:
+    """x + h φ₁(hL) F(x), in as many restarts as the error bound asks for."""
+    rhs, h, x = inputs
+    linear = _linear_part(rhs, x)
+
+    def restart(carry: tuple) -> tuple:
+        x, left, count = carry
+        slope = rhs(x)
+        basis, hessenberg, part = _arnoldi(
+            lambda v: arrays.scale(left, linear(v)), slope
+        )
+        weights = _phi_column(part * hessenberg) * part * arrays.frobenius(slope)
+        change = _from_real(arrays.matmul(weights, basis), x)
+        return (
+            x + arrays.scale(left, change),
+            left * (1 - part.astype(h.dtype)),
+            count + 1,
+        )
+
+    going = lambda carry: (jnp.abs(carry[1]) > 0) & (carry[2] < _MOST_RESTARTS)
+    x, left, _ = lax.while_loop(going, restart, (x, h, 0))
+    return x, ~(jnp.abs(left) > 0)
+
+
+@_exponential.def_jvp
+def _exponential_jvp(primals: tuple, tangents: tuple) -> tuple:
+    out = _exponential(*primals)
+    return out, (eqx.filter_jvp(_taylor, primals, tangents)[1], None)
+
+
+def _to_real(x: Array) -> Array:
+    """As a real vector, so that fields with `y.conj()` in them are linear too."""
+    return (jnp.stack([x.real, x.imag]) if arrays.is_complex(x) else x).ravel()
+
+
+def _from_real(vector: Array, like: Array) -> Array:
+    if arrays.is_complex(like):
+        return lax.complex(*vector.reshape(2, *like.shape))
+    return vector.reshape(like.shape)
+
+
+def _arnoldi(linear: Callable, start: Array) -> tuple[Array, Array, Array]:
+    """A Krylov basis, the operator in it, and the part of the step that it resolves.
+
+    With m vectors, the error of φ₁ over the part τ is at most τᵐ Π hⱼ₊₁,ⱼ / (m + 1)! for
+    an operator that does not expand, so τ is known without trial steps.
+    """
+    first = _to_real(start)
+    dtype, size = first.dtype, arrays.frobenius(first)
+    target = np.log(arrays.eps(dtype))
+
+    def extend(carry: tuple) -> tuple:
+        m, basis, hessenberg, w, length, log_error = carry
+        v = w / jnp.where(length == 0, 1, length)
+        basis = basis.at[m].set(v)
+        w, column = _to_real(linear(_from_real(v, start))), jnp.zeros(_DIMENSION, dtype)
+        for _ in range(2):
+            overlap = arrays.matmul(basis, w)
+            w, column = w - arrays.matmul(overlap, basis), column + overlap
+        length = jnp.sqrt(arrays.squared_norm(w))
+        hessenberg = hessenberg.at[:, m].set(column.at[m + 1].set(length, mode="drop"))
+        log_error += jnp.log(length / (m + 2).astype(dtype))
+        return m + 1, basis, hessenberg, w, length, log_error
+
+    going = lambda carry: (carry[0] < _DIMENSION) & (carry[-1] > target)
+    empty = (
+        jnp.zeros((_DIMENSION, first.size), dtype),
+        jnp.zeros((_DIMENSION,) * 2, dtype),
+    )
+    carry = jnp.zeros((), np.int32), *empty, first, size, jnp.zeros((), dtype)
+    m, basis, hessenberg, _, _, log_error = lax.while_loop(going, extend, carry)
+    part = jnp.exp(jnp.minimum((float(target) - log_error) / m.astype(dtype), 0))
+    return basis, hessenberg, part
+
+
+def _phi_column(h: Array) -> Array:
+    """φ₁(h) e₁, from the exponential of a bordered matrix by scaling and squaring."""
+    m = len(h)
+    bordered = jnp.pad(h, ((0, 1), (0, 1))).at[0, m].set(1)
+    size = jnp.max(jnp.sum(jnp.abs(bordered), axis=0))
+    halvings = jnp.clip(jnp.nan_to_num(jnp.ceil(jnp.log2(size))) + 1, 0, 60)
+    small, identity = bordered / 2**halvings, jnp.eye(m + 1, dtype=h.dtype)
+    horner = lambda k, e: identity + arrays.matmul(small, e) / (14 - k).astype(h.dtype)
+    exponential = lax.fori_loop(np.int32(0), np.int32(14), horner, identity)
+    square = lambda _, e: arrays.matmul(e, e)
+    return lax.fori_loop(0, halvings.astype(np.int32), square, exponential)[:m, m]
+
+
+def _taylor(inputs: tuple) -> Array:
+    """The same flow as a polynomial in L, whose derivative sees every direction."""
+    rhs, h, x = inputs
+    size = jnp.abs(lax.stop_gradient(h)) * _spectral_radius(lax.stop_gradient(rhs), x)
+    pieces = jnp.maximum(jnp.ceil(size / _PIECE), 1).astype(h.dtype)
+    degree = 30 if arrays.eps(x.dtype) < 1e-10 else 18
+
+    def piece(carry: tuple) -> tuple:
+        x, count = carry
+        horner = lambda z, k: (x + arrays.scale(h / (pieces * k), rhs(z)), None)
+        return lax.scan(horner, x, np.arange(degree, 0, -1, dtype=h.dtype))[
+            0
+        ], count + 1
+
+    start = x, jnp.zeros((), h.dtype)
+    x, _ = bounded_while(lambda carry: carry[1] < pieces, piece, start, _MOST_PIECES)
+    return arrays.scale(jnp.where(pieces > _MOST_PIECES, jnp.nan, 1), x)
+
+
+def _spectral_radius(rhs: Any, like: Array) -> Array:
+    """An estimate from above, by power iteration from a generic vector."""
+    linear = _linear_part(rhs, like)
+
+    def iterate(v: Array, _: None) -> tuple[Array, Array]:
+        v = linear(v)
+        size = arrays.frobenius(v)
+        return arrays.scale(1 / jnp.where(size == 0, 1, size), v), size
+
+    start = arrays.generic(like.shape, like.dtype)
+    return 1.3 * jnp.max(lax.scan(iterate, start, length=10)[1][1:])
