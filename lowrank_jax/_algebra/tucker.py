@@ -71,8 +71,14 @@ class Tucker(State):
 
     def singular_values(self) -> tuple[Array, ...]:
         """Those of each mode's unfolding, in falling order."""
-        values = lambda y, i: jnp.linalg.svd(arrays.unfold(y.core, i), compute_uv=False)
-        return self._map(lambda y: tuple(values(y, mode) for mode in y.modes))
+
+        def all_modes(y: Factors) -> tuple[Array, ...]:
+            # One call for all modes: see `unbatched_on_cpu` for why not one for each.
+            unfoldings = arrays.stack([arrays.unfold(y.core, mode) for mode in y.modes])
+            values = jnp.linalg.svd(unfoldings, compute_uv=False)
+            return tuple(x[:rank] for x, rank in zip(values, self.rank))
+
+        return self._map(all_modes)
 
     def _parts(self) -> tuple[Array, tuple[Array, ...]]:
         return self.core, self.factors

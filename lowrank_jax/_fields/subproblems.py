@@ -129,9 +129,3 @@ def _against(q: Array, tensor: Array, mode: int) -> Array:
     return arrays.contract(
         conj(arrays.unfold(q, mode)), arrays.unfold(tensor, mode), 1, 1
     )
-
-
-def stack(blocks: Sequence[Array]) -> Array:
-    """Stack matrices of unequal sizes, padded with zeros."""
-    shape = [max(sizes) for sizes in zip(*(x.shape for x in blocks))]
-    return jnp.stack([arrays.resize(x, shape) for x in arrays.promote(*blocks)])

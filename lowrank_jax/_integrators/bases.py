@@ -14,8 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._fields.subproblems import BasisProblem, stack
+from .._fields.subproblems import BasisProblem
 from .._linalg import arrays
+from .._linalg.arrays import stack
 from .._linalg.basis import join, span
 from .._states.factors import Factors
 from .step import Step

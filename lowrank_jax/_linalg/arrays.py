@@ -144,6 +144,12 @@ def resize(x: Array, shape: Sequence[int]) -> Array:
     return lax.pad(x, np.zeros((), x.dtype), widths)
 
 
+def stack(blocks: Sequence[Array]) -> Array:
+    """Stack matrices of unequal sizes, padded with zeros."""
+    shape = [max(sizes) for sizes in zip(*(x.shape for x in blocks))]
+    return jnp.stack([resize(x, shape) for x in promote(*blocks)])
+
+
 def magnitude(x: Array) -> Float[Array, ""]:
     """The size of the largest entry, or 1 if all are zero. It has no derivative."""
     largest = jnp.max(jnp.abs(lax.stop_gradient(x)))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Inexact, Int
 
 from . import arrays
 from .arrays import conj, coordinates, generic, matmul, scale
-from .qr import orthonormalise
+from .qr import householder, orthonormalise
 
 
 def damping(dtype: Any) -> float:
@@ -78,16 +78,27 @@ def damped_inverse(matrix: Inexact[Array, "k q"]) -> Inexact[Array, "q k"]:
     One factor λ²/(σ² + λ²) is Tikhonov's. The cube matters over thousands of steps,
     each of which would otherwise take (λ/σ)² off a healthy direction.
     """
-    k, q = matrix.shape
     size = lax.stop_gradient(arrays.frobenius(matrix))
     size = jnp.where(size == 0, 1, size)
-    level = damping(matrix.dtype)
-    ridge = (level * np.eye(q)).astype(matrix.dtype)
-    stacked = jnp.linalg.qr(jnp.concatenate([scale(1 / size, matrix), ridge]))[0]
-    top, bottom = stacked[:k], stacked[k:]
-    tikhonov, lost = coordinates(bottom, top), coordinates(bottom, bottom)
+    basis = conj(_ridge_basis(scale(1 / size, matrix).T))
+    products = arrays.contract(conj(basis[:, len(matrix) :]), basis, 0, 0)
+    tikhonov, lost = jnp.split(products, [len(matrix)], axis=1)
     refined = tikhonov + matmul(lost, tikhonov + matmul(lost, tikhonov))
-    return scale(1 / size, refined / level)
+    return scale(1 / size, refined / damping(matrix.dtype))
+
+
+@jax.custom_jvp
+def _ridge_basis(rows: Array) -> Array:
+    """An orthonormal basis of [rows, λI]. Its last columns are λ R⁻¹."""
+    ridge = (damping(rows.dtype) * np.eye(len(rows))).astype(rows.dtype)
+    return householder(jnp.concatenate([rows, ridge], axis=1))
+
+
+@_ridge_basis.defjvp
+def _ridge_basis_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    q, k = _ridge_basis(*primals), primals[0].shape[1]
+    moved = matmul(q[:, k:] / damping(q.dtype), arrays.resize(tangents[0], q.shape))
+    return q, moved - matmul(coordinates(moved, q), q)
 
 
 def join(

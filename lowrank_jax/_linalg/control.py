@@ -41,6 +41,24 @@ def update_if(flag: Bool[Array, ""], update: Callable, value: PyTree) -> PyTree:
     )
 
 
+def unbatched_on_cpu(fn: Callable) -> Callable:
+    """`fn` of one array, which `vmap` on a CPU runs member by member. No derivatives.
+
+    Wrap every LAPACK call in this. jaxlib spreads a batched call over XLA's thread pool
+    and blocks until it is done, so as many such calls at once as there are cores (the K
+    and L steps, on two) deadlock.
+    """
+    wrapped = jax.custom_batching.custom_vmap(fn)
+
+    @wrapped.def_vmap
+    def batched(size: int, in_batched: Any, x: Array) -> tuple[PyTree, PyTree]:
+        in_turn = lambda x: lax.map(wrapped, x)
+        out = lax.platform_dependent(x, cpu=in_turn, default=jax.vmap(fn))
+        return out, jax.tree.map(lambda _: True, out)
+
+    return wrapped
+
+
 def bounded_while(
     unfinished: Callable, body: Callable, value: PyTree, limit: int
 ) -> PyTree:

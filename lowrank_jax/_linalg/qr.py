@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Inexact
 
 from . import arrays
 from .arrays import conj, coordinates, generic, matmul, scale
-from .control import update_if
+from .control import unbatched_on_cpu, update_if
 
 # Up to this length, LAPACK's Householder QR beats three products on a CPU.
 _SHORT = 256
@@ -23,9 +23,9 @@ def orthonormalise(rows: Inexact[Array, "k n"]) -> Inexact[Array, "min(k,n) n"]:
     """Orthonormal rows, accurate to rounding for any input of norm about 1."""
     k, n = rows.shape
     if n < _sketch_size(k):
-        return _householder(rows)
+        return householder(rows)
     if n <= _SHORT:
-        return lax.platform_dependent(rows, cpu=_householder, default=by_products)
+        return lax.platform_dependent(rows, cpu=householder, default=by_products)
     return by_products(rows)
 
 
@@ -39,7 +39,8 @@ def by_products(rows: Inexact[Array, "k n"]) -> Inexact[Array, "k n"]:
     return update_if(~accurate, lambda _: _gram_schmidt(rows), q)
 
 
-def _householder(rows: Array) -> Array:
+@unbatched_on_cpu
+def householder(rows: Array) -> Array:
     q, r = lax.linalg.qr(rows.T, full_matrices=False)
     signs = jnp.where(jnp.diagonal(r).real < 0, -1, 1)
     return scale(signs[:, None], q.T)
@@ -61,9 +62,32 @@ def _sketch(rows: Array) -> Array:
 
 
 def _invert(lower: Array) -> Array:
-    """The inverse X with a small residual `lower @ X - I`."""
-    identity = np.eye(len(lower), dtype=lower.dtype)
-    return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    """The inverse of a lower triangle, by halves.
+
+    From about 22 rows on, OpenBLAS solves with threads that then spin and take the
+    cores from XLA for the rest of the step.
+    """
+    k, half = len(lower), len(lower) // 2
+    if k <= 20:
+        identity = np.eye(k, dtype=lower.dtype)
+        return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    top, bottom = _invert(lower[:half, :half]), _invert(lower[half:, half:])
+    corner = -matmul(bottom, matmul(lower[half:, :half], top))
+    left = arrays.resize(top, (half, k))
+    return jnp.concatenate([left, jnp.concatenate([corner, bottom], axis=1)])
+
+
+@unbatched_on_cpu
+def _triangular_factor(rows: Array) -> tuple[Array, Array]:
+    lower = jnp.linalg.qr(rows.T, mode="r").T
+    lower = scale(jnp.where(jnp.diagonal(lower).real < 0, -1, 1), lower)
+    return lower, _invert(lower)
+
+
+@unbatched_on_cpu
+def _cholesky_factor(gram: Array) -> tuple[Array, Array]:
+    lower = lax.linalg.cholesky(gram, symmetrize_input=False)
+    return lower, _invert(lower)
 
 
 def _sketched_cholesky(rows: Array) -> tuple[Array, Bool[Array, ""]]:
@@ -74,12 +98,9 @@ def _sketched_cholesky(rows: Array) -> tuple[Array, Bool[Array, ""]]:
     accurate. The flag says whether both of those steps went as they should.
     """
     k = len(rows)
-    first = jnp.linalg.qr(_sketch(rows).T, mode="r").T
-    first = scale(jnp.where(jnp.diagonal(first).real < 0, -1, 1), first)
-    first_inverse = _invert(first)
+    first, first_inverse = _triangular_factor(_sketch(rows))
     x = matmul(first_inverse, rows)
-    second = lax.linalg.cholesky(coordinates(x, x), symmetrize_input=False)
-    second_inverse = _invert(second)
+    second, second_inverse = _cholesky_factor(coordinates(x, x))
 
     # Multiplying by an explicit inverse moves the span by eps |L| |L⁻¹| |rows|.
     sizes = jnp.sum(jnp.abs(first), axis=1)

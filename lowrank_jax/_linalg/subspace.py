@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from . import arrays
 from .arrays import conj, coordinates, matmul, scale
 from .basis import damping, keep_rows, leading_mask, span
+from .control import unbatched_on_cpu
 
 
 class Svd(NamedTuple):
@@ -24,11 +25,16 @@ class Svd(NamedTuple):
         return Svd(self.vh.T, self.values, self.u.T)
 
 
+@unbatched_on_cpu
+def _thin_svd(matrix: Array) -> tuple[Array, ...]:
+    return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+
+
 def svd(matrix: Inexact[Array, "m n"]) -> Svd:
     matrix = lax.stop_gradient(matrix)
     # LAPACK can loop for ever on entries that are not finite.
     finite = jnp.all(jnp.isfinite(matrix))
-    u, values, vh = jnp.linalg.svd(jnp.where(finite, matrix, 0), full_matrices=False)
+    u, values, vh = _thin_svd(jnp.where(finite, matrix, 0))
     return Svd(u, jnp.where(finite, values, jnp.nan), vh)
 
 

@@ -93,6 +93,30 @@ def explicit_step(
     return lax.scan(stage, (x, x), jnp.asarray(table, h.dtype))[0][1]
 
 
+def horner_weights(tableau: diffrax.ButcherTableau) -> list[float] | None:
+    """The weights that nest the method's stability polynomial, innermost first.
+
+    For an affine field that does not depend on time, a step is z ← x + w h F(z) for each
+    weight w in turn. That is the same step with one array to write in each stage.
+    """
+    used = stages(tableau)
+    lower = np.stack([np.pad(row, (0, len(used) - len(row))) for _, row in used])
+    powers = [np.linalg.matrix_power(lower, k).sum(1) for k in range(len(used))]
+    coefficients = np.trim_zeros(np.stack(powers) @ tableau.b_sol[: len(used)], "b")
+    if not coefficients.all():
+        return None
+    return (coefficients / np.append(1, coefficients[:-1]))[::-1].tolist()
+
+
+def horner_step(
+    weights: Sequence[float], rhs: Callable, t0: Array, t1: Array, x: Array
+) -> Array:
+    z = x
+    for weight in weights:
+        z = x + arrays.scale(weight * (t1 - t0), rhs(t0, z))
+    return z
+
+
 def explicit_step_with_error(
     tableau: diffrax.ButcherTableau, rhs: Callable, t0: Array, t1: Array, x: Array
 ) -> tuple[Array, Array]:

@@ -12,10 +12,16 @@ from jaxtyping import Array
 
 from .._fields.subproblems import Subproblem
 from .._linalg.control import bounded_while, select
-from .._linalg.staging import hoist
+from .._linalg.staging import depends_on_first, hoist, is_affine
 from .._results import RESULTS, first_failure, unless
 from .base import AbstractSubstep
-from .explicit import explicit_step, explicit_step_with_error, explicit_tableau
+from .explicit import (
+    explicit_step,
+    explicit_step_with_error,
+    explicit_tableau,
+    horner_step,
+    horner_weights,
+)
 
 _MOST_ADAPTIVE_STEPS = 4096
 
@@ -100,12 +106,20 @@ class Substep(AbstractSubstep):
         """
         rhs, solver = hoist(problem.rhs, t0, x), self.solver
         if tableau := explicit_tableau(solver):
+            weights = horner_weights(tableau)
+            nested = (
+                weights
+                and not depends_on_first(rhs, t0, x)
+                and is_affine(lambda x: rhs(t0, x), x)
+            )
 
             def by_tableau(t0: Array, t1: Array, x: Array, memory: None) -> tuple:
-                if self.stepsize_controller is None:
-                    out = explicit_step(tableau, rhs, t0, t1, x), None
-                else:
+                if self.stepsize_controller is not None:
                     out = explicit_step_with_error(tableau, rhs, t0, t1, x)
+                elif weights and nested:
+                    out = horner_step(weights, rhs, t0, t1, x), None
+                else:
+                    out = explicit_step(tableau, rhs, t0, t1, x), None
                 return *out, None, RESULTS.successful
 
             return None, by_tableau

@@ -1,0 +1,78 @@
+"""Timing and memory measurements that the benchmarks share. Importing it turns on float64."""
+
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+import time
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+
+def seconds(run):
+    start = time.perf_counter()
+    jax.block_until_ready(run())
+    return time.perf_counter() - start
+
+
+def best(*runs, repeats=5):
+    """The best warm time of each function. They take turns, so all see the same noise."""
+    times = [[] for _ in runs]
+    for _ in range(repeats):
+        for run, record in zip(runs, times):
+            time.sleep(0.15)  # lets BLAS threads stop spinning
+            record.append(seconds(run))
+    return [min(record) for record in times]
+
+
+def compiled(fn, *args):
+    """`fn` compiled for `args`, and the seconds that tracing and compiling took."""
+    start = time.perf_counter()
+    program = jax.jit(fn).lower(*args).compile()
+    return program, time.perf_counter() - start
+
+
+def program_bytes(program):
+    """The device memory that a compiled program needs, by XLA's own count."""
+    m = program.memory_analysis()
+    return m.temp_size_in_bytes + m.argument_size_in_bytes + m.output_size_in_bytes
+
+
+def peak_bytes():
+    """The peak resident memory of this process."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def in_fresh_process(module, function, *args):
+    """`module.function(*args)` in a new process, for a first call or a peak memory."""
+    code = (
+        "import importlib, json, sys; module, function, args = json.loads(sys.argv[1]); "
+        "print(json.dumps(getattr(importlib.import_module(module), function)(*args)))"
+    )
+    command = [sys.executable, "-c", code, json.dumps([module, function, args])]
+    folder = os.path.dirname(os.path.abspath(__file__))
+    done = subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def require(condition, message):
+    """Stop unless an accuracy check holds: a ratio at unequal accuracy means nothing."""
+    if not condition:
+        raise SystemExit(f"Accuracy check failed: {message}")
+
+
+def table(title, header, rows):
+    """Print a Markdown table."""
+    print(f"\n{title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def machine():
+    device = jax.devices()[0].device_kind
+    return f"{device}, {os.cpu_count()} cores, jax {jax.__version__}, Python {platform.python_version()}"
