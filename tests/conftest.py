@@ -1,9 +1,13 @@
 """Tests run in float64 with strict promotion, on four simulated devices."""
 
 import os
+from importlib.metadata import version
 
-# Compiling dominates these small problems, and LLVM's optimiser is most of that.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Compiling dominates these small problems, and code generation is most of that.
+flags = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", flags)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax

@@ -5,7 +5,7 @@ import functools
 import math
 import operator as op
 from collections.abc import Iterable, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -40,8 +40,8 @@ _UFUNCS = {
 }
 
 
-def _refuse(what: str) -> NoReturn:
-    raise TypeError(f"{what} cannot stay factored. {WAYS_OUT}")
+def _refusal(what: str) -> TypeError:
+    return TypeError(f"{what} cannot stay factored. {WAYS_OUT}")
 
 
 class Factored(eqx.Module):
@@ -109,15 +109,15 @@ class Factored(eqx.Module):
 
     def __truediv__(self, other: Any) -> Any:
         if isinstance(other, Factored):
-            _refuse("Division by a factored value")
+            raise _refusal("Division by a factored value")
         return self * (1 / other)
 
-    def __rtruediv__(self, other: Any) -> NoReturn:
-        _refuse("Division by a factored value")
+    def __rtruediv__(self, other: Any) -> Any:
+        raise _refusal("Division by a factored value")
 
     def __pow__(self, power: Any) -> Any:
         if not isinstance(power, int | float | np.integer) or power % 1 or power < 0:
-            _refuse(f"`y ** {power}`, where the power is not a fixed whole number,")
+            raise _refusal(f"`y ** {power}`, where the power is not a fixed whole number,")
         if power == 0:
             return self._expression()._operand(1.0, "power")
         return functools.reduce(op.mul, [self] * int(power))
@@ -180,25 +180,25 @@ class Factored(eqx.Module):
     def __getitem__(self, index: Any) -> Any:
         return indexing.entries(self._expression().terms, index)
 
-    def __abs__(self) -> NoReturn:
-        _refuse("`abs(y)` (for its square, write `y * y.conj()`)")
+    def __abs__(self) -> Any:
+        raise _refusal("`abs(y)` (for its square, write `y * y.conj()`)")
 
-    def __lt__(self, other: Any) -> NoReturn:
-        _refuse("A comparison")
+    def __lt__(self, other: Any) -> Any:
+        raise _refusal("A comparison")
 
     __le__ = __gt__ = __ge__ = __lt__
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         # SciPy defers `sparse @ y` to us only if NumPy sees `y` as one opaque object.
         if dtype is not None and np.dtype(dtype) != object:
-            _refuse("A conversion to a NumPy array")
+            raise _refusal("A conversion to a NumPy array")
         box = np.empty((), object)
         box[()] = self
         return box
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kw: Any) -> Any:
         if method != "__call__" or kw or ufunc not in _UFUNCS:
-            _refuse(f"`numpy.{ufunc.__name__}`")
+            raise _refusal(f"`numpy.{ufunc.__name__}`")
         name, (left, right) = _UFUNCS[ufunc], inputs
         if left is self:
             return getattr(self, f"__{name}__")(right)
@@ -207,7 +207,7 @@ class Factored(eqx.Module):
     def __array_function__(self, fn: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if fn in (np.shape, np.ndim, np.size) and len(args) == 1:
             return getattr(self, fn.__name__)
-        _refuse(f"`numpy.{fn.__name__}`")
+        raise _refusal(f"`numpy.{fn.__name__}`")
 
 
 class Expression(Factored):
@@ -271,7 +271,7 @@ class Expression(Factored):
         if sum(n > 1 for n in padded) <= 1:
             return Expression((broadcast_term(other.reshape(padded), self.shape),))
         if padded != self.shape:
-            _refuse(f"Broadcasting shape {other.shape} to {self.shape}")
+            raise _refusal(f"Broadcasting shape {other.shape} to {self.shape}")
         return Expression.dense(other.reshape(padded))
 
     def _apply(self, a: Any, mode: int, from_right: bool = False) -> "Expression":

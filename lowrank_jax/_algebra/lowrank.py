@@ -1,6 +1,6 @@
 """The low-rank matrix."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
@@ -40,7 +40,7 @@ class LowRank(State):
         self.u, self.s, self.v = u, s, v
 
     @classmethod
-    def from_dense(cls, a: Any, rank: Any = None, *, rtol: Any = None) -> Self:
+    def from_dense(cls, a: Any, rank: Any = None, *, rtol: Any = None) -> "LowRank":
         """The truncated SVD of `a`.
 
         Args:
@@ -59,7 +59,7 @@ class LowRank(State):
         return cls._compress(a, rank, rtol)
 
     @classmethod
-    def from_factors(cls, x: Any, z: Any, rank: Any = None) -> Self:
+    def from_factors(cls, x: Any, z: Any, rank: Any = None) -> "LowRank":
         """The matrix x zᴴ, at a cost linear in its sizes.
 
         Args:
@@ -98,5 +98,5 @@ class LowRank(State):
         return Factors(self.s, (self.u.mT, conj(self.v).mT))
 
     @classmethod
-    def _from_factors(cls, y: Factors) -> Self:
+    def _from_factors(cls, y: Factors) -> "LowRank":
         return cls(y.bases[0].mT, y.core, conj(y.bases[1]).mT)

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -28,7 +28,7 @@ class State(Factored):
 
     @classmethod
     @abc.abstractmethod
-    def _from_factors(cls, y: Factors) -> Self: ...
+    def _from_factors(cls, y: Factors) -> Any: ...
 
     @abc.abstractmethod
     def _parts(self) -> tuple[Array, tuple[Array, ...]]:
@@ -61,11 +61,11 @@ class State(Factored):
             )
         return Expression.of(self._factors())
 
-    def _scaled(self, weight: Any) -> Self:
+    def _scaled(self, weight: Any) -> Any:
         y = self._factors()
         return self._from_factors(y._replace(core=arrays.scale(weight, y.core)))
 
-    def conj(self) -> Self:
+    def conj(self) -> Any:
         return jax.tree.map(arrays.conj, self)
 
     def to_dense(self) -> Array:
@@ -97,7 +97,7 @@ class State(Factored):
         return picked._map(lambda y: Expression.of(y)[inner])
 
     @classmethod
-    def _compress(cls, a: Any, rank: Any, rtol: Any) -> Self:
+    def _compress(cls, a: Any, rank: Any, rtol: Any) -> Any:
         """`from_dense`, which also takes a factored value without expanding it."""
         if not isinstance(a, Factored):
             return cls._from_factors(construct.from_dense(a, rank, rtol))

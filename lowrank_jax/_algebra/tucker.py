@@ -1,7 +1,7 @@
 """The Tucker tensor."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
@@ -30,7 +30,7 @@ class Tucker(State):
         self.core, self.factors = core, tuple(factors)
 
     @classmethod
-    def from_dense(cls, a: Any, rank: Any = None, *, rtol: Any = None) -> Self:
+    def from_dense(cls, a: Any, rank: Any = None, *, rtol: Any = None) -> "Tucker":
         """The truncated higher-order SVD of `a`.
 
         The arguments are those of `LowRank.from_dense`. `rank` is one integer, or a
@@ -42,7 +42,7 @@ class Tucker(State):
         return cls._compress(a, rank, rtol)
 
     @classmethod
-    def from_factors(cls, core: Any, factors: Any, rank: Any = None) -> Self:
+    def from_factors(cls, core: Any, factors: Any, rank: Any = None) -> "Tucker":
         """core ×ᵢ factors[i] for any factors, truncated or padded to `rank`.
 
         A factor may be a vector. `Tucker.from_factors(*t)` converts TensorLy's `t`.
@@ -87,7 +87,7 @@ class Tucker(State):
         return Factors(self.core, tuple(x.mT for x in self.factors))
 
     @classmethod
-    def _from_factors(cls, y: Factors) -> Self:
+    def _from_factors(cls, y: Factors) -> "Tucker":
         return cls(y.core, [basis.mT for basis in y.bases])
 
 

@@ -57,7 +57,7 @@ class Step:
             result=first_failure(self.report.result, result)
         )
 
-    def time(self, fraction: float) -> Array:
+    def time(self, fraction: float | int) -> Array:
         return {0: self.t0, 1: self.t1}.get(
             fraction, self.t0 + fraction * (self.t1 - self.t0)
         )

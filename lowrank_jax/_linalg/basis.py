@@ -39,7 +39,7 @@ def span(
     rows: Inexact[Array, "k n"],
     fill: Inexact[Array, "k n"] | None = None,
     count: Int[Array, ""] | None = None,
-) -> Inexact[Array, "min(k,n) n"]:
+) -> Inexact[Array, "q n"]:
     """An orthonormal basis of the rows.
 
     Where they are dependent, the basis is completed from `fill`, which has rows of norm

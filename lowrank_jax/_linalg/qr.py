@@ -19,7 +19,7 @@ from .control import unbatched_on_cpu, update_if
 _SHORT = 256
 
 
-def orthonormalise(rows: Inexact[Array, "k n"]) -> Inexact[Array, "min(k,n) n"]:
+def orthonormalise(rows: Inexact[Array, "k n"]) -> Inexact[Array, "q n"]:
     """Orthonormal rows, accurate to rounding for any input of norm about 1."""
     k, n = rows.shape
     if n < _sketch_size(k):

@@ -85,7 +85,7 @@ class _Carry(NamedTuple):
     control: PyTree
 
 
-def _filled(like: PyTree, lead: tuple[int, ...], value: float) -> PyTree:
+def _filled(like: PyTree, lead: tuple[int, ...], value: float | int) -> PyTree:
     fill = lambda x: value if jnp.issubdtype(x.dtype, jnp.inexact) else 0
     return jax.tree.map(lambda x: jnp.full((*lead, *x.shape), fill(x), x.dtype), like)
 
