@@ -1,6 +1,6 @@
 """Dynamical low-rank approximation in JAX."""
 
-from . import comparison
+from . import comparison, plot, problems
 from ._algebra.entrywise import entrywise
 from ._algebra.expression import apply
 from ._algebra.lowrank import LowRank
@@ -9,6 +9,7 @@ from ._algebra.structured import fourier, operator, stencil
 from ._algebra.tucker import Tucker
 from ._fields.kinds import Dense, Increments, Semilinear
 from ._fields.tangent import residual
+from ._files import load, save
 from ._integrators.augmented import AugmentedBUG
 from ._integrators.bug import BUG
 from ._integrators.midpoint import MidpointBUG
@@ -20,6 +21,7 @@ from ._results import RESULTS
 from ._solve.solution import Solution
 from ._solve.solve import solve
 from ._substeps.explicit import RK4
+from ._substeps.exponential import Exponential
 from ._substeps.krylov import Krylov
 from ._substeps.substep import Substep
 
@@ -32,6 +34,7 @@ __all__ = [
     "RKBUG",
     "AugmentedBUG",
     "Dense",
+    "Exponential",
     "Increments",
     "Krylov",
     "LowRank",
@@ -47,9 +50,13 @@ __all__ = [
     "comparison",
     "entrywise",
     "fourier",
+    "load",
     "norm",
     "operator",
+    "plot",
+    "problems",
     "residual",
+    "save",
     "solve",
     "stencil",
     "vdot",

@@ -1,0 +1,91 @@
+"""An equation with everything that is needed to solve it and to check the answer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._algebra import summary
+from .._algebra.state import State
+from .._integrators.base import AbstractIntegrator
+from .._linalg.memory import check_fits
+from .._solve.solution import Solution
+from .._solve.solve import solve
+
+
+class Problem(eqx.Module):
+    """An initial value problem, with settings that suit it and a dense reference.
+
+    It is in JAX's default precision. The reference is always in double precision.
+
+    Attributes:
+        name: A short description.
+        field: The right-hand side, as `lr.solve` takes it.
+        y0: The start, truncated or padded to the rank.
+        args: The parameters that the field gets.
+        t0: The first time.
+        t1: The last time.
+        dt0: A step that is stable at this size.
+        integrator: An integrator that suits the equation.
+        dense: `dense(t, args)` is the full solution, by NumPy and SciPy alone.
+        dense_cost: A rough count of the operations that `dense` takes to reach `t1`.
+    """
+
+    name: str = eqx.field(static=True)
+    field: Any
+    y0: State
+    args: Any
+    t0: Any
+    t1: Any
+    dt0: Any
+    integrator: AbstractIntegrator
+    dense: Callable
+    dense_cost: Any
+
+    def solve(self, integrator: Any = None, **options: Any) -> Solution:
+        """`lr.solve` on this problem.
+
+        Any argument of `lr.solve` may be given by name, and replaces the problem's own:
+        `problem.solve(dt0=0.1, args=..., saveat=...)`.
+        """
+        names = "field", "t0", "t1", "dt0", "y0", "args"
+        own = {name: getattr(self, name) for name in names}
+        own["integrator"] = self.integrator if integrator is None else integrator
+        return solve(**own | options)
+
+    def reference(self, t: Any = None, args: Any = None) -> np.ndarray:
+        """The full solution at `t` (by default `t1`), for `args` (by default its own).
+
+        It starts from the initial value before truncation, and shares no code with the
+        low-rank solve. It takes the time and memory of the full problem.
+        """
+        t = float(self.t1 if t is None else t)
+        if not 0 <= t < np.inf:
+            raise ValueError(f"`t` must be finite and at least 0, got {t}.")
+        check_fits(self.y0.shape, np.promote_types(self.y0.dtype, float))
+        args = self.args if args is None else args
+        return self.dense(t, None if args is None else np.asarray(args, float))
+
+    def __repr__(self) -> str:
+        rows = {"equation": self.name, **self.y0._summary()}
+        rows["time"] = f"{self.t0} to {self.t1}, in steps of {self.dt0}"
+        rows["integrator"] = type(self.integrator).__name__
+        return summary.as_text("Problem", rows)
+
+
+def count(value: Any, name: str = "n", least: int = 2) -> int:
+    """`value`, checked to be a whole number of at least `least`."""
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(
+            f"`{name}` must be an integer of at least {least}, got {value!r}."
+        )
+    return int(value)
+
+
+def pair(n: Any) -> tuple[int, int]:
+    """The sizes of both axes, from one size or two."""
+    sizes = n if isinstance(n, tuple | list) else (n, n)
+    if len(sizes) != 2:
+        raise ValueError(f"`n` must be one size or a pair of sizes, got {n!r}.")
+    return count(sizes[0]), count(sizes[1])
