@@ -101,9 +101,11 @@ class BasisProblem(Subproblem):
             if leaf.core is self.q and all(x is None for x in overlaps):
                 parts.append(arrays.scale(term.weight, a._apply(rows) if a else rows))
                 continue
-            small = _against(
-                self.q, arrays.mode_products(leaf.core, overlaps), self.mode
-            )
+            if leaf.core is self.q and self.q.ndim == 2:
+                small = next(x.T for x in overlaps if x is not None)
+            else:
+                tested = arrays.mode_products(leaf.core, overlaps)
+                small = _against(self.q, tested, self.mode)
             blocks[id(rows)], blocks[id(a)] = rows, a
             smalls[id(rows)][id(a)].append(arrays.scale(term.weight, small))
 
@@ -126,6 +128,8 @@ class BasisProblem(Subproblem):
 
 def _against(q: Array, tensor: Array, mode: int) -> Array:
     """Contract all modes but one with conj(q). That mode becomes the last axis."""
+    if q.ndim == 2:  # the identity
+        return arrays.unfold(tensor, mode).T
     return arrays.contract(
         conj(arrays.unfold(q, mode)), arrays.unfold(tensor, mode), 1, 1
     )

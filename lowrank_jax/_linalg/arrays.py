@@ -104,6 +104,14 @@ def matmul(a: Array, b: Array) -> Array:
     return contract(a, b, -1, 0)
 
 
+def transposed(small: Array) -> Array:
+    """A transpose that XLA may not fold into the next product.
+
+    On a CPU, a product whose left operand is transposed is three times slower.
+    """
+    return lax.optimization_barrier(small.T)
+
+
 def coordinates(
     rows: Inexact[Array, "k n"], basis: Inexact[Array, "r n"]
 ) -> Inexact[Array, "k r"]:

@@ -22,6 +22,7 @@ from .explicit import (
     horner_step,
     horner_weights,
 )
+from .implicit import implicit_stepper, implicit_tableau
 
 _MOST_ADAPTIVE_STEPS = 4096
 
@@ -30,7 +31,9 @@ class Substep(AbstractSubstep):
     """Solve each substep with a diffrax solver.
 
     Args:
-        solver: Any diffrax solver for ordinary differential equations.
+        solver: A diffrax solver for ordinary differential equations. The stages of an
+            implicit one are solved to near rounding by Newton's method and GMRES, in
+            place of its `root_finder`; a `Semilinear` field preconditions them.
         steps: The number of equal steps. With a controller, the first step is the
             substep's length over `steps`.
         stepsize_controller: An adaptive diffrax controller. A substep may then take up
@@ -46,6 +49,7 @@ class Substep(AbstractSubstep):
             raise TypeError(
                 f"`solver` must be a diffrax solver, such as `diffrax.Tsit5()`, got {solver!r}."
             )
+        _check_usable(solver)
         if not isinstance(steps, int | np.integer) or steps < 1:
             raise ValueError(f"`steps` must be a positive integer, got {steps!r}.")
         controller = stepsize_controller
@@ -124,6 +128,9 @@ class Substep(AbstractSubstep):
 
             return None, by_tableau
 
+        if implicit := implicit_tableau(solver):
+            return None, implicit_stepper(implicit, problem, rhs, x)
+
         if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
             # The only kind of stage loop that has both modes of differentiation.
             unset = lambda x: x is None
@@ -188,6 +195,17 @@ class Substep(AbstractSubstep):
         carry = bounded_while(unfinished, attempt, carry, _MOST_ADAPTIVE_STEPS)
         finished = carry["alive"] & (carry["fraction"] >= 1)
         return carry["x"], unless(finished, RESULTS.substep_failed)
+
+
+def _check_usable(solver: diffrax.AbstractSolver) -> None:
+    if solver.term_structure is not diffrax.AbstractTerm:
+        raise ValueError(
+            "A substep is one ordinary differential equation, but "
+            f"`{type(solver).__name__}` needs several terms, as IMEX, symplectic and "
+            "stochastic solvers do. For a stiff field use `diffrax.Kvaerno3()`, or "
+            "`lr.Exponential()` with `lr.Semilinear`."
+        )
+    implicit_tableau(solver)
 
 
 def as_substep(substep: Any) -> AbstractSubstep:
