@@ -13,7 +13,7 @@ class TooLargeError(MemoryError, ValueError):
     """A dense array was asked for that is larger than the device's memory."""
 
 
-def format_bytes(count: float) -> str:
+def format_bytes(count: int | float) -> str:
     for unit in ("B", "kB", "MB", "GB", "TB"):
         if count < 999.5:
             return f"{count:.3g} {unit}"
