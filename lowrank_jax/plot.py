@@ -1,0 +1,388 @@
+"""Pictures of states, solutions and fits. They need the `plot` extra, matplotlib.
+
+Each function draws on `ax`, or on a new figure, and returns the axes. Other keywords go
+to matplotlib's `plot` or `imshow`.
+"""
+
+import importlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ._algebra.expression import Factored
+from ._algebra.operators import is_array
+from ._algebra.state import State
+from ._solve.solution import Solution
+
+__all__ = ["animate", "convergence", "history", "image", "rank", "singular_values"]
+
+_PARTS = {"real": np.real, "imag": np.imag, "abs": np.abs, "angle": np.angle}
+
+
+def singular_values(x: Any, *, mode: int = 0, ax: Any = None, **style: Any) -> Any:
+    """A solution's singular values against time, or a state's against their index.
+
+    Zeros, such as those of padding, and values far below rounding are left out.
+
+    Args:
+        x: A solution that saved states, or one state.
+        mode: For a tensor, the axis whose unfolding is meant.
+        ax: The axes to draw on.
+    """
+    if isinstance(x, Solution):
+        times, slots = _saved_states(x)
+        values = _spectrum(np.asarray(x.ys._parts()[0])[slots], 1, mode)
+        ax = _axes(ax)
+        shades = _matplotlib().colormaps["viridis"](np.linspace(0, 0.9, len(values.T)))
+        for k, (curve, shade) in enumerate(zip(values.T, shades)):
+            options = {"color": shade} | _lone_marker(times) | style
+            ax.plot(times, curve, **(options | {"label": None} if k else options))
+        ax.set_xlabel("t")
+    else:
+        if not isinstance(x, State):
+            raise TypeError(f"`x` must be a solution or a state, got {_name(x)}.")
+        _check_single(x)
+        values = _spectrum(np.asarray(x._parts()[0]), 0, mode)
+        ax = _axes(ax)
+        ax.plot(np.arange(1, len(values) + 1), values, **({"marker": "o"} | style))
+        ax.set_xlabel("index")
+        _whole_ticks(ax.xaxis)
+    ax.set(ylabel="singular value", yscale=_scale(values[~np.isnan(values)]))
+    return _with_legend(ax)
+
+
+def rank(solution: Any, *, ax: Any = None, **style: Any) -> Any:
+    """The active rank against time; for a tensor, one line for each mode."""
+    times, slots = _saved_times(solution)
+    ranks = np.asarray(solution.ranks)[slots].reshape(len(times), -1)
+    ax, label = _axes(ax), style.pop("label", None)
+    for mode, curve in enumerate(ranks.T):
+        name = label if len(ranks.T) == 1 else f"{label or ''} mode {mode}".strip()
+        options = {"drawstyle": "steps-post", "label": name} | _lone_marker(times)
+        ax.plot(times, curve, **(options | style))
+    ax.set(xlabel="t", ylabel="rank")
+    ax.update_datalim([(times[0], 0)])
+    ax.autoscale_view()
+    _whole_ticks(ax.yaxis)
+    return _with_legend(ax)
+
+
+def image(
+    y: Any,
+    *,
+    at: Any = None,
+    part: Any = None,
+    extent: Any = None,
+    pixels: int = 512,
+    colorbar: bool = True,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """A matrix, or a slice of a tensor, with its first axis across and its second up.
+
+    Only the entries that are shown are computed, so any size can be drawn.
+
+    Args:
+        y: A state, an expression or a dense array.
+        at: For a tensor, `{axis: index}` for all axes but two. By default the axes
+            after the second are cut at their middle.
+        part: `"real"`, `"imag"`, `"abs"`, `"angle"` or a function of a NumPy array. By
+            default a complex value is shown by its modulus.
+        extent: `(left, right, bottom, top)` in your coordinates. By default, indices.
+        pixels: The most entries along each axis. A longer axis is sampled evenly.
+        colorbar: Whether to add one.
+        ax: The axes to draw on.
+    """
+    if not (isinstance(y, Factored) or is_array(y)):
+        raise TypeError(
+            f"`y` must be a state, such as `sol.ys[-1]`, or an array, got {_name(y)}."
+        )
+    _check_single(y)
+    index = _window(y.shape, at, pixels)
+    if isinstance(y, State):
+        entries = _entries(*_on_host(y), index)
+    else:
+        free = iter(np.ix_(*(i for i in index if np.ndim(i))))
+        entries = np.asarray(y[tuple(next(free) if np.ndim(i) else i for i in index)])
+    picture, ax = _part(entries, part), _axes(ax)
+    _show(ax, picture, [picture], y.shape, index, extent, colorbar, style)
+    return ax
+
+
+def animate(
+    solution: Any,
+    *,
+    at: Any = None,
+    part: Any = None,
+    extent: Any = None,
+    pixels: int = 256,
+    colorbar: bool = True,
+    fps: Any = 15,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """`image` of each saved state on one colour scale, as a matplotlib animation.
+
+    Keep it with `.save("film.gif")`, or show it in Jupyter with
+    `IPython.display.HTML(film.to_jshtml())`. Frames are computed as they are drawn.
+    """
+    times, slots = _saved_states(solution)
+    if not fps > 0:
+        raise ValueError(f"`fps` must be positive, got {fps}.")
+    shape = solution.ys.shape[1:]
+    index, (cores, bases) = _window(shape, at, pixels), _on_host(solution.ys)
+
+    def frame(k: Any) -> np.ndarray:
+        return _part(_entries(cores[k], [basis[k] for basis in bases], index), part)
+
+    first, ax = frame(slots[0]), _axes(ax)
+    shown = _show(ax, first, map(frame, slots), shape, index, extent, colorbar, style)
+
+    def draw(k: int) -> list:
+        shown.set_data(frame(slots[k]).T)
+        return [shown, ax.set_title(f"t = {times[k]:.4g}")]
+
+    draw(0)
+    film = _matplotlib("animation").FuncAnimation
+    return film(ax.figure, draw, len(slots), interval=1000 / fps)
+
+
+def convergence(
+    steps: Any, errors: Any, *, order: Any = None, ax: Any = None, **style: Any
+) -> Any:
+    """Errors against step sizes, on logarithmic axes.
+
+    Args:
+        steps: The step sizes.
+        errors: One error for each step size, or a `{label: errors}` dict of curves.
+        order: An order, or several, to draw as dashed slopes.
+        ax: The axes to draw on.
+    """
+    steps = np.asarray(steps, float)
+    if steps.ndim != 1 or not len(steps) or not np.all(steps > 0):
+        raise ValueError(f"`steps` must be a vector of positive sizes, got {steps}.")
+    given = errors if isinstance(errors, Mapping) else {None: errors}
+    curves = {label: np.asarray(curve, float) for label, curve in given.items()}
+    for curve in curves.values():
+        if curve.shape != steps.shape:
+            raise ValueError(
+                f"`errors` must have the shape {steps.shape} of `steps`, got "
+                f"{curve.shape}."
+            )
+    ax = _axes(ax)
+    curves = {label: _positive(curve) for label, curve in curves.items()}
+    for label, curve in curves.items():
+        ax.plot(steps, curve, **({"marker": "o", "label": label} | style))
+    drawn = [curve for curve in curves.values() if not np.isnan(curve).all()]
+    for k, power in enumerate(np.atleast_1d(order) if order is not None else ()):
+        if drawn:
+            # Each guide runs just below the curve that it is most nearly parallel to.
+            ratios = [np.log(curve / steps**power) for curve in drawn]
+            level = np.exp(np.nanmin(min(ratios, key=np.nanstd))) / 2
+            dashes = "--", ":", "-."
+            guide = {"color": "0.4", "linewidth": 1, "linestyle": dashes[k % 3]}
+            ax.plot(steps, level * steps**power, label=f"order {power:g}", **guide)
+    ax.set(xlabel="step size", ylabel="error", xscale="log")
+    ax.set_yscale("log" if drawn else "linear")
+    return _with_legend(ax)
+
+
+def history(fit: Any, *, ax: Any = None, **style: Any) -> Any:
+    """The loss at each step of what `lr.fit` returned, or of a vector of losses."""
+    losses = getattr(fit, "losses", fit)
+    if np.ndim(losses) != 1:
+        raise ValueError(
+            "`fit` must be the result of `lr.fit` or a vector of losses, got "
+            f"{_name(fit)} of shape {np.shape(losses)}."
+        )
+    losses, ax = np.asarray(losses, float), _axes(ax)
+    ax.plot(losses, **(_lone_marker(losses) | style))
+    ax.set(xlabel="step", ylabel="loss", yscale=_scale(losses[np.isfinite(losses)]))
+    _whole_ticks(ax.xaxis)
+    return _with_legend(ax)
+
+
+def _matplotlib(module: str = "") -> Any:
+    try:
+        importlib.import_module("matplotlib")
+    except ImportError as error:
+        raise ImportError(
+            "`lr.plot` needs matplotlib. Install it with `pip install matplotlib`, or "
+            "install lowrank-jax with its `plot` extra."
+        ) from error
+    return importlib.import_module(f"matplotlib.{module}".rstrip("."))
+
+
+def _axes(ax: Any) -> Any:
+    if ax is None:
+        return _matplotlib("pyplot").subplots(layout="constrained")[1]
+    if not isinstance(ax, _matplotlib("axes").Axes):
+        raise TypeError(f"`ax` must be one matplotlib `Axes`, got {_name(ax)}.")
+    return ax
+
+
+def _name(x: Any) -> str:
+    return type(x).__name__
+
+
+def _whole_ticks(axis: Any) -> None:
+    locator = _matplotlib("ticker").MaxNLocator
+    axis.set_major_locator(locator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+
+def _with_legend(ax: Any) -> Any:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+    return ax
+
+
+def _lone_marker(points: np.ndarray) -> dict[str, Any]:
+    """A line through one point would be invisible."""
+    return {"marker": "o"} if len(points) == 1 else {}
+
+
+def _positive(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+
+
+def _scale(values: np.ndarray) -> str:
+    return "log" if np.any(values > 0) and np.all(values >= 0) else "linear"
+
+
+def _check_single(y: Any) -> None:
+    if isinstance(y, State) and y._batch_shape:
+        raise ValueError(
+            f"This state of shape {y.shape} has leading time or batch axes. Pick one "
+            "member, as in `sol.ys[-1]`."
+        )
+
+
+def _saved_times(solution: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The times that the solve reached, and their slots."""
+    if not isinstance(solution, Solution):
+        raise TypeError(f"Expected what `lr.solve` returns, got {_name(solution)}.")
+    if not is_array(solution.ts):
+        raise ValueError(
+            "This solution has several outputs, from `SaveAt(subs=...)`. Pick one "
+            "with `dataclasses.replace(sol, ts=sol.ts[k], ys=sol.ys[k], "
+            "ranks=sol.ranks[k])`."
+        )
+    times = np.asarray(solution.ts)
+    if times.ndim != 1:
+        raise ValueError(
+            f"This solution is a batch of shape {times.shape[:-1]}. Pick one member "
+            "with `jax.tree.map(lambda x: x[k], sol)`."
+        )
+    slots = np.flatnonzero(np.isfinite(times))
+    if not len(slots):
+        raise ValueError("This solve reached none of its save times. Print it for why.")
+    return times[slots], slots
+
+
+def _saved_states(solution: Any) -> tuple[np.ndarray, np.ndarray]:
+    saved = _saved_times(solution)
+    if not isinstance(solution.ys, State):
+        raise ValueError(
+            f"`ys` must hold states, got {_name(solution.ys)}. Solve without "
+            "`SaveAt(fn=...)`."
+        )
+    return saved
+
+
+def _spectrum(cores: np.ndarray, lead: int, mode: int) -> np.ndarray:
+    """Singular values of one unfolding; NaN where zero, or where a solve failed."""
+    order = cores.ndim - lead
+    if not -order <= mode < order:
+        raise ValueError(f"`mode` must be one of the {order} axes, got {mode}.")
+    moved = np.moveaxis(cores, lead + mode % order, lead)
+    unfolded = moved.reshape(*moved.shape[: lead + 1], -1)
+    finite = np.isfinite(unfolded).all(axis=(-2, -1), keepdims=True)
+    values = np.linalg.svd(np.where(finite, unfolded, 0), compute_uv=False)
+    floor = 1e-3 * np.finfo(values.dtype).eps * values[..., :1]
+    return np.where(values > floor, values, np.nan)
+
+
+def _window(shape: tuple[int, ...], at: Any, pixels: int) -> list[Any]:
+    """Sample points on the two axes that are shown, and an integer on the others."""
+    order = len(shape)
+    if order < 2:
+        raise ValueError(f"An image needs at least two axes, got shape {shape}.")
+    if not isinstance(pixels, int | np.integer) or pixels < 1:
+        raise ValueError(f"`pixels` must be a positive integer, got {pixels!r}.")
+    at = {axis: shape[axis] // 2 for axis in range(2, order)} if at is None else at
+    within = lambda i, n: isinstance(i, int | np.integer) and -n <= i < n
+    valid = isinstance(at, Mapping) and all(
+        within(axis, order) and within(i, shape[axis]) for axis, i in at.items()
+    )
+    fixed = {axis % order: i for axis, i in at.items()} if valid else {}
+    if not valid or len(fixed) != order - 2:
+        raise ValueError(
+            f"`at` must be {{axis: index}} for all but two axes of shape {shape}, got "
+            f"{at!r}."
+        )
+    centres = lambda n, count: (2 * np.arange(count) + 1) * n // (2 * count)
+    return [fixed.get(i, centres(n, min(n, pixels))) for i, n in enumerate(shape)]
+
+
+def _on_host(y: State) -> tuple[np.ndarray, list[np.ndarray]]:
+    core, factors = y._parts()
+    factors = [np.asarray(x) for x in factors]
+    if isinstance(getattr(y, "rank", None), int) and np.iscomplexobj(factors[1]):
+        factors[1] = factors[1].conj()
+    return np.asarray(core), factors
+
+
+def _entries(core: np.ndarray, factors: list[np.ndarray], index: list) -> np.ndarray:
+    rows = [np.atleast_2d(x[i]) for x, i in zip(factors, index)]
+    with np.errstate(invalid="ignore", over="ignore"):
+        for mode in np.argsort([len(x) for x in rows]):
+            core = np.moveaxis(np.tensordot(rows[mode], core, (1, mode)), 0, mode)
+    return core.reshape([len(i) for i in index if np.ndim(i)])
+
+
+def _part(entries: np.ndarray, part: Any) -> np.ndarray:
+    if part is None:
+        part = "abs" if np.iscomplexobj(entries) else "real"
+    if not callable(part) and part not in _PARTS:
+        raise ValueError(
+            f"`part` must be a function or one of {list(_PARTS)}, got {part!r}."
+        )
+    return np.asarray(part(entries) if callable(part) else _PARTS[part](entries))
+
+
+def _colours(pictures: Any) -> dict[str, Any]:
+    """One scale for all pictures, centred on zero if both signs are plain to see."""
+    low, high = np.inf, -np.inf
+    for picture in pictures:
+        finite = picture[np.isfinite(picture)].astype(float)
+        low, high = finite.min(initial=low), finite.max(initial=high)
+    if low > high:
+        return {}
+    size = max(-low, high)
+    if min(-low, high) > 0.05 * size:
+        return {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
+    return {"vmin": low, "vmax": high}
+
+
+def _show(
+    ax: Any,
+    picture: np.ndarray,
+    all_pictures: Any,
+    shape: tuple[int, ...],
+    index: list,
+    extent: Any,
+    colorbar: bool,
+    style: dict[str, Any],
+) -> Any:
+    across, up = (axis for axis, i in enumerate(index) if np.ndim(i))
+    if extent is None:
+        extent = -0.5, shape[across] - 0.5, -0.5, shape[up] - 0.5
+        ax.set(xlabel=f"axis {across}", ylabel=f"axis {up}")
+    options = {"origin": "lower", "aspect": "auto", "extent": extent}
+    if "norm" not in style:
+        options |= _colours(all_pictures)
+    shown = ax.imshow(picture.T, **(options | style))
+    if colorbar:
+        ax.figure.colorbar(shown, ax=ax)
+    return shown
