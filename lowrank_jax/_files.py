@@ -1,0 +1,261 @@
+"""Save and load states and solutions. docs/files.md describes the format."""
+
+import collections
+import contextlib
+import dataclasses
+import functools
+import json
+import os
+import re
+import shutil
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._algebra.expression import Factored
+from ._algebra.lowrank import LowRank
+from ._algebra.operators import is_array
+from ._algebra.tucker import Tucker
+from ._linalg import arrays
+from ._results import RESULTS
+from ._solve.solution import Solution
+
+_FORMAT, _VERSION = "lowrank-jax", 1
+_CLASSES = {"LowRank": LowRank, "Tucker": Tucker, "Solution": Solution}
+_SEQUENCES = {"tuple": tuple, "list": list}
+_ZIP_MAGIC = b"PK\x03\x04"
+
+
+def save(path: Any, x: Any) -> None:
+    """Write a state or a solution, batched or not, as an .npz that NumPy can read.
+
+    The file appears whole or not at all: a failed write leaves an older file as it was.
+
+    Args:
+        path: The file, named exactly so. No suffix is added.
+        x: A `LowRank`, `Tucker` or `Solution`, or a pytree of these, arrays and
+            numbers. A pytree class of your own comes back as a named tuple of its
+            children, since loading never runs code.
+    """
+    path = _as_path(path)
+    if arrays.is_traced(x):
+        raise TypeError(
+            "`save` needs values: call it outside `jit`, `vmap` and `grad`."
+        )
+    entries: dict[str, np.ndarray] = {"header": np.array("")}
+    header = {"format": _FORMAT, "version": _VERSION, "tree": _encode(x, "", entries)}
+    entries["header"] = np.array(json.dumps(header))
+    with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for key, array in entries.items():
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def load(path: Any, *, downcast: bool = False) -> Any:
+    """Read what `save` wrote. Nothing is unpickled.
+
+    Args:
+        path: The file. If it is truncated, damaged, foreign or of a newer format, a
+            `ValueError` says which.
+        downcast: Whether double precision may be rounded to single when JAX's
+            `jax_enable_x64` is off. By default that is an error.
+    """
+    path = _as_path(path)
+    with open(path, "rb") as file:
+        try:
+            return _read(file, downcast)
+        except _Unreadable as error:
+            raise ValueError(f"Cannot load {path!r}: {error}") from error.__cause__
+
+
+class _Unreadable(Exception):
+    """Why a file cannot be loaded."""
+
+
+def _as_path(path: Any) -> str:
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise TypeError(f"`path` must be a file name, got {type(path).__name__}.")
+    return os.fsdecode(path)
+
+
+@contextlib.contextmanager
+def _replacing(path: str) -> Iterator[Any]:
+    """A new file that takes the place of `path` once it is complete."""
+    target = os.path.realpath(path)
+    folder, exists = os.path.dirname(target), os.path.exists(target)
+    if not os.path.isdir(folder):
+        raise FileNotFoundError(f"Cannot save {path!r}: there is no folder {folder!r}.")
+    if exists and not os.path.isfile(target):
+        raise ValueError(f"Cannot save {path!r}: it exists and is not a regular file.")
+    if not os.access(target if exists else folder, os.W_OK):
+        raise PermissionError(f"Cannot save {path!r}: no permission to write there.")
+    partial = os.path.join(folder, f".{uuid.uuid4().hex}.partial")
+    try:
+        with open(partial, "xb") as file:
+            if exists:
+                shutil.copymode(target, partial)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, target)
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.remove(partial)
+
+
+def _result_numbers() -> dict[str, int]:
+    """Numbers shift when diffrax gains a code, so files hold the names."""
+    items = RESULTS._name_to_item.items()  # equinox has no public list of members
+    return {name: int(jax.tree.leaves(item)[0]) for name, item in items}
+
+
+def _encode(x: Any, where: str, entries: dict[str, np.ndarray]) -> dict[str, Any]:
+    """The header's description of `x`. Its arrays go into `entries`."""
+
+    def stored(kind: str, array: np.ndarray) -> dict[str, Any]:
+        key = re.sub(r"[^\w/-]", "_", where) or "value"
+        while key in entries:
+            key += "_"
+        entries[key] = array
+        return {"type": kind, "entry": key}
+
+    if x is None:
+        return {"type": "none"}
+    if isinstance(x, RESULTS):
+        numbers = _result_numbers()
+        names = np.array(sorted(numbers, key=numbers.__getitem__))
+        return stored("result", np.asarray(names[np.asarray(jax.tree.leaves(x)[0])]))
+    if is_array(x) or isinstance(x, int | float | complex):
+        dtype = x.dtype if is_array(x) else np.asarray(x).dtype
+        if getattr(dtype, "kind", "V") not in "biufc" or dtype.isbuiltin == 2:
+            raise TypeError(
+                f"Cannot save `{where or 'x'}`: NumPy has no numbers of dtype {dtype}."
+            )
+        return stored("array" if is_array(x) else "number", np.asarray(x))
+    node, children = _children(x, where or "x")
+    inside = lambda key: f"{where}/{key}" if where else str(key)
+    items = [[key, _encode(child, inside(key), entries)] for key, child in children]
+    return node | {"items": items}
+
+
+def _children(x: Any, where: str) -> tuple[dict[str, Any], list[tuple[Any, Any]]]:
+    name = type(x).__name__
+    if type(x) in _CLASSES.values():
+        fields = [field.name for field in dataclasses.fields(x)]
+        return {"type": name}, [(field, getattr(x, field)) for field in fields]
+    if type(x) in _SEQUENCES.values():
+        return {"type": name}, list(enumerate(x))
+    if isinstance(x, dict):
+        if not all(isinstance(key, str | int | float) for key in x):
+            raise TypeError(
+                f"Cannot save `{where}`: keys must be text or numbers, got {list(x)}."
+            )
+        return {"type": "dict"}, list(x.items())
+    if isinstance(x, Factored):
+        raise TypeError(
+            f"Cannot save `{where}`, an expression that has not been evaluated. Make "
+            "it a state with `from_dense(x, rank)` of `LowRank` or `Tucker`."
+        )
+    if jax.tree_util.all_leaves([x]):
+        raise TypeError(
+            f"Cannot save `{where}`: expected a state, a solution, an array, a number "
+            f"or a pytree of these, got {name}."
+        )
+    pairs = jax.tree.leaves_with_path(x, is_leaf=lambda child: child is not x)
+    named = [(getattr(at[0], "name", i), child) for i, (at, child) in enumerate(pairs)]
+    return {"type": "record", "name": name}, named
+
+
+def _read(file: Any, downcast: bool) -> Any:
+    start = file.read(len(_ZIP_MAGIC))
+    if not _ZIP_MAGIC.startswith(start):
+        raise _Unreadable("it is not an .npz archive, so `lr.save` did not write it.")
+    if start != _ZIP_MAGIC:
+        raise _Unreadable("it is empty or truncated.")
+    file.seek(0)
+    try:
+        with np.load(file, allow_pickle=False) as entries:
+            return _decode(_header(entries)["tree"], entries, downcast)
+    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
+        raise _Unreadable(f"it is truncated or damaged ({error}).") from error
+    except (KeyError, TypeError, ValueError) as error:
+        raise _Unreadable(f"its contents are damaged ({error}).") from error
+
+
+def _header(entries: Mapping[str, Any]) -> dict[str, Any]:
+    try:
+        header = json.loads(str(entries["header"]))
+    except (KeyError, ValueError):
+        header = None
+    if not isinstance(header, dict) or header.get("format") != _FORMAT:
+        raise _Unreadable(
+            f"it has no {_FORMAT} header, so `lr.save` did not write it. Try `np.load`."
+        )
+    if header["version"] > _VERSION:
+        raise _Unreadable(
+            f"its format version {header['version']} is newer than version {_VERSION}, "
+            f"which this release reads. Upgrade {_FORMAT}."
+        )
+    return header
+
+
+def _decode(node: dict[str, Any], entries: Mapping[str, Any], downcast: bool) -> Any:
+    kind = node["type"]
+    if kind == "none":
+        return None
+    if kind == "number":
+        return entries[node["entry"]].item()
+    if kind == "array":
+        return _to_jax(entries[node["entry"]], node["entry"], downcast)
+    if kind == "result":
+        return _to_result(entries[node["entry"]])
+    items = {key: _decode(child, entries, downcast) for key, child in node["items"]}
+    if kind == "dict":
+        return items
+    if kind == "record":
+        return _record(node["name"], tuple(map(str, items)))(*items.values())
+    if kind in _SEQUENCES:
+        return _SEQUENCES[kind](items.values())
+    return _CLASSES[kind](**items)
+
+
+@functools.cache
+def _record(name: str, fields: tuple[str, ...]) -> Any:
+    """One class for equal names, so that two loads have the same pytree structure."""
+    title = name if name.isidentifier() else "Record"
+    return collections.namedtuple(title, fields, rename=True)
+
+
+def _to_jax(array: np.ndarray, key: str, downcast: bool) -> Any:
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
+    if dtype.itemsize == array.dtype.itemsize:
+        return jnp.asarray(array.astype(dtype, copy=False))
+    remedy = 'Call `jax.config.update("jax_enable_x64", True)` first'
+    inexact = array.dtype.kind in "fc"
+    if inexact and not downcast:
+        raise _Unreadable(
+            f"`{key}` is {array.dtype}, which JAX would round to {dtype}. {remedy}, or "
+            "pass `downcast=True` to accept the loss."
+        )
+    with np.errstate(over="ignore"):
+        narrow = array.astype(dtype)
+    if np.any(np.isinf(narrow) != np.isinf(array) if inexact else narrow != array):
+        raise _Unreadable(f"`{key}` has values beyond the range of {dtype}. {remedy}.")
+    return jnp.asarray(narrow)
+
+
+def _to_result(names: np.ndarray) -> RESULTS:
+    numbers, flat = _result_numbers(), names.ravel().tolist()
+    if unknown := set(flat) - set(numbers):
+        raise _Unreadable(
+            f"the result {min(unknown)!r} is unknown, so a newer release wrote it. "
+            f"Upgrade {_FORMAT} and diffrax."
+        )
+    codes = np.array([numbers[name] for name in flat], np.int32).reshape(names.shape)
+    return jax.tree.map(lambda _: jnp.asarray(codes), RESULTS.successful)
