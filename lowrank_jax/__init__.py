@@ -10,6 +10,7 @@ from ._algebra.tucker import Tucker
 from ._fields.kinds import Dense, Increments, Semilinear
 from ._fields.tangent import residual
 from ._files import load, save
+from ._fit import fit
 from ._integrators.augmented import AugmentedBUG
 from ._integrators.bug import BUG
 from ._integrators.midpoint import MidpointBUG
@@ -24,6 +25,7 @@ from ._substeps.explicit import RK4
 from ._substeps.exponential import Exponential
 from ._substeps.krylov import Krylov
 from ._substeps.substep import Substep
+from ._track import track
 
 __version__ = "0.1.0"
 
@@ -49,6 +51,7 @@ __all__ = [
     "apply",
     "comparison",
     "entrywise",
+    "fit",
     "fourier",
     "load",
     "norm",
@@ -59,5 +62,6 @@ __all__ = [
     "save",
     "solve",
     "stencil",
+    "track",
     "vdot",
 ]

@@ -1,0 +1,84 @@
+"""The flow of x′ = Lx + a + bs for 0 ≤ s ≤ 1, by shifted solves.
+
+The exponential is replaced by a power of its (6, 8) Padé approximant, which is at most
+1 in the left half-plane and vanishes at infinity. It is applied factor by factor: its
+partial fractions would amplify rounding ten thousand times.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._fields.linear_part import KroneckerSum
+from .._linalg import arrays
+from .._linalg.arrays import scale
+
+_ZEROS, _POLES = 6, 8
+
+
+def _upper_roots(degree: int, sign: int) -> list[complex]:
+    """The roots above the real axis of the approximant's numerator or denominator."""
+    total = _ZEROS + _POLES
+    polynomial = np.polynomial.Polynomial(
+        [
+            sign**j * math.comb(degree, j) / math.perm(total, j)
+            for j in range(degree + 1)
+        ]
+    )
+    roots = polynomial.roots()
+    roots -= polynomial(roots) / polynomial.deriv()(roots)
+    return sorted(roots[roots.imag > 0], key=lambda z: -z.imag)
+
+
+@functools.cache
+def _factors(pieces: int, real: bool) -> np.ndarray:
+    """Rows (p, α, β, θ) for the factors α + β/(p − z), each applied from the time θ.
+
+    On real data a conjugate pair of factors is the real part of one such expression.
+    """
+    poles, zeros = _upper_roots(_POLES, -1), _upper_roots(_ZEROS, 1)
+    inverse_zeros = [1 / q for q in zeros] + [0] * (len(poles) - len(zeros))
+    rows, time = [], 0
+    for p, w in list(zip(poles, inverse_zeros)) * pieces:
+        p, w = p * pieces, w / pieces
+        pair = [(p, w), (np.conj(p), np.conj(w))]
+        factors = [(p, p * w, p * (1 - p * w)) for p, w in pair]
+        if real:
+            (_, alpha, beta), (other, gamma, delta) = factors
+            factors = [(p, alpha * gamma, 2 * beta * (gamma + delta / (other - p)))]
+        for p, alpha, beta in factors:
+            rows.append((p, alpha, beta, time))
+            time += (beta / p**2).real if real else beta / p**2
+    return np.array(rows)
+
+
+def rational_flow(
+    linear: KroneckerSum,
+    solve: Callable,
+    pieces: int,
+    h: Array,
+    x: Array,
+    a: Array | None,
+    b: Array | None,
+) -> Array:
+    """L is h times `linear`, and `solve` is its `resolvent`."""
+    # Solving for the change of x keeps the solves' rounding in proportion to it.
+    slope = scale(h, linear(x)) if a is None else scale(h, linear(x)) + a
+    real, dtype = not arrays.is_complex(x), np.promote_types(x.dtype, np.complex64)
+
+    def factor(change: Array, row: Array) -> tuple[Array, None]:
+        p, alpha, beta, time = row
+        right = change.astype(dtype) + scale(1 / p, slope)
+        if b is not None:
+            right += scale((time + 1 / p) / p, b)
+        change = scale(alpha, change) + beta * solve(p, h, right)
+        return change.real if real else change, None
+
+    return (
+        x + lax.scan(factor, jnp.zeros_like(x), _factors(pieces, real).astype(dtype))[0]
+    )

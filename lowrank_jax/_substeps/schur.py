@@ -1,0 +1,46 @@
+"""The complex Schur form of a small matrix, on any platform. No derivatives."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex
+
+from .._linalg import arrays
+from .._linalg.arrays import conj, matmul
+from .._linalg.control import unbatched_on_cpu
+
+
+def schur(matrix: Complex[Array, "n n"]) -> tuple[Array, Array]:
+    """An upper triangular t and a unitary q with matrix = q t qᴴ."""
+    # JAX has a Schur decomposition for CPUs only.
+    lapack = unbatched_on_cpu(lambda x: tuple(lax.linalg.schur(x)))
+    return lax.platform_dependent(matrix, cpu=lapack, default=qr_iteration)
+
+
+def qr_iteration(matrix: Complex[Array, "n n"]) -> tuple[Array, Array]:
+    """`schur` by shifted QR steps on a shrinking leading block; NaN if they stall."""
+    n, size = len(matrix), arrays.magnitude(matrix)
+    index, identity = jnp.arange(n, dtype=np.int32), jnp.eye(n, dtype=matrix.dtype)
+    tolerance = 4 * n**0.5 * arrays.eps(matrix.dtype)
+
+    def iterate(carry: tuple) -> tuple:
+        t, q, last, count = carry
+        (a, b), (c, d) = lax.dynamic_slice(t, (last - 1, last - 1), (2, 2))
+        root = jnp.sqrt((a - d) ** 2 / 4 + b * c)
+        nearer = jnp.where((conj(a - d) * root).real > 0, -root, root)
+        # Wilkinson's shift, and now and then another, to break a cycle.
+        kick = arrays.scale(0.6 + 0.3j, jnp.max(jnp.abs(jnp.tril(t, -1)[last])))
+        shift = (a + d) / 2 + nearer + jnp.where(count % 8 == 7, kick, 0)
+        block = (index[:, None] <= last) & (index[None] <= last)
+        turn = jnp.linalg.qr(jnp.where(block, t - shift * identity, identity))[0]
+        t, q = matmul(conj(turn).T, matmul(t, turn)), matmul(q, turn)
+        below = jnp.max(jnp.abs(jnp.tril(t, -1)), axis=1)
+        last = jnp.max(jnp.where((below > tolerance) & (index <= last), index, 0))
+        return t, q, last, count + 1
+
+    if n == 1:
+        return matrix, identity
+    going = lambda carry: (carry[2] > 0) & (carry[3] < 40 * n)
+    start = arrays.scale(1 / size, matrix), identity, np.int32(n - 1), 0
+    t, q, last, _ = lax.while_loop(going, iterate, start)
+    return jnp.where(last > 0, jnp.nan, arrays.scale(size, jnp.triu(t))), q

@@ -1,0 +1,115 @@
+"""Solve (p − hL) x = b for a Kronecker sum L: a shifted Sylvester equation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._algebra.operators import Matrix
+from .._fields.linear_part import KroneckerSum
+from .._linalg import arrays
+from .._linalg.arrays import conj, frobenius, scale
+from .banded import solve_shifted
+from .gmres import solve_or_nan
+from .schur import schur
+from .structure import Band, Entries, exact_form, nearest_form
+
+
+class ShiftedInverse:
+    """`(p, h, b)` to (p − hL)⁻¹ b, with each axis in its `nearest_form`. No derivatives.
+
+    In Schur and Fourier bases, L is a diagonal or banded part plus a nilpotent one.
+    Sweeps with the former are a back substitution that treats all rows at once. They
+    end after one sweep if the small matrices are normal, and are exact at the latest
+    after as many as those have rows.
+    """
+
+    def __init__(self, linear: KroneckerSum, dtype: Any):
+        self.dtype = dtype = np.promote_types(dtype, np.complex64)
+        self.turns, self.couplings, self.fourier, self.band = {}, {}, False, None
+        ndim, diagonals = len(linear.axes), []
+        for axis, a in enumerate(linear.axes):
+            form = nearest_form(a, dtype)
+            frozen = lax.stop_gradient(form[0]).astype(dtype)
+            if isinstance(form, Band):
+                self.band = form._replace(diagonals=frozen)
+                continue
+            if isinstance(form, Entries):
+                triangle, self.turns[axis] = schur(frozen)
+                self.couplings[axis], frozen = jnp.triu(triangle, 1), jnp.diag(triangle)
+            else:
+                self.fourier = form.fourier
+            diagonals.append(
+                jnp.expand_dims(frozen, np.delete(range(ndim), axis).tolist())
+            )
+        self.diagonal = functools.reduce(jnp.add, diagonals)
+        self.coupling = arrays.total(map(frobenius, self.couplings.values()))
+
+    def __call__(self, p: Array, h: Array, b: Array) -> Array:
+        x = b.astype(self.dtype)
+        for axis, q in self.turns.items():
+            x = Matrix(conj(q).T)._along(x, axis)
+        if self.fourier:
+            x = jnp.fft.ifft(self._sweeps(p, h, jnp.fft.fft(x)))
+        else:
+            x = self._sweeps(p, h, x)
+        for axis, q in self.turns.items():
+            x = Matrix(q)._along(x, axis)
+        return x if arrays.is_complex(b) else x.real
+
+    def _uncoupled(self, p: Array, h: Array, b: Array) -> Array:
+        shifts = p.astype(self.dtype) - scale(h, self.diagonal)
+        if self.band is None:
+            return b / shifts
+        diagonals, order = scale(-h, self.band.diagonals), self.band.order
+        if order is None:
+            return solve_shifted(diagonals, shifts[:, 0], b)
+        x = solve_shifted(diagonals, shifts[:, 0], b[:, order])
+        return x.at[:, order].set(x, unique_indices=True)
+
+    def _sweeps(self, p: Array, h: Array, b: Array) -> Array:
+        most = 1 + sum(len(n) - 1 for n in self.couplings.values())
+        tolerance = arrays.eps(b.dtype) ** 0.8 * jnp.abs(p)
+        strength = arrays.cast_like(jnp.abs(h), b.dtype) * self.coupling
+
+        def coupled(x: Array) -> Array:
+            parts = (Matrix(n)._along(x, axis) for axis, n in self.couplings.items())
+            return b + scale(h, arrays.total(parts))
+
+        def sweep(carry: tuple) -> tuple:
+            old, right, _, count = carry
+            x = self._uncoupled(p, h, right)
+
+            def prepare() -> tuple:
+                unsettled = strength * frobenius(x - old) > tolerance * frobenius(x)
+                return coupled(x), unsettled
+
+            done = lambda: (right, jnp.zeros((), bool))
+            return x, *lax.cond(strength > tolerance, prepare, done), count + 1
+
+        going = lambda carry: carry[2] & (carry[3] < most)
+        start = jnp.zeros_like(b), b, jnp.ones((), bool), 0
+        return lax.while_loop(going, sweep, start)[0]
+
+
+def resolvent(linear: KroneckerSum, dtype: Any) -> Callable:
+    """`(p, h, b)` to (p − hL)⁻¹ b for complex b, with derivatives of every order.
+
+    An operator with no exact form goes to GMRES, and gives NaN if that fails.
+    """
+    inverses = ShiftedInverse(linear, dtype), ShiftedInverse(linear.T, dtype)
+    direct = exact_form(linear.axes[-1], dtype) is not None
+
+    def solve(p: Array, h: Array, b: Array) -> Array:
+        def solver(inverse: ShiftedInverse) -> Callable:
+            apply = functools.partial(inverse, p, h)
+            return (lambda _, b: apply(b)) if direct else solve_or_nan(apply, True)
+
+        shifted = lambda x: scale(p, x) - scale(h, linear(x))
+        return lax.custom_linear_solve(shifted, b, *map(solver, inverses))
+
+    return solve
