@@ -1,0 +1,51 @@
+"""The Allen–Cahn equation of phase separation."""
+
+from typing import Any
+
+import numpy as np
+
+from .._algebra.lowrank import LowRank
+from .._algebra.structured import stencil
+from .._fields.kinds import Semilinear
+from .._integrators.augmented import AugmentedBUG
+from .._substeps.exponential import Exponential
+from . import _dense
+from ._problem import Problem, count
+
+
+def _reaction(t: Any, y: Any, rate: Any) -> Any:
+    return rate * (y - y**3)
+
+
+def allen_cahn(n: Any = 128, rank: Any = 20) -> Problem:
+    """∂ₜu = 0.01 Δu + a(u − u³) on the periodic square [0, 2π]², up to t = 3.
+
+    It uses central differences, and `args` is a = 1. The start is a small smooth wave of
+    rank 3, which separates into regions of +1 and −1 with thin walls between them.
+    """
+    n = count(n)
+    dx = 2 * np.pi / n
+    x, coupling = dx * np.arange(n), 0.01 / dx**2
+    diffusion = stencil(coupling * np.array([1, -2, 1]), n, "periodic")
+    left = np.c_[0.2 * np.sin(x), 0.1 * np.cos(2 * x), 0.05 * np.cos(x + 1)]
+    right = np.c_[np.sin(x), np.cos(x), np.sin(2 * x)]
+
+    def dense(t: float, rate: Any) -> np.ndarray:
+        def slope(u: np.ndarray) -> np.ndarray:
+            around = sum(np.roll(u, s, axis) for s in (1, -1) for axis in (0, 1))
+            return coupling * (around - 4 * u) + rate * u * (1 - u * u)
+
+        return _dense.integrate(slope, left @ right.T, t)
+
+    return Problem(
+        name="Allen–Cahn",
+        field=Semilinear((diffusion, diffusion), _reaction),
+        y0=LowRank.from_factors(left, right, rank),
+        args=1.0,
+        t0=0.0,
+        t1=3.0,
+        dt0=0.025,
+        integrator=AugmentedBUG(Exponential()),
+        dense=dense,
+        dense_cost=3000 * n**2 * (10 + coupling),
+    )

@@ -1,0 +1,47 @@
+"""The discrete nonlinear Schrödinger equation."""
+
+from typing import Any
+
+import numpy as np
+from jax.tree_util import Partial
+
+from .._algebra.lowrank import LowRank
+from .._algebra.structured import stencil
+from .._integrators.splitting import ProjectorSplitting
+from . import _dense
+from ._problem import Problem, count
+
+
+def _field(hop: Any, t: Any, y: Any, nonlinearity: Any) -> Any:
+    return 0.5j * (hop @ y + y @ hop.T) + 1j * (nonlinearity * (y * y.conj() * y))
+
+
+def nonlinear_schrodinger(n: Any = 100, rank: Any = 10) -> Problem:
+    """iY′ = −½(BY + YB) − α|Y|²Y on an n×n lattice, up to t = 1.
+
+    B is tridiag(1, 0, 1) and `args` is α = 0.1. The start is the sum of two Gaussians of
+    width n/10, centred at (0.6n, 0.5n) and (0.5n, 0.4n).
+    """
+    n = count(n)
+    x = np.arange(1, n + 1)[:, None] / n
+    left, right = (np.exp(-100 * (x - c) ** 2) + 0j for c in ([0.6, 0.5], [0.5, 0.4]))
+
+    def dense(t: float, nonlinearity: Any) -> np.ndarray:
+        def slope(y: np.ndarray) -> np.ndarray:
+            hops = _dense.neighbours(y, 0) + _dense.neighbours(y, 1)
+            return 1j * (hops / 2 + nonlinearity * np.abs(y) ** 2 * y)
+
+        return _dense.integrate(slope, left @ right.T, t)
+
+    return Problem(
+        name="discrete nonlinear Schrödinger",
+        field=Partial(_field, stencil([1.0, 0.0, 1.0], n)),
+        y0=LowRank.from_factors(left, right, rank),
+        args=0.1,
+        t0=0.0,
+        t1=1.0,
+        dt0=0.01,
+        integrator=ProjectorSplitting(order=2),
+        dense=dense,
+        dense_cost=15_000 * n**2,
+    )
