@@ -68,13 +68,18 @@ def is_usable(result: RESULTS) -> Any:
     return is_okay(result) | (result == RESULTS.max_steps_reached)
 
 
+def of_member(result: RESULTS, member: int) -> RESULTS:
+    """One code of a batch, in the form that `RESULTS[code]` can put into words."""
+    return jax.tree.map(lambda x: np.asarray(np.ravel(x)[member]), result)
+
+
 def raise_on_failure(result: RESULTS, time: Any) -> None:
     """Raise for the first member that failed, naming the time. Not for tracers."""
     fine = np.ravel(is_okay(result))
     if fine.all():
         return
     member = int(np.argmin(fine))
-    code = jax.tree.map(lambda x: np.ravel(x)[member], result)
+    code = of_member(result, member)
     where = f"t = {np.broadcast_to(np.ravel(time), fine.shape)[member]:.6g}"
     if fine.size > 1:
         where += f" for member {member} of the batch"

@@ -102,7 +102,7 @@ class BasisProblem(Subproblem):
                 parts.append(arrays.scale(term.weight, a._apply(rows) if a else rows))
                 continue
             if leaf.core is self.q and self.q.ndim == 2:
-                small = next(x.T for x in overlaps if x is not None)
+                small = arrays.transposed(next(x for x in overlaps if x is not None))
             else:
                 tested = arrays.mode_products(leaf.core, overlaps)
                 small = _against(self.q, tested, self.mode)

@@ -105,11 +105,12 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def transposed(small: Array) -> Array:
-    """A transpose that XLA may not fold into the next product.
+    """A transpose that XLA may not fold into the products before and after it.
 
-    On a CPU, a product whose left operand is transposed is three times slower.
+    On a CPU, a product whose left operand is transposed is three times slower, and one
+    with its operands swapped is no longer seen to repeat an earlier one.
     """
-    return lax.optimization_barrier(small.T)
+    return lax.optimization_barrier(lax.optimization_barrier(small).T)
 
 
 def coordinates(

@@ -9,7 +9,7 @@ import numpy as np
 from .._algebra import summary
 from .._algebra.state import State
 from .._linalg import arrays
-from .._results import RESULTS, is_okay
+from .._results import RESULTS, is_okay, of_member
 
 
 class Solution(eqx.Module):
@@ -68,7 +68,7 @@ class Solution(eqx.Module):
     def _verdict(self, times: np.ndarray) -> str:
         okay = np.ravel(is_okay(self.result))
         member = int(np.argmin(okay))
-        code = jax.tree.map(lambda x: np.ravel(x)[member], self.result)
+        code = of_member(self.result, member)
         members = f" ({okay.size} members)" if times.ndim else ""
         if okay.all():
             stopped = np.any(self.result == RESULTS.event_occurred)

@@ -1,0 +1,124 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from lowrank_jax._linalg import qr
+from lowrank_jax._linalg.basis import damped_inverse, span
+from lowrank_jax._linalg.staging import hoist, is_affine
+from lowrank_jax._linalg.subspace import dominant, svd
+from tests.oracles import central_difference, error, normal, orthonormal
+
+compiled_span = jax.jit(span)
+
+
+def awkward_rows(rng, k, n, dtype):
+    mixed = orthonormal(rng, k, k, dtype)
+    basis = orthonormal(rng, n, k, dtype).T
+    local = np.zeros((k, n), dtype)
+    local[:, ::64] = normal(rng, k, len(local[0, ::64]), dtype=dtype)
+    twins = basis.copy()
+    twins[1] = twins[0] + 1e-10 * basis[2]
+    yield basis
+    yield np.logspace(0, -17, k)[:, None] * basis
+    yield mixed * np.logspace(0, -17, k) @ basis
+    yield np.logspace(-17, 0, k)[:, None] * basis
+    yield np.outer(mixed[0], basis[0])
+    yield local
+    yield twins
+    yield np.eye(k, n) * (np.arange(k) == 1)[:, None]
+    yield basis * float(np.finfo(dtype).max) ** 0.8
+    yield basis * float(np.finfo(dtype).tiny) ** 0.7
+
+
+@pytest.mark.parametrize(
+    ("k", "n", "dtype"),
+    [(6, 20, complex), (6, 700, float), (24, 700, complex), (6, 700, np.float32)],
+)
+def test_span_is_orthonormal_and_holds_its_rows(rng, k, n, dtype):
+    eps = np.finfo(dtype).eps
+    for rows in awkward_rows(rng, k, n, dtype):
+        q = np.asarray(compiled_span(rows.astype(dtype)))
+        rows = rows / np.abs(rows).max()
+        assert np.abs(q @ q.conj().T - np.eye(k)).max() < 50 * eps
+        assert error(rows @ q.conj().T @ q, rows) < 200 * eps
+
+
+def test_span_of_nothing_is_its_fill(rng):
+    fill = orthonormal(rng, 700, 6).T
+    assert error(compiled_span(np.zeros((6, 700)), fill), fill) < 1e-14
+
+
+def test_the_product_path_needs_no_fall_back_on_graded_rows(rng):
+    rows = np.logspace(0, -14, 8)[:, None] * orthonormal(rng, 900, 8).T
+    rows = np.tril(normal(rng, 8, 8), -1) / 9 @ rows + rows
+    q, accurate = jax.jit(qr._sketched_cholesky)(rows)
+    assert accurate
+    assert np.abs(q @ q.T - np.eye(8)).max() < 1e-14
+
+
+def test_damped_inverse(rng):
+    matrix = normal(rng, 7, 4, dtype=complex)
+    assert error(jax.jit(damped_inverse)(matrix), np.linalg.pinv(matrix)) < 1e-8
+
+
+def _span_projector(matrix):
+    q = span(matrix[:3])
+    return q.conj().T @ q
+
+
+def _dominant_projector(matrix):
+    rows = dominant(matrix, svd(matrix), 3)
+    return rows.T @ rows.conj()
+
+
+def _leading(matrix):
+    u = np.linalg.svd(matrix)[0][:, :3]
+    return u @ u.conj().T
+
+
+@pytest.mark.parametrize(
+    ("ours", "oracle", "shape"),
+    [
+        (_span_projector, lambda a: np.linalg.pinv(a[:3]) @ a[:3], (5, 7)),
+        (_dominant_projector, _leading, (5, 7)),
+        (_dominant_projector, _leading, (7, 5)),
+    ],
+)
+def test_two_derivatives_of_a_subspace(rng, ours, oracle, shape):
+    """Singular values repeat on both sides of the cut, where an SVD has no derivative."""
+    u, v = (orthonormal(rng, n, 5, complex) for n in shape)
+    a, d = u * [3, 2, 2, 0.5, 0.5] @ v.T, normal(rng, *shape, dtype=complex)
+    first = lambda s: jax.jvp(lambda s: ours(a + s.astype(complex) * d), (s,), (1.0,))[
+        1
+    ]
+    got = jax.jit(lambda s: jax.jvp(first, (s,), (1.0,)))(0.0)
+    slope = lambda s: central_difference(lambda s: oracle(a + s * d), s, 1e-3)
+    assert error(got[0], slope(0.0)) < 1e-8
+    assert error(got[1], central_difference(slope, 0.0, 1e-3)) < 1e-7
+
+
+def test_hoist_leaves_only_what_varies():
+    def outer(a, x):
+        inner = hoist(lambda x: (a @ a) @ x, x)
+        assert str(jax.make_jaxpr(inner)(x)).count("dot_general") == 1
+        return inner(x)
+
+    a = np.arange(4.0).reshape(2, 2)
+    assert error(jax.jit(outer)(a, a[0]), a @ a @ a[0]) == 0
+
+
+@pytest.mark.parametrize(
+    ("fn", "expected"),
+    [
+        (lambda x: jnp.roll(x, 1) * 3 + x.sum() + 1, True),
+        (lambda x: jnp.fft.ifft(jnp.fft.fft(x)).real[::-1] / 2, True),
+        (lambda x: x * x, False),
+        (lambda x: 1 / x, False),
+        (lambda x: x + jnp.sign(x), False),
+        (lambda x: x * jax.lax.stop_gradient(x), False),
+        (lambda x: x.astype(int).astype(float), False),
+    ],
+)
+def test_is_affine(fn, expected):
+    assert is_affine(fn, jnp.ones(4)) == expected
