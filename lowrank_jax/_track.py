@@ -1,0 +1,235 @@
+"""Follow a given sequence of matrices or tensors by its increments."""
+
+import os
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from ._algebra.expression import Expression, Factored
+from ._algebra.lowrank import LowRank
+from ._algebra.state import State
+from ._algebra.tucker import Tucker
+from ._fields.equation import Equation
+from ._fields.kinds import Increments
+from ._integrators.base import AbstractIntegrator
+from ._integrators.bug import BUG
+from ._integrators.step import Report
+from ._linalg import arrays
+from ._linalg.staging import is_transformed
+from ._results import RESULTS, raise_on_failure
+from ._solve.solution import Solution
+from ._solve.solve import _raising
+from ._states.construct import check_ranks
+from ._states.factors import Factors
+
+
+def track(
+    snapshots: Any, rank: Any, integrator: Any = BUG(), *, throw: bool = True
+) -> Solution:
+    """Follow given matrices or tensors in low-rank form, one step for each increment.
+
+    Only the first snapshot is decomposed. Each later one costs a few products with its
+    difference from the last, O(m n r), where an SVD costs O(m n min(m, n)). `BUG`,
+    `ProjectorSplitting` and `AugmentedBUG` are exact on data of that rank. Otherwise the
+    error exceeds the best possible, and can build up when snapshots are far apart.
+
+    Args:
+        snapshots: An array or a state with time first, a memory-mapped array, the name
+            of a .npy file, or an iterable of arrays or states. A JAX array is followed
+            in one compiled loop, also under `jit`, `vmap` and `grad`. Anything else is
+            read as needed, holding two snapshots and their difference at a time.
+        rank: The rank, or with a `Truncation` that of the first snapshot.
+        integrator: For example `AugmentedBUG(truncation=...)`, to let the rank adapt.
+        throw: Whether a failure, such as a NaN in the data, raises an error.
+
+    Returns:
+        A solution with one `LowRank` or `Tucker` for each snapshot, and `ts` 0, 1, 2, …
+    """
+    if not isinstance(integrator, AbstractIntegrator):
+        raise TypeError(
+            "`integrator` must be an integrator such as `lr.BUG()`, got "
+            f"{type(integrator).__name__}."
+        )
+    if isinstance(snapshots, str | os.PathLike):
+        snapshots = _mapped(snapshots)
+    transformed = is_transformed()
+    whole = isinstance(snapshots, jax.Array | State)
+    if whole or isinstance(snapshots, np.ndarray):
+        _check_series(snapshots)
+    if whole or (transformed and isinstance(snapshots, np.ndarray)):
+        series = _as_snapshot(snapshots)
+        rows = _scanned(integrator, series, check_ranks(rank, series.shape[1:]))
+    else:
+        rows = _streamed(integrator, _read(snapshots), rank, throw)
+    solution = _packed(*rows)
+    if throw and arrays.is_traced(solution):
+        return _raising(solution)
+    if throw:
+        _raise_on_failure(solution.result, int(solution.stats["final_time"]))
+    return solution
+
+
+def _mapped(path: Any) -> np.ndarray:
+    with open(path, "rb") as file:
+        if file.read(6) != np.lib.format.MAGIC_PREFIX:
+            raise ValueError(
+                f"`snapshots` names {os.fspath(path)!r}, which is not a .npy file. For "
+                "another format, pass an iterator that reads one snapshot at a time."
+            )
+    return np.load(path, mmap_mode="r")
+
+
+def _check_series(series: Any) -> None:
+    one_lead = not isinstance(series, State) or len(series._batch_shape) == 1
+    if series.ndim < 3 or not len(series) or not one_lead:
+        raise ValueError(
+            "`snapshots` must have one time axis, not empty, and then at least two more, "
+            f"got shape {series.shape}."
+        )
+
+
+def _as_snapshot(x: Any) -> Any:
+    return x if isinstance(x, State) else arrays.inexact(x, "snapshots")
+
+
+def _read(snapshots: Any) -> Iterator[Any]:
+    """The snapshots on the device, checked to be alike."""
+    if not isinstance(snapshots, Iterable):
+        raise TypeError(
+            "`snapshots` must be an array or an iterable of arrays, got "
+            f"{type(snapshots).__name__}."
+        )
+    first = None
+    for k, x in enumerate(snapshots):
+        # A copy, since a reader may fill the same buffer again.
+        x = _as_snapshot(np.array(x) if isinstance(x, np.ndarray) else x)
+        kind = f"rank {x.rank}" if isinstance(x, State) else "dense"
+        found = f"shape {x.shape}, {x.dtype}, {kind}"
+        first = first or found
+        if x.ndim < 2:
+            raise ValueError(f"A snapshot must have at least two axes, got {found}.")
+        if found != first:
+            raise ValueError(
+                f"All `snapshots` must be like the first ({first}), but snapshot {k} "
+                f"has {found}."
+            )
+        yield x
+
+
+def _raise_on_failure(result: RESULTS, index: int) -> None:
+    if (result == RESULTS.not_finite) | (result == RESULTS.start_not_finite):
+        raise ValueError(
+            f"Tracking stopped at snapshot {index}: it holds NaN or inf, or the state "
+            "overflowed."
+        )
+    raise_on_failure(result, index)
+
+
+def _ramp(t: Array, change: Expression) -> Any:
+    # The weight stays outside the products, so both ends of a step share them.
+    return t * change
+
+
+def _line(change: Any) -> tuple[Equation, Array, Array]:
+    """A straight line that rises by `change`, and its start and end times."""
+    x = (
+        change._expression()
+        if isinstance(change, Factored)
+        else Expression.dense(change)
+    )
+    t0, t1 = jnp.arange(2, dtype=x.terms[0].precision)
+    return Equation(Increments(_ramp), x), t0, t1
+
+
+def _row(y: Factors, report: Report) -> tuple:
+    kind = LowRank if len(y.bases) == 2 else Tucker
+    return kind._from_factors(y.completed()), y.active_ranks(), report
+
+
+@eqx.filter_jit
+def _first(integrator: AbstractIntegrator, a: Any, ranks: tuple[int, ...]) -> tuple:
+    with arrays.numerics():
+        y = Tucker.from_dense(a, ranks)._factors()
+        y, report = integrator._start(*_line(a), y)
+        return y, _row(y, report)
+
+
+@eqx.filter_jit
+def _next(integrator: AbstractIntegrator, y: Factors, before: Any, after: Any) -> tuple:
+    with arrays.numerics():
+        y, report = integrator._step(*_line(after - before), y)
+        if getattr(integrator, "symmetry", None):
+            # A step sees only the core's symmetry, and a start checks the whole data.
+            check = integrator._start(*_line(after), y)[1]
+            report = report.then(check)
+        return y, _row(y, report)
+
+
+@eqx.filter_jit
+def _scanned(integrator: AbstractIntegrator, series: Any, ranks: tuple) -> PyTree:
+    at = lambda k: jax.tree.map(lambda x: x[k], series)
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def step(carry: tuple, after: Any) -> tuple:
+        y, row = _next(integrator, *carry, after)
+        return (y, after), row
+
+    y, first = _first(integrator, at(0), ranks)
+    rest = lax.scan(step, (y, at(0)), at(slice(1, None)))[1]
+    return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, rest)
+
+
+def _streamed(
+    integrator: AbstractIntegrator, snapshots: Iterator[Any], rank: Any, throw: bool
+) -> PyTree:
+    y, before, rows = None, None, []
+    for after in snapshots:
+        if y is None:
+            y, row = _first(integrator, after, check_ranks(rank, after.shape))
+        else:
+            y, row = _next(integrator, y, before, after)
+        if not arrays.is_traced(row):
+            # Waiting here also keeps queued steps from holding on to their snapshots.
+            row = jax.device_get(row)
+            if throw:
+                _raise_on_failure(row[2].result, len(rows))
+        before = after
+        rows.append(row)
+    if not rows:
+        raise ValueError("`snapshots` is empty. An iterator can be read only once.")
+    stack = jnp.stack if arrays.is_traced(rows) else np.stack
+    return jax.tree.map(lambda *xs: stack(xs), *rows)
+
+
+@jax.jit
+def _packed(ys: State, ranks: Array, reports: Report) -> Solution:
+    ts = jnp.arange(len(ranks), dtype=float)
+    fine = reports.result == RESULTS.successful
+    last = jnp.where(jnp.all(fine), len(ts) - 1, jnp.argmin(fine)).astype(np.int32)
+    reached = jnp.arange(len(ts), dtype=np.int32) <= last
+    capped = reports.capped & reached
+    stats = {
+        "num_steps": last,
+        "num_accepted_steps": last,
+        "num_rejected_steps": jnp.zeros_like(last),
+        "final_time": ts[last],
+        "dropped_norm": jnp.sum(reports.dropped, where=reached),
+        "max_rank_reached": jnp.any(capped),
+        "max_rank_time": jnp.min(jnp.where(capped, ts, jnp.inf)),
+        "max_rank_dropped": jnp.sum(reports.dropped, where=capped),
+    }
+
+    def blanked(x: Array) -> Array:
+        fill = jnp.inf if jnp.issubdtype(x.dtype, jnp.inexact) else 0
+        return jnp.where(lax.expand_dims(reached, range(1, x.ndim)), x, fill)
+
+    ranks = ranks[:, 0] if isinstance(ys, LowRank) else ranks
+    times, ys, ranks = jax.tree.map(blanked, (ts, ys, ranks))
+    result = jax.tree.map(lambda x: x[last], reports.result)
+    return Solution(ts[0], ts[-1], times, ys, ranks, stats, result, None)
