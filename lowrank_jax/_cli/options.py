@@ -1,0 +1,131 @@
+"""The options of the command line. All are checked before anything is solved."""
+
+import argparse
+import functools
+import math
+import os
+from typing import Any
+
+from .. import comparison, problems
+from .._integrators.augmented import AugmentedBUG
+from .._integrators.bug import BUG
+from .._integrators.midpoint import MidpointBUG
+from .._integrators.parallel import ParallelBUG
+from .._integrators.runge_kutta import RKBUG
+from .._integrators.splitting import ProjectorSplitting
+
+PROBLEMS = {
+    "given-matrix": problems.given_matrix,
+    "imaginary-time": problems.imaginary_time,
+    "imaginary-time-3d": functools.partial(problems.imaginary_time, d=3),
+    "schrodinger": problems.schrodinger,
+    "landau-damping": problems.landau_damping,
+    "two-stream": problems.two_stream,
+    "lyapunov": problems.lyapunov,
+    "riccati": problems.riccati,
+    "allen-cahn": problems.allen_cahn,
+    "nonlinear-schrodinger": problems.nonlinear_schrodinger,
+    "burgers": problems.burgers,
+}
+
+# Each is given the substep that suits the problem.
+INTEGRATORS = {
+    "bug": BUG,
+    "splitting": ProjectorSplitting,
+    "strang": functools.partial(ProjectorSplitting, order=2),
+    "augmented": AugmentedBUG,
+    "parallel": ParallelBUG,
+    "midpoint": MidpointBUG,
+    "rkbug": lambda substep: RKBUG(),
+    "factor-ode": lambda substep: comparison.FactorODE(),
+    "old-basis": comparison.OldBasisBUG,
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> Any:
+        self.exit(2, f"error: {message}\n")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="python -m lowrank_jax",
+        description="Solve a standard problem in low-rank form, and compare the result "
+        "with a dense solution. Each problem has its own defaults.",
+    )
+    add = parser.add_argument
+    add(
+        "problem",
+        nargs="?",
+        default="imaginary-time",
+        choices=PROBLEMS,
+        metavar="problem",
+        help=f"{', '.join(PROBLEMS)} (default: %(default)s)",
+    )
+    add(
+        "--size",
+        type=_size,
+        metavar="N",
+        help="points on each axis; MxN for landau-damping, two-stream and burgers",
+    )
+    add("--rank", type=_whole, metavar="R", help="the rank, for every axis")
+    add("--step", type=_positive, metavar="H", help="the time step")
+    add("--end", type=_positive, metavar="T", help="the final time")
+    add(
+        "--integrator", choices=INTEGRATORS, metavar="NAME", help=", ".join(INTEGRATORS)
+    )
+    add("--float32", action="store_true", help="single precision instead of double")
+    add(
+        "--reference",
+        action=argparse.BooleanOptionalAction,
+        help="whether to run the dense solve (default: unless it is too large)",
+    )
+    add("--save", type=_writable, metavar="PATH", help="write the solution, as .npz")
+    add(
+        "--plot",
+        nargs="?",
+        const=True,
+        type=_writable,
+        metavar="PATH",
+        help="draw the solution and its singular values, in a file or else a window",
+    )
+    return parser
+
+
+def _whole(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a positive integer, got {text!r}")
+    return int(text)
+
+
+def _size(text: str) -> int | tuple[int, ...]:
+    parts = text.split("x")
+    if len(parts) > 2 or not all(p.isdecimal() and int(p) >= 2 for p in parts):
+        raise argparse.ArgumentTypeError(
+            f"expected N or MxN, with integers of at least 2, got {text!r}"
+        )
+    return int(text) if len(parts) == 1 else tuple(map(int, parts))
+
+
+def _positive(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"expected a positive number, got {text!r}")
+    return value
+
+
+def _writable(path: str) -> str:
+    target = os.path.realpath(path)
+    folder, exists = os.path.dirname(target), os.path.exists(target)
+    if path.endswith(os.sep) or (exists and not os.path.isfile(target)):
+        fault = "it is not a regular file"
+    elif not os.path.isdir(folder):
+        fault = f"there is no folder {folder!r}"
+    elif not os.access(folder, os.W_OK) or (exists and not os.access(target, os.W_OK)):
+        fault = "no permission"
+    else:
+        return path
+    raise argparse.ArgumentTypeError(f"cannot write {path!r}: {fault}")

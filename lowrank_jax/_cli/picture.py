@@ -1,0 +1,47 @@
+"""The picture that `--plot` draws. matplotlib is imported only here, when asked for."""
+
+import os
+from typing import Any
+
+from .. import plot
+from .._files import _replacing
+from .._solve.solution import Solution
+
+
+def check(target: str | bool) -> None:
+    """Raise unless a picture can go to `target`: a path, or `True` for a window."""
+    try:
+        from matplotlib import backend_bases, pyplot
+    except ImportError as error:
+        raise ValueError("--plot needs matplotlib: pip install matplotlib") from error
+    if isinstance(target, str):
+        formats = backend_bases.FigureCanvasBase.get_supported_filetypes()
+        if _format(target) not in formats:
+            raise ValueError(
+                f"--plot needs a path that ends in a format such as .png, .pdf or .svg, "
+                f"got {target!r}"
+            )
+    elif pyplot.get_backend().lower() == "agg":
+        raise ValueError("there is no display for a window: use --plot picture.png")
+
+
+def draw(solution: Solution, title: str, target: str | bool) -> None:
+    from matplotlib import pyplot
+
+    figure: Any = pyplot.figure(figsize=(10, 4), layout="constrained")
+    try:
+        left, right = figure.subplots(1, 2)
+        figure.suptitle(title)
+        plot.image(solution.ys[-1], ax=left).set_title(f"t = {solution.ts[-1]:.4g}")
+        plot.singular_values(solution, ax=right)
+        if isinstance(target, str):
+            with _replacing(target) as file:
+                figure.savefig(file, format=_format(target), dpi=120)
+        else:
+            pyplot.show()
+    finally:
+        pyplot.close(figure)
+
+
+def _format(path: str) -> str:
+    return os.path.splitext(path)[1][1:].lower()

@@ -1,0 +1,138 @@
+"""Solve the chosen problem, and report its error, time and memory."""
+
+import argparse
+import dataclasses
+import math
+import os
+import sys
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import diffrax
+import jax
+import numpy as np
+import tqdm
+
+from .._files import save
+from .._linalg.memory import check_fits, format_bytes
+from .._solve.solution import Solution
+from ..problems import Problem
+from . import picture
+from .options import INTEGRATORS, PROBLEMS, make_parser
+from .progress import PercentMeter
+
+# Beyond these, a dense solve takes more than about a minute or 2 GB.
+_MOST_OPERATIONS = 5e10
+_MOST_BYTES = 2**27
+_SNAPSHOTS = 51
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0, 1 if the solve failed, or 130 if interrupted. A bad option exits with 2."""
+    parser = make_parser()
+    options = parser.parse_args(argv)
+    jax.config.update("jax_enable_x64", not options.float32)
+    try:
+        _run(options)
+    except (ValueError, TypeError) as error:
+        parser.error(str(error))
+    except (RuntimeError, MemoryError, OSError) as error:
+        print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _run(options: argparse.Namespace) -> None:
+    if options.plot:
+        picture.check(options.plot)
+    paths = [p for p in (options.save, options.plot) if isinstance(p, str)]
+    if len(set(map(os.path.realpath, paths))) < len(paths):
+        raise ValueError(f"--save and --plot name the same file, {options.save!r}")
+    problem = _problem(options)
+    if options.reference:
+        check_fits(problem.y0.shape, problem.y0.dtype)
+    print(problem, flush=True)
+
+    solution = _solve(problem, snapshots=bool(options.plot))
+    if options.save:
+        save(options.save, solution)
+        _say("saved", options.save)
+    _compare(problem, solution.ys[-1], options.reference)
+    if options.plot:
+        picture.draw(solution, problem.name, options.plot)
+        if options.plot is not True:
+            _say("picture", options.plot)
+
+
+def _problem(options: argparse.Namespace) -> Problem:
+    given = {"n": options.size, "rank": options.rank}
+    if options.size is not None:
+        check_fits((int(np.max(options.size)), options.rank or 10), float)
+    problem = PROBLEMS[options.problem](**{k: v for k, v in given.items() if v})
+    integrator: Any = problem.integrator
+    if options.integrator:
+        integrator = INTEGRATORS[options.integrator](integrator.substep)
+    t1 = options.end or problem.t1
+    return dataclasses.replace(
+        problem,
+        integrator=integrator,
+        dt0=options.step or problem.dt0,
+        t1=t1,
+        dense_cost=problem.dense_cost * max(1, t1 / problem.t1),
+    )
+
+
+def _solve(problem: Problem, snapshots: bool) -> Solution:
+    bar: Any = None
+    settings: dict[str, Any] = {
+        "progress_meter": PercentMeter(lambda percent: bar.update(int(percent) - bar.n))
+    }
+    if snapshots:
+        times = np.linspace(problem.t0, problem.t1, _SNAPSHOTS)
+        settings["saveat"] = diffrax.SaveAt(ts=times)
+
+    # The same program, stopped before its first step, compiles it for the timed run.
+    start = time.perf_counter()
+    jax.block_until_ready(problem.solve(max_steps=0, throw=False, **settings))
+    compiling = time.perf_counter() - start
+
+    layout = "  solving     {percentage:3.0f}% |{bar:30}| {remaining} left"
+    with tqdm.tqdm(total=100, bar_format=layout, leave=False) as bar:
+        start = time.perf_counter()
+        solution = jax.block_until_ready(problem.solve(**settings))
+        solving = time.perf_counter() - start
+        jax.effects_barrier()
+    print("Result")
+    steps = int(solution.stats["num_steps"])
+    _say(
+        "solve",
+        f"{solving:.3g} s for {steps:,} steps, after {compiling:.1f} s to compile",
+    )
+    return solution
+
+
+def _compare(problem: Problem, y: Any, wanted: bool | None) -> None:
+    size = math.prod(y.shape) * np.promote_types(y.dtype, float).itemsize
+    large = size > _MOST_BYTES or problem.dense_cost > _MOST_OPERATIONS
+    if wanted is False:
+        _say("error", "not measured")
+    elif large and not wanted:
+        _say(
+            "error",
+            f"not measured: a dense solve on arrays of {format_bytes(size)} is too "
+            "large (--reference insists)",
+        )
+    else:
+        start = time.perf_counter()
+        reference = problem.reference()
+        seconds = time.perf_counter() - start
+        error = np.linalg.norm(np.asarray(y.to_dense()) - reference)
+        error /= np.linalg.norm(reference)
+        _say("error", f"{error:.2e}, relative to a dense reference ({seconds:.2g} s)")
+
+
+def _say(label: str, text: str) -> None:
+    print(f"  {label:10}  {text}", flush=True)
