@@ -10,16 +10,13 @@ from jaxtyping import Array
 from .._algebra.expression import Expression
 from .._linalg import arrays
 from .._linalg.arrays import coordinates, matmul
-from .._linalg.basis import join, span
 from .._linalg.control import bounded_while, update_if
+from .._linalg.subspace import dominant, svd
 from .._states.factors import Factors
 from .adaptive import at_narrowest
 from .augmented import AbstractAugmenting
-from .bases import Update, update_bases
+from .bases import Update, enlarge, update_bases
 from .step import Step
-
-# A step is repeated if h times the field's unseen part exceeds this many tolerances.
-_REJECTION = 3.0
 
 
 class ParallelBUG(AbstractAugmenting):
@@ -54,7 +51,7 @@ class ParallelBUG(AbstractAugmenting):
             ranks, room = start.active_ranks(), start.active_ranks() < np.int32(widths)
             unseen = jnp.abs(step.t1 - step.t0) * _unseen(step, start, wide)
             doubled = end.active_ranks() >= 2 * ranks
-            missed = unseen > _REJECTION * self._tolerance(step, wide)
+            missed = unseen > self._tolerance(step, wide)
             again = jnp.any(room & (doubled | missed))
             return update_if(
                 again, lambda _: _enlarged(start, update, widths), end
@@ -78,8 +75,7 @@ def _assemble(step: Step, y: Factors, update: Update) -> Factors:
     overlaps = list(map(coordinates, y.bases, new))
     blocks = [arrays.mode_products(step.galerkin(y).core, overlaps)]
     for mode, k in enumerate(update.ks):
-        inside = coordinates(k, new[mode])
-        outside = inside - matmul(coordinates(inside, overlaps[mode]), overlaps[mode])
+        outside = _new_part(k, new[mode], overlaps[mode])
         matrices = [outside if i == mode else m for i, m in enumerate(overlaps)]
         blocks.append(arrays.mode_products(y.isolate(mode)[0], matrices))
     return update.y._replace(core=arrays.total(blocks))
@@ -97,10 +93,16 @@ def _unseen(step: Step, y: Factors, wide: Factors) -> Array:
 
 
 def _enlarged(y: Factors, update: Update, widths: tuple[int, ...]) -> Factors:
-    bases, counts = [], []
-    for mode, (k, width) in enumerate(zip(update.ks, widths)):
-        rows, count = join([y.bases[mode], k], [y.active(mode), y.isolated_rank(mode)])
-        assert count is not None
-        counts.append(jnp.minimum(count, width))
-        bases.append(span(rows[:width], count=counts[-1]))
-    return y.moved_to(bases, jnp.stack(counts)).resized(widths)
+    """Y with as many of each K's strongest new directions as the widths have room for."""
+    blocks, ranks = [], y.active_ranks()
+    for mode, (k, basis) in enumerate(zip(update.ks, update.y.bases)):
+        new = _new_part(k, basis, coordinates(y.bases[mode], basis)).T
+        count = jnp.minimum(ranks[mode], widths[mode] - ranks[mode])
+        blocks.append([(matmul(dominant(new, svd(new), len(k), count), basis), count)])
+    return enlarge(y, blocks).resized(widths)
+
+
+def _new_part(k: Array, basis: Array, old: Array) -> Array:
+    """K's coordinates in the new `basis`, less its part in the old one."""
+    inside = coordinates(k, basis)
+    return inside - matmul(coordinates(inside, old), old)

@@ -1,6 +1,6 @@
 """BUG integrators of higher order, from explicit Runge–Kutta tableaus."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import numpy as np
@@ -20,7 +20,7 @@ class RKBUG(AbstractTruncating):
     """A BUG step for each stage of an explicit Runge–Kutta method; matrices and tensors.
 
     It has the order of the tableau, down to the error of the rank, and is robust to small
-    singular values. With s stages its bases grow to 2s times the rank before each
+    singular values. With s stages its bases grow to about s + 1 times the rank before each
     truncation. Like any explicit method it needs small steps on stiff problems.
 
     Nobile and Riffaud (2025).
@@ -52,34 +52,39 @@ class RKBUG(AbstractTruncating):
         if self.truncation is not None:
             limits = self.truncation._widths(y.shape)
             widths = [min(2 * w, limit) for w, limit in zip(widths, limits)]
-        done = []
+        done: list[_Stage] = []
         for node, weights in rows:
             point = y
             if done:
                 # What a stage drops never reaches the result but through h F.
-                point = self._truncated(
-                    step.fresh(), _combine(step, y, weights, done), widths
-                )
-            done.append(
-                (point, step.equation.value(step.time(node), Expression.of(point)))
-            )
+                wide = _combine(step, y, weights, done)
+                point = self._truncated(step.fresh(), wide, widths)
+            value = step.equation.value(step.time(node), Expression.of(point))
+            done.append(_Stage(point, value, set(np.flatnonzero(weights))))
         return _combine(step, y, tableau.b_sol if tableau else [1.0], done)
 
 
-def _combine(step: Step, y: Factors, weights: Any, done: list) -> Factors:
+class _Stage(NamedTuple):
+    """Yⱼ, F(Yⱼ), and the earlier stages that Yⱼ was made from."""
+
+    point: Factors
+    value: Expression
+    sources: set
+
+
+def _combine(step: Step, y: Factors, weights: Any, done: list[_Stage]) -> Factors:
     """Y₀ + h Σ wⱼ Fⱼ in bases that span U₀ and each Uⱼ and FⱼVⱼ."""
-    used = [(float(w), *stage) for w, stage in zip(weights, done) if w != 0]
+    used = set(np.flatnonzero(weights))
     blocks = [[] for _ in y.modes]
-    for _, point, value in used:
+    for point, value, sources in (done[j] for j in sorted(used)):
         for mode in y.modes:
-            if point is not y:
+            # Uⱼ already lies in the span of its sources' blocks.
+            if not sources <= used:
                 blocks[mode].append((point.bases[mode], point.active(mode)))
-            problem = BasisProblem(
-                step.equation, point.bases, mode, point.isolate(mode)[0]
-            )
-            slope = problem.restrict(value).astype(y.core.dtype)
-            blocks[mode].append((slope, point.isolated_rank(mode)))
+            q = point.isolate(mode)[0]
+            slope = BasisProblem(step.equation, point.bases, mode, q).restrict(value)
+            blocks[mode].append((slope.astype(y.core.dtype), point.isolated_rank(mode)))
     wide = enlarge(y, blocks)
-    slope = arrays.total(w * value._contract(wide.bases) for w, _, value in used)
-    change = arrays.scale(step.t1 - step.t0, slope.astype(y.core.dtype))
+    slopes = [float(weights[j]) * done[j].value._contract(wide.bases) for j in sorted(used)]
+    change = arrays.scale(step.t1 - step.t0, arrays.total(slopes).astype(y.core.dtype))
     return wide._replace(core=wide.core + change)

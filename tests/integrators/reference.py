@@ -101,7 +101,7 @@ def heun_bug(f, t0, t1, u, s, v):
     project = lambda x, p, q: _truncated(p, h(p) @ x @ q, q, len(s))
     u1, s1, v1 = project(y + (t1 - t0) * a, *bases)
     b = f(t1, u1 @ s1 @ h(v1))
-    bases = _orth(u, a @ v, u1, b @ v1), _orth(v, h(a) @ u, v1, h(b) @ u1)
+    bases = _orth(u, a @ v, b @ v1), _orth(v, h(a) @ u, h(b) @ u1)
     return project(y + (t1 - t0) / 2 * (a + b), *bases)
 
 

@@ -144,14 +144,14 @@ def _quadratic(t, y, m):
 @pytest.mark.parametrize(
     ("integrator", "order", "counts"),
     [
-        (lr.BUG(), 1, (40, 80, 160)),
+        (lr.BUG(), 1, (640, 1280, 2560)),
         (lr.AugmentedBUG(diffrax.Euler()), 1, (40, 80, 160)),
-        (lr.ParallelBUG(), 1, (40, 80, 160)),
+        (lr.ParallelBUG(), 1, (640, 1280, 2560)),
         (lr.MidpointBUG(diffrax.Heun()), 2, (20, 40, 80)),
         (lr.RKBUG(diffrax.Euler()), 1, (40, 80, 160)),
         (lr.RKBUG(diffrax.Heun()), 2, (20, 40, 80)),
         (lr.RKBUG(diffrax.Bosh3()), 3, (20, 40, 80)),
-        (lr.RKBUG(), 4, (16, 32, 64)),
+        (lr.RKBUG(), 4, (8, 16, 32)),
     ],
     ids=lambda x: type(x).__name__ if hasattr(x, "step") else None,
 )
@@ -175,26 +175,14 @@ def test_order_with_singular_values_down_to_1e_12(rng, integrator, order, counts
         (lr.ProjectorSplitting(), 1, MATRIX),
         (lr.ProjectorSplitting(order=2), 2, MATRIX),
         (lr.ProjectorSplitting(order=2), 2, TENSOR),
-        (lr.MidpointBUG(), 2, (14, 13, 12)),
         (lr.ParallelBUG(), 1, TENSOR),
         (lr.comparison.FactorODE(), 4, MATRIX),
     ],
-    ids=["lie", "strang", "strang-tucker", "midpoint-tucker", "parallel-tucker", "rk4"],
+    ids=["lie", "strang", "strang-tucker",  "parallel-tucker", "rk4"],
 )
 def test_order_towards_the_projected_equation(rng, integrator, order, shape):
     """The limit of small steps is the dense solution of Y′ = P(Y) F(Y)."""
-    m, y0 = (
-        model(
-            shape,
-            p=(
-                1,
-                0 if order == 2 and shape[0] == 14 and len(shape) == 3 else 0.7,
-                0,
-                0,
-            ),
-        ),
-        state(rng, shape, 2),
-    )
+    m, y0 = model(shape, p=(1, 0.7, 0, 0)), state(rng, shape, 2)
     f = on_arrays(linear, m)
 
     def projected(t, y, _):
@@ -218,9 +206,16 @@ def test_order_towards_the_projected_equation(rng, integrator, order, shape):
         error(lr.solve(linear, integrator, 0, 0.5, 0.5 / c, y0, m).ys[-1], exact)
         for c in counts
     ]
-    measured = fitted_order(1 / counts, errors)
-    assert measured > order - 0.2
-    assert measured < order + 0.2 or isinstance(integrator, lr.MidpointBUG)
+    assert abs(fitted_order(1 / counts, errors) - order) < 0.2
+
+
+def test_order_of_the_midpoint_rule_on_tensors(rng):
+    shape, steps = (14, 13, 12), 1 / np.array([16, 32, 64])
+    m, y0 = model(shape, p=(1, 0, 0, 0)), state(rng, shape, 2, decay=1e-6)
+    exact = integrate(on_arrays(linear, m), 0, 0.5, dense(y0))
+    method = lr.MidpointBUG(diffrax.Heun())
+    errors = [error(lr.solve(linear, method, 0, 0.5, h, y0, m).ys[-1], exact) for h in steps]
+    assert abs(fitted_order(steps, errors) - 2) < 0.2
 
 
 def test_step_is_one_step_of_solve(rng):

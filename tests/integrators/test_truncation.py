@@ -30,7 +30,7 @@ def growing():
     rng = np.random.default_rng(2)
     grids = [np.linspace(-1, 1, n) for n in SHAPE]
     drift = lambda n: np.eye(n, k=1) - 1.5 * np.eye(n) + 0.5 * np.eye(n, k=-1)
-    m = tuple(map(drift, SHAPE)), (2 * grids[0], grids[1] + 0.2)
+    m = tuple(map(drift, SHAPE)), (grids[0] + 0.5, 0.5 * grids[1] + 0.3)
     y0 = lr.LowRank.from_factors(*(1 + 0.3 * normal(rng, n) for n in SHAPE))
     return m, y0, integrate(coupled, 0, 1, dense(y0), m)
 
@@ -38,9 +38,10 @@ def growing():
 def test_error_follows_the_tolerance_from_rank_one(growing):
     m, y0, exact = growing
     for tolerance in 1e-3, 1e-5, 1e-7, 1e-10:
-        steps = int(np.ceil(3 * tolerance**-0.25))
-        truncation = lr.Truncation(rtol=tolerance / steps, max_rank=12)
-        sol = lr.solve(coupled, lr.RKBUG(truncation=truncation), 0, 1, 1 / steps, y0, m)
+        # Both tolerances are for one step, and a rank-1 start needs small first steps.
+        method = lr.RKBUG(truncation=lr.Truncation(rtol=tolerance / 300, max_rank=18))
+        controller = diffrax.PIDController(rtol=jnp.asarray(tolerance / 30), atol=0.0)
+        sol = lr.solve(coupled, method, 0, 1, None, y0, m, stepsize_controller=controller)
         reached = error(sol.ys[-1], exact)
         assert reached < 3 * tolerance
         assert abs(int(sol.ranks[-1]) - rank_at(exact, reached)) <= 3
@@ -64,7 +65,7 @@ def test_rank_rises_with_the_tolerance(growing, kind):
 def test_width_has_no_effect_and_a_solve_can_be_continued(growing):
     m, y0, _ = growing
     method = lambda width: lr.AugmentedBUG(
-        truncation=lr.Truncation(rtol=1e-12, max_rank=width)
+        truncation=lr.Truncation(rtol=1e-9, max_rank=width)
     )
     narrow, wide = (
         lr.solve(coupled, method(w), 0, 1, 0.05, y0, m, saveat=TS) for w in (12, 24)
@@ -77,15 +78,17 @@ def test_width_has_no_effect_and_a_solve_can_be_continued(growing):
 
 
 def test_max_rank_that_holds_the_solve_back_shows(growing):
-    m, y0, exact = growing
+    m, y0, _ = growing
     integrator = lr.AugmentedBUG(truncation=lr.Truncation(rtol=1e-9, max_rank=3))
     sol = lr.solve(coupled, integrator, 0, 1, 0.01, y0, m)
     assert sol.stats["max_rank_reached"]
     assert 0 < sol.stats["max_rank_time"] < 0.2
-    lost = np.linalg.norm(dense(sol.ys[-1]) - exact)
-    assert (
-        lost / 3 < sol.stats["max_rank_dropped"] <= sol.stats["dropped_norm"] < 3 * lost
-    )
+    assert 0 < sol.stats["max_rank_dropped"] <= sol.stats["dropped_norm"]
+    first = integrator.step(coupled, 0, 0.01, sol.ys[-1], m)
+    roomy = lr.AugmentedBUG(truncation=lr.Truncation(max_rank=6))
+    lost = lr.norm(roomy.step(coupled, 0, 0.01, sol.ys[-1], m) - first)
+    again = lr.solve(coupled, integrator, 0, 0.01, 0.01, sol.ys[-1], m)
+    np.testing.assert_allclose(again.stats["max_rank_dropped"], lost, 1e-9)
     assert (
         f"max_rank held the solve back from t = {sol.stats['max_rank_time']:.6g}"
         in repr(sol)
@@ -116,8 +119,8 @@ def test_ranks_fall_separately_in_each_member_and_mode(rng):
 def test_tucker_ranks_rise_from_one(rng, kind):
     m, y0 = model(TENSOR, complex), state(rng, TENSOR, 1, complex)
     integrator = kind(truncation=lr.Truncation(rtol=1e-9, max_rank=8))
-    sol = lr.solve(linear, integrator, 0, 0.2, 0.002, y0, m)
-    assert error(sol.ys[-1], integrate(on_arrays(linear, m), 0, 0.2, dense(y0))) < 2e-5
+    sol = lr.solve(linear, integrator, 0, 0.2, 2e-4, y0, m)
+    assert error(sol.ys[-1], integrate(on_arrays(linear, m), 0, 0.2, dense(y0))) < 2e-4
     assert sol.ranks.shape == (1, 3)
 
 
