@@ -1,8 +1,8 @@
-"""`lr.track` beside a truncated SVD of each snapshot: python benchmarks/track.py [n ...]
+"""`lr.track` beside truncated SVDs of each snapshot: python benchmarks/track.py [n ...]
 
 The data are two drifting, tilted Gaussians on an n×n grid, whose singular values decay
-but never vanish. The full SVD gives the least error that the rank allows. The randomised
-one (Halko, Martinsson and Tropp; 5 extra columns) is the fast way to a truncated SVD.
+but never vanish. The full SVD gives the least error that the rank allows. The
+randomised one, with 5 extra columns, is the fast way to a truncated SVD.
 """
 
 import sys
@@ -73,7 +73,7 @@ def compare(n):
 if __name__ == "__main__":
     sizes = [int(n) for n in sys.argv[1:]] or [256, 1024]
     harness.table(
-        f"{COUNT} snapshots at rank {RANK}; the times of `track` include its SVD of the "
+        f"{COUNT} snapshots at rank {RANK}; `track` is timed with its SVD of the "
         f"first ({harness.machine()})",
         ["n", "method", "ms per snapshot", "speed-up", "error of the last snapshot"],
         [row for n in sizes for row in compare(n)],

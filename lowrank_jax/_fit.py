@@ -73,8 +73,8 @@ def fit(
 
     If the loss or its gradient is not finite, if a solve inside the loss raises, or on
     an interrupt, the fit stops with a warning and still returns the best parameters. A
-    line search backs away from a trial whose loss is not finite, so `throw=False` in the
-    solve lets it survive a step that is too long.
+    line search backs away from a trial whose loss is not finite, so `throw=False` in
+    the solve lets it survive a step that is too long.
 
     Args:
         loss: Maps the parameters to a real scalar.
@@ -227,9 +227,8 @@ def _iterates(objective: Callable, x: PyTree, optimizer: Any) -> Iterator[tuple]
     optimizer = optax.with_extra_args_support(optimizer)
     state = jax.tree.map(_strong, optimizer.init(x))
     searches = _line_search(state) is not None
-    dtype = jax.eval_shape(objective, x).dtype
     # A line search does its sums at the precision of the parameters.
-    working = _line_search(state).value.dtype if searches else dtype
+    working = _line_search(state).value.dtype if searches else jnp.result_type(float)
     value_fn = lambda x: objective(x).astype(working)
 
     def measure(x: PyTree) -> tuple:

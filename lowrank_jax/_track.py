@@ -36,8 +36,8 @@ def track(
 
     Only the first snapshot is decomposed. Each later one costs a few products with its
     difference from the last, O(m n r), where an SVD costs O(m n min(m, n)). `BUG`,
-    `ProjectorSplitting` and `AugmentedBUG` are exact on data of that rank. Otherwise the
-    error exceeds the best possible, and can build up when snapshots are far apart.
+    `ProjectorSplitting` and `AugmentedBUG` are exact on data of that rank. Otherwise
+    the error exceeds the best possible, and can build up when snapshots are far apart.
 
     Args:
         snapshots: An array or a state with time first, a memory-mapped array, the name
@@ -89,7 +89,7 @@ def _check_series(series: Any) -> None:
     one_lead = not isinstance(series, State) or len(series._batch_shape) == 1
     if series.ndim < 3 or not len(series) or not one_lead:
         raise ValueError(
-            "`snapshots` must have one time axis, not empty, and then at least two more, "
+            "`snapshots` must have a time axis, not empty, and at least two more, "
             f"got shape {series.shape}."
         )
 

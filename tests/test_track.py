@@ -90,7 +90,7 @@ def test_stream_holds_two_snapshots_and_compiles_once(rng, caplog):
 def test_factored_snapshots(rng):
     u, v = orthonormal(rng, 9, 2), orthonormal(rng, 7, 2)
     states = [lr.LowRank(u, s, v) for s in normal(rng, 3, 2, 2)]
-    stacked = jax.tree.map(lambda *xs: np.stack(xs), *states)
+    stacked = jax.tree.map(lambda *xs: jnp.stack(xs), *states)
     assert error(lr.track(states, 2).ys, stacked) < 1e-13
 
 

@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 import operator as op
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -44,6 +44,10 @@ def _refusal(what: str) -> TypeError:
     return TypeError(f"{what} cannot stay factored. {WAYS_OUT}")
 
 
+def _is_operand(x: Any) -> bool:
+    return isinstance(x, Factored) or is_scalar(x) or is_array(x)
+
+
 class Factored(eqx.Module):
     """A matrix or tensor held as factors: a state, or an expression in states."""
 
@@ -67,7 +71,7 @@ class Factored(eqx.Module):
         return x._with(term.scaled(weight) for term in x.terms)
 
     def __add__(self, other: Any) -> Any:
-        if not (isinstance(other, Factored) or is_scalar(other) or is_array(other)):
+        if not _is_operand(other):
             return NotImplemented
         x = self._expression()
         z = x._operand(other, "add")
@@ -82,7 +86,9 @@ class Factored(eqx.Module):
         return self
 
     def __sub__(self, other: Any) -> Any:
-        return self + -1 * other
+        if not _is_operand(other):
+            return NotImplemented
+        return self + -self._expression()._operand(other, "subtract")
 
     def __rsub__(self, other: Any) -> Any:
         return -self + other
@@ -117,7 +123,7 @@ class Factored(eqx.Module):
 
     def __pow__(self, power: Any) -> Any:
         if not isinstance(power, int | float | np.integer) or power % 1 or power < 0:
-            raise _refusal(f"`y ** {power}`, where the power is not a fixed whole number,")
+            raise _refusal(f"`y ** {power}`, a power that is not a fixed whole number,")
         if power == 0:
             return self._expression()._operand(1.0, "power")
         return functools.reduce(op.mul, [self] * int(power))
@@ -213,15 +219,16 @@ class Factored(eqx.Module):
 class Expression(Factored):
     """A sum of factored terms that has not been evaluated.
 
-    `frame` holds the bases of the state that it came from, if it still has its shape.
+    `frame` holds the bases of the state that a solve handed to the field, if this came
+    from it and still has its shape.
     """
 
     terms: tuple[Term, ...]
     frame: tuple[Array, ...] | None = None
 
     @staticmethod
-    def of(y: Factors, frame: Sequence[Array] | None = None) -> "Expression":
-        return Expression((Term.of(Leaf(y.core, y.bases)),), tuple(frame or y.bases))
+    def of(y: Factors) -> "Expression":
+        return Expression((Term.of(Leaf(y.core, y.bases)),), tuple(y.bases))
 
     @staticmethod
     def dense(array: Array) -> "Expression":

@@ -17,16 +17,20 @@ from .terms import Term
 
 def normalise(index: Any, shape: Sequence[int]) -> list[Any]:
     """One slice or integer array for each axis. Known indices are checked."""
-    items = []
+    items, mask_sizes = [], {}
     for item in index if isinstance(index, tuple) else (index,):
         if isinstance(item, slice) or item is Ellipsis:
             items.append(item)
             continue
         item = jnp.asarray(item) if arrays.is_traced(item) else np.asarray(item)
         if item.dtype.kind == "b" and isinstance(item, np.ndarray) and item.ndim:
-            items.extend(np.nonzero(item))
+            hits = np.nonzero(item)
+            items.extend(hits)
+            mask_sizes.update(zip(map(id, hits), item.shape))
         elif item.dtype.kind in "iu":
             items.append(item)
+        elif item.size == 0:
+            items.append(item.astype(int))
         else:
             raise IndexError(
                 "A factored value takes integers, slices, `...`, integer arrays and "
@@ -38,11 +42,22 @@ def normalise(index: Any, shape: Sequence[int]) -> list[Any]:
     at = next((i for i, item in enumerate(items) if item is Ellipsis), len(items))
     items[at : at + 1] = [slice(None)] * (len(shape) - given)
     for axis, (item, n) in enumerate(zip(items, shape)):
+        if mask_sizes.get(id(item), n) != n:
+            raise IndexError(
+                f"A mask of size {mask_sizes[id(item)]} does not fit axis {axis} of "
+                f"shape {tuple(shape)}."
+            )
         if isinstance(item, np.ndarray) and np.any((item < -n) | (item >= n)):
             raise IndexError(
                 f"Index {item} is out of range for axis {axis} of size {n}."
             )
     return items
+
+
+def points_position(items: Sequence[Any]) -> int:
+    """As in NumPy, points replace adjacent array indices and otherwise come first."""
+    picked = [i for i, item in enumerate(items) if not isinstance(item, slice)]
+    return picked[0] if picked and picked[-1] - picked[0] < len(picked) else 0
 
 
 def entries(terms: Sequence[Term], index: Any) -> Array:
@@ -75,8 +90,7 @@ def _leaf_entries(leaf: Leaf, items: list[Any]) -> Array:
             output.append(d + mode)
             shape.append(operands[-2].shape[1])
     check_fits(shape, core.dtype)
-    # As in NumPy, the points replace adjacent array indices and otherwise come first.
-    at = picked[0] if picked and picked[-1] - picked[0] < len(picked) else 0
+    at = points_position(items)
     output[at:at] = point_axes
     return jnp.einsum(
         core, list(range(d)), *operands, output, precision=lax.Precision.HIGHEST

@@ -10,7 +10,7 @@ from .._linalg.arrays import conj
 from .._states import construct
 from .._states.factors import Factors
 from .expression import Factored
-from .state import State
+from .state import State, singular_values
 
 
 class LowRank(State):
@@ -47,7 +47,7 @@ class LowRank(State):
             a: A matrix. A factored value or expression is compressed as it is.
             rank: The width of the factors. Above the rank of `a`, it pads with zero
                 singular values along fixed generic directions. Required under `jit`,
-                `vmap` and `grad`. With neither argument, only rounding noise is dropped.
+                `vmap` and `grad`. Without it or `rtol`, only rounding noise is dropped.
             rtol: Drop a tail of Frobenius norm at most `rtol` times that of `a`.
         """
         a = a if isinstance(a, Factored) else arrays.inexact(a, "a")
@@ -61,6 +61,10 @@ class LowRank(State):
     @classmethod
     def from_factors(cls, x: Any, z: Any, rank: Any = None) -> "LowRank":
         """The matrix x zᴴ, at a cost linear in its sizes.
+
+        Derivatives need independent columns, since the bases cannot turn toward a
+        column that is zero. For an amplitude that may be 0, write `a * from_factors(x,
+        z)` in place of `from_factors(a * x, z)`.
 
         Args:
             x: An m×k matrix or a vector.
@@ -84,14 +88,14 @@ class LowRank(State):
 
     def singular_values(self) -> Float[Array, "*batch r"]:
         """In falling order."""
-        return jnp.linalg.svd(self.s, compute_uv=False)
+        return singular_values(self.s)
 
     @property
     def T(self) -> "LowRank":
         """The transpose of each matrix."""
         return LowRank(conj(self.v), self.s.mT, conj(self.u))
 
-    def _parts(self) -> tuple[Array, tuple[Array, ...]]:
+    def _parts(self) -> tuple[Any, Any]:
         return self.s, (self.u, self.v)
 
     def _factors(self) -> Factors:

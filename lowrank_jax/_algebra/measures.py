@@ -24,7 +24,7 @@ def norm(y: Any) -> Array:
     """The Frobenius norm of a state, an expression or a dense array.
 
     A small difference of two large factored values keeps its digits, and the gradient
-    at zero is zero. A state with leading axes gives one norm for each member.
+    at zero is finite. A state with leading axes gives one norm for each member.
 
     The cost is linear in the sizes, except with a dense term or an entrywise product,
     where every entry is visited (a block at a time, for a product).

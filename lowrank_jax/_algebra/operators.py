@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._linalg import arrays
+from .._linalg.memory import check_fits
 
 
 def is_array(x: Any) -> bool:
@@ -64,6 +65,7 @@ class Operator(eqx.Module):
         return self if self._real else Conjugated(self)
 
     def to_dense(self) -> Array:
+        check_fits((max(self.shape), self.shape[1]), jnp.result_type(float))
         return self._apply(jnp.eye(self.shape[1])).T
 
     def __matmul__(self, other: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -31,7 +32,7 @@ class State(Factored):
     def _from_factors(cls, y: Factors) -> Any: ...
 
     @abc.abstractmethod
-    def _parts(self) -> tuple[Array, tuple[Array, ...]]:
+    def _parts(self) -> tuple[Any, Any]:
         """The core and the n×r factors, as they are stored."""
 
     @property
@@ -59,7 +60,8 @@ class State(Factored):
                 f"{self._batch_shape}. Pick one member, as in `sol.ys[-1]`, or map "
                 "over them with `jax.vmap`."
             )
-        return Expression.of(self._factors())
+        # No frame: in `source + y`, `entrywise` must sample by the bases of `y`.
+        return Expression(Expression.of(self._factors()).terms)
 
     def _scaled(self, weight: Any) -> Any:
         y = self._factors()
@@ -94,7 +96,14 @@ class State(Factored):
             raise IndexError(
                 "Index the leading axes first, as in `ys[times][:, rows, columns]`."
             )
-        return picked._map(lambda y: Expression.of(y)[inner])
+        out = picked._map(lambda y: Expression.of(y)[inner])
+        # NumPy places the axes of array indices by looking at the whole index.
+        count = max((x.ndim for x in items if not isinstance(x, slice)), default=0)
+        now = indexing.points_position(members)
+        if any(gathers[1]):
+            now = len(picked._batch_shape) + indexing.points_position(inner)
+        due = indexing.points_position(items)
+        return jnp.moveaxis(out, range(now, now + count), range(due, due + count))
 
     @classmethod
     def _compress(cls, a: Any, rank: Any, rtol: Any) -> Any:
@@ -140,3 +149,11 @@ class State(Factored):
         if not self._holds_arrays():
             return None
         return summary.as_html(type(self).__name__, self._summary())
+
+
+def singular_values(matrices: Array) -> Array:
+    """NaN for a matrix that is not finite, such as a slot that a solve never reached."""
+    # LAPACK can loop for ever on such entries.
+    finite = jnp.all(jnp.isfinite(matrices), axis=(-2, -1), keepdims=True)
+    values = jnp.linalg.svd(jnp.where(finite, matrices, 0), compute_uv=False)
+    return jnp.where(finite[..., 0], values, jnp.nan)

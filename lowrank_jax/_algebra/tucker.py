@@ -10,7 +10,7 @@ from .._linalg import arrays
 from .._states import construct
 from .._states.factors import Factors
 from .expression import Factored
-from .state import State
+from .state import State, singular_values
 
 
 class Tucker(State):
@@ -53,8 +53,8 @@ class Tucker(State):
         core, columns = _checked(core, columns)
         if core.ndim != len(columns):
             raise ValueError(
-                f"`core` must have one axis for each of the {len(columns)} factors, got "
-                f"shape {core.shape}. Use `jax.vmap` for a batch."
+                f"`core` must have one axis for each of the {len(columns)} factors, "
+                f"got shape {core.shape}. Use `jax.vmap` for a batch."
             )
         return cls._from_factors(
             construct.from_rows(core, [x.T for x in columns], rank)
@@ -75,12 +75,12 @@ class Tucker(State):
         def all_modes(y: Factors) -> tuple[Array, ...]:
             # One call for all modes: see `unbatched_on_cpu` for why not one for each.
             unfoldings = arrays.stack([arrays.unfold(y.core, mode) for mode in y.modes])
-            values = jnp.linalg.svd(unfoldings, compute_uv=False)
+            values = singular_values(unfoldings)
             return tuple(x[:rank] for x, rank in zip(values, self.rank))
 
         return self._map(all_modes)
 
-    def _parts(self) -> tuple[Array, tuple[Array, ...]]:
+    def _parts(self) -> tuple[Any, Any]:
         return self.core, self.factors
 
     def _factors(self) -> Factors:
@@ -100,7 +100,7 @@ def _checked(core: Any, factors: Sequence[Any]) -> tuple[Array, list[Array]]:
     if len(given) < 2 or lead < 0 or found != expected:
         raise ValueError(
             "`factors` must be two or more matrices, where factors[i] has as many "
-            f"columns as axis i of `core`. Got a core of shape {core.shape} and factors "
-            f"of shapes {[x.shape for x in given]}."
+            f"columns as axis i of `core`. Got a core of shape {core.shape} and "
+            f"factors of shapes {[x.shape for x in given]}."
         )
     return core, given
