@@ -109,7 +109,7 @@ def _read(snapshots: Any) -> Iterator[Any]:
     for k, x in enumerate(snapshots):
         # A copy, since a reader may fill the same buffer again.
         x = _as_snapshot(np.array(x) if isinstance(x, np.ndarray) else x)
-        kind = f"rank {x.rank}" if isinstance(x, State) else "dense"
+        kind = f"core {x._parts()[0].shape}" if isinstance(x, State) else "dense"
         found = f"shape {x.shape}, {x.dtype}, {kind}"
         first = first or found
         if x.ndim < 2:
@@ -177,7 +177,8 @@ def _scanned(integrator: AbstractIntegrator, series: Any, ranks: tuple) -> PyTre
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def step(carry: tuple, after: Any) -> tuple:
-        y, row = _next(integrator, *carry, after)
+        y, before = carry
+        y, row = _next(integrator, y, before, after)
         return (y, after), row
 
     y, first = _first(integrator, at(0), ranks)

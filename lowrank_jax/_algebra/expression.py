@@ -4,6 +4,7 @@ import abc
 import functools
 import math
 import operator as op
+import traceback
 from collections.abc import Iterable
 from typing import Any
 
@@ -27,8 +28,8 @@ WAYS_OUT = (
     "Either write it in the factored algebra (+, -, @, scalar and diagonal *, y * z, "
     "y ** k, .T, .conj(), .sum, lr.apply, lr.norm, lr.vdot), or use "
     "`lr.entrywise(fn, y)` for a function of each entry, or wrap the field in "
-    "`lr.Dense`, which hands it the full array. Outside a field, `.to_dense()` gives "
-    "the array."
+    "`lr.Dense`, which hands it the full array. A BCOO or lineax operator on the left "
+    "needs `lr.operator`. Outside a field, `.to_dense()` gives the array."
 )
 
 _UFUNCS = {
@@ -99,7 +100,7 @@ class Factored(eqx.Module):
         if not (isinstance(other, Factored) or is_array(other)):
             return NotImplemented
         x = self._expression()
-        if is_array(other) and sum(n > 1 for n in other.shape) <= 1:
+        if not isinstance(other, Factored) and sum(n > 1 for n in other.shape) <= 1:
             mode = int(np.argmax(x._broadcast_shape(other.shape, "multiply")))
             if other.size == 1:
                 return x._scaled(other.reshape(()))
@@ -196,7 +197,9 @@ class Factored(eqx.Module):
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         # SciPy defers `sparse @ y` to us only if NumPy sees `y` as one opaque object.
-        if dtype is not None and np.dtype(dtype) != object:
+        # Anyone else who asks wants the numbers, and must not be handed that box.
+        callers = (frame.f_globals for frame, _ in traceback.walk_stack(None))
+        if not any(x.get("__name__", "").startswith("scipy.sparse") for x in callers):
             raise _refusal("A conversion to a NumPy array")
         box = np.empty((), object)
         box[()] = self

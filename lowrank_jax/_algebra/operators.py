@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array
 
 from .._linalg import arrays
@@ -69,6 +70,7 @@ class Operator(eqx.Module):
         return self._apply(jnp.eye(self.shape[1])).T
 
     def __matmul__(self, other: Any) -> Any:
+        other = _wrap_scipy(other)
         if isinstance(other, Operator):
             if self.shape[1] != other.shape[0]:
                 raise mismatch(self.shape, other.shape, 0)
@@ -78,22 +80,25 @@ class Operator(eqx.Module):
         return NotImplemented
 
     def __rmatmul__(self, other: Any) -> Any:
+        if scipy.sparse.issparse(other):
+            return _wrap_scipy(other) @ self
         if is_array(other):
             return self.T._along(arrays.inexact(other, "x"), -1)
         return NotImplemented
 
     def __mul__(self, other: Any) -> Any:
-        return Scaled(other, self) if is_scalar(other) else NotImplemented
+        return Scaled(weight=other, inner=self) if is_scalar(other) else NotImplemented
 
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> Any:
-        return Scaled(1 / other, self) if is_scalar(other) else NotImplemented
+        return self * (1 / other) if is_scalar(other) else NotImplemented
 
     def __neg__(self) -> "Operator":
-        return Scaled(-1.0, self)
+        return self * -1.0
 
     def __add__(self, other: Any) -> Any:
+        other = _wrap_scipy(other)
         if is_array(other) and other.ndim == 2:
             other = Matrix(other)
         if not isinstance(other, Operator):
@@ -111,6 +116,13 @@ class Operator(eqx.Module):
 
     def __rsub__(self, other: Any) -> Any:
         return -self + other
+
+
+def _wrap_scipy(x: Any) -> Any:
+    """Left to SciPy, a product with an operator is a sparse matrix of objects."""
+    from .structured import as_operator  # which builds on this module
+
+    return as_operator(x) if scipy.sparse.issparse(x) else x
 
 
 def mismatch(operator: tuple, value: tuple, axis: int) -> ValueError:

@@ -152,7 +152,7 @@ class State(Factored):
 
 
 def singular_values(matrices: Array) -> Array:
-    """NaN for a matrix that is not finite, such as a slot that a solve never reached."""
+    """NaN for a matrix that is not finite, such as a slot that was never reached."""
     # LAPACK can loop for ever on such entries.
     finite = jnp.all(jnp.isfinite(matrices), axis=(-2, -1), keepdims=True)
     values = jnp.linalg.svd(jnp.where(finite, matrices, 0), compute_uv=False)

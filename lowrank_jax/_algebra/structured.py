@@ -100,9 +100,8 @@ class Coordinate(Operator):
         return jax.ops.segment_sum(products, self.rows, self.size[0]).T
 
     def _apply_transposed(self, rows: Array) -> Array:
-        return Coordinate(self.values, self.columns, self.rows, self.size[::-1])._apply(
-            rows
-        )
+        m, n = self.size
+        return Coordinate(self.values, self.columns, self.rows, (n, m))._apply(rows)
 
 
 class Fourier(Operator):

@@ -21,7 +21,7 @@ from .factors import Factors
 def as_ranks(rank: Any, modes: int, name: str = "rank") -> tuple[int, ...]:
     """One positive integer for each mode."""
     many = isinstance(rank, tuple | list) or np.ndim(rank) == 1
-    given = list(rank) if many else [rank] * modes
+    given: list[Any] = list(rank) if many else [rank] * modes
     try:
         ranks = tuple(0 if isinstance(r, bool) else operator.index(r) for r in given)
     except TypeError:
@@ -89,7 +89,7 @@ def _at_least_one(ranks: Array) -> Array:
 @functools.partial(jax.jit, static_argnums=1)
 def _from_dense(a: Array, widths: tuple[int, ...], rtol: Any) -> Factors:
     svds = mode_svds(a)
-    ranks = jnp.minimum(_numerical_ranks(svds, a, rtol), np.int32(widths))
+    ranks = jnp.minimum(_numerical_ranks(svds, a, rtol), np.array(widths, np.int32))
     vectors = leading_vectors(a, svds, widths, ranks)
     bases = tuple(complete(rows, count) for rows, count in zip(vectors, ranks))
     core = arrays.mode_products(a, [arrays.conj(basis).T for basis in bases])

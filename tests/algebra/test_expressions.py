@@ -109,7 +109,8 @@ def test_integer_data_and_wider_constants(rng):
         lambda y: 1 / y,
         lambda y: y / y,
         lambda y: y > 0,
-        lambda y: np.asarray(y, float),
+        np.asarray,
+        jnp.asarray,
     ],
 )
 def test_what_cannot_stay_factored_names_the_ways_out(rng, use):

@@ -92,6 +92,13 @@ def test_scipy_matrices_need_no_wrapping(rng):
     assert error(got, a @ b + a @ b.T + b @ a.T + b @ a) < 1e-14
 
 
+def test_scipy_matrices_combine_with_operators(rng):
+    (d, a), b = fourier(rng), banded(rng, (-1, 2))
+    combine = lambda d, s: [d + s, s - d, d @ s, s @ d]
+    got = densely(lambda d: combine(d, scipy.sparse.csr_array(b)), d)
+    assert error(np.stack(got), np.stack(combine(a, b))) < 1e-14
+
+
 def test_scipy_duplicates_integers_and_zeros():
     twice = scipy.sparse.coo_array(([1, 2, 4], ([0, 0, 1], [1, 1, 0])), (2, 2))
     assert densely(lambda: lr.operator(twice)).tolist() == [[0, 3], [4, 0]]

@@ -55,7 +55,7 @@ def test_entrywise_is_exact_in_the_tangent_space(rng):
 
 
 def test_entrywise_samples_by_the_bases_of_the_solution(rng):
-    (y, a), (source, b) = state(rng, (30, 20)), state(rng, (30, 20), rank=1)
+    (y, a), (source, _) = state(rng, (30, 20)), state(rng, (30, 20), rank=1)
     field = lambda t, y, _: lr.entrywise(lambda x: x, 0 * source + y)
     got = lr.BUG().step(field, 0, 0.01, y)
     assert error(got, np.exp(0.01) * a) < 1e-11
