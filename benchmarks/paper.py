@@ -19,6 +19,8 @@ METHODS = {
     "Lie–Trotter splitting": lr.ProjectorSplitting,
     "augmented BUG": lr.AugmentedBUG,
 }
+# Larger errors, and solves that fail, are drawn at this level.
+FAILED = 100
 # The relative errors of §6.3 for METHODS, from a plain NumPy implementation.
 NUMPY_ERRORS = {
     2: (8.4e-2, 8.3e-2, 8.2e-2),
@@ -35,7 +37,8 @@ def errors(problem, integrator, steps, exact):
         solution = problem.solve(integrator, dt0=step, throw=False)
         if solution.result != lr.RESULTS.successful:
             return np.inf
-        return np.linalg.norm(np.asarray(solution.ys[-1].to_dense()) - exact)
+        # SciPy's norm of a vector does not overflow on a solution that has blown up.
+        return scipy.linalg.norm(np.ravel(solution.ys[-1].to_dense() - exact))
 
     return np.array([error(step) for step in steps])
 
@@ -64,8 +67,12 @@ def robustness(path):
     for ax, (name, method) in zip(axes, methods.items()):
         curves = {k: errors(p, method, steps, exact) for k, p in problems.items()}
         print_errors(f"§6.1, {name}: absolute error", steps, curves)
-        lr.plot.convergence(steps, curves, ax=ax).set(title=name, ylim=(1e-16, 1e2))
+        shown = {label: np.minimum(curve, FAILED) for label, curve in curves.items()}
+        lr.plot.convergence(steps, shown, ax=ax).set(title=name, ylim=(1e-15, 1e4))
+        ax.axhspan(FAILED / 30, 1e4, color="0.9")
+        ax.text(0.01, 1e3, "blown up", ha="center")
         results.append(np.array(list(curves.values())))
+    axes[1].get_legend().remove()
     figure.savefig(path)
 
     factors, bug = results
@@ -82,6 +89,7 @@ def error_behaviour(path, d):
     figure, (first, *axes) = panels(3, 10.5)
     first.semilogy(np.arange(1, 13), values[:12], "o")
     first.set(title="reference at t = 0.1", xlabel="index", ylabel="singular value")
+    first.set_xticks(range(2, 13, 2))
     axes[1].sharey(axes[0])
     for ax, (name, substep) in zip(
         axes, {"RK2": diffrax.Heun(), "RK4": lr.RK4()}.items()
@@ -95,21 +103,24 @@ def error_behaviour(path, d):
         best = np.array([np.linalg.norm(values[r:]) for r in ranks])
         print("\nBest at these ranks:", ", ".join(f"{e:.1e}" for e in best))
         require(np.all(np.diff(finest) < 0), "the error does not fall with the rank")
-        require(np.all(finest < 10 * best), "small steps are far from the best error")
+        require(np.all(finest < 10 * best), "small steps miss the best error")
     figure.savefig(path)
+
+
+def measure(method, rank, exact):
+    """The relative error of §6.3, and the relative change of the norm."""
+    problem = lr.problems.schrodinger(rank=rank)
+    y = problem.solve(method(lr.Krylov())).ys[-1]
+    error = np.linalg.norm(np.asarray(y.to_dense()) - exact) / np.linalg.norm(exact)
+    return error, float(lr.norm(y) / lr.norm(problem.y0)) - 1
 
 
 def comparison(path, ranks):
     exact = lr.problems.schrodinger().reference()
-    size = np.linalg.norm(exact)
 
-    def measure(method, rank):
-        problem = lr.problems.schrodinger(rank=rank)
-        y = problem.solve(method(lr.Krylov())).ys[-1]
-        error = np.linalg.norm(np.asarray(y.to_dense()) - exact) / size
-        return error, float(lr.norm(y) / lr.norm(problem.y0)) - 1
-
-    results = np.array([[measure(m, r) for m in METHODS.values()] for r in ranks])
+    results = np.array(
+        [[measure(m, r, exact) for m in METHODS.values()] for r in ranks]
+    )
     found, changes = results[..., 0], results[..., 1]
     rows = [
         [r, *(f"{x:.1e}" for x in (*e, *c))] for r, e, c in zip(ranks, found, changes)
@@ -120,9 +131,6 @@ def comparison(path, ranks):
     figure, ax = panels(1, 6)
     for name, curve, marker in zip(METHODS, found.T, "osx"):
         ax.semilogy(ranks, curve, marker=marker, fillstyle="none", label=name)
-    tails = np.sqrt(np.cumsum(singular_values(exact)[::-1] ** 2))[::-1] / size
-    every = np.arange(1, max(ranks) + 1)
-    ax.semilogy(every, tails[every], "--", color="0.4", lw=1, label="truncated SVD")
     ax.set(xlabel="rank", ylabel="relative error at t = 5", xticks=ranks)
     ax.legend()
     figure.savefig(path)

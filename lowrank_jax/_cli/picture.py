@@ -18,7 +18,7 @@ def check(target: str | bool) -> None:
         formats = backend_bases.FigureCanvasBase.get_supported_filetypes()
         if _format(target) not in formats:
             raise ValueError(
-                f"--plot needs a path that ends in a format such as .png, .pdf or .svg, "
+                "--plot needs a path with an ending such as .png, .pdf or .svg, "
                 f"got {target!r}"
             )
     elif pyplot.get_backend().lower() == "agg":

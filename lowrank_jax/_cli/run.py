@@ -29,7 +29,7 @@ _SNAPSHOTS = 51
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0, 1 if the solve failed, or 130 if interrupted. A bad option exits with 2."""
+    """The exit status: 1 for a failed solve, 2 for a bad option, 130 on Ctrl-C."""
     parser = make_parser()
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", not options.float32)
@@ -86,7 +86,6 @@ def _problem(options: argparse.Namespace) -> Problem:
 
 
 def _solve(problem: Problem, snapshots: bool) -> Solution:
-    bar: Any = None
     settings: dict[str, Any] = {
         "progress_meter": PercentMeter(lambda percent: bar.update(int(percent) - bar.n))
     }

@@ -20,8 +20,8 @@ def _reaction(t: Any, y: Any, rate: Any) -> Any:
 def allen_cahn(n: Any = 128, rank: Any = 20) -> Problem:
     """∂ₜu = 0.01 Δu + a(u − u³) on the periodic square [0, 2π]², up to t = 3.
 
-    It uses central differences, and `args` is a = 1. The start is a small smooth wave of
-    rank 3, which separates into regions of +1 and −1 with thin walls between them.
+    It uses central differences, and `args` is a = 1. The start is a small smooth wave
+    of rank 3, which separates into regions of +1 and −1 with thin walls between them.
     """
     n = count(n)
     dx = 2 * np.pi / n

@@ -21,8 +21,8 @@ def _advection(slope: Any, t: Any, y: Any, speed: Any) -> Any:
 def burgers(n: Any = (1000, 400), rank: Any = 15, *, seed: Any = 0) -> Problem:
     """∂ₜu = 0.005 ∂ₓ²u − c u ∂ₓu on [0, 1] with Dirichlet ends, up to t = 1.
 
-    `n` is the number of inner points and of samples (one size or a pair), and each column
-    is one sample. It starts from ½ sin(2πx)(exp(cos 2πx) − 1.5) plus
+    `n` is the number of inner points and of samples (one size or a pair), and each
+    column is one sample. It starts from ½ sin(2πx)(exp(cos 2πx) − 1.5) plus
     Σₖ 0.05 ξₖ sin(kπx)/k for four standard normal ξₖ. `args` is c = 1. Central
     differences need about 100 points to resolve the fronts.
     """
@@ -60,7 +60,7 @@ def burgers(n: Any = (1000, 400), rank: Any = 15, *, seed: Any = 0) -> Problem:
         args=1.0,
         t0=0.0,
         t1=1.0,
-        dt0=0.0025,
+        dt0=0.005,
         integrator=AugmentedBUG(Exponential()),
         dense=dense,
         dense_cost=50_000 * (points + 300) * samples,

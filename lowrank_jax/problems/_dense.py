@@ -42,7 +42,7 @@ def propagate(
 
 
 def neighbours(y: np.ndarray, axis: int) -> np.ndarray:
-    """The sum of each entry's two neighbours along `axis`, with zeros beyond the ends."""
+    """The sum of each entry's neighbours along `axis`, with zeros beyond the ends."""
     total = np.zeros_like(y)
     source, target = np.moveaxis(y, axis, 0), np.moveaxis(total, axis, 0)
     target[1:] += source[:-1]

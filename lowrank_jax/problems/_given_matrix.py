@@ -20,9 +20,9 @@ from ._problem import Problem, count
 def given_matrix(n: Any = 100, rank: Any = 16, *, seed: Any = 0) -> Problem:
     """A(t) = exp(tW₁) eᵗD exp(tW₂)ᵀ up to t = 1: §6.1 of Ceruti and Lubich.
 
-    D is diagonal with entries 2⁻ʲ, and W₁, W₂ are random skew-symmetric matrices of norm
-    about 2. The best error at rank r is about 2⁻ʳ of the norm. This is the one problem
-    whose data are dense n×n arrays.
+    D is diagonal with entries 2⁻ʲ, and W₁, W₂ are random skew-symmetric matrices of
+    norm about 2. The best error at rank r is about 2⁻ʳ of the norm. This is the one
+    problem whose data are dense n×n arrays.
     """
     n = count(n)
     check_ranks(rank, (n, n))

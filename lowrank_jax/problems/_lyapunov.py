@@ -21,9 +21,9 @@ def _rest(source: LowRank, t: Any, y: Any, strength: Any) -> Any:
 def lyapunov(n: Any = 256, rank: Any = 12) -> Problem:
     """Y′ = AY + YAᵀ + q GGᵀ up to t = 0.1, with a stiffness that grows like n².
 
-    A is the Dirichlet Laplacian on `n` inner points of [0, 1], the five columns of G are
-    Gaussians, and `args` is q = 100. The start is sin(πx₁) sin(πx₂). The reference is
-    the closed form.
+    A is the Dirichlet Laplacian on `n` inner points of [0, 1], the five columns of G
+    are Gaussians, and `args` is q = 100. The start is sin(πx₁) sin(πx₂). The reference
+    is the closed form.
     """
     n = count(n)
     dx = 1 / (n + 1)

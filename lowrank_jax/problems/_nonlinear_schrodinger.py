@@ -19,8 +19,8 @@ def _field(hop: Any, t: Any, y: Any, nonlinearity: Any) -> Any:
 def nonlinear_schrodinger(n: Any = 100, rank: Any = 10) -> Problem:
     """iY′ = −½(BY + YB) − α|Y|²Y on an n×n lattice, up to t = 1.
 
-    B is tridiag(1, 0, 1) and `args` is α = 0.1. The start is the sum of two Gaussians of
-    width n/10, centred at (0.6n, 0.5n) and (0.5n, 0.4n).
+    B is tridiag(1, 0, 1) and `args` is α = 0.1. The start is the sum of two Gaussians
+    of width n/10, centred at (0.6n, 0.5n) and (0.5n, 0.4n).
     """
     n = count(n)
     x = np.arange(1, n + 1)[:, None] / n

@@ -22,7 +22,7 @@ def riccati(n: Any = 200, rank: Any = 16) -> Problem:
 
     A is ∂ₓ(2 + cos 2πx)∂ₓ − 1 on `n` inner points of [0, 1], with Dirichlet ends. The
     columns of C are the first nine Fourier modes, and `args` is q = 1. The factor 200/n
-    makes the solution converge as the grid is refined. The reference is the closed form.
+    makes the solution converge as the grid is refined. The reference is a closed form.
     """
     n = count(n)
     dx, gain = 1 / (n + 1), 200 / n
@@ -35,7 +35,7 @@ def riccati(n: Any = 200, rank: Any = 16) -> Problem:
 
     def dense(t: float, weight: Any) -> np.ndarray:
         # Z = gain·Y − A obeys Z′ = Z∞² − Z², with Z∞² = A² + gain·q·CCᵀ. An SVD gives
-        # Z∞ without squaring the condition number, and (Z − Z∞)⁻¹ obeys a linear equation.
+        # Z∞ without squaring the condition number, and the ODE of (Z − Z∞)⁻¹ is linear.
         stacked = np.vstack([a.toarray(), np.sqrt(gain * weight) * c.T])
         _, s, vt = np.linalg.svd(stacked, full_matrices=False)
         gap = -vt @ a @ vt.T - np.diag(s)

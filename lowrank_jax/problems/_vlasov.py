@@ -1,4 +1,4 @@
-"""The Vlasov–Poisson equation of a plasma, in one dimension of space and of velocity."""
+"""The Vlasov–Poisson equation of a plasma, with one position and one velocity."""
 
 import math
 from typing import Any
@@ -44,7 +44,7 @@ class VlasovPoisson(eqx.Module):
         return self.dx / 2 * jnp.sum(self.electric_field(f) ** 2)
 
     def mass(self, f: Any) -> Array:
-        """∫∫f dx dv. `Truncation` conserves it if it keeps the constants on both axes."""
+        """∫∫f dx dv. `Truncation` conserves it if it keeps constants on both axes."""
         return self.dx * self.dv * f.sum()
 
 
@@ -61,7 +61,7 @@ def landau_damping(
 
 
 def two_stream(n: Any = (64, 256), rank: Any = 20, *, amplitude: Any = 1e-3) -> Problem:
-    """Vlasov–Poisson from beams at v = ±2.4 times 1 + amplitude · cos(x/5), up to t = 30.
+    """Vlasov–Poisson from beams at ±2.4 times 1 + amplitude · cos(x/5), to t = 30.
 
     The domain is [0, 10π] × [−9, 9]. E grows until the beams roll up into a vortex, and
     the rank that the solution needs grows with it. The options are `landau_damping`'s.

@@ -47,13 +47,14 @@ def test_options_reach_the_solve_and_the_files_are_written(capsys, tmp_path):
 
 
 def test_a_large_reference_is_skipped(capsys):
-    assert main("--size 10000 --rank 2 --step 0.1 --float32".split()) == 0
+    assert main(["--size", "10000", "--rank", "2", "--step", "0.1", "--float32"]) == 0
     out = capsys.readouterr().out
     assert "800 MB is too large" in out and "float32" in out
 
 
 def test_a_failed_solve_says_so_and_saves_nothing(capsys, tmp_path):
-    assert main("--size 6 --rank 2 --step 100 --end 1e5 --save run.npz".split()) == 1
+    line = "--size 6 --rank 2 --step 100 --end 1e5 --save run.npz"
+    assert main(line.split()) == 1
     out, err = capsys.readouterr()
     assert "smaller step" in err and "Result" not in out
     assert not list(tmp_path.iterdir())

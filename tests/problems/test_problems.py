@@ -58,7 +58,7 @@ def best_error(a, rank):
     ],
 )
 def test_error_is_near_the_best_for_its_rank(make, n, t1, low, high):
-    """The low rank runs in JAX's default float32, whose rounding is far below its error."""
+    """The low rank runs in float32, whose rounding is far below that rank's error."""
     problem = make(n, high)
     exact = problem.reference(t1)
     fine = error(problem.solve(t1=t1).ys[-1], exact)
