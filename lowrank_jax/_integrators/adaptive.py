@@ -54,8 +54,9 @@ class AbstractTruncating(AbstractIntegrator):
         return advance(step, y) if y.ranks is None else at_narrowest(step, y, advance)
 
     def _tolerance(self, step: Step, y: Factors) -> Array:
+        """A negative tolerance keeps every direction, even those of weight zero."""
         assert self.truncation is not None
-        return jnp.where(step.keep_all, 0, self.truncation._tolerance(y))
+        return jnp.where(step.keep_all, -1, self.truncation._tolerance(y))
 
     def _truncated(self, step: Step, y: Factors, widths: Sequence[int]) -> Factors:
         """Y cut to the tolerance, or without one to the ranks `widths`."""

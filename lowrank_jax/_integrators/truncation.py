@@ -142,7 +142,8 @@ class Truncation(eqx.Module):
             svds, held = list(map(svd, rests)), list(map(len, protected))
             # Rounding noise is relative to the whole core, not to what is left of it.
             noise = 4 * arrays.eps(y.core.dtype) * arrays.frobenius(y.core)
-            share = jnp.maximum(tolerance / len(svds) ** 0.5, noise)
+            share = tolerance / len(svds) ** 0.5
+            share = jnp.where(share < 0, share, jnp.maximum(share, noise))
             wanted = jnp.stack(
                 [k + needed(s.values, share, int(k == 0)) for k, s in zip(held, svds)]
             )

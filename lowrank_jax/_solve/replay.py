@@ -49,7 +49,7 @@ def _integrate_jvp(
             "A derivative of `solve` needs a bound on the number of steps: pass an "
             "integer `max_steps`, got None."
         )
-    changing = perturbed or Perturbed.of(d_program, d_clock, d_start.y)
+    changing = perturbed or Perturbed.of(d_program, d_clock)
     out, nudge = _integrate(*primals, perturbed=changing)
     assert nudge is not None
 

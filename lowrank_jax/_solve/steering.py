@@ -42,31 +42,34 @@ def _level(dtype: Any) -> float:
     return 1e-9 if arrays.eps(dtype) < 1e-10 else 3e-4
 
 
+def _noise(dtype: Any) -> float:
+    """The share of F outside the tangent space that says nothing about the rank."""
+    return 1e-5 if arrays.eps(dtype) < 1e-10 else 1e-2
+
+
 @dataclasses.dataclass(frozen=True)
 class Perturbed:
-    """What is being differentiated: which parameters, the core alone, the times."""
+    """What is being differentiated: which small parameters, and whether any time."""
 
     keys: tuple[int, ...]
-    core_alone: bool
     times: bool
 
     @staticmethod
-    def of(d_program: PyTree, d_clock: PyTree, d_y: PyTree) -> "Perturbed":
-        most = _MOST_ENTRIES
+    def of(d_program: PyTree, d_clock: PyTree) -> "Perturbed":
         parameters = d_program.probe.parameters if d_program.probe else {}
-        keys = [
-            k for k, x in parameters.items() if x is not None and 0 < x.size <= most
-        ]
-        core_alone = d_y.core is not None and not jax.tree.leaves(d_y.bases)
-        return Perturbed(tuple(keys), core_alone, bool(jax.tree.leaves(d_clock)))
+        sizes = {key: x.size for key, x in parameters.items() if x is not None}
+        keys = tuple(key for key, size in sizes.items() if 0 < size <= _MOST_ENTRIES)
+        return Perturbed(keys, bool(jax.tree.leaves(d_clock)))
 
 
 class Nudge(NamedTuple):
-    """Offsets to the parameters and the initial core, and whether to stop truncating."""
+    """Offsets to the parameters, and whether to stop truncating."""
 
     parameters: dict[int, Array]
-    core: Array
     keep_all: Array
+
+    def is_active(self) -> Array:
+        return _any_nonzero(self.parameters)
 
     def applied_to(self, program: Program) -> Program:
         old = program.step.parameters
@@ -120,7 +123,7 @@ def _sensitivities(program: Program, out: Outcome, keys: tuple[int, ...]) -> tup
     parameters = {key: probe.parameters[key] for key in keys}
     times = jnp.append(tape.entries.start.value[:, 0], out.now.value)
     last = -(-tape.length // tape.entries.kept.shape[1])
-    floor = 1e-5 if arrays.eps(out.y.core.dtype) < 1e-10 else 1e-2
+    floor = _noise(out.y.core.dtype)
 
     def visit(index: Array, carry: tuple) -> tuple:
         y = jax.tree.map(lambda x: x[index], tape.states)
@@ -142,48 +145,28 @@ def _sensitivities(program: Program, out: Outcome, keys: tuple[int, ...]) -> tup
     return *sizes, share, last + 1
 
 
-def _choose(
-    program: Program, clock: Clock, out: Outcome, perturbed: Perturbed, none: Nudge
-) -> Nudge:
-    y, level = out.y, _level(out.y.core.dtype)
-    size, nudge = arrays.frobenius(y.core), none
-    if perturbed.core_alone:
-        direction = arrays.generic(y.core.shape, y.core.dtype, seed=3)
-        first = arrays.frobenius(out.tape.states.core[0])  # pyright: ignore[reportOptionalMemberAccess]
-        amount = jnp.where(first == 0, arrays.eps(y.core.dtype) ** 2, level * first)
-        nudge = nudge._replace(core=arrays.scale(amount, direction))
-    if not perturbed.keys:
-        return nudge
-
-    whole, outside, excess, share, visits = _sensitivities(program, out, perturbed.keys)
+def _choose(program: Program, clock: Clock, out: Outcome, keys: tuple) -> Nudge:
+    """Nudge each entry that raises the rank until its effect is at `_level`."""
+    assert program.probe is not None
+    level, size = _level(out.y.core.dtype), arrays.frobenius(out.y.core)
+    whole, outside, excess, share, visits = _sensitivities(program, out, keys)
     duration = jnp.abs(out.now.value - clock.t0)
+    reach = level * size * jnp.sqrt(visits) / duration
     offsets = {}
-    for key in perturbed.keys:
-        p, raises = program.probe.parameters[key], excess[key] > whole[key]  # pyright: ignore[reportOptionalMemberAccess]
-        eps, rate = arrays.eps(p.dtype), jnp.where(raises, outside[key], 1)
-        reach = arrays.cast_like(
-            level * size * visits.astype(size.dtype) ** 0.5, p.dtype
-        )
-        amount = arrays.scale(1 / duration, reach / rate)
+    for key in keys:
+        p, raises = program.probe.parameters[key], excess[key] > whole[key]
+        eps, amount = arrays.eps(p.dtype), reach / jnp.where(raises, outside[key], 1)
         # A solution that is zero throughout has room for any nudge, however small.
-        amount = jnp.maximum(jnp.where(size == 0, eps**2, amount), 8 * eps * jnp.abs(p))
-        weights = 1 + 0.3 * arrays.generic((p.size, 1), amount.dtype, key).reshape(
-            p.shape
-        )
-        offsets[key] = jnp.where(
-            raises & jnp.isfinite(amount), weights * amount, 0
-        ).astype(p.dtype)
-    nudge = nudge._replace(parameters=offsets)
+        amount = jnp.where(size == 0, eps**2, amount)
+        amount = jnp.maximum(amount, 8 * eps * jnp.abs(p))
+        amount *= 1 + 0.3 * arrays.generic((p.size, 1), p.dtype, key).reshape(p.shape)
+        offsets[key] = jnp.where(raises & jnp.isfinite(amount), amount, 0).astype(p.dtype)
     # Only a truncation that drops next to nothing can be lifted without changing Y.
-    return nudge._replace(
-        keep_all=_is_active(nudge)
-        & (share < 1e3 * level if level < 1e-6 else share < level)
-    )
+    return Nudge(offsets, _any_nonzero(offsets) & (share < _noise(size.dtype)))
 
 
-def _is_active(nudge: Nudge) -> Array:
-    leaves = jax.tree.leaves((nudge.parameters, nudge.core))
-    return jnp.any(jnp.stack([jnp.any(x != 0) for x in leaves]))
+def _any_nonzero(tree: PyTree) -> Array:
+    return jnp.any(jnp.stack([jnp.any(x != 0) for x in jax.tree.leaves(tree)]))
 
 
 def _in_bases_of(plain: PyTree, steered: PyTree) -> PyTree:
@@ -205,35 +188,36 @@ def steered_march(
     """A taped solve, made a second time with a nudge if the first shows that it needs one."""
     parameters = program.probe.parameters if program.probe else {}
     offsets = {key: jnp.zeros_like(parameters[key]) for key in perturbed.keys}
-    none = Nudge(offsets, jnp.zeros_like(start.y.core), jnp.zeros((), bool))
+    none = Nudge(offsets, jnp.zeros((), bool))
 
     def run(nudge: Nudge) -> Outcome:
-        core = start.y.core + jnp.where(start.y.active_entries(), nudge.core, 0)
-        nudged = (
-            nudge.applied_to(program),
-            clock,
-            start._replace(y=start.y._replace(core=core)),
-        )
+        y = start.y
+        if y.ranks is not None and perturbed.keys:
+            widen = lambda y: y.completed()._replace(
+                ranks=jnp.int32(np.array(y.core.shape))
+            )
+            y = update_if(nudge.keep_all, widen, y)
+        nudged = nudge.applied_to(program), clock, start._replace(y=y)
         return march(
             *nudged, record=True, snap=not perturbed.times, keep_all=nudge.keep_all
         )
 
-    if not perturbed.keys and not perturbed.core_alone:
+    if not perturbed.keys:
         return run(none), none
 
     def after_plain(out: Outcome, _: Outcome, nudge: Nudge) -> tuple:
         room = is_usable(out.result) & (_has_room(start.y) | _has_room(out.y))
         nudge = update_if(
-            room, lambda _: _choose(program, clock, out, perturbed, none), none
+            room, lambda _: _choose(program, clock, out, perturbed.keys), none
         )
-        return out._replace(tape=None), nudge, _is_active(nudge)
+        return out._replace(tape=None), nudge, nudge.is_active()
 
     def after_nudged(out: Outcome, plain: Outcome, nudge: Nudge) -> tuple:
         """A nudge that moved Y visibly is withdrawn, and the plain tape is made again."""
         moved = norm(Expression.of(out.y) - Expression.of(plain.y))
         size = arrays.frobenius(plain.y.core)
         harmless = is_usable(out.result) & ((moved <= 1e-2 * size) | (size == 0))
-        return plain, select(harmless, nudge, none), ~harmless & _is_active(nudge)
+        return plain, select(harmless, nudge, none), ~harmless & nudge.is_active()
 
     # One loop makes all the passes, so that the step is compiled once.
     def one_pass(carry: tuple) -> tuple:
@@ -260,5 +244,5 @@ def steered_march(
         ]
         return plain._replace(y=_in_bases_of(plain.y, steered.y), saved=tuple(saved))
 
-    restored = update_if(_is_active(nudge), restore, out._replace(tape=None))
+    restored = update_if(nudge.is_active(), restore, out._replace(tape=None))
     return restored._replace(tape=out.tape), nudge
