@@ -28,7 +28,7 @@ class KroneckerSum(eqx.Module):
 
 
 def linear_part(problem: Subproblem, x: Array) -> KroneckerSum | None:
-    """What `operators` contribute to `problem.rhs`, or `None` for another kind of field."""
+    """What `operators` add to `problem.rhs`, or `None` for another kind of field."""
     field = problem.equation.field
     if not isinstance(field, Semilinear):
         return None

@@ -17,7 +17,7 @@ from .._linalg.staging import depends_on_first, hoist
 from .._results import RESULTS, unless
 from .base import AbstractSubstep
 from .doubling import doubling_flow
-from .rational import rational_flow
+from .rational import HIGHEST_DEGREE, rational_flow
 from .shifted import resolvent
 from .structure import Band, exact_form
 
@@ -30,25 +30,29 @@ class Exponential(AbstractSubstep):
 
     Cores and Fourier, periodic-stencil, diagonal and small dense operators get their
     exponential to rounding, in about 14 + log₂‖hL‖ rounds of O(n r²). Banded operators
-    get a rational approximation, by shifted solves in O(n r²). Any other operator gets
+    get a rational approximation, by shifted solves of O(n r²). Any other operator gets
     the same by GMRES, and the solve fails with `RESULTS.substep_failed` if that stalls.
-    The approximation is stable in the whole left half-plane, but damps an oscillation
-    with h|λ| above about 6 × `pieces`, and does not follow growth with hλ above that.
+    The approximation is stable in the whole left half-plane. It follows oscillation or
+    growth while h|λ| is below about `poles` / 2, and damps what is much faster.
 
     Cox and Matthews, "Exponential time differencing for stiff systems" (2002).
 
     Args:
-        pieces: The rational approximation is a Padé approximant to this power. Each
-            piece costs 4 shifted solves (8 if complex), and cuts the largest error on
-            the negative real axis about 500 times.
+        poles: The degree of the rational approximation: 2, 4, 6 or a multiple of 8.
+            Each pole costs one shifted solve, or half of one on real data. On the
+            negative real axis the error is at most 0.07 with 2 poles, 3e-3 with 8 and
+            4e-11 with 32. Even 2 poles are of order 2.
     """
 
-    pieces: int = eqx.field(static=True)
+    poles: int = eqx.field(static=True)
 
-    def __init__(self, pieces: Any = 4):
-        if not isinstance(pieces, int | np.integer) or pieces < 1:
-            raise ValueError(f"`pieces` must be a positive integer, got {pieces!r}.")
-        self.pieces = int(pieces)
+    def __init__(self, poles: Any = 32):
+        positive = isinstance(poles, int | np.integer) and poles > 0
+        if not positive or poles % (2 if poles < HIGHEST_DEGREE else HIGHEST_DEGREE):
+            raise ValueError(
+                f"`poles` must be 2, 4, 6 or a multiple of 8, got {poles!r}."
+            )
+        self.poles = int(poles)
 
     def _flow(
         self, problem: Subproblem, t0: Array, t1: Array, x: Array
@@ -63,7 +67,7 @@ class Exponential(AbstractSubstep):
         forms = [exact_form(a, x.dtype) for a in linear.axes]
         if forms[-1] is None or isinstance(forms[-1], Band):
             solve = resolvent(linear, x.dtype)
-            flow = functools.partial(rational_flow, linear, solve, self.pieces)
+            flow = functools.partial(rational_flow, linear, solve, self.poles)
         else:
             flow = functools.partial(doubling_flow, forms)
         new, forcing = _etd_rk2(flow, rest(problem), t0, t1, x)
@@ -77,7 +81,7 @@ class Exponential(AbstractSubstep):
 def _etd_rk2(
     flow: Callable, rest: Callable | None, t0: Array, t1: Array, x: Array
 ) -> tuple[Array, Array]:
-    """The new x and the first forcing. The rest is taken as linear in time over the step."""
+    """The new x and the first forcing. The rest is taken as linear in time."""
     h = t1 - t0
     if rest is None:
         return flow(h, x, None, None), jnp.zeros_like(x)

@@ -1,5 +1,6 @@
 """Restarted GMRES that says whether it converged. No derivatives."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,8 @@ from .._linalg import arrays
 from .._linalg.arrays import conj, frobenius, scale
 
 _DIMENSION = 40
-_MOST_RESTARTS = 50
+# The slowest convergence that is waited for: a factor of e in this many restarts.
+_PATIENCE = 4
 
 
 def tight(dtype: Any) -> float:
@@ -28,7 +30,7 @@ def gmres(
     atol: Any = 0.0,
     holomorphic: bool = False,
 ) -> tuple[Array, Array]:
-    """Solve linear(x) = b, which need only be linear over the reals unless `holomorphic`.
+    """Solve linear(x) = b, which is linear over the reals alone unless `holomorphic`.
 
     The tolerances apply to the preconditioned residual, which is about the error of x.
     The plain residual of a stiff equation cannot fall below eps·‖linear‖·‖x‖.
@@ -81,7 +83,8 @@ def gmres(
         return x, left(m, turn), target, count + 1
 
     zero = jnp.zeros((), arrays.real_dtype(dtype))
-    going = lambda carry: (carry[1] > carry[2]) & (carry[3] < _MOST_RESTARTS)
+    most = math.ceil(-_PATIENCE * math.log(rtol))
+    going = lambda carry: (carry[1] > carry[2]) & (carry[3] < most)
     start = jnp.zeros_like(b), zero + 1, zero, 0
     x, left, target, _ = lax.while_loop(going, cycle, start)
     return x, (left <= target) & jnp.isfinite(target)

@@ -53,9 +53,9 @@ def implicit_tableau(solver: Any) -> Tableau | None:
     if not (plain and isinstance(given, diffrax.ButcherTableau)):
         raise ValueError(
             "An implicit substep must be `diffrax.ImplicitEuler` or a plain diagonally "
-            f"implicit tableau, such as `diffrax.Kvaerno3()`, got {type(solver).__name__}. "
-            "To treat only part of the field as stiff, use `lr.Semilinear` with "
-            "`lr.Exponential()`."
+            "implicit tableau, such as `diffrax.Kvaerno3()`, got "
+            f"{type(solver).__name__}. To treat only part of the field as stiff, use "
+            "`lr.Semilinear` with `lr.Exponential()`."
         )
     count = given.num_stages
     matrix = np.stack(
@@ -130,7 +130,7 @@ def _root(
 
 
 def _newton(precondition: Callable, residual: Callable, guess: Array) -> tuple:
-    """The root and 1, or else the guess and 0: a NaN would spoil a rejected step's gradient."""
+    """The root and 1, or the guess and 0: NaN would spoil a rejected step's gradient."""
     tolerance, noise = tight(guess.dtype), arrays.eps(guess.dtype) ** 0.5
     start = frobenius(guess)
 

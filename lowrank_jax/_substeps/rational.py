@@ -1,8 +1,8 @@
 """The flow of x′ = Lx + a + bs for 0 ≤ s ≤ 1, by shifted solves.
 
-The exponential is replaced by a power of its (6, 8) Padé approximant, which is at most
-1 in the left half-plane and vanishes at infinity. It is applied factor by factor: its
-partial fractions would amplify rounding ten thousand times.
+The exponential is replaced by a power of its (k − 2, k) Padé approximant, which is at
+most 1 in the left half-plane and vanishes at infinity. It is applied factor by factor,
+since its partial fractions are large and cancel.
 """
 
 import functools
@@ -18,15 +18,14 @@ from .._fields.linear_part import KroneckerSum
 from .._linalg import arrays
 from .._linalg.arrays import scale
 
-_ZEROS, _POLES = 6, 8
+HIGHEST_DEGREE = 8
 
 
-def _upper_roots(degree: int, sign: int) -> list[complex]:
-    """The roots above the real axis of the approximant's numerator or denominator."""
-    total = _ZEROS + _POLES
+def _upper_roots(degree: int, order: int, sign: int) -> list[complex]:
+    """The roots above the real axis of a Padé numerator, or denominator for sign −1."""
     polynomial = np.polynomial.Polynomial(
         [
-            sign**j * math.comb(degree, j) / math.perm(total, j)
+            sign**j * math.comb(degree, j) / math.perm(order, j)
             for j in range(degree + 1)
         ]
     )
@@ -36,13 +35,15 @@ def _upper_roots(degree: int, sign: int) -> list[complex]:
 
 
 @functools.cache
-def _factors(pieces: int, real: bool) -> np.ndarray:
-    """Rows (p, α, β, θ) for the factors α + β/(p − z), each applied from the time θ.
+def _factors(count: int, real: bool) -> np.ndarray:
+    """Rows (p, α, β, θ) for `count` factors α + β/(p − z), each applied from time θ.
 
     On real data a conjugate pair of factors is the real part of one such expression.
     """
-    poles, zeros = _upper_roots(_POLES, -1), _upper_roots(_ZEROS, 1)
-    inverse_zeros = [1 / q for q in zeros] + [0] * (len(poles) - len(zeros))
+    degree = min(count, HIGHEST_DEGREE)
+    pieces, order = count // degree, 2 * degree - 2
+    poles, zeros = _upper_roots(degree, order, -1), _upper_roots(degree - 2, order, 1)
+    inverse_zeros = [1 / q for q in zeros] + [0]
     rows, time = [], 0
     for p, w in list(zip(poles, inverse_zeros)) * pieces:
         p, w = p * pieces, w / pieces
@@ -60,7 +61,7 @@ def _factors(pieces: int, real: bool) -> np.ndarray:
 def rational_flow(
     linear: KroneckerSum,
     solve: Callable,
-    pieces: int,
+    poles: int,
     h: Array,
     x: Array,
     a: Array | None,
@@ -80,5 +81,5 @@ def rational_flow(
         return change.real if real else change, None
 
     return (
-        x + lax.scan(factor, jnp.zeros_like(x), _factors(pieces, real).astype(dtype))[0]
+        x + lax.scan(factor, jnp.zeros_like(x), _factors(poles, real).astype(dtype))[0]
     )

@@ -20,7 +20,7 @@ from .structure import Band, Entries, exact_form, nearest_form
 
 
 class ShiftedInverse:
-    """`(p, h, b)` to (p − hL)⁻¹ b, with each axis in its `nearest_form`. No derivatives.
+    """`(p, h, b)` to (p − hL)⁻¹ b, each axis in its `nearest_form`. No derivatives.
 
     In Schur and Fourier bases, L is a diagonal or banded part plus a nilpotent one.
     Sweeps with the former are a back substitution that treats all rows at once. They
@@ -31,14 +31,16 @@ class ShiftedInverse:
     def __init__(self, linear: KroneckerSum, dtype: Any):
         self.dtype = dtype = np.promote_types(dtype, np.complex64)
         self.turns, self.couplings, self.fourier, self.band = {}, {}, False, None
-        ndim, diagonals = len(linear.axes), []
+        ndim, diagonals, sizes = len(linear.axes), [], []
         for axis, a in enumerate(linear.axes):
             form = nearest_form(a, dtype)
             frozen = lax.stop_gradient(form[0]).astype(dtype)
             if isinstance(form, Band):
                 self.band = form._replace(diagonals=frozen)
+                sizes.append(jnp.max(jnp.abs(frozen)))
                 continue
             if isinstance(form, Entries):
+                sizes.append(4 * frobenius(frozen))
                 triangle, self.turns[axis] = schur(frozen)
                 self.couplings[axis], frozen = jnp.triu(triangle, 1), jnp.diag(triangle)
             else:
@@ -47,7 +49,10 @@ class ShiftedInverse:
                 jnp.expand_dims(frozen, np.delete(range(ndim), axis).tolist())
             )
         self.diagonal = functools.reduce(jnp.add, diagonals)
-        self.coupling = arrays.total(map(frobenius, self.couplings.values()))
+        coupling = arrays.total(map(frobenius, self.couplings.values()))
+        # Below this it is the rounding of a normal matrix, and not worth a sweep.
+        rounding = arrays.eps(dtype) * arrays.total(sizes)
+        self.coupling = jnp.where(coupling > rounding, coupling, 0)
 
     def __call__(self, p: Array, h: Array, b: Array) -> Array:
         x = b.astype(self.dtype)

@@ -40,7 +40,7 @@ class Spectrum(NamedTuple):
 
 
 class Band(NamedTuple):
-    """With the unknowns taken in `order`, entry (i, i + k − reach) is diagonals[k, i]."""
+    """With the unknowns in `order`, entry (i, i + k − reach) is diagonals[k, i]."""
 
     diagonals: Inexact[Array, "width n"]
     order: Int[Array, " n"] | None
@@ -64,7 +64,7 @@ def exact_form(a: Operator, dtype: Any) -> Form | None:
 
 
 def nearest_form(a: Operator, dtype: Any) -> Form:
-    """`exact_form`, or else that of the summands which have one, to precondition with."""
+    """`exact_form`, or else that of some summands, to precondition with."""
     if (form := exact_form(a, dtype)) is not None:
         return form
     parts = _summands(a)

@@ -69,7 +69,7 @@ class Case:
         )
 
     def exact(self, matrices, h, constant=0, ramp=0):
-        """The flow over [0, h] with the source `constant + t ramp`, by SciPy's `expm`."""
+        """The flow over [0, h] with the source `constant + t ramp`, by SciPy."""
         size, zero = self.x.size, np.zeros(self.shape)
         top = [self.matrix(matrices)]
         top += [self.restrict(zero + c).reshape(-1, 1) for c in (ramp, constant)]

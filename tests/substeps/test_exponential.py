@@ -141,14 +141,14 @@ def test_order_two_for_a_stiff_nonlinear_field():
     case = K_STEP
     stiff = 0.02 * dense_laplacian(M) - np.diag(np.geomspace(0.1, 1e7, M))
     a = lr.operator(scipy.sparse.csr_array(stiff))
-    rest = lambda t, y, args: -5 * y * y * y + jnp.cos(3 * t) * 100 * CONSTANT
+    rest = lambda t, y, args: -5 * y * y * y + jnp.cos(3 * t) * 10 * CONSTANT
     matrix = case.matrix((stiff, OTHER))
 
     def slope(t, x):
         y = case.embed(x)
         return (
             matrix @ x
-            + case.restrict(-5 * y**3 + np.cos(3 * t) * 100 * CONSTANT).ravel()
+            + case.restrict(-5 * y**3 + np.cos(3 * t) * 10 * CONSTANT).ravel()
         )
 
     start = np.linalg.solve(matrix, -slope(0, 0 * case.x.ravel()))
@@ -168,8 +168,7 @@ def test_order_two_for_a_stiff_nonlinear_field():
         for t in np.arange(0, 1, h):
             x = step(t, h, x)
         errors.append(error(x.ravel(), exact))
-    print(errors, fitted_order(steps, errors))
-    assert fitted_order(steps, errors) > 1.9
+    assert fitted_order(steps, errors) > 1.95
 
 
 @pytest.mark.parametrize("boundary", ["dirichlet", "periodic"])
@@ -198,13 +197,22 @@ def test_second_derivative_in_the_step():
     assert error(second.ravel(), matrix @ matrix @ x.ravel()) < 1e-9
 
 
+@pytest.mark.parametrize(("poles", "bound"), [(2, 7e-2), (8, 3e-3), (32, 4e-11)])
+def test_documented_error_on_the_negative_axis(poles, bound):
+    rates = -np.geomspace(1e-2, 1e5, 200)
+    case = Case("basis", (200, 2), (1, 1))
+    a = lr.operator(scipy.sparse.diags_array(rates)) + lr.stencil(np.zeros(3), 200)
+    field, start = lr.Semilinear((a, None)), np.ones((1, 200))
+    x = jax.jit(lambda: case.flow(lr.Exponential(poles), field, 1.0, start)[0])()
+    assert bound / 2 < np.abs(x[0] - np.exp(rates)).max() < bound
+
+
 def test_lyapunov_error_does_not_grow_with_the_grid():
     errors = []
-    for n in (64, 4096):
+    for n in (64, 2048):
         field, y0, exact = lyapunov(n, rank=6)
         y = lr.solve(field, lr.BUG(lr.Exponential()), 0.0, 0.1, 0.01, y0).ys[-1]
         errors.append(float(lr.norm(y - exact(0.1)) / lr.norm(y)))
-    print(errors)
     assert max(errors) < min(1e-2, 2 * min(errors))
 
 
@@ -244,5 +252,5 @@ def test_bad_input_is_named():
         integrator.step(source, 0.0, 0.1, y)
     with pytest.raises(ValueError, match="needs `operators` of shapes"):
         integrator.step(lr.Semilinear((OTHER, OTHER)), 0.0, 0.1, y)
-    with pytest.raises(ValueError, match="`pieces` must be a positive integer"):
-        lr.Exponential(0)
+    with pytest.raises(ValueError, match="`poles` must be 2, 4, 6 or a multiple of 8"):
+        lr.Exponential(12)

@@ -55,8 +55,8 @@ def test_a_step_is_diffrax_own(solver):
     assert fine and error(x, CASE.x) < 1e-15
 
 
-class Gauss2(diffrax.AbstractSDIRK):
-    """The implicit midpoint rule, twice: no explicit stage, and not stiffly accurate."""
+class TwoMidpoints(diffrax.AbstractSDIRK):
+    """Two implicit midpoint steps: no explicit stage, and not stiffly accurate."""
 
     tableau: ClassVar = diffrax.ButcherTableau(
         a_lower=(np.array([0.5]),),
@@ -77,7 +77,10 @@ def test_a_users_tableau_on_tucker_subproblems(kind, rng):
     case = Case(kind, (5, M, N), (2, 3, 4), mode=1)
     matrices = normal(rng, 5, 5), dense_laplacian(M), OTHER
     field = lr.Semilinear((matrices[0], laplacian(M), OTHER))
-    flow, matrix = case.compiled(lr.Substep(Gauss2()), field), case.matrix(matrices)
+    flow, matrix = (
+        case.compiled(lr.Substep(TwoMidpoints()), field),
+        case.matrix(matrices),
+    )
     for h in (0.5, -0.002):
         eye = np.eye(len(matrix))
         half = np.linalg.solve(eye - h / 4 * matrix, eye + h / 4 * matrix)
@@ -118,6 +121,16 @@ def test_derivatives_in_both_modes():
     assert "gtsv" in module and "lapack" not in module
 
 
+def test_gradient_through_many_restarts_without_a_preconditioner():
+    n = 256
+    case, substep = Case("basis", (n, 2), (1, 1)), lr.Substep(diffrax.ImplicitEuler())
+    field = lambda t, y, args: laplacian(n) @ y
+    loss = lambda h: jnp.sum(case.flow(substep, field, h)[0])
+    inverse = np.linalg.inv(np.eye(n) - 0.02 * dense_laplacian(n))
+    expected = np.sum(inverse @ dense_laplacian(n) @ inverse @ case.x[0])
+    assert jax.jit(jax.grad(loss))(0.02) == pytest.approx(expected, rel=1e-8)
+
+
 def test_a_stage_with_no_solution_fails_that_member_alone():
     """z = 1 + h z² has no real root for h > 1/4."""
     y0 = lr.LowRank.from_dense(np.ones((4, 3)), rank=1)
@@ -132,8 +145,7 @@ def test_a_stage_with_no_solution_fails_that_member_alone():
 def test_a_grid_too_fine_for_a_dense_jacobian():
     field, y0, exact = lyapunov(8192, rank=8)
     y = lr.solve(field, lr.BUG(diffrax.Kvaerno3()), 0.0, 0.1, 0.01, y0).ys[-1]
-    print(lr.norm(y - exact(0.1)) / lr.norm(y))
-    assert lr.norm(y - exact(0.1)) < 1e-2 * lr.norm(y)
+    assert lr.norm(y - exact(0.1)) < 1e-4 * lr.norm(y)
 
 
 @pytest.mark.parametrize(
