@@ -100,8 +100,8 @@ def fit(
                 if not (math.isfinite(value) and finite_gradient):
                     failure = _not_finite(value, step)
                     break
-        except _Raised as error:
-            failure = f"FAILED at step {len(losses)}: the loss raised an error. {error}"
+        except _Failed as error:
+            failure = f"FAILED at step {len(losses)}: {error}"
         except KeyboardInterrupt:
             failure = f"INTERRUPTED at step {len(losses)}."
     if failure:
@@ -186,8 +186,8 @@ def _objective(loss: Callable, rebuild: Callable) -> Callable:
     return objective
 
 
-class _Raised(Exception):
-    """An error from running the loss. One from tracing it is a bug, and passes."""
+class _Failed(Exception):
+    """A failure while running. An error from tracing the loss is a bug, and passes."""
 
 
 def _compiled(fn: Callable, *like: PyTree) -> Callable:
@@ -199,7 +199,7 @@ def _compiled(fn: Callable, *like: PyTree) -> Callable:
         try:
             return jax.block_until_ready(executable(*args))
         except (RuntimeError, ValueError) as error:
-            raise _Raised(_cause(str(error))) from error
+            raise _Failed(f"the loss raised an error. {_cause(str(error))}") from error
 
     return run
 
@@ -257,10 +257,13 @@ def _iterates(objective: Callable, x: PyTree, optimizer: Any) -> Iterator[tuple]
         if not (_all(jnp.equal, same, x) and jnp.isfinite(measured[0])):
             measured = None
     lowest, stalls = math.inf, 0
-    while stalls < _PATIENCE:
+    while True:
         value, grad, finite = measured or evaluate(x)
         yield x, float(value), bool(finite)
         stalls = stalls + 1 if searches and float(value) >= lowest else 0
         lowest = min(lowest, float(value))
-        if stalls < _PATIENCE:
-            x, state, measured = advance(x, state, value, grad)
+        if stalls == _PATIENCE:
+            break
+        x, state, measured = advance(x, state, value, grad)
+    if np.isinf(_line_search(state).info.decrease_error):
+        raise _Failed("the loss is not finite wherever the line search tries to go.")

@@ -120,6 +120,15 @@ def test_gradient_that_is_not_finite_at_the_start(optimizer):
     assert result.params == 0 and not result.successful
 
 
+def test_line_search_backs_away_from_nan_but_reports_a_wall():
+    until = lambda edge: lambda x: jnp.where(x <= edge, 9 * (x - 1.5) ** 2, jnp.nan)
+    result = fit(until(1.6), 1.0, optax.lbfgs(), 30)
+    assert result.successful and abs(result.params - 1.5) < 1e-12
+    with pytest.warns(RuntimeWarning, match="not finite wherever the line search"):
+        result = fit(until(1.25), 1.0, optax.lbfgs(), 30)
+    assert not result.successful and abs(result.params - 1.25) < 1e-4
+
+
 def test_solve_that_raises():
     y0 = lr.LowRank(np.eye(3, 1), [[1.0]], np.eye(2, 1))
 
