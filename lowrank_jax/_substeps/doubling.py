@@ -71,7 +71,7 @@ def _flow(parts: list[Array], x: Array, a: Array | None, b: Array | None) -> Arr
         changes, forced, ramp, tau = carry
         if forced is not None:
             forced += exponential(changes, tau, forced)
-        if ramp is not None:
+        if forced is not None and ramp is not None:
             forced += scale(tau, ramp)
             ramp += exponential(changes, tau, ramp)
         changes = {i: 2 * m + matmul(m, m) for i, m in changes.items()}
@@ -80,7 +80,7 @@ def _flow(parts: list[Array], x: Array, a: Array | None, b: Array | None) -> Arr
     matrices = {i: m for i, m in enumerate(parts) if m.ndim == 2}
     degree = 14 if arrays.eps(x.dtype) < 1e-10 else 8
     zeros = jax.tree.map(jnp.zeros_like, (matrices, a, b))
-    start = lax.scan(taylor, zeros, np.arange(degree, 0, -1, dtype=size.dtype))[0]
+    start = lax.scan(taylor, zeros, jnp.arange(degree, 0, -1, dtype=size.dtype))[0]
     unfinished = lambda carry: carry[-1] < 1
     changes, forced, _, tau = bounded_while(
         unfinished, double, (*start, tau), _MOST_DOUBLINGS

@@ -71,11 +71,12 @@ class Exponential(AbstractSubstep):
         else:
             flow = functools.partial(doubling_flow, forms)
         new, forcing = _etd_rk2(flow, rest(problem), t0, t1, x)
-        if forms[-1] is not None:
-            return new, RESULTS.successful
-        # GMRES signals a failure by NaN. One that came from elsewhere is not its fault.
-        given = jnp.all(jnp.isfinite(linear(x) + forcing))
-        return new, unless(jnp.all(jnp.isfinite(new)) | ~given, RESULTS.substep_failed)
+        fine = True
+        if forms[-1] is None:
+            # GMRES signals a failure by NaN. One that was there before is not its own.
+            given = jnp.all(jnp.isfinite(linear(x) + forcing))
+            fine = jnp.all(jnp.isfinite(new)) | ~given
+        return new, unless(jnp.asarray(fine), RESULTS.substep_failed)
 
 
 def _etd_rk2(
@@ -97,4 +98,4 @@ def _etd_rk2(
         growth = lax.cond(corrects, lambda: forcing(t1, z), lambda: first) - first
         return flow(h, x, first, growth), None
 
-    return lax.scan(stage, x, np.array([False, True]))[0], first
+    return lax.scan(stage, x, jnp.array([False, True]))[0], first

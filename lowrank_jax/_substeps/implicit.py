@@ -121,8 +121,8 @@ def _root(
     """A zero of `residual` and whether it was found, differentiated implicitly."""
 
     def tangent(linear: Callable, b: Array) -> Array:
-        solvers = map(solve_or_nan, (precondition, transposed))
-        return lax.custom_linear_solve(linear, b, *solvers)
+        solve, solve_transposed = map(solve_or_nan, (precondition, transposed))
+        return lax.custom_linear_solve(linear, b, solve, solve_transposed)
 
     solve = functools.partial(_newton, precondition)
     z, found = lax.custom_root(residual, guess, solve, tangent, has_aux=True)
@@ -130,7 +130,7 @@ def _root(
 
 
 def _newton(precondition: Callable, residual: Callable, guess: Array) -> tuple:
-    """The root and 1, or the guess and 0: NaN would spoil a rejected step's gradient."""
+    """The root and 1, or the guess and 0: NaN spoils a rejected step's gradient."""
     tolerance, noise = tight(guess.dtype), arrays.eps(guess.dtype) ** 0.5
     start = frobenius(guess)
 

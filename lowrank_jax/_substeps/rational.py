@@ -80,6 +80,5 @@ def rational_flow(
         change = scale(alpha, change) + beta * solve(p, h, right)
         return change.real if real else change, None
 
-    return (
-        x + lax.scan(factor, jnp.zeros_like(x), _factors(poles, real).astype(dtype))[0]
-    )
+    table = jnp.asarray(_factors(poles, real), dtype)
+    return x + lax.scan(factor, jnp.zeros_like(x), table)[0]

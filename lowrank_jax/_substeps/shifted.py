@@ -106,7 +106,7 @@ def resolvent(linear: KroneckerSum, dtype: Any) -> Callable:
 
     An operator with no exact form goes to GMRES, and gives NaN if that fails.
     """
-    inverses = ShiftedInverse(linear, dtype), ShiftedInverse(linear.T, dtype)
+    inverse, transposed = ShiftedInverse(linear, dtype), ShiftedInverse(linear.T, dtype)
     direct = exact_form(linear.axes[-1], dtype) is not None
 
     def solve(p: Array, h: Array, b: Array) -> Array:
@@ -115,6 +115,6 @@ def resolvent(linear: KroneckerSum, dtype: Any) -> Callable:
             return (lambda _, b: apply(b)) if direct else solve_or_nan(apply, True)
 
         shifted = lambda x: scale(p, x) - scale(h, linear(x))
-        return lax.custom_linear_solve(shifted, b, *map(solver, inverses))
+        return lax.custom_linear_solve(shifted, b, solver(inverse), solver(transposed))
 
     return solve

@@ -7,7 +7,7 @@ import scipy.sparse
 
 import lowrank_jax as lr
 from lowrank_jax._substeps.schur import qr_iteration
-from tests.oracles import central_difference, error, fitted_order, normal
+from tests.oracles import central_difference, error, fitted_order, integrate, normal
 from tests.substeps.stiff_cases import Case, dense_laplacian, laplacian, lyapunov
 
 M, N = 21, 8
@@ -214,6 +214,26 @@ def test_lyapunov_error_does_not_grow_with_the_grid():
         y = lr.solve(field, lr.BUG(lr.Exponential()), 0.0, 0.1, 0.01, y0).ys[-1]
         errors.append(float(lr.norm(y - exact(0.1)) / lr.norm(y)))
     assert max(errors) < min(1e-2, 2 * min(errors))
+
+
+def test_midpoint_bug_keeps_its_order_beyond_the_explicit_limit():
+    a, x = dense_laplacian(M), np.arange(1, M + 1) / (M + 1)
+    bump = lambda centre: np.exp(-(((x - centre) / 0.15) ** 2)) * np.sin(np.pi * x)
+    a0 = np.outer(bump(0.4), bump(0.6)) + 0.5 * np.outer(bump(0.7), bump(0.3))
+    rest = lambda t, y, args: 4 * (y - y * y * y)
+    field = lr.Semilinear((0.2 * laplacian(M), 0.1 * laplacian(M)), rest)
+    dense_field = lambda t, y, args: 0.2 * a @ y + 0.1 * y @ a + rest(t, y, args)
+    exact, integrator = (
+        integrate(dense_field, 0, 0.4, a0),
+        lr.MidpointBUG(lr.Exponential()),
+    )
+    steps, errors = 0.4 / np.array([16, 32, 64]), []
+    for h in steps:
+        y = lr.LowRank.from_dense(a0, rank=10)
+        for k in range(round(0.4 / h)):
+            y = integrator.step(field, k * h, (k + 1) * h, y)
+        errors.append(error(y, exact))
+    assert fitted_order(steps, errors) > 1.9
 
 
 def test_gradient_of_a_solve_and_its_lowering_for_cuda(rng):
