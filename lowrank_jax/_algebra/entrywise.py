@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.arrays import conj, coordinates, matmul
 from .._linalg.basis import damped_inverse, span
 from .bodies import Leaf
@@ -98,4 +98,4 @@ def _pivots(basis: Array) -> Int[Array, " samples"]:
         return rest, points.at[k].set(point), free.at[point].set(False)
 
     start = basis, jnp.zeros(count, np.int32), jnp.ones(n, bool)
-    return lax.fori_loop(0, count, pick, start)[1]
+    return loops.fori_loop(0, count, pick, start)[1]

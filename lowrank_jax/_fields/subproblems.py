@@ -4,7 +4,9 @@ import abc
 import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -24,10 +26,10 @@ class Subproblem(abc.ABC):
     bases: tuple[Array, ...]
 
     @abc.abstractmethod
-    def embed(self, x: Array) -> Expression: ...
+    def embed(self, x: Array) -> Any: ...
 
     @abc.abstractmethod
-    def restrict(self, value: Expression) -> Array: ...
+    def restrict(self, value: Any) -> Array: ...
 
     def rhs(self, t: Array, x: Array) -> Array:
         return self.restrict(self.equation.value(t, self.embed(x))).astype(x.dtype)
@@ -124,6 +126,36 @@ class BasisProblem(Subproblem):
             return arrays.total(parts + mapped)
 
         return stacked(id(k)) if id(k) in smalls else None, finish
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StackedProblem(Subproblem):
+    """The K-steps of all modes as one equation, on K's padded to a common size."""
+
+    problems: Sequence[BasisProblem]
+    shapes: Sequence[tuple]
+
+    def embed(self, x: Array) -> list[Expression]:
+        ks = map(arrays.resize, x, self.shapes)
+        return [problem.embed(k) for problem, k in zip(self.problems, ks)]
+
+    def restrict(self, value: Sequence[Expression]) -> Array:
+        return arrays.stack([p.restrict(f) for p, f in zip(self.problems, value)])
+
+    def rhs(self, t: Array, x: Array) -> Array:
+        """As `restrict` would give it, but with the modes' products as one batch."""
+        ks = list(map(arrays.resize, x, self.shapes))
+        weights, finishes = [], []
+        for problem, k in zip(self.problems, ks):
+            small, finish = problem.plan(self.equation.value(t, problem.embed(k)), k)
+            weights.append(jnp.zeros((0, len(k)), k.dtype) if small is None else small)
+            finishes.append(finish)
+        products = jax.vmap(matmul)(arrays.stack(weights), x)
+        slopes = [
+            finish(arrays.resize(product, (len(small), k.shape[1])))
+            for finish, product, small, k in zip(finishes, products, weights, ks)
+        ]
+        return arrays.stack(slopes).astype(x.dtype)
 
 
 def _against(q: Array, tensor: Array, mode: int) -> Array:

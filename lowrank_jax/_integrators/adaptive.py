@@ -9,10 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.control import max_member
 from .._linalg.subspace import tails
 from .._states.compress import leading_vectors, mode_svds, restrict
@@ -93,6 +92,6 @@ def at_narrowest(step: Step, y: Factors, run: Callable) -> PyTree:
 
     largest = max_member(jnp.max(y.active_ranks()))
     index = jnp.sum(largest > np.int32(ladder[:-1]), dtype=np.int32)
-    out, report = lax.switch(index, [branch(width) for width in ladder], y)
+    out, report = loops.switch(index, [branch(width) for width in ladder], y)
     step.note(report)
     return out

@@ -4,7 +4,6 @@ The modes are independent of each other. They run in turn, as one batch, or one 
 device, with the same result.
 """
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._fields.subproblems import BasisProblem
+from .._fields.subproblems import StackedProblem
 from .._linalg import arrays
 from .._linalg.arrays import stack
 from .._linalg.basis import join, span
@@ -74,36 +73,13 @@ def stack_counts(counts: Sequence[Any]) -> Array | None:
     return None if counts[0] is None else jnp.stack(counts)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Stacked:
-    """The K-steps of all modes as one equation, on K's padded to a common size."""
-
-    problems: Sequence[BasisProblem]
-    shapes: Sequence[tuple]
-
-    def rhs(self, t: Array, x: Array) -> Array:
-        ks = list(map(arrays.resize, x, self.shapes))
-        plans = [
-            problem.plan(problem.equation.value(t, problem.embed(k)), k)
-            for problem, k in zip(self.problems, ks)
-        ]
-        weights = [jnp.zeros((0, len(k)), k.dtype) if w is None else w
-                   for (w, _), k in zip(plans, ks)]  # fmt: skip
-        products = jax.vmap(arrays.matmul)(stack(weights), x)
-        slopes = [
-            finish(arrays.resize(product, (len(w), k.shape[1])))
-            for (_, finish), product, w, k in zip(plans, products, weights, ks)
-        ]
-        return stack(slopes).astype(x.dtype)
-
-
 def _batched_flows(step: Step, y: Factors, part: tuple) -> list[Array]:
     problems, ks = zip(*(step.basis_problem(y, mode) for mode in y.modes))
     if step.equation.has_increments or not (step.substep and step.substep._stackable):
         # Such substeps choose their own work for each mode, so only the QRs batch.
         return [step.flow(problem, k, part) for problem, k in zip(problems, ks)]
     shapes = [k.shape for k in ks]
-    together: Any = _Stacked(problems, shapes)
+    together = StackedProblem(step.equation, y.bases, problems, shapes)
     return list(map(arrays.resize, step.flow(together, stack(ks), part), shapes))
 
 

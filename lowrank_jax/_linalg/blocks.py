@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from . import arrays
+from . import arrays, loops
 
 # The entries that one block's largest array may have.
 _BUDGET = 2**20
@@ -34,7 +34,7 @@ def sum_blocks(fn: Callable, inputs: Sequence[Array], entries: int) -> Array:
     out = jax.eval_shape(fn, *(x[0] for x in blocks))
     part = jax.checkpoint(fn)  # pyright: ignore[reportPrivateImportUsage]
     add = lambda running, block: (running + part(*block), None)
-    return lax.scan(add, jnp.zeros(out.shape, out.dtype), blocks)[0]
+    return loops.scan(add, jnp.zeros(out.shape, out.dtype), blocks)[0]
 
 
 def map_blocks(fn: Callable, inputs: Sequence[Array], entries: int) -> Array:

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
+from . import loops
+
 
 def any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """Whether `flag` holds for any member of an enclosing `vmap`.
@@ -36,7 +38,7 @@ def select(flag: Any, on_true: PyTree, on_false: PyTree) -> PyTree:
 
 def update_if(flag: Bool[Array, ""], update: Callable, value: PyTree) -> PyTree:
     """`update(value)` where `flag` holds, computed only if some member needs it."""
-    return lax.cond(
+    return loops.cond(
         any_member(flag), lambda x: select(flag, update(x), x), lambda x: x, value
     )
 
@@ -73,7 +75,7 @@ def bounded_while(
         def round_(value: PyTree, _: None) -> tuple[PyTree, None]:
             return update_if(unfinished(value), body, value), None
 
-        return lambda value: lax.scan(round_, value, length=count)[0]
+        return lambda value: loops.scan(round_, value, length=count)[0]
 
     if limit <= 16:
         return repeat(body, limit)(value)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Inexact
 
-from . import arrays
+from . import arrays, loops
 from .arrays import conj, coordinates, generic, matmul, scale
 from .control import unbatched_on_cpu, update_if
 
@@ -121,6 +121,6 @@ def _gram_schmidt(rows: Array) -> Array:
             return jnp.where(size == 0, fresh, scale(1 / size, row))
 
         fresh = generic((n,), rows.dtype, seed=index + 11)
-        return q.at[index].set(lax.fori_loop(0, 3, project, rows[index]))
+        return q.at[index].set(loops.fori_loop(0, 3, project, rows[index]))
 
-    return lax.fori_loop(0, k, add_row, jnp.zeros_like(rows))
+    return loops.fori_loop(0, k, add_row, jnp.zeros_like(rows))

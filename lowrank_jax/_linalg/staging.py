@@ -13,12 +13,14 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 from jaxtyping import PyTree
 
+from . import loops
+
 
 class _Trace:
     """A function of pytrees as a list of equations, parts of which can be run alone."""
 
     def __init__(self, fn: Callable, *example: PyTree):
-        closed, out = jax.make_jaxpr(fn, return_shape=True)(*example)
+        closed, out = jax.make_jaxpr(fn, return_shape=True)(*loops.varying(example))
         self.jaxpr = closed.jaxpr
         self.constants = dict(zip(self.jaxpr.constvars, closed.consts))
         self.out_tree = jax.tree.structure(out)
@@ -51,7 +53,7 @@ class _Trace:
         return jax.core.eval_jaxpr(part, [], *(known[v] for v in inputs))
 
     def finish(self, known: dict, arguments: PyTree) -> PyTree:
-        known = known | dict(zip(self.jaxpr.invars, jax.tree.leaves(arguments)))
+        known = known | dict(zip(self.jaxpr.invars, jax.tree.leaves(loops.varying(arguments))))
         outputs = self.run(self.jaxpr.outvars, known, effects=True)
         return jax.tree.unflatten(self.out_tree, outputs)
 

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._integrators.step import Report
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.control import any_member, select
 from .._results import RESULTS, first_failure, unless
 from .._states.factors import Factors
@@ -309,7 +308,7 @@ class _Loop:
 def only_if(flag: Array, compute: Callable) -> PyTree:
     """`compute()` if any member of a batch wants it, and otherwise zeros."""
     nothing = lambda: _filled(jax.eval_shape(compute), (), 0)
-    return lax.cond(any_member(flag), compute, nothing)
+    return loops.cond(any_member(flag), compute, nothing)
 
 
 def _tally(
@@ -340,7 +339,7 @@ def march(
     loop = _Loop(program, clock, start.y, snap, keep_all)
     out = _initial(program, clock, start, record)
     carry = _Carry(out, loop.prepare(start.y), start.goal, start.control)
-    out = lax.while_loop(
+    out = loops.while_loop(
         lambda c: any_member(loop.running(c.out)), loop.body, carry
     ).out
     tape = out.tape

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._algebra.expression import Expression
 from .._algebra.measures import norm
 from .._integrators.step import Report
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.staging import Closed
 from .._results import RESULTS
 from .._states.factors import Factors
@@ -101,7 +100,7 @@ class Program(eqx.Module):
             (middle, t1, False),
         ]
         columns = tuple(jnp.stack(column) for column in zip(*pieces))
-        return lax.scan(one, (y, Report.clean(y.core.dtype), y), columns)[0]
+        return loops.scan(one, (y, Report.clean(y.core.dtype), y), columns)[0]
 
 
 def is_factors(x: Any) -> bool:

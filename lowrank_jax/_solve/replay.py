@@ -10,10 +10,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.control import select
 from .._results import is_usable
 from .._states.factors import Factors
@@ -136,7 +135,7 @@ def _replay(
     d_first = _with_zeros(d_y, _floats(out.y))
     zeros = jax.tree.map(jnp.zeros_like, _floats(stored))
     inputs = jnp.arange(segments), tape.entries, d_entries
-    (d_y, d_saved), d_states = lax.scan(segment, (d_first, zeros), inputs)
+    (d_y, d_saved), d_states = loops.scan(segment, (d_first, zeros), inputs)
 
     d_out = _no_tangent(out)
     saved = [
@@ -189,5 +188,5 @@ def _segment(
             values[sub] = _checkpoint(lambda: only_if(slot < output.size, value))()  # noqa: B023
         return select(always_kept or entry.kept, (new, prepare(new)), carry), values
 
-    (y, _), values = lax.scan(round_, (y, prepare(y)), entries)
+    (y, _), values = loops.scan(round_, (y, prepare(y)), entries)
     return y, values

@@ -16,7 +16,7 @@ from .._algebra.state import State
 from .._fields.equation import Equation, as_traced
 from .._fields.tangent import check_state
 from .._integrators.base import AbstractIntegrator
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.control import any_member, select
 from .._linalg.staging import Closed, is_transformed
 from .._results import RESULTS, first_failure, is_okay, raise_on_failure
@@ -198,6 +198,9 @@ def _solve(
     throw: bool,
 ) -> Solution:
     with arrays.numerics():
+        clock, y0 = loops.varying((clock, y0))
+        inputs, fixed = eqx.partition(equation, eqx.is_array)
+        equation = eqx.combine(loops.varying(inputs), fixed)
         t0, kind, registry = clock.t0, type(y0), {}
         y, report = integrator._start(equation, t0, t0, y0._factors())
         report = report._replace(result=first_failure(verdict, report.result))
@@ -340,6 +343,6 @@ def _raising(solution: Solution) -> Solution:
     call = lambda: jax.pure_callback(
         complain, flag, result, time, vmap_method="broadcast_all"
     )
-    passed = lax.cond(any_member(~is_okay(result)), call, lambda: jnp.ones((), bool))
+    passed = loops.cond(any_member(~is_okay(result)), call, lambda: jnp.ones((), bool))
     # Every output depends on the check, so that it is never dropped as unused.
     return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), solution)

@@ -22,7 +22,7 @@ from .._algebra.measures import norm, vdot
 from .._algebra.terms import Term
 from .._fields.equation import Equation
 from .._fields.tangent import tangent_part
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.control import any_member, select, update_if
 from .._linalg.subspace import needed
 from .._results import is_usable
@@ -141,7 +141,7 @@ def _sensitivities(program: Program, out: Outcome, keys: tuple[int, ...]) -> tup
 
     zeros = jax.tree.map(lambda x: jnp.zeros_like(jnp.abs(x)), parameters)
     start = (zeros, zeros, zeros), jnp.zeros_like(out.stats["dropped_norm"])
-    sizes, share = lax.fori_loop(np.int32(0), last + 1, visit, start)
+    sizes, share = loops.fori_loop(np.int32(0), last + 1, visit, start)
     return *sizes, share, last + 1
 
 
@@ -160,7 +160,9 @@ def _choose(program: Program, clock: Clock, out: Outcome, keys: tuple) -> Nudge:
         amount = jnp.where(size == 0, eps**2, amount)
         amount = jnp.maximum(amount, 8 * eps * jnp.abs(p))
         amount *= 1 + 0.3 * arrays.generic((p.size, 1), p.dtype, key).reshape(p.shape)
-        offsets[key] = jnp.where(raises & jnp.isfinite(amount), amount, 0).astype(p.dtype)
+        offsets[key] = jnp.where(raises & jnp.isfinite(amount), amount, 0).astype(
+            p.dtype
+        )
     # Only a truncation that drops next to nothing can be lifted without changing Y.
     return Nudge(offsets, _any_nonzero(offsets) & (share < _noise(size.dtype)))
 
@@ -226,14 +228,14 @@ def steered_march(
         return (
             count + 1,
             out,
-            *lax.cond(count == 0, after_plain, after_nudged, out, plain, nudge),
+            *loops.cond(count == 0, after_plain, after_nudged, out, plain, nudge),
         )
 
     blank = jax.tree.map(
         lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(run, none)
     )
     carry = 0, blank, blank._replace(tape=None), none, jnp.ones((), bool)
-    _, out, plain, nudge, _ = lax.while_loop(
+    _, out, plain, nudge, _ = loops.while_loop(
         lambda c: any_member(c[-1]), one_pass, carry
     )
 

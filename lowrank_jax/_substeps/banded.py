@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex
 
+from .._linalg import loops
 from .._linalg.control import unbatched_on_cpu
 
 
@@ -59,5 +60,5 @@ def _eliminate(diagonals: Array, shifts: Array, rows: Array) -> Array:
 
     zeros = jnp.zeros((reach, k), rows.dtype)
     empty = jnp.zeros((reach, reach, k), rows.dtype), zeros
-    triangle = lax.scan(forward, empty, (diagonals.T, rows.T))[1]
-    return lax.scan(backward, zeros, triangle, reverse=True)[1].T
+    triangle = loops.scan(forward, empty, (diagonals.T, rows.T))[1]
+    return loops.scan(backward, zeros, triangle, reverse=True)[1].T

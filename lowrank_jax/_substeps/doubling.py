@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.arrays import matmul, scale
 from .._linalg.control import bounded_while
 from .structure import Spectrum
@@ -80,7 +80,7 @@ def _flow(parts: list[Array], x: Array, a: Array | None, b: Array | None) -> Arr
     matrices = {i: m for i, m in enumerate(parts) if m.ndim == 2}
     degree = 14 if arrays.eps(x.dtype) < 1e-10 else 8
     zeros = jax.tree.map(jnp.zeros_like, (matrices, a, b))
-    start = lax.scan(taylor, zeros, jnp.arange(degree, 0, -1, dtype=size.dtype))[0]
+    start = loops.scan(taylor, zeros, jnp.arange(degree, 0, -1, dtype=size.dtype))[0]
     unfinished = lambda carry: carry[-1] < 1
     changes, forced, _, tau = bounded_while(
         unfinished, double, (*start, tau), _MOST_DOUBLINGS

@@ -11,10 +11,9 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._linalg import arrays
+from .._linalg import arrays, loops
 
 
 class RK4(diffrax.AbstractERK):
@@ -90,7 +89,7 @@ def explicit_step(
     table = np.stack(
         [[node for node, _ in used], to_next, tableau.b_sol[: len(used)]], 1
     )
-    return lax.scan(stage, (x, x), jnp.asarray(table, h.dtype))[0][1]
+    return loops.scan(stage, (x, x), jnp.asarray(table, h.dtype))[0][1]
 
 
 def horner_weights(tableau: diffrax.ButcherTableau) -> list[float] | None:
@@ -136,5 +135,5 @@ def explicit_step_with_error(
 
     nodes = jnp.asarray(np.append(tableau.c1, tableau.c), h.dtype)
     empty = jnp.zeros((count, *x.shape), x.dtype)
-    slopes = lax.scan(stage, empty, (jnp.arange(count), nodes, lower))[0]
+    slopes = loops.scan(stage, empty, (jnp.arange(count), nodes, lower))[0]
     return x + weighted(tableau.b_sol, slopes), weighted(tableau.b_error, slopes)

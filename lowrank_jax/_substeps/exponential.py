@@ -7,11 +7,11 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from .._fields.linear_part import linear_part, rest
 from .._fields.subproblems import Subproblem
+from .._linalg import loops
 from .._linalg.arrays import scale
 from .._linalg.staging import depends_on_first, hoist
 from .._results import RESULTS, unless
@@ -95,7 +95,7 @@ def _etd_rk2(
 
     # A loop over the two stages compiles the flow once.
     def stage(z: Array, corrects: Array) -> tuple[Array, None]:
-        growth = lax.cond(corrects, lambda: forcing(t1, z), lambda: first) - first
+        growth = loops.cond(corrects, lambda: forcing(t1, z), lambda: first) - first
         return flow(h, x, first, growth), None
 
-    return lax.scan(stage, x, jnp.array([False, True]))[0], first
+    return loops.scan(stage, x, jnp.array([False, True]))[0], first

@@ -6,10 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.arrays import conj, frobenius, scale
 
 _DIMENSION = 40
@@ -52,7 +51,7 @@ def gmres(
             return state[0] - scale(overlap, basis[j]), state[1].at[j].set(overlap)
 
         start = precondition(linear(v)), jnp.zeros(_DIMENSION + 1, dtype)
-        w, column = lax.fori_loop(np.int32(0), m + 1, remove, start)
+        w, column = loops.fori_loop(np.int32(0), m + 1, remove, start)
         length, column = jnp.sqrt(arrays.squared_norm(w)), arrays.matmul(turn, column)
         pivot = jnp.hypot(jnp.abs(column[m]), length).astype(dtype)
         c, s = column[m] / pivot, length.astype(dtype) / pivot
@@ -72,21 +71,21 @@ def gmres(
         identity = jnp.eye(_DIMENSION + 1, dtype=dtype)
         empty = jnp.zeros((_DIMENSION, *b.shape), b.dtype)
         start = np.int32(0), empty, identity, identity, residual, size
-        m, basis, triangle, turn, _, _ = lax.while_loop(going, extend, start)
+        m, basis, triangle, turn, _, _ = loops.while_loop(going, extend, start)
 
         def substitute(i: Array, state: tuple) -> tuple:
             (x, wanted), j = state, m - 1 - i
             weight = wanted[j] / triangle[j, j]
             return x + scale(weight, basis[j]), wanted - weight * triangle[j]
 
-        x, _ = lax.fori_loop(np.int32(0), m, substitute, (x, scale(size, turn[:, 0])))
+        x, _ = loops.fori_loop(np.int32(0), m, substitute, (x, scale(size, turn[:, 0])))
         return x, left(m, turn), target, count + 1
 
     zero = jnp.zeros((), arrays.real_dtype(dtype))
     most = math.ceil(-_PATIENCE * math.log(rtol))
     going = lambda carry: (carry[1] > carry[2]) & (carry[3] < most)
     start = jnp.zeros_like(b), zero + 1, zero, 0
-    x, left, target, _ = lax.while_loop(going, cycle, start)
+    x, left, target, _ = loops.while_loop(going, cycle, start)
     return x, (left <= target) & jnp.isfinite(target)
 
 

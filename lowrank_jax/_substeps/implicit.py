@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from .._fields.linear_part import linear_part
 from .._fields.subproblems import Subproblem
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.arrays import frobenius, scale
 from .._results import RESULTS, unless
 from .gmres import gmres, solve_or_nan, tight
@@ -106,7 +106,9 @@ def implicit_stepper(
             changes = changes.at[0].set(scale(h, rhs(start, x)))
         table = tableau.nodes, diagonal, np.tril(tableau.matrix, -1)
         inputs = np.arange(first, count), *(c[first:].astype(h.dtype) for c in table)
-        z, changes, fine = lax.scan(stage, (x, changes, jnp.ones((), bool)), inputs)[0]
+        z, changes, fine = loops.scan(stage, (x, changes, jnp.ones((), bool)), inputs)[
+            0
+        ]
         if not np.array_equal(tableau.matrix[-1], tableau.solution):
             z = x + weighted(tableau.solution, changes)
         error = weighted(tableau.error, changes)
@@ -154,5 +156,5 @@ def _newton(precondition: Callable, residual: Callable, guess: Array) -> tuple:
 
     going = lambda carry: ~carry[2] & carry[3] & (carry[4] < _MOST_NEWTON_STEPS)
     carry = guess, jnp.full_like(start, jnp.inf), np.False_, np.True_, 0
-    z, _, found, _, _ = lax.while_loop(going, iterate, carry)
+    z, _, found, _, _ = loops.while_loop(going, iterate, carry)
     return jnp.where(found, z, guess), found.astype(start.dtype)

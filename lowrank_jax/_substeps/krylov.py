@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._fields.subproblems import Subproblem
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.control import bounded_while
 from .._linalg.staging import Closed, depends_on_first, hoist
 from .._results import RESULTS, unless
@@ -78,7 +78,7 @@ def _exponential(inputs: tuple) -> tuple[Array, Array]:
         )
 
     going = lambda carry: (jnp.abs(carry[1]) > 0) & (carry[2] < _MOST_RESTARTS)
-    x, left, _ = lax.while_loop(going, restart, (x, h, 0))
+    x, left, _ = loops.while_loop(going, restart, (x, h, 0))
     return x, ~(jnp.abs(left) > 0)
 
 
@@ -128,7 +128,7 @@ def _arnoldi(linear: Callable, start: Array) -> tuple[Array, Array, Array]:
         jnp.zeros((_DIMENSION,) * 2, dtype),
     )
     carry = jnp.zeros((), np.int32), *empty, first, size, jnp.zeros((), dtype)
-    m, basis, hessenberg, _, _, log_error = lax.while_loop(going, extend, carry)
+    m, basis, hessenberg, _, _, log_error = loops.while_loop(going, extend, carry)
     part = jnp.exp(jnp.minimum((float(target) - log_error) / m.astype(dtype), 0))
     return basis, hessenberg, part
 
@@ -141,9 +141,9 @@ def _phi_column(h: Array) -> Array:
     halvings = jnp.clip(jnp.nan_to_num(jnp.ceil(jnp.log2(size))) + 1, 0, 60)
     small, identity = bordered / 2**halvings, jnp.eye(m + 1, dtype=h.dtype)
     horner = lambda k, e: identity + arrays.matmul(small, e) / (14 - k).astype(h.dtype)
-    exponential = lax.fori_loop(np.int32(0), np.int32(14), horner, identity)
+    exponential = loops.fori_loop(np.int32(0), np.int32(14), horner, identity)
     square = lambda _, e: arrays.matmul(e, e)
-    return lax.fori_loop(0, halvings.astype(np.int32), square, exponential)[:m, m]
+    return loops.fori_loop(0, halvings.astype(np.int32), square, exponential)[:m, m]
 
 
 def _taylor(inputs: tuple) -> Array:
@@ -156,7 +156,7 @@ def _taylor(inputs: tuple) -> Array:
     def piece(carry: tuple) -> tuple:
         x, count = carry
         horner = lambda z, k: (x + arrays.scale(h / (pieces * k), rhs(z)), None)
-        return lax.scan(horner, x, np.arange(degree, 0, -1, dtype=h.dtype))[
+        return loops.scan(horner, x, np.arange(degree, 0, -1, dtype=h.dtype))[
             0
         ], count + 1
 
@@ -175,4 +175,4 @@ def _spectral_radius(rhs: Any, like: Array) -> Array:
         return arrays.scale(1 / jnp.where(size == 0, 1, size), v), size
 
     start = arrays.generic(like.shape, like.dtype)
-    return 1.3 * jnp.max(lax.scan(iterate, start, length=10)[1][1:])
+    return 1.3 * jnp.max(loops.scan(iterate, start, length=10)[1][1:])

@@ -11,11 +11,10 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from .._fields.linear_part import KroneckerSum
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.arrays import scale
 
 HIGHEST_DEGREE = 8
@@ -81,4 +80,4 @@ def rational_flow(
         return change.real if real else change, None
 
     table = jnp.asarray(_factors(poles, real), dtype)
-    return x + lax.scan(factor, jnp.zeros_like(x), table)[0]
+    return x + loops.scan(factor, jnp.zeros_like(x), table)[0]

@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex
 
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.arrays import conj, matmul
 from .._linalg.control import unbatched_on_cpu
 
@@ -42,5 +42,5 @@ def qr_iteration(matrix: Complex[Array, "n n"]) -> tuple[Array, Array]:
         return matrix, identity
     going = lambda carry: (carry[2] > 0) & (carry[3] < 40 * n)
     start = arrays.scale(1 / size, matrix), identity, np.int32(n - 1), 0
-    t, q, last, _ = lax.while_loop(going, iterate, start)
+    t, q, last, _ = loops.while_loop(going, iterate, start)
     return jnp.where(last > 0, jnp.nan, arrays.scale(size, jnp.triu(t))), q

@@ -11,8 +11,9 @@ from jaxtyping import Array
 
 from .._algebra.operators import Matrix
 from .._fields.linear_part import KroneckerSum
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.arrays import conj, frobenius, scale
+from .._linalg.control import update_if
 from .banded import solve_shifted
 from .gmres import solve_or_nan
 from .schur import schur
@@ -89,16 +90,16 @@ class ShiftedInverse:
             old, right, _, count = carry
             x = self._uncoupled(p, h, right)
 
-            def prepare() -> tuple:
+            def prepare(_: tuple) -> tuple:
                 unsettled = strength * frobenius(x - old) > tolerance * frobenius(x)
                 return coupled(x), unsettled
 
-            done = lambda: (right, jnp.zeros((), bool))
-            return x, *lax.cond(strength > tolerance, prepare, done), count + 1
+            done = right, jnp.zeros((), bool)
+            return x, *update_if(strength > tolerance, prepare, done), count + 1
 
         going = lambda carry: carry[2] & (carry[3] < most)
         start = jnp.zeros_like(b), b, jnp.ones((), bool), 0
-        return lax.while_loop(going, sweep, start)[0]
+        return loops.while_loop(going, sweep, start)[0]
 
 
 def resolvent(linear: KroneckerSum, dtype: Any) -> Callable:

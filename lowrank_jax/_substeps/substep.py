@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._fields.subproblems import Subproblem
+from .._linalg import loops
 from .._linalg.control import bounded_while, select
 from .._linalg.staging import depends_on_first, hoist, is_affine
 from .._results import RESULTS, first_failure, unless
@@ -98,7 +99,7 @@ class Substep(AbstractSubstep):
 
         grid = np.linspace(0, 1, self.steps + 1, dtype=t0.dtype)
         ends = np.stack([grid[:-1], grid[1:]], axis=1)
-        x, _, result = lax.scan(one, (x, memory, RESULTS.successful), ends)[0]
+        x, _, result = loops.scan(one, (x, memory, RESULTS.successful), ends)[0]
         return x, result
 
     def _stepper(

@@ -1,0 +1,53 @@
+"""`lax`'s loops and branches, made to pass `shard_map`'s check of varying axes.
+
+That check rejects a carry that starts the same on every device and then differs, and
+branches of which only one differs. Here all their values count as differing. Outside
+`shard_map` these are exactly `lax`'s functions.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import lax
+from jaxtyping import PyTree
+
+
+def varying(tree: PyTree) -> PyTree:
+    """Mark each array as differing along every axis of an enclosing `shard_map`."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    if not axes:
+        return tree
+
+    def mark(x: Any) -> Any:
+        if not eqx.is_array_like(x):
+            return x
+        missing = tuple(a for a in axes if a not in jax.typeof(x).mat.varying)
+        return lax.pcast(x, missing, to="varying") if missing else x
+
+    return jax.tree.map(mark, tree)
+
+
+def _marked(fn: Callable) -> Callable:
+    return lambda *arguments: varying(fn(*arguments))
+
+
+def scan(body: Callable, carry: PyTree, *inputs: PyTree, **options: Any) -> Any:
+    return lax.scan(_marked(body), varying(carry), *inputs, **options)
+
+
+def while_loop(unfinished: Callable, body: Callable, carry: PyTree) -> Any:
+    return lax.while_loop(unfinished, _marked(body), varying(carry))
+
+
+def fori_loop(first: Any, end: Any, body: Callable, carry: PyTree) -> Any:
+    return lax.fori_loop(first, end, _marked(body), varying(carry))
+
+
+def cond(flag: Any, on_true: Callable, on_false: Callable, *inputs: PyTree) -> Any:
+    return lax.cond(flag, _marked(on_true), _marked(on_false), *inputs)
+
+
+def switch(index: Any, branches: Sequence[Callable], *inputs: PyTree) -> Any:
+    return lax.switch(index, list(map(_marked, branches)), *inputs)
