@@ -25,7 +25,9 @@ def potential():
 
     def loss(entries):
         options = {"t1": ts[-1], "saveat": diffrax.SaveAt(ts=ts), "throw": False}
-        ys = problem.solve(lr.ProjectorSplitting(order=2), args=entries, dt0=0.0025, **options).ys
+        ys = problem.solve(
+            lr.ProjectorSplitting(order=2), args=entries, dt0=0.0025, **options
+        ).ys
         return sum(lr.norm(y - wave) ** 2 for y, wave in zip(ys, waves))
 
     return _fit(loss, [1.5, 0.0, 2.5], np.asarray(problem.args), 15)
@@ -51,17 +53,24 @@ def diffusion(n=16384, sensors=2000, noise=0.01):
 
     def readings(p, rank):
         y0 = lr.LowRank.from_factors(pattern, pattern, rank)
-        return lr.solve(field, lr.BUG(), 0, 2, 0.1, y0, p, saveat=saveat, throw=False).ys
+        return lr.solve(
+            field, lr.BUG(), 0, 2, 0.1, y0, p, saveat=saveat, throw=False
+        ).ys
 
     truth = np.array([0.8, 0.25, 0.4])
     data = readings(truth, 10) + noise * rng.normal(size=(2, sensors))
-    return _fit(lambda p: jnp.mean((readings(p, 6) - data) ** 2), [0.5, 0, 0], truth, 12)
+    return _fit(
+        lambda p: jnp.mean((readings(p, 6) - data) ** 2), [0.5, 0, 0], truth, 12
+    )
 
 
 def main():
     cases = {
         "§6.3's three potential entries, from the wave": ("potential", 1e-4),
-        "three coefficients of κ(x, y) at 16,384², from 2,000 sensors with 1% noise": ("diffusion", 2e-2),
+        "three coefficients of κ(x, y) at 16,384², from 2,000 sensors with 1% noise": (
+            "diffusion",
+            2e-2,
+        ),
     }
     rows = []
     for name, (function, allowed) in cases.items():

@@ -23,7 +23,9 @@ def work(address, process):
 
     def size(strength, y0, x):
         d = lr.stencil([1.0, -2.0, 1.0], N)
-        field = lambda t, y, x: d @ y + y @ d.T - strength * (x[:, None] * y * x[None, :])
+        field = lambda t, y, x: (
+            d @ y + y @ d.T - strength * (x[:, None] * y * x[None, :])
+        )
         return lr.norm(lr.solve(field, lr.BUG(), 0.0, 1.0, 0.05, y0, x).ys[-1])
 
     run = jax.jit(jax.value_and_grad(size))

@@ -1,6 +1,6 @@
 """How a solve can end."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import diffrax
 import jax
@@ -51,29 +51,36 @@ class RESULTS(diffrax.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
     invalid_save_times = "`saveat.ts` must be sorted from `t0` to `t1` and lie between."
 
 
-def first_failure(earlier: RESULTS, later: RESULTS) -> RESULTS:
+if TYPE_CHECKING:  # a code is a member at run time, but a string to a type checker
+    Result = Any
+else:
+    Result = RESULTS
+
+
+def first_failure(earlier: Result, later: Result) -> Result:
     return RESULTS.where(earlier == RESULTS.successful, later, earlier)
 
 
-def unless(fine: Any, failure: RESULTS) -> RESULTS:
-    return RESULTS.where(fine, RESULTS.successful, failure)
+def unless(fine: Any, failure: Result) -> Result:
+    success: Result = RESULTS.successful
+    return RESULTS.where(fine, success, failure)
 
 
-def is_okay(result: RESULTS) -> Any:
+def is_okay(result: Result) -> Any:
     return (result == RESULTS.successful) | (result == RESULTS.event_occurred)
 
 
-def is_usable(result: RESULTS) -> Any:
+def is_usable(result: Result) -> Any:
     """Whether the steps that were taken are sound, even if they stop short."""
     return is_okay(result) | (result == RESULTS.max_steps_reached)
 
 
-def of_member(result: RESULTS, member: int) -> RESULTS:
+def of_member(result: Result, member: int) -> Result:
     """One code of a batch, in the form that `RESULTS[code]` can put into words."""
     return jax.tree.map(lambda x: np.asarray(np.ravel(x)[member]), result)
 
 
-def raise_on_failure(result: RESULTS, time: Any) -> None:
+def raise_on_failure(result: Result, time: Any) -> None:
     """Raise for the first member that failed, naming the time. Not for tracers."""
     fine = np.ravel(is_okay(result))
     if fine.all():

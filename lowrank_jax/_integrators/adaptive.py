@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._linalg import arrays, loops
+from .._linalg import loops
 from .._linalg.control import max_member
-from .._linalg.subspace import tails
-from .._states.compress import leading_vectors, mode_svds, restrict
+from .._states.compress import dropped_norm, leading_vectors, mode_svds, restrict
 from .._states.construct import largest_ranks
 from .._states.factors import Factors
 from .base import AbstractIntegrator
@@ -64,8 +63,7 @@ class AbstractTruncating(AbstractIntegrator):
             step.note(report)
             return y.resized(widths)
         svds = mode_svds(y.core)
-        lost = jnp.stack([tails(s.values)[w] for s, w in zip(svds, widths)])
-        dropped = lost[0] if len(svds) == 2 else arrays.frobenius(lost)
+        dropped = dropped_norm(svds, widths)
         step.note(Report.clean(dropped.dtype)._replace(dropped=dropped))
         return restrict(y, leading_vectors(y.core, svds, widths, None), None)
 
@@ -91,7 +89,7 @@ def at_narrowest(step: Step, y: Factors, run: Callable) -> PyTree:
         return jax.checkpoint(narrowed) if len(ladder) > 1 else narrowed  # pyright: ignore[reportPrivateImportUsage]
 
     largest = max_member(jnp.max(y.active_ranks()))
-    index = jnp.sum(largest > np.int32(ladder[:-1]), dtype=np.int32)
+    index = jnp.sum(largest > np.array(ladder[:-1], np.int32), dtype=np.int32)
     out, report = loops.switch(index, [branch(width) for width in ladder], y)
     step.note(report)
     return out

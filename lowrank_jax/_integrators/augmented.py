@@ -5,28 +5,22 @@ from typing import Any
 import equinox as eqx
 
 from .._states.factors import Factors
-from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
 from .._substeps.substep import as_substep
 from .adaptive import AbstractTruncating, check_truncation
 from .bases import check_parallel, update_bases
 from .step import Step
-from .truncation import Truncation
 
 
 class AbstractAugmenting(AbstractTruncating):
     """A truncating integrator whose K-steps are solved by substeps."""
 
-    substep: AbstractSubstep
-    truncation: Truncation | None
-    parallel: str | None = eqx.field(static=True)
+    substep: Any = eqx.field(default=RK4(), converter=as_substep)
+    truncation: Any = eqx.field(default=None, converter=check_truncation)
+    parallel: Any = eqx.field(default=None, static=True)
 
-    def __init__(
-        self, substep: Any = RK4(), truncation: Any = None, parallel: Any = None
-    ):
-        check_parallel(parallel)
-        self.substep, self.parallel = as_substep(substep), parallel
-        self.truncation = check_truncation(truncation)
+    def __check_init__(self) -> None:
+        check_parallel(self.parallel)
 
 
 class AugmentedBUG(AbstractAugmenting):

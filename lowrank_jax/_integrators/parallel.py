@@ -48,7 +48,10 @@ class ParallelBUG(AbstractAugmenting):
             update = update_bases(step, start, self.parallel, augment=True)
             wide = _assemble(step, start, update)
             end = self._truncated(step, wide, widths)
-            ranks, room = start.active_ranks(), start.active_ranks() < np.int32(widths)
+            ranks, room = (
+                start.active_ranks(),
+                start.active_ranks() < np.array(widths, np.int32),
+            )
             unseen = jnp.abs(step.t1 - step.t0) * _unseen(step, start, wide)
             doubled = end.active_ranks() >= 2 * ranks
             missed = unseen > self._tolerance(step, wide)

@@ -85,6 +85,8 @@ def _combine(step: Step, y: Factors, weights: Any, done: list[_Stage]) -> Factor
             slope = BasisProblem(step.equation, point.bases, mode, q).restrict(value)
             blocks[mode].append((slope.astype(y.core.dtype), point.isolated_rank(mode)))
     wide = enlarge(y, blocks)
-    slopes = [float(weights[j]) * done[j].value._contract(wide.bases) for j in sorted(used)]
+    slopes = [
+        float(weights[j]) * done[j].value._contract(wide.bases) for j in sorted(used)
+    ]
     change = arrays.scale(step.t1 - step.t0, arrays.total(slopes).astype(y.core.dtype))
     return wide._replace(core=wide.core + change)

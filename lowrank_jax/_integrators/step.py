@@ -9,7 +9,7 @@ from jaxtyping import Array
 from .._fields.equation import Equation
 from .._fields.subproblems import BasisProblem, CoreProblem, Subproblem
 from .._linalg import arrays
-from .._results import RESULTS, first_failure
+from .._results import RESULTS, Result, first_failure
 from .._states.factors import Factors
 from .._substeps.base import AbstractSubstep
 
@@ -17,7 +17,7 @@ from .._substeps.base import AbstractSubstep
 class Report(NamedTuple):
     """How a step went, the norm its truncation dropped, and whether `max_rank` bit."""
 
-    result: RESULTS
+    result: Result
     dropped: Array
     capped: Array
 
@@ -58,9 +58,9 @@ class Step:
         )
 
     def time(self, fraction: float | int) -> Array:
-        return {0: self.t0, 1: self.t1}.get(
-            fraction, self.t0 + fraction * (self.t1 - self.t0)
-        )
+        if fraction in (0, 1):
+            return self.t1 if fraction else self.t0
+        return self.t0 + fraction * (self.t1 - self.t0)
 
     def flow(self, problem: Subproblem, x: Array, part: tuple = (0, 1)) -> Array:
         """Solve `problem` from `x` over a part of the step."""

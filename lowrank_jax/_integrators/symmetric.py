@@ -40,7 +40,7 @@ def prepare(step: Step, y: Factors, symmetry: str) -> Factors:
     step.note_result(unless(_negligible(lost, old.core), RESULTS.start_not_symmetric))
 
     # Tested on generic vectors, since a core of rank 1 is symmetric whatever the field.
-    tests = _shared(arrays.generic((4, y.shape[0]), y.core.dtype), y, symmetry)
+    tests = _shared(arrays.generic((4, y.bases[0].shape[1]), y.core.dtype), y, symmetry)
     value = step.equation.value(step.time(0.5), Expression.of(new))
     parts = lax.stop_gradient([term.contract(tests) for term in value.terms])
     _check_field(step, arrays.total(parts), jnp.stack(arrays.promote(*parts)), symmetry)

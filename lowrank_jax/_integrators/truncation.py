@@ -10,11 +10,10 @@ from jax import lax
 from jaxtyping import Array
 
 from .._linalg import arrays
-from .._linalg.arrays import coordinates, matmul
-from .._linalg.basis import join, leading_mask, span
-from .._linalg.subspace import dominant, needed, svd, tails
+from .._linalg.basis import keep_rows
 from .._results import RESULTS
 from .._states.compress import (
+    dropped_norm,
     feasible,
     leading_vectors,
     mode_svds,
@@ -24,6 +23,7 @@ from .._states.compress import (
 from .._states.construct import as_ranks, largest_ranks
 from .._states.factors import Factors
 from .bases import enlarge
+from .conserve import conserving_cut, kept_rows, protected_counts
 from .step import Report
 
 
@@ -77,30 +77,6 @@ class Truncation(eqx.Module):
         size = lax.stop_gradient(arrays.frobenius(y.core))
         return lax.stop_gradient(self.atol + self.rtol * size).astype(size.dtype)
 
-    def _kept_rows(self, y: Factors) -> list[Array]:
-        """The vectors to keep in each mode, as rows of a basis."""
-        d, rows = len(y.shape), [jnp.zeros((0, n), y.core.dtype) for n in y.shape]
-        given = self.keep if isinstance(self.keep, dict) else dict(enumerate(self.keep))
-        if isinstance(self.keep, tuple) and len(given) != d:
-            raise ValueError(
-                f"A tuple for `keep` needs one entry for each of the {d} axes, got "
-                f"{len(given)}. Several vectors for one axis are the columns of a matrix."
-            )
-        for axis, w in given.items():
-            if w is None:
-                continue
-            if not -d <= axis < d or w.ndim not in (1, 2) or len(w) != y.shape[axis]:
-                raise ValueError(
-                    f"`keep` has vectors of shape {w.shape} for axis {axis}, which do not "
-                    f"fit a state of shape {y.shape}."
-                )
-            if arrays.is_complex(w) and not arrays.is_complex(y.core):
-                raise ValueError("`keep` is complex, but the solution is real.")
-            w = jnp.atleast_2d(w.T).astype(y.core.dtype)
-            w = arrays.conj(w) if axis % d == d - 1 else w
-            rows[axis] = arrays.scale(1 / jnp.max(jnp.abs(w), axis=1, keepdims=True), w)
-        return rows
-
     def _prepare(self, y: Factors) -> tuple[Factors, Report]:
         """The start at full width. Its trailing directions that are zero are inactive."""
         widths = self._widths(y.shape)
@@ -112,8 +88,8 @@ class Truncation(eqx.Module):
         y = _with_active_ranks(y)
         if self.keep is None:
             return y.resized(widths), Report.clean(y.core.dtype)
-        kept = self._kept_rows(y)
-        counts = _protected_counts(kept)
+        kept = kept_rows(self.keep, y)
+        counts = protected_counts(kept)
         if any(k >= w and w < n for k, w, n in zip(counts, widths, y.shape)):
             raise ValueError(
                 f"`max_rank` must exceed the {max(counts)} directions that `keep` holds, "
@@ -128,51 +104,19 @@ class Truncation(eqx.Module):
         self, y: Factors, limits: Sequence[int], tolerance: Array
     ) -> tuple[Factors, Report]:
         """Cut Y to the ranks that `tolerance` needs, within the widths `limits`."""
-        widths = [min(pair) for pair in zip(limits, y.core.shape)]
+        widths = np.minimum(limits, y.core.shape).astype(np.int32)
         if self.keep is None:
-            svds, held = mode_svds(y.core), [0] * len(widths)
-            wanted = needed_ranks(svds, tolerance)
+            svds = mode_svds(y.core)
+            wanted = jnp.minimum(needed_ranks(svds, tolerance), y.active_ranks())
+            ranks = feasible(jnp.minimum(wanted, widths))
+            vectors = leading_vectors(y.core, svds, widths.tolist(), ranks)
+            dropped = dropped_norm(svds, ranks)
         else:
-            protected = _protected(y, self._kept_rows(y))
-            rests = [arrays.unfold(y.core, mode) for mode in y.modes]
-            rests = [
-                m - matmul(p.T, matmul(arrays.conj(p), m))
-                for m, p in zip(rests, protected)
-            ]
-            svds, held = list(map(svd, rests)), list(map(len, protected))
-            # Rounding noise is relative to the whole core, not to what is left of it.
-            noise = 4 * arrays.eps(y.core.dtype) * arrays.frobenius(y.core)
-            share = tolerance / len(svds) ** 0.5
-            share = jnp.where(share < 0, share, jnp.maximum(share, noise))
-            wanted = jnp.stack(
-                [k + needed(s.values, share, int(k == 0)) for k, s in zip(held, svds)]
+            kept = kept_rows(self.keep, y)
+            wanted, ranks, vectors, dropped = conserving_cut(
+                y, kept, widths.tolist(), tolerance
             )
-            wanted = jnp.full(2, wanted.max()) if len(svds) == 2 else wanted
-        wanted = jnp.minimum(wanted, y.active_ranks())
-        ranks = jnp.minimum(wanted, np.int32(widths))
-        if self.keep is None or len(svds) == 2:
-            ranks = feasible(ranks)
-
-        if self.keep is None:
-            vectors = leading_vectors(y.core, svds, widths, ranks)
-        else:
-            vectors = [
-                _after(
-                    protected[i],
-                    rests[i],
-                    svds[i],
-                    widths[i],
-                    ranks[i],
-                    y.active_ranks()[i],
-                )
-                for i in y.modes
-            ]
-        lost = [
-            tails(s.values)[jnp.maximum(r - k, 0)] for s, r, k in zip(svds, ranks, held)
-        ]
-        same_tail = self.keep is None and len(svds) == 2
-        dropped = lost[0] if same_tail else arrays.frobenius(jnp.stack(lost))
-        capped = jnp.any(wanted > np.int32(widths)) & (dropped > tolerance)
+        capped = jnp.any(wanted > widths) & (dropped > tolerance)
         return restrict(y, vectors, ranks), Report(RESULTS.successful, dropped, capped)
 
 
@@ -183,51 +127,5 @@ def _with_active_ranks(y: Factors) -> Factors:
 
     ranks = jnp.stack([count(mode) for mode in y.modes])
     ranks = jnp.full(2, ranks.max()) if len(ranks) == 2 else ranks
-    mask = lambda b, r: jnp.where(leading_mask(r, len(b))[:, None], b, 0)
-    y = Factors(y.core, tuple(map(mask, y.bases, ranks)), ranks)
+    y = Factors(y.core, tuple(map(keep_rows, y.bases, ranks)), ranks)
     return y._replace(core=jnp.where(y.active_entries(), y.core, 0))
-
-
-def _protected_counts(kept: Sequence[Array]) -> list[int]:
-    counts = list(map(len, kept))
-    return [sum(counts)] * 2 if len(kept) == 2 else counts
-
-
-def _protected(y: Factors, kept: Sequence[Array]) -> list[Array]:
-    """The directions that must stay, as orthonormal rows in the core's coordinates.
-
-    A matrix also keeps Y W in the other mode, so that Y W is untouched.
-    """
-    inside = list(map(coordinates, kept, y.bases))
-    blocks = [[w] for w in inside]
-    if len(blocks) == 2:
-        for mode in y.modes:
-            images = coordinates(arrays.unfold(y.core, mode), inside[1 - mode]).T
-            blocks[mode].append(images)
-    protected = []
-    for mode, group in enumerate(blocks):
-        rows = inside[mode]
-        if present := [x for x in group if len(x)]:
-            rows = _span_within(present, None, y.active_ranks()[mode])
-        protected.append(rows)
-    return protected
-
-
-def _span_within(blocks: Sequence[Array], count: Array | None, active: Array) -> Array:
-    """A basis of the blocks that stays within the first `active` coordinates."""
-    rows = join(blocks, [None] * len(blocks))[0]
-    inside = leading_mask(active, rows.shape[1])[None]
-    fill = jnp.where(inside, arrays.generic(rows.shape, rows.dtype), 0)
-    count = active if count is None else count
-    return span(jnp.where(inside, rows, 0), fill, count)
-
-
-def _after(
-    protected: Array, rest: Array, factors: Any, width: int, rank: Array, active: Array
-) -> Array:
-    """`rank` orthonormal rows: the protected ones, then the leading ones of the rest."""
-    blocks = [protected] if len(protected) else []
-    if width > len(protected):
-        count = jnp.maximum(rank - len(protected), 0)
-        blocks.append(dominant(rest, factors, width - len(protected), count))
-    return _span_within(blocks, rank, active)[:width]

@@ -34,7 +34,7 @@ def _marked(fn: Callable) -> Callable:
 
 
 def scan(body: Callable, carry: PyTree, *inputs: PyTree, **options: Any) -> Any:
-    return lax.scan(_marked(body), varying(carry), *inputs, **options)
+    return lax.scan(_marked(body), *varying((carry, *inputs)), **options)
 
 
 def while_loop(unfinished: Callable, body: Callable, carry: PyTree) -> Any:

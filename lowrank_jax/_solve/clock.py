@@ -33,7 +33,7 @@ class Instant(NamedTuple):
 class Clock(NamedTuple):
     """`grid` is `StepTo`'s, and `ts` has an entry for each `SubSaveAt`.
 
-    `count` is the number of steps where that is fixed, and `limit` is `max_steps`. Times
+    `steps` is the number of steps where that is fixed, and `limit` is `max_steps`. Times
     closer than `slack` differ only by rounding.
     """
 
@@ -42,7 +42,7 @@ class Clock(NamedTuple):
     dt0: Array | None
     grid: Array | None
     ts: tuple[Array | None, ...]
-    count: Array
+    steps: Array
     limit: Array
     slack: Array
 
@@ -67,10 +67,10 @@ class Clock(NamedTuple):
         if self.grid is not None:
             step = jnp.minimum(step, len(self.grid) - 1)
             return Instant.at(
-                self.grid[step], jnp.where(step < self.count, 2 + step, END)
+                self.grid[step], jnp.where(step < self.steps, 2 + step, END)
             )
         assert self.dt0 is not None
-        inner = step < self.count
+        inner = step < self.steps
         value = jnp.where(
             inner, self.t0 + step.astype(self.t0.dtype) * self.dt0, self.t1
         )
@@ -164,7 +164,7 @@ def make_clock(
     clock = Clock(
         *map(cast, (t0, t1, dt0, grid)),  # pyright: ignore[reportArgumentType]
         ts=tuple(map(cast, ts)),
-        count=jnp.asarray(count).astype(np.int32),
+        steps=jnp.asarray(count).astype(np.int32),
         limit=jnp.asarray(MOST_STEPS, np.int32),
         slack=jnp.asarray(slack, dtype),
     )

@@ -1,5 +1,6 @@
 """The time loop. It is never differentiated: `replay.py` works from its tape."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -127,7 +128,8 @@ def _initial(program: Program, clock: Clock, start: Start, record: bool) -> Outc
             jax.eval_shape(lambda: observed(output, clock.t0, y)),
             y.active_ranks(),
         )
-        return Saved(*_filled(like, (output.size,), np.inf), zero + output.skip, zero)
+        times, values, ranks = _filled(like, (output.size,), np.inf)
+        return Saved(times, values, ranks, zero + output.skip, zero)
 
     stats = {
         "num_accepted_steps": zero,
@@ -169,7 +171,7 @@ class _Loop:
     def finished(self, out: Outcome) -> Array:
         if self.adaptive:
             return self.clock.direction * (out.now.value - self.clock.t1) >= 0
-        return out.stats["num_accepted_steps"] >= self.clock.count
+        return out.stats["num_accepted_steps"] >= self.clock.steps
 
     def running(self, out: Outcome) -> Array:
         steps = out.stats["num_accepted_steps"] + out.stats["num_rejected_steps"]
@@ -286,21 +288,26 @@ class _Loop:
     ) -> tuple[tuple[Saved, ...], tuple[Array, ...]]:
         saved, slots, dues = list(out.saved), [], self.due(out)
         for sub, output in enumerate(self.program.outputs):
-            writes, used = {}, [output.size] * 2
+            writes = {}
+            used: list[Any] = [output.size] * 2
             if sub in dues:
                 writes[0] = counted & round_.saves[sub], dues[sub]
             if output.every:
                 writes[1] = taken & (step % output.every == 0), round_.end
-            if writes:
+            value = y
+            if writes and output.observe is not None:
                 wanted = jnp.any(jnp.stack([flag for flag, _ in writes.values()]))
-                observe = lambda output=output: observed(output, round_.end.value, y)
-                value = y if output.observe is None else only_if(wanted, observe)
+                value = only_if(
+                    wanted, functools.partial(output.observe, round_.end.value, y)
+                )
             for kind, (flag, time) in writes.items():
-                *buffers, filled, served = saved[sub]
-                used[kind] = jnp.where(flag, filled, output.size)
-                buffers = store(buffers, used[kind], [time, value, y.active_ranks()])  # pyright: ignore[reportPossiblyUnboundVariable]
-                served += jnp.int32(flag & (kind == 0))
-                saved[sub] = Saved(*buffers, filled + jnp.int32(flag), served)
+                old, row = saved[sub], (time, value, y.active_ranks())
+                used[kind] = jnp.where(flag, old.filled, output.size)
+                times, values, ranks = store(old[:3], used[kind], row)
+                served = old.served + jnp.int32(flag & (kind == 0))
+                saved[sub] = Saved(
+                    times, values, ranks, old.filled + jnp.int32(flag), served
+                )
             slots.append(jnp.asarray(used, np.int32))
         return tuple(saved), tuple(slots)
 

@@ -32,9 +32,12 @@ def integrate(program: Program, clock: Clock, start: Start) -> Outcome:
 def _integrate(
     inputs: tuple, *, perturbed: Perturbed | None
 ) -> tuple[Outcome, Nudge | None]:
+    program, clock, start = inputs
     if perturbed is None:
-        return march(*inputs, record=False, snap=True, keep_all=False), None
-    return steered_march(*inputs, perturbed)
+        return march(
+            program, clock, start, record=False, snap=True, keep_all=False
+        ), None
+    return steered_march(program, clock, start, perturbed)
 
 
 @_integrate.def_jvp
@@ -42,7 +45,7 @@ def _integrate(
 def _integrate_jvp(
     primals: tuple, tangents: tuple, *, perturbed: Perturbed | None
 ) -> tuple:
-    ((program, clock, start),), ((d_program, d_clock, d_start),) = primals, tangents
+    ((program, clock, _),), ((d_program, d_clock, d_start),) = primals, tangents
     if program.bound is None:
         raise ValueError(
             "A derivative of `solve` needs a bound on the number of steps: pass an "

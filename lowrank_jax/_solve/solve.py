@@ -12,6 +12,7 @@ import optimistix
 from jax import lax
 from jaxtyping import Array
 
+from .._algebra.lowrank import LowRank
 from .._algebra.state import State
 from .._fields.equation import Equation, as_traced
 from .._fields.tangent import check_state
@@ -271,7 +272,7 @@ def _solve(
             s.finish(saved, clock, y, out, located)
             for s, saved in zip(savers, out.saved)
         ]
-        solution = _packed(rows, saveat, clock, out, is_matrix=isinstance(y0.rank, int))
+        solution = _packed(rows, saveat, clock, out, is_matrix=kind is LowRank)
         return _raising(solution) if throw else solution
 
 

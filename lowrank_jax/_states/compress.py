@@ -1,13 +1,14 @@
 """Truncated singular value decompositions of a core, mode by mode."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._linalg import arrays
-from .._linalg.subspace import Svd, dominant, needed, svd
+from .._linalg.subspace import Svd, dominant, needed, svd, tails
 from .factors import Factors
 
 
@@ -28,6 +29,12 @@ def needed_ranks(svds: Sequence[Svd], tolerance: Array) -> Array:
     share = tolerance if len(svds) == 2 else tolerance / len(svds) ** 0.5
     ranks = jnp.stack([needed(factors.values, share) for factors in svds])
     return feasible(ranks)
+
+
+def dropped_norm(svds: Sequence[Svd], ranks: Any) -> Array:
+    """The norm that a truncation drops: exact for a matrix, a bound for a tensor."""
+    lost = jnp.stack([tails(s.values)[rank] for s, rank in zip(svds, ranks)])
+    return lost[0] if len(svds) == 2 else arrays.frobenius(lost)
 
 
 def feasible(ranks: Array) -> Array:

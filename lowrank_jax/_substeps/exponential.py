@@ -13,7 +13,8 @@ from .._fields.linear_part import linear_part, rest
 from .._fields.subproblems import Subproblem
 from .._linalg import loops
 from .._linalg.arrays import scale
-from .._linalg.staging import depends_on_first, hoist
+from .._linalg.dependence import depends_on_first
+from .._linalg.staging import hoist
 from .._results import RESULTS, unless
 from .base import AbstractSubstep
 from .doubling import doubling_flow

@@ -13,7 +13,8 @@ from jaxtyping import Array
 from .._fields.subproblems import Subproblem
 from .._linalg import arrays, loops
 from .._linalg.control import bounded_while
-from .._linalg.staging import Closed, depends_on_first, hoist
+from .._linalg.dependence import depends_on_first
+from .._linalg.staging import Closed, hoist
 from .._results import RESULTS, unless
 from .base import AbstractSubstep
 

@@ -13,7 +13,8 @@ from jaxtyping import Array
 from .._fields.subproblems import Subproblem
 from .._linalg import loops
 from .._linalg.control import bounded_while, select
-from .._linalg.staging import depends_on_first, hoist, is_affine
+from .._linalg.dependence import depends_on_first, is_affine
+from .._linalg.staging import hoist
 from .._results import RESULTS, first_failure, unless
 from .base import AbstractSubstep
 from .explicit import (

@@ -178,7 +178,7 @@ def test_order_with_singular_values_down_to_1e_12(rng, integrator, order, counts
         (lr.ParallelBUG(), 1, TENSOR),
         (lr.comparison.FactorODE(), 4, MATRIX),
     ],
-    ids=["lie", "strang", "strang-tucker",  "parallel-tucker", "rk4"],
+    ids=["lie", "strang", "strang-tucker", "parallel-tucker", "rk4"],
 )
 def test_order_towards_the_projected_equation(rng, integrator, order, shape):
     """The limit of small steps is the dense solution of Y′ = P(Y) F(Y)."""
@@ -214,7 +214,9 @@ def test_order_of_the_midpoint_rule_on_tensors(rng):
     m, y0 = model(shape, p=(1, 0, 0, 0)), state(rng, shape, 2, decay=1e-6)
     exact = integrate(on_arrays(linear, m), 0, 0.5, dense(y0))
     method = lr.MidpointBUG(diffrax.Heun())
-    errors = [error(lr.solve(linear, method, 0, 0.5, h, y0, m).ys[-1], exact) for h in steps]
+    errors = [
+        error(lr.solve(linear, method, 0, 0.5, h, y0, m).ys[-1], exact) for h in steps
+    ]
     assert abs(fitted_order(steps, errors) - 2) < 0.2
 
 

@@ -41,7 +41,9 @@ def test_error_follows_the_tolerance_from_rank_one(growing):
         # Both tolerances are for one step, and a rank-1 start needs small first steps.
         method = lr.RKBUG(truncation=lr.Truncation(rtol=tolerance / 300, max_rank=18))
         controller = diffrax.PIDController(rtol=jnp.asarray(tolerance / 30), atol=0.0)
-        sol = lr.solve(coupled, method, 0, 1, None, y0, m, stepsize_controller=controller)
+        sol = lr.solve(
+            coupled, method, 0, 1, None, y0, m, stepsize_controller=controller
+        )
         reached = error(sol.ys[-1], exact)
         assert reached < 3 * tolerance
         assert abs(int(sol.ranks[-1]) - rank_at(exact, reached)) <= 3

@@ -5,7 +5,8 @@ import pytest
 
 from lowrank_jax._linalg import qr
 from lowrank_jax._linalg.basis import damped_inverse, span
-from lowrank_jax._linalg.staging import hoist, is_affine
+from lowrank_jax._linalg.dependence import is_affine
+from lowrank_jax._linalg.staging import hoist
 from lowrank_jax._linalg.subspace import dominant, svd
 from tests.oracles import central_difference, error, normal, orthonormal
 
