@@ -75,4 +75,5 @@ def table(title, header, rows):
 
 def machine():
     device = jax.devices()[0].device_kind
-    return f"{device}, {os.cpu_count()} cores, jax {jax.__version__}, Python {platform.python_version()}"
+    versions = f"jax {jax.__version__}, Python {platform.python_version()}"
+    return f"{device}, {os.cpu_count()} cores, {versions}"

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Inexact, Int
 
 from . import arrays
 from .arrays import conj, coordinates, generic, matmul, scale
+from .attach import attach
 from .qr import householder, orthonormalise
 
 
@@ -66,10 +67,20 @@ def _span(rows: Array, fill: Array, count: Array | None) -> Array:
 @_span.defjvp
 def _span_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     rows, fill, count = primals
-    q = _span(rows, fill, count)
-    inverse = damped_inverse(keep_rows(coordinates(rows, q), count))
-    moved = matmul(inverse, tangents[0])
-    return q, moved - matmul(coordinates(moved, q), q)
+
+    def turn(q: Array, rows: Array, change: Array) -> Array:
+        return _turn(q, damped_inverse(keep_rows(coordinates(rows, q), count)), change)
+
+    frozen = lax.stop_gradient(rows)
+    q = _span(frozen, fill, count)
+    q = attach(q, turn(q, frozen, rows))
+    return q, turn(q, rows, tangents[0])
+
+
+def _turn(q: Array, inverse: Array, change: Array) -> Array:
+    """dQ for a change in the rows R Q, given an inverse of R."""
+    moved = matmul(inverse, change)
+    return moved - matmul(coordinates(moved, q), q)
 
 
 def damped_inverse(matrix: Inexact[Array, "k q"]) -> Inexact[Array, "q k"]:
@@ -87,18 +98,13 @@ def damped_inverse(matrix: Inexact[Array, "k q"]) -> Inexact[Array, "q k"]:
     return scale(1 / size, refined / damping(matrix.dtype))
 
 
-@jax.custom_jvp
 def _ridge_basis(rows: Array) -> Array:
     """An orthonormal basis of [rows, λI]. Its last columns are λ R⁻¹."""
-    ridge = (damping(rows.dtype) * np.eye(len(rows))).astype(rows.dtype)
-    return householder(jnp.concatenate([rows, ridge], axis=1))
-
-
-@_ridge_basis.defjvp
-def _ridge_basis_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    q, k = _ridge_basis(*primals), primals[0].shape[1]
-    moved = matmul(q[:, k:] / damping(q.dtype), arrays.resize(tangents[0], q.shape))
-    return q, moved - matmul(coordinates(moved, q), q)
+    level = damping(rows.dtype)
+    ridge = (level * np.eye(len(rows))).astype(rows.dtype)
+    stacked = jnp.concatenate([rows, ridge], axis=1)
+    q = householder(lax.stop_gradient(stacked))
+    return attach(q, _turn(q, q[:, rows.shape[1] :] / level, stacked))
 
 
 def join(

@@ -86,7 +86,9 @@ class Factors(NamedTuple):
         if self.ranks is not None:
             fill = jnp.where(arrays.unfold(self.active_entries(), mode), fill, 0)
         q = span(unfolded, fill, self.active(mode))
-        return arrays.fold(q, mode, self.core.shape), arrays.transposed(arrays.coordinates(unfolded, q))
+        return arrays.fold(q, mode, self.core.shape), arrays.transposed(
+            arrays.coordinates(unfolded, q)
+        )
 
     def isolated_rank(self, mode: int) -> Int[Array, ""] | None:
         """How many rows of the `s` from `isolate` are active."""

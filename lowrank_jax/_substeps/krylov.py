@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from .._fields.subproblems import Subproblem
 from .._linalg import arrays, loops
+from .._linalg.attach import attach
 from .._linalg.control import bounded_while
 from .._linalg.dependence import depends_on_first
 from .._linalg.staging import Closed, hoist
@@ -85,8 +86,9 @@ def _exponential(inputs: tuple) -> tuple[Array, Array]:
 
 @_exponential.def_jvp
 def _exponential_jvp(primals: tuple, tangents: tuple) -> tuple:
-    out = _exponential(*primals)
-    return out, (eqx.filter_jvp(_taylor, primals, tangents)[1], None)
+    x, finished = _exponential(*lax.stop_gradient(primals))
+    series, tangent = eqx.filter_jvp(_taylor, primals, tangents)
+    return (attach(x, series), finished), (tangent, None)
 
 
 def _to_real(x: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lowrank_jax as lr
-from tests.oracles import dense, error, normal, orthonormal
+from tests.oracles import central_difference, dense, error, normal, orthonormal
 
 N, RANK, T = 32, 20, 0.2
 # Enough for a first-order method to come within 1e-6 of the dense solution.
@@ -237,3 +237,19 @@ def test_rotated_factors_change_nothing(rng, kind):
     ]
     for ours, rotated in zip(*results):
         assert error(ours, rotated) < (1e-11 if kind == "full" else 1e-7)
+
+
+def test_hessian_from_a_padded_start():
+    y0, source = start("padded", 12), lr.LowRank.from_dense(SOURCE, 1)
+    p, target = np.array([1, 0.8, 0.5, 0]), SOURCE.T
+
+    def loss(p):
+        end = lr.solve(family, INTEGRATORS["strang"], 0, T, 1e-3, y0, (p, source)).ys[
+            -1
+        ]
+        return measure(end, target)
+
+    expected = central_difference(
+        lambda p: full(family)(p, dense(y0), SOURCE, target)[0], p
+    )
+    assert error(jax.jit(jax.hessian(loss))(p), expected) < 1e-4
