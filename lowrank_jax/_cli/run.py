@@ -16,6 +16,7 @@ import tqdm
 
 from .._files import save
 from .._linalg.memory import check_fits, format_bytes
+from .._solve.clock import MOST_STEPS
 from .._solve.solution import Solution
 from ..problems import Problem
 from . import picture
@@ -75,11 +76,15 @@ def _problem(options: argparse.Namespace) -> Problem:
     integrator: Any = problem.integrator
     if options.integrator:
         integrator = INTEGRATORS[options.integrator](integrator.substep)
-    t1 = options.end or problem.t1
+    t1, dt0 = options.end or problem.t1, options.step or problem.dt0
+    if t1 / dt0 > MOST_STEPS:
+        raise ValueError(
+            f"--step {dt0:g} needs over {MOST_STEPS:,} steps to t = {t1:g}"
+        )
     return dataclasses.replace(
         problem,
         integrator=integrator,
-        dt0=options.step or problem.dt0,
+        dt0=dt0,
         t1=t1,
         dense_cost=problem.dense_cost * max(1, t1 / problem.t1),
     )

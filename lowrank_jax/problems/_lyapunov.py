@@ -33,7 +33,7 @@ def lyapunov(n: Any = 256, rank: Any = 12) -> Problem:
     wave = np.sin(np.pi * x)
 
     def dense(t: float, strength: Any) -> np.ndarray:
-        sines = lambda a: scipy.fft.dstn(a, type=1, norm="ortho")
+        sines: Any = lambda a: scipy.fft.dstn(a, type=1, norm="ortho")
         eigenvalues = -((2 / dx * np.sin(np.pi * x / 2)) ** 2)
         rates = np.add.outer(eigenvalues, eigenvalues)
         free = np.exp(t * rates) * sines(np.outer(wave, wave))

@@ -71,6 +71,7 @@ def test_a_failed_solve_says_so_and_saves_nothing(capsys, tmp_path):
         ("--rank 0", "--rank"),
         ("--rank 101", "between 1 and 100"),
         ("--step nan", "--step"),
+        ("--step 1e-300", "steps to t = 0.1"),
         ("--end -1", "--end"),
         ("--save missing/run.npz", "no folder"),
         ("--save .", "not a regular file"),
