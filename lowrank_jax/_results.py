@@ -41,8 +41,8 @@ class RESULTS(diffrax.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
         "option."
     )
     invalid_step = (
-        "`t0`, `t1` and `dt0` must be finite, and `dt0` must not be zero and must have "
-        "the sign of `t1 - t0`. With `StepTo`, its `ts` must run from `t0` to `t1`."
+        "`t0` and `t1` must be finite, and `dt0` must have the sign of `t1 - t0` and "
+        "reach `t1` within 2³¹ steps. With `StepTo`, its `ts` must run from `t0` to `t1`."
     )
     event_not_located = (
         "The root finder did not find the time of the event. Loosen its tolerances, or "
@@ -93,4 +93,5 @@ def raise_on_failure(result: Result, time: Any) -> None:
     numerical = RESULTS.not_finite, RESULTS.substep_failed
     numerical += RESULTS.max_steps_reached, RESULTS.dt_min_reached
     error = RuntimeError if any(code == c for c in numerical) else ValueError
-    raise error(f"The solve stopped at {where}. {RESULTS[code]}")
+    advice = " With `throw=False` the other members go on." if fine.size > 1 else ""
+    raise error(f"The solve stopped at {where}. {RESULTS[code]}{advice}")

@@ -35,8 +35,7 @@ def linear(t, y, m):
     for axis, (a, w) in enumerate(zip(m.operators, m.weights)):
         out = out + lr.apply(a, y, axis) if axis else out
         coupled = coupled * w.reshape([-1 if i == axis else 1 for i in range(y.ndim)])
-    source = m.source if hasattr(y, "to_dense") else m.source.to_dense()
-    return out + _times(m.p[1], coupled) + _times(m.p[2] * (1 + t), source)
+    return out + _times(m.p[1], coupled) + _times(m.p[2] * (1 + t), m.source)
 
 
 def nonlinear(t, y, m):

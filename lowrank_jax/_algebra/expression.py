@@ -25,11 +25,12 @@ from .structured import Diagonal, as_operator, is_operator_like
 from .terms import Term, broadcast_term, chain, has_dense, multiply
 
 WAYS_OUT = (
-    "Either write it in the factored algebra (+, -, @, scalar and diagonal *, y * z, "
-    "y ** k, .T, .conj(), .sum, lr.apply, lr.norm, lr.vdot), or use "
+    "Outside a field, `.to_dense()` gives the array and `lr.norm` its norm. In a field, "
+    "either write it in the factored algebra (+, -, @, scalar and diagonal *, y * z, "
+    "y ** k, .T, .conj(), .sum, .trace, lr.apply, lr.vdot; lr.stencil for shifts), or use "
     "`lr.entrywise(fn, y)` for a function of each entry, or wrap the field in "
     "`lr.Dense`, which hands it the full array. A BCOO or lineax operator on the left "
-    "needs `lr.operator`. Outside a field, `.to_dense()` gives the array."
+    "needs `lr.operator`."
 )
 
 _UFUNCS = {
@@ -178,6 +179,15 @@ class Factored(eqx.Module):
         summed = self.sum(axis, keepdims)
         return summed * (summed.size / self.size)
 
+    def diagonal(self) -> Array:
+        """The entries whose indices are all equal, as a dense vector."""
+        x = self._expression()
+        return x[(np.arange(min(x.shape)),) * x.ndim]
+
+    def trace(self) -> Array:
+        """The sum of the diagonal."""
+        return jnp.sum(self.diagonal())
+
     def to_dense(self) -> Array:
         """The full array. One too large for memory is refused before allocating."""
         x = self._expression()
@@ -216,7 +226,7 @@ class Factored(eqx.Module):
     def __array_function__(self, fn: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if fn in (np.shape, np.ndim, np.size) and len(args) == 1:
             return getattr(self, fn.__name__)
-        raise _refusal(f"`numpy.{fn.__name__}`")
+        raise _refusal(f"`{fn.__module__}.{fn.__name__}`")
 
 
 class Expression(Factored):

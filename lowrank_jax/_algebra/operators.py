@@ -87,7 +87,12 @@ class Operator(eqx.Module):
         return NotImplemented
 
     def __mul__(self, other: Any) -> Any:
-        return Scaled(weight=other, inner=self) if is_scalar(other) else NotImplemented
+        if is_scalar(other):
+            return Scaled(weight=other, inner=self)
+        raise TypeError(
+            f"`*` scales an operator by a number, got {type(other).__name__}. Apply it with "
+            "`a @ y`, and scale rows afterwards: `w[:, None] * (a @ y)`."
+        )
 
     __rmul__ = __mul__
 

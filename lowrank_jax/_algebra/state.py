@@ -17,6 +17,7 @@ from .._states import construct
 from .._states.factors import Factors
 from . import indexing, summary
 from .expression import Expression, Factored
+from .operators import is_array
 from .terms import has_dense, single_leaf
 
 
@@ -67,6 +68,22 @@ class State(Factored):
         y = self._factors()
         return self._from_factors(y._replace(core=arrays.scale(weight, y.core)))
 
+    def _dense_if(self, other: Any, result: Any) -> Any:
+        """With a full array the result is one, so a field also runs on a dense `y`."""
+        is_full = is_array(other) and other.shape == self.shape and min(self.shape) > 1
+        return result.to_dense() if is_full else result
+
+    def __add__(self, other: Any) -> Any:
+        return self._dense_if(other, super().__add__(other))
+
+    def __sub__(self, other: Any) -> Any:
+        return self._dense_if(other, super().__sub__(other))
+
+    def __mul__(self, other: Any) -> Any:
+        return self._dense_if(other, super().__mul__(other))
+
+    __radd__, __rmul__ = __add__, __mul__
+
     def conj(self) -> Any:
         return jax.tree.map(arrays.conj, self)
 
@@ -86,7 +103,13 @@ class State(Factored):
         lead = len(self._batch_shape)
         if not lead:
             return super().__getitem__(index)
-        items = indexing.normalise(index, self.shape)
+        try:
+            items = indexing.normalise(index, self.shape)
+        except IndexError as error:
+            raise IndexError(
+                f"{error} The first {lead} of the axes {self.shape} are time or batch: "
+                "pick a state first, as in `sol.ys[-1]`."
+            ) from None
         members, inner = tuple(items[:lead]), tuple(items[lead:])
         picked = jax.tree.map(lambda x: x[members], self)
         if all(isinstance(item, slice) and item == slice(None) for item in inner):

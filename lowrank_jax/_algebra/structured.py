@@ -272,7 +272,8 @@ def stencil(weights: Any, n: int, boundary: str = "dirichlet") -> Operator:
         )
     if boundary not in ("dirichlet", "periodic"):
         raise ValueError(
-            f'`boundary` must be "dirichlet" or "periodic", got {boundary!r}.'
+            f'`boundary` must be "dirichlet" or "periodic", got {boundary!r}. '
+            "For any other, pass a SciPy sparse matrix to `lr.operator`."
         )
     reach = len(weights) // 2
     offsets = tuple(range(-reach, reach + 1))

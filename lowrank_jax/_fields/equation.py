@@ -37,6 +37,8 @@ class Equation(NamedTuple):
         try:
             out = self.field(t, y, self.args)
         except (TypeError, AttributeError) as error:
+            if "positional argument" in str(error):
+                error.add_note("A field takes three arguments: `field(t, y, args)`.")
             if Expression.__name__ not in str(error) or WAYS_OUT in str(error):
                 raise
             raise TypeError(

@@ -29,64 +29,84 @@ def check_parallel(parallel: Any) -> None:
 
 
 class Update(NamedTuple):
-    """The old Y in the new bases, and each mode's K at the end of its step."""
+    """The old Y in the new bases, and each mode's K at the end of its step and its change."""
 
     y: Factors
     ks: Sequence[Array]
+    changes: Sequence[Array]
 
 
 def update_bases(
     step: Step, y: Factors, parallel: str | None, augment: bool, part: tuple = (0, 1)
 ) -> Update:
     """Solve the K-steps. Each new basis spans K, and the old basis too if `augment`."""
+    problems, starts = zip(*(step.basis_problem(y, mode) for mode in y.modes))
 
-    def candidates(mode: int, k: Array) -> tuple[Array, Array, Array | None]:
+    def to_span(mode: int, k: Array) -> tuple:
         if not augment:
-            return k, y.bases[mode], None
+            return k, y.bases[mode], None, k
         rows, count = join([y.bases[mode], k], [y.active(mode), y.isolated_rank(mode)])
-        return rows, arrays.generic(rows.shape, rows.dtype), count
+        fill = arrays.generic(rows.shape, rows.dtype)
+        return rows, fill, count, _guide([k, k - starts[mode]])
 
     def update(step: Step, mode: int) -> tuple:
-        k = step.flow(*step.basis_problem(y, mode), part)
-        rows, fill, count = candidates(mode, k)
-        return k, span(rows, fill, count), count
+        k = step.flow(problems[mode], starts[mode], part)
+        rows, fill, count, guide = to_span(mode, k)
+        return k, span(rows, fill, count, guide), count
 
     if parallel == "vmap":
-        ks = _batched_flows(step, y, part)
-        rows, fills, counts = zip(*map(candidates, y.modes, ks))
-        bases = _batched_spans(rows, fills, counts)
+        ks = _batched_flows(step, problems, starts, part)
+        rows, fills, counts, guides = zip(*map(to_span, y.modes, ks))
+        bases = _batched_spans(rows, fills, counts, guides)
     elif parallel == "devices":
         ks, bases, counts = zip(*_on_devices(step, update, len(y.bases)))
     else:
         ks, bases, counts = zip(*(update(step, mode) for mode in y.modes))
-    return Update(y.moved_to(bases, stack_counts(counts)), ks)
+    changes = [k - start for k, start in zip(ks, starts)]
+    return Update(y.moved_to(bases, stack_counts(counts)), ks, changes)
 
 
-def enlarge(y: Factors, blocks: Sequence[Sequence[tuple]]) -> Factors:
+def enlarge(
+    y: Factors, blocks: Sequence[list], guides: Sequence | None = None
+) -> Factors:
     """Y in bases that also span each mode's further `(rows, count)` blocks."""
-    joined = [join(*zip((y.bases[i], y.active(i)), *blocks[i])) for i in y.modes]
-    bases = [span(rows, count=count) for rows, count in joined]
-    return y.moved_to(bases, stack_counts([count for _, count in joined]))
+    bases, counts = [], []
+    for mode in y.modes:
+        rows, count = join(*zip((y.bases[mode], y.active(mode)), *blocks[mode]))
+        bases.append(span(rows, None, count, guides and _guide(guides[mode])))
+        counts.append(count)
+    return y.moved_to(bases, stack_counts(counts))
+
+
+def _guide(blocks: Sequence[Array]) -> Array:
+    """What the derivative of an enlarged basis follows: K at the end, then increments.
+
+    Where a step adds no new direction, a perturbation still may, and the derivative can
+    turn the basis with only one end of the step. It must be the later end, or the step's
+    own change would be lost. Increments are smaller by a factor h, so they yield to it.
+    """
+    return jnp.concatenate(list(blocks))
 
 
 def stack_counts(counts: Sequence[Any]) -> Array | None:
     return None if counts[0] is None else jnp.stack(counts)
 
 
-def _batched_flows(step: Step, y: Factors, part: tuple) -> list[Array]:
-    problems, ks = zip(*(step.basis_problem(y, mode) for mode in y.modes))
+def _batched_flows(step: Step, problems: Sequence, ks: Sequence, part: tuple) -> list:
     if step.equation.has_increments or not (step.substep and step.substep._stackable):
         # Such substeps choose their own work for each mode, so only the QRs batch.
         return [step.flow(problem, k, part) for problem, k in zip(problems, ks)]
     shapes = [k.shape for k in ks]
-    together = StackedProblem(step.equation, y.bases, problems, shapes)
+    together = StackedProblem(step.equation, problems[0].bases, problems, shapes)
     return list(map(arrays.resize, step.flow(together, stack(ks), part), shapes))
 
 
-def _batched_spans(rows: Sequence, fills: Sequence, counts: Sequence) -> list[Array]:
+def _batched_spans(
+    rows: Sequence, fills: Sequence, counts: Sequence, guides: Sequence
+) -> list[Array]:
     shapes = [(min(x.shape), x.shape[1]) for x in rows]
     given = [np.int32(s[0]) if c is None else c for c, s in zip(counts, shapes)]
-    bases = jax.vmap(span)(stack(rows), stack(fills), jnp.stack(given))
+    bases = jax.vmap(span)(stack(rows), stack(fills), jnp.stack(given), stack(guides))
     return list(map(arrays.resize, bases, shapes))
 
 

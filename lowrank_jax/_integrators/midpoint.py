@@ -1,5 +1,7 @@
 """The BUG integrator of order 2."""
 
+from .._algebra.expression import Expression
+from .._linalg import arrays
 from .._states.factors import Factors
 from .augmented import AbstractAugmenting
 from .bases import enlarge, update_bases
@@ -21,13 +23,16 @@ class MidpointBUG(AbstractAugmenting):
         return 2
 
     def _wide_step(self, step: Step, y: Factors) -> Factors:
-        half = (0, 0.5)
-        start = update_bases(step, y, self.parallel, augment=True, part=half).y
-        middle = step.galerkin(start, half)
-        slopes = []
+        half, h = (0, 0.5), step.t1 - step.t0
+        update = update_bases(step, y, self.parallel, augment=True, part=half)
+        middle = step.galerkin(update.y, half)
+        slope = step.equation.value(step.time(0.5), Expression.of(middle))
+        blocks, guides = [], []
         for mode in y.modes:
-            problem, k = step.basis_problem(middle, mode)
-            slopes.append(
-                [(problem.rhs(step.time(0.5), k), middle.isolated_rank(mode))]
-            )
-        return step.galerkin(enlarge(start, slopes))
+            rows = step.along(slope, middle, mode)
+            blocks.append([(rows, middle.isolated_rank(mode))])
+            change = arrays.scale(h, rows)
+            end = step.along(Expression.of(y), middle, mode) + change
+            guides.append([end, change, update.changes[mode]])
+        wide = enlarge(update.y, blocks, guides)
+        return step.galerkin(y.moved_to(wide.bases, wide.ranks))

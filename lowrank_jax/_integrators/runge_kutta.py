@@ -1,12 +1,12 @@
 """BUG integrators of higher order, from explicit Runge–Kutta tableaus."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import diffrax
 import numpy as np
 
 from .._algebra.expression import Expression
-from .._fields.subproblems import BasisProblem
 from .._linalg import arrays
 from .._states.factors import Factors
 from .._substeps.explicit import RK4, explicit_tableau, stages
@@ -60,13 +60,14 @@ class RKBUG(AbstractTruncating):
                 wide = _combine(step, y, weights, done)
                 point = self._truncated(step.fresh(), wide, widths)
             value = step.equation.value(step.time(node), Expression.of(point))
-            done.append(_Stage(point, value, set(np.flatnonzero(weights))))
+            done.append(_Stage(node, point, value, set(np.flatnonzero(weights))))
         return _combine(step, y, tableau.b_sol if tableau else [1.0], done)
 
 
 class _Stage(NamedTuple):
-    """Yⱼ, F(Yⱼ), and the earlier stages that Yⱼ was made from."""
+    """cⱼ, Yⱼ, F(Yⱼ), and the earlier stages that Yⱼ was made from."""
 
+    node: float
     point: Factors
     value: Expression
     sources: set
@@ -75,18 +76,26 @@ class _Stage(NamedTuple):
 def _combine(step: Step, y: Factors, weights: Any, done: list[_Stage]) -> Factors:
     """Y₀ + h Σ wⱼ Fⱼ in bases that span U₀ and each Uⱼ and FⱼVⱼ."""
     used = set(np.flatnonzero(weights))
-    blocks = [[] for _ in y.modes]
-    for point, value, sources in (done[j] for j in sorted(used)):
-        for mode in y.modes:
-            # Uⱼ already lies in the span of its sources' blocks.
-            if not sources <= used:
-                blocks[mode].append((point.bases[mode], point.active(mode)))
-            q = point.isolate(mode)[0]
-            slope = BasisProblem(step.equation, point.bases, mode, q).restrict(value)
-            blocks[mode].append((slope.astype(y.core.dtype), point.isolated_rank(mode)))
-    wide = enlarge(y, blocks)
+    h, reach = step.t1 - step.t0, float(np.sum(weights))
+    # The stage nearest the middle gives the best estimate of the end.
+    middle = min(sorted(used), key=lambda j: abs(done[j].node - reach / 2))
+    blocks, guides = [[] for _ in y.modes], [[] for _ in y.modes]
+    for j, mode in itertools.product(sorted(used), y.modes):
+        _, point, value, sources = done[j]
+        slope = step.along(value, point, mode)
+        blocks[mode].append((slope, point.isolated_rank(mode)))
+        guides[mode].append(arrays.scale(h, slope))
+        if j == middle:
+            start = step.along(Expression.of(y), point, mode)
+            guides[mode].append(start + arrays.scale(reach * h, slope))
+        # Otherwise Uⱼ already lies in the span of its sources' blocks.
+        if not sources <= used:
+            blocks[mode].append((point.bases[mode], point.active(mode)))
+            moved = Expression.of(point) - Expression.of(y)
+            guides[mode].append(step.along(moved, point, mode))
+    wide = enlarge(y, blocks, guides)
     slopes = [
         float(weights[j]) * done[j].value._contract(wide.bases) for j in sorted(used)
     ]
-    change = arrays.scale(step.t1 - step.t0, arrays.total(slopes).astype(y.core.dtype))
+    change = arrays.scale(h, arrays.total(slopes).astype(y.core.dtype))
     return wide._replace(core=wide.core + change)

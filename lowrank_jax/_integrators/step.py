@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._algebra.expression import Expression
 from .._fields.equation import Equation
 from .._fields.subproblems import BasisProblem, CoreProblem, Subproblem
 from .._linalg import arrays
@@ -77,6 +78,11 @@ class Step:
         q, s = y.isolate(mode)
         problem = BasisProblem(self.equation, y.bases, mode, q)
         return problem, arrays.matmul(s, y.bases[mode])
+
+    def along(self, value: Expression, y: Factors, mode: int) -> Array:
+        """`value` times the V of `y` in one mode, as a K."""
+        problem = BasisProblem(self.equation, y.bases, mode, y.isolate(mode)[0])
+        return problem.restrict(value).astype(y.core.dtype)
 
     def galerkin(self, y: Factors, part: tuple = (0, 1)) -> Factors:
         """The S-step: advance the core in the bases of `y`."""

@@ -15,6 +15,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact
 
 
@@ -97,8 +98,30 @@ def contract(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
         parts = (contract(x, b, axis_a, axis_b) for x in (a.real, a.imag))
         return lax.complex(*parts)
     a, b = promote(a, b)
-    axes = ((axis_a % a.ndim,), (axis_b % b.ndim,))
-    return lax.dot_general(a, b, (axes, ((), ())), precision=lax.Precision.HIGHEST)
+    axes = axis_a % a.ndim, axis_b % b.ndim
+    is_wide = a.ndim == b.ndim == 2 and b.shape[1] >= max(256, 4 * len(b), 4 * len(a))
+    return (_wide_dot if is_wide and axes[0] == 1 else _dot)(a, b, *axes)
+
+
+def _dot(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
+    axes = ((axis_a,), (axis_b,)), ((), ())
+    return lax.dot_general(a, b, axes, precision=lax.Precision.HIGHEST)
+
+
+_wide_dot = jax.custom_jvp(_dot, nondiff_argnums=(2, 3))
+
+
+@functools.partial(_wide_dot.defjvp, symbolic_zeros=True)
+def _wide_dot_jvp(axis_a: int, axis_b: int, primals: tuple, tangents: tuple) -> tuple:
+    """The product rule, written so that its transpose has no `transposed` left operand."""
+    (a, b), (da, db), parts = primals, tangents, []
+    if not isinstance(da, SymbolicZero):
+        parts.append(_dot(da, b, axis_a, axis_b))
+    if not isinstance(db, SymbolicZero) and axis_b == 0:
+        parts.append(_dot(transposed(a), db, 0, 0))
+    elif not isinstance(db, SymbolicZero):
+        parts.append(transposed(_dot(db, a, 1, 1)))
+    return _dot(a, b, axis_a, axis_b), total(parts)
 
 
 def matmul(a: Array, b: Array) -> Array:

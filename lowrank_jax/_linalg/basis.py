@@ -40,6 +40,7 @@ def span(
     rows: Inexact[Array, "k n"],
     fill: Inexact[Array, "k n"] | None = None,
     count: Int[Array, ""] | None = None,
+    guide: Inexact[Array, "g n"] | None = None,
 ) -> Inexact[Array, "q n"]:
     """An orthonormal basis of the rows.
 
@@ -47,14 +48,19 @@ def span(
     about 1 and defaults to generic directions. Left to rounding, a QR would complete it
     with noise or coordinate vectors. With `count`, only that many leading rows take
     part and the others come back as zeros.
+
+    A `guide` has the same span, but rows weighted by how much they matter to Y. The
+    derivative is then taken from it, so that what damping misses is small in Y.
     """
     if fill is None:
         fill = generic(rows.shape, rows.dtype)
-    return _span(rows, lax.stop_gradient(fill).astype(rows.dtype), count)
+    guide = keep_rows(rows, count) if guide is None else guide
+    rows, fill = lax.stop_gradient((rows, fill.astype(rows.dtype)))
+    return _span(guide, rows, fill, count)
 
 
 @jax.custom_jvp
-def _span(rows: Array, fill: Array, count: Array | None) -> Array:
+def _span(guide: Array, rows: Array, fill: Array, count: Array | None) -> Array:
     size = arrays.frobenius(rows)
     rows = scale(1 / jnp.where(size == 0, 1, size), rows)
     rows += 8 * arrays.eps(rows.dtype) * fill
@@ -66,15 +72,15 @@ def _span(rows: Array, fill: Array, count: Array | None) -> Array:
 
 @_span.defjvp
 def _span_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    rows, fill, count = primals
+    guide, *others = primals
 
-    def turn(q: Array, rows: Array, change: Array) -> Array:
-        return _turn(q, damped_inverse(keep_rows(coordinates(rows, q), count)), change)
+    def turn(q: Array, guide: Array, change: Array) -> Array:
+        return _turn(q, damped_inverse(coordinates(guide, q)), change)
 
-    frozen = lax.stop_gradient(rows)
-    q = _span(frozen, fill, count)
-    q = attach(q, turn(q, frozen, rows))
-    return q, turn(q, rows, tangents[0])
+    frozen = lax.stop_gradient(guide)
+    q = _span(frozen, *lax.stop_gradient(others))
+    q = attach(q, turn(q, frozen, guide))
+    return q, turn(q, guide, tangents[0])
 
 
 def _turn(q: Array, inverse: Array, change: Array) -> Array:
@@ -84,17 +90,20 @@ def _turn(q: Array, inverse: Array, change: Array) -> Array:
 
 
 def damped_inverse(matrix: Inexact[Array, "k q"]) -> Inexact[Array, "q k"]:
-    """The pseudo-inverse with each 1/σ times 1 − (λ²/(σ² + λ²))³.
+    """The pseudo-inverse, with each 1/σ switched off smoothly as σ falls below λ.
 
-    One factor λ²/(σ² + λ²) is Tikhonov's. The cube matters over thousands of steps,
-    each of which would otherwise take (λ/σ)² off a healthy direction.
+    The switch is g³(1 + 3l + 6l²), where g = σ²/(σ² + λ²) is Tikhonov's and l = 1 − g.
+    It is flat to sixth order at both ends. With g alone, each of thousands of steps
+    would take (λ/σ)² off a healthy direction and let σ/λ² of a noisy one through.
     """
     size = lax.stop_gradient(arrays.frobenius(matrix))
     size = jnp.where(size == 0, 1, size)
     basis = conj(_ridge_basis(scale(1 / size, matrix).T))
     products = arrays.contract(conj(basis[:, len(matrix) :]), basis, 0, 0)
     tikhonov, lost = jnp.split(products, [len(matrix)], axis=1)
-    refined = tikhonov + matmul(lost, tikhonov + matmul(lost, tikhonov))
+    kept = np.eye(len(lost), dtype=lost.dtype) - lost
+    refined = tikhonov + matmul(lost, 3 * tikhonov + 6 * matmul(lost, tikhonov))
+    refined = matmul(kept, matmul(kept, refined))
     return scale(1 / size, refined / damping(matrix.dtype))
 
 

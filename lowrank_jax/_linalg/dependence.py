@@ -27,6 +27,8 @@ def is_affine(fn: Callable, x: PyTree) -> bool:
 
 
 _LINEAR = {
+    "optimization_barrier",
+    "pvary",
     *("add", "add_any", "broadcast_in_dim", "complex", "concatenate", "conj"),
     *("copy", "cumsum", "fft", "imag", "neg", "pad"),
     *("real", "reduce_sum", "reshape", "rev", "sharding_constraint", "slice"),
@@ -61,6 +63,8 @@ def _affine_outputs(jaxpr: Any, varying: Sequence[bool]) -> list[bool] | None:
         outputs = [True] * len(eqn.outvars)
         if name in ("jit", "pjit"):
             outputs = _affine_outputs(eqn.params["jaxpr"].jaxpr, flags)
+        elif name == "custom_jvp_call":
+            outputs = _affine_outputs(eqn.params["call_jaxpr"].jaxpr, flags)
         elif name == "convert_element_type":
             outputs = outputs if eqn.params["new_dtype"].kind in "fc" else None
         elif not (

@@ -14,6 +14,8 @@ from .._results import RESULTS, first_failure, unless
 
 START, END = 0, 1
 MOST_STEPS = 2**31 - 2
+# A little less, so that float32 holds it exactly.
+_MOST_FIXED = 2**31 - 256
 
 
 class Instant(NamedTuple):
@@ -130,8 +132,9 @@ def make_clock(
         step = wide(dt0)
         fine &= xp.isfinite(step) & ((step * direction > 0) | (first == last))
         ratio = (xp.abs(last - first) - slack) / xp.where(step == 0, 1, xp.abs(step))
+        fine &= ~xp.isfinite(last) | (ratio < _MOST_FIXED)
         count = xp.where(
-            first == last, 0, xp.clip(xp.ceil(xp.nan_to_num(ratio)), 1, 2**31 - 256)
+            first == last, 0, xp.clip(xp.ceil(xp.nan_to_num(ratio)), 1, _MOST_FIXED)
         )
     if grid is not None:
         points = wide(grid)

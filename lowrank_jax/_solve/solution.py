@@ -57,6 +57,11 @@ class Solution(eqx.Module):
             rows["rank"] = _span(ranks, "d") + width
         if stats["dropped_norm"].any():
             rows["dropped"] = _span(stats["dropped_norm"], ".2g")
+        if isinstance(self.ys, State) and (share := _last_share(self.ys)) > 1e-2:
+            rows["note"] = (
+                f"The smallest singular value is {share:.2g} of the largest, so the rank "
+                "may be too small. Check with `lr.residual`."
+            )
         if stats["max_rank_reached"].any():
             first = stats["max_rank_time"][stats["max_rank_reached"]]
             rows["warning"] = (
@@ -95,6 +100,20 @@ class Solution(eqx.Module):
         return (
             summary.as_html("Solution", self._summary()) if self._printable() else None
         )
+
+
+def _last_share(ys: State) -> float:
+    """The last state's smallest singular value over its largest, if it could have more."""
+    core, factors = ys._parts()
+    cores = np.reshape(core, (-1, *core.shape[core.ndim - len(factors) :]))
+    finite = [x for x in cores if np.isfinite(x).all() and x.any()]
+    shares = [0.0]
+    for mode, factor in enumerate(factors):
+        if finite and factor.shape[-1] < min(x.shape[-2] for x in factors):
+            unfolded = np.moveaxis(finite[-1], mode, 0).reshape(factor.shape[-1], -1)
+            values = np.linalg.svd(unfolded, compute_uv=False)
+            shares.append(float(values[-1] / values[0]))
+    return max(shares)
 
 
 def _span(values: Any, style: str = ".6g") -> str:

@@ -4,16 +4,19 @@ diffrax's own `step` keeps every stage in a buffer and sums the whole buffer for
 stage. On n×r arrays those passes cost more than the field, so the tableau is run here.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._linalg import arrays, loops
+from .._linalg.staging import Closed
 
 
 class RK4(diffrax.AbstractERK):
@@ -110,10 +113,26 @@ def horner_weights(tableau: diffrax.ButcherTableau) -> list[float] | None:
 def horner_step(
     weights: Sequence[float], rhs: Callable, t0: Array, t1: Array, x: Array
 ) -> Array:
-    z = x
-    for weight in weights:
-        z = x + arrays.scale(weight * (t1 - t0), rhs(t0, z))
-    return z
+    sizes = jnp.asarray(weights, t0.dtype) * (t1 - t0)
+    return _horner((Closed(lambda z: rhs(t0, z), x), sizes, x))
+
+
+@eqx.filter_custom_jvp
+def _horner(inputs: tuple) -> Array:
+    rhs, sizes, x = inputs
+    return functools.reduce(lambda z, size: x + arrays.scale(size, rhs(z)), sizes, x)
+
+
+@_horner.def_jvp
+def _horner_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """As a loop: unrolled, XLA would fuse each backward stencil into all later ones."""
+
+    def looped(inputs: tuple) -> Array:
+        rhs, sizes, x = inputs
+        stage = lambda z, size: (x + arrays.scale(size, rhs(z)), None)
+        return loops.scan(stage, x, sizes)[0]
+
+    return eqx.filter_jvp(looped, primals, tangents)
 
 
 def explicit_step_with_error(

@@ -147,6 +147,7 @@ def test_bad_traced_times_are_flagged():
         ({"y0": jax.tree.map(lambda x: x[None], Y0)}, r"ys\[-1\]"),
         ({"dt0": 0}, "dt0"),
         ({"dt0": -0.1}, "dt0"),
+        ({"dt0": 1e-300}, "dt0"),
         ({"dt0": None}, "dt0"),
         ({"t1": np.nan}, "t1"),
         ({"saveat": diffrax.SaveAt(ts=[0.5, 0.2])}, "saveat.ts"),
@@ -190,3 +191,21 @@ def test_bad_input_is_named(change, message):
     }
     with pytest.raises((TypeError, ValueError), match=message):
         lr.solve(**call | change)
+
+
+def test_trace_and_diagonal():
+    assert error((2 * Y0 + 1).diagonal(), 2 * np.diag(dense(Y0)) + 1) < 1e-14
+    assert Y0.trace() == pytest.approx(np.trace(dense(Y0)), abs=1e-14)
+
+
+def test_a_state_and_a_full_array_give_a_full_array():
+    a = np.arange(154.0).reshape(MATRIX)
+    for got, expected in (a - Y0, a - dense(Y0)), (Y0 * a, dense(Y0) * a):
+        assert isinstance(got, jax.Array)
+        assert error(got, expected) < 1e-14
+
+
+def test_the_summary_doubts_a_rank_with_no_small_singular_value():
+    run = lambda y0: repr(lr.solve(scaling, lr.BUG(), 0, 1, 0.01, y0, 1.0))
+    assert "rank may be too small" in run(Y0)
+    assert "too small" not in run(lr.LowRank(Y0.u, np.diag([1, 1, 1e-5]), Y0.v))

@@ -1,0 +1,22 @@
+"""Measure every table in docs/benchmarks.md, or those of the scripts named."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import harness
+
+SCRIPTS = "speed", "scale", "gradients", "fits", "stiff", "accuracy", "options", "track"
+
+
+def main(names):
+    if unknown := set(names) - set(SCRIPTS):
+        return f"Expected names among {', '.join(SCRIPTS)}, got {', '.join(unknown)}."
+    print(harness.machine(), flush=True)
+    paths = [Path(__file__).with_name(f"{name}.py") for name in names or SCRIPTS]
+    failed = [path.stem for path in paths if subprocess.call([sys.executable, path])]
+    return f"Failed: {', '.join(failed)}" if failed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
