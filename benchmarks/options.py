@@ -75,7 +75,7 @@ def sharding_model(n=10**7, rank=32, word=8):
 
 def main():
     methods = lr.BUG(), lr.BUG(symmetry="symmetric")
-    (gain,) = speedups(Torsion(8192, 32, symmetric=True), 10, methods)
+    (gain,) = speedups(Torsion(8192, 32, symmetric=True), 40, methods)
     rows = [
         ["symmetric BUG at 8,192², rank 32: times faster than plain", f"{gain:.2f}"]
     ]

@@ -20,6 +20,7 @@ def _timed(fn, steps, *inputs):
 
 def torsion(n, rank, order):
     problem = Torsion(n, rank, order)
+    del problem.bases, problem.sparse  # the NumPy baseline's copies
     return _timed(problem.final(3), 3, problem.y0, 1.0)
 
 

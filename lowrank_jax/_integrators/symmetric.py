@@ -7,7 +7,6 @@ from jax import lax
 from jaxtyping import Array
 
 from .._algebra.expression import Expression
-from .._algebra.measures import norm
 from .._linalg import arrays
 from .._linalg.basis import span
 from .._results import RESULTS, unless
@@ -36,11 +35,13 @@ def prepare(step: Step, y: Factors, symmetry: str) -> Factors:
     shared = y.moved_to(_shared(y.bases[0], y, symmetry))
     shared = shared._replace(core=_symmetrised(shared.core, symmetry))
     old, new = lax.stop_gradient((y, shared))
-    lost = norm(Expression.of(old) - Expression.of(new))
-    step.note_result(unless(_negligible(lost, old.core), RESULTS.start_not_symmetric))
 
-    # Tested on generic vectors, since a core of rank 1 is symmetric whatever the field.
-    tests = _shared(arrays.generic((4, y.bases[0].shape[1]), y.core.dtype), y, symmetry)
+    # Both checks use generic vectors: a core of rank 1 is symmetric whatever the field.
+    probes = arrays.generic((4, y.bases[0].shape[1]), y.core.dtype)
+    tests = _shared(probes, y, symmetry)
+    before, after = (Expression.of(x)._contract(tests) for x in (old, new))
+    lost = arrays.frobenius(before - after)
+    step.note_result(unless(_negligible(lost, before), RESULTS.start_not_symmetric))
     value = step.equation.value(step.time(0.5), Expression.of(new))
     parts = lax.stop_gradient([term.contract(tests) for term in value.terms])
     _check_field(step, arrays.total(parts), jnp.stack(arrays.promote(*parts)), symmetry)
