@@ -73,7 +73,8 @@ def enlarge(
     bases, counts = [], []
     for mode in y.modes:
         rows, count = join(*zip((y.bases[mode], y.active(mode)), *blocks[mode]))
-        bases.append(span(rows, None, count, guides and _guide(guides[mode])))
+        guide = None if guides is None else _guide(guides[mode])
+        bases.append(span(rows, None, count, guide))
         counts.append(count)
     return y.moved_to(bases, stack_counts(counts))
 

@@ -97,7 +97,9 @@ class Truncation(eqx.Module):
             )
         extra = [arrays.resize(w, (k, w.shape[1])) for w, k in zip(kept, counts)]
         y = enlarge(y, [[(rows, None)] if len(rows) else [] for rows in extra])
-        y, report = self._truncate(y, widths, jnp.zeros_like(self._tolerance(y)))
+        # Only the rounding of the move to those bases is dropped.
+        rounding = 64 * arrays.eps(y.core.dtype) * arrays.frobenius(y.core)
+        y, report = self._truncate(y, widths, lax.stop_gradient(rounding))
         return y.resized(widths), report
 
     def _truncate(

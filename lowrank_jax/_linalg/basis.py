@@ -101,7 +101,7 @@ def damped_inverse(matrix: Inexact[Array, "k q"]) -> Inexact[Array, "q k"]:
     basis = conj(_ridge_basis(scale(1 / size, matrix).T))
     products = arrays.contract(conj(basis[:, len(matrix) :]), basis, 0, 0)
     tikhonov, lost = jnp.split(products, [len(matrix)], axis=1)
-    kept = np.eye(len(lost), dtype=lost.dtype) - lost
+    kept = jnp.eye(len(lost), dtype=lost.dtype) - lost
     refined = tikhonov + matmul(lost, 3 * tikhonov + 6 * matmul(lost, tikhonov))
     refined = matmul(kept, matmul(kept, refined))
     return scale(1 / size, refined / damping(matrix.dtype))

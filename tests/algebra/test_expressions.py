@@ -58,7 +58,9 @@ def test_random_expressions(rng, shape, dtype):
     )
 
     def measured(states, probe):
-        built = [build(seed, states) for seed in seeds]
+        # A state and a full array give a JAX array, which goes on by NumPy's rules.
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            built = [build(seed, states) for seed in seeds]
         return [(x, x.sum(0), lr.vdot(probe, x)) for x in built]
 
     tolerance = 200 * np.finfo(dtype).eps

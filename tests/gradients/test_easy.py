@@ -65,7 +65,10 @@ def distance(y, seed=5):
 )
 def test_every_method(rng, integrator, shape, dtype):
     m, y0 = model(shape, dtype), state(rng, shape, 3, dtype)
-    ranks = []
+    ranks, truncation = [], getattr(integrator, "truncation", None)
+    if truncation and truncation.keep:
+        # A kept vector that the start lacks would join it with singular value zero.
+        y0 = lr.LowRank.from_factors(y0.u @ y0.s, y0.v.at[:, 0].set(0.3))
 
     def loss(p):
         sol = lr.solve(linear, integrator, 0, 0.5, 0.1, y0, m._replace(p=p))
@@ -73,7 +76,7 @@ def test_every_method(rng, integrator, shape, dtype):
         return distance(sol.ys[-1])
 
     check(loss, m.p[:3])
-    if getattr(integrator, "truncation", None):
+    if truncation:
         assert np.max(ranks[0]) > 3
 
 
