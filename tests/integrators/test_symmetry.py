@@ -75,7 +75,12 @@ def test_a_start_or_field_without_the_symmetry_fails(rng):
         lr.solve(field, integrator, 0, 1, 0.1, y0, [operators[0], operators[1][::-1]])
     with pytest.raises(ValueError, match="same size and rank"):
         lr.solve(
-            field, integrator, 0, 1, 0.1, lr.LowRank(np.eye(3, 1), [[1]], np.eye(4, 1))
+            lambda t, y, _: y,
+            integrator,
+            0,
+            1,
+            0.1,
+            lr.LowRank(np.eye(3, 1), [[1]], np.eye(4, 1)),
         )
 
 

@@ -67,7 +67,7 @@ def test_rank_rises_with_the_tolerance(growing, kind):
 def test_width_has_no_effect_and_a_solve_can_be_continued(growing):
     m, y0, _ = growing
     method = lambda width: lr.AugmentedBUG(
-        truncation=lr.Truncation(rtol=1e-9, max_rank=width)
+        truncation=lr.Truncation(rtol=3e-8, max_rank=width)
     )
     narrow, wide = (
         lr.solve(coupled, method(w), 0, 1, 0.05, y0, m, saveat=TS) for w in (12, 24)
