@@ -2,9 +2,8 @@
 
 import abc
 import dataclasses
-from collections import defaultdict
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jaxtyping import Array
 
 from .._algebra.bodies import Leaf
 from .._algebra.expression import Expression
+from .._algebra.operators import Operator
 from .._algebra.terms import Term
 from .._linalg import arrays
 from .._linalg.arrays import conj, matmul
@@ -67,6 +67,17 @@ class BackwardProblem(Subproblem):
         return -_against(self.q, value._contract(self.bases), self.mode)
 
 
+class _Pending(NamedTuple):
+    """The summand operator(small @ rows) of a K-step's right-hand side."""
+
+    small: Array
+    rows: Array
+    operator: Operator | None
+
+    def finish(self, product: Array) -> Array:
+        return self.operator._apply(product) if self.operator else product
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class BasisProblem(Subproblem):
     """The K-step of one mode: Y = q ×_mode K, with the other bases fixed.
@@ -82,50 +93,39 @@ class BasisProblem(Subproblem):
         return Expression((Term.of(leaf),), self.bases)
 
     def restrict(self, value: Expression) -> Array:
-        return self.plan(value, None)[1](None)
+        ready, pending = self.summands(value)
+        return arrays.total(
+            ready + [x.finish(matmul(x.small, x.rows)) for x in pending]
+        )
 
-    def plan(self, value: Expression, k: Array | None) -> tuple[Array | None, Callable]:
-        """`restrict`, with the one product that involves `k` left to the caller.
+    def summands(self, value: Expression) -> tuple[list[Array], list[_Pending]]:
+        """The parts of the restriction, and those that still need a product with rows.
 
-        Returns `weights` and `finish`, where `finish(weights @ k)` is the restriction.
-        A factored term is operator(small @ rows). Terms that share rows and operator
-        add their small matrices, and those that share rows make one product.
+        Terms that share their rows and their operator share that product too.
         """
         tests = [None if i == self.mode else b for i, b in enumerate(self.bases)]
-        parts, blocks, smalls = [], {}, defaultdict(lambda: defaultdict(list))
+        ready, groups = [], {}
         for term in value.terms:
             if not isinstance(term.body, Leaf):
-                parts.append(_against(self.q, term.contract(tests), self.mode))
+                ready.append(_against(self.q, term.contract(tests), self.mode))
                 continue
             leaf, a = term.applied(skip=self.mode), term.operators[self.mode]
             rows, overlaps = leaf.rows[self.mode], leaf.overlaps(tests)
             overlaps[self.mode] = None
-            if leaf.core is self.q and all(x is None for x in overlaps):
-                parts.append(arrays.scale(term.weight, a._apply(rows) if a else rows))
+            others = [x for x in overlaps if x is not None]
+            if leaf.core is self.q and not others:
+                ready.append(arrays.scale(term.weight, a._apply(rows) if a else rows))
                 continue
             if leaf.core is self.q and self.q.ndim == 2:
-                small = arrays.transposed(next(x for x in overlaps if x is not None))
+                tested = others[0].T if self.mode else others[0]
             else:
                 tested = arrays.mode_products(leaf.core, overlaps)
-                small = _against(self.q, tested, self.mode)
-            blocks[id(rows)], blocks[id(a)] = rows, a
-            smalls[id(rows)][id(a)].append(arrays.scale(term.weight, small))
-
-        def stacked(key: int) -> Array:
-            return jnp.concatenate(
-                arrays.promote(*map(arrays.total, smalls[key].values()))
-            )
-
-        def finish(product: Array | None) -> Array:
-            mapped = []
-            for key, group in smalls.items():
-                whole = product if key == id(k) else matmul(stacked(key), blocks[key])
-                assert whole is not None
-                pieces = zip(map(blocks.get, group), jnp.split(whole, len(group)))
-                mapped += [a._apply(piece) if a else piece for a, piece in pieces]
-            return arrays.total(parts + mapped)
-
-        return stacked(id(k)) if id(k) in smalls else None, finish
+            group = groups.setdefault((id(rows), id(a)), (rows, a, []))
+            group[2].append(arrays.scale(term.weight, tested))
+        return ready, [
+            _Pending(_against(self.q, arrays.total(cores), self.mode), rows, a)
+            for rows, a, cores in groups.values()
+        ]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -145,17 +145,29 @@ class StackedProblem(Subproblem):
     def rhs(self, t: Array, x: Array) -> Array:
         """As `restrict` would give it, but with the modes' products as one batch."""
         ks = list(map(arrays.resize, x, self.shapes))
-        weights, finishes = [], []
-        for problem, k in zip(self.problems, ks):
-            small, finish = problem.plan(self.equation.value(t, problem.embed(k)), k)
-            weights.append(jnp.zeros((0, len(k)), k.dtype) if small is None else small)
-            finishes.append(finish)
-        products = jax.vmap(matmul)(arrays.stack(weights), x)
-        slopes = [
-            finish(arrays.resize(product, (len(small), k.shape[1])))
-            for finish, product, small, k in zip(finishes, products, weights, ks)
+        parts = [
+            problem.summands(self.equation.value(t, problem.embed(k)))
+            for problem, k in zip(self.problems, ks)
         ]
+        weights = [
+            _one_below_another([p.small for p in pending if p.rows is k], k)
+            for (_, pending), k in zip(parts, ks)
+        ]
+        products = jax.vmap(matmul)(arrays.stack(weights), x)
+        slopes = []
+        for (ready, pending), k, product in zip(parts, ks, products):
+            for p in pending:
+                if p.rows is k:
+                    own, product = product[: len(k), : k.shape[1]], product[len(k) :]
+                else:
+                    own = matmul(p.small, p.rows)
+                ready.append(p.finish(own))
+            slopes.append(arrays.total(ready))
         return arrays.stack(slopes).astype(x.dtype)
+
+
+def _one_below_another(smalls: Sequence[Array], k: Array) -> Array:
+    return jnp.concatenate(arrays.promote(jnp.zeros((0, len(k)), k.dtype), *smalls))
 
 
 def _against(q: Array, tensor: Array, mode: int) -> Array:

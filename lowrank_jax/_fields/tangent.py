@@ -1,14 +1,17 @@
 """The projection on the tangent space of the low-rank manifold, and what it misses."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._algebra.bodies import Leaf
 from .._algebra.expression import Expression
 from .._algebra.measures import norm
 from .._algebra.state import State
+from .._algebra.terms import Term
 from .._linalg import arrays
 from .._states.factors import Factors
 from .equation import Equation, as_traced
@@ -25,6 +28,33 @@ def tangent_part(equation: Equation, value: Expression, y: Factors) -> Expressio
         inside = arrays.matmul(arrays.coordinates(k, basis), basis)
         terms += problem.embed(k - inside).terms
     return Expression(terms)
+
+
+def outer(vectors: Sequence[Array]) -> Expression:
+    """The tensor of rank 1 with these 1×n factors."""
+    core = jnp.ones([1] * len(vectors), vectors[0].dtype)
+    return Expression((Term.of(Leaf(core, tuple(vectors))),))
+
+
+def tangent_of_outer(vectors: Sequence[Array], y: Factors) -> Expression:
+    """`tangent_part` of `outer(vectors)`, with no r×n factor but the bases of Y."""
+    coordinates = list(map(arrays.coordinates, vectors, y.bases))
+    inside = list(map(arrays.matmul, coordinates, y.bases))
+    total = outer(inside)
+    for mode, (vector, seen) in enumerate(zip(vectors, inside)):
+        if len(vectors) == 2:
+            total += outer([*inside[:mode], vector - seen, *inside[mode + 1 :]])
+            continue
+        q = y.isolate(mode)[0]
+        tests = [None if i == mode else x for i, x in enumerate(coordinates)]
+        weights = arrays.mode_products(
+            arrays.conj(q), [x if x is None else x.T for x in tests]
+        )
+        core = arrays.mode_product(q, weights.reshape(-1, 1), mode)
+        total += Expression(
+            (Term.of(Leaf(core, y.bases).replace(mode, vector - seen)),)
+        )
+    return total
 
 
 def check_state(y: Any, name: str) -> State:

@@ -15,8 +15,9 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact
+
+from .product import product
 
 
 @contextlib.contextmanager
@@ -92,49 +93,25 @@ def conj(x: Array) -> Array:
     return lax.conj(x) if is_complex(x) else x
 
 
+def einsum(
+    a: Array, of_a: Sequence[int], b: Array, of_b: Sequence[int], out: Sequence[int]
+) -> Array:
+    """A full-precision product, given a label for each axis of `a`, `b` and the result."""
+    if is_complex(a) and not is_complex(b):
+        return lax.complex(*(einsum(x, of_a, b, of_b, out) for x in (a.real, a.imag)))
+    a, b = promote(a, b)
+    return product(a, of_a, b, of_b, out)
+
+
 def contract(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
     """A full-precision `tensordot` over one pair of axes."""
-    if is_complex(a) and not is_complex(b):
-        parts = (contract(x, b, axis_a, axis_b) for x in (a.real, a.imag))
-        return lax.complex(*parts)
-    a, b = promote(a, b)
-    axes = axis_a % a.ndim, axis_b % b.ndim
-    is_wide = a.ndim == b.ndim == 2 and b.shape[1] >= max(256, 4 * len(b), 4 * len(a))
-    return (_wide_dot if is_wide and axes[0] == 1 else _dot)(a, b, *axes)
-
-
-def _dot(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
-    axes = ((axis_a,), (axis_b,)), ((), ())
-    return lax.dot_general(a, b, axes, precision=lax.Precision.HIGHEST)
-
-
-_wide_dot = jax.custom_jvp(_dot, nondiff_argnums=(2, 3))
-
-
-@functools.partial(_wide_dot.defjvp, symbolic_zeros=True)
-def _wide_dot_jvp(axis_a: int, axis_b: int, primals: tuple, tangents: tuple) -> tuple:
-    """The product rule, written so that its transpose has no `transposed` left operand."""
-    (a, b), (da, db), parts = primals, tangents, []
-    if not isinstance(da, SymbolicZero):
-        parts.append(_dot(da, b, axis_a, axis_b))
-    if not isinstance(db, SymbolicZero) and axis_b == 0:
-        parts.append(_dot(transposed(a), db, 0, 0))
-    elif not isinstance(db, SymbolicZero):
-        parts.append(transposed(_dot(db, a, 1, 1)))
-    return _dot(a, b, axis_a, axis_b), total(parts)
+    of_a, of_b = list(range(a.ndim)), list(range(a.ndim, a.ndim + b.ndim))
+    of_b[axis_b] = of_a[axis_a]
+    return einsum(a, of_a, b, of_b, [i for i in of_a + of_b if i != of_a[axis_a]])
 
 
 def matmul(a: Array, b: Array) -> Array:
     return contract(a, b, -1, 0)
-
-
-def transposed(small: Array) -> Array:
-    """A transpose that XLA may not fold into the products before and after it.
-
-    On a CPU, a product whose left operand is transposed is three times slower, and one
-    with its operands swapped is no longer seen to repeat an earlier one.
-    """
-    return lax.optimization_barrier(lax.optimization_barrier(small).T)
 
 
 def coordinates(
@@ -146,9 +123,9 @@ def coordinates(
 
 def mode_product(core: Array, matrix: Array, mode: int) -> Array:
     """Contract axis `mode` of `core` with the first axis of `matrix`, in place."""
-    if mode == 0:
-        return contract(matrix, core, 0, 0)
-    return jnp.moveaxis(contract(core, matrix, mode, 0), -1, mode)
+    labels = range(core.ndim)
+    out = [core.ndim if i == mode else i for i in labels]
+    return einsum(core, labels, matrix, (mode, core.ndim), out)
 
 
 def mode_products(core: Array, matrices: Sequence[Array | None]) -> Array:
@@ -202,6 +179,12 @@ def frobenius(x: Array) -> Float[Array, ""]:
     """The Frobenius norm, free of overflow and with derivative zero at zero."""
     size = magnitude(x)
     return size * safe_sqrt(squared_norm(scale(1 / size, x)))
+
+
+def divisor(x: Array) -> Float[Array, ""]:
+    """The Frobenius norm, or 1 if that is zero. It has no derivative."""
+    size = frobenius(lax.stop_gradient(x))
+    return jnp.where(size == 0, 1, size)
 
 
 def generic(shape: Sequence[int], dtype: Any, seed: Any = 0) -> Array:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Inexact, Int
 from . import arrays
 from .arrays import conj, coordinates, generic, matmul, scale
 from .attach import attach
+from .control import update_if
 from .qr import householder, orthonormalise
 
 
@@ -61,13 +62,28 @@ def span(
 
 @jax.custom_jvp
 def _span(guide: Array, rows: Array, fill: Array, count: Array | None) -> Array:
-    size = arrays.frobenius(rows)
-    rows = scale(1 / jnp.where(size == 0, 1, size), rows)
-    rows += 8 * arrays.eps(rows.dtype) * fill
+    rows = scale(1 / _size(rows), rows) + 8 * arrays.eps(rows.dtype) * fill
     if count is not None:
         active = leading_mask(count, len(rows))[:, None]
         rows = jnp.where(active, rows, generic(rows.shape, rows.dtype, seed=1))
     return keep_rows(orthonormalise(rows), count)
+
+
+def _size(rows: Array) -> Array:
+    """`arrays.divisor`, in one pass unless the squares leave the range of the dtype."""
+    entries, limits = lax.stop_gradient(rows).ravel(), np.finfo(rows.dtype)
+    squares = arrays.squared_norm(entries)
+
+    def rescaled(_: Array) -> Array:
+        shift = 2.0 ** round(0.58 * limits.maxexp)
+        unit = jnp.where(squares < 1, shift, 1 / shift).astype(squares.dtype)
+        # Without the barrier, XLA may square `unit` first if all entries are equal.
+        moved = lax.optimization_barrier(scale(unit, entries))
+        size = jnp.sqrt(arrays.squared_norm(moved)) / unit
+        return jnp.where(size == 0, 1, size)
+
+    in_range = (squares > limits.tiny / limits.eps**2) & (squares < limits.max)
+    return update_if(~in_range, rescaled, jnp.sqrt(squares))
 
 
 @_span.defjvp
@@ -86,7 +102,7 @@ def _span_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def _turn(q: Array, inverse: Array, change: Array) -> Array:
     """dQ for a change in the rows R Q, given an inverse of R."""
     moved = matmul(inverse, change)
-    return moved - matmul(coordinates(moved, q), q)
+    return moved + matmul(-coordinates(moved, q), q)
 
 
 def damped_inverse(matrix: Inexact[Array, "k q"]) -> Inexact[Array, "q k"]:
@@ -96,8 +112,7 @@ def damped_inverse(matrix: Inexact[Array, "k q"]) -> Inexact[Array, "q k"]:
     It is flat to sixth order at both ends. With g alone, each of thousands of steps
     would take (λ/σ)² off a healthy direction and let σ/λ² of a noisy one through.
     """
-    size = lax.stop_gradient(arrays.frobenius(matrix))
-    size = jnp.where(size == 0, 1, size)
+    size = arrays.divisor(matrix)
     basis = conj(_ridge_basis(scale(1 / size, matrix).T))
     products = arrays.contract(conj(basis[:, len(matrix) :]), basis, 0, 0)
     tikhonov, lost = jnp.split(products, [len(matrix)], axis=1)
@@ -120,10 +135,7 @@ def join(
     blocks: Sequence[Array], counts: Sequence[Int[Array, ""] | None]
 ) -> tuple[Array, Int[Array, ""] | None]:
     """Stack blocks of rows at equal weight, active rows first, and count those."""
-    sizes = [lax.stop_gradient(arrays.frobenius(block)) for block in blocks]
-    rows = jnp.concatenate(
-        [scale(1 / jnp.where(s == 0, 1, s), block) for s, block in zip(sizes, blocks)]
-    )
+    rows = jnp.concatenate([scale(1 / _size(block), block) for block in blocks])
     if all(count is None for count in counts):
         return rows, None
     active = jnp.concatenate(

@@ -27,7 +27,6 @@ def is_affine(fn: Callable, x: PyTree) -> bool:
 
 
 _LINEAR = {
-    "optimization_barrier",
     "pvary",
     *("add", "add_any", "broadcast_in_dim", "complex", "concatenate", "conj"),
     *("copy", "cumsum", "fft", "imag", "neg", "pad"),
@@ -35,7 +34,7 @@ _LINEAR = {
     *("split", "squeeze", "stack", "sub", "tile", "transpose"),
     *("unstack"),
 }
-_BILINEAR = {"mul", "dot_general", "conv_general_dilated"}
+_BILINEAR = {"mul", "dot_general", "conv_general_dilated", "lowrank_jax_product"}
 # The operands in which these are linear, while the others are fixed.
 _LINEAR_IN = {
     "bcoo_dot_general": {2},

@@ -16,7 +16,16 @@ from jaxtyping import PyTree
 
 def varying(tree: PyTree) -> PyTree:
     """Mark each array as differing along every axis of an enclosing `shard_map`."""
-    axes = jax.sharding.get_abstract_mesh().manual_axes
+    return _varying_along(jax.sharding.get_abstract_mesh().manual_axes, tree)
+
+
+def varying_alike(*arrays: Any) -> Any:
+    """Mark each array as differing along the axes where any of them does."""
+    axes = {axis for x in arrays for axis in jax.typeof(x).mat.varying}
+    return _varying_along(tuple(axes), arrays)
+
+
+def _varying_along(axes: Sequence[Any], tree: PyTree) -> PyTree:
     if not axes:
         return tree
 

@@ -43,7 +43,9 @@ def by_products(rows: Inexact[Array, "k n"]) -> Inexact[Array, "k n"]:
 def householder(rows: Array) -> Array:
     q, r = lax.linalg.qr(rows.T, full_matrices=False)
     signs = jnp.where(jnp.diagonal(r).real < 0, -1, 1)
-    return scale(signs[:, None], q.T)
+    # Without the barrier, LAPACK's layout spreads to every product that reads Q.
+    flat = lax.optimization_barrier(scale(signs[:, None], q.T).ravel())
+    return flat.reshape(q.T.shape)
 
 
 def _sketch_size(k: int) -> int:

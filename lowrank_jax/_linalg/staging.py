@@ -14,6 +14,7 @@ from jax.extend import core
 from jaxtyping import PyTree
 
 from . import loops
+from .repeats import without_repeats
 
 
 class _Trace:
@@ -21,8 +22,8 @@ class _Trace:
 
     def __init__(self, fn: Callable, *example: PyTree):
         closed, out = jax.make_jaxpr(fn, return_shape=True)(*loops.varying(example))
-        self.jaxpr = closed.jaxpr
-        self.constants = dict(zip(self.jaxpr.constvars, closed.consts))
+        self.constants = dict(zip(closed.jaxpr.constvars, closed.consts))
+        self.jaxpr = without_repeats(closed.jaxpr, self.constants)
         self.out_tree = jax.tree.structure(out)
 
     def depending_on(self, sources: Iterable[core.Var]) -> set[core.Var]:
@@ -78,6 +79,12 @@ def hoist(fn: Callable, *example: PyTree) -> Callable:
     fixed = trace.frontier(trace.computed() - trace.depending_on(trace.jaxpr.invars))
     known = trace.constants | dict(zip(fixed, trace.run(fixed, trace.constants)))
     return lambda *arguments: trace.finish(known, arguments)
+
+
+def once(fn: Callable, *arguments: PyTree) -> PyTree:
+    """`fn(*arguments)`, with nothing in it computed twice."""
+    trace = _Trace(fn, *arguments)
+    return trace.finish(trace.constants, arguments)
 
 
 class Closed(eqx.Module):

@@ -222,11 +222,11 @@ class _Loop:
         return _Round(end, behind if self.adaptive else early, saves)
 
     def attempt(self, carry: _Carry, round_: _Round) -> tuple:
-        """The step, its report, whether it is accepted, and the controller's new state."""
+        """Y and what is prepared for it, a report, a verdict and the controller's state."""
         out, sign, end = carry.out, self.clock.direction, round_.end.value
         if self.program.control is None:
-            y, report = self.advance(carry.prepared, out.now.value, end, out.y)
-            return y, report, True, (None, None)
+            moved = self.advance(carry.prepared, out.now.value, end, out.y)
+            return *moved, True, (None, None)
         y, report, error = self.program.estimated_step(
             out.now.value, end, out.y, self.keep_all
         )
@@ -242,11 +242,11 @@ class _Loop:
         )
         result = first_failure(result, unless(~stalled, RESULTS.dt_min_reached))
         control = select(round_.aside, (carry.goal, carry.control), (goal, control))
-        return y, report._replace(result=result), accepted, control
+        return y, [], report._replace(result=result), accepted, control
 
     def body(self, carry: _Carry) -> _Carry:
         out, program, round_ = carry.out, self.program, self.plan(carry)
-        y, report, accepted, control = self.attempt(carry, round_)
+        y, prepared, report, accepted, control = self.attempt(carry, round_)
         # Under `vmap`, a member that is done goes on with the others but keeps nothing.
         live, end = self.running(out), round_.end
         counted = live & accepted
@@ -265,7 +265,7 @@ class _Loop:
         saved, slots = self.save(
             out, round_, y, counted, taken, stats["num_accepted_steps"]
         )
-        moved = y, self.prepare(y)
+        moved = y, prepared
         y, prepared = select(program.lockstep or kept, moved, (out.y, carry.prepared))
         tape = out.tape and _record(
             out.tape, Entry(out.now, end, kept, slots), y, counted

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._algebra.expression import Expression
@@ -53,19 +54,25 @@ class Program(eqx.Module):
     checkpoints: int | None = eqx.field(static=True)
 
     def stepper(self, y: Factors, keep_all: Any) -> tuple[Callable, Callable]:
-        """`prepare(y)`, and `advance(prepared, t0, t1, y)` for the new Y and a report.
+        """`prepare(y)`, and `advance(prepared, t0, t1, y)` for the next such pair.
 
-        What `prepare` returns depends on the bases alone. The Galerkin step has just
-        computed the same projections, so carrying them to the next step makes them free.
+        `advance` returns the new Y, what `prepare` makes of it, and a report. What is
+        prepared depends on the bases alone. The Galerkin step has just computed the same
+        projections, so carrying them to the next step makes them free.
         """
         keep_all = jnp.asarray(keep_all)
         if self.control is not None:
-            halves = lambda _, t0, t1, y: self._halves(t0, t1, y, keep_all, False)[:2]
-            return lambda y: [], halves
+
+            def by_halves(_: list, t0: Array, t1: Array, y: Factors) -> tuple:
+                y, report, _ = self._halves(t0, t1, y, keep_all, False)
+                return y, [], report
+
+            return lambda y: [], by_halves
         prepare, finish = self.step.split(y.bases)
 
         def advance(prepared: list, t0: Array, t1: Array, y: Factors) -> tuple:
-            return finish(prepared, y.bases, y.core, y.ranks, t0, t1, keep_all)
+            y, report = finish(prepared, y.bases, y.core, y.ranks, t0, t1, keep_all)
+            return y, prepare(y.bases), report
 
         return lambda y: prepare(y.bases), advance
 
@@ -117,7 +124,7 @@ def regauged(tree: PyTree, like: PyTree) -> PyTree:
     def rotate(y: Any, target: Any) -> Any:
         if not is_factors(y):
             return y
-        turns = list(map(arrays.coordinates, target.bases, y.bases))
+        turns = lax.stop_gradient(list(map(arrays.coordinates, target.bases, y.bases)))
         core = arrays.mode_products(y.core, [arrays.conj(m).T for m in turns])
         return Factors(core, tuple(map(arrays.matmul, turns, y.bases)), target.ranks)
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 
 from .._linalg import arrays, loops
 from .._linalg.control import select
+from .._linalg.staging import once
 from .._results import is_usable
 from .._states.factors import Factors
 from .clock import Clock, Instant
@@ -177,7 +178,7 @@ def _segment(
 
     def round_(carry: tuple, entry: Entry) -> tuple[tuple, dict]:
         y, prepared = carry
-        new = advance(prepared, entry.start.value, entry.end.value, y)[0]
+        new, ready, _ = once(advance, prepared, entry.start.value, entry.end.value, y)
         values = {}
         for sub, buffers in stored.items():
             output, slot = program.outputs[sub], jnp.min(entry.slots[sub])
@@ -189,7 +190,7 @@ def _segment(
                 return regauged(observed(output, entry.end.value, new), twin)
 
             values[sub] = _checkpoint(lambda: only_if(slot < output.size, value))()  # noqa: B023
-        return select(always_kept or entry.kept, (new, prepare(new)), carry), values
+        return select(always_kept or entry.kept, (new, ready), carry), values
 
     (y, _), values = loops.scan(round_, (y, prepare(y)), entries)
     return y, values

@@ -16,12 +16,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._algebra.bodies import Leaf
 from .._algebra.expression import Expression
-from .._algebra.measures import norm, vdot
-from .._algebra.terms import Term
+from .._algebra.measures import vdot
 from .._fields.equation import Equation
-from .._fields.tangent import tangent_part
+from .._fields.tangent import outer, tangent_of_outer
 from .._linalg import arrays, loops
 from .._linalg.control import any_member, select, update_if
 from .._linalg.subspace import needed
@@ -94,18 +92,9 @@ def probe(equation: Equation, t: Array, y: Factors, seed: Array) -> tuple[Array,
             n**0.5 * arrays.generic((1, n), y.core.dtype, 16 * seed + mode)
             for mode, n in enumerate(y.shape)
         ]
-        phase = 0.8 + 0.6j if arrays.is_complex(y.core) else 1
-        test = Expression(
-            (
-                Term.of(
-                    Leaf(jnp.full([1] * len(rows), phase, y.core.dtype), tuple(rows))
-                ),
-            )
-        )
-        whole = vdot(test, value)
-        return whole.real, (
-            whole - vdot(tangent_part(equation, test, dominant), value)
-        ).real
+        rows[0] *= 0.8 + 0.6j if arrays.is_complex(y.core) else 1
+        whole = vdot(outer(rows), value)
+        return whole.real, (whole - vdot(tangent_of_outer(rows, dominant), value)).real
 
     return jax.vmap(sample)(_SAMPLES * seed + jnp.arange(_SAMPLES, dtype=seed.dtype))
 
@@ -171,6 +160,16 @@ def _any_nonzero(tree: PyTree) -> Array:
     return jnp.any(jnp.stack([jnp.any(x != 0) for x in jax.tree.leaves(tree)]))
 
 
+def _agree(y: Factors, plain: Factors) -> Array:
+    """Whether `y` is within 1% of `plain`, or `plain` is zero."""
+    unit = 1 / arrays.magnitude(plain.core)
+    a, b = (arrays.scale(unit, x.core) for x in (plain, y))
+    seen = y._replace(core=b).moved_to(plain.bases).core
+    size = arrays.squared_norm(a)
+    distance = size + arrays.squared_norm(b) - 2 * vdot(a, seen).real
+    return (distance <= 1e-4 * size) | (size == 0)
+
+
 def _in_bases_of(plain: PyTree, steered: PyTree) -> PyTree:
     """The plain values, with each state projected on the bases of its steered twin."""
 
@@ -216,9 +215,7 @@ def steered_march(
 
     def after_nudged(out: Outcome, plain: Outcome, nudge: Nudge) -> tuple:
         """A nudge that moved Y visibly is withdrawn, and the plain tape is made again."""
-        moved = norm(Expression.of(out.y) - Expression.of(plain.y))
-        size = arrays.frobenius(plain.y.core)
-        harmless = is_usable(out.result) & ((moved <= 1e-2 * size) | (size == 0))
+        harmless = is_usable(out.result) & _agree(out.y, plain.y)
         return plain, select(harmless, nudge, none), ~harmless & nudge.is_active()
 
     # One loop makes all the passes, so that the step is compiled once.

@@ -81,14 +81,12 @@ class Factors(NamedTuple):
         unfolded = arrays.unfold(self.core, mode)
         if self.core.ndim == 2:
             identity = np.eye(unfolded.shape[1], dtype=unfolded.dtype)
-            return jnp.asarray(identity), arrays.transposed(unfolded)
+            return jnp.asarray(identity), unfolded.T
         fill = arrays.generic(unfolded.shape, unfolded.dtype)
         if self.ranks is not None:
             fill = jnp.where(arrays.unfold(self.active_entries(), mode), fill, 0)
         q = span(unfolded, fill, self.active(mode))
-        return arrays.fold(q, mode, self.core.shape), arrays.transposed(
-            arrays.coordinates(unfolded, q)
-        )
+        return arrays.fold(q, mode, self.core.shape), arrays.coordinates(unfolded, q).T
 
     def isolated_rank(self, mode: int) -> Int[Array, ""] | None:
         """How many rows of the `s` from `isolate` are active."""

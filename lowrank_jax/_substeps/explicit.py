@@ -9,14 +9,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._linalg import arrays, loops
-from .._linalg.staging import Closed
+from .._linalg.stored import stored
 
 
 class RK4(diffrax.AbstractERK):
@@ -113,26 +112,8 @@ def horner_weights(tableau: diffrax.ButcherTableau) -> list[float] | None:
 def horner_step(
     weights: Sequence[float], rhs: Callable, t0: Array, t1: Array, x: Array
 ) -> Array:
-    sizes = jnp.asarray(weights, t0.dtype) * (t1 - t0)
-    return _horner((Closed(lambda z: rhs(t0, z), x), sizes, x))
-
-
-@eqx.filter_custom_jvp
-def _horner(inputs: tuple) -> Array:
-    rhs, sizes, x = inputs
-    return functools.reduce(lambda z, size: x + arrays.scale(size, rhs(z)), sizes, x)
-
-
-@_horner.def_jvp
-def _horner_jvp(primals: tuple, tangents: tuple) -> tuple:
-    """As a loop: unrolled, XLA would fuse each backward stencil into all later ones."""
-
-    def looped(inputs: tuple) -> Array:
-        rhs, sizes, x = inputs
-        stage = lambda z, size: (x + arrays.scale(size, rhs(z)), None)
-        return loops.scan(stage, x, sizes)[0]
-
-    return eqx.filter_jvp(looped, primals, tangents)
+    stage = lambda z, w: stored(x + arrays.scale(w * (t1 - t0), rhs(t0, z)))
+    return functools.reduce(stage, weights, x)
 
 
 def explicit_step_with_error(

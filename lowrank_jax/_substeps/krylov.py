@@ -12,7 +12,6 @@ from jaxtyping import Array
 
 from .._fields.subproblems import Subproblem
 from .._linalg import arrays, loops
-from .._linalg.attach import attach
 from .._linalg.control import bounded_while
 from .._linalg.dependence import depends_on_first
 from .._linalg.staging import Closed, hoist
@@ -86,9 +85,8 @@ def _exponential(inputs: tuple) -> tuple[Array, Array]:
 
 @_exponential.def_jvp
 def _exponential_jvp(primals: tuple, tangents: tuple) -> tuple:
-    x, finished = _exponential(*lax.stop_gradient(primals))
-    series, tangent = eqx.filter_jvp(_taylor, primals, tangents)
-    return (attach(x, series), finished), (tangent, None)
+    x, tangent = eqx.filter_jvp(_taylor, primals, tangents)
+    return (x, jnp.all(jnp.isfinite(x))), (tangent, None)
 
 
 def _to_real(x: Array) -> Array:
@@ -174,8 +172,7 @@ def _spectral_radius(rhs: Any, like: Array) -> Array:
 
     def iterate(v: Array, _: None) -> tuple[Array, Array]:
         v = linear(v)
-        size = arrays.frobenius(v)
-        return arrays.scale(1 / jnp.where(size == 0, 1, size), v), size
+        return arrays.scale(1 / arrays.divisor(v), v), arrays.frobenius(v)
 
     start = arrays.generic(like.shape, like.dtype)
     return 1.3 * jnp.max(loops.scan(iterate, start, length=10)[1][1:])

@@ -1,0 +1,152 @@
+"""The product of two arrays, as a primitive that picks its form when it is lowered.
+
+On a CPU one product runs at very different speeds in forms that XLA treats as equal: a
+transposed left operand costs three times as much, and calling the matrix library costs
+ten times an 8×8 product. Only at lowering are the final shapes known, after `vmap` has
+added its axes and reverse mode has made products of its own.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from . import loops
+
+# Up to this many multiplications, a fused loop beats a call to the matrix library.
+_TINY = 2048
+# The shortest rows for which a batch of small products beats transposing into one.
+_SHORTEST_ROW = 8
+
+Labels = tuple[int, ...]
+
+
+class _Axes(NamedTuple):
+    """As in `einsum`: a label for each axis of the operands and of the result."""
+
+    a: Labels
+    b: Labels
+    out: Labels
+
+    def groups(self) -> tuple[Labels, Labels, Labels, Labels]:
+        """The labels of the batch, of `a` alone, of `b` alone, and those summed over."""
+        return (
+            tuple(i for i in self.out if i in self.a and i in self.b),
+            tuple(i for i in self.out if i not in self.b),
+            tuple(i for i in self.out if i not in self.a),
+            tuple(i for i in self.a if i not in self.out),
+        )
+
+    def swapped(self) -> "_Axes":
+        return _Axes(self.b, self.a, self.out)
+
+
+_product = core.Primitive("lowrank_jax_product")
+
+
+def product(
+    a: Array, of_a: Sequence[int], b: Array, of_b: Sequence[int], out: Sequence[int]
+) -> Array:
+    """`einsum` at full precision, for one dtype and labels that each occur at least twice."""
+    return _bind(a, b, _Axes(tuple(of_a), tuple(of_b), tuple(out)))
+
+
+def _bind(a: Any, b: Any, axes: _Axes) -> Array:
+    return _product.bind(*loops.varying_alike(a, b), axes=axes)
+
+
+def _arranged(x: Array, labels: Labels, order: Labels) -> Array:
+    return lax.transpose(x, [labels.index(i) for i in order])
+
+
+def _plain(a: Array, b: Array, *, axes: _Axes) -> Array:
+    batch, _, _, summed = axes.groups()
+    places = lambda group: tuple([x.index(i) for i in group] for x in axes[:2])
+    out = lax.dot_general(
+        a, b, (places(summed), places(batch)), precision=lax.Precision.HIGHEST
+    )
+    alone = tuple(i for i in axes.a + axes.b if i not in batch + summed)
+    return _arranged(out, batch + alone, axes.out)
+
+
+def _spread(x: Array, labels: Labels, order: Labels, sizes: dict[int, int]) -> Array:
+    present = tuple(i for i in order if i in labels)
+    places = [order.index(i) for i in present]
+    shape = [sizes[i] for i in order]
+    return lax.broadcast_in_dim(_arranged(x, labels, present), shape, places)
+
+
+def _on_cpu(a: Array, b: Array, *, axes: _Axes) -> Array:
+    sizes = dict(zip(axes.a + axes.b, a.shape + b.shape))
+    size = lambda labels: math.prod(sizes[i] for i in labels)
+    batch, left, right, summed = axes.groups()
+    if size(sizes) <= _TINY and a.dtype.kind != "c":
+        order = axes.out[:-1] + summed + axes.out[-1:]
+        terms = _spread(a, axes.a, order, sizes) * _spread(b, axes.b, order, sizes)
+        return jnp.sum(terms, [order.index(i) for i in summed])
+    if min(size(left), size(right)) == 1:
+        return _plain(a, b, axes=axes)
+
+    # The left operand must have its summed axes last. Only a small one is made to.
+    def merit(x: Array, labels: Labels, own: Labels, other: Labels) -> tuple:
+        leads = axes.out == batch + own + other
+        return leads and labels == batch + own + summed, -x.size, leads
+
+    if merit(b, axes.b, right, left) > merit(a, axes.a, left, right):
+        return _on_cpu(b, a, axes=axes.swapped())
+
+    # Along a middle axis, each slab before that axis is a product of its own.
+    slabs = axes.out[: axes.out.index(left[0])]
+    rows = axes.out[len(slabs) + len(left) :]
+    if axes.b == slabs + summed + rows and size(rows) >= _SHORTEST_ROW:
+        batch, right = slabs, rows
+
+    # The barriers keep XLA from folding transposes into the product.
+    direct = _Axes(batch + left + summed, axes.b, batch + left + right)
+    if size(summed) < 4 * size(right) or direct.a != axes.a:
+        a = lax.optimization_barrier(_spread(a, axes.a, direct.a, sizes))
+    out = lax.optimization_barrier(_plain(a, b, axes=direct))
+    return _arranged(out, direct.out, axes.out)
+
+
+def _abstract(a: Any, b: Any, *, axes: _Axes) -> Any:
+    return jax.make_jaxpr(functools.partial(_plain, axes=axes))(a, b).out_avals[0]
+
+
+def _transposed(cotangent: Any, a: Any, b: Any, *, axes: _Axes) -> tuple:
+    if isinstance(cotangent, ad.Zero):
+        return None, None
+    if ad.is_undefined_primal(a):
+        return _bind(cotangent, b, _Axes(axes.out, axes.b, axes.a)), None
+    return None, _bind(a, cotangent, _Axes(axes.a, axes.out, axes.b))
+
+
+def _batched(operands: Any, places: Any, *, axes: _Axes) -> tuple:
+    new = max(axes.a + axes.b, default=0) + 1
+    of_a, of_b = (
+        labels if at is None else (*labels[:at], new, *labels[at:])
+        for labels, at in zip(axes, places)
+    )
+    return _bind(operands[0], operands[1], _Axes(of_a, of_b, (new, *axes.out))), 0
+
+
+_product.def_impl(jax.jit(_plain, static_argnames="axes"))
+_product.def_abstract_eval(_abstract)
+ad.defjvp(
+    _product,
+    lambda change, _, b, axes: _bind(change, b, axes),
+    lambda change, a, _, axes: _bind(a, change, axes),
+)
+ad.primitive_transposes[_product] = _transposed
+batching.primitive_batchers[_product] = _batched
+mlir.register_lowering(_product, mlir.lower_fun(_plain, multiple_results=False))
+mlir.register_lowering(
+    _product, mlir.lower_fun(_on_cpu, multiple_results=False), platform="cpu"
+)
