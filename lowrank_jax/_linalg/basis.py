@@ -62,10 +62,13 @@ def span(
 
 @jax.custom_jvp
 def _span(guide: Array, rows: Array, fill: Array, count: Array | None) -> Array:
-    rows = scale(1 / _size(rows), rows) + 8 * arrays.eps(rows.dtype) * fill
+    rows = scale(1 / _size(rows), rows)
     if count is not None:
+        # Inactive rows are as faint as the fill, or they would spoil the QR's fast path.
         active = leading_mask(count, len(rows))[:, None]
-        rows = jnp.where(active, rows, generic(rows.shape, rows.dtype, seed=1))
+        spare = generic(rows.shape, rows.dtype, seed=1)
+        rows, fill = jnp.where(active, rows, 0), jnp.where(active, fill, spare)
+    rows += 8 * arrays.eps(rows.dtype) * fill
     return keep_rows(orthonormalise(rows), count)
 
 
@@ -77,9 +80,7 @@ def _size(rows: Array) -> Array:
     def rescaled(_: Array) -> Array:
         shift = 2.0 ** round(0.58 * limits.maxexp)
         unit = jnp.where(squares < 1, shift, 1 / shift).astype(squares.dtype)
-        # Without the barrier, XLA may square `unit` first if all entries are equal.
-        moved = lax.optimization_barrier(scale(unit, entries))
-        size = jnp.sqrt(arrays.squared_norm(moved)) / unit
+        size = arrays.norm_of_scaled(unit, entries) / unit
         return jnp.where(size == 0, 1, size)
 
     in_range = (squares > limits.tiny / limits.eps**2) & (squares < limits.max)

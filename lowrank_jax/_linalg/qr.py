@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Inexact
 from . import arrays, loops
 from .arrays import conj, coordinates, generic, matmul, scale
 from .control import unbatched_on_cpu, update_if
+from .stored import stored
 
 # Up to this length, LAPACK's Householder QR beats three products on a CPU.
 _SHORT = 256
@@ -60,7 +61,7 @@ def _sketch(rows: Array) -> Array:
     noise = generic((folds, size), arrays.real_dtype(rows.dtype), seed=7)
     weights = jnp.sign(noise) * (0.75 + 0.3 * math.sqrt(size) * jnp.abs(noise))
     folded = arrays.resize(rows, (k, folds * size)).reshape(k, folds, size)
-    return jnp.sum(scale(weights, folded), axis=1)
+    return jnp.sum(scale(stored(weights), folded), axis=1)
 
 
 def _invert(lower: Array) -> Array:

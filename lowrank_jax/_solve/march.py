@@ -16,7 +16,7 @@ from .._linalg.control import any_member, select
 from .._results import RESULTS, first_failure, unless
 from .._states.factors import Factors
 from .clock import END, START, Clock, Instant
-from .program import Output, Program, observed
+from .program import Output, Point, Program, observed
 
 # A differentiated step stores about this many states' worth of intermediates.
 _STATES_PER_STEP = 16
@@ -159,14 +159,9 @@ class _Loop:
     def __init__(
         self, program: Program, clock: Clock, y: Factors, snap: bool, keep_all: Any
     ):
-        self.program, self.clock, self.snap, self.keep_all = (
-            program,
-            clock,
-            snap,
-            keep_all,
-        )
+        self.program, self.clock, self.snap = program, clock, snap
         self.adaptive = program.control is not None
-        self.prepare, self.advance = program.stepper(y, keep_all)
+        self.stepper = program.stepper(y, keep_all)
 
     def finished(self, out: Outcome) -> Array:
         if self.adaptive:
@@ -222,15 +217,13 @@ class _Loop:
         return _Round(end, behind if self.adaptive else early, saves)
 
     def attempt(self, carry: _Carry, round_: _Round) -> tuple:
-        """Y and what is prepared for it, a report, a verdict and the controller's state."""
+        """The step, its report, whether it is accepted, and the controller's new state."""
         out, sign, end = carry.out, self.clock.direction, round_.end.value
+        old = Point(out.y, carry.prepared)
         if self.program.control is None:
-            moved = self.advance(carry.prepared, out.now.value, end, out.y)
-            return *moved, True, (None, None)
-        y, report, error = self.program.estimated_step(
-            out.now.value, end, out.y, self.keep_all
-        )
-        sizes = arrays.frobenius(out.y.core), arrays.frobenius(y.core)
+            return *self.stepper.advance(out.now.value, end, old), True, (None, None)
+        new, report, error = self.stepper.estimated(out.now.value, end, old)
+        sizes = arrays.frobenius(old.y.core), arrays.frobenius(new.y.core)
         accepted, goal, control, verdict = self.program.control(
             sign * out.now.value, sign * end, *sizes, error, carry.control
         )
@@ -242,11 +235,11 @@ class _Loop:
         )
         result = first_failure(result, unless(~stalled, RESULTS.dt_min_reached))
         control = select(round_.aside, (carry.goal, carry.control), (goal, control))
-        return y, [], report._replace(result=result), accepted, control
+        return new, report._replace(result=result), accepted, control
 
     def body(self, carry: _Carry) -> _Carry:
         out, program, round_ = carry.out, self.program, self.plan(carry)
-        y, prepared, report, accepted, control = self.attempt(carry, round_)
+        (y, prepared), report, accepted, control = self.attempt(carry, round_)
         # Under `vmap`, a member that is done goes on with the others but keeps nothing.
         live, end = self.running(out), round_.end
         counted = live & accepted
@@ -345,7 +338,7 @@ def march(
     """Step from `t0` until `t1`, an event, a failure or the limit."""
     loop = _Loop(program, clock, start.y, snap, keep_all)
     out = _initial(program, clock, start, record)
-    carry = _Carry(out, loop.prepare(start.y), start.goal, start.control)
+    carry = _Carry(out, loop.stepper.at(start.y).prepared, start.goal, start.control)
     out = loops.while_loop(
         lambda c: any_member(loop.running(c.out)), loop.body, carry
     ).out

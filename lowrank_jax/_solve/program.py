@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._algebra.expression import Expression
-from .._algebra.measures import norm
 from .._integrators.step import Report
 from .._linalg import arrays, loops
-from .._linalg.staging import Closed
+from .._linalg.control import select
+from .._linalg.staging import Closed, once
 from .._results import RESULTS
 from .._states.factors import Factors
 
@@ -53,61 +52,69 @@ class Program(eqx.Module):
     bound: int | None = eqx.field(static=True)
     checkpoints: int | None = eqx.field(static=True)
 
-    def stepper(self, y: Factors, keep_all: Any) -> tuple[Callable, Callable]:
-        """`prepare(y)`, and `advance(prepared, t0, t1, y)` for the next such pair.
-
-        `advance` returns the new Y, what `prepare` makes of it, and a report. What is
-        prepared depends on the bases alone. The Galerkin step has just computed the same
-        projections, so carrying them to the next step makes them free.
-        """
-        keep_all = jnp.asarray(keep_all)
-        if self.control is not None:
-
-            def by_halves(_: list, t0: Array, t1: Array, y: Factors) -> tuple:
-                y, report, _ = self._halves(t0, t1, y, keep_all, False)
-                return y, [], report
-
-            return lambda y: [], by_halves
+    def stepper(self, y: Factors, keep_all: Any) -> "Stepper":
+        """The step, for states shaped like `y`."""
         prepare, finish = self.step.split(y.bases)
+        return Stepper(prepare, finish, jnp.asarray(keep_all), self.control is not None)
 
-        def advance(prepared: list, t0: Array, t1: Array, y: Factors) -> tuple:
-            y, report = finish(prepared, y.bases, y.core, y.ranks, t0, t1, keep_all)
-            return y, prepare(y.bases), report
 
-        return lambda y: prepare(y.bases), advance
+class Point(NamedTuple):
+    """A state, and the projections that depend on its bases alone.
 
-    def estimated_step(
-        self, t0: Array, t1: Array, y: Factors, keep_all: Any
-    ) -> tuple[Factors, Report, Array]:
-        """Two half steps, and their distance from one whole step as the error of Y."""
-        end, report, whole = self._halves(t0, t1, y, jnp.asarray(keep_all), True)
-        error = norm(Expression.of(end) - Expression.of(whole))
+    The Galerkin step has just computed those, so carrying them on makes them free.
+    """
+
+    y: Factors
+    prepared: list
+
+
+class Stepper(NamedTuple):
+    """Under a controller, a step is two half steps, checked against one whole step."""
+
+    prepare: Callable
+    finish: Callable
+    keep_all: Array
+    by_halves: bool
+
+    def at(self, y: Factors) -> Point:
+        return Point(y, self.prepare(y.bases))
+
+    def advance(self, t0: Array, t1: Array, point: Point) -> tuple[Point, Report]:
+        if self.by_halves:
+            return self._halves(t0, t1, point, False)[:2]
+        return self._whole(t0, t1, point)
+
+    def estimated(
+        self, t0: Array, t1: Array, point: Point
+    ) -> tuple[Point, Report, Array]:
+        """`advance`, and the error of Y."""
+        end, report, whole = self._halves(t0, t1, point, True)
+        error = end.y.distance(whole.y)
         usable = (report.result == RESULTS.successful) & jnp.isfinite(error)
         return end, report, jnp.where(usable, error, jnp.inf)
 
+    def _whole(self, t0: Array, t1: Array, point: Point) -> tuple[Point, Report]:
+        (core, bases, ranks), prepared = point
+        y, report = self.finish(prepared, bases, core, ranks, t0, t1, self.keep_all)
+        return self.at(y), report
+
     def _halves(
-        self, t0: Array, t1: Array, y: Factors, keep_all: Array, with_whole: bool
-    ) -> tuple[Factors, Report, Factors]:
+        self, t0: Array, t1: Array, point: Point, with_whole: bool
+    ) -> tuple[Point, Report, Point]:
         """One loop runs them all, so that the step is compiled once."""
         middle = (t0 + t1) / 2
 
         def one(carry: tuple, piece: tuple) -> tuple[tuple, None]:
-            (y, report, whole), (start, end, aside) = carry, piece
-            new, later = self.step(y.bases, y.core, y.ranks, start, end, keep_all)
-            if not with_whole:
-                return (new, report.then(later), whole), None
-            pick = lambda a, b: jnp.where(aside, a, b)
-            kept = jax.tree.map(
-                pick, (y, report, new), (new, report.then(later), whole)
-            )
-            return kept, None
+            (old, report, whole), (start, end, aside) = carry, piece
+            new, later = once(self._whole, start, end, old)
+            ahead = new, report.then(later), whole
+            return select(with_whole and aside, (old, report, new), ahead), None
 
-        pieces = [(t0, t1, True)] * with_whole + [
-            (t0, middle, False),
-            (middle, t1, False),
-        ]
+        pieces = [(t0, t1, True)] * with_whole
+        pieces += [(t0, middle, False), (middle, t1, False)]
         columns = tuple(jnp.stack(column) for column in zip(*pieces))
-        return loops.scan(one, (y, Report.clean(y.core.dtype), y), columns)[0]
+        start = point, Report.clean(point.y.core.dtype), point
+        return loops.scan(one, start, columns)[0]
 
 
 def is_factors(x: Any) -> bool:

@@ -19,7 +19,7 @@ from .._results import is_usable
 from .._states.factors import Factors
 from .clock import Clock, Instant
 from .march import Entry, Outcome, Start, march, only_if
-from .program import Program, observed, regauged
+from .program import Point, Program, observed, regauged
 from .steering import Nudge, Perturbed, steered_march
 
 _checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
@@ -173,12 +173,11 @@ def _segment(
     program: Program, y: Factors, entries: Entry, stored: dict, keep_all: Array
 ) -> tuple[Factors, dict]:
     """Run the rounds of one segment again, with the values that they saved."""
-    prepare, advance = program.stepper(y, keep_all)
+    stepper = program.stepper(y, keep_all)
     always_kept = program.lockstep and len(entries.kept) == 1 and program.bound != 0
 
-    def round_(carry: tuple, entry: Entry) -> tuple[tuple, dict]:
-        y, prepared = carry
-        new, ready, _ = once(advance, prepared, entry.start.value, entry.end.value, y)
+    def round_(point: Point, entry: Entry) -> tuple[Point, dict]:
+        new = once(stepper.advance, entry.start.value, entry.end.value, point)[0]
         values = {}
         for sub, buffers in stored.items():
             output, slot = program.outputs[sub], jnp.min(entry.slots[sub])
@@ -187,10 +186,10 @@ def _segment(
                 output: Any = output, buffers: Any = buffers, slot: Any = slot
             ) -> PyTree:
                 twin = jax.tree.map(lambda b: b.at[slot].get(mode="clip"), buffers)
-                return regauged(observed(output, entry.end.value, new), twin)
+                return regauged(observed(output, entry.end.value, new.y), twin)
 
             values[sub] = _checkpoint(lambda: only_if(slot < output.size, value))()  # noqa: B023
-        return select(always_kept or entry.kept, (new, ready), carry), values
+        return select(always_kept or entry.kept, new, point), values
 
-    (y, _), values = loops.scan(round_, (y, prepare(y)), entries)
-    return y, values
+    end, values = loops.scan(round_, stepper.at(y), entries)
+    return end.y, values

@@ -263,10 +263,10 @@ def _solve(
         out, located = integrate(program, clock, start), False
         meter.close(out.meter)
         if events is not None and program.back_up:
-            prepare, advance = program.stepper(y, False)
+            steps = program.stepper(y, False)
             located = out.result == RESULTS.event_occurred
             out = events.locate(
-                out, lambda t0, t1, y: advance(prepare(y), t0, t1, y)[0]
+                out, lambda t0, t1, y: steps.advance(t0, t1, steps.at(y))[0].y
             )
         rows = [
             s.finish(saved, clock, y, out, located)

@@ -161,7 +161,10 @@ def _any_nonzero(tree: PyTree) -> Array:
 
 
 def _agree(y: Factors, plain: Factors) -> Array:
-    """Whether `y` is within 1% of `plain`, or `plain` is zero."""
+    """Whether `y` is within 1% of `plain`, or `plain` is zero.
+
+    At that accuracy inner products do, and they compile faster than `distance`.
+    """
     unit = 1 / arrays.magnitude(plain.core)
     a, b = (arrays.scale(unit, x.core) for x in (plain, y))
     seen = y._replace(core=b).moved_to(plain.bases).core

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Int
 
 from .._linalg import arrays
@@ -58,6 +59,25 @@ class Factors(NamedTuple):
             for old, new in zip(self.bases, bases)
         ]
         return Factors(arrays.mode_products(self.core, overlaps), tuple(bases), ranks)
+
+    def distance(self, other: "Factors") -> Array:
+        """The Frobenius norm of the difference, to rounding. It has no derivative.
+
+        Mode by mode, Y splits into a part in the other's basis and a part outside it.
+        """
+        y, other = lax.stop_gradient((self, other))
+        core, parts = y.core, []
+        for mode, (basis, target) in enumerate(zip(y.bases, other.bases)):
+            overlap = arrays.coordinates(basis, target)
+            outside = basis - arrays.matmul(overlap, target)
+            weights = arrays.unfold(core, mode)
+            if core.ndim > 2:
+                weights = arrays.coordinates(weights, span(weights))
+            parts.append(arrays.frobenius(arrays.matmul(weights.T, outside)))
+            core = arrays.mode_product(core, overlap, mode)
+        return arrays.frobenius(
+            jnp.stack([*parts, arrays.frobenius(core - other.core)])
+        )
 
     def resized(self, widths: Sequence[int]) -> "Factors":
         """The same Y with inactive rows added or removed."""
