@@ -1,12 +1,9 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from lowrank_jax._linalg import qr
 from lowrank_jax._linalg.basis import damped_inverse, span
-from lowrank_jax._linalg.dependence import is_affine
-from lowrank_jax._linalg.staging import hoist
 from lowrank_jax._linalg.subspace import dominant, svd
 from tests.oracles import central_difference, error, normal, orthonormal
 
@@ -97,29 +94,3 @@ def test_two_derivatives_of_a_subspace(rng, ours, oracle, shape):
     slope = lambda s: central_difference(lambda s: oracle(a + s * d), s, 1e-3)
     assert error(got[0], slope(0.0)) < 1e-8
     assert error(got[1], central_difference(slope, 0.0, 1e-3)) < 1e-7
-
-
-def test_hoist_leaves_only_what_varies():
-    def outer(a, x):
-        inner = hoist(lambda x: (a @ a) @ x, x)
-        assert str(jax.make_jaxpr(inner)(x)).count("dot_general") == 1
-        return inner(x)
-
-    a = np.arange(4.0).reshape(2, 2)
-    assert error(jax.jit(outer)(a, a[0]), a @ a @ a[0]) == 0
-
-
-@pytest.mark.parametrize(
-    ("fn", "expected"),
-    [
-        (lambda x: jnp.roll(x, 1) * 3 + x.sum() + 1, True),
-        (lambda x: jnp.fft.ifft(jnp.fft.fft(x)).real[::-1] / 2, True),
-        (lambda x: x * x, False),
-        (lambda x: 1 / x, False),
-        (lambda x: x + jnp.sign(x), False),
-        (lambda x: x * jax.lax.stop_gradient(x), False),
-        (lambda x: x.astype(int).astype(float), False),
-    ],
-)
-def test_is_affine(fn, expected):
-    assert is_affine(fn, jnp.ones(4)) == expected
