@@ -74,13 +74,13 @@ def _span(guide: Array, rows: Array, fill: Array, count: Array | None) -> Array:
 
 def _size(rows: Array) -> Array:
     """`arrays.divisor`, in one pass unless the squares leave the range of the dtype."""
-    entries, limits = lax.stop_gradient(rows).ravel(), np.finfo(rows.dtype)
-    squares = arrays.squared_norm(entries)
+    rows, limits = lax.stop_gradient(rows), np.finfo(rows.dtype)
+    squares = arrays.squared_norm(rows)
 
     def rescaled(_: Array) -> Array:
         shift = 2.0 ** round(0.58 * limits.maxexp)
         unit = jnp.where(squares < 1, shift, 1 / shift).astype(squares.dtype)
-        size = arrays.norm_of_scaled(unit, entries) / unit
+        size = arrays.norm_of_scaled(unit, rows) / unit
         return jnp.where(size == 0, 1, size)
 
     in_range = (squares > limits.tiny / limits.eps**2) & (squares < limits.max)

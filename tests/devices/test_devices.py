@@ -185,12 +185,13 @@ def test_rows_sharded_over_devices():
 
 
 def test_traffic_does_not_grow_and_memory_falls():
-    small, large, alone = (
-        row_sharded(n, devices)[0] for n, devices in [(2048, 4), (16384, 4), (16384, 1)]
-    )
-    assert traffic(small) == traffic(large) != []
-    memory = lambda program: program.memory_analysis().temp_size_in_bytes
-    assert memory(large) < memory(alone) / 3
+    cases = (2048, 4), (16384, 4), (16384, 2), (16384, 1)
+    small, *large = (row_sharded(n, devices)[0] for n, devices in cases)
+    assert traffic(small) == traffic(large[0]) != []
+    four, two, one = (x.memory_analysis().temp_size_in_bytes for x in large)
+    # Sharding adds buffers for the stencils' edges. One unsharded vector would give 0.52.
+    assert four / two < 0.505
+    assert two < 0.75 * one
 
 
 @pytest.mark.parametrize(

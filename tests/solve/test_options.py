@@ -1,5 +1,8 @@
 """Saving, controllers, events and meters, on an equation that splitting solves exactly."""
 
+import collections
+import re
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -247,26 +250,17 @@ def test_new_values_do_not_recompile_and_steps_do_not_grow_the_program():
 
 
 def test_projections_are_made_once_for_each_step():
-    """Each mode's basis meets three long arrays: the old basis, D U and W U."""
-    n, d = 200, lr.stencil([1, -2, 1], 200)
+    """Each mode makes 15 long products. Four have an r×r result: the QR's Gram matrix,
+    and the new basis against the old one, D U and W U."""
+    n, d = 512, lr.stencil([1, -2, 1], 512)
     w, y0 = np.linspace(0, 1, n), state(np.random.default_rng(0), (n, n), 3)
     field = lambda t, y, _: d @ y + y @ d.T - w[:, None] * y * w[None, :]
-    text = (
-        jax.jit(lambda y: lr.solve(field, lr.BUG(), 0, 1, 0.1, y).ys)
-        .lower(y0)
-        .compile()
-        .as_text()
-    )
-    grams = [
-        line for line in text.splitlines() if " dot(" in line and "while/body" in line
-    ]
-    long = [
-        line
-        for line in grams
-        if "[3,200]" in line.split(" dot(")[0] or "[6,200]" in line.split(" dot(")[0]
-    ]
-    assert len(long) == 2 * 5
-    assert len(grams) - len(long) <= 2 * 3 + 2 + 4 * 4
+    run = jax.jit(lambda y: lr.solve(field, lr.BUG(), 0, 1, 0.1, y).ys)
+    text = run.lower(y0).compile().as_text()
+    # The QR's fall-back is a branch, and r×r×r products are fused into loops.
+    lines = [x for x in text.splitlines() if "while/body" in x and "/cond/" not in x]
+    shapes = [x for line in lines for x in re.findall(r"\[([\d,]*)\]\S* dot\(", line)]
+    assert collections.Counter(shapes) == {"3,3": 2 * 4, "3,512": 2 * 11}
 
 
 def test_summary():

@@ -27,7 +27,9 @@ def test_distance_keeps_its_digits(rng, shape, ranks):
     near = Factors(full(full(*y[:2]), [b.conj().T for b in bases]), tuple(bases))
     for other, tolerance in (far, 1e-14), (near, 1e-4):
         expected = np.linalg.norm(full(*y[:2]) - full(*other[:2]))
-        np.testing.assert_allclose(jax.jit(Factors.distance)(y, other), expected, tolerance)
+        np.testing.assert_allclose(
+            jax.jit(Factors.distance)(y, other), expected, tolerance
+        )
 
 
 @pytest.mark.parametrize(("shape", "ranks"), CASES)
