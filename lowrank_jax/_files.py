@@ -1,17 +1,14 @@
 """Save and load states and solutions. docs/files.md describes the format."""
 
 import collections
-import contextlib
 import dataclasses
 import functools
 import json
 import os
 import re
-import shutil
-import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -25,6 +22,7 @@ from ._algebra.tucker import Tucker
 from ._linalg import arrays
 from ._results import RESULTS
 from ._solve.solution import Solution
+from ._writing import replacing
 
 _FORMAT, _VERSION = "lowrank-jax", 1
 _CLASSES = {"LowRank": LowRank, "Tucker": Tucker, "Solution": Solution}
@@ -51,7 +49,7 @@ def save(path: Any, x: Any) -> None:
     entries: dict[str, np.ndarray] = {"header": np.array("")}
     header = {"format": _FORMAT, "version": _VERSION, "tree": _encode(x, "", entries)}
     entries["header"] = np.array(json.dumps(header))
-    with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for key, array in entries.items():
             with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
@@ -82,31 +80,6 @@ def _as_path(path: Any) -> str:
     if not isinstance(path, str | bytes | os.PathLike):
         raise TypeError(f"`path` must be a file name, got {type(path).__name__}.")
     return os.fsdecode(path)
-
-
-@contextlib.contextmanager
-def _replacing(path: str) -> Iterator[Any]:
-    """A new file that takes the place of `path` once it is complete."""
-    target = os.path.realpath(path)
-    folder, exists = os.path.dirname(target), os.path.exists(target)
-    if not os.path.isdir(folder):
-        raise FileNotFoundError(f"Cannot save {path!r}: there is no folder {folder!r}.")
-    if exists and not os.path.isfile(target):
-        raise ValueError(f"Cannot save {path!r}: it exists and is not a regular file.")
-    if not os.access(target if exists else folder, os.W_OK):
-        raise PermissionError(f"Cannot save {path!r}: no permission to write there.")
-    partial = os.path.join(folder, f".{uuid.uuid4().hex}.partial")
-    try:
-        with open(partial, "xb") as file:
-            if exists:
-                shutil.copymode(target, partial)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, target)
-    finally:
-        with contextlib.suppress(FileNotFoundError):
-            os.remove(partial)
 
 
 def _result_numbers() -> dict[str, int]:

@@ -23,8 +23,7 @@ from ._integrators.step import Report
 from ._linalg import arrays
 from ._linalg.staging import is_transformed
 from ._results import RESULTS, raise_on_failure
-from ._solve.solution import Solution
-from ._solve.solve import _raising
+from ._solve.solution import Solution, raising
 from ._states.construct import check_ranks
 from ._states.factors import Factors
 
@@ -69,7 +68,7 @@ def track(
         rows = _streamed(integrator, _read(snapshots), rank, throw)
     solution = _packed(*rows)
     if throw and arrays.is_traced(solution):
-        return _raising(solution)
+        return raising(solution)
     if throw:
         _raise_on_failure(solution.result, int(solution.stats["final_time"]))
     return solution

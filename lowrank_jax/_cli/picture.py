@@ -4,8 +4,8 @@ import os
 from typing import Any
 
 from .. import plot
-from .._files import _replacing
 from .._solve.solution import Solution
+from .._writing import replacing
 
 
 def check(target: str | bool) -> None:
@@ -35,7 +35,7 @@ def draw(solution: Solution, title: str, target: str | bool) -> None:
         plot.image(solution.ys[-1], ax=left).set_title(f"t = {solution.ts[-1]:.4g}")
         plot.singular_values(solution, ax=right)
         if isinstance(target, str):
-            with _replacing(target) as file:
+            with replacing(target) as file:
                 figure.savefig(file, format=_format(target), dpi=120)
         else:
             pyplot.show()

@@ -16,7 +16,7 @@ from jaxtyping import Array
 from .._fields.subproblems import StackedProblem
 from .._linalg import arrays
 from .._linalg.arrays import stack
-from .._linalg.basis import join, span
+from .._linalg.basis import join, keep_rows, span
 from .._states.factors import Factors
 from .step import Step
 
@@ -36,60 +36,66 @@ class Update(NamedTuple):
     changes: Sequence[Array]
 
 
+class _Span(NamedTuple):
+    """The arguments of `span`."""
+
+    rows: Array
+    fill: Array
+    active: Array | None
+    guide: Array
+
+
+def _enlarged(y: Factors, mode: int, blocks: Sequence, guides: Sequence) -> _Span:
+    """The span of one basis of `y` and of further `(rows, count)` blocks.
+
+    Its derivative follows the `guides`: K at the end, then increments. Where a step adds
+    no new direction, a perturbation still may, and the derivative can turn the basis with
+    only one end of the step. It must be the later end, or the step's own change would be
+    lost. Increments are smaller by a factor h, so they yield to it.
+    """
+    rows, count = join(*zip((y.bases[mode], y.active(mode)), *blocks))
+    guide = jnp.concatenate(list(guides)) if guides else keep_rows(rows, count)
+    return _Span(rows, arrays.generic(rows.shape, rows.dtype), count, guide)
+
+
 def update_bases(
     step: Step, y: Factors, parallel: str | None, augment: bool, part: tuple = (0, 1)
 ) -> Update:
     """Solve the K-steps. Each new basis spans K, and the old basis too if `augment`."""
     problems, starts = zip(*(step.basis_problem(y, mode) for mode in y.modes))
 
-    def to_span(mode: int, k: Array) -> tuple:
+    def to_span(mode: int, k: Array) -> _Span:
         if not augment:
-            return k, y.bases[mode], None, k
-        rows, count = join([y.bases[mode], k], [y.active(mode), y.isolated_rank(mode)])
-        fill = arrays.generic(rows.shape, rows.dtype)
-        return rows, fill, count, _guide([k, k - starts[mode]])
+            return _Span(k, y.bases[mode], None, k)
+        return _enlarged(y, mode, [(k, y.isolated_rank(mode))], [k, k - starts[mode]])
 
     def update(step: Step, mode: int) -> tuple:
         k = step.flow(problems[mode], starts[mode], part)
-        rows, fill, count, guide = to_span(mode, k)
-        return k, span(rows, fill, count, guide), count
+        wanted = to_span(mode, k)
+        return k, span(*wanted), wanted.active
 
     if parallel == "vmap":
         ks = _batched_flows(step, problems, starts, part)
-        rows, fills, counts, guides = zip(*map(to_span, y.modes, ks))
-        bases = _batched_spans(rows, fills, counts, guides)
+        spans = list(map(to_span, y.modes, ks))
+        bases, counts = _batched_spans(spans), [x.active for x in spans]
     elif parallel == "devices":
         ks, bases, counts = zip(*_on_devices(step, update, len(y.bases)))
     else:
         ks, bases, counts = zip(*(update(step, mode) for mode in y.modes))
     changes = [k - start for k, start in zip(ks, starts)]
-    return Update(y.moved_to(bases, stack_counts(counts)), ks, changes)
+    return Update(y.moved_to(bases, _stack_counts(counts)), ks, changes)
 
 
 def enlarge(
     y: Factors, blocks: Sequence[list], guides: Sequence | None = None
 ) -> Factors:
     """Y in bases that also span each mode's further `(rows, count)` blocks."""
-    bases, counts = [], []
-    for mode in y.modes:
-        rows, count = join(*zip((y.bases[mode], y.active(mode)), *blocks[mode]))
-        guide = None if guides is None else _guide(guides[mode])
-        bases.append(span(rows, None, count, guide))
-        counts.append(count)
-    return y.moved_to(bases, stack_counts(counts))
+    spans = [_enlarged(y, i, blocks[i], guides[i] if guides else []) for i in y.modes]
+    counts = _stack_counts([x.active for x in spans])
+    return y.moved_to([span(*x) for x in spans], counts)
 
 
-def _guide(blocks: Sequence[Array]) -> Array:
-    """What the derivative of an enlarged basis follows: K at the end, then increments.
-
-    Where a step adds no new direction, a perturbation still may, and the derivative can
-    turn the basis with only one end of the step. It must be the later end, or the step's
-    own change would be lost. Increments are smaller by a factor h, so they yield to it.
-    """
-    return jnp.concatenate(list(blocks))
-
-
-def stack_counts(counts: Sequence[Any]) -> Array | None:
+def _stack_counts(counts: Sequence[Any]) -> Array | None:
     return None if counts[0] is None else jnp.stack(counts)
 
 
@@ -102,9 +108,8 @@ def _batched_flows(step: Step, problems: Sequence, ks: Sequence, part: tuple) ->
     return list(map(arrays.resize, step.flow(together, stack(ks), part), shapes))
 
 
-def _batched_spans(
-    rows: Sequence, fills: Sequence, counts: Sequence, guides: Sequence
-) -> list[Array]:
+def _batched_spans(spans: Sequence[_Span]) -> list[Array]:
+    rows, fills, counts, guides = zip(*spans)
     shapes = [(min(x.shape), x.shape[1]) for x in rows]
     given = [np.int32(s[0]) if c is None else c for c, s in zip(counts, shapes)]
     bases = jax.vmap(span)(stack(rows), stack(fills), jnp.stack(given), stack(guides))

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
 from . import loops
+from .buffers import filled
 
 
 def any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
@@ -41,6 +42,12 @@ def update_if(flag: Bool[Array, ""], update: Callable, value: PyTree) -> PyTree:
     return loops.cond(
         any_member(flag), lambda x: select(flag, update(x), x), lambda x: x, value
     )
+
+
+def only_if(flag: Array, compute: Callable) -> PyTree:
+    """`compute()` if any member of a batch wants it, and otherwise zeros."""
+    nothing = lambda: filled(jax.eval_shape(compute), (), 0)
+    return loops.cond(any_member(flag), compute, nothing)
 
 
 def unbatched_on_cpu(fn: Callable) -> Callable:

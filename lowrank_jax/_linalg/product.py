@@ -68,7 +68,7 @@ def _arranged(x: Array, labels: Labels, order: Labels) -> Array:
 
 def _plain(a: Array, b: Array, *, axes: _Axes) -> Array:
     batch, _, _, summed = axes.groups()
-    places = lambda group: tuple([x.index(i) for i in group] for x in axes[:2])
+    places = lambda x: (list(map(axes.a.index, x)), list(map(axes.b.index, x)))
     out = lax.dot_general(
         a, b, (places(summed), places(batch)), precision=lax.Precision.HIGHEST
     )

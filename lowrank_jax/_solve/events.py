@@ -16,9 +16,10 @@ from .._algebra.measures import norm
 from .._fields.equation import Equation
 from .._fields.tangent import tangent_part
 from .._linalg.control import select
+from .._linalg.staging import Closed
 from .._results import RESULTS, first_failure, unless
 from .._states.factors import Factors
-from .march import Outcome
+from .outcome import Outcome, Start
 
 
 class _Velocity:
@@ -92,6 +93,16 @@ class Events:
             mask.append(fired & ~earlier)
             earlier |= fired
         return values, jax.tree.unflatten(tree, mask)
+
+    def watcher(self, t0: Array, start: Start) -> tuple[Closed, Start]:
+        """`update`, traced, and the start with the conditions' first values."""
+        values, mask = jax.lax.stop_gradient(self.update(t0, start.y, None))
+        fired = jnp.any(jnp.array(jax.tree.leaves(mask)))
+        at_once = select(fired, RESULTS.event_occurred, RESULTS.successful)
+        result = first_failure(start.report.result, at_once)
+        report = start.report._replace(result=result)
+        start = start._replace(report=report, event=(values, mask))
+        return Closed(self.update, t0, start.y, values), start
 
     def locate(self, out: Outcome, advance: Callable) -> Outcome:
         """Find the time of the event by shortening the step that the loop backed up from."""

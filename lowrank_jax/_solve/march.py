@@ -1,8 +1,6 @@
 """The time loop. It is never differentiated: `replay.py` works from its tape."""
 
 import functools
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,72 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._integrators.step import Report
 from .._linalg import arrays, loops
-from .._linalg.control import any_member, select
+from .._linalg.buffers import store
+from .._linalg.control import any_member, only_if, select
 from .._results import RESULTS, first_failure, unless
 from .._states.factors import Factors
-from .clock import END, START, Clock, Instant
-from .program import Output, Point, Program, observed
-
-# A differentiated step stores about this many states' worth of intermediates.
-_STATES_PER_STEP = 16
-
-
-class Start(NamedTuple):
-    """The state at `t0`, with the initial states of controller, event and meter."""
-
-    y: Factors
-    report: Report
-    goal: Array | None
-    control: PyTree
-    event: PyTree
-    meter: PyTree
-
-
-class Saved(NamedTuple):
-    """One output's buffers. `filled` slots are in use, and `served` of its `ts`."""
-
-    times: Instant
-    values: PyTree
-    ranks: Array
-    filled: Array
-    served: Array
-
-
-class Entry(NamedTuple):
-    """One round of the loop: a step that is kept, or one aside to reach a save time.
-
-    `slots` says where each output stored its end, once for its `ts` and once for its
-    steps, and is out of range where it did not.
-    """
-
-    start: Instant
-    end: Instant
-    kept: Array
-    slots: tuple[Array, ...]
-
-
-class Tape(NamedTuple):
-    """The rounds by segment, the state before each segment and after the last."""
-
-    entries: Entry
-    states: Factors
-    length: Array
-
-
-class Outcome(NamedTuple):
-    """`now` is the time of `y`. `reached` is later if the loop backed up from an event."""
-
-    y: Factors
-    now: Instant
-    reached: Instant
-    saved: tuple[Saved, ...]
-    result: RESULTS
-    stats: dict[str, Array]
-    event: PyTree
-    meter: PyTree
-    tape: Tape | None
+from .clock import END, Clock, Instant
+from .outcome import Outcome, Saved, Start, initial, tally
+from .program import Point, Program
+from .tape import Entry
 
 
 class _Carry(NamedTuple):
@@ -83,66 +24,6 @@ class _Carry(NamedTuple):
     prepared: list
     goal: Array | None
     control: PyTree
-
-
-def _filled(like: PyTree, lead: tuple[int, ...], value: float | int) -> PyTree:
-    fill = lambda x: value if jnp.issubdtype(x.dtype, jnp.inexact) else 0
-    return jax.tree.map(lambda x: jnp.full((*lead, *x.shape), fill(x), x.dtype), like)
-
-
-def store(buffers: PyTree, index: Any, values: PyTree) -> PyTree:
-    """Write in place, or not at all if `index` is out of range."""
-    return jax.tree.map(lambda b, x: b.at[index].set(x, mode="drop"), buffers, values)
-
-
-def _empty_tape(program: Program, clock: Clock, y: Factors, now: Instant) -> Tape:
-    assert program.bound is not None
-    rounds = max(1, program.bound + sum(len(x) for x in clock.ts if x is not None))
-    length = max(1, round(math.sqrt(rounds / _STATES_PER_STEP)))
-    if program.checkpoints is not None:
-        length = -(-rounds // program.checkpoints)
-    segments = -(-rounds // length)
-    slots = tuple(jnp.full(2, output.size, np.int32) for output in program.outputs)
-    idle = Entry(now, now, jnp.zeros((), bool), slots)
-    spread = lambda x: jnp.broadcast_to(x, (segments, length, *x.shape))
-    states = store(_filled(y, (segments + 1,), 0), 0, y)
-    return Tape(jax.tree.map(spread, idle), states, jnp.zeros((), np.int32))
-
-
-def _record(tape: Tape, entry: Entry, y: Factors, counts: Any) -> Tape:
-    """Add an entry, and the state after it if it ends a segment."""
-    segments, length = tape.entries.kept.shape
-    segment, place = jnp.divmod(tape.length, length)
-    segment = jnp.where(counts, segment, segments)
-    closed = jnp.where(place == length - 1, segment + 1, segments + 1)
-    entries = store(tape.entries, (segment, place), entry)
-    return Tape(entries, store(tape.states, closed, y), tape.length + jnp.int32(counts))
-
-
-def _initial(program: Program, clock: Clock, start: Start, record: bool) -> Outcome:
-    y, now, zero = start.y, Instant.at(clock.t0, START), jnp.zeros((), np.int32)
-
-    def buffers(output: Output) -> Saved:
-        like = (
-            now,
-            jax.eval_shape(lambda: observed(output, clock.t0, y)),
-            y.active_ranks(),
-        )
-        times, values, ranks = _filled(like, (output.size,), np.inf)
-        return Saved(times, values, ranks, zero + output.skip, zero)
-
-    stats = {
-        "num_accepted_steps": zero,
-        "num_rejected_steps": zero,
-        "dropped_norm": start.report.dropped,
-        "max_rank_reached": start.report.capped,
-        "max_rank_time": jnp.where(start.report.capped, clock.t0, jnp.inf),
-        "max_rank_dropped": jnp.where(start.report.capped, start.report.dropped, 0),
-    }
-    saved = tuple(map(buffers, program.outputs))
-    tape = _empty_tape(program, clock, y, now) if record else None
-    result = start.report.result
-    return Outcome(y, now, now, saved, result, stats, start.event, start.meter, tape)
 
 
 class _Round(NamedTuple):
@@ -254,15 +135,14 @@ class _Loop:
             result = select(fired, RESULTS.event_occurred, result)
             kept = taken & ~fired if program.back_up else taken
 
-        stats = _tally(out.stats, report, end.value, taken, live & ~counted)
+        stats = tally(out.stats, report, end.value, taken, live & ~counted)
         saved, slots = self.save(
             out, round_, y, counted, taken, stats["num_accepted_steps"]
         )
         moved = y, prepared
         y, prepared = select(program.lockstep or kept, moved, (out.y, carry.prepared))
-        tape = out.tape and _record(
-            out.tape, Entry(out.now, end, kept, slots), y, counted
-        )
+        entry = Entry(out.now, end, kept, slots)
+        tape = out.tape and out.tape.recorded(entry, y, counted)
         now, reached = select(kept, end, out.now), select(taken, end, out.reached)
         span = self.clock.t1 - self.clock.t0
         progress = jnp.where(span == 0, 1, (reached.value - self.clock.t0) / span)
@@ -305,28 +185,6 @@ class _Loop:
         return tuple(saved), tuple(slots)
 
 
-def only_if(flag: Array, compute: Callable) -> PyTree:
-    """`compute()` if any member of a batch wants it, and otherwise zeros."""
-    nothing = lambda: _filled(jax.eval_shape(compute), (), 0)
-    return loops.cond(any_member(flag), compute, nothing)
-
-
-def _tally(
-    stats: dict, report: Report, t: Array, taken: Array, rejected: Array
-) -> dict:
-    capped = taken & report.capped
-    first = capped & ~stats["max_rank_reached"]
-    return {
-        "num_accepted_steps": stats["num_accepted_steps"] + jnp.int32(taken),
-        "num_rejected_steps": stats["num_rejected_steps"] + jnp.int32(rejected),
-        "dropped_norm": stats["dropped_norm"] + jnp.where(taken, report.dropped, 0),
-        "max_rank_reached": stats["max_rank_reached"] | capped,
-        "max_rank_time": jnp.where(first, t, stats["max_rank_time"]),
-        "max_rank_dropped": stats["max_rank_dropped"]
-        + jnp.where(capped, report.dropped, 0),
-    }
-
-
 def march(
     program: Program,
     clock: Clock,
@@ -337,16 +195,12 @@ def march(
 ) -> Outcome:
     """Step from `t0` until `t1`, an event, a failure or the limit."""
     loop = _Loop(program, clock, start.y, snap, keep_all)
-    out = _initial(program, clock, start, record)
+    out = initial(program, clock, start, record)
     carry = _Carry(out, loop.stepper.at(start.y).prepared, start.goal, start.control)
     out = loops.while_loop(
         lambda c: any_member(loop.running(c.out)), loop.body, carry
     ).out
-    tape = out.tape
-    if tape is not None:
-        last = -(-tape.length // tape.entries.kept.shape[1])
-        tape = tape._replace(states=store(tape.states, last, out.y))
     result = first_failure(
         out.result, unless(loop.finished(out), RESULTS.max_steps_reached)
     )
-    return out._replace(result=result, tape=tape)
+    return out._replace(result=result, tape=out.tape and out.tape.ended(out.y))

@@ -31,7 +31,7 @@ class Program(eqx.Module):
 
     Attributes:
         step: `(bases, core, ranks, t0, t1, keep_all)` to the new factors and a report.
-        probe: For `steering.py`; `None` where no derivative can be asked for.
+        probe: For `nudge.py`; `None` where no derivative can be asked for.
         control: The adaptive controller's verdict on a step.
         event: `(t, y, previous values)` to the new values and which of them fired.
         progress: The progress meter's `step`.

@@ -13,14 +13,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._linalg import arrays, loops
-from .._linalg.control import select
+from .._linalg.control import only_if, select
 from .._linalg.staging import once
 from .._results import is_usable
 from .._states.factors import Factors
 from .clock import Clock, Instant
-from .march import Entry, Outcome, Start, march, only_if
+from .march import march
+from .nudge import Nudge, Perturbed
+from .outcome import Outcome, Start
 from .program import Point, Program, observed, regauged
-from .steering import Nudge, Perturbed, steered_march
+from .steering import steered_march
+from .tape import Entry
 
 _checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 
@@ -107,15 +110,14 @@ def _replay(
         if x.every or clock.ts[sub] is not None
     ]
     stored = {sub: out.saved[sub].values for sub in active}
-    state = lambda index: jax.tree.map(lambda x: x[index], tape.states)
 
     def tangent(d_y: PyTree, index: Array, entries: Entry, d_entries: Entry) -> tuple:
         def run(program: Program, y: Factors, entries: Entry) -> tuple:
             y, values = _segment(program, y, entries, stored, nudge.keep_all)
             # Recomputed bases may differ from the stored ones in their spare directions.
-            return _floats((regauged(y, state(index + 1)), values))
+            return _floats((regauged(y, tape.state(index + 1)), values))
 
-        primals = program, state(index), entries
+        primals = program, tape.state(index), entries
         primal, moved = eqx.filter_jvp(run, primals, (d_program, d_y, d_entries))
         return _with_zeros(moved, primal)
 

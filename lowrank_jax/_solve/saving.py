@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._algebra.state import State
+from .._linalg.buffers import store
 from .._linalg.control import select
 from .._linalg.staging import Closed
 from .._states.factors import Factors
 from .clock import Clock
-from .march import Outcome, Saved, store
+from .outcome import Outcome, Saved
 from .program import Output, is_factors
 
 _STATE_ITSELF = diffrax.SubSaveAt(t1=True).fn

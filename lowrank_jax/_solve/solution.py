@@ -4,12 +4,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._algebra import summary
 from .._algebra.state import State
-from .._linalg import arrays
-from .._results import RESULTS, is_okay, of_member
+from .._linalg import arrays, loops
+from .._linalg.control import any_member
+from .._results import RESULTS, is_okay, of_member, raise_on_failure
 
 
 class Solution(eqx.Module):
@@ -100,6 +103,23 @@ class Solution(eqx.Module):
         return (
             summary.as_html("Solution", self._summary()) if self._printable() else None
         )
+
+
+def raising(solution: Solution) -> Solution:
+    """Raise from inside a transformation. The host is called only after a failure."""
+    result, time = lax.stop_gradient((solution.result, solution.stats["final_time"]))
+
+    def complain(result: RESULTS, time: Any) -> Any:
+        raise_on_failure(result, time)
+        return np.ones(np.shape(time), bool)
+
+    flag = jax.ShapeDtypeStruct((), bool)
+    call = lambda: jax.pure_callback(
+        complain, flag, result, time, vmap_method="broadcast_all"
+    )
+    passed = loops.cond(any_member(~is_okay(result)), call, lambda: jnp.ones((), bool))
+    # Every output depends on the check, so that it is never dropped as unused.
+    return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), solution)
 
 
 def _last_share(ys: State) -> float:

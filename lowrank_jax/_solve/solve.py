@@ -8,8 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
-from jax import lax
 from jaxtyping import Array
 
 from .._algebra.lowrank import LowRank
@@ -18,26 +16,21 @@ from .._fields.equation import Equation, as_traced
 from .._fields.tangent import check_state
 from .._integrators.base import AbstractIntegrator
 from .._linalg import arrays, loops
-from .._linalg.control import any_member, select
 from .._linalg.staging import Closed, is_transformed
-from .._results import RESULTS, first_failure, is_okay, raise_on_failure
+from .._results import RESULTS, first_failure, raise_on_failure
 from .._states.factors import Factors
-from . import steering
+from . import nudge
 from .clock import MOST_STEPS, Clock, make_clock
+from .controller import traced_controller
 from .events import Events, check_event
-from .march import Outcome, Start
+from .options import check_options
+from .outcome import Outcome, Start
 from .program import Program
 from .replay import integrate
 from .saving import Saver, is_sub, subs_of
-from .solution import Solution
+from .solution import Solution, raising
 
 _DEFAULT_MAX_STEPS = 4096
-_ADJOINTS = (
-    diffrax.RecursiveCheckpointAdjoint,
-    diffrax.ForwardMode,
-    diffrax.DirectAdjoint,
-)
-_Adaptive = diffrax.AbstractAdaptiveStepSizeController
 
 
 def solve(
@@ -85,7 +78,7 @@ def solve(
         progress_meter: Such as `diffrax.TqdmProgressMeter()`.
     """
     y0 = check_state(y0, "y0")
-    _check_options(integrator, stepsize_controller, adjoint, max_steps, progress_meter)
+    check_options(integrator, stepsize_controller, adjoint, max_steps, progress_meter)
     check_event(event)
     subs = subs_of(saveat)
     times = [sub.ts for sub in subs]
@@ -123,61 +116,6 @@ def solve(
     if throw and not transformed:
         raise_on_failure(solution.result, solution.stats["final_time"])
     return solution
-
-
-def _check_options(
-    integrator: Any, controller: Any, adjoint: Any, max_steps: Any, meter: Any
-) -> None:
-    def require(name: str, value: Any, kinds: Any, wanted: str) -> None:
-        if not isinstance(value, kinds):
-            got = (
-                f"the class {value.__name__}"
-                if isinstance(value, type)
-                else type(value).__name__
-            )
-            raise TypeError(f"`{name}` must be {wanted}, got {got}.")
-
-    require(
-        "integrator", integrator, AbstractIntegrator, "an integrator such as `lr.BUG()`"
-    )
-    controllers = diffrax.ConstantStepSize, diffrax.StepTo, _Adaptive
-    require(
-        "stepsize_controller",
-        controller,
-        controllers,
-        "diffrax's `ConstantStepSize()`, `StepTo` or `PIDController`",
-    )
-    require(
-        "adjoint",
-        adjoint,
-        _ADJOINTS,
-        "diffrax's `RecursiveCheckpointAdjoint()`, `ForwardMode()` or `DirectAdjoint()`",
-    )
-    require(
-        "progress_meter",
-        meter,
-        diffrax.AbstractProgressMeter,
-        "a diffrax progress meter",
-    )
-    if max_steps not in (..., None) and not (
-        isinstance(max_steps, int | np.integer) and max_steps >= 0
-    ):
-        raise ValueError(
-            f"`max_steps` must be a whole number or None, got {max_steps!r}."
-        )
-    checkpoints = getattr(adjoint, "checkpoints", None)
-    if checkpoints is not None and checkpoints < 1:
-        raise ValueError(
-            f"`adjoint.checkpoints` must be at least 1, got {checkpoints}."
-        )
-    if isinstance(controller, _Adaptive) and controller.norm not in (
-        optimistix.rms_norm,
-        optimistix.two_norm,
-    ):
-        raise ValueError(
-            "The `norm` of `stepsize_controller` cannot be honoured: the error of a factored "
-            "state is measured in the Frobenius norm. Leave `norm` at its default."
-        )
 
 
 @eqx.filter_jit
@@ -226,10 +164,10 @@ def _solve(
         )
         probe = control = events = watch = None
         if transformed and stepper.parameters:
-            sample = functools.partial(steering.probe, equation)
+            sample = functools.partial(nudge.probe, equation)
             probe = Closed(sample, t0, y, jnp.zeros((), np.int32), registry=registry)
-        if isinstance(controller, _Adaptive):
-            control, start = _controller(
+        if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
+            control, start = traced_controller(
                 controller, integrator._order + 1, clock, start
             )
         if event is not None:
@@ -243,7 +181,7 @@ def _solve(
                 stepsize_controller=controller,
                 **options,
             )
-            watch, start = _watcher(events, t0, start)
+            watch, start = events.watcher(t0, start)
         savers = [
             Saver(sub, equation.args, kind, t0, y, bound) for sub in subs_of(saveat)
         ]
@@ -273,46 +211,7 @@ def _solve(
             for s, saved in zip(savers, out.saved)
         ]
         solution = _packed(rows, saveat, clock, out, is_matrix=kind is LowRank)
-        return _raising(solution) if throw else solution
-
-
-def _controller(
-    controller: Any, order: int, clock: Clock, start: Start
-) -> tuple[Closed, Start]:
-    """The controller sees three numbers: the norms of Y before and after, and the error."""
-    t0, t1, dt0, sign = lax.stop_gradient(
-        (clock.t0, clock.t1, clock.dt0, clock.direction)
-    )
-    controller = controller.wrap(sign)
-    size = lax.stop_gradient(arrays.frobenius(start.y.core))
-    first = None if dt0 is None else sign * dt0
-    goal, state = controller.init(
-        None, sign * t0, sign * t1, size, first, None, None, order
-    )
-    state = jax.tree.map(jnp.asarray, state)
-
-    def control(
-        t0: Array, t1: Array, before: Array, after: Array, error: Array, state: Any
-    ) -> tuple:
-        # With no `atol`, a solution that is exactly zero would give 0/0.
-        after = jnp.maximum(after, np.finfo(after.dtype).tiny ** 0.5)
-        keep, _, goal, _, state, result = controller.adapt_step_size(
-            t0, t1, before, after, None, error, order, state
-        )
-        return keep, goal, state, RESULTS.promote(result)
-
-    start = start._replace(goal=jnp.asarray(goal, t0.dtype), control=state)
-    return Closed(control, t0, t0, size, size, size, state), start
-
-
-def _watcher(events: Events, t0: Array, start: Start) -> tuple[Closed, Start]:
-    values, mask = lax.stop_gradient(events.update(t0, start.y, None))
-    fired = jnp.any(jnp.array(jax.tree.leaves(mask)))
-    at_once = select(fired, RESULTS.event_occurred, RESULTS.successful)
-    report = start.report._replace(result=first_failure(start.report.result, at_once))
-    return Closed(events.update, t0, start.y, values), start._replace(
-        report=report, event=(values, mask)
-    )
+        return raising(solution) if throw else solution
 
 
 def _packed(
@@ -330,20 +229,3 @@ def _packed(
     ts, ys, ranks = (jax.tree.unflatten(tree, x) for x in (ts, ys, ranks))
     mask = out.event and out.event[1]
     return Solution(clock.t0, clock.t1, ts, ys, ranks, stats, out.result, mask)
-
-
-def _raising(solution: Solution) -> Solution:
-    """Raise from inside a transformation. The host is called only after a failure."""
-    result, time = lax.stop_gradient((solution.result, solution.stats["final_time"]))
-
-    def complain(result: RESULTS, time: Any) -> Any:
-        raise_on_failure(result, time)
-        return np.ones(np.shape(time), bool)
-
-    flag = jax.ShapeDtypeStruct((), bool)
-    call = lambda: jax.pure_callback(
-        complain, flag, result, time, vmap_method="broadcast_all"
-    )
-    passed = loops.cond(any_member(~is_okay(result)), call, lambda: jnp.ones((), bool))
-    # Every output depends on the check, so that it is never dropped as unused.
-    return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), solution)

@@ -1,0 +1,152 @@
+"""Find the parameters whose perturbation raises the rank, and how far to move them."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from .._algebra.expression import Expression
+from .._algebra.measures import vdot
+from .._fields.equation import Equation
+from .._fields.tangent import outer, tangent_of_outer
+from .._linalg import arrays, loops
+from .._linalg.subspace import needed
+from .._states.compress import leading_vectors, mode_svds, restrict
+from .._states.factors import Factors
+from .clock import Clock
+from .outcome import Outcome
+from .program import Program
+
+# One generic nudge can steer for a few numbers, not for every entry of a large array.
+_MOST_ENTRIES = 64
+_SAMPLES = 4
+
+
+def _level(dtype: Any) -> float:
+    """The size of a nudge's effect relative to Y: above rounding, below all else."""
+    return 1e-9 if arrays.eps(dtype) < 1e-10 else 3e-4
+
+
+def _noise(dtype: Any) -> float:
+    """The share of F outside the tangent space that says nothing about the rank."""
+    return 1e-5 if arrays.eps(dtype) < 1e-10 else 1e-2
+
+
+@dataclasses.dataclass(frozen=True)
+class Perturbed:
+    """What is being differentiated: which small parameters, and whether any time."""
+
+    keys: tuple[int, ...]
+    times: bool
+
+    @staticmethod
+    def of(d_program: PyTree, d_clock: PyTree) -> "Perturbed":
+        parameters = d_program.probe.parameters if d_program.probe else {}
+        sizes = {key: x.size for key, x in parameters.items() if x is not None}
+        keys = tuple(key for key, size in sizes.items() if 0 < size <= _MOST_ENTRIES)
+        return Perturbed(keys, bool(jax.tree.leaves(d_clock)))
+
+
+class Nudge(NamedTuple):
+    """Offsets to the parameters, and whether to stop truncating."""
+
+    parameters: dict[int, Array]
+    keep_all: Array
+
+    def is_active(self) -> Array:
+        return _any_nonzero(self.parameters)
+
+    def applied_to(self, program: Program) -> Program:
+        old = program.step.parameters
+        offsets = lax.stop_gradient(self.parameters)
+        new = {key: old[key] + x for key, x in offsets.items() if key in old}
+        return eqx.tree_at(lambda p: p.step, program, program.step.updated(new))
+
+
+def probe(equation: Equation, t: Array, y: Factors, seed: Array) -> tuple[Array, Array]:
+    """Samples of F against generic tensors, and against their non-tangential parts.
+
+    Both are linear in F, so their derivatives measure how a parameter moves it.
+    """
+    svds = mode_svds(y.core)
+    tolerance = _level(y.core.dtype) * arrays.frobenius(y.core)
+    ranks = jnp.stack([needed(s.values, tolerance) for s in svds])
+    dominant = restrict(y, leading_vectors(y.core, svds, y.core.shape, ranks), ranks)
+    value = equation.value(t, Expression.of(y))
+
+    def sample(seed: Array) -> tuple[Array, Array]:
+        rows = [
+            n**0.5 * arrays.generic((1, n), y.core.dtype, 16 * seed + mode)
+            for mode, n in enumerate(y.shape)
+        ]
+        rows[0] *= 0.8 + 0.6j if arrays.is_complex(y.core) else 1
+        whole = vdot(outer(rows), value)
+        return whole.real, (whole - vdot(tangent_of_outer(rows, dominant), value)).real
+
+    return jax.vmap(sample)(_SAMPLES * seed + jnp.arange(_SAMPLES, dtype=seed.dtype))
+
+
+def has_room(y: Factors) -> Array:
+    values = [s.values for s in mode_svds(y.core)]
+    return jnp.any(jnp.stack([x[-1] <= _level(y.core.dtype) * x[0] for x in values]))
+
+
+def _sensitivities(program: Program, out: Outcome, keys: tuple[int, ...]) -> tuple:
+    """Sizes of ∂F/∂p along the solution: whole, outside the tangent space, and the part
+    of that which stands out against what F itself has there. Last, F's own share."""
+    tape, probe = out.tape, program.probe
+    assert tape is not None and probe is not None
+    parameters = {key: probe.parameters[key] for key in keys}
+    times = jnp.append(tape.entries.start.value[:, 0], out.now.value)
+    last = tape.segments_used()
+    floor = _noise(out.y.core.dtype)
+
+    def visit(index: Array, carry: tuple) -> tuple:
+        y = tape.state(index)
+        t = jnp.where(index == last, out.now.value, times[index])
+        samples, pull = jax.vjp(lambda p: probe.updated(p)(t, y, index), parameters)
+        whole, outside = map(arrays.frobenius, samples)
+        share = outside / jnp.where(whole == 0, 1, whole)
+        one, none = jnp.zeros_like(samples[0]).at[0].set(1), jnp.zeros_like(samples[0])
+        (d_whole,), (d_outside,) = pull((one, none)), pull((none, one))
+        excess = jax.tree.map(
+            lambda x: arrays.scale(1 / (floor + 30 * share), x), d_outside
+        )
+        grow = lambda size, x: jnp.hypot(size, jnp.abs(x))
+        return jax.tree.map(grow, carry[0], (d_whole, d_outside, excess)), share
+
+    zeros = jax.tree.map(lambda x: jnp.zeros_like(jnp.abs(x)), parameters)
+    start = (zeros, zeros, zeros), jnp.zeros_like(out.stats["dropped_norm"])
+    sizes, share = loops.fori_loop(np.int32(0), last + 1, visit, start)
+    return *sizes, share, last + 1
+
+
+def choose(program: Program, clock: Clock, out: Outcome, keys: tuple) -> Nudge:
+    """Nudge each entry that raises the rank until its effect is at `_level`."""
+    assert program.probe is not None
+    level, size = _level(out.y.core.dtype), arrays.frobenius(out.y.core)
+    whole, outside, excess, share, visits = _sensitivities(program, out, keys)
+    duration = jnp.abs(out.now.value - clock.t0)
+    reach = level * size * jnp.sqrt(visits) / duration
+    offsets = {}
+    for key in keys:
+        p, raises = program.probe.parameters[key], excess[key] > whole[key]
+        eps, amount = arrays.eps(p.dtype), reach / jnp.where(raises, outside[key], 1)
+        # A solution that is zero throughout has room for any nudge, however small.
+        amount = jnp.where(size == 0, eps**2, amount)
+        amount = jnp.maximum(amount, 8 * eps * jnp.abs(p))
+        amount *= 1 + 0.3 * arrays.generic((p.size, 1), p.dtype, key).reshape(p.shape)
+        offsets[key] = jnp.where(raises & jnp.isfinite(amount), amount, 0).astype(
+            p.dtype
+        )
+    # Only a truncation that drops next to nothing can be lifted without changing Y.
+    return Nudge(offsets, _any_nonzero(offsets) & (share < _noise(size.dtype)))
+
+
+def _any_nonzero(tree: PyTree) -> Array:
+    return jnp.any(jnp.stack([jnp.any(x != 0) for x in jax.tree.leaves(tree)]))

@@ -1,0 +1,33 @@
+"""Write a file so that a failure half-way leaves the old one whole."""
+
+import contextlib
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from typing import Any
+
+
+@contextlib.contextmanager
+def replacing(path: str) -> Iterator[Any]:
+    """A new file that takes the place of `path` once it is complete."""
+    target = os.path.realpath(path)
+    folder, exists = os.path.dirname(target), os.path.exists(target)
+    if not os.path.isdir(folder):
+        raise FileNotFoundError(f"Cannot save {path!r}: there is no folder {folder!r}.")
+    if exists and not os.path.isfile(target):
+        raise ValueError(f"Cannot save {path!r}: it exists and is not a regular file.")
+    if not os.access(target if exists else folder, os.W_OK):
+        raise PermissionError(f"Cannot save {path!r}: no permission to write there.")
+    partial = os.path.join(folder, f".{uuid.uuid4().hex}.partial")
+    try:
+        with open(partial, "xb") as file:
+            if exists:
+                shutil.copymode(target, partial)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, target)
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.remove(partial)
