@@ -13,11 +13,12 @@ from jaxtyping import Array, Bool, Inexact
 
 from . import arrays, loops
 from .arrays import conj, coordinates, generic, matmul, scale
-from .control import unbatched_on_cpu, update_if
+from .control import any_member, unbatched_on_cpu, update_if
 from .stored import stored
 
 # Up to this length, LAPACK's Householder QR beats three products on a CPU.
 _SHORT = 256
+_MOST_REFINEMENTS = 6
 
 
 def orthonormalise(rows: Inexact[Array, "k n"]) -> Inexact[Array, "q n"]:
@@ -101,16 +102,32 @@ def _sketched_cholesky(rows: Array) -> tuple[Array, Bool[Array, ""]]:
     accurate. The flag says whether both of those steps went as they should.
     """
     k = len(rows)
-    first, first_inverse = _triangular_factor(_sketch(rows))
-    x = matmul(first_inverse, rows)
+    x, exact = _divide(rows, *_triangular_factor(_sketch(rows)))
     second, second_inverse = _cholesky_factor(coordinates(x, x))
-
-    # Multiplying by an explicit inverse moves the span by eps |L| |L⁻¹| |rows|.
-    sizes = jnp.sum(jnp.abs(first), axis=1)
-    growth = matmul(jnp.abs(first), matmul(jnp.abs(first_inverse), sizes))
     condition = arrays.squared_norm(second) * arrays.squared_norm(second_inverse)
-    accurate = (jnp.max(growth) < 200 * jnp.max(sizes)) & (condition < 6 * k**2)
-    return matmul(second_inverse, x), accurate
+    return matmul(second_inverse, x), exact & (condition < 6 * k**2)
+
+
+def _divide(rows: Array, lower: Array, inverse: Array) -> tuple[Array, Bool[Array, ""]]:
+    """X with L X = rows, and whether that holds to rounding.
+
+    Multiplying by an explicit inverse leaves a residual of eps |L| |L⁻¹| |rows|. That is
+    harmless for rows of graded size, but not for nearly dependent rows of equal size, as
+    in an enlarged basis. Those are refined.
+    """
+    sizes = jnp.sum(jnp.abs(lower), axis=1)
+    growth = matmul(jnp.abs(lower), matmul(jnp.abs(inverse), sizes))
+    allowed = (8 * arrays.eps(rows.dtype)) ** 2 * arrays.squared_norm(lower)
+
+    def refine(carry: tuple) -> tuple:
+        count, x, exact = carry
+        residual = rows - matmul(lower, x)
+        exact |= arrays.squared_norm(residual) < allowed
+        return count + 1, jnp.where(exact, x, x + matmul(inverse, residual)), exact
+
+    unfinished = lambda carry: (carry[0] < _MOST_REFINEMENTS) & any_member(~carry[2])
+    start = 0, matmul(inverse, rows), jnp.max(growth) < 200 * jnp.max(sizes)
+    return loops.while_loop(unfinished, refine, start)[1:]
 
 
 def _gram_schmidt(rows: Array) -> Array:

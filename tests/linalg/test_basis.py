@@ -55,6 +55,18 @@ def test_the_product_path_needs_no_fall_back_on_graded_rows(rng):
     assert np.abs(q @ q.T - np.eye(8)).max() < 1e-14
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_the_product_path_needs_no_fall_back_on_nearly_equal_rows(rng, dtype):
+    """Like the stages of a Runge–Kutta step, the rows are values along a smooth curve."""
+    basis = orthonormal(rng, 900, 12, dtype).T
+    rows = np.vander(np.linspace(0, 0.5, 12), increasing=True) @ basis
+    assert np.linalg.cond(rows) > 1e11
+    q, accurate = map(np.asarray, jax.jit(qr._sketched_cholesky)(rows))
+    assert accurate
+    assert np.abs(q @ q.conj().T - np.eye(12)).max() < 1e-14
+    assert error(rows @ q.conj().T @ q, rows) < 1e-14
+
+
 def test_damped_inverse(rng):
     matrix = normal(rng, 7, 4, dtype=complex)
     assert error(jax.jit(damped_inverse)(matrix), np.linalg.pinv(matrix)) < 1e-8

@@ -257,8 +257,9 @@ def test_projections_are_made_once_for_each_step():
     field = lambda t, y, _: d @ y + y @ d.T - w[:, None] * y * w[None, :]
     run = jax.jit(lambda y: lr.solve(field, lr.BUG(), 0, 1, 0.1, y).ys)
     text = run.lower(y0).compile().as_text()
-    # The QR's fall-back is a branch, and r×r×r products are fused into loops.
-    lines = [x for x in text.splitlines() if "while/body" in x and "/cond/" not in x]
+    # The QR's repairs are in branches and inner loops, and r×r×r products are fused.
+    lines = [x for x in text.splitlines() if x.count("while/body") == 1]
+    lines = [x for x in lines if "/cond/" not in x]
     shapes = [x for line in lines for x in re.findall(r"\[([\d,]*)\]\S* dot\(", line)]
     assert collections.Counter(shapes) == {"3,3": 2 * 4, "3,512": 2 * 11}
 
