@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
@@ -117,6 +118,10 @@ def _on_cpu(a: Array, b: Array, *, axes: _Axes) -> Array:
 
 
 def _abstract(a: Any, b: Any, *, axes: _Axes) -> Any:
+    if a.sharding.mesh.empty and b.sharding.mesh.empty:
+        sizes = dict(zip(axes.a + axes.b, a.shape + b.shape))
+        return jax.core.ShapedArray(tuple(sizes[i] for i in axes.out), a.dtype)
+    # Tracing is slower, but knows how shardings and varying axes carry over.
     return jax.make_jaxpr(functools.partial(_plain, axes=axes))(a, b).out_avals[0]
 
 
