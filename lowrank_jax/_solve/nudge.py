@@ -28,8 +28,18 @@ _SAMPLES = 4
 
 
 def _level(dtype: Any) -> float:
-    """The size of a nudge's effect relative to Y: above rounding, below all else."""
+    """The size, relative to Y, below which a direction is spare."""
     return 1e-9 if arrays.eps(dtype) < 1e-10 else 3e-4
+
+
+def _effect(dtype: Any, steps: Array) -> Array:
+    """How far a nudge moves Y, relative to its size.
+
+    More steps each add less of it and together round more, so the noise in the gradient
+    grows as steps² / effect. The bias is a few times the effect, which sets the cap.
+    """
+    wanted = _level(dtype) * (steps.astype(arrays.real_dtype(dtype)) / 50) ** 2
+    return jnp.clip(wanted, _level(dtype), max(_level(dtype), 1e-6))
 
 
 def _noise(dtype: Any) -> float:
@@ -127,12 +137,13 @@ def _sensitivities(program: Program, out: Outcome, keys: tuple[int, ...]) -> tup
 
 
 def choose(program: Program, clock: Clock, out: Outcome, keys: tuple) -> Nudge:
-    """Nudge each entry that raises the rank until its effect is at `_level`."""
+    """Nudge each entry that raises the rank until it moves Y by `_effect`."""
     assert program.probe is not None
-    level, size = _level(out.y.core.dtype), arrays.frobenius(out.y.core)
+    size = arrays.frobenius(out.y.core)
+    effect = _effect(size.dtype, out.stats["num_accepted_steps"])
     whole, outside, excess, share, visits = _sensitivities(program, out, keys)
     duration = jnp.abs(out.now.value - clock.t0)
-    reach = level * size * jnp.sqrt(visits) / duration
+    reach = effect * size * jnp.sqrt(visits) / duration
     offsets = {}
     for key in keys:
         p, raises = program.probe.parameters[key], excess[key] > whole[key]

@@ -2,6 +2,7 @@
 
 import functools
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +30,12 @@ def family(t, y, args):
     return (
         p[0] * heat - p[1] * (x[:, None] * y * x[None, :]) + p[2] * source + p[3] * turn
     )
+
+
+def semilinear(p):
+    """`family`, with its heat term set apart."""
+    rest = lambda t, y, args: family(t, y, (p.at[0].set(0), args[1]))
+    return lr.Semilinear((p[0] * LAPLACE,) * 2, rest)
 
 
 def allen_cahn(t, y, args):
@@ -63,9 +70,9 @@ def measure(y, target):
 @functools.cache
 def low_rank(field, integrator, steps):
     def loss(p, y0, source, target):
-        end = lr.solve(
-            field, INTEGRATORS[integrator], 0, T, T / steps, y0, (p, source)
-        ).ys[-1]
+        f = semilinear(p) if integrator == "exponential" else field
+        sol = lr.solve(f, INTEGRATORS[integrator], 0, T, T / steps, y0, (p, source))
+        end = sol.ys[-1]
         return measure(end, target), end
 
     return jax.jit(jax.grad(loss, has_aux=True))
@@ -93,6 +100,11 @@ INTEGRATORS = {
     "strang": lr.ProjectorSplitting(order=2),
     "augmented": lr.AugmentedBUG(),
     "truncated": lr.AugmentedBUG(truncation=lr.Truncation(rtol=1e-11, max_rank=12)),
+    "midpoint": lr.MidpointBUG(),
+    "parallel": lr.ParallelBUG(),
+    "runge-kutta": lr.RKBUG(diffrax.Heun()),
+    "krylov": lr.ProjectorSplitting(lr.Krylov(), order=2),
+    "exponential": lr.ProjectorSplitting(lr.Exponential(), order=2),
 }
 
 
@@ -136,6 +148,20 @@ PROBLEMS = {
 def test_linear_problems(integrator, name):
     kind, p = PROBLEMS[name]
     compare(family, start(kind), p, integrator, STEPS if integrator == "bug" else 200)
+
+
+@pytest.mark.parametrize("integrator", ["midpoint", "parallel", "runge-kutta"])
+def test_noise_does_not_build_up_in_enlarged_bases(integrator):
+    """At rank 7 an enlarged basis is still far from the whole space."""
+    for kind, p in PROBLEMS["lyapunov"], PROBLEMS["both-strengths-at-zero"]:
+        steps = STEPS if integrator == "parallel" else 3000
+        compare(family, start(kind, 7), p, integrator, steps)
+
+
+@pytest.mark.parametrize("substep", ["krylov", "exponential"])
+def test_exponential_substeps(substep):
+    for kind, p in PROBLEMS["lyapunov"], PROBLEMS["both-strengths-at-zero"]:
+        compare(family, start(kind, 7), p, substep, 100)
 
 
 @pytest.mark.parametrize(
