@@ -1,5 +1,6 @@
 """Tests run in float64 with strict promotion, on four simulated devices."""
 
+import gc
 import os
 from importlib.metadata import version
 
@@ -9,6 +10,8 @@ if version("jaxlib").startswith("0.10."):
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tracing makes millions of objects that live on, and the collector would keep visiting them.
+gc.set_threshold(200_000, 20, 100)
 
 import jax
 import numpy as np

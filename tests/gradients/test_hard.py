@@ -161,7 +161,7 @@ def test_noise_does_not_build_up_in_enlarged_bases(integrator):
 @pytest.mark.parametrize("substep", ["krylov", "exponential"])
 def test_exponential_substeps(substep):
     for kind, p in PROBLEMS["lyapunov"], PROBLEMS["both-strengths-at-zero"]:
-        compare(family, start(kind, 7), p, substep, 100)
+        compare(family, start(kind, 12), p, substep, 50)
 
 
 @pytest.mark.parametrize(
