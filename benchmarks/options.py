@@ -1,9 +1,12 @@
-"""What symmetry, a generous `max_rank` and the parallel modes gain or cost."""
+"""What symmetry, a generous `max_rank`, adaptive steps and the parallel modes gain or cost."""
 
+import functools
+
+import diffrax
 import harness
 import jax
 import numpy as np
-from torsion import Torsion
+from torsion import STEP, Torsion
 
 import lowrank_jax as lr
 
@@ -30,6 +33,32 @@ def generous_max_rank(n):
         for w in (8, 64)
     ]
     return 1 / speedups(Torsion(n, 1), 100, methods, y0)[0]
+
+
+def adaptive_step(n, rank, steps):
+    """The cost of a step under a controller, in constant steps.
+
+    The controller is held to twice the constant step, so that the halves that it keeps
+    are the constant steps and the results are equal.
+    """
+    problem, h = Torsion(n, rank), 2 * STEP
+    controller = diffrax.PIDController(rtol=1.0, atol=0.0, dtmax=h)
+
+    def controlled(y0, c):
+        options = {"stepsize_controller": controller}
+        return lr.solve(problem.field, lr.BUG(), 0, steps * h, h, y0, c, **options).ys[
+            -1
+        ]
+
+    inputs = problem.y0, 1.0
+    runs = [
+        functools.partial(harness.compiled(fn, *inputs)[0], *inputs)
+        for fn in (controlled, problem.final(2 * steps))
+    ]
+    gap = float(lr.norm(runs[0]() - runs[1]()) / lr.norm(runs[1]()))
+    harness.require(gap < 1e-8, f"the results differ by {gap:.1e}")
+    adaptive, constant = harness.best(*runs, repeats=7)
+    return 2 * adaptive / constant
 
 
 def parallel_modes():
@@ -86,6 +115,9 @@ def main():
                 f"{generous_max_rank(n):.2f}",
             ]
         )
+    for n, rank, steps in (128, 8, 150), (1024, 16, 30):
+        name = f"a step under a `PIDController` at {n:,}², rank {rank}: constant steps"
+        rows.append([name, f"{adaptive_step(n, rank, steps):.1f}"])
     harness.table("Options", ["case", "ratio"], rows)
     rows = harness.in_fresh_process("options", "parallel_modes")
     harness.table(
