@@ -32,14 +32,16 @@ def _level(dtype: Any) -> float:
     return 1e-9 if arrays.eps(dtype) < 1e-10 else 3e-4
 
 
-def _effect(dtype: Any, steps: Array) -> Array:
+def _effect(dtype: Any, steps: Array, enlarges: bool) -> Array:
     """How far a nudge moves Y, relative to its size.
 
-    More steps each add less of it and together round more, so the noise in the gradient
-    grows as steps² / effect. The bias is a few times the effect, which sets the cap.
+    More steps each add less of it and together round more. In enlarged bases the noise in
+    the gradient then grows as steps² / effect. The bias is a few times the effect, which
+    sets the cap.
     """
     wanted = _level(dtype) * (steps.astype(arrays.real_dtype(dtype)) / 50) ** 2
-    return jnp.clip(wanted, _level(dtype), max(_level(dtype), 1e-6))
+    cap = max(_level(dtype), 1e-6 if enlarges else 0)
+    return jnp.clip(wanted, _level(dtype), cap)
 
 
 def _noise(dtype: Any) -> float:
@@ -140,7 +142,7 @@ def choose(program: Program, clock: Clock, out: Outcome, keys: tuple) -> Nudge:
     """Nudge each entry that raises the rank until it moves Y by `_effect`."""
     assert program.probe is not None
     size = arrays.frobenius(out.y.core)
-    effect = _effect(size.dtype, out.stats["num_accepted_steps"])
+    effect = _effect(size.dtype, out.stats["num_accepted_steps"], program.enlarges)
     whole, outside, excess, share, visits = _sensitivities(program, out, keys)
     duration = jnp.abs(out.now.value - clock.t0)
     reach = effect * size * jnp.sqrt(visits) / duration

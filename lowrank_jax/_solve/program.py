@@ -35,6 +35,7 @@ class Program(eqx.Module):
         control: The adaptive controller's verdict on a step.
         event: `(t, y, previous values)` to the new values and which of them fired.
         progress: The progress meter's `step`.
+        enlarges: Whether the step enlarges its bases and then truncates.
         back_up: Whether to stop short of the step in which an event fired.
         lockstep: Whether all members of a batch take the same steps, and keep each.
         bound: The most steps there can be, where a derivative needs to know.
@@ -47,6 +48,7 @@ class Program(eqx.Module):
     control: Closed | None
     event: Closed | None
     progress: Closed
+    enlarges: bool = eqx.field(static=True)
     back_up: bool = eqx.field(static=True)
     lockstep: bool = eqx.field(static=True)
     bound: int | None = eqx.field(static=True)

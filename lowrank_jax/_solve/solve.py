@@ -14,6 +14,7 @@ from .._algebra.lowrank import LowRank
 from .._algebra.state import State
 from .._fields.equation import Equation, as_traced
 from .._fields.tangent import check_state
+from .._integrators.adaptive import AbstractTruncating
 from .._integrators.base import AbstractIntegrator
 from .._linalg import arrays, loops
 from .._linalg.staging import Closed, is_transformed
@@ -192,6 +193,7 @@ def _solve(
             control,
             watch,
             Closed(meter.step, start.meter, t0),
+            enlarges=isinstance(integrator, AbstractTruncating),
             back_up=event is not None and event.root_finder is not None,
             lockstep=lockstep,
             bound=bound,

@@ -75,7 +75,9 @@ def low_rank(field, integrator, steps):
         end = sol.ys[-1]
         return measure(end, target), end
 
-    return jax.jit(jax.grad(loss, has_aux=True))
+    # Long runs repay the optimisation that the other tests skip.
+    options = {"xla_backend_optimization_level": 2} if steps > 1000 else None
+    return jax.jit(jax.grad(loss, has_aux=True), compiler_options=options)
 
 
 @functools.cache
