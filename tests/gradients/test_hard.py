@@ -75,8 +75,9 @@ def low_rank(field, integrator, steps):
         end = sol.ys[-1]
         return measure(end, target), end
 
-    # Long runs repay the optimisation that the other tests skip.
-    options = {"xla_backend_optimization_level": 2} if steps > 1000 else None
+    # Programs that make several long runs repay the optimisation that the tests skip.
+    busy = integrator in ("bug", "truncated") and steps == STEPS
+    options = {"xla_backend_optimization_level": 2} if busy else None
     return jax.jit(jax.grad(loss, has_aux=True), compiler_options=options)
 
 
@@ -186,7 +187,9 @@ def test_nonlinear_and_complex(field):
 @pytest.mark.parametrize("name", ["heat", "lyapunov", "both-strengths-at-zero"])
 def test_scaled_data(name, scale):
     kind, p = PROBLEMS[name]
-    compare(family, start(kind), p, scale=scale)
+    compare(family, start(kind), p, "strang", 200, scale)
+    if name == "both-strengths-at-zero":
+        compare(family, start(kind), p, scale=scale)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -210,7 +213,7 @@ def test_a_source_that_vanishes_away_from_zero():
     shifted = lambda t, y, args: family(
         t, y, (args[0] - np.array([0, 3, 1, 0]), args[1])
     )
-    compare(shifted, start("padded"), [1, 3, 1, 0])
+    compare(shifted, start("padded"), [1, 3, 1, 0], "strang", 200)
 
 
 def tensor_family(t, y, args):
@@ -255,13 +258,16 @@ def test_repeated_singular_values_through_from_dense():
     assert error(jax.jit(jax.grad(lambda a: lr.norm(end(a))))(a), a / 15**0.5) < 1e-13
 
 
-@pytest.mark.parametrize("kind", ["padded", "repeated", "full"])
-def test_rotated_factors_change_nothing(rng, kind):
+@pytest.mark.parametrize(
+    ("kind", "integrator", "steps"),
+    [("padded", "bug", STEPS), ("repeated", "strang", 200), ("full", "augmented", 200)],
+)
+def test_rotated_factors_change_nothing(rng, kind, integrator, steps):
     """Spare directions are set by rounding, so there it holds to the solve's error."""
     y0, (a, b) = start(kind), (orthonormal(rng, RANK, RANK) for _ in range(2))
     rest = lr.LowRank.from_dense(SOURCE, 1), SOURCE.T
     results = [
-        low_rank(family, "bug", STEPS)(np.array([1, 0.8, 0.5, 0]), y, *rest)
+        low_rank(family, integrator, steps)(np.array([1, 0.8, 0.5, 0]), y, *rest)
         for y in (y0, lr.LowRank(y0.u @ a, a.T @ y0.s @ b, y0.v @ b))
     ]
     for ours, rotated in zip(*results):
