@@ -27,23 +27,6 @@ _MOST_ENTRIES = 64
 _SAMPLES = 4
 
 
-def _level(dtype: Any) -> float:
-    """The size, relative to Y, below which a direction is spare."""
-    return 1e-9 if arrays.eps(dtype) < 1e-10 else 3e-4
-
-
-def _effect(dtype: Any, steps: Array, enlarges: bool) -> Array:
-    """How far a nudge moves Y, relative to its size.
-
-    More steps each add less of it and together round more. In enlarged bases the noise in
-    the gradient then grows as steps² / effect. The bias is a few times the effect, which
-    sets the cap.
-    """
-    wanted = _level(dtype) * (steps.astype(arrays.real_dtype(dtype)) / 50) ** 2
-    cap = max(_level(dtype), 1e-6 if enlarges else 0)
-    return jnp.clip(wanted, _level(dtype), cap)
-
-
 def _noise(dtype: Any) -> float:
     """The share of F outside the tangent space that says nothing about the rank."""
     return 1e-5 if arrays.eps(dtype) < 1e-10 else 1e-2
@@ -51,10 +34,11 @@ def _noise(dtype: Any) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Perturbed:
-    """What is being differentiated: which small parameters, and whether any time."""
+    """Which small parameters are differentiated, whether any time, and whether twice."""
 
     keys: tuple[int, ...]
     times: bool
+    twice: bool = False
 
     @staticmethod
     def of(d_program: PyTree, d_clock: PyTree) -> "Perturbed":
@@ -62,6 +46,27 @@ class Perturbed:
         sizes = {key: x.size for key, x in parameters.items() if x is not None}
         keys = tuple(key for key, size in sizes.items() if 0 < size <= _MOST_ENTRIES)
         return Perturbed(keys, bool(jax.tree.leaves(d_clock)))
+
+    def level(self, dtype: Any) -> float:
+        """The size, relative to Y, below which a direction is spare.
+
+        A gradient shifts a little as a singular value passes the damping. To a second
+        derivative that is a steep slope, so it must stay well above.
+        """
+        if arrays.eps(dtype) > 1e-10:
+            return 3e-4
+        return 1e-4 if self.twice else 1e-9
+
+
+def _effect(level: float, steps: Array, enlarges: bool) -> Array:
+    """How far a nudge moves Y, relative to its size.
+
+    More steps each add less of it and together round more. In enlarged bases the noise in
+    the gradient then grows as steps² / effect. The bias is a few times the effect, which
+    sets the cap.
+    """
+    cap = max(level, 1e-6) if enlarges else level
+    return jnp.clip(level * (steps / 50) ** 2, level, cap)
 
 
 class Nudge(NamedTuple):
@@ -80,13 +85,15 @@ class Nudge(NamedTuple):
         return eqx.tree_at(lambda p: p.step, program, program.step.updated(new))
 
 
-def probe(equation: Equation, t: Array, y: Factors, seed: Array) -> tuple[Array, Array]:
+def probe(
+    equation: Equation, t: Array, y: Factors, seed: Array, level: Array
+) -> tuple[Array, Array]:
     """Samples of F against generic tensors, and against their non-tangential parts.
 
     Both are linear in F, so their derivatives measure how a parameter moves it.
     """
     svds = mode_svds(y.core)
-    tolerance = _level(y.core.dtype) * arrays.frobenius(y.core)
+    tolerance = level * arrays.frobenius(y.core)
     ranks = jnp.stack([needed(s.values, tolerance) for s in svds])
     dominant = restrict(y, leading_vectors(y.core, svds, y.core.shape, ranks), ranks)
     value = equation.value(t, Expression.of(y))
@@ -103,12 +110,14 @@ def probe(equation: Equation, t: Array, y: Factors, seed: Array) -> tuple[Array,
     return jax.vmap(sample)(_SAMPLES * seed + jnp.arange(_SAMPLES, dtype=seed.dtype))
 
 
-def has_room(y: Factors) -> Array:
+def has_room(y: Factors, level: float) -> Array:
     values = [s.values for s in mode_svds(y.core)]
-    return jnp.any(jnp.stack([x[-1] <= _level(y.core.dtype) * x[0] for x in values]))
+    return jnp.any(jnp.stack([x[-1] <= level * x[0] for x in values]))
 
 
-def _sensitivities(program: Program, out: Outcome, keys: tuple[int, ...]) -> tuple:
+def _sensitivities(
+    program: Program, out: Outcome, keys: tuple[int, ...], level: Array
+) -> tuple:
     """Sizes of ∂F/∂p along the solution: whole, outside the tangent space, and the part
     of that which stands out against what F itself has there. Last, F's own share."""
     tape, probe = out.tape, program.probe
@@ -121,7 +130,9 @@ def _sensitivities(program: Program, out: Outcome, keys: tuple[int, ...]) -> tup
     def visit(index: Array, carry: tuple) -> tuple:
         y = tape.state(index)
         t = jnp.where(index == last, out.now.value, times[index])
-        samples, pull = jax.vjp(lambda p: probe.updated(p)(t, y, index), parameters)
+        samples, pull = jax.vjp(
+            lambda p: probe.updated(p)(t, y, index, level), parameters
+        )
         whole, outside = map(arrays.frobenius, samples)
         share = outside / jnp.where(whole == 0, 1, whole)
         one, none = jnp.zeros_like(samples[0]).at[0].set(1), jnp.zeros_like(samples[0])
@@ -138,12 +149,15 @@ def _sensitivities(program: Program, out: Outcome, keys: tuple[int, ...]) -> tup
     return *sizes, share, last + 1
 
 
-def choose(program: Program, clock: Clock, out: Outcome, keys: tuple) -> Nudge:
+def choose(program: Program, clock: Clock, out: Outcome, perturbed: Perturbed) -> Nudge:
     """Nudge each entry that raises the rank until it moves Y by `_effect`."""
     assert program.probe is not None
-    size = arrays.frobenius(out.y.core)
-    effect = _effect(size.dtype, out.stats["num_accepted_steps"], program.enlarges)
-    whole, outside, excess, share, visits = _sensitivities(program, out, keys)
+    keys, size = perturbed.keys, arrays.frobenius(out.y.core)
+    level, steps = perturbed.level(size.dtype), out.stats["num_accepted_steps"]
+    effect = _effect(level, steps.astype(size.dtype), program.enlarges)
+    whole, outside, excess, share, visits = _sensitivities(
+        program, out, keys, jnp.asarray(level, size.dtype)
+    )
     duration = jnp.abs(out.now.value - clock.t0)
     reach = effect * size * jnp.sqrt(visits) / duration
     offsets = {}

@@ -5,6 +5,7 @@ replays each segment from its stored state. The rule is linear and made of scans
 transposes it for reverse mode, which then holds one segment's intermediates at a time.
 """
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -55,7 +56,10 @@ def _integrate_jvp(
             "A derivative of `solve` needs a bound on the number of steps: pass an "
             "integer `max_steps`, got None."
         )
-    changing = perturbed or Perturbed.of(d_program, d_clock)
+    if perturbed is None:
+        changing = Perturbed.of(d_program, d_clock)
+    else:  # this rule is differentiating its own call below
+        changing = dataclasses.replace(perturbed, twice=True)
     out, nudge = _integrate(*primals, perturbed=changing)
     assert nudge is not None
 

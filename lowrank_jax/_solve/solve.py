@@ -166,7 +166,8 @@ def _solve(
         probe = control = events = watch = None
         if transformed and stepper.parameters:
             sample = functools.partial(nudge.probe, equation)
-            probe = Closed(sample, t0, y, jnp.zeros((), np.int32), registry=registry)
+            seed, level = jnp.zeros((), np.int32), jnp.zeros_like(report.dropped)
+            probe = Closed(sample, t0, y, seed, level, registry=registry)
         if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
             control, start = traced_controller(
                 controller, integrator._order + 1, clock, start

@@ -75,10 +75,10 @@ def steered_march(
         return run(none), none
 
     def after_plain(out: Outcome, _: Outcome, nudge: Nudge) -> tuple:
-        room = is_usable(out.result) & (has_room(start.y) | has_room(out.y))
-        nudge = update_if(
-            room, lambda _: choose(program, clock, out, perturbed.keys), none
-        )
+        level = perturbed.level(out.y.core.dtype)
+        room = has_room(start.y, level) | has_room(out.y, level)
+        chosen = lambda _: choose(program, clock, out, perturbed)
+        nudge = update_if(is_usable(out.result) & room, chosen, none)
         return out._replace(tape=None), nudge, nudge.is_active()
 
     def after_nudged(out: Outcome, plain: Outcome, nudge: Nudge) -> tuple:

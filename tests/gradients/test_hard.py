@@ -301,3 +301,20 @@ def test_float32_with_short_augmented_steps():
         dtype=np.float32,
         tolerance=1e-2,
     )
+
+
+def test_second_derivative_in_an_amplitude_at_and_near_zero():
+    """The loss is quadratic in the amplitude, and the rank has little room to spare."""
+    y0, source = start("padded", 8), lr.LowRank.from_dense(SOURCE, 1)
+    p = lambda amplitude: jnp.array([1, 0.3, amplitude, 0])
+
+    def loss(amplitude):
+        end = lr.solve(family, lr.BUG(), 0, T, T / 50, y0, (p(amplitude), source)).ys
+        return measure(end[-1], SOURCE.T)
+
+    slope = lambda a: full(family)(p(a), dense(y0), SOURCE, SOURCE.T)[0][2]
+    derivatives = jax.jit(lambda a: jax.jvp(jax.grad(loss), (a,), (1.0,)))
+    for amplitude in 0.0, 1e-8, 1e-6:
+        first, second = derivatives(amplitude)
+        np.testing.assert_allclose(first, slope(amplitude), 1e-5)
+        np.testing.assert_allclose(second, slope(1.0) - slope(0.0), 5e-3)
