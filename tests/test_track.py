@@ -160,3 +160,8 @@ def test_bad_input(rng, tmp_path):
     ]:
         with pytest.raises((TypeError, ValueError), match=cause):
             lr.track(*args)
+
+
+def test_big_endian_data(rng):
+    data = np.arange(1.0, 4)[:, None, None] * np.outer(*rng.normal(size=(2, 5)))
+    assert error(lr.track(data.astype(">f8"), 1).ys, data) < 1e-13

@@ -347,6 +347,10 @@ def apply(a: Any, y: Any, axis: int) -> Any:
 
     For a matrix, `apply(a, y, 0)` is `a @ y` and `apply(a, y, 1)` is `y @ a.T`.
     """
+    if isinstance(a, Factored):
+        raise TypeError(
+            "`apply(a, y, axis)` takes the operator first, but `a` is a factored value."
+        )
     a = as_operator(a)
     if not isinstance(y, Factored):
         return a._along(arrays.inexact(y, "y"), axis)

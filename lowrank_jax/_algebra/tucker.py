@@ -1,6 +1,6 @@
 """The Tucker tensor."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -47,7 +47,7 @@ class Tucker(State):
 
         A factor may be a vector. `Tucker.from_factors(*t)` converts TensorLy's `t`.
         """
-        columns = [jnp.atleast_2d(arrays.inexact(x, "factors").T).T for x in factors]
+        columns = [jnp.atleast_2d(x.T).T for x in _as_arrays(factors)]
         core = arrays.inexact(core, "core")
         core = core.reshape((1,) * len(columns)) if core.size == 1 else core
         core, columns = _checked(core, columns)
@@ -91,8 +91,17 @@ class Tucker(State):
         return cls(y.core, [basis.mT for basis in y.bases])
 
 
-def _checked(core: Any, factors: Sequence[Any]) -> tuple[Array, list[Array]]:
-    given = [arrays.inexact(x, "factors") for x in factors]
+def _as_arrays(factors: Any) -> list[Array]:
+    if not isinstance(factors, Iterable):
+        raise TypeError(
+            f"`factors` must be a list with one array for each axis, got {factors!r}. "
+            "Unpack a pair `t` of core and factors as `*t`."
+        )
+    return [arrays.inexact(x, "factors") for x in factors]
+
+
+def _checked(core: Any, factors: Any) -> tuple[Array, list[Array]]:
+    given = _as_arrays(factors)
     core, *given = arrays.promote(arrays.inexact(core, "core"), *given)
     lead = core.ndim - len(given)
     expected = [(*core.shape[:lead], r) for r in core.shape[lead:]]

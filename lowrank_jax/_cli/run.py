@@ -72,7 +72,12 @@ def _problem(options: argparse.Namespace) -> Problem:
     given = {"n": options.size, "rank": options.rank}
     if options.size is not None:
         check_fits((int(np.max(options.size)), options.rank or 10), float)
-    problem = PROBLEMS[options.problem](**{k: v for k, v in given.items() if v})
+    try:
+        problem = PROBLEMS[options.problem](**{k: v for k, v in given.items() if v})
+    except ValueError as error:
+        if options.rank or "`rank`" not in str(error):
+            raise
+        raise ValueError(f"{error} That is the default: pass --rank.") from error
     integrator: Any = problem.integrator
     if options.integrator:
         integrator = INTEGRATORS[options.integrator](integrator.substep)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -61,12 +62,18 @@ def check_state(y: Any, name: str) -> State:
     if not isinstance(y, State):
         raise TypeError(
             f"`{name}` must be a `LowRank` or a `Tucker`, got {type(y).__name__}. Make "
-            f"one with `lr.LowRank.from_dense({name}, rank=...)` or `from_factors`."
+            f"one with `lr.LowRank.from_dense({name}, rank=...)` or `from_factors`, or for "
+            "a tensor with those of `lr.Tucker`."
         )
     if y._batch_shape:
         raise ValueError(
             f"`{name}` must be one state, but its shape {y.shape} has leading axes "
             f"{y._batch_shape}. Pick one, as in `sol.ys[-1]`, or use `jax.vmap`."
+        )
+    if any(any(jax.typeof(x).sharding.spec) for x in jax.tree.leaves(y)):
+        raise ValueError(
+            f"`{name}` must be sharded over a mesh with automatic axes, got explicit ones, "
+            "the default of `jax.make_mesh`. Use `jax.sharding.Mesh(devices, names)`."
         )
     return y
 

@@ -125,6 +125,11 @@ def _on_devices(step: Step, update: Callable, modes: int) -> list:
             f'JAX has {len(devices)}. Use `parallel="vmap"`, or on a CPU set '
             f'`jax.config.update("jax_num_cpu_devices", {modes})` before JAX starts.'
         )
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        raise ValueError(
+            '`parallel="devices"` cannot run inside a `shard_map` or `pmap`, which has '
+            'the devices already. Use `parallel=None` or `"vmap"` there.'
+        )
 
     def run(mode: int) -> tuple:
         inner = step.fresh()

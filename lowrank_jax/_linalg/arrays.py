@@ -49,12 +49,15 @@ def common_dtype(dtypes: Iterable[Any]) -> np.dtype:
 
 def inexact(x: Any, name: str) -> Array:
     """`x` as a JAX array of at least single precision."""
+    if isinstance(x, np.ndarray) and not x.dtype.isnative:
+        x = x.astype(x.dtype.newbyteorder())
     try:
         x = jnp.asarray(x)
     except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"`{name}` must be an array of numbers, got {type(x).__name__}."
-        ) from error
+        got = (
+            f"an array of {x.dtype}" if isinstance(x, np.ndarray) else type(x).__name__
+        )
+        raise TypeError(f"`{name}` must be an array of numbers, got {got}.") from error
     if not jnp.issubdtype(x.dtype, jnp.inexact):
         return x.astype(float)
     return x.astype(np.float32 if x.dtype.itemsize < 4 else x.dtype)

@@ -81,9 +81,8 @@ class Solution(eqx.Module):
         if okay.all():
             stopped = np.any(self.result == RESULTS.event_occurred)
             return ("stopped by an event" if stopped else "successful") + members
-        count = (
-            f" in {np.sum(~okay)} of {okay.size} members, first" if times.ndim else ""
-        )
+        count = f" in {np.sum(~okay)} of {okay.size} members, member {member}"
+        count = count if times.ndim else ""
         return f"FAILED{count} at t = {times.ravel()[member]:.6g}. {RESULTS[code]}"
 
     def _printable(self) -> bool:

@@ -68,6 +68,21 @@ def test_too_few_devices(rng):
         lr.solve(lambda t, y, _: y, lr.BUG(parallel="devices"), 0, 1, 0.5, y0)
 
 
+def test_devices_that_are_taken_already(rng):
+    y0, integrator = state(rng, MATRIX, 2), lr.BUG(parallel="devices")
+    run = lambda a: lr.solve(lambda t, y, a: a * y, integrator, 0, 1, 0.5, y0, a).ys
+    with pytest.raises(ValueError, match="`parallel=.*inside"):
+        jax.pmap(run)(np.ones(4))
+
+
+def test_an_explicit_mesh_is_refused(rng):
+    y0 = state(rng, (8, 8), 2)
+    mesh = Mesh(jax.devices(), ("x",), axis_types=(jax.sharding.AxisType.Explicit,))
+    y0 = lr.LowRank(jax.device_put(y0.u, NamedSharding(mesh, P("x"))), y0.s, y0.v)
+    with pytest.raises(ValueError, match="`y0`.*make_mesh"):
+        lr.solve(lambda t, y, _: y, lr.BUG(), 0, 1, 0.5, y0)
+
+
 @pytest.fixture(scope="module")
 def ensemble():
     """Members differ in parameter, start and end time."""

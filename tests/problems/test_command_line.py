@@ -96,3 +96,9 @@ def test_every_problem_and_integrator_is_offered():
     kinds = {(type(x), x._order) for x in made}
     assert len(kinds) == len(made)
     assert all(isinstance(x.substep, lr.Krylov) for x in made if hasattr(x, "substep"))
+
+
+def test_a_size_below_the_default_rank_points_to_the_option(capsys):
+    with pytest.raises(SystemExit):
+        main(["imaginary-time-3d", "--size", "8"])
+    assert "pass --rank" in capsys.readouterr().err

@@ -105,7 +105,7 @@ def test_one_member_overflows():
         < 1e-9
     )
     assert not np.isfinite(dense(sol.ys)[1]).any()
-    assert "FAILED in 1 of 3 members" in repr(sol)
+    assert "FAILED in 1 of 3 members, member 1 at t = 0.1" in repr(sol)
     with pytest.raises(RuntimeError, match=r"t = 0\.1\d.*smaller step.*stiff substep"):
         run(1e9)
 
@@ -143,7 +143,8 @@ def test_bad_traced_times_are_flagged():
     [
         ({"y0": lr.LowRank(2 * Y0.u, Y0.s, Y0.v)}, "from_factors"),
         ({"y0": lr.LowRank(Y0.u, np.nan * Y0.s, Y0.v)}, "t = 0.*`y0` is not finite"),
-        ({"y0": np.ones(MATRIX)}, "from_dense"),
+        ({"y0": np.ones(MATRIX)}, "from_dense.*Tucker"),
+        ({"field": lambda t, y, _: lr.apply(y, np.eye(14), 0)}, "^`apply.*first"),
         ({"y0": jax.tree.map(lambda x: x[None], Y0)}, r"ys\[-1\]"),
         ({"dt0": 0}, "dt0"),
         ({"dt0": -0.1}, "dt0"),

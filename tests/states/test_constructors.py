@@ -185,6 +185,8 @@ def test_bad_input():
         (lambda: lr.Tucker.from_dense(a[0]), "two axes"),
         (lambda: lr.LowRank.from_dense(a[:0]), "empty"),
         (lambda: lr.LowRank.from_dense("text"), "`a`.*str"),
+        (lambda: lr.LowRank.from_dense(np.array([["a"]])), "`a`.*<U1"),
+        (lambda: lr.Tucker.from_factors((cube, [a, a, a]), 3), r"`factors`.*\*t"),
         (lambda: lr.LowRank.from_dense(a, rtol=-1), "`rtol`"),
         (lambda: jax.jit(lr.LowRank.from_dense)(a), "needs `rank`"),
         (lambda: lr.LowRank.from_factors(a, a.T), r"\(7, 5\) and \(5, 7\)"),
