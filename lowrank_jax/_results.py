@@ -56,6 +56,31 @@ if TYPE_CHECKING:  # a code is a member at run time, but a string to a type chec
 else:
     Result = RESULTS
 
+    class _Code(type(RESULTS.successful)):
+        """A code that also compares with diffrax's, as `diffrax.is_okay` needs.
+
+        equinox compares codes only within one enumeration, not with its base.
+        """
+
+        def __eq__(self, other):
+            if isinstance(other, diffrax.RESULTS):
+                other = RESULTS.promote(other)
+            return super().__eq__(other)
+
+        def __ne__(self, other):
+            with jax.ensure_compile_time_eval():
+                return ~(self == other)
+
+    def _as_code(item):
+        return _Code(item._value, RESULTS)
+
+    # Every code is of the one class, or two of them would be different pytrees.
+    _where, _promote = RESULTS.where, RESULTS.promote
+    RESULTS.where = lambda pred, a, b: _as_code(_where(pred, a, b))
+    RESULTS.promote = lambda item: _as_code(_promote(item))
+    for _name, _item in RESULTS._name_to_item.items():
+        RESULTS._name_to_item[_name] = _as_code(_item)
+
 
 def first_failure(earlier: Result, later: Result) -> Result:
     return RESULTS.where(earlier == RESULTS.successful, later, earlier)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import scipy.sparse
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._algebra.bodies import Full, Leaf
 from .._algebra.expression import WAYS_OUT, Expression, Factored
@@ -13,8 +13,9 @@ from .._algebra.operators import is_array, is_scalar
 from .._algebra.structured import operator
 from .._algebra.terms import Term, broadcast_term
 from .._linalg import arrays
+from .._linalg.current import Current, current
 from .._states.factors import Factors
-from .kinds import Increments
+from .kinds import Increments, Semilinear
 
 
 class Equation(NamedTuple):
@@ -75,6 +76,24 @@ class Equation(NamedTuple):
             return y
         project = lambda: self.value(t, Expression.of(y))._contract(y.bases)
         return y.astype(arrays.dtype_like(jax.eval_shape(project), y.core.dtype))
+
+    def exercise(self, t: Array, y: Factors) -> dict[str, Array]:
+        """Run every function of the user's that a step can, as `current` asks."""
+        with arrays.numerics():
+            like = Expression.of(y)
+            if self.has_increments:
+                values = {"given": self.given(t, like)}
+            else:
+                values = {"field": self.value(t, like)}
+            if isinstance(self.field, Semilinear):
+                rest = self.field.rest or (lambda t, y, args: 0.0)
+                values["rest"] = self._replace(field=rest).value(t, like)
+            return {name: x._contract(y.bases) for name, x in values.items()}
+
+
+def current_equation(field: object, args: PyTree, t: Array, y: Factors) -> Current:
+    """The equation as it is now, for a compiled function of states like `y`."""
+    return current(Equation.exercise, Equation(field, as_traced(args)), t, y)
 
 
 def _as_expression(out: Any, like: Expression) -> Expression:

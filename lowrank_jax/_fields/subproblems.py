@@ -64,7 +64,7 @@ class BackwardProblem(Subproblem):
         return CoreProblem(self.equation, self.bases).embed(core)
 
     def restrict(self, value: Expression) -> Array:
-        return -_against(self.q, value._contract(self.bases), self.mode)
+        return -against(self.q, value._contract(self.bases), self.mode)
 
 
 class _Pending(NamedTuple):
@@ -107,7 +107,7 @@ class BasisProblem(Subproblem):
         ready, groups = [], {}
         for term in value.terms:
             if not isinstance(term.body, Leaf):
-                ready.append(_against(self.q, term.contract(tests), self.mode))
+                ready.append(against(self.q, term.contract(tests), self.mode))
                 continue
             leaf, a = term.applied(skip=self.mode), term.operators[self.mode]
             rows, overlaps = leaf.rows[self.mode], leaf.overlaps(tests)
@@ -123,7 +123,7 @@ class BasisProblem(Subproblem):
             group = groups.setdefault((id(rows), id(a)), (rows, a, []))
             group[2].append(arrays.scale(term.weight, tested))
         return ready, [
-            _Pending(_against(self.q, arrays.total(cores), self.mode), rows, a)
+            _Pending(against(self.q, arrays.total(cores), self.mode), rows, a)
             for rows, a, cores in groups.values()
         ]
 
@@ -170,7 +170,7 @@ def _one_below_another(smalls: Sequence[Array], k: Array) -> Array:
     return jnp.concatenate(arrays.promote(jnp.zeros((0, len(k)), k.dtype), *smalls))
 
 
-def _against(q: Array, tensor: Array, mode: int) -> Array:
+def against(q: Array, tensor: Array, mode: int) -> Array:
     """Contract all modes but one with conj(q). That mode becomes the last axis."""
     if q.ndim == 2:  # the identity
         return arrays.unfold(tensor, mode).T

@@ -14,8 +14,9 @@ from .._algebra.measures import norm
 from .._algebra.state import State
 from .._algebra.terms import Term
 from .._linalg import arrays
+from .._linalg.current import Current
 from .._states.factors import Factors
-from .equation import Equation, as_traced
+from .equation import Equation, current_equation
 from .subproblems import BasisProblem, CoreProblem
 
 
@@ -85,12 +86,13 @@ def residual(field: Any, t: Any, y: Any, args: Any = None) -> Array:
     time, however small its steps. It costs about one evaluation of the field, or one
     pass over all entries if the field has a dense term or an entrywise product.
     """
-    factors = check_state(y, "y")._factors()
-    return _residual(Equation(field, as_traced(args)), jnp.asarray(t, float), factors)
+    factors, t = check_state(y, "y")._factors(), jnp.asarray(t, float)
+    return _residual(current_equation(field, args, t, factors), t, factors)
 
 
 @eqx.filter_jit
-def _residual(equation: Equation, t: Array, y: Factors) -> Array:
+def _residual(given: Current, t: Array, y: Factors) -> Array:
     with arrays.numerics():
+        equation = given.value()
         value = equation.value(t, Expression.of(y))
         return norm(value - tangent_part(equation, value, y))

@@ -9,16 +9,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._linalg import loops
-from .._linalg.control import max_member
+from .._fields.normal import normal_size
+from .._linalg import arrays, loops
+from .._linalg.control import max_member, update_if
 from .._states.compress import dropped_norm, leading_vectors, mode_svds, restrict
 from .._states.construct import largest_ranks
 from .._states.factors import Factors
 from .base import AbstractIntegrator
+from .spare import none_added, raise_ranks
 from .step import Report, Step
 from .truncation import Truncation
+
+# The estimate of a normal part is good to a factor of about 2.
+_PROBABLY, _CLEARLY = 2, 10
 
 
 def check_truncation(truncation: Any) -> Truncation | None:
@@ -39,17 +45,60 @@ class AbstractTruncating(AbstractIntegrator):
 
     def _prepare(self, step: Step, y: Factors) -> Factors:
         if self.truncation is None:
-            return y
+            return super()._prepare(step, y)
         y, report = self.truncation._prepare(y)
         step.note(report)
         return y
 
-    def _advance(self, step: Step, y: Factors) -> Factors:
-        def advance(step: Step, narrow: Factors) -> Factors:
-            wide = self._wide_step(step, narrow)
-            return self._truncated(step, wide, y.core.shape)
+    def _widths(self, y: Factors) -> tuple[int, ...]:
+        if self.truncation is None:
+            return y.core.shape
+        return self.truncation._widths(y.shape)
 
-        return advance(step, y) if y.ranks is None else at_narrowest(step, y, advance)
+    def _advance(self, step: Step, y: Factors) -> Factors:
+        if y.ranks is None:
+            return self._truncated(step, self._wide_step(step, y), y.core.shape)
+        y, step.added = self._with_normal_directions(step, y)
+        return self._adaptive_step(step, y)
+
+    def _adaptive_step(self, step: Step, y: Factors) -> Factors:
+        def advance(step: Step, narrow: Factors) -> Factors:
+            return self._truncated(step, self._wide_step(step, narrow), y.core.shape)
+
+        return at_narrowest(step, y, advance)
+
+    def _with_normal_directions(
+        self, step: Step, y: Factors
+    ) -> tuple[Factors, tuple[Array, ...]]:
+        """Y, at higher ranks if the step would miss more than the tolerance without."""
+        # A new sketch at each time, so that an unlucky one cannot hide a direction for long.
+        seed = lax.bitcast_convert_type(step.t0.astype(np.float32), np.int32)
+        estimate = lambda step, y: lax.stop_gradient(
+            normal_size(step.change(y), y, seed)
+        )
+        missed = at_narrowest(step, lax.stop_gradient(y), estimate)
+        missed = jnp.where(step.t1 == step.t0, 0, missed)
+        tolerance, room = self._above_rounding(y), jnp.any(_room(y))
+        # An increment has a normal part of O(h²) even where the rank is enough.
+        if not step.equation.has_increments:
+            capped = ~room & (missed > _CLEARLY * tolerance)
+            step.note(Report.clean(y.core.dtype)._replace(capped=capped))
+        higher = lambda pair: raise_ranks(step, pair[0], tolerance)
+        wanted = room & (missed > _PROBABLY * tolerance)
+        return update_if(wanted, jax.checkpoint(higher), (y, none_added(y)))  # pyright: ignore[reportPrivateImportUsage]
+
+    def _above_rounding(self, y: Factors) -> Array:
+        assert self.truncation is not None
+        rounding = 64 * arrays.eps(y.core.dtype) * arrays.frobenius(y.core)
+        return lax.stop_gradient(jnp.maximum(self.truncation._tolerance(y), rounding))
+
+    def _rank_loss(self, step: Step, old: Factors, new: Factors, seed: Array) -> Array:
+        lost = super()._rank_loss(step, old, new, seed)
+        if self.truncation is None:
+            return lost
+        # While the ranks can rise, a step takes in whatever exceeds the tolerance.
+        free = jnp.all(_room(new) | (np.array(new.core.shape) == np.array(new.shape)))
+        return jnp.where(free, jnp.minimum(lost, self._above_rounding(new)), lost)
 
     def _tolerance(self, step: Step, y: Factors) -> Array:
         """A negative tolerance keeps every direction, even those of weight zero."""
@@ -66,6 +115,10 @@ class AbstractTruncating(AbstractIntegrator):
         dropped = dropped_norm(svds, widths)
         step.note(Report.clean(dropped.dtype)._replace(dropped=dropped))
         return restrict(y, leading_vectors(y.core, svds, widths, None), None)
+
+
+def _room(y: Factors) -> Array:
+    return y.active_ranks() < np.array(y.core.shape, np.int32)
 
 
 def _ladder(widest: int) -> list[int]:

@@ -44,4 +44,7 @@ class AugmentedBUG(AbstractAugmenting):
         return 1
 
     def _wide_step(self, step: Step, y: Factors) -> Factors:
-        return step.galerkin(update_bases(step, y, self.parallel, augment=True).y)
+        update = update_bases(step, y, self.parallel, augment=True)
+        new = step.galerkin(update.y)
+        step.compare(y, update.ks, new, self._order)
+        return new

@@ -7,12 +7,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._fields.equation import Equation, as_traced
+from .._algebra.expression import Expression
+from .._fields.equation import Equation, current_equation
+from .._fields.normal import normal_size
 from .._fields.tangent import check_state
 from .._linalg import arrays
-from .._linalg.control import select
+from .._linalg.control import nan_unless
+from .._linalg.current import Current
 from .._results import RESULTS, first_failure, raise_on_failure, unless
 from .._states.factors import Factors
+from .spare import fill_padding
 from .step import Report, Step
 
 
@@ -29,7 +33,18 @@ class AbstractIntegrator(eqx.Module):
 
     def _prepare(self, step: Step, y: Factors) -> Factors:
         """Check the start against the method's assumptions, and put it in its form."""
-        return y
+        return fill_padding(step, y)
+
+    def _widths(self, y: Factors) -> tuple[int, ...]:
+        """The shape of the core in a solve that starts from `y`."""
+        return y.core.shape
+
+    def _rank_loss(self, step: Step, old: Factors, new: Factors, seed: Array) -> Array:
+        """An estimate of the norm that the step from `old` to `new` lost to the rank."""
+        if step.equation.has_increments:
+            return normal_size(Expression.of(old) + step.change(old), new, seed)
+        size = normal_size(step.equation.value(step.t1, Expression.of(new)), new, seed)
+        return arrays.scale(jnp.abs(step.t1 - step.t0), size)
 
     def _new_step(
         self,
@@ -57,8 +72,10 @@ class AbstractIntegrator(eqx.Module):
         t1: Array,
         y: Factors,
         keep_all: Any = False,
+        checked: bool = False,
     ) -> tuple[Factors, Report]:
         step = self._new_step(equation, t0, t1, y, keep_all)
+        step.checked = checked
         y = self._advance(step, y)
         # Every basis enters the new core, so a NaN anywhere shows there.
         step.note_result(unless(jnp.all(jnp.isfinite(y.core)), RESULTS.not_finite))
@@ -71,7 +88,8 @@ class AbstractIntegrator(eqx.Module):
         inside a JAX transformation returns a state of NaN.
         """
         state, (t0, t1) = check_state(y, "y"), jnp.asarray([t0, t1], float)
-        state, result = _one_step(self, Equation(field, as_traced(args)), t0, t1, state)
+        equation = current_equation(field, args, t0, state._factors())
+        state, result = _one_step(self, equation, t0, t1, state)
         if not arrays.is_traced(result):
             raise_on_failure(result, t0)
         return state
@@ -79,9 +97,10 @@ class AbstractIntegrator(eqx.Module):
 
 @eqx.filter_jit
 def _one_step(
-    integrator: AbstractIntegrator, equation: Equation, t0: Array, t1: Array, state: Any
+    integrator: AbstractIntegrator, given: Current, t0: Array, t1: Array, state: Any
 ) -> tuple[Any, RESULTS]:
     with arrays.numerics():
+        equation = given.value()
         y, before = integrator._start(equation, t0, t1, state._factors())
         y, report = integrator._step(equation, t0, t1, y)
         return state._from_factors(y.completed()), before.then(report).result
@@ -102,4 +121,4 @@ def _check_factors(y: Factors) -> RESULTS:
 
 def _spoilt_on_failure(y: Factors, report: Report) -> Factors:
     """A failed step must not pass for a solution."""
-    return y._replace(core=select(report.result == RESULTS.successful, y.core, jnp.nan))
+    return y._replace(core=nan_unless(report.result == RESULTS.successful, y.core))

@@ -67,7 +67,8 @@ def update_bases(
     def to_span(mode: int, k: Array) -> _Span:
         if not augment:
             return _Span(k, y.bases[mode], None, k)
-        return _enlarged(y, mode, [(k, y.isolated_rank(mode))], [k, k - starts[mode]])
+        guides = [k, k - starts[mode], *step.added_to(mode)]
+        return _enlarged(y, mode, [(k, y.isolated_rank(mode))], guides)
 
     def update(step: Step, mode: int) -> tuple:
         k = step.flow(problems[mode], starts[mode], part)

@@ -56,11 +56,14 @@ class BUG(AbstractIntegrator):
         return 1
 
     def _prepare(self, step: Step, y: Factors) -> Factors:
+        y = super()._prepare(step, y)
         return symmetric.prepare(step, y, self.symmetry) if self.symmetry else y
 
     def _advance(self, step: Step, y: Factors) -> Factors:
         if self.symmetry:
             return symmetric.advance(step, y, self.symmetry)
         # K and L steps, their QRs, and the core M S₀ Nᴴ in the new bases.
-        moved = update_bases(step, y, self.parallel, augment=False).y
-        return step.galerkin(moved)
+        update = update_bases(step, y, self.parallel, augment=False)
+        new = step.galerkin(update.y)
+        step.compare(y, update.ks, new, self._order)
+        return new

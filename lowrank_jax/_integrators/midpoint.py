@@ -26,6 +26,7 @@ class MidpointBUG(AbstractAugmenting):
         half, h = (0, 0.5), step.t1 - step.t0
         update = update_bases(step, y, self.parallel, augment=True, part=half)
         middle = step.galerkin(update.y, half)
+        step.compare(y, update.ks, middle, self._order)
         slope = step.equation.value(step.time(0.5), Expression.of(middle))
         blocks, guides = [], []
         for mode in y.modes:
@@ -33,6 +34,6 @@ class MidpointBUG(AbstractAugmenting):
             blocks.append([(rows, middle.isolated_rank(mode))])
             change = arrays.scale(h, rows)
             end = step.along(Expression.of(y), middle, mode) + change
-            guides.append([end, change, update.changes[mode]])
+            guides.append([end, change, update.changes[mode], *step.added_to(mode)])
         wide = enlarge(update.y, blocks, guides)
         return step.galerkin(y.moved_to(wide.bases, wide.ranks))

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._algebra.expression import Expression
 from .._linalg import arrays
 from .._linalg.arrays import coordinates, matmul
-from .._linalg.control import bounded_while, update_if
+from .._linalg.control import bounded_while, nan_unless, update_if
 from .._linalg.subspace import dominant, svd
 from .._states.factors import Factors
 from .adaptive import at_narrowest
@@ -38,9 +38,7 @@ class ParallelBUG(AbstractAugmenting):
     def _wide_step(self, step: Step, y: Factors) -> Factors:
         return _assemble(step, y, update_bases(step, y, self.parallel, augment=True))
 
-    def _advance(self, step: Step, y: Factors) -> Factors:
-        if y.ranks is None:
-            return super()._advance(step, y)
+    def _adaptive_step(self, step: Step, y: Factors) -> Factors:
         widths = y.core.shape
 
         def attempt(step: Step, start: Factors) -> tuple[Factors, Array]:
@@ -69,7 +67,7 @@ class ParallelBUG(AbstractAugmenting):
         start = y, jnp.ones((), bool), step.fresh().report
         y, again, report = bounded_while(lambda carry: carry[1], retry, start, limit)
         step.note(report)
-        return y._replace(core=jnp.where(again, jnp.nan, y.core))
+        return y._replace(core=nan_unless(~again, y.core))
 
 
 def _assemble(step: Step, y: Factors, update: Update) -> Factors:
@@ -81,7 +79,9 @@ def _assemble(step: Step, y: Factors, update: Update) -> Factors:
         outside = _new_part(k, new[mode], overlaps[mode])
         matrices = [outside if i == mode else m for i, m in enumerate(overlaps)]
         blocks.append(arrays.mode_products(y.isolate(mode)[0], matrices))
-    return update.y._replace(core=arrays.total(blocks))
+    wide = update.y._replace(core=arrays.total(blocks))
+    step.compare(y, update.ks, wide, order=1)
+    return wide
 
 
 def _unseen(step: Step, y: Factors, wide: Factors) -> Array:

@@ -34,7 +34,9 @@ class RKBUG(AbstractTruncating):
     truncation: Truncation | None
 
     def __init__(self, solver: Any = RK4(), truncation: Any = None):
-        if not (isinstance(solver, diffrax.Euler) or explicit_tableau(solver)):
+        # A wrapper such as `HalfSolver` passes `isinstance` for the solver inside it.
+        is_euler = getattr(type(solver), "step", None) is diffrax.Euler.step
+        if not (is_euler or explicit_tableau(solver)):
             raise TypeError(
                 "`solver` must be an explicit Runge–Kutta solver, such as `lr.RK4()` or "
                 f"`diffrax.Heun()`, got {solver!r}."
@@ -79,7 +81,7 @@ def _combine(step: Step, y: Factors, weights: Any, done: list[_Stage]) -> Factor
     h, reach = step.t1 - step.t0, float(np.sum(weights))
     # The stage nearest the middle gives the best estimate of the end.
     middle = min(sorted(used), key=lambda j: abs(done[j].node - reach / 2))
-    blocks, guides = [[] for _ in y.modes], [[] for _ in y.modes]
+    blocks, guides = [[] for _ in y.modes], list(map(step.added_to, y.modes))
     for j, mode in itertools.product(sorted(used), y.modes):
         _, point, value, sources = done[j]
         slope = step.along(value, point, mode)

@@ -1,9 +1,11 @@
 """One step in progress: it solves the substeps and notes how they went."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from .._algebra.expression import Expression
@@ -16,27 +18,37 @@ from .._substeps.base import AbstractSubstep
 
 
 class Report(NamedTuple):
-    """How a step went, the norm its truncation dropped, and whether `max_rank` bit."""
+    """How a step went, the norm its truncation dropped, and whether `max_rank` bit.
+
+    `doubt` is an error that the step itself can tell of: see `Step.compare`.
+    """
 
     result: Result
     dropped: Array
     capped: Array
+    doubt: Array | float = 0.0
 
     @staticmethod
     def clean(dtype: Any) -> "Report":
         nothing = jnp.zeros((), arrays.real_dtype(dtype))
-        return Report(RESULTS.successful, nothing, jnp.zeros((), bool))
+        return Report(RESULTS.successful, nothing, jnp.zeros((), bool), nothing)
 
     def then(self, later: "Report") -> "Report":
-        result = first_failure(self.result, later.result)
-        return Report(result, self.dropped + later.dropped, self.capped | later.capped)
+        return Report(
+            first_failure(self.result, later.result),
+            self.dropped + later.dropped,
+            self.capped | later.capped,
+            self.doubt + later.doubt,
+        )
 
 
 @dataclasses.dataclass
 class Step:
     """The equation over one interval. `report` gathers what happens while tracing.
 
-    `keep_all` asks truncations to drop only what `max_rank` forces them to.
+    `keep_all` asks truncations to drop only what `max_rank` forces them to, and
+    `checked` says that a controller will judge the step. `added` has the directions that
+    each mode took from the field for this step.
     """
 
     equation: Equation
@@ -45,6 +57,8 @@ class Step:
     t1: Array
     keep_all: Array
     report: Report
+    checked: bool = False
+    added: tuple[Array, ...] = ()
 
     def fresh(self) -> "Step":
         """A copy with a clean report, for use inside a traced branch or loop."""
@@ -62,6 +76,42 @@ class Step:
         if fraction in (0, 1):
             return self.t1 if fraction else self.t0
         return self.t0 + fraction * (self.t1 - self.t0)
+
+    def added_to(self, mode: int) -> list[Array]:
+        """The directions that a mode took from the field, as a list of at most one block."""
+        return list(self.added[mode : mode + 1])
+
+    def change(self, y: Factors) -> Expression:
+        """The change of Y over the step, to first order. For a step of no length, F."""
+        if self.equation.has_increments:
+            like = Expression.of(y)
+            return self.equation.given(self.t1, like) - self.equation.given(
+                self.t0, like
+            )
+        length = jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
+        return length * self.equation.value(self.t0, Expression.of(y))
+
+    def compare(
+        self, old: Factors, ks: Sequence[Array], new: Factors, order: int
+    ) -> None:
+        """Note how far `new` is from what the K-steps foresaw.
+
+        If a step carries Y far out of its bases, the Galerkin step loses it or leaves it
+        behind, and does the same in shorter steps, so comparing those shows nothing. The
+        K-steps do follow it. In a sound step the two agree to O(h²), and the weight puts
+        that below the error of a method of this `order`.
+        """
+        if not self.checked:
+            return
+        old, ks, new = lax.stop_gradient((old, ks, new))
+        for mode, k in enumerate(ks):
+            problem, start = self.basis_problem(old, mode)
+            miss = arrays.frobenius(problem.restrict(Expression.of(new)) - k)
+            change = jnp.maximum(arrays.frobenius(k - start), miss)
+            doubt = miss * (miss / jnp.where(change == 0, 1, change)) ** order
+            self.report = self.report._replace(
+                doubt=jnp.maximum(self.report.doubt, doubt)
+            )
 
     def flow(self, problem: Subproblem, x: Array, part: tuple = (0, 1)) -> Array:
         """Solve `problem` from `x` over a part of the step."""

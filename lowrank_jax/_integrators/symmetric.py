@@ -51,7 +51,8 @@ def prepare(step: Step, y: Factors, symmetry: str) -> Factors:
 def advance(step: Step, y: Factors, symmetry: str) -> Factors:
     y = y._replace(bases=_shared(y.bases[0], y, symmetry))
     k = step.flow(*step.basis_problem(y, 0))
-    y = step.galerkin(y.moved_to(_shared(span(k, y.bases[0]), y, symmetry)))
+    old, y = y, step.galerkin(y.moved_to(_shared(span(k, y.bases[0]), y, symmetry)))
+    step.compare(old, [k], y, order=1)
     _check_field(step, y.core, y.core, symmetry)
     return y._replace(core=_symmetrised(y.core, symmetry))
 

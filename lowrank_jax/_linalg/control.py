@@ -30,6 +30,17 @@ def max_member(value: Int[Array, ""]) -> Int[Array, ""]:
     return eqxi.unvmap_max(value)
 
 
+def nextafter(x: Array) -> Array:
+    """The next number above `x`, as diffrax takes it: after zero comes a normal one."""
+    return eqxi.nextafter(x)
+
+
+def nan_unless(fine: Bool[Array, ""], x: Array) -> Array:
+    """`x`, or NaN. No NaN is made while all is fine, which `jax.debug_nans` would see."""
+    nan = jnp.sqrt(jnp.where(fine, 0, -1).astype(x.real.dtype))
+    return jnp.where(fine, x, nan.astype(x.dtype))
+
+
 def select(flag: Any, on_true: PyTree, on_false: PyTree) -> PyTree:
     """`where` over two trees. A Python bool chooses at trace time."""
     if isinstance(flag, bool):

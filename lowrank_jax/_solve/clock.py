@@ -1,15 +1,16 @@
 """The times of a solve, how they are checked, and how each step's end depends on them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import diffrax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._linalg import arrays
+from .._linalg.control import nextafter
 from .._results import RESULTS, first_failure, unless
 
 START, END = 0, 1
@@ -33,20 +34,19 @@ class Instant(NamedTuple):
 
 
 class Clock(NamedTuple):
-    """`grid` is `StepTo`'s, and `ts` has an entry for each `SubSaveAt`.
+    """`grid` is `StepTo`'s, `jumps` the controller's, and `ts` one for each `SubSaveAt`.
 
-    `steps` is the number of steps where that is fixed, and `limit` is `max_steps`. Times
-    closer than `slack` differ only by rounding.
+    `steps` is the number of steps where that is fixed, and `limit` is `max_steps`.
     """
 
     t0: Array
     t1: Array
     dt0: Array | None
     grid: Array | None
+    jumps: Array | None
     ts: tuple[Array | None, ...]
     steps: Array
     limit: Array
-    slack: Array
 
     @property
     def direction(self) -> Array:
@@ -54,15 +54,25 @@ class Clock(NamedTuple):
 
     def first_anchor(self, sub: int) -> int:
         """The anchor of the first save time of `ts[sub]`."""
-        return 2 + sum(len(x) for x in (self.grid, *self.ts[:sub]) if x is not None)
+        before = self.grid, self.jumps, *self.ts[:sub]
+        return 2 + sum(len(x) for x in before if x is not None)
 
     def locate(self, instant: Instant) -> Array:
         """A function of the clock with the derivative of `instant.value`."""
-        lists = [x for x in (self.grid, *self.ts) if x is not None]
+        lists = [x for x in (self.grid, self.jumps, *self.ts) if x is not None]
         time = jnp.concatenate([self.t0[None], self.t1[None], *lists])[instant.anchor]
         if self.dt0 is None:
             return time
         return time + instant.multiple.astype(time.dtype) * self.dt0
+
+    def first_end(self) -> Array:
+        """About where the first step ends, or `t0` if a controller is still to choose."""
+        if self.grid is not None:
+            return self.grid[1]
+        if self.dt0 is None:
+            return self.t0
+        short = jnp.abs(self.dt0) < jnp.abs(self.t1 - self.t0)
+        return jnp.where(short, self.t0 + self.dt0, self.t1)
 
     def fixed_end(self, step: Array) -> Instant:
         """The end of step number `step`, counted from 1, when steps are not adaptive."""
@@ -80,6 +90,32 @@ class Clock(NamedTuple):
             value, jnp.where(inner, START, END), jnp.where(inner, step, 0)
         )
 
+    def adaptive_end(self, now: Instant, goal: Array) -> Instant:
+        """The end of a step that a controller aims at `goal`, in the solve's direction.
+
+        It moves with a jump that cut it short, and otherwise with its start.
+        """
+        sign, anchor = self.direction, now.anchor
+        # As in diffrax, a step that stops within rounding of the end goes on to it.
+        inner = goal + _within_rounding(100, goal, sign * now.value) < sign * self.t1
+        if self.jumps is not None:
+            cut = sign * self.jumps == nextafter(goal)
+            anchor = jnp.where(cut.any(), 2 + jnp.argmax(cut).astype(np.int32), anchor)
+            inner |= cut.any() & (goal < sign * self.t1)
+        value = jnp.where(inner, sign * goal, self.t1)
+        return Instant.at(value, jnp.where(value == self.t1, END, anchor))
+
+
+def _within_rounding(units: int, end: Array, start: Array) -> Array:
+    """`units` in the last place of `end`, but never a noticeable part of the step."""
+    eps = arrays.eps(end.dtype)
+    return jnp.minimum(units * eps * jnp.abs(end), eps**0.5 * jnp.abs(end - start))
+
+
+def stand_in_distance(start: Instant, end: Instant) -> Array:
+    """How near to a save time a step must end to stand in for it."""
+    return _within_rounding(4, end.value, start.value)
+
 
 def _as_time(x: Any, name: str, ndim: int) -> Any:
     x = jnp.asarray(x) if arrays.is_traced(x) else np.asarray(x)
@@ -89,6 +125,31 @@ def _as_time(x: Any, name: str, ndim: int) -> Any:
             f"`{name}` must be {kind}, got shape {x.shape} and dtype {x.dtype}."
         )
     return x
+
+
+def layers(
+    controller: diffrax.AbstractStepSizeController,
+) -> Iterator[diffrax.AbstractStepSizeController]:
+    """A controller, then those that it wraps."""
+    yield controller
+    if isinstance(controller, diffrax.ClipStepSizeController):
+        yield from layers(controller.controller)
+
+
+def _jumps(controller: diffrax.AbstractStepSizeController) -> Array | None:
+    declared = [getattr(layer, "jump_ts", None) for layer in layers(controller)]
+    lists = [jnp.asarray(x, float) for x in declared if x is not None and len(x)]
+    return jnp.concatenate(lists) if lists else None
+
+
+def _rounding(t0: ArrayLike, t1: ArrayLike, *others: ArrayLike | None) -> ArrayLike:
+    """How far rounding may have moved a time that was computed from these."""
+    xp: Any = jnp if arrays.is_traced(t0, t1) else np
+    given = [xp.result_type(x) for x in (t0, t1)]
+    given += [np.dtype(getattr(x, "dtype", int)) for x in others]
+    eps = max(arrays.eps(d) for d in (jnp.result_type(float), *given) if d.kind == "f")
+    first, last = (xp.abs(xp.asarray(x).astype(float)) for x in (t0, t1))
+    return 2 * eps * (first + xp.where(xp.isfinite(last), last, 0))
 
 
 def make_clock(
@@ -112,51 +173,48 @@ def make_clock(
     dt0 = None if dt0 is None else _as_time(dt0, "dt0", 0)
     ts = [None if x is None else _as_time(x, "saveat.ts", 1) for x in ts]
 
-    dtype = jnp.result_type(float)
-    resolution = lambda *xs: max(
-        arrays.eps(d)
-        for d in (dtype, *(x.dtype for x in xs if x is not None))
-        if d.kind == "f"
-    )
-    known = not arrays.is_traced(t0, t1, dt0, grid)
+    dtype, known = jnp.result_type(float), not arrays.is_traced(t0, t1, dt0, grid)
     xp: Any = np if known else jnp
-    wide = lambda x: x.astype(float)
-    first, last = wide(t0), wide(t1)
-    reach = xp.abs(first) + xp.where(xp.isfinite(last), xp.abs(last), 0)
-    slack = 2 * resolution(t0, t1, dt0, grid) * reach
-    direction = xp.where(last < first, -1.0, 1.0)
+    first, last = t0.astype(float), t1.astype(float)
+    direction, span = xp.where(last < first, -1.0, 1.0), xp.abs(last - first)
+    # Far from zero, rounding can be as large as a step or the whole interval.
+    margin = lambda *others: xp.minimum(
+        _rounding(t0, t1, *others), xp.where(span > 0, 1e-3 * span, xp.inf)
+    )
 
     fine = xp.isfinite(first) & (~xp.isnan(last) if open_ended else xp.isfinite(last))
     count = xp.asarray(0)
     if dt0 is not None:
-        step = wide(dt0)
-        fine &= xp.isfinite(step) & ((step * direction > 0) | (first == last))
-        ratio = (xp.abs(last - first) - slack) / xp.where(step == 0, 1, xp.abs(step))
-        fine &= ~xp.isfinite(last) | (ratio < _MOST_FIXED)
+        step = dt0.astype(float)
+        fine &= ~xp.isnan(step) & ((step * direction > 0) | (first == last))
+    if dt0 is not None and not adaptive:
+        size = xp.where(xp.isfinite(dt0) & (dt0 != 0), xp.abs(dt0.astype(float)), 1)
+        ratio = span / size - xp.minimum(_rounding(t0, t1, dt0) / size, 1 / 8)
+        fine &= xp.isfinite(dt0) & (~xp.isfinite(last) | (ratio < _MOST_FIXED))
         count = xp.where(
             first == last, 0, xp.clip(xp.ceil(xp.nan_to_num(ratio)), 1, _MOST_FIXED)
         )
     if grid is not None:
-        points = wide(grid)
-        fine &= (xp.abs(points[0] - first) <= slack) & (
-            xp.abs(points[-1] - last) <= slack
-        )
-        fine &= xp.all(xp.diff(points) * direction > 0)
+        points = grid.astype(float)
+        ends = xp.maximum(xp.abs(points[0] - first), xp.abs(points[-1] - last))
+        fine &= (ends <= margin(grid)) & xp.all(xp.diff(points) * direction > 0)
         count = xp.asarray(len(grid) - 1)
     if known and not fine:
         raise ValueError(
             f"{RESULTS[RESULTS.invalid_step]} Got t0={t0}, t1={t1}, dt0={dt0}."
+        )
+    if known and first != last and first.astype(dtype) == last.astype(dtype):
+        raise ValueError(
+            f"`t0` and `t1` must differ in {dtype}, got {t0} and {t1}. Count time from "
+            '`t0`, or set `jax.config.update("jax_enable_x64", True)`.'
         )
     result = unless(fine, RESULTS.invalid_step)
 
     for times in ts:
         if times is not None:
             xq: Any = xp if not arrays.is_traced(times) else jnp
-            path = direction * xq.hstack([first, wide(times), last])
-            margin = 2 * resolution(t0, t1, times) * reach
-            sorted_ = xq.all(xq.diff(path[1:-1]) >= 0) & xq.all(
-                xq.diff(path) >= -margin
-            )
+            gaps = direction * xq.diff(xq.hstack([first, times.astype(float), last]))
+            sorted_ = xq.all(gaps[1:-1] >= 0) & xq.all(gaps >= -margin(times))
             if xq is np and not sorted_:
                 raise ValueError(
                     f"{RESULTS[RESULTS.invalid_save_times]} Got t0={t0}, t1={t1} and ts={times}."
@@ -165,11 +223,10 @@ def make_clock(
 
     cast = lambda x: None if x is None else jnp.asarray(x, dtype)
     clock = Clock(
-        *map(cast, (t0, t1, dt0, grid)),  # pyright: ignore[reportArgumentType]
+        *map(cast, (t0, t1, dt0, grid, _jumps(controller))),  # pyright: ignore[reportArgumentType]
         ts=tuple(map(cast, ts)),
         steps=jnp.asarray(count).astype(np.int32),
         limit=jnp.asarray(MOST_STEPS, np.int32),
-        slack=jnp.asarray(slack, dtype),
     )
     if adaptive or not (grid is not None or (known and math.isfinite(last))):
         return clock, None, result

@@ -8,7 +8,9 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._algebra.expression import Expression
@@ -19,6 +21,7 @@ from .._linalg.control import select
 from .._linalg.staging import Closed
 from .._results import RESULTS, first_failure, unless
 from .._states.factors import Factors
+from .clock import layers
 from .outcome import Outcome, Start
 
 
@@ -60,9 +63,10 @@ class Events:
     ):
         self.event, self.args, self.as_state = event, equation.args, as_state
         controller = options["stepsize_controller"]
-        if isinstance(controller, diffrax.PIDController):
+        innermost = lambda outer: list(layers(outer))[-1]
+        if isinstance(innermost(controller), diffrax.PIDController):
             options["stepsize_controller"] = eqx.tree_at(
-                lambda c: c.norm, controller, norm
+                lambda outer: innermost(outer).norm, controller, norm
             )
         self.options = options | {"terms": equation.field, "solver": _Velocity}
 
@@ -83,20 +87,16 @@ class Events:
     def update(
         self, t: Array, y: Factors, previous: PyTree | None
     ) -> tuple[PyTree, PyTree]:
-        """The values, and a mask with the first condition that fired."""
+        """The values, and which conditions fired."""
         values = self.values(t, y)
         new, tree = jax.tree.flatten(values)
         old = new if previous is None else jax.tree.leaves(previous)
         directions = tree.flatten_up_to(self.event.direction)
-        mask, earlier = [], jnp.zeros((), bool)
-        for fired in map(_fired, old, new, directions):
-            mask.append(fired & ~earlier)
-            earlier |= fired
-        return values, jax.tree.unflatten(tree, mask)
+        return values, jax.tree.unflatten(tree, map(_fired, old, new, directions))
 
     def watcher(self, t0: Array, start: Start) -> tuple[Closed, Start]:
         """`update`, traced, and the start with the conditions' first values."""
-        values, mask = jax.lax.stop_gradient(self.update(t0, start.y, None))
+        values, mask = lax.stop_gradient(self.update(t0, start.y, None))
         fired = jnp.any(jnp.array(jax.tree.leaves(mask)))
         at_once = select(fired, RESULTS.event_occurred, RESULTS.successful)
         result = first_failure(start.report.result, at_once)
@@ -104,38 +104,55 @@ class Events:
         start = start._replace(report=report, event=(values, mask))
         return Closed(self.update, t0, start.y, values), start
 
-    def locate(self, out: Outcome, advance: Callable) -> Outcome:
-        """Find the time of the event by shortening the step that the loop backed up from."""
+    def locate(self, out: Outcome, sign: Array, advance: Callable) -> Outcome:
+        """Find the earliest event by shortening the step that the loop backed up from.
+
+        As in diffrax, the root finder sees times multiplied by the direction `sign`.
+        """
         happened = out.result == RESULTS.event_occurred
-        lower, upper = out.now.value, out.reached.value
+        values, fired = (jax.tree.leaves(x) for x in out.event)
+        fired = jnp.stack(fired) & happened
+        searched = fired & np.array([value.dtype != bool for value in values])
+        lower, upper = sign * out.now.value, sign * out.reached.value
+        state = lambda time: advance(out.now.value, sign * time, out.y)
 
-        def distance(t: Array, _: None) -> Array:
-            values = jax.tree.leaves(self.values(t, advance(lower, t, out.y)))
-            found = t - upper
-            for value, fired in zip(values, jax.tree.leaves(out.event[1])):
-                if value.dtype != bool:
-                    found = jnp.where(fired & happened, value, found)
-            return found
+        def root(index: Array) -> tuple[Array, Array]:
+            # Where there is nothing to find, the finder gets a root that it cannot miss.
+            end = lax.stop_gradient(upper)
+            pad = jnp.where(searched[index], 0, 1 + jnp.abs(end))
 
-        assert self.event.root_finder is not None
-        pad = jnp.where(happened, 0, 1).astype(upper.dtype)
-        bounds = {
-            "lower": jnp.minimum(lower, upper) - pad,
-            "upper": jnp.maximum(lower, upper) + pad,
-        }
-        root = optimistix.root_find(
-            distance,
-            self.event.root_finder,
-            jax.lax.stop_gradient(upper),
-            options=jax.lax.stop_gradient(bounds),
-            throw=False,
+            def distance(time: Array, _: None) -> Array:
+                at = jnp.where(searched[index], time, end)
+                values = jax.tree.leaves(self.values(sign * at, state(at)))
+                value = jnp.stack([x.astype(time.dtype) for x in values])[index]
+                return jnp.where(searched[index], value, time - end)
+
+            assert self.event.root_finder is not None
+            bounds = lax.stop_gradient({"lower": lower - pad, "upper": end + pad})
+            found = optimistix.root_find(
+                distance, self.event.root_finder, end, options=bounds, throw=False
+            )
+            fine = ~searched[index] | (found.result == optimistix.RESULTS.successful)
+            return jnp.where(searched[index], found.value, upper), fine
+
+        times, fine = lax.map(root, jnp.arange(len(values)))
+        first = jnp.argmin(jnp.where(fired, lax.stop_gradient(times), jnp.inf))
+        time = jnp.where(happened, times[first], lower)
+        y = select(happened, state(time), out.y)
+        result = first_failure(
+            unless(fine.all(), RESULTS.event_not_located), out.result
         )
-        t = jnp.where(happened, root.value, lower)
-        y = select(happened, advance(lower, t, out.y), out.y)
-        found = ~happened | (root.result == optimistix.RESULTS.successful)
-        result = first_failure(unless(found, RESULTS.event_not_located), out.result)
-        now = out.now._replace(value=t)
-        return out._replace(y=y, now=now, reached=now, result=result)
+        now = out.now._replace(value=sign * time)
+        mask = [flag & (first == index) for index, flag in enumerate(fired)]
+        event = out.event[0], jax.tree.unflatten(jax.tree.structure(out.event[1]), mask)
+        return out._replace(y=y, now=now, reached=now, result=result, event=event)
+
+
+def first_listed(fired: PyTree) -> PyTree:
+    """The mask that keeps only the first condition that fired."""
+    flags, tree = jax.tree.flatten(fired)
+    first = jnp.argmax(jnp.stack(flags))
+    return jax.tree.unflatten(tree, [x & (first == k) for k, x in enumerate(flags)])
 
 
 def _fired(old: Array, new: Array, direction: bool | None) -> Array:

@@ -8,30 +8,65 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._integrators.step import Report
 from .._linalg import arrays, loops
 from .._linalg.buffers import store
-from .._linalg.control import any_member, only_if, select
+from .._linalg.control import any_member, only_if, select, update_if
 from .._results import RESULTS, first_failure, unless
 from .._states.factors import Factors
-from .clock import END, Clock, Instant
+from .clock import Clock, Instant, stand_in_distance
 from .outcome import Outcome, Saved, Start, initial, tally
 from .program import Point, Program
 from .tape import Entry
+
+# The steps from one sample of the loss to the rank to the next. They keep the samples
+# under 5% of the time, and an adaptive step costs three others.
+_SAMPLING, _ADAPTIVE_SAMPLING = 8, 3
+
+
+class _Attempt(NamedTuple):
+    """A step, with the estimate of its error if the steps are adaptive."""
+
+    end: Point
+    report: Report
+    error: Array | None
+
+
+class _Control(NamedTuple):
+    """The controller's goal and state. An accepted step with save times inside it is
+    `held`, and the loop is `waiting`, while steps aside reach those."""
+
+    goal: Array
+    state: PyTree
+    waiting: Array | bool
+    held: _Attempt | None
 
 
 class _Carry(NamedTuple):
     out: Outcome
     prepared: list
-    goal: Array | None
-    control: PyTree
+    control: _Control | None
 
 
 class _Round(NamedTuple):
-    """Where the next round ends, whether it is a step aside, and whom it saves for."""
+    """Where the next round ends, and whom it saves for. It is a step `aside` to a save
+    time, or else a step that may have a save time `inside` it."""
 
     end: Instant
-    aside: Any
-    saves: list[Any]
+    aside: Array | bool
+    inside: Array | bool
+    saves: list[Array | bool]
+
+
+class _Step(NamedTuple):
+    """What came of a round. The next one starts at `resume`, which is past any jump."""
+
+    end: Point
+    report: Report
+    counted: Array | bool
+    rejected: Array | bool
+    resume: Instant
+    control: _Control | None
 
 
 class _Loop:
@@ -74,58 +109,79 @@ class _Loop:
 
     def plan(self, carry: _Carry) -> _Round:
         out, clock, sign = carry.out, self.clock, self.clock.direction
-        if carry.goal is None:
+        if carry.control is None:
             goal = clock.fixed_end(out.stats["num_accepted_steps"] + 1)
         else:
-            inner = carry.goal < sign * clock.t1 - clock.slack
-            anchor = jnp.where(inner, out.now.anchor, END)
-            goal = Instant.at(jnp.where(inner, sign * carry.goal, clock.t1), anchor)
-        dues = self.due(out)
-        if not dues:
-            return _Round(goal, False, [False] * len(out.saved))
+            goal = clock.adaptive_end(out.now, carry.control.goal)
+        saves: list[Array | bool] = [False] * len(out.saved)
+        if not (dues := self.due(out)):
+            return _Round(goal, False, False, saves)
         first = next(iter(dues.values()))
         for due in list(dues.values())[1:]:
             first = select(sign * due.value < sign * first.value, due, first)
-        slack = clock.slack if self.snap else 0
-        early = (sign * first.value < sign * goal.value - slack) | self.finished(out)
-        # A constant step is left as it is; an adaptive one lands on the save time.
-        behind = (sign * first.value <= sign * out.now.value) | self.finished(out)
-        end = select(early, first, goal)
-        saves: list[Any] = [False] * len(out.saved)
+        near = stand_in_distance(out.now, goal) if self.snap else 0
+        aside = early = (sign * first.value < sign * goal.value - near) | self.finished(
+            out
+        )
+        if carry.control is not None:
+            # A step aside is only as accurate as a step that was accepted around it.
+            behind = (sign * first.value <= sign * out.now.value) | self.finished(out)
+            aside = early & (behind | carry.control.waiting)
         for sub, due in dues.items():
-            close = self.snap & (sign * due.value <= sign * end.value + slack)
-            saves[sub] = (early & (due.anchor == first.anchor)) | close
-        return _Round(end, behind if self.adaptive else early, saves)
+            close = self.snap & (jnp.abs(due.value - goal.value) <= near)
+            saves[sub] = jnp.where(aside, due.anchor == first.anchor, close)
+            saves[sub] |= self.snap & aside & (due.value == first.value)
+        return _Round(select(aside, first, goal), aside, early & ~aside, saves)
 
-    def attempt(self, carry: _Carry, round_: _Round) -> tuple:
-        """The step, its report, whether it is accepted, and the controller's new state."""
-        out, sign, end = carry.out, self.clock.direction, round_.end.value
-        old = Point(out.y, carry.prepared)
-        if self.program.control is None:
-            return *self.stepper.advance(out.now.value, end, old), True, (None, None)
-        new, report, error = self.stepper.estimated(out.now.value, end, old)
+    def fixed_step(self, carry: _Carry, round_: _Round) -> _Step:
+        old = Point(carry.out.y, carry.prepared)
+        new, report = self.stepper.advance(carry.out.now.value, round_.end.value, old)
+        return _Step(new, report, True, False, round_.end, None)
+
+    def adaptive_step(self, carry: _Carry, round_: _Round) -> _Step:
+        out, control, sign = carry.out, carry.control, self.clock.direction
+        assert control is not None and self.program.control is not None
+        t0, t1, aside = out.now.value, round_.end.value, jnp.asarray(round_.aside)
+        old, released = Point(out.y, carry.prepared), control.waiting & ~aside
+        attempt = _Attempt(
+            *self.stepper.estimated(t0, t1, old, ~released, ~released & ~aside)
+        )
+        if control.held is not None:
+            attempt = select(released, control.held, attempt)
+        new, report, error = attempt
         sizes = arrays.frobenius(old.y.core), arrays.frobenius(new.y.core)
-        accepted, goal, control, verdict = self.program.control(
-            sign * out.now.value, sign * end, *sizes, error, carry.control
+        verdict = self.program.control(
+            sign * t0, sign * t1, *sizes, error, control.state
         )
-        accepted |= round_.aside
-        stalled = ~accepted & (goal <= sign * out.now.value)
-        result = select(accepted | stalled, report.result, RESULTS.successful)
+
+        hold, rejected = verdict.accepted & round_.inside, ~verdict.accepted & ~aside
+        done = verdict.accepted & (verdict.start >= sign * self.clock.t1)
+        complaint = select(aside | hold | done, RESULTS.successful, verdict.result)
+        # A rejected step's own failure matters only if the controller gives up on it.
+        retried = rejected & (complaint == RESULTS.successful)
         result = first_failure(
-            result, select(round_.aside, RESULTS.successful, verdict)
+            select(retried, RESULTS.successful, report.result), complaint
         )
-        result = first_failure(result, unless(~stalled, RESULTS.dt_min_reached))
-        control = select(round_.aside, (carry.goal, carry.control), (goal, control))
-        return new, report._replace(result=result), accepted, control
+
+        ahead = select(aside | hold, control[:2], (verdict.goal, verdict.state))
+        control = _Control(*ahead, False, None)
+        if carry.control is not None and (held := carry.control.held) is not None:
+            waiting = jnp.where(aside, carry.control.waiting, hold)
+            control = _Control(*ahead, waiting, select(aside, held, attempt))
+        resume = jnp.where(done, self.clock.t1, sign * verdict.start)
+        resume = round_.end._replace(value=jnp.where(aside, t1, resume))
+        counted = aside | (verdict.accepted & ~hold)
+        report = report._replace(result=result)
+        return _Step(new, report, counted, rejected, resume, control)
 
     def body(self, carry: _Carry) -> _Carry:
         out, program, round_ = carry.out, self.program, self.plan(carry)
-        (y, prepared), report, accepted, control = self.attempt(carry, round_)
+        step = (self.adaptive_step if self.adaptive else self.fixed_step)(carry, round_)
         # Under `vmap`, a member that is done goes on with the others but keeps nothing.
-        live, end = self.running(out), round_.end
-        counted = live & accepted
+        live, y, end = self.running(out), step.end.y, step.resume
+        counted = live & step.counted
         taken = counted & ~jnp.asarray(round_.aside)
-        result = select(live, report.result, out.result)
+        result = select(live, step.report.result, out.result)
 
         event, kept = out.event, taken
         if program.event is not None:
@@ -135,20 +191,44 @@ class _Loop:
             result = select(fired, RESULTS.event_occurred, result)
             kept = taken & ~fired if program.back_up else taken
 
-        stats = tally(out.stats, report, end.value, taken, live & ~counted)
+        stats = tally(out.stats, step.report, end.value, taken, live & step.rejected)
         saved, slots = self.save(
-            out, round_, y, counted, taken, stats["num_accepted_steps"]
+            out,
+            round_._replace(end=end),
+            y,
+            counted,
+            taken,
+            stats["num_accepted_steps"],
         )
-        moved = y, prepared
-        y, prepared = select(program.lockstep or kept, moved, (out.y, carry.prepared))
-        entry = Entry(out.now, end, kept, slots)
+        entry = Entry(out.now, round_.end, kept, slots)
+        old = Point(out.y, carry.prepared)
+        y, prepared = select(program.lockstep or kept, step.end, old)
         tape = out.tape and out.tape.recorded(entry, y, counted)
         now, reached = select(kept, end, out.now), select(taken, end, out.reached)
         span = self.clock.t1 - self.clock.t0
-        progress = jnp.where(span == 0, 1, (reached.value - self.clock.t0) / span)
-        meter = program.progress(out.meter, progress)
-        out = Outcome(y, now, reached, saved, result, stats, event, meter, tape)
-        return _Carry(out, prepared, *control)
+        progress = (reached.value - self.clock.t0) / jnp.where(span == 0, 1, span)
+        meter = program.progress(out.meter, jnp.where(span == 0, 1, progress))
+        new = Outcome(y, now, reached, saved, result, stats, event, meter, tape)
+        stats = self.with_rank_loss(out, new, step.end.y, round_.end.value, taken)
+        return _Carry(new._replace(stats=stats), prepared, step.control)
+
+    def with_rank_loss(
+        self, before: Outcome, after: Outcome, y: Factors, t: Array, taken: Array
+    ) -> dict[str, Array]:
+        """The stats. Now and then, the rate of loss counts for the time since the last."""
+        stats, steps = after.stats, after.stats["num_accepted_steps"]
+        interval = _ADAPTIVE_SAMPLING if self.adaptive else _SAMPLING
+        last = self.finished(after) | (after.result == RESULTS.event_occurred)
+        last |= steps + stats["num_rejected_steps"] >= self.clock.limit
+
+        def sampled(totals: tuple[Array, Array]) -> tuple[Array, Array]:
+            rate = self.program.rank_loss(before.now.value, t, before.y, y, steps)
+            return totals[0] + arrays.scale(jnp.abs(t - totals[1]), rate), t
+
+        # The first step of a padded start is still filling its spare directions.
+        due = taken & (((steps - 2) % interval == 0) | last)
+        totals = update_if(due, sampled, (stats["lost_norm"], stats["lost_until"]))
+        return stats | {"lost_norm": totals[0], "lost_until": totals[1]}
 
     def save(
         self,
@@ -196,7 +276,13 @@ def march(
     """Step from `t0` until `t1`, an event, a failure or the limit."""
     loop = _Loop(program, clock, start.y, snap, keep_all)
     out = initial(program, clock, start, record)
-    carry = _Carry(out, loop.stepper.at(start.y).prepared, start.goal, start.control)
+    point, control = loop.stepper.at(start.y), None
+    if start.goal is not None:
+        control = _Control(start.goal, start.control, False, None)
+        if any(ts is not None for ts in clock.ts):
+            held = _Attempt(point, start.report, jnp.zeros_like(start.report.dropped))
+            control = control._replace(held=held)
+    carry = _Carry(out, point.prepared, control)
     out = loops.while_loop(
         lambda c: any_member(loop.running(c.out)), loop.body, carry
     ).out

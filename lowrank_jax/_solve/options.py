@@ -38,6 +38,15 @@ def check_options(
         controllers,
         "diffrax's `ConstantStepSize()`, `StepTo` or `PIDController`",
     )
+    for kind in diffrax.ConstantStepSize, diffrax.StepTo:
+        if isinstance(controller, kind) and any(
+            getattr(type(controller), name) is not getattr(kind, name)
+            for name in ("init", "adapt_step_size")
+        ):
+            raise TypeError(
+                f"`stepsize_controller` is a {type(controller).__name__}, whose changes to "
+                f"`{kind.__name__}` cannot be honoured. Give its times to `StepTo`."
+            )
     require(
         "adjoint",
         adjoint,

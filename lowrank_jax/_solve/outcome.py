@@ -68,6 +68,8 @@ def initial(program: Program, clock: Clock, start: Start, record: bool) -> Outco
         "num_accepted_steps": zero,
         "num_rejected_steps": zero,
         "dropped_norm": start.report.dropped,
+        "lost_norm": jnp.zeros_like(start.report.dropped),
+        "lost_until": clock.t0,
         "max_rank_reached": start.report.capped,
         "max_rank_time": jnp.where(start.report.capped, clock.t0, jnp.inf),
         "max_rank_dropped": jnp.where(start.report.capped, start.report.dropped, 0),
@@ -82,7 +84,7 @@ def tally(stats: dict, report: Report, t: Array, taken: Array, rejected: Array) 
     """`stats` after a round that ends at `t`."""
     capped = taken & report.capped
     first = capped & ~stats["max_rank_reached"]
-    return {
+    return stats | {
         "num_accepted_steps": stats["num_accepted_steps"] + jnp.int32(taken),
         "num_rejected_steps": stats["num_rejected_steps"] + jnp.int32(rejected),
         "dropped_norm": stats["dropped_norm"] + jnp.where(taken, report.dropped, 0),

@@ -6,15 +6,20 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._integrators.step import Report
 from .._linalg import arrays, loops
-from .._linalg.control import select
+from .._linalg.control import any_member, select
 from .._linalg.staging import Closed, once
 from .._results import RESULTS
 from .._states.factors import Factors
+
+# Where an adaptive step is split. At a half, the stages of the whole and of the parts
+# would share one grid, and all miss a field that oscillates in step with it.
+_SPLIT = 5**-0.5
 
 
 class Output(NamedTuple):
@@ -32,6 +37,7 @@ class Program(eqx.Module):
     Attributes:
         step: `(bases, core, ranks, t0, t1, keep_all)` to the new factors and a report.
         probe: For `nudge.py`; `None` where no derivative can be asked for.
+        rank_loss: `(t0, t1, old, new, seed)` to the rate at which the rank loses norm.
         control: The adaptive controller's verdict on a step.
         event: `(t, y, previous values)` to the new values and which of them fired.
         progress: The progress meter's `step`.
@@ -45,6 +51,7 @@ class Program(eqx.Module):
     step: Closed
     probe: Closed | None
     outputs: tuple[Output, ...]
+    rank_loss: Closed
     control: Closed | None
     event: Closed | None
     progress: Closed
@@ -71,27 +78,51 @@ class Point(NamedTuple):
 
 
 class Stepper(NamedTuple):
-    """Under a controller, a step is two half steps, checked against one whole step."""
+    """Under a controller, a step is taken in two parts, and checked against the whole."""
 
     prepare: Callable
     finish: Callable
     keep_all: Array
-    by_halves: bool
+    in_parts: bool
 
     def at(self, y: Factors) -> Point:
         return Point(y, self.prepare(y.bases))
 
     def advance(self, t0: Array, t1: Array, point: Point) -> tuple[Point, Report]:
-        if self.by_halves:
-            return self._halves(t0, t1, point, False)[:2]
-        return self._whole(t0, t1, point)
+        if not self.in_parts:
+            return self._whole(t0, t1, point)
+
+        def part(carry: tuple, times: Array) -> tuple[tuple, None]:
+            new, report = once(self._whole, times[0], times[1], carry[0])
+            return (new, carry[1].then(report)), None
+
+        start = point, Report.clean(point.y.core.dtype)
+        return loops.scan(part, start, _pieces(t0, t1)[1:])[0]
 
     def estimated(
-        self, t0: Array, t1: Array, point: Point
+        self, t0: Array, t1: Array, point: Point, wanted: Array, with_error: Array
     ) -> tuple[Point, Report, Array]:
-        """`advance`, and the error of Y."""
-        end, report, whole = self._halves(t0, t1, point, True)
-        error = end.y.distance(whole.y)
+        """`advance`, and the error of Y. What no member of a batch wants is skipped.
+
+        One loop runs the whole and the parts, so that the step is compiled once.
+        """
+        pieces = _pieces(t0, t1)
+
+        def one(index: Array, carry: tuple) -> tuple:
+            old, report, whole = carry
+            new, later = once(self._whole, pieces[index, 0], pieces[index, 1], old)
+            return select(
+                index == 0, (old, report, new.y), (new, report.then(later), whole)
+            )
+
+        first = jnp.where(
+            any_member(with_error), 0, jnp.where(any_member(wanted), 1, 3)
+        )
+        start = point, Report.clean(point.y.core.dtype), point.y
+        end, report, whole = loops.fori_loop(
+            first.astype(np.int32), np.int32(3), one, start
+        )
+        error = jnp.maximum(end.y.distance(whole), report.doubt)
         usable = (report.result == RESULTS.successful) & jnp.isfinite(error)
         return end, report, jnp.where(usable, error, jnp.inf)
 
@@ -100,23 +131,11 @@ class Stepper(NamedTuple):
         y, report = self.finish(prepared, bases, core, ranks, t0, t1, self.keep_all)
         return self.at(y), report
 
-    def _halves(
-        self, t0: Array, t1: Array, point: Point, with_whole: bool
-    ) -> tuple[Point, Report, Point]:
-        """One loop runs them all, so that the step is compiled once."""
-        middle = (t0 + t1) / 2
 
-        def one(carry: tuple, piece: tuple) -> tuple[tuple, None]:
-            (old, report, whole), (start, end, aside) = carry, piece
-            new, later = once(self._whole, start, end, old)
-            ahead = new, report.then(later), whole
-            return select(with_whole and aside, (old, report, new), ahead), None
-
-        pieces = [(t0, t1, True)] * with_whole
-        pieces += [(t0, middle, False), (middle, t1, False)]
-        columns = tuple(jnp.stack(column) for column in zip(*pieces))
-        start = point, Report.clean(point.y.core.dtype), point
-        return loops.scan(one, start, columns)[0]
+def _pieces(t0: Array, t1: Array) -> Float[Array, "3 2"]:
+    """The start and end of the whole step and of its two parts."""
+    split = t0 + _SPLIT * (t1 - t0)
+    return jnp.array([[t0, t1], [t0, split], [split, t1]])
 
 
 def is_factors(x: Any) -> bool:

@@ -3,18 +3,20 @@
 The loop leaves a tape of its steps and about √steps of its states. The derivative rule
 replays each segment from its stored state. The rule is linear and made of scans, so JAX
 transposes it for reverse mode, which then holds one segment's intermediates at a time.
+With few `checkpoints` a segment is long, so it is split again in the same way.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._linalg import arrays, loops
-from .._linalg.control import only_if, select
+from .._linalg.control import only_if, select, update_if
 from .._linalg.staging import once
 from .._results import is_usable
 from .._states.factors import Factors
@@ -24,7 +26,7 @@ from .nudge import Nudge, Perturbed
 from .outcome import Outcome, Start
 from .program import Point, Program, observed, regauged
 from .steering import steered_march
-from .tape import Entry
+from .tape import Entry, splits
 
 _checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 
@@ -85,6 +87,29 @@ def _floats(tree: PyTree) -> PyTree:
     return eqx.filter(tree, eqx.is_inexact_array)
 
 
+class _Part(NamedTuple):
+    """The rounds from number `first` on, which start from the stored state `index`."""
+
+    index: Array
+    first: Array
+    entries: Entry
+    d_entries: Entry
+
+    def split(self, count: int) -> "_Part":
+        length, indices = (
+            len(self.entries.kept) // count,
+            jnp.arange(count, dtype=np.int32),
+        )
+        fold = lambda x: x.reshape(count, length, *x.shape[1:])
+        return _Part(
+            indices, self.first + length * indices, *jax.tree.map(fold, self[2:])
+        )
+
+
+def _row(states: Factors, index: Array) -> Factors:
+    return jax.tree.map(lambda x: x[index], states)
+
+
 def _replay(
     program: Program,
     d_program: PyTree,
@@ -115,37 +140,63 @@ def _replay(
     ]
     stored = {sub: out.saved[sub].values for sub in active}
 
-    def tangent(d_y: PyTree, index: Array, entries: Entry, d_entries: Entry) -> tuple:
-        def run(program: Program, y: Factors, entries: Entry) -> tuple:
-            y, values = _segment(program, y, entries, stored, nudge.keep_all)
-            # Recomputed bases may differ from the stored ones in their spare directions.
-            return _floats((regauged(y, tape.state(index + 1)), values))
+    always_kept = program.lockstep and length == 1 and program.bound != 0
 
-        primals = program, tape.state(index), entries
-        primal, moved = eqx.filter_jvp(run, primals, (d_program, d_y, d_entries))
-        return _with_zeros(moved, primal)
+    def run(program: Program, y: Factors, entries: Entry, stored: dict) -> tuple:
+        return _segment(program, y, entries, stored, nudge.keep_all, always_kept)
 
     @_checkpoint
-    def tangent_if_used(d_y: PyTree, index: Array, *entries: Entry) -> tuple:
-        compute = lambda: tangent(d_y, index, *entries)
+    def tangent(d_y: PyTree, part: _Part, states: Factors) -> tuple:
+        def replayed(program: Program, y: Factors, entries: Entry) -> tuple:
+            y, values = run(program, y, entries, stored)
+            # Recomputed bases may differ from the stored ones in their spare directions.
+            return _floats((regauged(y, _row(states, part.index + 1)), values))
+
+        def compute() -> tuple:
+            primals = program, _row(states, part.index), part.entries
+            primal, moved = eqx.filter_jvp(
+                replayed, primals, (d_program, d_y, part.d_entries)
+            )
+            return _with_zeros(moved, primal)
+
         if program.lockstep:
             return compute()
-        used = index * length < tape.length
-        moved, d_values = only_if(used, compute)
-        return select(used, moved, d_y), d_values
+        moved, d_values = only_if(part.first < tape.length, compute)
+        return select(part.first < tape.length, moved, d_y), d_values
 
-    def segment(carry: tuple, inputs: tuple) -> tuple[tuple, PyTree]:
-        d_y, d_values = tangent_if_used(carry[0], *inputs)
-        d_saved = {
-            sub: _add_at(carry[1][sub], inputs[1].slots[sub], d_values[sub])
-            for sub in active
-        }
-        return (d_y, d_saved), d_y
+    def through(carry: tuple, part: _Part, states: Factors, levels: list[int]) -> tuple:
+        """The tangents of Y and of the saved values after one part of the tape."""
+        if not levels:
+            d_y, d_values = tangent(carry[0], part, states)
+            slots = part.entries.slots
+            return d_y, {k: _add_at(carry[1][k], slots[k], d_values[k]) for k in active}
+
+        @_checkpoint
+        def in_parts(carry: tuple, part: _Part, states: Factors) -> tuple:
+            parts = part.split(levels[0])
+
+            def ahead(y: Factors, part: _Part) -> tuple[Factors, Factors]:
+                step = lambda y: run(program, y, part.entries, {})[0]
+                return update_if(part.first < tape.length, step, y), y
+
+            starts = loops.scan(ahead, _row(states, part.index), parts)[1]
+            append = lambda xs, x: jnp.concatenate([xs, x[None]])
+            inner = jax.tree.map(append, starts, _row(states, part.index + 1))
+            one = lambda carry, part: (through(carry, part, inner, levels[1:]), None)
+            return loops.scan(one, carry, parts)[0]
+
+        return in_parts(carry, part, states)
+
+    def segment(carry: tuple, part: _Part) -> tuple[tuple, PyTree]:
+        levels = [] if program.checkpoints is None else splits(length)
+        carry = through(carry, part, tape.states, levels)
+        return carry, carry[0]
 
     d_first = _with_zeros(d_y, _floats(out.y))
     zeros = jax.tree.map(jnp.zeros_like, _floats(stored))
-    inputs = jnp.arange(segments), tape.entries, d_entries
-    (d_y, d_saved), d_states = loops.scan(segment, (d_first, zeros), inputs)
+    indices = jnp.arange(segments, dtype=np.int32)
+    parts = _Part(indices, length * indices, tape.entries, d_entries)
+    (d_y, d_saved), d_states = loops.scan(segment, (d_first, zeros), parts)
 
     d_out = _no_tangent(out)
     saved = [
@@ -176,11 +227,15 @@ def _add_at(buffers: PyTree, slots: Array, values: PyTree) -> PyTree:
 
 
 def _segment(
-    program: Program, y: Factors, entries: Entry, stored: dict, keep_all: Array
+    program: Program,
+    y: Factors,
+    entries: Entry,
+    stored: dict,
+    keep_all: Array,
+    always_kept: bool,
 ) -> tuple[Factors, dict]:
     """Run the rounds of one segment again, with the values that they saved."""
     stepper = program.stepper(y, keep_all)
-    always_kept = program.lockstep and len(entries.kept) == 1 and program.bound != 0
 
     def round_(point: Point, entry: Entry) -> tuple[Point, dict]:
         new = once(stepper.advance, entry.start.value, entry.end.value, point)[0]

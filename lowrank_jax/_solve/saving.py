@@ -24,6 +24,10 @@ def is_sub(x: Any) -> bool:
     return isinstance(x, diffrax.SubSaveAt)
 
 
+def saves_state(sub: diffrax.SubSaveAt) -> bool:
+    return sub.fn is _STATE_ITSELF
+
+
 def subs_of(saveat: Any) -> list[diffrax.SubSaveAt]:
     if not isinstance(saveat, diffrax.SaveAt):
         raise TypeError(
@@ -55,7 +59,7 @@ class Saver:
     ):
         self.sub, self.kinds = sub, [kind]
         self.observe: Callable | None = None
-        if sub.fn is not _STATE_ITSELF:
+        if not saves_state(sub):
 
             def observe(t: Array, y: Factors) -> PyTree:
                 value = sub.fn(t, kind._from_factors(y.completed()), args)

@@ -1,14 +1,14 @@
 """The entry point: check the options, trace the pieces, run the loop, pack the result."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._algebra.lowrank import LowRank
 from .._algebra.state import State
@@ -17,18 +17,19 @@ from .._fields.tangent import check_state
 from .._integrators.adaptive import AbstractTruncating
 from .._integrators.base import AbstractIntegrator
 from .._linalg import arrays, loops
+from .._linalg.current import Current, current
 from .._linalg.staging import Closed, is_transformed
 from .._results import RESULTS, first_failure, raise_on_failure
 from .._states.factors import Factors
 from . import nudge
 from .clock import MOST_STEPS, Clock, make_clock
 from .controller import traced_controller
-from .events import Events, check_event
+from .events import Events, check_event, first_listed
 from .options import check_options
 from .outcome import Outcome, Start
 from .program import Program
 from .replay import integrate
-from .saving import Saver, is_sub, subs_of
+from .saving import Saver, is_sub, saves_state, subs_of
 from .solution import Solution, raising
 
 _DEFAULT_MAX_STEPS = 4096
@@ -54,7 +55,8 @@ def solve(
     """Solve Y′ = field(t, Y, args) in low-rank form, from `t0` to `t1`.
 
     The solve is compiled, and composes with `jit`, `vmap`, `pmap`, `grad` and `jvp`. The
-    state keeps the precision of `y0`, and turns complex if the field is.
+    state keeps the precision of `y0`, and turns complex if the field is. Each call runs the
+    field as it is then, and compiles again only if it computes something else.
 
     Args:
         field: A function in the factored algebra, `Dense`, `Increments` or `Semilinear`.
@@ -68,8 +70,8 @@ def solve(
         saveat: `diffrax.SaveAt` with `t0`, `t1`, `ts`, `steps`, `fn` or `subs`. `fn` gets
             the factored state. A time between steps is reached by a step of its own.
         stepsize_controller: `ConstantStepSize`, `StepTo`, or an adaptive controller such
-            as `PIDController`. That compares two half steps with one whole step, and holds
-            the Frobenius norm of the difference to `atol + rtol * ‖Y‖`.
+            as `PIDController`. That compares a step in two parts with the whole step, and
+            holds the Frobenius norm of the difference to `atol + rtol * ‖Y‖`.
         adjoint: `RecursiveCheckpointAdjoint`, `ForwardMode` or `DirectAdjoint`. All three
             give the same derivatives, in either mode. `checkpoints` is honoured.
         event: A `diffrax.Event`, whose conditions get the factored state.
@@ -98,17 +100,20 @@ def solve(
     if not transformed and not any(sub.steps for sub in subs):
         bound = None
 
+    bound = None if bound is None else int(bound)
+    problem = _Problem(Equation(field, as_traced(args)), saveat, event)
+    widths = integrator._widths(y0._factors())
     solution = _solve(
-        Equation(field, as_traced(args)),
+        current(
+            _Problem.exercise, problem, clock, y0, widths, stepsize_controller, bound
+        ),
         integrator,
         clock._replace(limit=limit),
         verdict,
         y0,
-        saveat=saveat,
         controller=stepsize_controller,
-        event=event,
         meter=progress_meter,
-        bound=None if bound is None else int(bound),
+        bound=bound,
         checkpoints=getattr(adjoint, "checkpoints", None),
         lockstep=steps is not None and event is None and all(x is None for x in times),
         transformed=transformed,
@@ -119,18 +124,62 @@ def solve(
     return solution
 
 
+class _Problem(NamedTuple):
+    """The arguments of a solve that hold functions of the user's."""
+
+    equation: Equation
+    saveat: diffrax.SaveAt
+    event: diffrax.Event | None
+
+    def events(
+        self,
+        clock: Clock,
+        kind: type[State],
+        controller: diffrax.AbstractStepSizeController,
+        bound: int | None,
+    ) -> Events | None:
+        if self.event is None:
+            return None
+        as_state = lambda y: kind._from_factors(y.completed())
+        options = {"t0": clock.t0, "t1": clock.t1, "dt0": clock.dt0, "max_steps": bound}
+        options |= {"saveat": self.saveat, "stepsize_controller": controller}
+        return Events(self.event, self.equation, as_state, **options)
+
+    def exercise(
+        self,
+        clock: Clock,
+        y0: State,
+        widths: tuple[int, ...],
+        controller: diffrax.AbstractStepSizeController,
+        bound: int | None,
+    ) -> PyTree:
+        """What each function gives on a state of the solve's shape, and all the options."""
+        with arrays.numerics():
+            y = y0._factors().resized(widths)._replace(ranks=None)
+            values = self.equation.exercise(clock.t0, y)
+            y = y.astype(arrays.dtype_like(arrays.total(values.values()), y.core.dtype))
+
+            def saved(sub: diffrax.SubSaveAt) -> tuple:
+                value = sub.fn(clock.t0, y0._from_factors(y), self.equation.args)
+                return value, saves_state(sub), sub.t0, sub.t1, sub.steps, sub.ts
+
+            out = [values, jax.tree.map(saved, self.saveat.subs, is_leaf=is_sub)]
+            if events := self.events(clock, type(y0), controller, bound):
+                event = events.event
+                out += [events.values(clock.t0, y), event.direction, event.root_finder]
+            return out
+
+
 @eqx.filter_jit
 def _solve(
-    equation: Equation,
+    given: Current,
     integrator: AbstractIntegrator,
     clock: Clock,
     verdict: RESULTS,
     y0: State,
     *,
-    saveat: diffrax.SaveAt,
-    controller: Any,
-    event: diffrax.Event | None,
-    meter: Any,
+    controller: diffrax.AbstractStepSizeController,
+    meter: diffrax.AbstractProgressMeter,
     bound: int | None,
     checkpoints: int | None,
     lockstep: bool,
@@ -139,58 +188,33 @@ def _solve(
 ) -> Solution:
     with arrays.numerics():
         clock, y0 = loops.varying((clock, y0))
-        inputs, fixed = eqx.partition(equation, eqx.is_array)
-        equation = eqx.combine(loops.varying(inputs), fixed)
-        t0, kind, registry = clock.t0, type(y0), {}
-        y, report = integrator._start(equation, t0, t0, y0._factors())
+        problem: _Problem = given.value()
+        inputs, fixed = eqx.partition(problem.equation, eqx.is_array)
+        problem = problem._replace(equation=eqx.combine(loops.varying(inputs), fixed))
+        equation, saveat, event = problem
+        t0, kind = clock.t0, type(y0)
+        y, report = integrator._start(equation, t0, clock.first_end(), y0._factors())
         report = report._replace(result=first_failure(verdict, report.result))
         start = Start(y, report, None, None, None, meter.init())
 
-        def step(
-            bases: tuple, core: Array, ranks: Any, t0: Array, t1: Array, keep_all: Array
-        ) -> tuple:
-            return integrator._step(
-                equation, t0, t1, Factors(core, bases, ranks), keep_all
-            )
-
-        stepper = Closed(
-            step,
-            y.bases,
-            y.core,
-            y.ranks,
-            t0,
-            t0,
-            jnp.zeros((), bool),
-            registry=registry,
-        )
-        probe = control = events = watch = None
-        if transformed and stepper.parameters:
-            sample = functools.partial(nudge.probe, equation)
-            seed, level = jnp.zeros((), np.int32), jnp.zeros_like(report.dropped)
-            probe = Closed(sample, t0, y, seed, level, registry=registry)
+        control = watch = None
         if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
             control, start = traced_controller(
-                controller, integrator._order + 1, clock, start
+                controller, integrator, equation, clock, start
             )
-        if event is not None:
-            as_state = lambda y: kind._from_factors(y.completed())
-            options = {"t0": t0, "t1": clock.t1, "dt0": clock.dt0, "max_steps": bound}
-            events = Events(
-                event,
-                equation,
-                as_state,
-                saveat=saveat,
-                stepsize_controller=controller,
-                **options,
-            )
+        step, probe, rank_loss = _traced_method(
+            integrator, equation, t0, y, control is not None, transformed
+        )
+        if events := problem.events(clock, kind, controller, bound):
             watch, start = events.watcher(t0, start)
         savers = [
             Saver(sub, equation.args, kind, t0, y, bound) for sub in subs_of(saveat)
         ]
         program = Program(
-            stepper,
+            step,
             probe,
             tuple(saver.output() for saver in savers),
+            rank_loss,
             control,
             watch,
             Closed(meter.step, start.meter, t0),
@@ -206,15 +230,52 @@ def _solve(
         if events is not None and program.back_up:
             steps = program.stepper(y, False)
             located = out.result == RESULTS.event_occurred
-            out = events.locate(
-                out, lambda t0, t1, y: steps.advance(t0, t1, steps.at(y))[0].y
-            )
+            advance = lambda t0, t1, y: steps.advance(t0, t1, steps.at(y))[0].y
+            out = events.locate(out, clock.direction, advance)
         rows = [
             s.finish(saved, clock, y, out, located)
             for s, saved in zip(savers, out.saved)
         ]
         solution = _packed(rows, saveat, clock, out, is_matrix=kind is LowRank)
         return raising(solution) if throw else solution
+
+
+def _traced_method(
+    integrator: AbstractIntegrator,
+    equation: Equation,
+    t: Array,
+    y: Factors,
+    adaptive: bool,
+    transformed: bool,
+) -> tuple[Closed, Closed | None, Closed]:
+    """A `Program`'s `step`, `probe` and `rank_loss`."""
+
+    def step(
+        bases: tuple,
+        core: Array,
+        ranks: Array | None,
+        t0: Array,
+        t1: Array,
+        keep_all: Array,
+    ) -> tuple:
+        y = Factors(core, bases, ranks)
+        return integrator._step(equation, t0, t1, y, keep_all, checked=adaptive)
+
+    def rank_loss(
+        t0: Array, t1: Array, old: Factors, new: Factors, seed: Array
+    ) -> Array:
+        step = integrator._new_step(equation, t0, t1, old)
+        lost = integrator._rank_loss(step, old, new, seed)
+        return arrays.scale(1 / jnp.where(t1 == t0, 1, jnp.abs(t1 - t0)), lost)
+
+    registry, probe, seed = {}, None, jnp.zeros((), np.int32)
+    example = y.bases, y.core, y.ranks, t, t, jnp.zeros((), bool)
+    stepper = Closed(step, *example, registry=registry)
+    if transformed and stepper.parameters:
+        sample = functools.partial(nudge.probe, equation)
+        level = jnp.zeros((), arrays.real_dtype(y.core.dtype))
+        probe = Closed(sample, t, y, seed, level, registry=registry)
+    return stepper, probe, Closed(rank_loss, t, t, y, y, seed)
 
 
 def _packed(
@@ -229,6 +290,8 @@ def _packed(
     ranks = [x[:, 0] if is_matrix else x for x in ranks]
     stats = dict(out.stats, final_time=out.reached.value)
     stats["num_steps"] = stats["num_accepted_steps"] + stats["num_rejected_steps"]
+    del stats["lost_until"]
+    stats["lost_norm"] = jnp.maximum(stats["lost_norm"], stats["dropped_norm"])
     ts, ys, ranks = (jax.tree.unflatten(tree, x) for x in (ts, ys, ranks))
-    mask = out.event and out.event[1]
+    mask = out.event and first_listed(out.event[1])
     return Solution(clock.t0, clock.t1, ts, ys, ranks, stats, out.result, mask)

@@ -15,6 +15,13 @@ from .program import Program
 
 # A differentiated step stores about this many states' worth of intermediates.
 _STATES_PER_STEP = 16
+_MOST_PARTS = 32
+
+
+def splits(length: int) -> list[int]:
+    """Into how many parts to split a segment, level by level, to reach single rounds."""
+    levels = math.ceil(math.log(length, _MOST_PARTS) - 1e-9)
+    return [math.ceil(length ** (1 / levels) - 1e-9)] * levels if levels else []
 
 
 class Entry(NamedTuple):
@@ -43,7 +50,7 @@ class Tape(NamedTuple):
         rounds = max(1, program.bound + sum(len(x) for x in clock.ts if x is not None))
         length = max(1, round(math.sqrt(rounds / _STATES_PER_STEP)))
         if program.checkpoints is not None:
-            length = -(-rounds // program.checkpoints)
+            length = math.prod(splits(-(-rounds // program.checkpoints)))
         segments = -(-rounds // length)
         slots = tuple(jnp.full(2, output.size, np.int32) for output in program.outputs)
         idle = Entry(now, now, jnp.zeros((), bool), slots)

@@ -1,0 +1,82 @@
+"""Sketches of the part of a value that is normal to the tangent space at Y.
+
+K- and L-steps see F only through the bases of Y. A term that maps Y to something
+orthogonal to both, such as a quantum jump, shows in the normal part alone.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, Int
+
+from .._algebra.expression import Expression
+from .._linalg import arrays
+from .._linalg.arrays import coordinates, matmul
+from .._states.factors import Factors
+from .subproblems import against
+
+# Other users of `arrays.generic` take small seeds, and their vectors may be in a basis.
+_FIRST_SEED = 1000
+
+
+def _tests(y: Factors, count: int, seed: Int[Array, ""] | int) -> list[Array]:
+    """Generic rows for each mode, which keep a squared norm on average."""
+    return [
+        (n / count) ** 0.5
+        * arrays.generic((count, n), y.core.dtype, _FIRST_SEED + 16 * seed + mode)
+        for mode, n in enumerate(y.shape)
+    ]
+
+
+def _outside(rows: Array, basis: Array) -> Array:
+    return rows - matmul(coordinates(rows, basis), basis)
+
+
+def normal_size(
+    value: Expression, y: Factors, seed: Int[Array, ""]
+) -> Float[Array, ""]:
+    """An estimate of the norm of the normal part, from a few generic vectors."""
+    # A tensor's sketch has (r + count)ᵈ entries.
+    count = {2: 4, 3: 2}.get(len(y.shape), 1)
+    tests = list(map(_outside, _tests(y, count, seed), y.bases))
+    if len(y.shape) == 2:
+        return arrays.frobenius(value._contract(tests))
+    sketch = value._contract([jnp.concatenate(x) for x in zip(y.bases, tests)])
+    inside = tuple(map(slice, y.core.shape))
+    sketch = sketch.at[inside].set(0)
+    for mode, width in enumerate(y.core.shape):
+        where = (*inside[:mode], slice(width, None), *inside[mode + 1 :])
+        block, q = sketch[where], arrays.unfold(y.isolate(mode)[0], mode)
+        rest = _outside(arrays.unfold(block, mode), q)
+        sketch = sketch.at[where].set(arrays.fold(rest, mode, block.shape))
+    return arrays.frobenius(sketch)
+
+
+def normal_samples(
+    value: Expression,
+    y: Factors,
+    mode: int,
+    count: int,
+    partner: Inexact[Array, "count m"] | None = None,
+) -> tuple[Inexact[Array, "count n"], Float[Array, ""]]:
+    """Vectors in the range of the normal part in one mode, and the size of all of `value`.
+
+    For a matrix, `partner` may give the other mode's vectors to sample with.
+    """
+    opened = lambda rows: [None if i == mode else x for i, x in enumerate(rows)]
+    tests = _tests(y, count, 0) if partner is None else [partner] * 2
+    q = y.isolate(mode)[0]
+    k = against(q, value._contract(opened(y.bases)), mode)
+
+    def sample(vectors: Sequence[Array | None]) -> tuple[Array, Array]:
+        rows = [x if x is None else x[None] for x in vectors]
+        overlaps = [
+            x if x is None else coordinates(b, x) for b, x in zip(y.bases, rows)
+        ]
+        return value._contract(rows).ravel(), arrays.mode_products(q, overlaps).ravel()
+
+    whole, weights = jax.vmap(sample)(opened(tests))
+    unit = count ** (len(y.shape) / 2 - 1)
+    rows = _outside(whole - matmul(weights, k), y.bases[mode])
+    return unit * rows.astype(y.core.dtype), unit * arrays.frobenius(whole)

@@ -1,0 +1,129 @@
+"""Give a state the directions that the field asks for, with weight zero.
+
+Y does not change, and the step that follows is the published one. But its K- and L-steps
+now see the part of F that was normal to the tangent space.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._fields.normal import normal_samples
+from .._linalg import arrays
+from .._linalg.basis import keep_rows, leading_mask, span
+from .._linalg.control import update_if
+from .._linalg.subspace import needed, svd
+from .._states.compress import feasible, mode_svds, restrict
+from .._states.factors import Factors
+from .step import Step
+
+# The most directions that one adaptive step takes from the normal part.
+_MOST_NEW = 8
+
+
+def fill_padding(step: Step, y: Factors) -> Factors:
+    """Y at its fixed rank, with the field's directions in place of its last spare ones."""
+    if y.core.shape == y.shape:
+        return y
+    svds, nothing = mode_svds(y.core), jnp.zeros_like(step.report.dropped)
+    ranks = jnp.stack([needed(s.values, nothing, least=0) for s in svds])
+
+    def filled(y: Factors) -> Factors:
+        # The directions in use come first, then the spare ones in the user's order.
+        turns = [
+            span(
+                jnp.where(_first(rank, s.u), s.u.T, jnp.eye(len(s.u), dtype=s.u.dtype))
+            )
+            for s, rank in zip(svds, ranks)
+        ]
+        turned = restrict(y, turns, ranks)
+        used = lax.stop_gradient(_without_spare(turned))
+        value, bases, partner = step.change(used), [], None
+        for mode, (basis, rank) in enumerate(zip(turned.bases, ranks)):
+            rows, size = lax.stop_gradient(
+                normal_samples(value, used, mode, len(basis), partner)
+            )
+            if partner is None:
+                count = jnp.minimum(_count(rows, size, nothing), len(basis) - rank)
+            # Exact coordinate vectors would stay blind to what the field asks for later.
+            blur = arrays.eps(basis.dtype) ** 0.5 * arrays.generic(
+                basis.shape, basis.dtype
+            )
+            basis += jnp.where(_first(rank, basis), 0, blur)
+            bases.append(span(_inserted(basis, rank, rows, count)))  # pyright: ignore[reportPossiblyUnboundVariable]
+            if len(y.bases) == 2:
+                partner = lax.stop_gradient(_rows_from(bases[0], rank, len(basis)))
+        return _moved(y, bases, ranks)._replace(ranks=None)
+
+    return update_if(jnp.any(ranks < np.array(y.core.shape, np.int32)), filled, y)
+
+
+def raise_ranks(
+    step: Step, y: Factors, tolerance: Float[Array, ""]
+) -> tuple[Factors, tuple[Array, ...]]:
+    """Y with further active directions, and those as rows weighted by the step's change."""
+    value, old, widths = step.change(y), y.active_ranks(), np.int32(y.core.shape)
+    samples = [
+        normal_samples(value, y, mode, _MOST_NEW)
+        for mode in ([0] if len(y.bases) == 2 else y.modes)
+    ]
+    wanted = jnp.stack([_count(rows, size, tolerance) for rows, size in samples])
+    ranks = feasible(jnp.minimum(old + wanted, widths))
+    bases, added = [], []
+    for mode, (basis, count) in enumerate(zip(y.bases, ranks - old)):
+        if mode < len(samples):
+            rows = samples[mode][0]
+        else:  # a matrix's two new subspaces must be a pair
+            partner = keep_rows(_rows_from(bases[0], old[0], _MOST_NEW), count)
+            rows = normal_samples(value, y, mode, _MOST_NEW, partner)[0]
+        bases.append(span(_inserted(basis, old[mode], rows, count), count=ranks[mode]))
+        added.append(keep_rows(rows, count))
+    return _moved(y, bases, old)._replace(ranks=ranks), tuple(added)
+
+
+def none_added(y: Factors) -> tuple[Array, ...]:
+    """The rows that `raise_ranks` gives when it adds nothing."""
+    return tuple(jnp.zeros((_MOST_NEW, n), y.core.dtype) for n in y.shape)
+
+
+def _first(count: Int[Array, ""], rows: Array) -> Array:
+    return leading_mask(count, len(rows))[:, None]
+
+
+def _without_spare(y: Factors) -> Factors:
+    core = jnp.where(y.active_entries(), y.core, 0)
+    return Factors(core, tuple(map(keep_rows, y.bases, y.active_ranks())), y.ranks)
+
+
+def _count(rows: Array, size: Array, tolerance: Array) -> Int[Array, ""]:
+    """How many directions of `rows` exceed the tolerance, and the rounding of `size`."""
+    eps, unit = arrays.eps(rows.dtype), arrays.divisor(rows)
+    rows = arrays.scale(1 / unit, lax.stop_gradient(rows))
+    squares = svd(arrays.coordinates(rows, rows)).values
+    values = unit * jnp.sqrt(jnp.where(squares > 32 * eps, squares, 0))
+    return needed(values, jnp.maximum(tolerance, 256 * eps * size), least=0)
+
+
+def _rows_from(rows: Array, first: Int[Array, ""], count: int) -> Array:
+    """`count` rows from number `first` on, and zeros where there are none."""
+    index = first + jnp.arange(count, dtype=np.int32)
+    return rows.at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+
+def _inserted(basis: Array, at: Array, rows: Array, count: Array) -> Array:
+    """`basis` with `count` of `rows` before its row `at`. Its last rows drop out."""
+    rows = _rows_from(arrays.scale(1 / arrays.divisor(rows), rows), -at, len(basis))
+    later = jnp.where(
+        _first(at + count, basis), rows, _rows_from(basis, -count, len(basis))
+    )
+    return jnp.where(_first(at, basis), basis, later)
+
+
+def _moved(y: Factors, bases: Sequence[Array], ranks: Array) -> Factors:
+    """Y in `bases`, whose first `ranks` rows hold it. Only a derivative reaches the rest."""
+    y = y.moved_to(bases, ranks)
+    rounding = jnp.where(y.active_entries(), 0, y.core)
+    return y._replace(core=y.core - lax.stop_gradient(rounding))

@@ -1,0 +1,153 @@
+"""A record of all the Python state that a function can read, where that can be known."""
+
+import dataclasses
+import dis
+import functools
+import hashlib
+import types
+from collections.abc import Hashable, Iterator
+
+import jax
+import numpy as np
+import scipy.sparse
+
+# Their functions are taken to depend on their arguments alone.
+LIBRARIES = {
+    *(
+        "builtins",
+        "cmath",
+        "diffrax",
+        "equinox",
+        "functools",
+        "jax",
+        "jaxlib",
+        "lineax",
+    ),
+    *("lowrank_jax", "math", "numpy", "operator", "optimistix", "scipy"),
+}
+# Names by which even those reach other state.
+_REACHING = {"eval", "exec", "fromfile", "globals", "load", "loadtxt", "open", "random"}
+_PLAIN = (
+    type(None),
+    type(...),
+    int,
+    float,
+    complex,
+    str,
+    bytes,
+    range,
+    np.generic,
+    np.dtype,
+)
+
+
+class Same:
+    """Equal only for the same object, which it keeps alive so that its id stays its own."""
+
+    def __init__(self, value: object):
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and other.value is self.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+def digest(x: np.ndarray) -> Hashable:
+    entries = np.ravel(x.T if x.flags.f_contiguous else x).view(np.uint8)
+    hashed = hashlib.sha1(entries, usedforsecurity=False).digest()
+    return x.shape, x.dtype, x.flags.f_contiguous, hashed
+
+
+def in_library(name: str | None) -> bool:
+    return (name or "").partition(".")[0] in LIBRARIES
+
+
+class Snapshot:
+    """Two `complete` snapshots with equal `entries` saw the same objects, unchanged.
+
+    `functions` holds those met on the way.
+    """
+
+    def __init__(self, root: object):
+        self.entries: list[Hashable] = []
+        self.functions: list[Same] = []
+        self.complete = True
+        seen, waiting = {}, [root]
+        while waiting:
+            x = waiting.pop()
+            if isinstance(x, _PLAIN):
+                self.entries.append((type(x), repr(x)))
+            elif id(x) in seen:
+                self.entries.append(seen[id(x)][0])
+            else:
+                seen[id(x)] = len(seen), x
+                parts = list(self._parts(x))
+                self.entries.append((type(x), len(parts)))
+                waiting += parts
+
+    def _parts(self, x: object) -> Iterator[object]:
+        """What `x` refers to. What it holds itself goes into the entries."""
+        kind = type(x)
+        if isinstance(x, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+            self.entries.append(id(x))
+        elif kind is np.ndarray and not x.dtype.hasobject:  # pyright: ignore[reportAttributeAccessIssue]
+            self.entries.append(digest(x))  # pyright: ignore[reportArgumentType]
+        elif isinstance(x, tuple | list) and in_library(kind.__module__):
+            yield from x
+        elif kind is dict:
+            yield from (part for item in x.items() for part in item)  # pyright: ignore[reportAttributeAccessIssue]
+        elif isinstance(x, jax.tree_util.PyTreeDef):
+            yield from (x.node_data(), *x.children())
+        elif isinstance(x, functools.partial):
+            yield from (x.func, x.args, x.keywords)
+        elif isinstance(x, types.FunctionType):
+            self.entries += [Same(x), Same(x.__code__)]
+            self.functions.append(Same(x))
+            yield from self._read_by(x)
+        elif scipy.sparse.issparse(x) or (
+            dataclasses.is_dataclass(kind) and in_library(kind.__module__)
+        ):
+            yield getattr(x, "__dict__", None)
+        else:
+            self.entries.append(Same(x))
+            self.complete &= _is_fixed(x)
+
+    def _read_by(self, fn: types.FunctionType) -> Iterator[object]:
+        yield from (fn.__defaults__, fn.__kwdefaults__, fn.__dict__)
+        for cell in fn.__closure__ or ():
+            try:
+                yield cell.cell_contents
+            except ValueError:  # not assigned yet
+                yield ...
+        if not in_library(fn.__globals__.get("__name__")):
+            names, reaches = _globals_of(fn.__code__)
+            self.complete &= not reaches
+            yield from (fn.__globals__.get(name, ...) for name in names)
+
+
+def _is_fixed(x: object) -> bool:
+    """Whether `x` is an array that cannot change, or a part of a library."""
+    if isinstance(x, types.ModuleType):
+        return in_library(x.__name__)
+    if isinstance(x, types.BuiltinFunctionType):
+        return isinstance(x.__self__, types.ModuleType) and _is_fixed(x.__self__)
+    named = isinstance(x, type | np.ufunc | jax.stages.Wrapped)
+    return isinstance(x, jax.Array) or (
+        named and in_library(getattr(x, "__module__", ""))
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def _globals_of(code: types.CodeType) -> tuple[tuple[str, ...], bool]:
+    """The global names that `code` reads, and whether it may reach state otherwise."""
+    steps = list(dis.get_instructions(code))
+    names = [x.argval for x in steps if x.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+    reaches = not _REACHING.isdisjoint(code.co_names)
+    reaches |= any(x.opname == "IMPORT_NAME" for x in steps)
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            more, far = _globals_of(inner)
+            names, reaches = [*names, *more], reaches or far
+    return tuple(dict.fromkeys(names)), reaches
