@@ -19,7 +19,7 @@ from .._states.compress import dropped_norm, leading_vectors, mode_svds, restric
 from .._states.construct import largest_ranks
 from .._states.factors import Factors
 from .base import AbstractIntegrator
-from .spare import none_added, raise_ranks
+from .spare import foreseen_change, none_added, raise_ranks
 from .step import Report, Step
 from .truncation import Truncation
 
@@ -74,18 +74,20 @@ class AbstractTruncating(AbstractIntegrator):
         # A new sketch at each time, so that an unlucky one cannot hide a direction for long.
         seed = lax.bitcast_convert_type(step.t0.astype(np.float32), np.int32)
         estimate = lambda step, y: lax.stop_gradient(
-            normal_size(step.change(y), y, seed)
+            normal_size(foreseen_change(step, y, self._order), y, seed)
         )
         missed = at_narrowest(step, lax.stop_gradient(y), estimate)
         missed = jnp.where(step.t1 == step.t0, 0, missed)
         tolerance, room = self._above_rounding(y), jnp.any(_room(y))
-        # An increment has a normal part of O(h²) even where the rank is enough.
-        if not step.equation.has_increments:
+        # Away from `t0`, a change has a normal part of O(h²) even if the rank is enough.
+        if self._order <= 2 and not step.equation.has_increments:
             capped = ~room & (missed > _CLEARLY * tolerance)
             step.note(Report.clean(y.core.dtype)._replace(capped=capped))
-        higher = lambda pair: raise_ranks(step, pair[0], tolerance)
+        higher = lambda pair: raise_ranks(step, pair[0], tolerance, self._order)
         wanted = room & (missed > _PROBABLY * tolerance)
-        return update_if(wanted, jax.checkpoint(higher), (y, none_added(y)))  # pyright: ignore[reportPrivateImportUsage]
+        return update_if(
+            wanted, jax.checkpoint(higher), (y, none_added(y, self._order))
+        )  # pyright: ignore[reportPrivateImportUsage]
 
     def _above_rounding(self, y: Factors) -> Array:
         assert self.truncation is not None

@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._algebra.expression import Expression
 from .._fields.normal import normal_samples
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.basis import keep_rows, leading_mask, span
 from .._linalg.control import update_if
 from .._linalg.subspace import needed, svd
@@ -20,7 +21,7 @@ from .._states.compress import feasible, mode_svds, restrict
 from .._states.factors import Factors
 from .step import Step
 
-# The most directions that one adaptive step takes from the normal part.
+# The most directions that one look takes from the normal part.
 _MOST_NEW = 8
 
 
@@ -62,10 +63,40 @@ def fill_padding(step: Step, y: Factors) -> Factors:
 
 
 def raise_ranks(
-    step: Step, y: Factors, tolerance: Float[Array, ""]
+    step: Step, y: Factors, tolerance: Float[Array, ""], order: int
 ) -> tuple[Factors, tuple[Array, ...]]:
-    """Y with further active directions, and those as rows weighted by the step's change."""
-    value, old, widths = step.change(y), y.active_ranks(), np.int32(y.core.shape)
+    """Y with further active directions, and those as rows weighted by the step's change.
+
+    A direction that F reaches only through j new ones enters Y at O(hʲ⁺¹). So a method
+    of higher order looks again from where an Euler step leads.
+    """
+    if _rounds(order) == 1:
+        return _raised(foreseen_change(step, y, order), y, tolerance)
+
+    def look(ahead: Factors, _: None) -> tuple[Factors, tuple[Array, ...]]:
+        change = foreseen_change(step, ahead, order)
+        ahead, added = _raised(change, ahead, tolerance)
+        core = ahead.core + change._contract(ahead.bases).astype(y.core.dtype)
+        return ahead._replace(core=core), added
+
+    ahead, added = loops.scan(look, y, length=_rounds(order))
+    y = _moved(y, ahead.bases, y.active_ranks())._replace(ranks=ahead.ranks)
+    return y, tuple(rows.reshape(-1, rows.shape[-1]) for rows in added)
+
+
+def foreseen_change(step: Step, y: Factors, order: int) -> Expression:
+    """A term that is zero at the start of a step matters only above order 2."""
+    return step.change(y, 0 if order <= 2 else 0.5)
+
+
+def _rounds(order: int) -> int:
+    return max(1, order - 1)
+
+
+def _raised(
+    value: Expression, y: Factors, tolerance: Array
+) -> tuple[Factors, tuple[Array, ...]]:
+    old, widths = y.active_ranks(), np.array(y.core.shape, np.int32)
     samples = [
         normal_samples(value, y, mode, _MOST_NEW)
         for mode in ([0] if len(y.bases) == 2 else y.modes)
@@ -84,9 +115,11 @@ def raise_ranks(
     return _moved(y, bases, old)._replace(ranks=ranks), tuple(added)
 
 
-def none_added(y: Factors) -> tuple[Array, ...]:
+def none_added(y: Factors, order: int) -> tuple[Array, ...]:
     """The rows that `raise_ranks` gives when it adds nothing."""
-    return tuple(jnp.zeros((_MOST_NEW, n), y.core.dtype) for n in y.shape)
+    return tuple(
+        jnp.zeros((_rounds(order) * _MOST_NEW, n), y.core.dtype) for n in y.shape
+    )
 
 
 def _first(count: Int[Array, ""], rows: Array) -> Array:

@@ -81,7 +81,7 @@ class Step:
         """The directions that a mode took from the field, as a list of at most one block."""
         return list(self.added[mode : mode + 1])
 
-    def change(self, y: Factors) -> Expression:
+    def change(self, y: Factors, fraction: float | int = 0) -> Expression:
         """The change of Y over the step, to first order. For a step of no length, F."""
         if self.equation.has_increments:
             like = Expression.of(y)
@@ -89,7 +89,7 @@ class Step:
                 self.t0, like
             )
         length = jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
-        return length * self.equation.value(self.t0, Expression.of(y))
+        return length * self.equation.value(self.time(fraction), Expression.of(y))
 
     def compare(
         self, old: Factors, ks: Sequence[Array], new: Factors, order: int

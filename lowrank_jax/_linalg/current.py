@@ -109,7 +109,7 @@ class _Signature:
             return tuple(map(self._of, x))
         return self._constant(x) if isinstance(x, np.ndarray) else _value(x)
 
-    def _constant(self, x: Array | np.ndarray) -> Hashable:
+    def _constant(self, x: object) -> Hashable:
         if isinstance(x, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
             self.has_tracers = True
             return Same(x)

@@ -1,0 +1,132 @@
+"""Terms that map the state to something orthogonal to all its bases."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lowrank_jax as lr
+from tests.models import MATRIX, TENSOR, linear, model, on_arrays, state
+from tests.oracles import (
+    central_difference,
+    dense,
+    error,
+    fitted_order,
+    integrate,
+    orthonormal,
+)
+
+TIGHT = lr.Truncation(rtol=1e-9, max_rank=6)
+
+
+def ladder(shape, seed=0):
+    """Each axis has its own complex levels. A jump takes all axes one level down."""
+    rng = np.random.default_rng(seed)
+    levels = [orthonormal(rng, n, 3, complex) for n in shape]
+    jumps = [u[:, :2] @ np.diag([1, 0.7j]) @ u[:, 1:].conj().T for u in levels]
+    top = [u[:, 2] for u in levels]
+    one = np.ones((1,) * len(shape))
+    return jumps, lambda rank=None: lr.Tucker.from_factors(one, top, rank=rank)
+
+
+def falling(t, y, jumps):
+    fallen = y
+    for axis, a in enumerate(jumps):
+        fallen = lr.apply(a, fallen, axis)
+    return fallen - y
+
+
+def fallen(t, y0, jumps):
+    """Three jumps leave nothing, so the exponential's series ends."""
+    jump = lambda y: np.asarray(falling(0, y, jumps) + y)
+    return np.exp(-t) * (y0 + t * jump(y0) + t**2 / 2 * jump(jump(y0)))
+
+
+@pytest.mark.parametrize(
+    ("integrator", "order", "shape"),
+    [
+        (lr.AugmentedBUG(diffrax.Euler(), TIGHT), 1, (30, 24)),
+        (lr.ParallelBUG(diffrax.Euler(), TIGHT), 1, (12, 11, 10)),
+        (lr.MidpointBUG(diffrax.Heun(), TIGHT), 2, (30, 24)),
+        (lr.MidpointBUG(diffrax.Heun(), TIGHT), 2, (12, 11, 10)),
+        (lr.RKBUG(truncation=lr.Truncation(rtol=1e-13, max_rank=6)), 4, (30, 24)),
+        (lr.ProjectorSplitting(order=2), 2, (30, 24)),
+    ],
+    ids=["augmented", "parallel", "midpoint", "midpoint-tucker", "rk4", "strang"],
+)
+def test_a_start_of_rank_one_keeps_the_order(integrator, order, shape):
+    jumps, start = ladder(shape)
+    y0 = start(None if hasattr(integrator, "truncation") else 3)
+    exact, steps = fallen(1, dense(y0), jumps), 1 / np.array([10, 20, 40])
+    sols = [lr.solve(falling, integrator, 0, 1, h, y0, jumps) for h in steps]
+    errors = [error(sol.ys[-1], exact) for sol in sols]
+    assert fitted_order(steps, errors) > order - 0.2
+    assert errors[-1] < steps[-1] ** order
+    assert sols[-1].stats["lost_norm"] < 1e-6
+
+
+def test_a_source_that_starts_late_and_has_a_high_rank(rng):
+    u, v = orthonormal(rng, 40, 12), orthonormal(rng, 35, 12)
+    y0, source = (lr.LowRank.from_factors(u[:, k], v[:, k]) for k in (0, slice(1, 12)))
+    field = lambda t, y, _: jnp.maximum(t - 0.5, 0) * source
+    integrator = lr.MidpointBUG(diffrax.Heun(), lr.Truncation(rtol=1e-8, max_rank=16))
+    sol = lr.solve(field, integrator, 0, 1, 0.01, y0)
+    assert sol.ranks[-1] >= 12
+    assert error(sol.ys[-1], dense(y0) + dense(source) / 8) < 4e-4
+
+
+@pytest.mark.parametrize("kind", [lr.BUG, lr.ProjectorSplitting, lr.ParallelBUG])
+def test_padding_by_coordinate_vectors_takes_the_source_in_one_step(kind):
+    e, f = np.eye(20), np.eye(17)
+    y0 = lr.LowRank(e[:, :4], np.diag([1.0, 0, 0, 0]), f[:, :4])
+    source = lr.LowRank.from_factors(e[:, 8:10] * [1, 1e-3], f[:, 11:13])
+    y1 = kind().step(lambda t, y, _: source, 0, 0.5, y0)
+    assert error(y1, dense(y0) + 0.5 * dense(source)) < 1e-13
+
+
+def test_the_gradient_follows_a_direction_taken_from_the_field():
+    (a, b), start = ladder((30, 24))
+    other = ladder((30, 24), seed=1)[1]()
+    turn = np.asarray(other.factors[0] @ start().factors[0].conj().T)
+    integrator = lr.MidpointBUG(diffrax.Heun(), lr.Truncation(rtol=1e-8, max_rank=6))
+    target = np.asarray(lr.apply(turn, lr.apply(b, start(), 1), 0).to_dense())
+
+    def loss(p):
+        jumps = a + p.astype(complex) * turn, b
+        y = lr.solve(falling, integrator, 0, 1, 0.01, start(), jumps).ys[-1]
+        return lr.norm(y - target)
+
+    def exact(p):
+        y0 = dense(start())
+        return np.linalg.norm(
+            integrate(on_arrays(falling, (a + p * turn, b)), 0, 1, y0) - target
+        )
+
+    expected = central_difference(exact, 0.3)
+    np.testing.assert_allclose(jax.jit(jax.grad(loss))(0.3), expected, 2e-4)
+
+
+@pytest.mark.parametrize(
+    "integrator",
+    [lr.BUG(), lr.AugmentedBUG(truncation=lr.Truncation(rtol=1e-6, max_rank=1))],
+    ids=["fixed", "capped"],
+)
+def test_a_rank_that_is_too_small_is_told(integrator):
+    jumps, start = ladder((30, 24))
+    sol = lr.solve(falling, integrator, 0, 1, 0.005, start(), jumps)
+    assert sol.stats["lost_norm"] == pytest.approx(0.49 * (1 - np.exp(-1)), rel=0.3)
+    assert "rank is too small" in repr(sol)
+    assert sol.stats["max_rank_reached"] == hasattr(integrator, "truncation")
+
+
+@pytest.mark.parametrize("shape", [MATRIX, TENSOR, (6, 5, 6, 5)])
+def test_the_lost_norm_is_about_the_integral_of_the_residual(rng, shape):
+    m, y0 = model(shape, complex), state(rng, shape, 2, complex)
+    ts = np.linspace(0.5, 0, 11)
+    sol = lr.solve(linear, lr.BUG(), 0.5, 0, -1e-3, y0, m, saveat=diffrax.SaveAt(ts=ts))
+    residuals = [lr.residual(linear, t, y, m) for t, y in zip(ts, sol.ys)]
+    expected = -np.trapezoid(residuals, ts)
+    assert sol.stats["lost_norm"] == pytest.approx(expected, rel=0.25)
+    missed = dense(sol.ys[-1]) - integrate(on_arrays(linear, m), 0.5, 0, dense(y0))
+    assert 0.5 < sol.stats["lost_norm"] / np.linalg.norm(missed) < 2

@@ -1,0 +1,109 @@
+"""A solve runs the user's functions as they are now, and compiles only for a change."""
+
+import types
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lowrank_jax as lr
+
+Y0 = lr.LowRank.from_factors([0.6, 0.8], [1.0, 0.0, 0.0])
+METHOD = lr.BUG(diffrax.Euler())
+
+
+def final(field, args=None, **options):
+    return lr.solve(field, METHOD, 0, 1, 1, Y0, args, **options).ys[-1]
+
+
+def cell(source, **names):
+    """Run `source` as a notebook would."""
+    names |= {"np": np, "jax": jax, "jnp": jnp, "lr": lr, "types": types}
+    exec(source, names)
+    return names
+
+
+@pytest.fixture
+def compilations():
+    events = []
+    note = lambda name, _, **kw: "backend_compile" in name and events.append(kw)
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.mark.parametrize(
+    ("before", "rate", "change"),
+    [
+        ("rate = 1.0", "rate", "rate = 2.0"),
+        ("def rate(): return k\nk = 1.0", "rate()", "k = 2.0"),
+        ("def rate(): return 1.0", "rate()", "def rate(): return 2.0"),
+        ("rates = {'a': [1.0]}", "rates['a'][0]", "rates['a'][0] = 2.0"),
+        ("c = types.SimpleNamespace(k=1.0)", "c.k", "c.k = 2.0"),
+        ("c = types.ModuleType('c'); c.k = 1.0", "c.k", "c.k = 2.0"),
+        ("class C: k = 1.0", "C.k", "C.k = 2.0"),
+        ("w = np.ones(3)", "w", "w[0] = 2.0"),
+        ("w = jnp.ones(3)", "w", "w = 2 * w"),
+    ],
+)
+def test_a_change_is_seen(before, rate, change):
+    names = cell(f"{before}\ndef field(t, y, args): return {rate} * y")
+    np.testing.assert_allclose(lr.norm(final(names["field"])), 2)
+    exec(change, names)
+    np.testing.assert_allclose(lr.norm(final(names["field"])), 3)
+
+
+def test_a_change_is_seen_wherever_a_function_runs():
+    k = 1.0
+    field = lr.Semilinear((None, None), lambda t, y, _: k * y + k * np.eye(2, 3, 1))
+    saveat = diffrax.SaveAt(t1=True, fn=lambda t, y, _: k * lr.norm(y))
+    event = diffrax.Event(lambda t, y, args, **_: t >= k)
+    still = lambda t, y, _: 0.0 * y
+    for k in 1.0, 2.0:  # noqa: B007
+        assert lr.residual(field, 0, Y0) == pytest.approx(k)
+        assert lr.norm(METHOD.step(lambda t, y, _: k * y, 0, 1, Y0)) == pytest.approx(
+            1 + k
+        )
+        sol = lr.solve(still, METHOD, 0, 9, 0.5, Y0, saveat=saveat, event=event)
+        np.testing.assert_allclose([sol.ts[0], sol.ys[0]], k)
+
+
+def test_an_unchanged_cell_does_not_compile_again(compilations):
+    source = """
+import typing
+class Rates(typing.NamedTuple):
+    gain: float
+w, d = np.arange(3.0), lr.stencil([1.0, -2.0, 1.0], 3)
+shift = jnp.asarray(w)
+def field(t, y, rates):
+    return rates.gain * (y * w) + y @ d + lr.entrywise(jax.nn.softplus, y) * shift
+saveat = diffrax.SaveAt(t1=True, fn=lambda t, y, _: lr.norm(y))
+size = float(final(field, Rates(0.5), saveat=saveat))
+"""
+    first = cell(source, final=final, diffrax=diffrax)["size"]
+    assert compilations
+    compilations.clear()
+    assert cell(source, final=final, diffrax=diffrax)["size"] == first
+    assert not compilations
+
+
+def test_code_that_a_trace_does_not_show_is_never_taken_for_other_code():
+    def with_slope(slope):
+        @jax.custom_jvp
+        def rate(p):
+            return p
+
+        rate.defjvp(lambda primals, tangents: (primals[0], slope * tangents[0]))
+        return lambda t, y, p: rate(p) * y
+
+    def on_host(k):
+        call = lambda t: jax.pure_callback(lambda t: k + 0 * t, t, t)
+        return lambda t, y, _: call(t) * y
+
+    for k in 1.0, 2.0:
+        field = with_slope(k)
+        size = lambda p, field=field: lr.norm(final(field, p))
+        assert jax.jvp(size, (0.5,), (1.0,))[1] == pytest.approx(k)
+        assert lr.norm(final(on_host(k))) == pytest.approx(1 + k)
