@@ -60,12 +60,10 @@ def test_a_change_is_seen_wherever_a_function_runs():
     field = lr.Semilinear((None, None), lambda t, y, _: k * y + k * np.eye(2, 3, 1))
     saveat = diffrax.SaveAt(t1=True, fn=lambda t, y, _: k * lr.norm(y))
     event = diffrax.Event(lambda t, y, args, **_: t >= k)
-    still = lambda t, y, _: 0.0 * y
-    for k in 1.0, 2.0:  # noqa: B007
+    still, growth = lambda t, y, _: 0.0 * y, lambda t, y, _: k * y
+    for k in 1.0, 2.0:
         assert lr.residual(field, 0, Y0) == pytest.approx(k)
-        assert lr.norm(METHOD.step(lambda t, y, _: k * y, 0, 1, Y0)) == pytest.approx(
-            1 + k
-        )
+        assert lr.norm(METHOD.step(growth, 0, 1, Y0)) == pytest.approx(1 + k)
         sol = lr.solve(still, METHOD, 0, 9, 0.5, Y0, saveat=saveat, event=event)
         np.testing.assert_allclose([sol.ts[0], sol.ys[0]], k)
 
