@@ -1,78 +1,209 @@
 """What a function's trace shows about how it depends on its arguments."""
 
+import enum
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
+import jax.core
+import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import partial_eval
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
+
+
+class Dependence(enum.IntEnum):
+    """How a value depends on an argument. Combining values gives at least the largest."""
+
+    CONSTANT = 0
+    AFFINE = 1
+    # A custom rule or `stop_gradient` is on the way, so the derivative that JAX
+    # reports need not be the linear part.
+    AFFINE_IN_VALUE = 2
+    NONLINEAR = 3
+    # It comes from a callback or from foreign code, which has no trace.
+    UNKNOWN = 4
 
 
 def depends_on_first(fn: Callable, first: PyTree, *rest: PyTree) -> bool:
     """Whether the result of `fn` reads its first argument."""
-    jaxpr = jax.make_jaxpr(fn)(first, *rest).jaxpr
+    return any(_inputs_read(fn, first, *rest)[: len(jax.tree.leaves(first))])
+
+
+def _inputs_read(fn: Callable, *arguments: PyTree) -> list[bool]:
+    """For each leaf of the arguments, whether the result reads it."""
+    jaxpr = jax.make_jaxpr(fn)(*arguments).jaxpr
     used = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
-    inputs = used[len(used) - len(jaxpr.invars) :]
-    return any(inputs[: len(jax.tree.leaves(first))])
+    return used[len(used) - len(jaxpr.invars) :]
+
+
+def dependence(fn: Callable, x: PyTree) -> Dependence:
+    """How the result of `fn` depends on its argument, over the real numbers.
+
+    A derivative that is constant does not make a function affine: `sign` and
+    `stop_gradient(x) ** 2` have one too. So each operation is judged by itself.
+    """
+    jaxpr = jax.make_jaxpr(fn)(x).jaxpr
+    outputs = _through(jaxpr, [Dependence.AFFINE] * len(jaxpr.invars))
+    return max(outputs, default=Dependence.CONSTANT)
 
 
 def is_affine(fn: Callable, x: PyTree) -> bool:
-    """Whether `fn` is made of affine operations on its argument alone.
-
-    A derivative that is constant is not enough: `sign` and `stop_gradient` have one too.
-    """
-    jaxpr = jax.make_jaxpr(fn)(x).jaxpr
-    return _affine_outputs(jaxpr, [True] * len(jaxpr.invars)) is not None
+    """Whether `fn` is made of affine operations on its argument alone."""
+    return dependence(fn, x) <= Dependence.AFFINE_IN_VALUE
 
 
+# Indices and conditions need no mention: an integer that varies counts as nonlinear.
 _LINEAR = {
-    "pvary",
     *("add", "add_any", "broadcast_in_dim", "complex", "concatenate", "conj"),
-    *("copy", "cumsum", "fft", "imag", "neg", "pad"),
-    *("real", "reduce_sum", "reshape", "rev", "sharding_constraint", "slice"),
-    *("split", "squeeze", "stack", "sub", "tile", "transpose"),
-    *("unstack"),
+    *("convert_element_type", "copy", "cumsum", "dynamic_slice"),
+    *("dynamic_update_slice", "fft", "gather", "imag", "neg", "pad", "pvary", "real"),
+    *("reduce_sum", "reshape", "rev", "scatter", "scatter-add", "scatter-sub"),
+    *("select_n", "sharding_constraint", "slice", "split", "squeeze", "stack", "sub"),
+    *("stop_gradient", "tile", "transpose", "unstack"),
 }
-_BILINEAR = {"mul", "dot_general", "conv_general_dilated", "lowrank_jax_product"}
-# The operands in which these are linear, while the others are fixed.
-_LINEAR_IN = {
-    "bcoo_dot_general": {2},
-    "div": {0},
-    "dynamic_slice": {0},
-    "dynamic_update_slice": {0, 1},
-    "gather": {0},
-    "scatter": {0, 2},
-    "scatter-add": {0, 2},
-    "select_n": {1, 2},
-    "triangular_solve": {1},
-    "tridiagonal_solve": {3},
+_BILINEAR = {
+    *("bcoo_dot_general", "conv_general_dilated", "dot_general", "mul"),
+    "lowrank_jax_product",
 }
+# The operand in which these are linear, while the others are fixed.
+_LINEAR_IN = {"div": 0, "triangular_solve": 1, "tridiagonal_solve": 3}
+_OWN_DERIVATIVE = {"custom_jvp_call", "custom_vjp_call", "stop_gradient"}
+_FOREIGN = {"ffi_call", "io_callback", "pure_callback"}
 
 
-def _affine_outputs(jaxpr: Any, varying: Sequence[bool]) -> list[bool] | None:
-    """Which outputs vary with the marked inputs, or `None` if one may not be affine."""
-    moving = {v for v, flag in zip(jaxpr.invars, varying) if flag}
-    moves = lambda v: not isinstance(v, core.Literal) and v in moving
+def _through(
+    jaxpr: core.Jaxpr | core.ClosedJaxpr, inputs: Sequence[Dependence]
+) -> list[Dependence]:
+    """The dependence of each output, given that of each input."""
+    jaxpr = jaxpr.jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else jaxpr
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(v: core.Var | core.Literal) -> Dependence:
+        return (
+            known[v] if isinstance(v, core.Var) and v in known else Dependence.CONSTANT
+        )
+
     for eqn in jaxpr.eqns:
-        flags, name = list(map(moves, eqn.invars)), eqn.primitive.name
-        operands = {i for i, flag in enumerate(flags) if flag}
-        if not operands:
+        operands = list(map(read, eqn.invars))
+        if not any(operands):
             continue
-        outputs = [True] * len(eqn.outvars)
-        if name in ("jit", "pjit"):
-            outputs = _affine_outputs(eqn.params["jaxpr"].jaxpr, flags)
-        elif name == "custom_jvp_call":
-            outputs = _affine_outputs(eqn.params["call_jaxpr"].jaxpr, flags)
-        elif name == "convert_element_type":
-            outputs = outputs if eqn.params["new_dtype"].kind in "fc" else None
-        elif not (
-            name in _LINEAR
-            or (name in _BILINEAR and len(operands) == 1)
-            or operands <= _LINEAR_IN.get(name, set())
-        ):
-            outputs = None
-        if outputs is None:
-            return None
-        moving.update(v for v, flag in zip(eqn.outvars, outputs) if flag)
-    return list(map(moves, jaxpr.outvars))
+        for v, kind in zip(eqn.outvars, _equation(eqn, operands), strict=True):
+            if kind and eqn.primitive.name in _OWN_DERIVATIVE:
+                kind = max(kind, Dependence.AFFINE_IN_VALUE)
+            if kind and not _is_inexact(v):
+                kind = max(kind, Dependence.NONLINEAR)
+            known[v] = kind
+    return list(map(read, jaxpr.outvars))
+
+
+def _is_inexact(v: core.Var | core.Literal) -> bool:
+    return jnp.issubdtype(getattr(v.aval, "dtype", bool), jnp.inexact)
+
+
+def _equation(eqn: core.JaxprEqn, operands: list[Dependence]) -> list[Dependence]:
+    name, worst = eqn.primitive.name, max(operands)
+    varying = [i for i, kind in enumerate(operands) if kind]
+    inner = list(core.jaxprs_in_params(eqn.params))
+    if name == "scan":
+        return _scan(eqn, operands)
+    if name == "while":
+        return _while(eqn, operands)
+    if name == "cond":
+        branches = [_through(branch, operands[1:]) for branch in inner]
+        # `equinox.error_if` chooses between its operand and a callback.
+        foreign = any(e.primitive.name in _FOREIGN for b in inner for e in b.eqns)
+        choice = Dependence.UNKNOWN if operands[0] and foreign else operands[0]
+        return [max(choice, *kinds) for kinds in zip(*branches)]
+    if name in _FOREIGN:
+        return [Dependence.UNKNOWN] * len(eqn.outvars)
+    if name == "custom_linear_solve":
+        linear = varying[0] >= sum(eqn.params["const_lengths"])
+    elif name == "linear_call":
+        linear = varying[0] >= eqn.params["num_callee_consts"] + eqn.params["num_res"]
+    elif name in _LINEAR or (name == "integer_pow" and eqn.params["y"] == 1):
+        linear = True
+    elif name in _BILINEAR:
+        linear = len(varying) == 1
+    elif name in _LINEAR_IN:
+        linear = varying == [_LINEAR_IN[name]]
+    elif _is_call(eqn, inner):
+        return _call(eqn, inner[0], operands)
+    else:
+        # The remainder is the one primitive that jumps while its slope stays the same.
+        linear = name != "rem" and _has_constant_slope(eqn, operands)
+    return [worst if linear else max(worst, Dependence.NONLINEAR)] * len(eqn.outvars)
+
+
+def _is_call(eqn: core.JaxprEqn, inner: list[core.Jaxpr]) -> bool:
+    """Whether it runs one function on its operands, like `jit` or `checkpoint`."""
+    arity = lambda f: (len(f.invars), len(f.outvars))
+    return len(inner) == 1 and arity(inner[0]) == arity(eqn)
+
+
+def _call(
+    eqn: core.JaxprEqn, body: core.Jaxpr, operands: list[Dependence]
+) -> list[Dependence]:
+    outputs = _through(body, operands)
+    # Of foreign code, its author's derivative rule is all that can be known.
+    declared = (
+        eqn.primitive.name == "custom_jvp_call"
+        and Dependence.UNKNOWN in outputs
+        and _has_constant_slope(eqn, operands)
+    )
+    trusted = Dependence.AFFINE_IN_VALUE if declared else Dependence.UNKNOWN
+    return [trusted if kind == Dependence.UNKNOWN else kind for kind in outputs]
+
+
+def _settled(
+    body: core.ClosedJaxpr, operands: list[Dependence], carry: slice
+) -> list[Dependence]:
+    """The operands of a loop's body, once further rounds change none of them."""
+    while True:
+        new = list(operands)
+        new[carry] = map(max, operands[carry], _through(body, operands))
+        if new == operands:
+            return new
+        operands = new
+
+
+def _scan(eqn: core.JaxprEqn, operands: list[Dependence]) -> list[Dependence]:
+    body, first, count = (eqn.params[k] for k in ("jaxpr", "num_consts", "num_carry"))
+    carry = slice(first, first + count)
+    operands = _settled(body, operands, carry)
+    return operands[carry] + _through(body, operands)[count:]
+
+
+def _while(eqn: core.JaxprEqn, operands: list[Dependence]) -> list[Dependence]:
+    split, carry = eqn.params["cond_nconsts"], slice(eqn.params["body_nconsts"], None)
+    kinds = _settled(eqn.params["body_jaxpr"], operands[split:], carry)[carry]
+    [rounds] = _through(eqn.params["cond_jaxpr"], operands[:split] + kinds)
+    return [max(kind, rounds) for kind in kinds]
+
+
+def _has_constant_slope(eqn: core.JaxprEqn, operands: list[Dependence]) -> bool:
+    """Whether one operation has a constant, nonzero derivative in affine operands."""
+    varying = [i for i, kind in enumerate(operands) if kind]
+    smooth = [i for i in varying if _is_inexact(eqn.invars[i])]
+    if not smooth or any(operands[i] >= Dependence.NONLINEAR for i in smooth):
+        return False
+    variables = [core.Var(v.aval) for v in eqn.invars]
+    alone = jax.make_jaxpr(lambda: None)().jaxpr.replace(
+        invars=variables,
+        outvars=list(filter(_is_inexact, eqn.outvars)),
+        eqns=[eqn.replace(invars=[*variables])],
+        effects=eqn.effects,
+    )
+
+    def slope(direction: list[Array], every: list[Array]) -> list[Array]:
+        def run(*point: Array) -> list[Array]:
+            given = dict(enumerate(every)) | dict(zip(smooth, point))
+            return jax.core.eval_jaxpr(alone, [], *given.values())
+
+        return jax.jvp(run, [every[i] for i in smooth], direction)[1]
+
+    every = [v.aval for v in variables]
+    try:
+        read = _inputs_read(slope, [every[i] for i in smooth], every)
+    except Exception:  # another library's rule may refuse in any way
+        return False
+    return any(read[: len(smooth)]) and not any(read[len(smooth) + i] for i in varying)

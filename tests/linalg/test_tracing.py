@@ -1,9 +1,13 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import pytest
+from jax import lax
+from jax.experimental import sparse
 
-from lowrank_jax._linalg.dependence import is_affine
+from lowrank_jax._linalg.dependence import Dependence, dependence, is_affine
 from lowrank_jax._linalg.staging import hoist, once
 from lowrank_jax._linalg.stored import stored
 from tests.oracles import error, normal
@@ -66,3 +70,73 @@ def test_hoist_leaves_only_what_varies():
 )
 def test_is_affine(fn, expected):
     assert is_affine(fn, jnp.ones(4)) == expected
+
+
+A = np.eye(4) + np.triu(np.ones((4, 4)))
+
+
+def with_identity_derivative(fn):
+    wrapped = jax.custom_jvp(fn)
+    wrapped.defjvp(lambda x, v: (fn(*x), *v))
+    return wrapped
+
+
+def on_host(x):
+    return jax.pure_callback(np.copy, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+
+
+def repeated(body, x):
+    return lax.scan(lambda c, _: (body(*c), None), (x, jnp.ones(4)), length=3)[0][1]
+
+
+def halved_while(going, x):
+    return lax.while_loop(going, lambda c: (c[0] + 1, c[1] / 2), (0, x))[1]
+
+
+KINDS = {
+    Dependence.CONSTANT: [lambda x: jnp.ones_like(x)],
+    Dependence.AFFINE: [
+        lambda x: jnp.stack(jnp.unstack(x)[::-1]),
+        lambda x: x.at[1].multiply(3.0, unique_indices=True).at[2].subtract(x[0]) ** 1,
+        lambda x: jnp.select([A[0] > 1, A[1] > 1], [x, -x], 2 * x),
+        lambda x: jax.checkpoint(lambda x: A @ x)(x),
+        lambda x: lax.cond(jnp.ones(()) > 0, jnp.cumsum, jnp.flip, x),
+        lambda x: repeated(lambda a, b: (a + b, 2 * a), x),
+        lambda x: halved_while(lambda c: c[0] < 3, x),
+        lambda x: jnp.linalg.solve(A, x),
+        lambda x: sparse.BCSR.fromdense(A, nse=10) @ x,
+        lambda x: lax.reduce_window(x, 0.0, lax.add, (2,), (1,), "SAME"),
+        lambda x: (jax.debug.print("{}", jnp.abs(x).max()), x)[1],
+    ],
+    Dependence.AFFINE_IN_VALUE: [
+        lambda x: (
+            lineax.linear_solve(lineax.MatrixLinearOperator(jnp.array(A)), x).value
+        ),
+        lambda x: x - lax.stop_gradient(x) / 2,
+        with_identity_derivative(lambda x: 3 * x),
+        with_identity_derivative(on_host),
+        lambda x: eqx.error_if(x, jnp.isnan(x), "not a number"),
+    ],
+    Dependence.NONLINEAR: [
+        lambda x: lax.rem(x, 2.0),
+        lambda x: x + jnp.floor(x),
+        lambda x: x[jnp.argsort(x)],
+        lambda x: jnp.where(x > 0, 1.0, 0.0),
+        lambda x: lax.stop_gradient(x) ** 2,
+        with_identity_derivative(lambda x: jnp.round(x)),
+        lambda x: lax.cond(x[0] > 0, jnp.cumsum, jnp.flip, x),
+        # Only the second round multiplies x by itself.
+        lambda x: repeated(lambda a, b: (a, a * b), x),
+        lambda x: halved_while(lambda c: c[1][0] > 1, x),
+        lambda x: jnp.linalg.solve(jnp.diag(x), A[0]),
+        lambda x: lineax.linear_solve(lineax.DiagonalLinearOperator(x), x).value,
+    ],
+    Dependence.UNKNOWN: [on_host],
+}
+
+
+@pytest.mark.parametrize(
+    ("fn", "expected"), [(fn, kind) for kind, fns in KINDS.items() for fn in fns]
+)
+def test_dependence_sees_through_loops_branches_and_rules(fn, expected):
+    assert dependence(fn, jnp.ones(4)) == expected
