@@ -6,6 +6,8 @@ import equinox as eqx
 from jaxtyping import Array
 
 from .._fields.subproblems import Subproblem
+from .._linalg import arrays
+from .._linalg.control import select
 from .._results import RESULTS
 
 
@@ -20,3 +22,13 @@ class AbstractSubstep(eqx.Module):
     def _stackable(self) -> bool:
         """Whether it reads only `problem.rhs`, and treats every problem alike."""
         return False
+
+
+def stage_time(t0: Array, t1: Array, node: Array | float) -> Array:
+    """The time at the fraction `node` of a step.
+
+    t0 + (t1 − t0) can round past t1, and so onto the far side of a jump that the step
+    was made to stop short of. A fraction clearly below 1 cannot.
+    """
+    at_end = abs(node - 1) <= 4 * arrays.eps(t0.dtype)
+    return select(at_end, t1, t0 + node * (t1 - t0))

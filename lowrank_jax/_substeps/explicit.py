@@ -16,6 +16,7 @@ from jaxtyping import Array, PyTree
 
 from .._linalg import arrays, loops
 from .._linalg.stored import stored
+from .base import stage_time
 
 
 class RK4(diffrax.AbstractERK):
@@ -43,7 +44,8 @@ class RK4(diffrax.AbstractERK):
 
 def explicit_tableau(solver: Any) -> diffrax.ButcherTableau | None:
     """The tableau of a solver that is nothing but an explicit tableau."""
-    plain = isinstance(solver, diffrax.AbstractERK)
+    # `isinstance` would also hold for a wrapper, such as `HalfSolver`.
+    plain = issubclass(type(solver), diffrax.AbstractERK)
     if plain and type(solver).step is diffrax.AbstractERK.step:
         tableau = solver.tableau
         return tableau if isinstance(tableau, diffrax.ButcherTableau) else None
@@ -54,7 +56,7 @@ def stages(tableau: diffrax.ButcherTableau) -> list[tuple[float, np.ndarray]]:
     """The node and the weights of each stage that the solution uses."""
     used = int(np.flatnonzero(tableau.b_sol)[-1]) + 1
     rows = [np.zeros(0), *tableau.a_lower]
-    return list(zip([tableau.c1, *map(float, tableau.c)], rows))[:used]
+    return list(zip(map(float, [tableau.c1, *tableau.c]), rows))[:used]
 
 
 def _combine(x: PyTree, h: Array, weights: Any, slopes: Sequence[PyTree]) -> PyTree:
@@ -75,13 +77,13 @@ def explicit_step(
     if any(row[:-1].any() for _, row in used):
         slopes = []
         for node, row in used:
-            slopes.append(rhs(t0 + node * h, _combine(x, h, row, slopes)))
+            slopes.append(rhs(stage_time(t0, t1, node), _combine(x, h, row, slopes)))
         return _combine(x, h, tableau.b_sol, slopes)
 
     # Each stage reads only the one before it, so a loop needs no buffer.
     def stage(carry: tuple, coefficients: Array) -> tuple[tuple, None]:
         (point, result), (node, to_next, to_result) = carry, coefficients
-        slope = [rhs(t0 + node * h, point)]
+        slope = [rhs(stage_time(t0, t1, node), point)]
         return (
             _combine(x, h, [to_next], slope),
             _combine(result, h, [to_result], slope),
@@ -131,7 +133,8 @@ def explicit_step_with_error(
 
     def stage(slopes: Array, inputs: tuple) -> tuple[Array, None]:
         index, node, row = inputs
-        return slopes.at[index].set(rhs(t0 + node * h, x + weighted(row, slopes))), None
+        slope = rhs(stage_time(t0, t1, node), x + weighted(row, slopes))
+        return slopes.at[index].set(slope), None
 
     nodes = jnp.asarray(np.append(tableau.c1, tableau.c), h.dtype)
     empty = jnp.zeros((count, *x.shape), x.dtype)

@@ -20,8 +20,10 @@ from .._fields.subproblems import Subproblem
 from .._linalg import arrays, loops
 from .._linalg.arrays import frobenius, scale
 from .._results import RESULTS, unless
+from .base import stage_time
 from .gmres import gmres, solve_or_nan, tight
 from .shifted import ShiftedInverse
+from .solvers import solver_name
 
 _MOST_NEWTON_STEPS = 32
 
@@ -54,7 +56,7 @@ def implicit_tableau(solver: Any) -> Tableau | None:
         raise ValueError(
             "An implicit substep must be `diffrax.ImplicitEuler` or a plain diagonally "
             "implicit tableau, such as `diffrax.Kvaerno3()`, got "
-            f"{type(solver).__name__}. To treat only part of the field as stiff, use "
+            f"{solver_name(solver)}. To treat only part of the field as stiff, use "
             "`lr.Semilinear` with `lr.Exponential()`."
         )
     count = given.num_stages
@@ -69,7 +71,7 @@ def implicit_tableau(solver: Any) -> Tableau | None:
 def implicit_stepper(
     tableau: Tableau, problem: Subproblem, rhs: Callable, like: Array
 ) -> Callable:
-    """`step(t0, t1, x, None)`: the new x, its error estimate, `None` and a result."""
+    """A `step` with no memory: the new x, its error estimate, `None` and a result."""
     linear, real = linear_part(problem, like), arrays.real_dtype(like.dtype)
     if linear is None:
         inverses = [lambda p, h, b: b] * 2
@@ -81,12 +83,14 @@ def implicit_stepper(
     def weighted(weights: Any, changes: Array) -> Array:
         return arrays.contract(changes, jnp.asarray(weights, real), 0, 0)
 
-    def step(t0: Array, t1: Array, x: Array, memory: None) -> tuple:
+    def step(
+        t0: Array, t1: Array, x: Array, memory: None, jumped: Array | bool
+    ) -> tuple:
         h = t1 - t0
 
         def stage(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
             (guess, changes, fine), (index, node, gamma, row) = carry, inputs
-            base, t = x + weighted(row, changes), t0 + node * h
+            base, t = x + weighted(row, changes), stage_time(t0, t1, node)
             length = arrays.cast_like(gamma * h, real)
             fixed = jnp.ones((), real), lax.stop_gradient(length)
             z, converged = _root(
@@ -102,7 +106,7 @@ def implicit_stepper(
 
         changes = jnp.zeros((count, *x.shape), x.dtype)
         if first:
-            start = t0 + float(tableau.nodes[0]) * h
+            start = stage_time(t0, t1, float(tableau.nodes[0]))
             changes = changes.at[0].set(scale(h, rhs(start, x)))
         table = tableau.nodes, diagonal, np.tril(tableau.matrix, -1)
         inputs = np.arange(first, count), *(c[first:].astype(h.dtype) for c in table)

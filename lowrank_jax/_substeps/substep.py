@@ -1,5 +1,6 @@
 """Substeps by a diffrax solver: in one step, in several, or adaptively."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,16 +8,15 @@ import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._fields.subproblems import Subproblem
 from .._linalg import loops
-from .._linalg.control import bounded_while, select
-from .._linalg.dependence import depends_on_first, is_affine
+from .._linalg.dependence import Dependence, dependence, depends_on_first
 from .._linalg.staging import hoist
-from .._results import RESULTS, first_failure, unless
-from .base import AbstractSubstep
+from .._results import RESULTS, first_failure
+from .base import AbstractSubstep, stage_time
+from .controlled import controlled_flow
 from .explicit import (
     explicit_step,
     explicit_step_with_error,
@@ -25,8 +25,7 @@ from .explicit import (
     horner_weights,
 )
 from .implicit import implicit_stepper, implicit_tableau
-
-_MOST_ADAPTIVE_STEPS = 4096
+from .solvers import check_one_term, check_restarts, solver_name, solver_stepper
 
 
 class Substep(AbstractSubstep):
@@ -35,23 +34,27 @@ class Substep(AbstractSubstep):
     Args:
         solver: A diffrax solver for ordinary differential equations. The stages of an
             implicit one are solved to near rounding by Newton's method and GMRES, in
-            place of its `root_finder`; a `Semilinear` field preconditions them.
+            place of its `root_finder`; a `Semilinear` field preconditions them. The
+            solver starts afresh in each substep, so a multistep one is refused unless
+            a controller or enough `steps` make up for that.
         steps: The number of equal steps. With a controller, the first step is the
             substep's length over `steps`.
-        stepsize_controller: An adaptive diffrax controller. A substep may then take up
-            to 4,096 steps before the solve fails with `RESULTS.substep_failed`.
+        stepsize_controller: An adaptive diffrax controller, with any `jump_ts`,
+            `step_ts`, `dtmin` and `dtmax`. A substep may then take up to 4,096 steps
+            before the solve fails with `RESULTS.substep_failed`.
     """
 
     solver: diffrax.AbstractSolver
     steps: int = eqx.field(static=True)
-    stepsize_controller: Any
+    stepsize_controller: diffrax.AbstractAdaptiveStepSizeController | None
 
     def __init__(self, solver: Any, steps: Any = 1, stepsize_controller: Any = None):
         if not isinstance(solver, diffrax.AbstractSolver):
             raise TypeError(
                 f"`solver` must be a diffrax solver, such as `diffrax.Tsit5()`, got {solver!r}."
             )
-        _check_usable(solver)
+        check_one_term(solver)
+        implicit_tableau(solver)  # it refuses the implicit solvers that have none
         if not isinstance(steps, int | np.integer) or steps < 1:
             raise ValueError(f"`steps` must be a positive integer, got {steps!r}.")
         controller = stepsize_controller
@@ -69,8 +72,10 @@ class Substep(AbstractSubstep):
         ):
             raise ValueError(
                 "`stepsize_controller` needs a solver with an error estimate, such as "
-                f"`diffrax.Tsit5()`, got {type(solver).__name__}."
+                f"`diffrax.Tsit5()`, got {solver_name(solver)}."
             )
+        if controller is None:
+            check_restarts(solver, int(steps))
         self.solver, self.steps, self.stepsize_controller = (
             solver,
             int(steps),
@@ -85,129 +90,58 @@ class Substep(AbstractSubstep):
     def _flow(
         self, problem: Subproblem, t0: Array, t1: Array, x: Array
     ) -> tuple[Array, RESULTS]:
-        memory, step = self._stepper(problem, t0, t1, x)
-        if self.stepsize_controller is not None:
-            return self._adaptive(memory, step, t0, t1, x)
+        rhs = hoist(problem.rhs, t0, x)
+        stepper = functools.partial(self._stepper, problem, rhs, x)
+        if (controller := self.stepsize_controller) is not None:
+            return controlled_flow(
+                controller, self.solver, stepper, rhs, self.steps, t0, t1, x
+            )
+        memory, step = stepper(t0, stage_time(t0, t1, 1 / self.steps))
         if self.steps == 1:
-            x, _, _, result = step(t0, t1, x, memory)
+            x, _, _, result = step(t0, t1, x, memory, False)
             return x, result
 
         def one(carry: tuple, ends: Array) -> tuple[tuple, None]:
             x, memory, earlier = carry
-            start, end = t0 + ends * (t1 - t0)
-            x, _, memory, result = step(start, end, x, memory)
+            x, _, memory, result = step(*stage_time(t0, t1, ends), x, memory, False)
             return (x, memory, first_failure(earlier, result)), None
 
         grid = np.linspace(0, 1, self.steps + 1, dtype=t0.dtype)
-        ends = np.stack([grid[:-1], grid[1:]], axis=1)
+        ends = jnp.asarray(np.stack([grid[:-1], grid[1:]], axis=1))
         x, _, result = loops.scan(one, (x, memory, RESULTS.successful), ends)[0]
         return x, result
 
     def _stepper(
-        self, problem: Subproblem, t0: Array, t1: Array, x: Array
-    ) -> tuple[Any, Callable]:
-        """The solver's memory, and `step(t0, t1, x, memory)`.
+        self, problem: Subproblem, rhs: Callable, x: Array, t0: Array, t1: Array
+    ) -> tuple[PyTree, Callable]:
+        """The memory for a first step, and `step(t0, t1, x, memory, jumped)`.
 
         `step` returns the new x, its error estimate, the new memory and a result.
         """
-        rhs, solver = hoist(problem.rhs, t0, x), self.solver
-        if tableau := explicit_tableau(solver):
-            weights = horner_weights(tableau)
-            nested = (
-                weights
-                and not depends_on_first(rhs, t0, x)
-                and is_affine(lambda x: rhs(t0, x), x)
-            )
-
-            def by_tableau(t0: Array, t1: Array, x: Array, memory: None) -> tuple:
-                if self.stepsize_controller is not None:
-                    out = explicit_step_with_error(tableau, rhs, t0, t1, x)
-                elif weights and nested:
-                    out = horner_step(weights, rhs, t0, t1, x), None
-                else:
-                    out = explicit_step(tableau, rhs, t0, t1, x), None
-                return *out, None, RESULTS.successful
-
-            return None, by_tableau
-
-        if implicit := implicit_tableau(solver):
+        if implicit := implicit_tableau(self.solver):
             return None, implicit_stepper(implicit, problem, rhs, x)
-
-        if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
-            # The only kind of stage loop that has both modes of differentiation.
-            unset = lambda x: x is None
-            solver = eqx.tree_at(
-                lambda s: s.scan_kind, solver, "bounded", is_leaf=unset
-            )
-        term = diffrax.ODETerm(lambda t, x, _: rhs(jnp.asarray(t, t0.dtype), x))
-
-        def by_solver(t0: Array, t1: Array, x: Array, memory: Any) -> tuple:
-            new, error, _, memory, result = solver.step(
-                term, t0, t1, x, None, memory, False
-            )
-            fine = result == diffrax.RESULTS.successful
-            return (
-                new.astype(x.dtype),
-                error,
-                memory,
-                unless(fine, RESULTS.substep_failed),
-            )
-
-        return solver.init(term, t0, t0 + (t1 - t0) / self.steps, x, None), by_solver
-
-    def _adaptive(
-        self, memory: Any, step: Callable, t0: Array, t1: Array, x: Array
-    ) -> tuple[Array, RESULTS]:
-        """The controller picks fractions of the interval, which have no derivative."""
-        direction = jnp.where(t1 < t0, -1, 1).astype(t0.dtype)
-        first, last = lax.stop_gradient((direction * t0, direction * t1))
-        controller = self.stepsize_controller.wrap(direction)
-        order = self.solver.error_order(diffrax.ODETerm(lambda t, x, _: x))
-        length, frozen = last - first, lax.stop_gradient(x)
-        goal, control = controller.init(
-            None, first, last, frozen, length / self.steps, None, None, order
+        if not (tableau := explicit_tableau(self.solver)):
+            return solver_stepper(self.solver, rhs, t0, t1, x)
+        weights = horner_weights(tableau)
+        nested = (
+            weights
+            and self.stepsize_controller is None
+            and not depends_on_first(rhs, t0, x)
+            and dependence(lambda x: rhs(t0, x), x) <= Dependence.AFFINE
         )
 
-        def attempt(carry: dict) -> dict:
-            now, goal = carry["now"], jnp.minimum(carry["goal"], last)
-            fraction = (goal - first) / jnp.where(length == 0, 1, length)
-            fraction = jnp.where(goal < last, fraction, 1)
-            start, end = (t0 + s * (t1 - t0) for s in (carry["fraction"], fraction))
-            x, error, memory, result = step(start, end, carry["x"], carry["memory"])
-            usable = (result == RESULTS.successful) & jnp.all(jnp.isfinite(x))
-            old, new, error = lax.stop_gradient((carry["x"], x, error))
-            error = jnp.where(usable, error, jnp.inf)
-            keep, now, goal, _, control, verdict = controller.adapt_step_size(
-                now, goal, old, new, None, error, order, carry["control"]
-            )
-            moved = {"x": x, "memory": memory, "fraction": fraction}
-            moved = select(keep, moved, {key: carry[key] for key in moved})
-            alive = (verdict == diffrax.RESULTS.successful) & (usable | ~keep)
-            return moved | {
-                "now": now,
-                "goal": goal,
-                "control": control,
-                "alive": alive,
-            }
+        def step(
+            t0: Array, t1: Array, x: Array, memory: None, jumped: Array | bool
+        ) -> tuple:
+            if self.stepsize_controller is not None:
+                out = explicit_step_with_error(tableau, rhs, t0, t1, x)
+            elif weights and nested:
+                out = horner_step(weights, rhs, t0, t1, x), None
+            else:
+                out = explicit_step(tableau, rhs, t0, t1, x), None
+            return *out, None, RESULTS.successful
 
-        carry = {"x": x, "memory": memory, "fraction": jnp.zeros_like(first)}
-        carry |= {"now": first, "goal": goal, "control": control}
-        carry |= {"alive": jnp.all(jnp.isfinite(x))}
-        unfinished = lambda carry: carry["alive"] & (carry["fraction"] < 1)
-        carry = bounded_while(unfinished, attempt, carry, _MOST_ADAPTIVE_STEPS)
-        finished = carry["alive"] & (carry["fraction"] >= 1)
-        return carry["x"], unless(finished, RESULTS.substep_failed)
-
-
-def _check_usable(solver: diffrax.AbstractSolver) -> None:
-    if solver.term_structure is not diffrax.AbstractTerm:
-        raise ValueError(
-            "A substep is one ordinary differential equation, but "
-            f"`{type(solver).__name__}` needs several terms, as IMEX, symplectic and "
-            "stochastic solvers do. For a stiff field use `diffrax.Kvaerno3()`, or "
-            "`lr.Exponential()` with `lr.Semilinear`."
-        )
-    implicit_tableau(solver)
+        return None, step
 
 
 def as_substep(substep: Any) -> AbstractSubstep:

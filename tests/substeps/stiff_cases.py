@@ -77,8 +77,8 @@ class Case:
         start = np.append(self.x, [0, 1])
         return (scipy.linalg.expm(h * whole) @ start)[:size].reshape(self.x.shape)
 
-    def flow(self, substep, field, h, x=None, args=None):
-        """The substep's solution at `h`, and whether it reports success."""
+    def flow(self, substep, field, h, x=None, args=None, t0=0):
+        """The substep's solution from `t0` to `h`, and whether it reports success."""
         equation, bases = Equation(field, args), tuple(map(jnp.asarray, self.bases))
         if self.kind == "core":
             problem = CoreProblem(equation, bases)
@@ -87,7 +87,7 @@ class Case:
             problem = kind(equation, bases, self.mode, jnp.asarray(self.q))
         h, x = jnp.asarray(h), jnp.asarray(self.x if x is None else x)
         with numerics():
-            x, result = substep._flow(problem, jnp.zeros_like(h), h, x)
+            x, result = substep._flow(problem, jnp.asarray(t0, h.dtype), h, x)
         return x, result == lr.RESULTS.successful
 
     def compiled(self, substep, field):
