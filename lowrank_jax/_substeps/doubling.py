@@ -5,13 +5,13 @@ larger than x or one axis is formed, and no eigenvectors are needed.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Inexact
 
 from .._linalg import arrays, loops
 from .._linalg.arrays import matmul, scale
@@ -37,6 +37,28 @@ def _along(part: Array, x: Array, axis: int) -> Array:
     return scale(part, x) if part.ndim == 1 else arrays.mode_product(x, part.T, axis)
 
 
+class _Power(NamedTuple):
+    """The matrix diag(ones) + rest, where each of `ones` is 0 or 1.
+
+    Adding the 1 to a diagonal entry near 1 would round a slow mode away, and taking it
+    from an entry near 0 would round away what a strong decay leaves. So each is held
+    as its distance from the nearer of the two.
+    """
+
+    ones: Inexact[Array, " n"]
+    rest: Inexact[Array, "n n"]
+
+    def along(self, x: Array, axis: int) -> Array:
+        ones = lax.expand_dims(self.ones, range(1, x.ndim - axis))
+        return scale(ones, x) + _along(self.rest, x, axis)
+
+    def squared(self) -> "_Power":
+        ones, rest = self
+        rest = (ones[:, None] + ones[None]) * rest + matmul(rest, rest)
+        nearer = ((ones + jnp.diagonal(rest)).real > 0.5).astype(ones.dtype)
+        return _Power(nearer, rest + jnp.diag(ones - nearer))
+
+
 def _flow(parts: list[Array], x: Array, a: Array | None, b: Array | None) -> Array:
     row_sums = lambda m: jnp.abs(m).reshape(len(m), -1).sum(1)
     size = lax.stop_gradient(arrays.total(row_sums(m).max() for m in parts))
@@ -44,7 +66,7 @@ def _flow(parts: list[Array], x: Array, a: Array | None, b: Array | None) -> Arr
     tau = jnp.ldexp(jnp.ones_like(size), -jnp.minimum(doublings, 99).astype(np.int32))
     linear = lambda z: arrays.total(_along(m, z, i) for i, m in enumerate(parts))
 
-    # `changes` holds exp(τM) − 1, since adding the 1 would round slow modes away.
+    # `changes` holds exp(τM) − 1, and later each becomes a `_Power`.
     # `forced` is the solution from zero at τ, and `ramp` the one for the constant b.
     def taylor(carry: tuple, k: Array) -> tuple[tuple, None]:
         changes, forced, ramp = carry
@@ -59,31 +81,33 @@ def _flow(parts: list[Array], x: Array, a: Array | None, b: Array | None) -> Arr
             ramp = scale(tau / k, linear(ramp) + b)
         return (changes, forced, ramp), None
 
-    def exponential(changes: dict, tau: Array, z: Array) -> Array:
+    def exponential(powers: dict, tau: Array, z: Array) -> Array:
         for i, part in enumerate(parts):
-            if i in changes:
-                z = z + _along(changes[i], z, i)
-            else:
-                z = scale(jnp.exp(scale(tau, part)), z)
+            is_matrix = i in powers
+            z = (
+                powers[i].along(z, i)
+                if is_matrix
+                else scale(jnp.exp(scale(tau, part)), z)
+            )
         return z
 
     def double(carry: tuple) -> tuple:
-        changes, forced, ramp, tau = carry
+        powers, forced, ramp, tau = carry
         if forced is not None:
-            forced += exponential(changes, tau, forced)
+            forced += exponential(powers, tau, forced)
         if forced is not None and ramp is not None:
             forced += scale(tau, ramp)
-            ramp += exponential(changes, tau, ramp)
-        changes = {i: 2 * m + matmul(m, m) for i, m in changes.items()}
-        return changes, forced, ramp, 2 * tau
+            ramp += exponential(powers, tau, ramp)
+        return {i: p.squared() for i, p in powers.items()}, forced, ramp, 2 * tau
 
     matrices = {i: m for i, m in enumerate(parts) if m.ndim == 2}
     degree = 14 if arrays.eps(x.dtype) < 1e-10 else 8
     zeros = jax.tree.map(jnp.zeros_like, (matrices, a, b))
     start = loops.scan(taylor, zeros, jnp.arange(degree, 0, -1, dtype=size.dtype))[0]
+    powers = {i: _Power(jnp.ones(len(m), m.dtype), m) for i, m in start[0].items()}
     unfinished = lambda carry: carry[-1] < 1
-    changes, forced, _, tau = bounded_while(
-        unfinished, double, (*start, tau), _MOST_DOUBLINGS
+    powers, forced, _, tau = bounded_while(
+        unfinished, double, (powers, *start[1:], tau), _MOST_DOUBLINGS
     )
-    out = exponential(changes, tau, x)
+    out = exponential(powers, tau, x)
     return jnp.where(tau == 1, out if forced is None else out + forced, jnp.nan)

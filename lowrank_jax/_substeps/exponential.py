@@ -18,6 +18,7 @@ from .._linalg.staging import hoist
 from .._results import RESULTS, unless
 from .base import AbstractSubstep
 from .doubling import doubling_flow
+from .pieces import flow_in_pieces
 from .rational import HIGHEST_DEGREE, rational_flow
 from .shifted import resolvent
 from .structure import Band, exact_form
@@ -34,7 +35,9 @@ class Exponential(AbstractSubstep):
     get a rational approximation, by shifted solves of O(n r²). Any other operator gets
     the same by GMRES, and the solve fails with `RESULTS.substep_failed` if that stalls.
     The approximation is stable in the whole left half-plane. It follows oscillation or
-    growth while h|λ| is below about `poles` / 2, and damps what is much faster.
+    growth while h|λ| is below about `poles` / 2, and damps what is much faster. Where
+    that shows in the norm, or the solution decays strongly, it is applied in several
+    pieces; more than 1,024 attempts are `RESULTS.substep_failed` too.
 
     Cox and Matthews, "Exponential time differencing for stiff systems" (2002).
 
@@ -68,35 +71,39 @@ class Exponential(AbstractSubstep):
         forms = [exact_form(a, x.dtype) for a in linear.axes]
         if forms[-1] is None or isinstance(forms[-1], Band):
             solve = resolvent(linear, x.dtype)
-            flow = functools.partial(rational_flow, linear, solve, self.poles)
+            piece = functools.partial(rational_flow, linear, solve, self.poles)
+            flow = functools.partial(flow_in_pieces, piece, linear, self.poles)
         else:
-            flow = functools.partial(doubling_flow, forms)
-        new, forcing = _etd_rk2(flow, rest(problem), t0, t1, x)
-        fine = True
+            flow = lambda *inputs: (doubling_flow(forms, *inputs), jnp.ones((), bool))
+        new, fine, forcing = _etd_rk2(flow, rest(problem), t0, t1, x)
         if forms[-1] is None:
             # GMRES signals a failure by NaN. One that was there before is not its own.
             given = jnp.all(jnp.isfinite(linear(x) + forcing))
-            fine = jnp.all(jnp.isfinite(new)) | ~given
-        return new, unless(jnp.asarray(fine), RESULTS.substep_failed)
+            fine &= jnp.all(jnp.isfinite(new)) | ~given
+        return new, unless(fine, RESULTS.substep_failed)
 
 
 def _etd_rk2(
     flow: Callable, rest: Callable | None, t0: Array, t1: Array, x: Array
-) -> tuple[Array, Array]:
-    """The new x and the first forcing. The rest is taken as linear in time."""
+) -> tuple[Array, Array, Array]:
+    """The new x, whether `flow` finished, and the first forcing.
+
+    The rest is taken as linear in time.
+    """
     h = t1 - t0
     if rest is None:
-        return flow(h, x, None, None), jnp.zeros_like(x)
+        return *flow(h, x, None, None), jnp.zeros_like(x)
     rhs = hoist(rest, t0, x)
     forcing = lambda t, z: scale(h, rhs(t, z))
     first = forcing(t0, x)
     if not depends_on_first(lambda z: rhs(t0, z), x):
         growth = forcing(t1, x) - first if depends_on_first(rhs, t0, x) else None
-        return flow(h, x, first, growth), first
+        return *flow(h, x, first, growth), first
 
     # A loop over the two stages compiles the flow once.
-    def stage(z: Array, corrects: Array) -> tuple[Array, None]:
+    def stage(z: Array, corrects: Array) -> tuple[Array, Array]:
         growth = loops.cond(corrects, lambda: forcing(t1, z), lambda: first) - first
-        return flow(h, x, first, growth), None
+        return flow(h, x, first, growth)
 
-    return loops.scan(stage, x, jnp.array([False, True]))[0], first
+    new, finished = loops.scan(stage, x, jnp.array([False, True]))
+    return new, jnp.all(finished), first

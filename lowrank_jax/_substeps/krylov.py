@@ -1,7 +1,6 @@
 """Exponential substeps for linear and affine fields, by Arnoldi's method."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,10 +12,11 @@ from jaxtyping import Array
 from .._fields.subproblems import Subproblem
 from .._linalg import arrays, loops
 from .._linalg.control import bounded_while
-from .._linalg.dependence import depends_on_first
+from .._linalg.dependence import Dependence, dependence, depends_on_first
 from .._linalg.staging import Closed, hoist
 from .._results import RESULTS, unless
 from .base import AbstractSubstep
+from .pieces import fell_too_far
 
 _DIMENSION = 24
 _MOST_RESTARTS = 1024
@@ -31,8 +31,9 @@ class Krylov(AbstractSubstep):
     These are the substeps of the paper's §6.3. The Krylov space grows until the error is
     at rounding level, and restarts at 24 vectors. No step size is unstable, but the work
     grows with h‖F‖, so for a very stiff equation use `Exponential`. A field that depends
-    on time is frozen at the middle of the substep, which is of order 2. A nonlinear
-    field raises an error.
+    on time is frozen in turn at the start, middle and end of the substep, for a sixth,
+    two thirds and a sixth of it, which is of order 2. A field raises an error unless
+    every operation on `y` in it is affine.
 
     Derivatives are those of the exponential itself, so they hold where Arnoldi's process
     breaks down. They need h‖F‖ below about 10,000, and are NaN beyond.
@@ -41,42 +42,90 @@ class Krylov(AbstractSubstep):
     def _flow(
         self, problem: Subproblem, t0: Array, t1: Array, x: Array
     ) -> tuple[Array, RESULTS]:
-        middle = (t0 + t1) / 2
-        rhs = hoist(lambda x: problem.rhs(middle, x), x)
-        linear = lambda x, v: jax.jvp(rhs, (x,), (v,))[1]
-        if depends_on_first(linear, x, x):
+        rhs, h = hoist(problem.rhs, t0, x), t1 - t0
+        kind = dependence(lambda x: rhs(t0, x), x)
+        if kind > Dependence.AFFINE_IN_VALUE:
+            found = "nonlinear"
+            if kind == Dependence.UNKNOWN:
+                found = "possibly nonlinear, as it passes `y` to a callback"
             raise ValueError(
                 "`Krylov` substeps assume a field that is linear or affine in `y`, and "
-                "this one is nonlinear. Use `lr.RK4()`, another diffrax solver, or "
+                f"this one is {found}. Use `lr.RK4()`, another diffrax solver, or "
                 "`lr.Exponential()` with `lr.Semilinear`."
             )
-        x, finished = _exponential((Closed(rhs, x), t1 - t0, x))
-        return x, unless(finished, RESULTS.substep_failed)
+
+        def frozen(x: Array, part: tuple) -> tuple[Array, Array]:
+            t, length = part
+            field = Closed(hoist(lambda x: rhs(t, x), x), x)
+            return _exponential((_Affine(field, kind <= Dependence.AFFINE), length, x))
+
+        if depends_on_first(rhs, t0, x):
+            x, finished = loops.scan(frozen, x, _simpson_parts(t0, t1))
+        else:
+            x, finished = frozen(x, (t0, h))
+        return x, unless(jnp.all(finished), RESULTS.substep_failed)
 
 
-def _linear_part(rhs: Callable, x: Array) -> Callable:
-    return lambda v: jax.jvp(rhs, (jnp.zeros_like(x),), (v,))[1]
+def _simpson_parts(t0: Array, t1: Array) -> tuple[Array, Array]:
+    """Three times at which to freeze the field, and for how long.
+
+    From its middle alone, a step and both its halves miss a change near an end alike,
+    and no error estimate sees it. The outer times lie just inside the step, so that a
+    field that is constant on each step is still solved exactly.
+    """
+    h, eps = t1 - t0, arrays.eps(t0.dtype)
+    rounding = 4 * eps * jnp.maximum(jnp.abs(t0), jnp.abs(t1))
+    inset = jnp.clip(rounding / jnp.where(h == 0, 1, jnp.abs(h)), eps**0.5, 0.5)
+    inset = lax.stop_gradient(inset) * h
+    times = jnp.stack([t0 + inset, t0 + h / 2, t1 - inset])
+    return times, h * jnp.array([1 / 6, 2 / 3, 1 / 6], h.dtype)
+
+
+class _Affine(eqx.Module):
+    """F(x) = Lx + c. With `by_derivative`, JAX's derivative of F is known to be L."""
+
+    field: Closed
+    by_derivative: bool = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> Array:
+        return self.field(x)
+
+    def linear_part(self, h: Array, x: Array) -> Callable:
+        """L, for vectors of about unit length."""
+        zero = jnp.zeros_like(x)
+        if self.by_derivative:
+            return lambda v: jax.jvp(self.field, (zero,), (v,))[1]
+        # This far out, taking c away again costs hL no more than a rounding.
+        c = self.field(zero)
+        far = 1 + arrays.frobenius(x) + arrays.frobenius(arrays.scale(h, c))
+        return lambda v: arrays.scale(1 / far, self.field(arrays.scale(far, v)) - c)
 
 
 @eqx.filter_custom_jvp
 def _exponential(inputs: tuple) -> tuple[Array, Array]:
-    """x + h φ₁(hL) F(x), in as many restarts as the error bound asks for."""
+    """x + h φ₁(hL) F(x), in as many restarts as the error bound and the decay ask for."""
     rhs, h, x = inputs
-    linear = _linear_part(rhs, x)
+    linear = rhs.linear_part(h, x)
 
     def restart(carry: tuple) -> tuple:
         x, left, count = carry
         slope = rhs(x)
-        basis, hessenberg, part = _arnoldi(
+        basis, hessenberg, most = _arnoldi(
             lambda v: arrays.scale(left, linear(v)), slope
         )
-        weights = _phi_column(part * hessenberg) * part * arrays.frobenius(slope)
-        change = _from_real(arrays.matmul(weights, basis), x)
-        return (
-            x + arrays.scale(left, change),
-            left * (1 - part.astype(h.dtype)),
-            count + 1,
-        )
+        before, speed = arrays.frobenius(x), arrays.frobenius(slope)
+
+        def halve(state: tuple) -> tuple:
+            part = state[0] / 2
+            weights = _phi_column(part * hessenberg) * part * speed
+            new = x + arrays.scale(left, _from_real(arrays.matmul(weights, basis), x))
+            # A solution that ends at exactly zero would have us halve for ever.
+            divisible = jnp.abs(left) * part > arrays.eps(x.dtype) * jnp.abs(h)
+            return part, new, divisible & fell_too_far(before, arrays.frobenius(new))
+
+        start = 2 * most, x, jnp.ones((), bool)
+        part, x, _ = loops.while_loop(lambda state: state[2], halve, start)
+        return x, left * (1 - part.astype(h.dtype)), count + 1
 
     going = lambda carry: (jnp.abs(carry[1]) > 0) & (carry[2] < _MOST_RESTARTS)
     x, left, _ = loops.while_loop(going, restart, (x, h, 0))
@@ -150,7 +199,7 @@ def _phi_column(h: Array) -> Array:
 def _taylor(inputs: tuple) -> Array:
     """The same flow as a polynomial in L, whose derivative sees every direction."""
     rhs, h, x = inputs
-    size = jnp.abs(lax.stop_gradient(h)) * _spectral_radius(lax.stop_gradient(rhs), x)
+    size = _spectral_radius(*lax.stop_gradient(inputs))
     pieces = jnp.maximum(jnp.ceil(size / _PIECE), 1).astype(h.dtype)
     degree = 30 if arrays.eps(x.dtype) < 1e-10 else 18
 
@@ -166,13 +215,13 @@ def _taylor(inputs: tuple) -> Array:
     return arrays.scale(jnp.where(pieces > _MOST_PIECES, jnp.nan, 1), x)
 
 
-def _spectral_radius(rhs: Any, like: Array) -> Array:
-    """An estimate from above, by power iteration from a generic vector."""
-    linear = _linear_part(rhs, like)
+def _spectral_radius(rhs: _Affine, h: Array, like: Array) -> Array:
+    """That of hL, from above, by power iteration from a generic vector."""
+    linear = rhs.linear_part(h, like)
 
     def iterate(v: Array, _: None) -> tuple[Array, Array]:
         v = linear(v)
         return arrays.scale(1 / arrays.divisor(v), v), arrays.frobenius(v)
 
     start = arrays.generic(like.shape, like.dtype)
-    return 1.3 * jnp.max(loops.scan(iterate, start, length=10)[1][1:])
+    return 1.3 * jnp.abs(h) * jnp.max(loops.scan(iterate, start, length=10)[1][1:])
