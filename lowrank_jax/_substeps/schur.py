@@ -14,7 +14,11 @@ def schur(matrix: Complex[Array, "n n"]) -> tuple[Array, Array]:
     """An upper triangular t and a unitary q with matrix = q t qᴴ."""
     # JAX has a Schur decomposition for CPUs only.
     lapack = unbatched_on_cpu(lambda x: tuple(lax.linalg.schur(x)))
-    return lax.platform_dependent(matrix, cpu=lapack, default=qr_iteration)
+    # Under `shard_map` the loop's result counts as varying, so LAPACK's must too.
+    on_cpu = lambda x: loops.varying(lapack(x))
+    return lax.platform_dependent(
+        loops.varying(matrix), cpu=on_cpu, default=qr_iteration
+    )
 
 
 def qr_iteration(matrix: Complex[Array, "n n"]) -> tuple[Array, Array]:

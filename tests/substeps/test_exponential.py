@@ -274,3 +274,13 @@ def test_bad_input_is_named():
         integrator.step(lr.Semilinear((OTHER, OTHER)), 0.0, 0.1, y)
     with pytest.raises(ValueError, match="`poles` must be 2, 4, 6 or a multiple of 8"):
         lr.Exponential(12)
+
+
+def test_shifted_solves_under_shard_map():
+    field = lr.Semilinear((laplacian(M), OTHER))
+    flow = jax.vmap(lambda h: K_STEP.flow(lr.Exponential(), field, h)[0])
+    mesh, spec = jax.sharding.Mesh(jax.devices()[:2], ("i",)), jax.P("i")
+    steps = np.array([0.01, 0.6])
+    xs = jax.jit(jax.shard_map(flow, mesh=mesh, in_specs=spec, out_specs=spec))(steps)
+    for x, h in zip(np.asarray(xs), steps):
+        assert error(x, K_STEP.exact((dense_laplacian(M), OTHER), h)) < 1e-9
