@@ -105,6 +105,7 @@ def _encode(x: Any, where: str, entries: dict[str, np.ndarray]) -> dict[str, Any
         names = np.array(sorted(numbers, key=numbers.__getitem__))
         return stored("result", np.asarray(names[np.asarray(jax.tree.leaves(x)[0])]))
     if is_array(x) or isinstance(x, int | float | complex):
+        x = arrays.unmasked(x, where or "x")
         dtype = (x if isinstance(x, jax.Array) else np.asarray(x)).dtype
         if getattr(dtype, "kind", "V") not in "biufc" or dtype.isbuiltin == 2:
             raise TypeError(

@@ -57,6 +57,8 @@ def track(
         )
     if isinstance(snapshots, str | os.PathLike):
         snapshots = _mapped(snapshots)
+    if isinstance(snapshots, np.ndarray):
+        snapshots = arrays.unmasked(snapshots, "snapshots")
     transformed = is_transformed()
     whole = isinstance(snapshots, jax.Array | State)
     if whole or isinstance(snapshots, np.ndarray):
@@ -107,6 +109,7 @@ def _read(snapshots: Any) -> Iterator[Any]:
     first = None
     for k, x in enumerate(snapshots):
         # A copy, since a reader may fill the same buffer again.
+        x = arrays.unmasked(x, "snapshots")
         x = _as_snapshot(np.array(x) if isinstance(x, np.ndarray) else x)
         kind = f"core {x._parts()[0].shape}" if isinstance(x, State) else "dense"
         found = f"shape {x.shape}, {x.dtype}, {kind}"

@@ -5,7 +5,7 @@ import functools
 import math
 import operator as op
 import traceback
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -20,8 +20,9 @@ from .._linalg.memory import check_fits
 from .._states.factors import Factors
 from . import indexing
 from .bodies import Full, Leaf, Tests
-from .operators import Matrix, is_array, is_scalar, mismatch
-from .structured import Diagonal, as_operator, is_operator_like
+from .operators import Matrix, is_array, is_scalar, mismatch, scipy_operator_refusal
+from .sparse import Diagonal
+from .structured import as_operator, is_operator_like
 from .terms import Term, broadcast_term, chain, has_dense, multiply
 
 WAYS_OUT = (
@@ -50,6 +51,20 @@ def _is_operand(x: Any) -> bool:
     return isinstance(x, Factored) or is_scalar(x) or is_array(x)
 
 
+class _OnClassOnly:
+    """A method that reads as `None` on an instance.
+
+    NumPy's ufuncs look for `__array_ufunc__` on the class. A masked array looks on the
+    instance, and leaves `masked * y` to `y` only if it finds `None`.
+    """
+
+    def __init__(self, method: Callable):
+        self.method = method
+
+    def __get__(self, instance: object, owner: type | None = None) -> Callable | None:
+        return self.method if instance is None else None
+
+
 class Factored(eqx.Module):
     """A matrix or tensor held as factors: a state, or an expression in states."""
 
@@ -67,6 +82,10 @@ class Factored(eqx.Module):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def _precision(self) -> np.dtype:
+        return self._expression().terms[0].precision
 
     def _scaled(self, weight: Any) -> "Factored":
         x = self._expression()
@@ -96,6 +115,8 @@ class Factored(eqx.Module):
         return -self + other
 
     def __mul__(self, other: Any) -> Any:
+        if is_array(other) or is_scalar(other):
+            other = arrays.readable(other, "operand")
         if is_scalar(other):
             return self._scaled(other)
         if not (isinstance(other, Factored) or is_array(other)):
@@ -118,7 +139,9 @@ class Factored(eqx.Module):
     def __truediv__(self, other: Any) -> Any:
         if isinstance(other, Factored):
             raise _refusal("Division by a factored value")
-        return self * (1 / other)
+        if not _is_operand(other):
+            return NotImplemented
+        return self * arrays.reciprocal(other, self._precision)
 
     def __rtruediv__(self, other: Any) -> Any:
         raise _refusal("Division by a factored value")
@@ -209,12 +232,17 @@ class Factored(eqx.Module):
         # SciPy defers `sparse @ y` to us only if NumPy sees `y` as one opaque object.
         # Anyone else who asks wants the numbers, and must not be handed that box.
         callers = (frame.f_globals for frame, _ in traceback.walk_stack(None))
-        if not any(x.get("__name__", "").startswith("scipy.sparse") for x in callers):
+        modules = (x.get("__name__", "") for x in callers)
+        asker = next((x for x in modules if x.startswith("scipy.sparse")), None)
+        if asker is None:
             raise _refusal("A conversion to a NumPy array")
+        if asker.startswith("scipy.sparse.linalg"):
+            raise scipy_operator_refusal()
         box = np.empty((), object)
         box[()] = self
         return box
 
+    @_OnClassOnly
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kw: Any) -> Any:
         if method != "__call__" or kw or ufunc not in _UFUNCS:
             raise _refusal(f"`numpy.{ufunc.__name__}`")

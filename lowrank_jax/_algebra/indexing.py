@@ -22,6 +22,7 @@ def normalise(index: Any, shape: Sequence[int]) -> list[Any]:
         if isinstance(item, slice) or item is Ellipsis:
             items.append(item)
             continue
+        item = arrays.unmasked(item, "index")
         item = jnp.asarray(item) if arrays.is_traced(item) else np.asarray(item)
         if item.dtype.kind == "b" and isinstance(item, np.ndarray) and item.ndim:
             hits = np.nonzero(item)
@@ -51,7 +52,8 @@ def normalise(index: Any, shape: Sequence[int]) -> list[Any]:
             raise IndexError(
                 f"Index {item} is out of range for axis {axis} of size {n}."
             )
-    return items
+    # In a narrow type, counting from the end of a long axis would overflow.
+    return [item if isinstance(item, slice) else item.astype(int) for item in items]
 
 
 def points_position(items: Sequence[Any]) -> int:

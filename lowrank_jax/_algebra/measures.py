@@ -70,12 +70,14 @@ def vdot(y: Any, z: Any) -> Array:
 
     A state with leading axes gives one value for each member.
     """
+    y, z = arrays.readable(y, "y"), arrays.readable(z, "z")
     batched = [isinstance(x, State) and x._batch_shape != () for x in (y, z)]
     if any(batched):
         most = max(np.ndim(y), np.ndim(z))
         axes = [0 if np.ndim(x) == most else None for x in (y, z)]
         return jax.vmap(vdot, axes)(y, z)
-    y, z = (x if isinstance(x, Factored) else arrays.inexact(x, "y") for x in (y, z))
+    y = y if isinstance(y, Factored) else arrays.inexact(y, "y")
+    z = z if isinstance(z, Factored) else arrays.inexact(z, "z")
     if y.shape != z.shape:
         raise ValueError(f"`vdot` needs equal shapes, got {y.shape} and {z.shape}.")
     if not isinstance(y, Factored) and not isinstance(z, Factored):

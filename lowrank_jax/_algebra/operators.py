@@ -1,4 +1,4 @@
-"""Linear operators and the ways they combine. `structured.py` has the concrete ones."""
+"""Linear operators and the ways they combine. `structured.py` makes concrete ones."""
 
 import abc
 from typing import Any
@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array
 
 from .._linalg import arrays
@@ -70,25 +69,22 @@ class Operator(eqx.Module):
         return self._apply(jnp.eye(self.shape[1])).T
 
     def __matmul__(self, other: Any) -> Any:
-        other = _wrap_scipy(other)
-        if isinstance(other, Operator):
-            if self.shape[1] != other.shape[0]:
-                raise mismatch(self.shape, other.shape, 0)
-            return Composed(self, other)
         if is_array(other):
             return self._along(arrays.inexact(other, "x"), max(other.ndim - 2, 0))
-        return NotImplemented
+        if (other := _operand(other)) is None:
+            return NotImplemented
+        if self.shape[1] != other.shape[0]:
+            raise mismatch(self.shape, other.shape, 0)
+        return Composed(self, other)
 
     def __rmatmul__(self, other: Any) -> Any:
-        if scipy.sparse.issparse(other):
-            return _wrap_scipy(other) @ self
         if is_array(other):
             return self.T._along(arrays.inexact(other, "x"), -1)
-        return NotImplemented
+        return NotImplemented if (other := _operand(other)) is None else other @ self
 
     def __mul__(self, other: Any) -> Any:
         if is_scalar(other):
-            return Scaled(weight=other, inner=self)
+            return Scaled(weight=arrays.readable(other, "weight"), inner=self)
         raise TypeError(
             f"`*` scales an operator by a number, got {type(other).__name__}. Apply it with "
             "`a @ y`, and scale rows afterwards: `w[:, None] * (a @ y)`."
@@ -97,16 +93,15 @@ class Operator(eqx.Module):
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> Any:
-        return self * (1 / other) if is_scalar(other) else NotImplemented
+        if not is_scalar(other):
+            return NotImplemented
+        return self * arrays.reciprocal(other, jnp.result_type(float))
 
     def __neg__(self) -> "Operator":
         return self * -1.0
 
     def __add__(self, other: Any) -> Any:
-        other = _wrap_scipy(other)
-        if is_array(other) and other.ndim == 2:
-            other = Matrix(other)
-        if not isinstance(other, Operator):
+        if (other := _operand(other)) is None:
             return NotImplemented
         if self.shape != other.shape:
             raise ValueError(
@@ -117,17 +112,28 @@ class Operator(eqx.Module):
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> Any:
-        return self + -other
+        # Negated as an operator, since booleans and unsigned integers have no negative.
+        return NotImplemented if (other := _operand(other)) is None else self + -other
 
     def __rsub__(self, other: Any) -> Any:
         return -self + other
 
 
-def _wrap_scipy(x: Any) -> Any:
-    """Left to SciPy, a product with an operator is a sparse matrix of objects."""
-    from .structured import as_operator  # which builds on this module
+def _operand(x: object) -> Operator | None:
+    """`x` as an operator, if it is a matrix of any library."""
+    from .structured import as_operator, is_operator_like  # which builds on this module
 
-    return as_operator(x) if scipy.sparse.issparse(x) else x
+    if not is_operator_like(x) or (is_array(x) and getattr(x, "ndim", 0) != 2):
+        return None
+    return as_operator(x)
+
+
+def scipy_operator_refusal() -> TypeError:
+    return TypeError(
+        "An operator must be one that JAX can trace, got a SciPy `LinearOperator`. Pass "
+        "the array or sparse matrix behind it, or write its product with `jax.numpy` "
+        "and pass `lr.operator(fn, shape=(m, n))`."
+    )
 
 
 def mismatch(operator: tuple, value: tuple, axis: int) -> ValueError:

@@ -49,6 +49,10 @@ class State(Factored):
     def dtype(self) -> np.dtype:
         return self._parts()[0].dtype
 
+    @property
+    def _precision(self) -> np.dtype:
+        return arrays.real_dtype(self.dtype)
+
     def _map(self, fn: Callable[[Factors], Any]) -> Any:
         for _ in self._batch_shape:
             fn = jax.vmap(fn)

@@ -1,5 +1,6 @@
-"""Operators with structure, and the public functions that make operators."""
+"""The public functions that make operators, and the Fourier multiplier."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from operator import index
 from typing import Any
@@ -10,98 +11,28 @@ import jax.numpy as jnp
 import lineax
 import numpy as np
 import scipy.sparse
-from jax import lax
+import scipy.sparse.linalg
 from jax.experimental import sparse
 from jaxtyping import Array
 
 from .._linalg import arrays
-from .operators import Matrix, Operator, is_array
+from .from_lineax import from_lineax
+from .function import Function
+from .operators import Matrix, Operator, is_array, scipy_operator_refusal
+from .sparse import Banded, Coordinate, Diagonal, from_jax_sparse, from_scipy
 
-# Shifted slices beat a gather while the diagonals are this few and not mostly empty.
-_MOST_DIAGONALS = 32
-
-
-class Diagonal(Operator):
-    entries: Any
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.entries), len(self.entries)
-
-    @property
-    def _real(self) -> bool:
-        return not arrays.is_complex(self.entries)
-
-    def _apply(self, rows: Array) -> Array:
-        return arrays.scale(self.entries, rows)
-
-    def _apply_transposed(self, rows: Array) -> Array:
-        return self._apply(rows)
-
-
-class Banded(Operator):
-    """Entry (i, i + offsets[k]) is diagonals[k, i], or diagonals[k, 0] for every i."""
-
-    diagonals: Any
-    offsets: tuple[int, ...] = eqx.field(static=True)
-    size: tuple[int, int] = eqx.field(static=True)
-    periodic: bool = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.size
-
-    @property
-    def _real(self) -> bool:
-        return not arrays.is_complex(self.diagonals)
-
-    def _shift(self, rows: Array, offset: int, length: int) -> Array:
-        """Column i of the result is column i + offset of `rows`."""
-        if self.periodic:
-            return jnp.roll(rows, -offset, axis=1)
-        first, last = max(offset, 0), min(length + offset, rows.shape[1])
-        if first >= last:
-            return jnp.zeros((len(rows), length), rows.dtype)
-        widths = [(0, 0, 0), (first - offset, length + offset - last, 0)]
-        return lax.pad(rows[:, first:last], np.zeros((), rows.dtype), widths)
-
-    def _apply(self, rows: Array) -> Array:
-        return arrays.total(
-            arrays.scale(self.diagonals[k], self._shift(rows, offset, self.size[0]))
-            for k, offset in enumerate(self.offsets)
-        )
-
-    def _apply_transposed(self, rows: Array) -> Array:
-        return arrays.total(
-            self._shift(arrays.scale(self.diagonals[k], rows), -offset, self.size[1])
-            for k, offset in enumerate(self.offsets)
-        )
-
-
-class Coordinate(Operator):
-    """A sparse matrix of no particular pattern. Indices out of range are padding."""
-
-    values: Any
-    rows: Any
-    columns: Any
-    size: tuple[int, int] = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.size
-
-    @property
-    def _real(self) -> bool:
-        return not arrays.is_complex(self.values)
-
-    def _apply(self, rows: Array) -> Array:
-        gathered = jnp.take(rows.T, self.columns, axis=0, mode="fill", fill_value=0)
-        products = arrays.scale(self.values[:, None], gathered)
-        return jax.ops.segment_sum(products, self.rows, self.size[0]).T
-
-    def _apply_transposed(self, rows: Array) -> Array:
-        m, n = self.size
-        return Coordinate(self.values, self.columns, self.rows, (n, m))._apply(rows)
+__all__ = [
+    "Banded",
+    "Coordinate",
+    "Diagonal",
+    "Fourier",
+    "Function",
+    "as_operator",
+    "fourier",
+    "is_operator_like",
+    "operator",
+    "stencil",
+]
 
 
 class Fourier(Operator):
@@ -132,66 +63,15 @@ def _mirror(multiplier: Any) -> Any:
     return (np if isinstance(multiplier, np.ndarray) else jnp).roll(multiplier[::-1], 1)
 
 
-class Function(Operator):
-    fn: Any
-    size: tuple[int, int] = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.size
-
-    @property
-    def _real(self) -> bool:
-        return False
-
-    def _apply(self, rows: Array) -> Array:
-        columns = self.fn(rows.T)
-        if jnp.shape(columns) != (self.size[0], len(rows)):
-            raise ValueError(
-                f"The function of an operator of shape {self.size} must map a block of "
-                f"shape {rows.T.shape} to shape {(self.size[0], len(rows))}, got "
-                f"{jnp.shape(columns)}."
-            )
-        return arrays.cast_like(columns, rows.dtype).T
-
-
-def _lineax_product(a: Any, columns: Array) -> Array:
-    dtype = a.in_structure().dtype
-    apply = lambda x: jax.vmap(a.mv, 1, 1)(x.astype(dtype))
-    if arrays.is_complex(columns) and dtype.kind != "c":
-        parts = apply(columns.real), arrays.scale(1j, apply(columns.imag))
-        return arrays.total(parts)
-    return apply(columns)
-
-
-def _from_lineax(a: Any) -> Operator:
-    structures = a.out_structure(), a.in_structure()
-    if not all(isinstance(s, jax.ShapeDtypeStruct) and s.ndim == 1 for s in structures):
-        raise ValueError(
-            f"A lineax operator must map vectors to vectors, got one from "
-            f"{structures[1]} to {structures[0]}."
-        )
-    size = structures[0].shape[0], structures[1].shape[0]
-    return Function(jax.tree_util.Partial(_lineax_product, a), size)
-
-
-def _from_scipy(a: Any) -> Operator:
-    a = scipy.sparse.coo_array(a)
-    (m, n), values = a.shape, a.data.astype(np.promote_types(a.dtype, np.float32))
-    offsets = a.col.astype(np.int64) - a.row
-    periodic = m == n and bool(np.any(np.abs(offsets) > n // 2))
-    if periodic:
-        offsets = (offsets + n // 2) % n - n // 2
-    present = np.union1d(offsets, [0] if a.nnz == 0 else offsets[:1]).astype(np.int64)
-    if len(present) > _MOST_DIAGONALS or len(present) * m > max(8 * a.nnz, 4 * m):
-        return Coordinate(values, a.row, a.col, (m, n))
-    diagonals = np.zeros((len(present), m), values.dtype)
-    np.add.at(diagonals, (np.searchsorted(present, offsets), a.row), values)
-    return Banded(diagonals, tuple(present.tolist()), (m, n), periodic)
-
-
 def is_operator_like(a: Any) -> bool:
-    kinds = Operator, sparse.BCOO, lineax.AbstractLinearOperator
+    """Whether `as_operator` should take `a`, or say why it cannot."""
+    kinds = (
+        Operator,
+        sparse.BCOO,
+        sparse.BCSR,
+        lineax.AbstractLinearOperator,
+        scipy.sparse.linalg.LinearOperator,
+    )
     return isinstance(a, kinds) or scipy.sparse.issparse(a) or is_array(a)
 
 
@@ -200,7 +80,9 @@ def as_operator(a: Any) -> Operator:
     if isinstance(a, Operator):
         return a
     if isinstance(a, lineax.AbstractLinearOperator):
-        return _from_lineax(a)
+        return from_lineax(a)
+    if isinstance(a, scipy.sparse.linalg.LinearOperator):
+        raise scipy_operator_refusal()
     if not is_operator_like(a):
         raise TypeError(
             "An operator must be an array, a SciPy sparse matrix, a BCOO, a lineax "
@@ -209,11 +91,10 @@ def as_operator(a: Any) -> Operator:
     if a.ndim != 2:
         raise ValueError(f"An operator must have two axes, got shape {a.shape}.")
     if scipy.sparse.issparse(a):
-        return _from_scipy(a)
-    if isinstance(a, sparse.BCOO):
-        a = sparse.bcoo_update_layout(a, n_batch=0, n_dense=0)
-        return Coordinate(a.data, a.indices[:, 0], a.indices[:, 1], tuple(a.shape))
-    return Matrix(np.asarray(a) if isinstance(a, np.matrix) else a)
+        return from_scipy(a)
+    if isinstance(a, sparse.BCOO | sparse.BCSR):
+        return from_jax_sparse(a)
+    return Matrix(arrays.readable(a, "a"))
 
 
 def _size(n: Any, name: str) -> int:
@@ -235,9 +116,11 @@ def operator(a: Any, shape: Sequence[int] | None = None) -> Operator:
     pytree, so it can be passed in `args` and its entries can be differentiated.
 
     Args:
-        a: A JAX or NumPy matrix, a SciPy sparse matrix, a BCOO, a lineax operator, or
-            a linear function from an n×k block of columns to an m×k block. A banded
-            SciPy matrix, periodic or not, is applied as shifted slices.
+        a: A JAX or NumPy matrix, a SciPy sparse matrix, a BCOO or BCSR, a lineax
+            operator, or a linear function from an n×k block of columns to an m×k
+            block. A banded SciPy matrix, periodic or not, and a tridiagonal lineax
+            operator are applied as shifted slices. A function that maps real blocks to
+            real ones gets the real and imaginary parts of complex data separately.
         shape: `(m, n)`. Required for a function.
     """
     if callable(a) and not is_operator_like(a):
@@ -291,7 +174,10 @@ def fourier(multiplier: Any, *, real: bool | None = None) -> Operator:
             `1j * k` on an even grid, whose unpaired Nyquist mode it drops.
     """
     concrete = not arrays.is_traced(multiplier)
-    multiplier = np.asarray(multiplier) if concrete else jnp.asarray(multiplier)
+    # Under `jit` too, known values stay known, so that they can show the symmetry.
+    with jax.ensure_compile_time_eval() if concrete else contextlib.nullcontext():
+        multiplier = arrays.inexact(multiplier, "multiplier")
+    multiplier = np.asarray(multiplier) if concrete else multiplier
     if multiplier.ndim != 1 or multiplier.size == 0:
         raise ValueError(
             f"`multiplier` must be a vector, got shape {multiplier.shape}."
@@ -305,5 +191,5 @@ def fourier(multiplier: Any, *, real: bool | None = None) -> Operator:
 
 
 def _agree(a: Any, b: Any) -> bool:
-    tolerance = 8 * arrays.eps(np.promote_types(a.dtype, np.float32)) * np.abs(a).max()
+    tolerance = 8 * arrays.eps(a.dtype) * np.abs(a).max()
     return bool(np.abs(a - b).max() <= tolerance)

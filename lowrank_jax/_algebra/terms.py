@@ -14,7 +14,7 @@ from .._linalg import arrays
 from .._linalg.arrays import conj
 from .bodies import Full, Leaf, Product, Tests, merge
 from .operators import Composed, Operator
-from .structured import Diagonal
+from .sparse import Diagonal
 
 
 class Term(eqx.Module):

@@ -8,16 +8,19 @@ import contextlib
 import functools
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .product import product
+
+T = TypeVar("T")
 
 
 @contextlib.contextmanager
@@ -47,10 +50,42 @@ def common_dtype(dtypes: Iterable[Any]) -> np.dtype:
     return np.dtype(functools.reduce(np.promote_types, dtypes))
 
 
-def inexact(x: Any, name: str) -> Array:
+def unmasked(x: T, name: str) -> T:
+    """`x` without NumPy's array subclasses, also in lists. Masked entries are refused."""
+    if isinstance(x, list | tuple):
+        return cast(T, [unmasked(item, name) for item in x])
+    if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
+        raise ValueError(
+            f"`{name}` must have a value in every entry, got a masked array with "
+            f"{np.ma.count_masked(x)} of {x.size} entries masked. Choose values for "
+            "them first, as with `.filled(0)`."
+        )
+    return cast(T, np.asarray(x)) if isinstance(x, np.ndarray) else x
+
+
+def readable(x: T, name: str) -> T:
+    """`x` in a form that JAX reads as the same numbers. Most arrays already are."""
+    x = unmasked(x, name)
+    if isinstance(x, list):
+        return cast(T, [readable(item, name) for item in x])
+    if isinstance(x, int) and abs(x) >= 2**31:
+        return cast(T, float(x))
+    if not isinstance(x, np.ndarray | np.generic):
+        return x
+    dtype = x.dtype.newbyteorder("=") if not x.dtype.isnative else x.dtype
+    if dtype.char in "gG":
+        dtype = np.dtype(complex if dtype.kind == "c" else float)
+    elif dtype.kind in "iu" and x.size:
+        # Without 64-bit types, JAX would wrap a large integer around.
+        limits = np.iinfo(jax.dtypes.canonicalize_dtype(dtype))
+        if limits.dtype != dtype and (x.min() < limits.min or x.max() > limits.max):
+            dtype = np.dtype(float)
+    return cast(T, x if dtype is x.dtype else x.astype(dtype))
+
+
+def inexact(x: object, name: str) -> Array:
     """`x` as a JAX array of at least single precision."""
-    if isinstance(x, np.ndarray) and not x.dtype.isnative:
-        x = x.astype(x.dtype.newbyteorder())
+    x = readable(x, name)
     try:
         x = jnp.asarray(x)
     except (TypeError, ValueError) as error:
@@ -71,7 +106,15 @@ def dtype_like(x: Any, dtype: Any) -> np.dtype:
 
 def cast_like(x: Any, dtype: Any) -> Array:
     """`x` at the precision of `dtype`, real if it was real."""
-    return jnp.asarray(x).astype(dtype_like(x, dtype))
+    return jnp.asarray(readable(x, "operand")).astype(dtype_like(x, dtype))
+
+
+def reciprocal(x: ArrayLike, dtype: DTypeLike) -> ArrayLike:
+    """`1 / x` at the precision of `dtype`, however narrow the type of `x` is."""
+    x = readable(x, "divisor")
+    if isinstance(x, np.ndarray | np.generic):
+        return 1 / x.astype(complex if is_complex(x) else float)
+    return 1 / (cast_like(x, dtype) if isinstance(x, jax.Array) else x)
 
 
 def promote(*arrays: Array) -> list[Array]:
