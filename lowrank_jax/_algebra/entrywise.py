@@ -11,6 +11,7 @@ from jaxtyping import Array, Int
 from .._linalg import arrays, loops
 from .._linalg.arrays import conj, coordinates, matmul
 from .._linalg.basis import damped_inverse, span
+from . import indexing
 from .bodies import Leaf
 from .expression import Expression, Factored
 from .terms import Term, has_dense, single_leaf
@@ -44,10 +45,11 @@ def entrywise(fn: Callable[[Array], Array], y: Any) -> Any:
             "`y ** k`, `y * z` or `lr.Dense`."
         )
     if has_dense(x.terms):
-        return Expression.dense(fn(x.to_dense()))
+        return Expression(Expression.dense(fn(x.to_dense())).terms, None, x.seal)
     u, v = x.frame or map(span, single_leaf(x.terms).rows)
     (p, a), (q, b) = _interpolation(u), _interpolation(v)
-    rows, columns = _sampled(fn, x[p, :]), _sampled(fn, x.T[q, :])
+    rows = _sampled(fn, indexing.entries(x.terms, [p, slice(None)]))
+    columns = _sampled(fn, indexing.entries(x.T._expression().terms, [q, slice(None)]))
     along_v = matmul(a, rows)
     along_u = matmul(b, columns)
     corner = arrays.contract(along_v[:, q], b, 1, 1)
@@ -56,7 +58,7 @@ def entrywise(fn: Callable[[Array], Array], y: Any) -> Any:
         Leaf(identity(u), (u, along_v - matmul(corner, v))),
         Leaf(identity(v), (along_u, v)),
     )
-    return Expression(tuple(map(Term.of, leaves)), x.frame)
+    return x._with(map(Term.of, leaves))
 
 
 def _sampled(fn: Callable[[Array], Array], entries: Array) -> Array:

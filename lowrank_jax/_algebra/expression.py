@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from .._linalg import arrays
@@ -21,6 +21,7 @@ from .._states.factors import Factors
 from . import indexing
 from .bodies import Full, Leaf, Tests
 from .operators import Matrix, is_array, is_scalar, mismatch, scipy_operator_refusal
+from .seal import INTACT, checked
 from .sparse import Diagonal
 from .structured import as_operator, is_operator_like
 from .terms import Term, broadcast_term, chain, has_dense, multiply
@@ -96,7 +97,7 @@ class Factored(eqx.Module):
             return NotImplemented
         x = self._expression()
         z = x._operand(other, "add")
-        return Expression(x.terms + z.terms, x.frame or z.frame)
+        return x._with(x.terms + z.terms, z)
 
     __radd__ = __add__
 
@@ -131,8 +132,8 @@ class Factored(eqx.Module):
         z = x._operand(other, "multiply")
         if has_dense(x.terms + z.terms):
             product = op.mul(*arrays.promote(x.to_dense(), z.to_dense()))
-            return x._with([Term.of(Full(product))])
-        return Expression(tuple(multiply(x.terms, z.terms)), x.frame or z.frame)
+            return x._with([Term.of(Full(product))], z)
+        return x._with(multiply(x.terms, z.terms), z)
 
     __rmul__ = __mul__
 
@@ -179,7 +180,9 @@ class Factored(eqx.Module):
             raise ValueError(f"`transpose` needs all {x.ndim} axes, got {order}.")
         axes = axes or tuple(reversed(range(x.ndim)))
         frame = x.frame and tuple(x.frame[i] for i in axes)
-        return Expression(tuple(term.transpose(axes) for term in x.terms), frame)
+        return Expression(
+            tuple(term.transpose(axes) for term in x.terms), frame, x.seal
+        )
 
     @property
     def T(self) -> "Factored":
@@ -188,7 +191,7 @@ class Factored(eqx.Module):
     def conj(self) -> "Factored":
         x = self._expression()
         frame = x.frame and tuple(map(arrays.conj, x.frame))
-        return Expression(tuple(term.conj() for term in x.terms), frame)
+        return Expression(tuple(term.conj() for term in x.terms), frame, x.seal)
 
     def sum(self, axis: Any = None, keepdims: bool = False) -> Any:
         """Sum over axes. The result is dense if at most one axis is left."""
@@ -205,7 +208,7 @@ class Factored(eqx.Module):
     def diagonal(self) -> Array:
         """The entries whose indices are all equal, as a dense vector."""
         x = self._expression()
-        return x[(np.arange(min(x.shape)),) * x.ndim]
+        return indexing.entries(x.terms, [np.arange(min(x.shape))] * x.ndim)
 
     def trace(self) -> Array:
         """The sum of the diagonal."""
@@ -218,7 +221,17 @@ class Factored(eqx.Module):
         return x._contract([None] * x.ndim)
 
     def __getitem__(self, index: Any) -> Any:
-        return indexing.entries(self._expression().terms, index)
+        x = self._expression()
+        items = indexing.normalise(index, x.shape)
+        if x.seal is None or has_dense(x.terms) or not indexing.is_bulk(items, x.shape):
+            return indexing.entries(x.terms, items)
+        if (selections := indexing.selections(items, x.shape)) is None:
+            raise _refusal(
+                "An index that picks about as many single entries as the full array has"
+            )
+        for mode, a in selections.items():
+            x = x._apply(a, mode)
+        return x
 
     def __abs__(self) -> Any:
         raise _refusal("`abs(y)` (for its square, write `y * y.conj()`)")
@@ -261,11 +274,21 @@ class Expression(Factored):
     """A sum of factored terms that has not been evaluated.
 
     `frame` holds the bases of the state that a solve handed to the field, if this came
-    from it and still has its shape.
+    from it and still has its shape. `seal` marks whatever came from that state.
     """
 
     terms: tuple[Term, ...]
-    frame: tuple[Array, ...] | None = None
+    frame: tuple[Array, ...] | None
+    seal: ArrayLike | None
+
+    def __init__(
+        self,
+        terms: tuple[Term, ...],
+        frame: tuple[Array, ...] | None = None,
+        seal: ArrayLike | None = None,
+    ):
+        self.terms, self.frame = terms, frame
+        self.seal = None if frame is None and seal is None else INTACT
 
     @staticmethod
     def of(y: Factors) -> "Expression":
@@ -276,7 +299,9 @@ class Expression(Factored):
         return Expression((Term.of(Full(array)),))
 
     def _expression(self) -> "Expression":
-        return self
+        if self.seal is None or self.seal is INTACT:
+            return self
+        return Expression(checked(self.terms, self.seal), self.frame, INTACT)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -289,9 +314,12 @@ class Expression(Factored):
     def __repr__(self) -> str:
         return f"Expression(shape={self.shape}, terms={len(self.terms)})"
 
-    def _with(self, terms: Iterable[Term]) -> "Expression":
-        terms = tuple(terms)
-        return Expression(terms, self.frame if terms[0].shape == self.shape else None)
+    def _with(self, terms: Iterable[Term], *others: "Expression") -> "Expression":
+        """`terms`, which were computed from this and from `others` of its shape."""
+        terms, sources = tuple(terms), (self, *others)
+        frame = next((x.frame for x in sources if x.frame), None)
+        seal = next((x.seal for x in sources if x.seal is not None), None)
+        return Expression(terms, frame if terms[0].shape == self.shape else None, seal)
 
     def _contract(self, tests: Tests) -> Array:
         return arrays.total(term.contract(tests) for term in self.terms)
@@ -334,10 +362,13 @@ class Expression(Factored):
         if (self.ndim, other.ndim) != (2, 2) or self.shape[1] != other.shape[0]:
             raise ValueError(f"Cannot multiply shapes {self.shape} @ {other.shape}.")
         if has_dense(other.terms):
-            return self._apply(Matrix(other.to_dense()), 1, from_right=True)
-        if has_dense(self.terms):
-            return other._apply(Matrix(self.to_dense()), 0)
-        return self._with(chain(self.terms, other.terms))
+            x = self._apply(Matrix(other.to_dense()), 1, from_right=True)
+        elif has_dense(self.terms):
+            x = other._apply(Matrix(self.to_dense()), 0)
+        else:
+            x = self._with(chain(self.terms, other.terms))
+        seal = other.seal if self.seal is None else self.seal
+        return Expression(x.terms, x.frame, seal)
 
     def _dot(self, vector: Any, mode: int) -> Any:
         if len(vector) != self.shape[mode]:
@@ -367,7 +398,7 @@ class Expression(Factored):
             core = arrays.mode_products(leaf.core, sums).squeeze(modes)
             return Term.of(Leaf(core, tuple(rows[i] for i in left)))
 
-        return Expression(tuple(reduced(term.leaf()) for term in self.terms))
+        return Expression(tuple(reduced(t.leaf()) for t in self.terms), None, self.seal)
 
 
 def apply(a: Any, y: Any, axis: int) -> Any:

@@ -33,6 +33,7 @@ def norm(y: Any) -> Array:
         return y._map(lambda factors: arrays.frobenius(factors.core))
     if not isinstance(y, Expression):
         return arrays.frobenius(arrays.inexact(y, "y"))
+    y = y._expression()
     if has_dense(y.terms):
         return arrays.frobenius(y.to_dense())
     if all(isinstance(term.body, Leaf) for term in y.terms):

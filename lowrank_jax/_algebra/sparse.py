@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax import lax
 from jax.experimental import sparse
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from .._linalg import arrays
 from .operators import Operator
@@ -99,6 +99,24 @@ class Coordinate(Operator):
     def _apply_transposed(self, rows: Array) -> Array:
         m, n = self.size
         return Coordinate(self.values, self.columns, self.rows, (n, m))._apply(rows)
+
+
+class Selection(Operator):
+    """x ↦ x[indices], for x of size `length`."""
+
+    indices: Int[Array | np.ndarray, " m"]
+    length: int = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.indices), self.length
+
+    @property
+    def _real(self) -> bool:
+        return True
+
+    def _apply(self, rows: Array) -> Array:
+        return rows.at[:, self.indices].get(mode="clip")
 
 
 def from_scipy(matrix: scipy.sparse.sparray | scipy.sparse.spmatrix) -> Operator:

@@ -123,7 +123,7 @@ class State(Factored):
             raise IndexError(
                 "Index the leading axes first, as in `ys[times][:, rows, columns]`."
             )
-        out = picked._map(lambda y: Expression.of(y)[inner])
+        out = picked._map(lambda y: indexing.entries(Expression.of(y).terms, inner))
         # NumPy places the axes of array indices by looking at the whole index.
         count = max((x.ndim for x in items if not isinstance(x, slice)), default=0)
         now = indexing.points_position(members)
