@@ -12,6 +12,7 @@ from .._linalg.arrays import coordinates, matmul
 from .._linalg.basis import join, leading_mask, span
 from .._linalg.subspace import dominant, needed, svd, tails
 from .._states.factors import Factors
+from .._states.refine import refined
 
 
 def kept_rows(keep: Any, y: Factors) -> list[Array]:
@@ -44,11 +45,7 @@ def conserving_cut(
 ) -> tuple[Array, Array, list[Array], Array]:
     """The ranks wanted and those granted, the vectors to keep, and the norm dropped."""
     protected, active = _protected(y, kept), y.active_ranks()
-    unfoldings = [arrays.unfold(y.core, mode) for mode in y.modes]
-    rests = [
-        m - matmul(p.T, matmul(arrays.conj(p), m))
-        for m, p in zip(unfoldings, protected)
-    ]
+    rests = [_rest(arrays.unfold(y.core, mode), p) for mode, p in enumerate(protected)]
     svds, held = list(map(svd, rests)), list(map(len, protected))
     # Rounding noise is relative to the whole core, not to what is left of it.
     noise = 4 * arrays.eps(y.core.dtype) * arrays.frobenius(y.core)
@@ -61,10 +58,23 @@ def conserving_cut(
     wanted = jnp.minimum(wanted, active)
     ranks = jnp.minimum(wanted, np.array(widths, np.int32))
     vectors = list(map(_after, protected, rests, svds, widths, ranks, active))
+
+    def choose(mode: int, matrix: Array) -> Array:
+        rest = _rest(matrix, protected[mode])
+        sizes = widths[mode], ranks[mode], active[mode]
+        return _after(protected[mode], rest, svd(rest), *sizes)
+
+    # Even the modes of a matrix choose apart here, each by the SVD of its own rest.
+    taken = [r - k for r, k in zip(ranks, held)]
+    vectors = refined(y.core, vectors, [s.values for s in svds], taken, choose, held)
     lost = [
         tails(s.values)[jnp.maximum(r - k, 0)] for s, r, k in zip(svds, ranks, held)
     ]
     return wanted, ranks, vectors, arrays.frobenius(jnp.stack(lost))
+
+
+def _rest(unfolding: Array, protected: Array) -> Array:
+    return unfolding - matmul(protected.T, matmul(arrays.conj(protected), unfolding))
 
 
 def protected_counts(kept: Sequence[Array]) -> list[int]:

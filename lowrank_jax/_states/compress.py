@@ -10,6 +10,7 @@ from jaxtyping import Array
 from .._linalg import arrays
 from .._linalg.subspace import Svd, dominant, needed, svd, tails
 from .factors import Factors
+from .refine import refined
 
 
 def mode_svds(core: Array) -> list[Svd]:
@@ -48,12 +49,25 @@ def feasible(ranks: Array) -> Array:
 def leading_vectors(
     core: Array, svds: Sequence[Svd], widths: Sequence[int], ranks: Array | None
 ) -> list[Array]:
-    """The leading singular vectors of each mode, as rows."""
+    """The leading singular vectors of each mode, as rows.
+
+    Where those of a tensor's modes do not fit together, others that drop less.
+    """
     counts = [None] * core.ndim if ranks is None else list(ranks)
-    return [
+    vectors = [
         dominant(arrays.unfold(core, mode), svds[mode], widths[mode], counts[mode])
         for mode in range(core.ndim)
     ]
+    # The modes of a matrix share one SVD, and a mode that is cut alone is cut best.
+    cut = sum(width < n for width, n in zip(widths, core.shape))
+    if core.ndim == 2 or (ranks is None and cut < 2):
+        return vectors
+
+    def choose(mode: int, matrix: Array) -> Array:
+        return dominant(matrix, svd(matrix), widths[mode], counts[mode])
+
+    taken = widths if ranks is None else list(ranks)
+    return refined(core, vectors, [s.values for s in svds], taken, choose)
 
 
 def restrict(y: Factors, vectors: Sequence[Array], ranks: Array | None) -> Factors:
