@@ -169,3 +169,82 @@ def test_bad_input():
             fit(*args)
     with pytest.raises(TypeError, match="outside `jit`"):
         jax.jit(lambda x: fit(bowl, x, sgd, 1).params)(1.0)
+
+
+START = {"w": np.array([[3.0, -1.0, 2.0], [0.5, 1.5, -2.0]]), "b": np.array([1.0, 2.0])}
+
+
+def quartic(p):
+    return jnp.sum((p["w"] @ jnp.arange(3.0) - p["b"]) ** 2) + jnp.sum(p["w"] ** 4) / 9
+
+
+def stateless(fn):
+    update = lambda updates, state, params=None: (jax.tree.map(fn, updates), state)
+    return optax.GradientTransformation(lambda params: (), update)
+
+
+def by_hand(optimizer, extras, steps):
+    """The losses of optax's own loop, which passes the extra arguments named."""
+    p, losses = jax.tree.map(jnp.asarray, START), []
+    state = optimizer.init(p)
+
+    @jax.jit
+    def step(p, state):
+        value, grad = jax.value_and_grad(quartic)(p)
+        known = {"value": value, "grad": grad, "value_fn": quartic, "obj_fn": quartic}
+        known["grad_fn"] = lambda p, _: jax.grad(quartic)(p)
+        change, state = optimizer.update(
+            grad, state, p, **{k: known[k] for k in extras}
+        )
+        return optax.apply_updates(p, change), state, value
+
+    for _ in range(steps + 1):
+        p, state, value = step(p, state)
+        losses.append(value)
+    return losses
+
+
+SEARCH = "value", "grad", "value_fn"
+SGD = optax.sgd(0.01)
+CONVENTIONS = {
+    "clipped search": (optax.chain(optax.lbfgs(), stateless(jnp.tanh)), SEARCH),
+    "named chain": (
+        optax.named_chain(("z", optax.lbfgs()), ("a", optax.scale(0.5))),
+        SEARCH,
+    ),
+    "accumulated": (optax.MultiSteps(optax.contrib.momo(), 2), ["value"]),
+    "hessian": (optax.contrib.sophia(0.1), ["obj_fn"]),
+    "sharpness": (optax.contrib.sam(SGD, SGD, opaque_mode=True), ["grad_fn"]),
+    "random": (optax.noisy_sgd(0.01, key=jax.random.key(0)), []),
+}
+
+
+@pytest.mark.parametrize("name", CONVENTIONS)
+def test_fit_follows_the_loop_of_optax(name):
+    optimizer, extras = CONVENTIONS[name]
+    with jax.numpy_dtype_promotion("standard"):
+        expected = by_hand(optimizer, extras, 4)
+    result = fit(quartic, START, optimizer, 4)
+    np.testing.assert_allclose(result.losses, expected, rtol=1e-10)
+    np.testing.assert_allclose(result.loss, quartic(result.params), rtol=1e-13)
+
+
+def test_lookahead_with_plain_or_paired_parameters():
+    # Two steps take the distance 2 to 1/2, and the slow parameters follow half way.
+    optimizer = optax.lookahead(optax.sgd(0.25), 2, 0.5)
+    pair = optax.LookaheadParams.init_synced(1.0)
+    for loss, start in (bowl, 1.0), (lambda p: bowl(p.fast), pair):
+        result = fit(loss, start, optimizer, 3)
+        np.testing.assert_allclose(result.losses, np.array([2, 1, 1.25, 0.625]) ** 2)
+        assert loss(result.params) == result.loss
+
+
+def test_private_descent_clips_the_whole_gradient():
+    optimizer = optax.contrib.dpsgd(1.0, 1.0, 0.0, key=jax.random.key(0))
+    result = fit(lambda x: jnp.sum(x**2), np.array([3.0, 4.0]), optimizer, 2)
+    np.testing.assert_allclose(result.params, [1.8, 2.4])
+
+
+def test_masked_parameters_are_refused():
+    with pytest.raises(ValueError, match="`params`.*masked"):
+        fit(jnp.sum, np.ma.masked_equal([1.0, 2.0], 1), SGD, 1)
