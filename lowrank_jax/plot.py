@@ -5,14 +5,16 @@ to matplotlib's `plot` or `imshow`.
 """
 
 import importlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ._algebra.expression import Factored
 from ._algebra.operators import is_array
 from ._algebra.state import State
+from ._linalg.arrays import unmasked
 from ._solve.solution import Solution
 
 __all__ = ["animate", "convergence", "history", "image", "rank", "singular_values"]
@@ -30,6 +32,7 @@ def singular_values(x: Any, *, mode: int = 0, ax: Any = None, **style: Any) -> A
         mode: For a tensor, the axis whose unfolding is meant.
         ax: The axes to draw on.
     """
+    style = _line_style(style)
     if isinstance(x, Solution):
         times, slots = _saved_states(x)
         values = _spectrum(np.asarray(x.ys._parts()[0])[slots], 1, mode)
@@ -56,6 +59,7 @@ def rank(solution: Any, *, ax: Any = None, **style: Any) -> Any:
     """The active rank against time; for a tensor, one line for each mode."""
     times, slots = _saved_times(solution)
     ranks = np.asarray(solution.ranks)[slots].reshape(len(times), -1)
+    style = _line_style(style)
     ax, label = _axes(ax), style.pop("label", None)
     for mode, curve in enumerate(ranks.T):
         name = label if len(ranks.T) == 1 else f"{label or ''} mode {mode}".strip()
@@ -74,7 +78,7 @@ def image(
     at: Any = None,
     part: Any = None,
     extent: Any = None,
-    pixels: int = 512,
+    pixels: int | np.integer = 512,
     colorbar: bool = True,
     ax: Any = None,
     **style: Any,
@@ -103,8 +107,7 @@ def image(
     if isinstance(y, State):
         entries = _entries(*_on_host(y), index)
     else:
-        free = iter(np.ix_(*(i for i in index if np.ndim(i))))
-        entries = np.asarray(y[tuple(next(free) if np.ndim(i) else i for i in index)])
+        entries = np.asanyarray(y[_crossed(index)])
     picture, ax = _part(entries, part), _axes(ax)
     _show(ax, picture, [picture], y.shape, index, extent, colorbar, style)
     return ax
@@ -116,7 +119,7 @@ def animate(
     at: Any = None,
     part: Any = None,
     extent: Any = None,
-    pixels: int = 256,
+    pixels: int | np.integer = 256,
     colorbar: bool = True,
     fps: Any = 15,
     ax: Any = None,
@@ -159,18 +162,18 @@ def convergence(
         order: An order, or several, to draw as dashed slopes.
         ax: The axes to draw on.
     """
-    steps = np.asarray(steps, float)
+    steps = np.asarray(unmasked(steps, "steps"), float)
     if steps.ndim != 1 or not len(steps) or not np.all(steps > 0):
         raise ValueError(f"`steps` must be a vector of positive sizes, got {steps}.")
     given = errors if isinstance(errors, Mapping) else {None: errors}
-    curves = {label: np.asarray(curve, float) for label, curve in given.items()}
+    curves = {label: _numbers(curve) for label, curve in given.items()}
     for curve in curves.values():
         if curve.shape != steps.shape:
             raise ValueError(
                 f"`errors` must have the shape {steps.shape} of `steps`, got "
                 f"{curve.shape}."
             )
-    ax = _axes(ax)
+    ax, style = _axes(ax), _line_style(style)
     curves = {label: _positive(curve) for label, curve in curves.items()}
     for label, curve in curves.items():
         ax.plot(steps, curve, **({"marker": "o", "label": label} | style))
@@ -196,8 +199,8 @@ def history(fit: Any, *, ax: Any = None, **style: Any) -> Any:
             "`fit` must be the result of `lr.fit` or a vector of losses, got "
             f"{_name(fit)} of shape {np.shape(losses)}."
         )
-    losses, ax = np.asarray(losses, float), _axes(ax)
-    ax.plot(losses, **(_lone_marker(losses) | style))
+    losses, ax = _numbers(losses), _axes(ax)
+    ax.plot(losses, **(_lone_marker(losses) | _line_style(style)))
     ax.set(xlabel="step", ylabel="loss", yscale=_scale(losses[np.isfinite(losses)]))
     _whole_ticks(ax.xaxis)
     return _with_legend(ax)
@@ -235,6 +238,22 @@ def _with_legend(ax: Any) -> Any:
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
     return ax
+
+
+def _line_style(style: dict[str, Any]) -> dict[str, Any]:
+    """With `c` spelled `color` and so on, so that an alias overrides our default too."""
+    return _matplotlib("cbook").normalize_kwargs(style, _matplotlib("lines").Line2D)
+
+
+def _numbers(x: ArrayLike | Sequence) -> np.ndarray:
+    """Floating-point values. Masked ones become NaN, which matplotlib leaves out too."""
+    x = np.ma.asarray(x)
+    wide = (
+        x
+        if x.dtype.char in "fdFD"
+        else x.astype(complex if x.dtype.kind == "c" else float)
+    )
+    return np.asarray(np.ma.filled(wide, np.nan))
 
 
 def _lone_marker(points: np.ndarray) -> dict[str, Any]:
@@ -303,7 +322,7 @@ def _spectrum(cores: np.ndarray, lead: int, mode: int) -> np.ndarray:
     return np.where(values > floor, values, np.nan)
 
 
-def _window(shape: tuple[int, ...], at: Any, pixels: int) -> list[Any]:
+def _window(shape: tuple[int, ...], at: Any, pixels: int | np.integer) -> list[Any]:
     """Sample points on the two axes that are shown, and an integer on the others."""
     order = len(shape)
     if order < 2:
@@ -315,14 +334,20 @@ def _window(shape: tuple[int, ...], at: Any, pixels: int) -> list[Any]:
     valid = isinstance(at, Mapping) and all(
         within(axis, order) and within(i, shape[axis]) for axis, i in at.items()
     )
-    fixed = {axis % order: i for axis, i in at.items()} if valid else {}
+    fixed = {int(axis) % order: int(i) for axis, i in at.items()} if valid else {}
     if not valid or len(fixed) != order - 2:
         raise ValueError(
             f"`at` must be {{axis: index}} for all but two axes of shape {shape}, got "
             f"{at!r}."
         )
     centres = lambda n, count: (2 * np.arange(count) + 1) * n // (2 * count)
-    return [fixed.get(i, centres(n, min(n, pixels))) for i, n in enumerate(shape)]
+    return [fixed.get(i, centres(n, min(n, int(pixels)))) for i, n in enumerate(shape)]
+
+
+def _crossed(index: list) -> tuple:
+    """The index that picks the window from an array."""
+    free = iter(np.ix_(*(i for i in index if np.ndim(i))))
+    return tuple(next(free) if np.ndim(i) else i for i in index)
 
 
 def _on_host(y: State) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -348,21 +373,28 @@ def _part(entries: np.ndarray, part: Any) -> np.ndarray:
         raise ValueError(
             f"`part` must be a function or one of {list(_PARTS)}, got {part!r}."
         )
-    return np.asarray(part(entries) if callable(part) else _PARTS[part](entries))
+    return _numbers(
+        part(entries) if callable(part) else _PARTS[part](_numbers(entries))
+    )
 
 
-def _colours(pictures: Any) -> dict[str, Any]:
-    """One scale for all pictures, centred on zero if both signs are plain to see."""
-    low, high = np.inf, -np.inf
+def _extremes(pictures: Iterable[np.ndarray]) -> np.ndarray:
+    """The least, the least positive and the greatest finite value, where there are any."""
+    low, least_positive, high = np.inf, np.inf, -np.inf
     for picture in pictures:
         finite = picture[np.isfinite(picture)].astype(float)
         low, high = finite.min(initial=low), finite.max(initial=high)
-    if low > high:
-        return {}
+        least_positive = finite.min(initial=least_positive, where=finite > 0)
+    return np.array([x for x in (low, least_positive, high) if np.isfinite(x)])
+
+
+def _colours(extremes: np.ndarray) -> dict[str, Any]:
+    """A scale centred on zero, if both signs are plain to see."""
+    low, high = extremes.min(initial=0), extremes.max(initial=0)
     size = max(-low, high)
     if min(-low, high) > 0.05 * size:
         return {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
-    return {"vmin": low, "vmax": high}
+    return {}
 
 
 def _show(
@@ -376,13 +408,25 @@ def _show(
     style: dict[str, Any],
 ) -> Any:
     across, up = (axis for axis, i in enumerate(index) if np.ndim(i))
+    origin = style.get("origin", "lower") or _matplotlib().rcParams["image.origin"]
     if extent is None:
-        extent = -0.5, shape[across] - 0.5, -0.5, shape[up] - 0.5
+        # The origin says at which end of the extent the first row lies.
+        ends = (-0.5, shape[up] - 0.5)[:: -1 if origin == "upper" else 1]
+        extent = -0.5, shape[across] - 0.5, *ends
         ax.set(xlabel=f"axis {across}", ylabel=f"axis {up}")
-    options = {"origin": "lower", "aspect": "auto", "extent": extent}
-    if "norm" not in style:
-        options |= _colours(all_pictures)
-    shown = ax.imshow(picture.T, **(options | style))
+    unset = [k for k in ("norm", "colorizer", "vmin", "vmax") if style.get(k) is None]
+    style = {key: value for key, value in style.items() if key not in unset}
+    alpha = style.pop("alpha", None)
+    if alpha is not None and np.shape(alpha) == shape:
+        alpha = _numbers(alpha)[_crossed(index)].T
+    extremes = _extremes(all_pictures)
+    options = {"aspect": "auto", "extent": extent}
+    if "norm" not in style and "colorizer" not in style:
+        options |= _colours(extremes)
+    # `imshow` takes open limits from its data, and they must suit every picture.
+    sample = extremes[None] if len(extremes) else picture.T
+    shown = ax.imshow(sample, **(options | style | {"origin": origin}))
+    shown.set(data=picture.T, alpha=alpha)
     if colorbar:
         ax.figure.colorbar(shown, ax=ax)
     return shown

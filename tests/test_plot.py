@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import PIL.Image
 import pytest
+from matplotlib.backend_bases import MouseEvent
 
 import lowrank_jax as lr
 from tests.oracles import normal, orthonormal
@@ -166,3 +167,47 @@ def test_bad_input(decay, tensor):
         with pytest.raises((TypeError, ValueError), match=cause):
             call()
     assert not plt.get_fignums()
+
+
+def shown_at(ax, point):
+    position = ax.transData.transform(point)
+    pointer = MouseEvent("motion_notify_event", ax.figure.canvas, *position)
+    return ax.images[0].get_cursor_data(pointer)
+
+
+@pytest.mark.parametrize("origin", ["lower", "upper", None])
+def test_origin_turns_the_axis_and_not_the_data(rng, origin):
+    a = normal(rng, 3, 5)
+    ax = lr.plot.image(a, origin=origin)
+    assert ax.yaxis_inverted() == (origin != "lower")
+    assert [shown_at(ax, p) for p in ((0, 0), (2, 1), (1, 4))] == [
+        a[0, 0],
+        a[2, 1],
+        a[1, 4],
+    ]
+
+
+def test_aliases_override_the_defaults(decay):
+    lines = lr.plot.singular_values(decay[0], c="red").lines
+    assert {line.get_color() for line in lines} == {"red"}
+    assert lr.plot.rank(decay[0], ds="default").lines[0].get_drawstyle() == "default"
+
+
+@pytest.mark.parametrize("style", [{"norm": "log"}, {"norm": None}, {"vmin": None}])
+def test_any_colour_scale_spans_the_whole_film(decay, style):
+    (solution, a), ax = decay, plt.subplots()[1]
+    film = lr.plot.animate(solution, ax=ax, **style)
+    ax.figure.canvas.draw()
+    limits = np.abs(a).min() * np.exp(-1), np.abs(a).max()
+    np.testing.assert_allclose(ax.images[0].get_clim(), limits, rtol=1e-8)
+    del film
+
+
+def test_masks_narrow_types_and_opacities_follow_the_entries(rng):
+    a = np.ma.masked_equal(np.array([[-128, 1, 99], [2, 3, 4]], np.int8), 99)
+    alpha = rng.random(a.shape)
+    shown = lr.plot.image(a, part="abs", alpha=alpha, pixels=np.uint8(200)).images[0]
+    assert shown.get_array().T.tolist() == [[128, 1, None], [2, 3, 4]]
+    assert shown.get_clim() == (1, 128) and np.array_equal(shown.get_alpha().T, alpha)
+    for ax in lr.plot.history(a[0]), lr.plot.convergence([1, 2, 3], a[0]):
+        assert np.isnan(ax.lines[0].get_ydata()[2])
