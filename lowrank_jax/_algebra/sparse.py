@@ -1,6 +1,6 @@
 """Operators with few entries in each row, and their making from sparse matrices."""
 
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -125,7 +125,7 @@ def from_scipy(matrix: scipy.sparse.sparray | scipy.sparse.spmatrix) -> Operator
     if a.dtype == bool:
         # A repeated True is still True.
         a = a.tocsr().tocoo()
-    (m, n), values = a.shape, arrays.readable(a.data, "a")
+    (m, n), values = cast(tuple[int, int], a.shape), arrays.readable(a.data, "a")
     values = values.astype(np.promote_types(values.dtype, np.float32))
     offsets = a.col.astype(np.int64) - a.row
     periodic = m == n and bool(np.any(np.abs(offsets) > n // 2))

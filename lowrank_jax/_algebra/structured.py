@@ -1,6 +1,5 @@
 """The public functions that make operators, and the Fourier multiplier."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from operator import index
 from typing import Any
@@ -174,10 +173,8 @@ def fourier(multiplier: Any, *, real: bool | None = None) -> Operator:
             `1j * k` on an even grid, whose unpaired Nyquist mode it drops.
     """
     concrete = not arrays.is_traced(multiplier)
-    # Under `jit` too, known values stay known, so that they can show the symmetry.
-    with jax.ensure_compile_time_eval() if concrete else contextlib.nullcontext():
-        multiplier = arrays.inexact(multiplier, "multiplier")
-    multiplier = np.asarray(multiplier) if concrete else multiplier
+    convert = _inexact_on_host if concrete else arrays.inexact
+    multiplier = convert(multiplier, "multiplier")
     if multiplier.ndim != 1 or multiplier.size == 0:
         raise ValueError(
             f"`multiplier` must be a vector, got shape {multiplier.shape}."
@@ -188,6 +185,14 @@ def fourier(multiplier: Any, *, real: bool | None = None) -> Operator:
     if real:
         multiplier = (multiplier + mirrored) / 2
     return _on_device(Fourier(multiplier, real))
+
+
+def _inexact_on_host(x: object, name: str) -> np.ndarray:
+    """Like `arrays.inexact`, but known under `jit` too, and never rounded."""
+    x = np.asarray(arrays.readable(x, name))
+    if not (jnp.issubdtype(x.dtype, jnp.number) or x.dtype == bool):
+        raise TypeError(f"`{name}` must be an array of numbers, got one of {x.dtype}.")
+    return x if x.dtype.char in "fdFD" else x.astype(float)
 
 
 def _agree(a: Any, b: Any) -> bool:

@@ -9,7 +9,7 @@ import pytest
 import lowrank_jax as lr
 from lowrank_jax._algebra.expression import Expression
 from tests.algebra.values import densely, largest_array, state
-from tests.oracles import error, normal
+from tests.oracles import normal
 
 
 def lazy(y):
