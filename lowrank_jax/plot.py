@@ -5,11 +5,10 @@ to matplotlib's `plot` or `imshow`.
 """
 
 import importlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike
 
 from ._algebra.expression import Factored
 from ._algebra.operators import is_array
@@ -245,7 +244,7 @@ def _line_style(style: dict[str, Any]) -> dict[str, Any]:
     return _matplotlib("cbook").normalize_kwargs(style, _matplotlib("lines").Line2D)
 
 
-def _numbers(x: ArrayLike | Sequence) -> np.ndarray:
+def _numbers(x: object) -> np.ndarray:
     """Floating-point values. Masked ones become NaN, which matplotlib leaves out too."""
     x = np.ma.asarray(x)
     wide = (

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._linalg import arrays
 from .._linalg.arrays import coordinates, matmul
 from .._linalg.basis import join, leading_mask, span
-from .._linalg.subspace import dominant, needed, svd, tails
+from .._linalg.subspace import Svd, dominant, needed, svd, tails
 from .._states.factors import Factors
 from .._states.refine import refined
 
@@ -57,19 +57,20 @@ def conserving_cut(
         wanted = jnp.full(2, jnp.minimum(wanted.max(), active.min()))
     wanted = jnp.minimum(wanted, active)
     ranks = jnp.minimum(wanted, np.array(widths, np.int32))
-    vectors = list(map(_after, protected, rests, svds, widths, ranks, active))
+    taken = [jnp.maximum(r - k, 0) for r, k in zip(ranks, held)]
 
     def choose(mode: int, matrix: Array) -> Array:
         rest = _rest(matrix, protected[mode])
-        sizes = widths[mode], ranks[mode], active[mode]
-        return _after(protected[mode], rest, svd(rest), *sizes)
+        return _after(protected[mode], rest, svd(rest), widths[mode], taken[mode])
 
     # Even the modes of a matrix choose apart here, each by the SVD of its own rest.
-    taken = [r - k for r, k in zip(ranks, held)]
-    vectors = refined(y.core, vectors, [s.values for s in svds], taken, choose, held)
-    lost = [
-        tails(s.values)[jnp.maximum(r - k, 0)] for s, r, k in zip(svds, ranks, held)
+    chosen = list(map(_after, protected, rests, svds, widths, taken))
+    chosen = refined(y.core, chosen, [s.values for s in svds], taken, choose, held)
+    vectors = [
+        _span_within([x for x in (rows[:k], rows[k:]) if len(x)], rank, count)[:width]
+        for rows, k, rank, count, width in zip(chosen, held, ranks, active, widths)
     ]
+    lost = [tails(s.values)[count] for s, count in zip(svds, taken)]
     return wanted, ranks, vectors, arrays.frobenius(jnp.stack(lost))
 
 
@@ -112,11 +113,11 @@ def _span_within(blocks: Sequence[Array], count: Array | None, active: Array) ->
 
 
 def _after(
-    protected: Array, rest: Array, factors: Any, width: int, rank: Array, active: Array
+    protected: Array, rest: Array, factors: Svd, width: int, count: Array
 ) -> Array:
-    """`rank` orthonormal rows: the protected ones, then the leading ones of the rest."""
-    blocks = [protected] if len(protected) else []
-    if width > len(protected):
-        count = jnp.maximum(rank - len(protected), 0)
-        blocks.append(dominant(rest, factors, width - len(protected), count))
-    return _span_within(blocks, rank, active)[:width]
+    """The protected rows, then `count` leading ones of the rest, within `width`."""
+    if width <= len(protected):
+        return protected
+    leading = dominant(rest, factors, width - len(protected), count)
+    # A vector of singular value zero need not be orthogonal to the protected ones.
+    return jnp.concatenate([protected, _rest(leading.T, protected).T])

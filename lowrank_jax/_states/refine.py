@@ -51,6 +51,9 @@ def refined(
     kept = arrays.mode_products(frozen, [conj(p).T for p in own])
     shares = [len(p) / p.shape[1] for p in vectors]
     chance = [math.sqrt(math.prod(shares) / share) for share in shares]
+    if core.ndim == 2:
+        # A matrix has one rank for both modes, so one of them often has room to spare.
+        chance = [0.0, 0.0]
     flags = [
         _in_doubt(arrays.unfold(kept, mode)[held[mode] :], *facts, noise)
         for mode, facts in enumerate(zip(spectra, counts, chance))
