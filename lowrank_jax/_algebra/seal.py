@@ -56,6 +56,6 @@ def checked(terms: Sequence[Term], seal: ArrayLike) -> tuple[Term, ...]:
     altered &= jnp.any(jnp.stack([jnp.any(x != 0) for x in coefficients]))
 
     def weight(term: Term) -> Array:
-        return jnp.where(altered, jnp.nan, term.weight)
+        return jnp.where(altered, 0.0, term.weight) / jnp.where(altered, 0.0, 1.0)
 
     return tuple(dataclasses.replace(term, weight=weight(term)) for term in terms)

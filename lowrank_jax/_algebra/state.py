@@ -183,4 +183,4 @@ def singular_values(matrices: Array) -> Array:
     # LAPACK can loop for ever on such entries.
     finite = jnp.all(jnp.isfinite(matrices), axis=(-2, -1), keepdims=True)
     values = jnp.linalg.svd(jnp.where(finite, matrices, 0), compute_uv=False)
-    return jnp.where(finite[..., 0], values, jnp.nan)
+    return values / finite[..., 0].astype(values.dtype)

@@ -35,7 +35,8 @@ def svd(matrix: Inexact[Array, "m n"]) -> Svd:
     # LAPACK can loop for ever on entries that are not finite.
     finite = jnp.all(jnp.isfinite(matrix))
     u, values, vh = _thin_svd(jnp.where(finite, matrix, 0))
-    return Svd(u, jnp.where(finite, values, jnp.nan), vh)
+    # Those values become 0 / 0. A literal NaN would trip `debug_nans` on healthy data.
+    return Svd(u, values / finite.astype(values.dtype), vh)
 
 
 def tails(values: Float[Array, " k"]) -> Float[Array, " k+1"]:

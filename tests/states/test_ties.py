@@ -81,3 +81,11 @@ def test_truncation_in_a_step(rng, order, keep):
         np.testing.assert_allclose(np.linalg.norm(a - b), 2**0.5, 1e-9)
         assert np.linalg.norm(a - b) <= dropped * (1 + 1e-14)
         assert all(error(x @ x.T, np.eye(3)) < 1e-14 for x in rows)
+
+
+def test_nan_comes_only_from_data_that_is_not_finite():
+    a = np.diag([2.0, 1.0])
+    with jax.debug_nans(True), jax.disable_jit():
+        y = lr.LowRank.from_dense(a, 1)
+        np.testing.assert_allclose(y.singular_values(), [2])
+    assert np.isnan((np.inf * y).singular_values()).all()
