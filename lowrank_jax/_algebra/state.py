@@ -49,6 +49,10 @@ class State(Factored):
     def dtype(self) -> np.dtype:
         return self._parts()[0].dtype
 
+    @property
+    def _precision(self) -> np.dtype:
+        return arrays.real_dtype(self.dtype)
+
     def _map(self, fn: Callable[[Factors], Any]) -> Any:
         for _ in self._batch_shape:
             fn = jax.vmap(fn)
@@ -119,7 +123,7 @@ class State(Factored):
             raise IndexError(
                 "Index the leading axes first, as in `ys[times][:, rows, columns]`."
             )
-        out = picked._map(lambda y: Expression.of(y)[inner])
+        out = picked._map(lambda y: indexing.entries(Expression.of(y).terms, inner))
         # NumPy places the axes of array indices by looking at the whole index.
         count = max((x.ndim for x in items if not isinstance(x, slice)), default=0)
         now = indexing.points_position(members)
@@ -179,4 +183,4 @@ def singular_values(matrices: Array) -> Array:
     # LAPACK can loop for ever on such entries.
     finite = jnp.all(jnp.isfinite(matrices), axis=(-2, -1), keepdims=True)
     values = jnp.linalg.svd(jnp.where(finite, matrices, 0), compute_uv=False)
-    return jnp.where(finite[..., 0], values, jnp.nan)
+    return values / finite[..., 0].astype(values.dtype)

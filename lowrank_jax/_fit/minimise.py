@@ -1,28 +1,24 @@
 """Minimise a loss over a pytree of parameters with optax."""
 
 import dataclasses
-import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import tqdm
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ._algebra import summary
-from ._algebra.state import State
-from ._linalg import arrays
-from ._states.construct import from_rows
-
-# A line search that gains nothing this many times in a row has met rounding noise.
-_PATIENCE = 3
+from .._algebra import summary
+from .._algebra.state import State
+from .._linalg import arrays
+from .._states.construct import from_rows
+from .descent import Failed, Optimizer, iterates, strong
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -81,17 +77,21 @@ def fit(
         params: Any pytree. Its floats, complex numbers and arrays of these are fitted,
             and come back as JAX arrays. Other leaves, integers included, stay as they
             are. A `LowRank` or `Tucker` is fitted at its rank and stays orthonormal.
-        optimizer: Such as `optax.adam(1e-2)` or `optax.lbfgs()`.
+        optimizer: Such as `optax.adam(1e-2)` or `optax.lbfgs()`. It gets the extra
+            arguments `value`, `grad` and `value_fn`, and those of SAM and Sophia. With
+            `optax.lookahead`, the fast parameters are the ones measured and returned.
+            For `dpsgd`, the whole loss is one example.
         steps: The most steps to take. A line search that stops gaining ends sooner.
         progress: Whether to show a progress bar.
     """
     _check(loss, params, optimizer, steps)
+    steps = int(steps)
     start, rebuild = _as_real_arrays(params)
-    iterates = _iterates(_objective(loss, rebuild), start, optimizer)
+    visited = iterates(_objective(loss, rebuild), start, optimizer)
     best, losses, failure = (math.nan, start), [], None
     with tqdm.tqdm(total=steps, desc="fit", unit="step", disable=not progress) as bar:
         try:
-            for step, (x, value, finite_gradient) in zip(range(steps + 1), iterates):
+            for step, (x, value, finite_gradient) in zip(range(steps + 1), visited):
                 losses.append(value)
                 if math.isfinite(value) and not value >= best[0]:
                     best = value, x
@@ -100,7 +100,7 @@ def fit(
                 if not (math.isfinite(value) and finite_gradient):
                     failure = _not_finite(value, step)
                     break
-        except _Failed as error:
+        except Failed as error:
             failure = f"FAILED at step {len(losses)}: {error}"
         except KeyboardInterrupt:
             failure = f"INTERRUPTED at step {len(losses)}."
@@ -125,7 +125,7 @@ def _check(loss: Any, params: Any, optimizer: Any, steps: Any) -> None:
         raise TypeError(
             f"`loss` must be a function `loss(params)`, got {type(loss).__name__}."
         )
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+    if not isinstance(optimizer, Optimizer):
         raise TypeError(
             "`optimizer` must be an optax optimizer, such as `optax.adam(1e-2)` or "
             f"`optax.lbfgs()`, got {type(optimizer).__name__}."
@@ -150,7 +150,7 @@ def _as_real_arrays(params: PyTree) -> tuple[PyTree, Callable]:
             "`params` must hold a float, a complex number or an array of these. "
             f"Integers are not fitted: write 1.0 for 1. Got {eqx.tree_pformat(params)}."
         )
-    free = jax.tree.map(_strong, free)
+    free = jax.tree.map(lambda x: strong(arrays.readable(x, "params")), free)
     split = lambda x: jnp.stack([x.real, x.imag], -1) if arrays.is_complex(x) else x
     join = lambda x, z: lax.complex(x[..., 0], x[..., 1]) if arrays.is_complex(z) else x
 
@@ -159,12 +159,6 @@ def _as_real_arrays(params: PyTree) -> tuple[PyTree, Callable]:
         return jax.tree.map(_orthonormal, tree, is_leaf=lambda y: isinstance(y, State))
 
     return jax.tree.map(split, free), rebuild
-
-
-def _strong(x: Any) -> Array:
-    """An array that is not weakly typed, as it will be after a step."""
-    x = jnp.asarray(x)
-    return lax.convert_element_type(x, x.dtype) if x.weak_type else x
 
 
 def _orthonormal(x: Any) -> Any:
@@ -181,89 +175,6 @@ def _objective(loss: Callable, rebuild: Callable) -> Callable:
             raise TypeError(
                 f"`loss` must return a real scalar, got {eqx.tree_pformat(value)}."
             )
-        return _strong(arrays.inexact(value, "loss"))
+        return strong(arrays.inexact(value, "loss"))
 
     return objective
-
-
-class _Failed(Exception):
-    """A failure while running. An error from tracing the loss is a bug, and passes."""
-
-
-def _compiled(fn: Callable, *like: PyTree) -> Callable:
-    """`fn`, compiled when first called and run to completion."""
-    program = functools.cache(lambda: jax.jit(fn).lower(*like).compile())
-
-    def run(*args: PyTree) -> PyTree:
-        executable = program()
-        try:
-            return jax.block_until_ready(executable(*args))
-        except (RuntimeError, ValueError) as error:
-            raise _Failed(f"the loss raised an error. {_cause(str(error))}") from error
-
-    return run
-
-
-def _cause(text: str) -> str:
-    """The message of an error raised in a callback, without its traceback."""
-    lines = text.strip().splitlines() or [""]
-    return next((line for line in reversed(lines) if "Error: " in line), lines[-1])
-
-
-def _line_search(state: PyTree) -> Any:
-    """The state of a line search that has the last word and keeps its gradient."""
-    parts = jax.tree.leaves(state, is_leaf=lambda x: hasattr(x, "_fields"))
-    ends_chain = parts and isinstance(parts[-1], optax.ScaleByZoomLinesearchState)
-    return parts[-1] if ends_chain else None
-
-
-def _all(test: Callable, *trees: PyTree) -> Array:
-    flags = jax.tree.leaves(jax.tree.map(lambda *xs: jnp.all(test(*xs)), *trees))
-    return jnp.all(jnp.stack(flags))
-
-
-def _iterates(objective: Callable, x: PyTree, optimizer: Any) -> Iterator[tuple]:
-    """Each iterate from the start on, its loss, and whether its gradient is finite."""
-    optimizer = optax.with_extra_args_support(optimizer)
-    state = jax.tree.map(_strong, optimizer.init(x))
-    searches = _line_search(state) is not None
-    # A line search does its sums at the precision of the parameters.
-    working = _line_search(state).value.dtype if searches else jnp.result_type(float)
-    value_fn = lambda x: objective(x).astype(working)
-
-    def measure(x: PyTree) -> tuple:
-        value, grad = jax.value_and_grad(value_fn)(x)
-        return value, grad, _all(jnp.isfinite, grad)
-
-    def update(x: PyTree, state: PyTree, value: Array, grad: PyTree) -> tuple:
-        with jax.numpy_dtype_promotion("standard"):
-            change, after = optimizer.update(
-                grad, state, x, value=value, grad=grad, value_fn=value_fn
-            )
-            x = optax.apply_updates(x, change)
-        after = jax.tree.map(lambda a, b: _strong(a).astype(b.dtype), after, state)
-        if not searches:
-            return x, after, None
-        found = _line_search(after)
-        return x, after, (found.value, found.grad, _all(jnp.isfinite, found.grad))
-
-    blank = jnp.full((), jnp.inf, working), jax.tree.map(jnp.zeros_like, x)
-    evaluate, advance = _compiled(measure, x), _compiled(update, x, state, *blank)
-    measured = None
-    if searches:
-        # A search along a zero gradient measures the start, which spares compiling the
-        # gradient a second time outside the search.
-        same, _, measured = advance(x, state, *blank)
-        if not (_all(jnp.equal, same, x) and jnp.isfinite(measured[0])):
-            measured = None
-    lowest, stalls = math.inf, 0
-    while True:
-        value, grad, finite = measured or evaluate(x)
-        yield x, float(value), bool(finite)
-        stalls = stalls + 1 if searches and float(value) >= lowest else 0
-        lowest = min(lowest, float(value))
-        if stalls == _PATIENCE:
-            break
-        x, state, measured = advance(x, state, value, grad)
-    if np.isinf(_line_search(state).info.decrease_error):
-        raise _Failed("the loss is not finite wherever the line search tries to go.")
