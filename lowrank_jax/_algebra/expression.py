@@ -21,7 +21,7 @@ from .._states.factors import Factors
 from . import indexing
 from .bodies import Full, Leaf, Tests
 from .operators import Matrix, is_array, is_scalar, mismatch, scipy_operator_refusal
-from .seal import INTACT, checked
+from .seal import INTACT, check
 from .sparse import Diagonal
 from .structured import as_operator, is_operator_like
 from .terms import Term, broadcast_term, chain, has_dense, multiply
@@ -299,9 +299,9 @@ class Expression(Factored):
         return Expression((Term.of(Full(array)),))
 
     def _expression(self) -> "Expression":
-        if self.seal is None or self.seal is INTACT:
-            return self
-        return Expression(checked(self.terms, self.seal), self.frame, INTACT)
+        if self.frame is not None or self.seal is not None:
+            check(self.seal)
+        return self
 
     @property
     def shape(self) -> tuple[int, ...]:

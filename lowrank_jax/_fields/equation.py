@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy.sparse
 from jaxtyping import Array, PyTree
 
+from .._algebra import seal
 from .._algebra.bodies import Full, Leaf
 from .._algebra.expression import WAYS_OUT, Expression, Factored
 from .._algebra.operators import is_array, is_scalar
@@ -37,10 +39,13 @@ class Equation(NamedTuple):
             )
         try:
             out = self.field(t, y, self.args)
-        except (TypeError, AttributeError) as error:
+        except (TypeError, AttributeError, ValueError) as error:
             if "positional argument" in str(error):
                 error.add_note("A field takes three arguments: `field(t, y, args)`.")
-            if Expression.__name__ not in str(error) or WAYS_OUT in str(error):
+            if seal.is_about_a_seal(error):
+                raise TypeError(f"{seal.REFUSAL}\nThe cause: {error}") from error
+            named = Expression.__name__ in str(error) and WAYS_OUT not in str(error)
+            if isinstance(error, ValueError) or not named:
                 raise
             raise TypeError(
                 f"The field did something to `y` that cannot stay factored. {WAYS_OUT}"
@@ -121,6 +126,8 @@ def as_traced(args: Any) -> Any:
     def convert(x: Any) -> Any:
         if isinstance(x, float | complex):
             return jnp.asarray(x)
+        if isinstance(x, np.ndarray | np.generic):
+            return arrays.readable(x, "args")
         return operator(x) if scipy.sparse.issparse(x) else x
 
     return jax.tree.map(convert, args)

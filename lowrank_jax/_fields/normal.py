@@ -66,17 +66,24 @@ def normal_samples(
     """
     opened = lambda rows: [None if i == mode else x for i, x in enumerate(rows)]
     tests = _tests(y, count, 0) if partner is None else [partner] * 2
-    q = y.isolate(mode)[0]
-    k = against(q, value._contract(opened(y.bases)), mode)
+    if len(y.shape) == 2:
+        test, other = tests[1 - mode], y.bases[1 - mode]
+        both = value._contract(opened([jnp.concatenate([test, other])] * 2))
+        whole, k = jnp.split(arrays.unfold(both, mode).T, [count])
+        weights = coordinates(other, test).T
+    else:
+        q = y.isolate(mode)[0]
+        k = against(q, value._contract(opened(y.bases)), mode)
 
-    def sample(vectors: Sequence[Array | None]) -> tuple[Array, Array]:
-        rows = [x if x is None else x[None] for x in vectors]
-        overlaps = [
-            x if x is None else coordinates(b, x) for b, x in zip(y.bases, rows)
-        ]
-        return value._contract(rows).ravel(), arrays.mode_products(q, overlaps).ravel()
+        def sample(vectors: Sequence[Array | None]) -> tuple[Array, Array]:
+            rows = [x if x is None else count**0.5 * x[None] for x in vectors]
+            overlaps = [
+                x if x is None else coordinates(b, x) for b, x in zip(y.bases, rows)
+            ]
+            return value._contract(rows).ravel(), arrays.mode_products(
+                q, overlaps
+            ).ravel()
 
-    whole, weights = jax.vmap(sample)(opened(tests))
-    unit = count ** (len(y.shape) / 2 - 1)
+        whole, weights = (x / count**0.5 for x in jax.vmap(sample)(opened(tests)))
     rows = _outside(whole - matmul(weights, k), y.bases[mode])
-    return unit * rows.astype(y.core.dtype), unit * arrays.frobenius(whole)
+    return rows.astype(y.core.dtype), arrays.frobenius(whole)

@@ -14,9 +14,12 @@ from jaxtyping import Array, Float, Int
 from .._algebra.expression import Expression
 from .._fields.normal import normal_samples
 from .._linalg import arrays, loops
+from .._linalg.arrays import coordinates, matmul
+from .._linalg.attach import attach
 from .._linalg.basis import keep_rows, leading_mask, span
 from .._linalg.control import update_if
-from .._linalg.subspace import needed, svd
+from .._linalg.qr import gram_schmidt
+from .._linalg.subspace import Svd, needed, svd
 from .._states.compress import feasible, mode_svds, restrict
 from .._states.factors import Factors
 from .step import Step
@@ -33,28 +36,15 @@ def fill_padding(step: Step, y: Factors) -> Factors:
     ranks = jnp.stack([needed(s.values, nothing, least=0) for s in svds])
 
     def filled(y: Factors) -> Factors:
-        # The directions in use come first, then the spare ones in the user's order.
-        turns = [
-            span(
-                jnp.where(_first(rank, s.u), s.u.T, jnp.eye(len(s.u), dtype=s.u.dtype))
-            )
-            for s, rank in zip(svds, ranks)
-        ]
-        turned = restrict(y, turns, ranks)
+        turned = restrict(y, list(map(_used_first, svds, ranks)), ranks)
         used = lax.stop_gradient(_without_spare(turned))
-        value, bases, partner = step.change(used), [], None
+        value, bases, partner, count = step.change(used), [], None, None
         for mode, (basis, rank) in enumerate(zip(turned.bases, ranks)):
-            rows, size = lax.stop_gradient(
-                normal_samples(value, used, mode, len(basis), partner)
-            )
-            if partner is None:
+            samples = normal_samples(value, used, mode, len(basis), partner)
+            rows, size = lax.stop_gradient(samples)
+            if count is None or partner is None:
                 count = jnp.minimum(_count(rows, size, nothing), len(basis) - rank)
-            # Exact coordinate vectors would stay blind to what the field asks for later.
-            blur = arrays.eps(basis.dtype) ** 0.5 * arrays.generic(
-                basis.shape, basis.dtype
-            )
-            basis += jnp.where(_first(rank, basis), 0, blur)
-            bases.append(span(_inserted(basis, rank, rows, count)))  # pyright: ignore[reportPossiblyUnboundVariable]
+            bases.append(_refilled(basis, rank, rows, count))
             if len(y.bases) == 2:
                 partner = lax.stop_gradient(_rows_from(bases[0], rank, len(basis)))
         return _moved(y, bases, ranks)._replace(ranks=None)
@@ -126,6 +116,26 @@ def _first(count: Int[Array, ""], rows: Array) -> Array:
     return leading_mask(count, len(rows))[:, None]
 
 
+def _used_first(factors: Svd, rank: Array) -> Array:
+    """The singular vectors as rows, the spare ones in the order of the user's columns."""
+    rows = factors.u.T
+    place = jnp.where(
+        leading_mask(rank, len(rows)), -1, jnp.argmax(jnp.abs(rows), axis=1)
+    )
+    return rows[jnp.argsort(place, stable=True)]
+
+
+def _refilled(basis: Array, rank: Array, rows: Array, count: Array) -> Array:
+    """`basis` with `count` of `rows` after its first `rank`, and orthonormal again."""
+    # Exact coordinate vectors would stay blind to what the field asks for later.
+    blur = arrays.eps(basis.dtype) ** 0.5 * arrays.generic(basis.shape, basis.dtype)
+    old = lax.stop_gradient(basis) + jnp.where(_first(rank, basis), 0, blur)
+    new = gram_schmidt(_inserted(old, rank, rows, count), rank)
+    # For a derivative, the directions in use move as before and the others make way.
+    used, spare = keep_rows(basis, rank), new - keep_rows(new, rank)
+    return attach(new, used - matmul(coordinates(spare, used), used))
+
+
 def _without_spare(y: Factors) -> Factors:
     core = jnp.where(y.active_entries(), y.core, 0)
     return Factors(core, tuple(map(keep_rows, y.bases, y.active_ranks())), y.ranks)
@@ -135,7 +145,7 @@ def _count(rows: Array, size: Array, tolerance: Array) -> Int[Array, ""]:
     """How many directions of `rows` exceed the tolerance, and the rounding of `size`."""
     eps, unit = arrays.eps(rows.dtype), arrays.divisor(rows)
     rows = arrays.scale(1 / unit, lax.stop_gradient(rows))
-    squares = svd(arrays.coordinates(rows, rows)).values
+    squares = svd(coordinates(rows, rows)).values
     values = unit * jnp.sqrt(jnp.where(squares > 32 * eps, squares, 0))
     return needed(values, jnp.maximum(tolerance, 256 * eps * size), least=0)
 

@@ -14,7 +14,7 @@ from .._fields.subproblems import BasisProblem, CoreProblem, Subproblem
 from .._linalg import arrays
 from .._results import RESULTS, Result, first_failure
 from .._states.factors import Factors
-from .._substeps.base import AbstractSubstep
+from .._substeps.base import AbstractSubstep, stage_time
 
 
 class Report(NamedTuple):
@@ -75,7 +75,7 @@ class Step:
     def time(self, fraction: float | int) -> Array:
         if fraction in (0, 1):
             return self.t1 if fraction else self.t0
-        return self.t0 + fraction * (self.t1 - self.t0)
+        return stage_time(self.t0, self.t1, float(fraction))
 
     def added_to(self, mode: int) -> list[Array]:
         """The directions that a mode took from the field, as a list of at most one block."""

@@ -133,6 +133,8 @@ def _is_fixed(x: object) -> bool:
         return in_library(x.__name__)
     if isinstance(x, types.BuiltinFunctionType):
         return isinstance(x.__self__, types.ModuleType) and _is_fixed(x.__self__)
+    if type(x).__module__.startswith("equinox.") and not getattr(x, "__dict__", None):
+        return True  # a marker in the structure of a module
     named = isinstance(x, type | np.ufunc | jax.stages.Wrapped)
     return isinstance(x, jax.Array) or (
         named and in_library(getattr(x, "__module__", ""))

@@ -15,8 +15,8 @@ from .._algebra.measures import vdot
 from .._fields.equation import Equation
 from .._fields.tangent import outer, tangent_of_outer
 from .._linalg import arrays, loops
-from .._linalg.subspace import needed
-from .._states.compress import leading_vectors, mode_svds, restrict
+from .._linalg.subspace import dominant, needed
+from .._states.compress import mode_svds, restrict
 from .._states.factors import Factors
 from .clock import Clock
 from .outcome import Outcome
@@ -95,7 +95,11 @@ def probe(
     svds = mode_svds(y.core)
     tolerance = level * arrays.frobenius(y.core)
     ranks = jnp.stack([needed(s.values, tolerance) for s in svds])
-    dominant = restrict(y, leading_vectors(y.core, svds, y.core.shape, ranks), ranks)
+    vectors = [
+        dominant(arrays.unfold(y.core, mode), svds[mode], width, ranks[mode])
+        for mode, width in enumerate(y.core.shape)
+    ]
+    leading = restrict(y, vectors, ranks)
     value = equation.value(t, Expression.of(y))
 
     def sample(seed: Array) -> tuple[Array, Array]:
@@ -105,7 +109,7 @@ def probe(
         ]
         rows[0] *= 0.8 + 0.6j if arrays.is_complex(y.core) else 1
         whole = vdot(outer(rows), value)
-        return whole.real, (whole - vdot(tangent_of_outer(rows, dominant), value)).real
+        return whole.real, (whole - vdot(tangent_of_outer(rows, leading), value)).real
 
     return jax.vmap(sample)(_SAMPLES * seed + jnp.arange(_SAMPLES, dtype=seed.dtype))
 

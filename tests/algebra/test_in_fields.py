@@ -8,7 +8,7 @@ import pytest
 
 import lowrank_jax as lr
 from lowrank_jax._algebra.expression import Expression
-from tests.algebra.values import densely, largest_array, state
+from tests.algebra.values import largest_array, state
 from tests.oracles import normal
 
 
@@ -29,10 +29,14 @@ def energy(y):
         lambda y: jax.grad(jax.jit(energy))(y.T),
         lambda y: jax.jit(jax.grad(lambda p: energy(p["y"])))({"y": 2 * y + 1}),
         lambda y: eqx.filter_grad(lambda y: lr.vdot(y, y))(y),
-        lambda y: jax.vjp(lambda y: y * y, y),
+        lambda y: jax.vjp(energy, y)[1](1.0)[0],
+        lambda y: jax.jvp(lambda c: c * y, (2.0,), (1.0,))[1],
+        lambda y: jax.jvp(
+            lambda w: y * (y + w), (np.ones(y.shape[1]),), (np.ones(y.shape[1]),)
+        )[1],
         lambda y: jax.jvp(lambda y: y[0], (y,), (y,)),
         lambda y: jax.jacfwd(energy)(y),
-        lambda y: jax.linearize(jax.checkpoint(energy), y),
+        lambda y: jax.linearize(jax.checkpoint(energy), y)[1](y),
     ],
 )
 def test_derivatives_in_the_lazy_value_are_refused(rng, derivative):
@@ -40,13 +44,9 @@ def test_derivatives_in_the_lazy_value_are_refused(rng, derivative):
         lr.BUG().step(lambda t, y, _: derivative(y), 0, 1, state(rng)[0])
 
 
-def test_a_lazy_tangent_is_not_taken_for_a_value(rng):
-    def leafwise(y):
-        tangent = jax.jvp(lambda c: c * lazy(y), (2.0,), (1.0,))[1]
-        return tangent, jax.tree.map(jnp.zeros_like, lazy(y))
-
-    tangent, zero = densely(leafwise, state(rng)[0])
-    assert np.isnan(tangent).all() and not zero.any()
+def test_a_tree_of_zeros_is_zero(rng):
+    zeros = lambda y: jax.tree.map(jnp.zeros_like, lazy(y)).to_dense()
+    assert not jax.jit(zeros)(state(rng)[0]).any()
 
 
 def test_transformed_helpers_and_gradients_in_other_things(rng):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import lowrank_jax as lr
+from tests.integrators import reference
 from tests.models import TENSOR, linear, model, on_arrays, state
 from tests.oracles import dense, error, integrate, normal
 
@@ -67,7 +68,7 @@ def test_rank_rises_with_the_tolerance(growing, kind):
 def test_width_has_no_effect_and_a_solve_can_be_continued(growing):
     m, y0, _ = growing
     method = lambda width: lr.AugmentedBUG(
-        truncation=lr.Truncation(rtol=3e-8, max_rank=width)
+        truncation=lr.Truncation(rtol=3e-9, max_rank=width)
     )
     narrow, wide = (
         lr.solve(coupled, method(w), 0, 1, 0.05, y0, m, saveat=TS) for w in (12, 24)
@@ -86,9 +87,9 @@ def test_max_rank_that_holds_the_solve_back_shows(growing):
     assert sol.stats["max_rank_reached"]
     assert 0 < sol.stats["max_rank_time"] < 0.2
     assert 0 < sol.stats["max_rank_dropped"] <= sol.stats["dropped_norm"]
-    first = integrator.step(coupled, 0, 0.01, sol.ys[-1], m)
-    roomy = lr.AugmentedBUG(truncation=lr.Truncation(max_rank=6))
-    lost = lr.norm(roomy.step(coupled, 0, 0.01, sol.ys[-1], m) - first)
+    y = jax.tree.map(np.asarray, sol.ys[-1])
+    wide = reference._augmented(lambda t, y: coupled(t, y, m), 0, 0.01, y.u, y.s, y.v)
+    lost = np.linalg.norm(np.linalg.svd(wide[1], compute_uv=False)[3:])
     again = lr.solve(coupled, integrator, 0, 0.01, 0.01, sol.ys[-1], m)
     np.testing.assert_allclose(again.stats["max_rank_dropped"], lost, 1e-9)
     assert (
