@@ -87,6 +87,10 @@ class Term(eqx.Module):
     def contract(self, tests: Tests) -> Array:
         if isinstance(self.body, Leaf):
             return arrays.scale(self.weight, self.applied().contract(tests))
+        return self.contract_from_tests(tests)
+
+    def contract_from_tests(self, tests: Tests) -> Array:
+        """`contract` with the operators applied to the tests, which pays if those are few."""
         pulled_back = [
             test if test is None or a is None else conj(a._apply_transposed(conj(test)))
             for test, a in zip(tests, self.operators)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from .._algebra.expression import Expression
 from .._linalg import arrays
 from .._linalg.arrays import coordinates, matmul
+from .._linalg.basis import keep_rows
 from .._states.factors import Factors
 from .subproblems import against
 
@@ -29,8 +30,13 @@ def _tests(y: Factors, count: int, seed: Int[Array, ""] | int) -> list[Array]:
     ]
 
 
-def _outside(rows: Array, basis: Array) -> Array:
-    return rows - matmul(coordinates(rows, basis), basis)
+def _outside(rows: Array, basis: Array, count: Int[Array, ""] | None = None) -> Array:
+    """`rows` less their part in the first `count` rows of `basis`, or in all."""
+    return rows - matmul(keep_rows(coordinates(rows, basis).T, count).T, basis)
+
+
+def _sketch(value: Expression, tests: Sequence[Array | None]) -> Array:
+    return arrays.total(term.contract_from_tests(tests) for term in value.terms)
 
 
 def normal_size(
@@ -41,7 +47,7 @@ def normal_size(
     count = {2: 4, 3: 2}.get(len(y.shape), 1)
     tests = list(map(_outside, _tests(y, count, seed), y.bases))
     if len(y.shape) == 2:
-        return arrays.frobenius(value._contract(tests))
+        return arrays.frobenius(_sketch(value, tests))
     sketch = value._contract([jnp.concatenate(x) for x in zip(y.bases, tests)])
     inside = tuple(map(slice, y.core.shape))
     sketch = sketch.at[inside].set(0)
@@ -62,15 +68,18 @@ def normal_samples(
 ) -> tuple[Inexact[Array, "count n"], Float[Array, ""]]:
     """Vectors in the range of the normal part in one mode, and the size of all of `value`.
 
-    For a matrix, `partner` may give the other mode's vectors to sample with.
+    For a matrix, `partner` may give the other mode's vectors to sample with. They are
+    outside its basis already, and then the size is of no use.
     """
     opened = lambda rows: [None if i == mode else x for i, x in enumerate(rows)]
-    tests = _tests(y, count, 0) if partner is None else [partner] * 2
+    tests = _tests(y, count, 0)
     if len(y.shape) == 2:
-        test, other = tests[1 - mode], y.bases[1 - mode]
-        both = value._contract(opened([jnp.concatenate([test, other])] * 2))
-        whole, k = jnp.split(arrays.unfold(both, mode).T, [count])
-        weights = coordinates(other, test).T
+        test = partner
+        if test is None:
+            other = _outside(tests[1 - mode], y.bases[1 - mode], y.active(1 - mode))
+            test = jnp.concatenate([other, count**0.5 * tests[1 - mode][:1]])
+        both = arrays.unfold(_sketch(value, opened([test] * 2)), mode).T
+        rows, whole = both[:count], both[-1]
     else:
         q = y.isolate(mode)[0]
         k = against(q, value._contract(opened(y.bases)), mode)
@@ -80,10 +89,11 @@ def normal_samples(
             overlaps = [
                 x if x is None else coordinates(b, x) for b, x in zip(y.bases, rows)
             ]
-            return value._contract(rows).ravel(), arrays.mode_products(
+            return _sketch(value, rows).ravel(), arrays.mode_products(
                 q, overlaps
             ).ravel()
 
         whole, weights = (x / count**0.5 for x in jax.vmap(sample)(opened(tests)))
-    rows = _outside(whole - matmul(weights, k), y.bases[mode])
+        rows = whole - matmul(weights, k)
+    rows = _outside(rows, y.bases[mode], y.active(mode))
     return rows.astype(y.core.dtype), arrays.frobenius(whole)

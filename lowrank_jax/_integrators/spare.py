@@ -24,7 +24,7 @@ from .._states.compress import feasible, mode_svds, restrict
 from .._states.factors import Factors
 from .step import Step
 
-# The most directions that one look takes from the normal part.
+# The most directions that one look takes from the normal part. A start takes twice that.
 _MOST_NEW = 8
 
 
@@ -37,16 +37,19 @@ def fill_padding(step: Step, y: Factors) -> Factors:
 
     def filled(y: Factors) -> Factors:
         turned = restrict(y, list(map(_used_first, svds, ranks)), ranks)
-        used = lax.stop_gradient(_without_spare(turned))
+        core = jnp.where(turned.active_entries(), turned.core, 0)
+        used = lax.stop_gradient(turned._replace(core=core))
         value, bases, partner, count = step.change(used), [], None, None
         for mode, (basis, rank) in enumerate(zip(turned.bases, ranks)):
-            samples = normal_samples(value, used, mode, len(basis), partner)
-            rows, size = lax.stop_gradient(samples)
+            most = min(len(basis), 2 * _MOST_NEW)
+            rows, size = lax.stop_gradient(
+                normal_samples(value, used, mode, most, partner)
+            )
             if count is None or partner is None:
                 count = jnp.minimum(_count(rows, size, nothing), len(basis) - rank)
             bases.append(_refilled(basis, rank, rows, count))
             if len(y.bases) == 2:
-                partner = lax.stop_gradient(_rows_from(bases[0], rank, len(basis)))
+                partner = lax.stop_gradient(_rows_from(bases[0], rank, most))
         return _moved(y, bases, ranks)._replace(ranks=None)
 
     return update_if(jnp.any(ranks < np.array(y.core.shape, np.int32)), filled, y)
@@ -134,11 +137,6 @@ def _refilled(basis: Array, rank: Array, rows: Array, count: Array) -> Array:
     # For a derivative, the directions in use move as before and the others make way.
     used, spare = keep_rows(basis, rank), new - keep_rows(new, rank)
     return attach(new, used - matmul(coordinates(spare, used), used))
-
-
-def _without_spare(y: Factors) -> Factors:
-    core = jnp.where(y.active_entries(), y.core, 0)
-    return Factors(core, tuple(map(keep_rows, y.bases, y.active_ranks())), y.ranks)
 
 
 def _count(rows: Array, size: Array, tolerance: Array) -> Int[Array, ""]:
