@@ -38,23 +38,23 @@ def generous_max_rank(n):
 def adaptive_step(n, rank, steps):
     """The cost of a step under a controller, in constant steps.
 
-    The controller is held to twice the constant step, so that the halves that it keeps
-    are the constant steps and the results are equal.
+    The controller is held to one length of step. The other solve takes the two parts of
+    each of those as steps of its own, so the results are equal.
     """
     problem, h = Torsion(n, rank), 2 * STEP
+    parts = np.append(h * (np.arange(steps)[:, None] + [0, 5**-0.5]), steps * h)
+
+    def run(controller, dt0):
+        def final(y0, c):
+            options = {"stepsize_controller": controller}
+            sol = lr.solve(problem.field, lr.BUG(), 0, steps * h, dt0, y0, c, **options)
+            return sol.ys[-1]
+
+        inputs = problem.y0, 1.0
+        return functools.partial(harness.compiled(final, *inputs)[0], *inputs)
+
     controller = diffrax.PIDController(rtol=1.0, atol=0.0, dtmax=h)
-
-    def controlled(y0, c):
-        options = {"stepsize_controller": controller}
-        return lr.solve(problem.field, lr.BUG(), 0, steps * h, h, y0, c, **options).ys[
-            -1
-        ]
-
-    inputs = problem.y0, 1.0
-    runs = [
-        functools.partial(harness.compiled(fn, *inputs)[0], *inputs)
-        for fn in (controlled, problem.final(2 * steps))
-    ]
+    runs = run(controller, h), run(diffrax.StepTo(parts), None)
     gap = float(lr.norm(runs[0]() - runs[1]()) / lr.norm(runs[1]()))
     harness.require(gap < 1e-8, f"the results differ by {gap:.1e}")
     adaptive, constant = harness.best(*runs, repeats=7)

@@ -15,13 +15,13 @@ from .._linalg.control import any_member, only_if, select, update_if
 from .._results import RESULTS, first_failure, unless
 from .._states.factors import Factors
 from .clock import Clock, Instant, stand_in_distance
-from .outcome import Outcome, Saved, Start, initial, tally
+from .outcome import Outcome, RankLoss, Saved, Start, initial, tally
 from .program import Point, Program
 from .tape import Entry
 
 # The steps from one sample of the loss to the rank to the next. They keep the samples
 # under 5% of the time, and an adaptive step costs three others.
-_SAMPLING, _ADAPTIVE_SAMPLING = 8, 3
+_SAMPLING, _ADAPTIVE_SAMPLING = 16, 4
 
 
 class _Attempt(NamedTuple):
@@ -208,27 +208,31 @@ class _Loop:
         span = self.clock.t1 - self.clock.t0
         progress = (reached.value - self.clock.t0) / jnp.where(span == 0, 1, span)
         meter = program.progress(out.meter, jnp.where(span == 0, 1, progress))
-        new = Outcome(y, now, reached, saved, result, stats, event, meter, tape)
-        stats = self.with_rank_loss(out, new, step.end.y, round_.end.value, taken)
-        return _Carry(new._replace(stats=stats), prepared, step.control)
+        new = Outcome(
+            y, now, reached, saved, result, stats, out.loss, event, meter, tape
+        )
+        new = self.with_rank_loss(out, new, step.end.y, round_.end.value, taken)
+        return _Carry(new, prepared, step.control)
 
     def with_rank_loss(
         self, before: Outcome, after: Outcome, y: Factors, t: Array, taken: Array
-    ) -> dict[str, Array]:
-        """The stats. Now and then, the rate of loss counts for the time since the last."""
+    ) -> Outcome:
+        """`after`, with the loss summed by trapezoids between samples of its rate."""
         stats, steps = after.stats, after.stats["num_accepted_steps"]
         interval = _ADAPTIVE_SAMPLING if self.adaptive else _SAMPLING
         last = self.finished(after) | (after.result == RESULTS.event_occurred)
         last |= steps + stats["num_rejected_steps"] >= self.clock.limit
 
-        def sampled(totals: tuple[Array, Array]) -> tuple[Array, Array]:
+        def sampled(loss: RankLoss) -> RankLoss:
             rate = self.program.rank_loss(before.now.value, t, before.y, y, steps)
-            return totals[0] + arrays.scale(jnp.abs(t - totals[1]), rate), t
+            mean = jnp.where(steps <= 2, rate, (rate + loss.rate) / 2)
+            return RankLoss(
+                loss.total + arrays.scale(jnp.abs(t - loss.time), mean), rate, t
+            )
 
         # The first step of a padded start is still filling its spare directions.
         due = taken & (((steps - 2) % interval == 0) | last)
-        totals = update_if(due, sampled, (stats["lost_norm"], stats["lost_until"]))
-        return stats | {"lost_norm": totals[0], "lost_until": totals[1]}
+        return after._replace(loss=update_if(due, sampled, after.loss))
 
     def save(
         self,

@@ -37,6 +37,14 @@ class Saved(NamedTuple):
     served: Array
 
 
+class RankLoss(NamedTuple):
+    """The norm lost to the rank up to `time`, and the rate of loss at that time."""
+
+    total: Array
+    rate: Array
+    time: Array
+
+
 class Outcome(NamedTuple):
     """`now` is the time of `y`. `reached` is later if the loop backed up from an event."""
 
@@ -46,6 +54,7 @@ class Outcome(NamedTuple):
     saved: tuple[Saved, ...]
     result: RESULTS
     stats: dict[str, Array]
+    loss: RankLoss
     event: PyTree
     meter: PyTree
     tape: Tape | None
@@ -68,8 +77,6 @@ def initial(program: Program, clock: Clock, start: Start, record: bool) -> Outco
         "num_accepted_steps": zero,
         "num_rejected_steps": zero,
         "dropped_norm": start.report.dropped,
-        "lost_norm": jnp.zeros_like(start.report.dropped),
-        "lost_until": clock.t0,
         "max_rank_reached": start.report.capped,
         "max_rank_time": jnp.where(start.report.capped, clock.t0, jnp.inf),
         "max_rank_dropped": jnp.where(start.report.capped, start.report.dropped, 0),
@@ -77,14 +84,18 @@ def initial(program: Program, clock: Clock, start: Start, record: bool) -> Outco
     saved = tuple(map(buffers, program.outputs))
     tape = Tape.empty(program, clock, y, now) if record else None
     result = start.report.result
-    return Outcome(y, now, now, saved, result, stats, start.event, start.meter, tape)
+    nothing = jnp.zeros_like(start.report.dropped)
+    loss = RankLoss(nothing, nothing, clock.t0)
+    return Outcome(
+        y, now, now, saved, result, stats, loss, start.event, start.meter, tape
+    )
 
 
 def tally(stats: dict, report: Report, t: Array, taken: Array, rejected: Array) -> dict:
     """`stats` after a round that ends at `t`."""
     capped = taken & report.capped
     first = capped & ~stats["max_rank_reached"]
-    return stats | {
+    return {
         "num_accepted_steps": stats["num_accepted_steps"] + jnp.int32(taken),
         "num_rejected_steps": stats["num_rejected_steps"] + jnp.int32(rejected),
         "dropped_norm": stats["dropped_norm"] + jnp.where(taken, report.dropped, 0),
