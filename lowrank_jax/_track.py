@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from ._algebra.expression import Expression, Factored
 from ._algebra.lowrank import LowRank
+from ._algebra.measures import norm
 from ._algebra.state import State
 from ._algebra.tucker import Tucker
 from ._fields.equation import Equation
@@ -49,6 +50,7 @@ def track(
 
     Returns:
         A solution with one `LowRank` or `Tucker` for each snapshot, and `ts` 0, 1, 2, …
+        Its `stats["lost_norm"]` is the error at the last snapshot.
     """
     if not isinstance(integrator, AbstractIntegrator):
         raise TypeError(
@@ -185,7 +187,16 @@ def _scanned(integrator: AbstractIntegrator, series: Any, ranks: tuple) -> PyTre
 
     y, first = _first(integrator, at(0), ranks)
     rest = lax.scan(step, (y, at(0)), at(slice(1, None)))[1]
-    return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, rest)
+    rows = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, rest)
+    return *rows, _distance(rows[0][-1], at(-1))
+
+
+@eqx.filter_jit
+def _distance(y: State, snapshot: State | Array) -> Array:
+    """What the rank has cost by this snapshot, which is known exactly."""
+    y, snapshot = lax.stop_gradient((y, snapshot))
+    with arrays.numerics():
+        return norm(y - snapshot)
 
 
 def _streamed(
@@ -207,11 +218,11 @@ def _streamed(
     if not rows:
         raise ValueError("`snapshots` is empty. An iterator can be read only once.")
     stack = jnp.stack if arrays.is_traced(rows) else np.stack
-    return jax.tree.map(lambda *xs: stack(xs), *rows)
+    return *jax.tree.map(lambda *xs: stack(xs), *rows), _distance(rows[-1][0], before)
 
 
 @jax.jit
-def _packed(ys: State, ranks: Array, reports: Report) -> Solution:
+def _packed(ys: State, ranks: Array, reports: Report, lost: Array) -> Solution:
     ts = jnp.arange(len(ranks), dtype=float)
     fine = reports.result == RESULTS.successful
     last = jnp.where(jnp.all(fine), len(ts) - 1, jnp.argmin(fine)).astype(np.int32)
@@ -222,6 +233,7 @@ def _packed(ys: State, ranks: Array, reports: Report) -> Solution:
         "num_accepted_steps": last,
         "num_rejected_steps": jnp.zeros_like(last),
         "final_time": ts[last],
+        "lost_norm": lost,
         "dropped_norm": jnp.sum(reports.dropped, where=reached),
         "max_rank_reached": jnp.any(capped),
         "max_rank_time": jnp.min(jnp.where(capped, ts, jnp.inf)),

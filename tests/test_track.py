@@ -37,6 +37,14 @@ def test_exact_and_shaped_like_a_solve(rng):
     assert jax.tree.structure(got) == jax.tree.structure(solved)
 
 
+def test_the_lost_norm_is_the_last_error(rng):
+    data = series(rng)
+    for snapshots in data, jnp.asarray(data):
+        got = lr.track(snapshots, 1)
+        expected = np.linalg.norm(got.ys[-1].to_dense() - data[-1])
+        assert got.stats["lost_norm"] == pytest.approx(expected, rel=1e-12)
+
+
 @pytest.mark.parametrize("integrator", [lr.BUG(), lr.ProjectorSplitting()])
 def test_exact_on_complex_tensors(rng, integrator):
     data = series(rng, (5, 6, 4), (2, 3, 2), complex)

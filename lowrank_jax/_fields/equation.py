@@ -1,5 +1,6 @@
 """A user's field bound to its arguments, giving a checked expression."""
 
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
@@ -96,7 +97,9 @@ class Equation(NamedTuple):
             return {name: x._contract(y.bases) for name, x in values.items()}
 
 
-def current_equation(field: object, args: PyTree, t: Array, y: Factors) -> Current:
+def current_equation(
+    field: object, args: PyTree, t: Array, y: Factors
+) -> AbstractContextManager[Current]:
     """The equation as it is now, for a compiled function of states like `y`."""
     return current(Equation.exercise, Equation(field, as_traced(args)), t, y)
 

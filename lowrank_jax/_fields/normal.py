@@ -21,12 +21,14 @@ from .subproblems import against
 _FIRST_SEED = 1000
 
 
-def _tests(y: Factors, count: int, seed: Int[Array, ""] | int) -> list[Array]:
+def _tests(
+    y: Factors, count: int, seeds: Sequence[Int[Array, ""] | int]
+) -> list[Array]:
     """Generic rows for each mode, which keep a squared norm on average."""
     return [
         (n / count) ** 0.5
-        * arrays.generic((count, n), y.core.dtype, _FIRST_SEED + 16 * seed + mode)
-        for mode, n in enumerate(y.shape)
+        * arrays.generic((count, n), y.core.dtype, _FIRST_SEED + seed)
+        for n, seed in zip(y.shape, seeds)
     ]
 
 
@@ -45,7 +47,9 @@ def normal_size(
     """An estimate of the norm of the normal part, from a few generic vectors."""
     # A tensor's sketch has (r + count)ᵈ entries.
     count = {2: 4, 3: 2}.get(len(y.shape), 1)
-    tests = list(map(_outside, _tests(y, count, seed), y.bases))
+    tests = list(
+        map(_outside, _tests(y, count, [16 * seed + i for i in y.modes]), y.bases)
+    )
     if len(y.shape) == 2:
         return arrays.frobenius(_sketch(value, tests))
     sketch = value._contract([jnp.concatenate(x) for x in zip(y.bases, tests)])
@@ -60,24 +64,15 @@ def normal_size(
 
 
 def normal_samples(
-    value: Expression,
-    y: Factors,
-    mode: int,
-    count: int,
-    partner: Inexact[Array, "count m"] | None = None,
+    value: Expression, y: Factors, mode: int, count: int
 ) -> tuple[Inexact[Array, "count n"], Float[Array, ""]]:
-    """Vectors in the range of the normal part in one mode, and the size of all of `value`.
-
-    For a matrix, `partner` may give the other mode's vectors to sample with. They are
-    outside its basis already, and then the size is of no use.
-    """
+    """Vectors in the range of the normal part in one mode, and the size of all of `value`."""
     opened = lambda rows: [None if i == mode else x for i, x in enumerate(rows)]
-    tests = _tests(y, count, 0)
+    # Each mode meets the same tests in the same order, so a symmetry of `value` is kept.
+    tests = _tests(y, count, [i - (i > mode) for i in y.modes])
     if len(y.shape) == 2:
-        test = partner
-        if test is None:
-            other = _outside(tests[1 - mode], y.bases[1 - mode], y.active(1 - mode))
-            test = jnp.concatenate([other, count**0.5 * tests[1 - mode][:1]])
+        other = _outside(tests[1 - mode], y.bases[1 - mode], y.active(1 - mode))
+        test = jnp.concatenate([other, count**0.5 * tests[1 - mode][:1]])
         both = arrays.unfold(_sketch(value, opened([test] * 2)), mode).T
         rows, whole = both[:count], both[-1]
     else:

@@ -87,7 +87,8 @@ def residual(field: Any, t: Any, y: Any, args: Any = None) -> Array:
     pass over all entries if the field has a dense term or an entrywise product.
     """
     factors, t = check_state(y, "y")._factors(), jnp.asarray(t, float)
-    return _residual(current_equation(field, args, t, factors), t, factors)
+    with current_equation(field, args, t, factors) as equation:
+        return _residual(equation, t, factors)
 
 
 @eqx.filter_jit

@@ -88,8 +88,8 @@ class AbstractIntegrator(eqx.Module):
         inside a JAX transformation returns a state of NaN.
         """
         state, (t0, t1) = check_state(y, "y"), jnp.asarray([t0, t1], float)
-        equation = current_equation(field, args, t0, state._factors())
-        state, result = _one_step(self, equation, t0, t1, state)
+        with current_equation(field, args, t0, state._factors()) as equation:
+            state, result = _one_step(self, equation, t0, t1, state)
         if not arrays.is_traced(result):
             raise_on_failure(result, t0)
         return state

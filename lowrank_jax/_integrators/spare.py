@@ -39,17 +39,11 @@ def fill_padding(step: Step, y: Factors) -> Factors:
         turned = restrict(y, list(map(_used_first, svds, ranks)), ranks)
         core = jnp.where(turned.active_entries(), turned.core, 0)
         used = lax.stop_gradient(turned._replace(core=core))
-        value, bases, partner, count = step.change(used), [], None, None
-        for mode, (basis, rank) in enumerate(zip(turned.bases, ranks)):
-            most = min(len(basis), 2 * _MOST_NEW)
-            rows, size = lax.stop_gradient(
-                normal_samples(value, used, mode, most, partner)
-            )
-            if count is None or partner is None:
-                count = jnp.minimum(_count(rows, size, nothing), len(basis) - rank)
-            bases.append(_refilled(basis, rank, rows, count))
-            if len(y.bases) == 2:
-                partner = lax.stop_gradient(_rows_from(bases[0], rank, most))
+        most = min(max(y.core.shape), 2 * _MOST_NEW)
+        sampled = _sampled(step.change(used), used, most, nothing)
+        samples, wanted = lax.stop_gradient(sampled)
+        counts = jnp.minimum(wanted, np.array(y.core.shape, np.int32) - ranks)
+        bases = list(map(_refilled, turned.bases, ranks, samples, counts))
         return _moved(y, bases, ranks)._replace(ranks=None)
 
     return update_if(jnp.any(ranks < np.array(y.core.shape, np.int32)), filled, y)
@@ -90,22 +84,26 @@ def _raised(
     value: Expression, y: Factors, tolerance: Array
 ) -> tuple[Factors, tuple[Array, ...]]:
     old, widths = y.active_ranks(), np.array(y.core.shape, np.int32)
-    samples = [
-        normal_samples(value, y, mode, _MOST_NEW)
-        for mode in ([0] if len(y.bases) == 2 else y.modes)
-    ]
-    wanted = jnp.stack([_count(rows, size, tolerance) for rows, size in samples])
+    samples, wanted = _sampled(value, y, _MOST_NEW, tolerance)
     ranks = feasible(jnp.minimum(old + wanted, widths))
-    bases, added = [], []
-    for mode, (basis, count) in enumerate(zip(y.bases, ranks - old)):
-        if mode < len(samples):
-            rows = samples[mode][0]
-        else:  # a matrix's two new subspaces must be a pair
-            partner = keep_rows(_rows_from(bases[0], old[0], _MOST_NEW), count)
-            rows = normal_samples(value, y, mode, _MOST_NEW, partner)[0]
-        bases.append(span(_inserted(basis, old[mode], rows, count), count=ranks[mode]))
-        added.append(keep_rows(rows, count))
-    return _moved(y, bases, old)._replace(ranks=ranks), tuple(added)
+    bases = [
+        span(_inserted(basis, before, rows, after - before), count=after)
+        for basis, rows, before, after in zip(y.bases, samples, old, ranks)
+    ]
+    added = tuple(map(keep_rows, samples, ranks - old))
+    return _moved(y, bases, old)._replace(ranks=ranks), added
+
+
+def _sampled(
+    value: Expression, y: Factors, count: int, tolerance: Array
+) -> tuple[list[Array], Int[Array, " modes"]]:
+    """Each mode's samples of the normal part, and how many of them it needs."""
+    samples = [normal_samples(value, y, mode, count) for mode in y.modes]
+    if len(samples) == 2:
+        wanted = [_count(*samples[0], tolerance)] * 2
+    else:
+        wanted = [_count(*x, tolerance) for x in samples]
+    return [rows for rows, _ in samples], jnp.stack(wanted)
 
 
 def none_added(y: Factors, order: int) -> tuple[Array, ...]:

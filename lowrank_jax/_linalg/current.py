@@ -5,15 +5,18 @@ function that is equal to an old one. So the functions are traced once on each c
 that trace is their key. The trace is skipped only where nothing can have changed.
 """
 
+import contextlib
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 
 import equinox as eqx
 import jax
+import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, PyTreeDef
 
 from .snapshot import LIBRARIES, Same, Snapshot, digest
 
@@ -25,7 +28,7 @@ _digests: dict[int, Hashable] = {}
 class _Keyed:
     """The part of a pytree that is no array, which compares by `key` alone."""
 
-    def __init__(self, leaves: list, tree: jax.tree_util.PyTreeDef, key: Hashable):
+    def __init__(self, leaves: list, tree: PyTreeDef, key: Hashable):  # pyright: ignore[reportInvalidTypeForm]
         self.leaves, self.tree, self.key = leaves, tree, key
 
     def __eq__(self, other: object) -> bool:
@@ -46,8 +49,12 @@ class Current(eqx.Module):
         return jax.tree.unflatten(self.rest.tree, leaves)
 
 
-def current(use: Callable, value: PyTree, *context: PyTree) -> Current:
-    """`value`, keyed by the trace of `use(value, *context)`, which must run all of it."""
+@contextlib.contextmanager
+def current(use: Callable, value: PyTree, *context: PyTree) -> Iterator[Current]:
+    """`value`, keyed by the trace of `use(value, *context)`, which must run all of it.
+
+    Call the compiled function inside the `with` block.
+    """
     leaves, tree = jax.tree.flatten(value)
     arrays = [x if eqx.is_array(x) else None for x in leaves]
     rest = [None if eqx.is_array(x) else x for x in leaves]
@@ -64,24 +71,23 @@ def current(use: Callable, value: PyTree, *context: PyTree) -> Current:
         value = Current(arrays, _Keyed(rest, tree, None)).value()
         return use(value, *eqx.combine(given, fixed))
 
-    key = _keys.get(state()[1])
-    if key is None:
-        jaxpr, out, static = eqx.filter_make_jaxpr(run)(arrays, given)
-        signature = _Signature(jaxpr)
-        key = (
-            signature.key,
-            jax.tree.structure(out),
-            *map(_value, jax.tree.leaves(static)),
-        )
-        # Taken afterwards, since running a function may itself change what it refers to.
+    snapshot, seen = state()
+    if (key := _keys.get(seen)) is not None:
+        yield Current(arrays, _Keyed(rest, tree, key))
+        return
+    jaxpr, out, static = eqx.filter_make_jaxpr(run)(arrays, given)
+    signature = _Signature(jaxpr)
+    key = signature.key, jax.tree.structure(out), *map(_value, jax.tree.leaves(static))
+    if not signature.complete:
+        key = key, tree, *map(_value, rest), *snapshot.functions
+    yield Current(arrays, _Keyed(rest, tree, key))
+    if snapshot.complete and not signature.has_tracers:
+        # Taken again, since running a function may itself change what it refers to.
         snapshot, seen = state()
-        if not signature.complete:
-            key = key, tree, *map(_value, rest), *snapshot.functions
-        if snapshot.complete and not signature.has_tracers:
+        if snapshot.complete:
             _keys[seen] = key
-            for old in list(_keys)[:-_REMEMBERED]:
-                _keys.pop(old, None)
-    return Current(arrays, _Keyed(rest, tree, key))
+        for old in list(_keys)[:-_REMEMBERED]:
+            _keys.pop(old, None)
 
 
 def _value(x: object) -> Hashable:
@@ -110,13 +116,13 @@ class _Signature:
         return self._constant(x) if isinstance(x, np.ndarray) else _value(x)
 
     def _constant(self, x: object) -> Hashable:
-        if isinstance(x, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        if isinstance(x, jax.core.Tracer):
             self.has_tracers = True
             return Same(x)
         if not isinstance(x, jax.Array):
             return digest(np.asarray(x))
         if id(x) not in _digests:
-            is_key = jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+            is_key = jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
             entries = np.asarray(jax.random.key_data(x) if is_key else x)
             _digests[id(x)] = digest(entries), x.sharding
             weakref.finalize(x, _digests.pop, id(x), None)

@@ -1,5 +1,6 @@
 """A record of all the Python state that a function can read, where that can be known."""
 
+import builtins
 import dataclasses
 import dis
 import functools
@@ -8,6 +9,7 @@ import types
 from collections.abc import Hashable, Iterator
 
 import jax
+import jax.core
 import numpy as np
 import scipy.sparse
 
@@ -56,12 +58,20 @@ class Same:
 
 def digest(x: np.ndarray) -> Hashable:
     entries = np.ravel(x.T if x.flags.f_contiguous else x).view(np.uint8)
-    hashed = hashlib.sha1(entries, usedforsecurity=False).digest()
+    hashed = hashlib.sha1(entries.data, usedforsecurity=False).digest()
     return x.shape, x.dtype, x.flags.f_contiguous, hashed
 
 
-def in_library(name: str | None) -> bool:
+def _in_library(name: str | None) -> bool:
     return (name or "").partition(".")[0] in LIBRARIES
+
+
+def _defined_by_library(x: object) -> bool:
+    """Code that is run without a module's name passes for "builtins" too."""
+    module = getattr(x, "__module__", None)
+    if module == "builtins":
+        return getattr(builtins, getattr(x, "__name__", ""), None) is x
+    return _in_library(module)
 
 
 class Snapshot:
@@ -90,16 +100,16 @@ class Snapshot:
     def _parts(self, x: object) -> Iterator[object]:
         """What `x` refers to. What it holds itself goes into the entries."""
         kind = type(x)
-        if isinstance(x, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        if isinstance(x, jax.core.Tracer):
             self.entries.append(id(x))
-        elif kind is np.ndarray and not x.dtype.hasobject:  # pyright: ignore[reportAttributeAccessIssue]
-            self.entries.append(digest(x))  # pyright: ignore[reportArgumentType]
-        elif isinstance(x, tuple | list) and in_library(kind.__module__):
+        elif type(x) is np.ndarray and not x.dtype.hasobject:
+            self.entries.append(digest(x))
+        elif isinstance(x, tuple | list) and _defined_by_library(kind):
             yield from x
-        elif kind is dict:
-            yield from (part for item in x.items() for part in item)  # pyright: ignore[reportAttributeAccessIssue]
+        elif type(x) is dict:
+            yield from (part for item in x.items() for part in item)
         elif isinstance(x, jax.tree_util.PyTreeDef):
-            yield from (x.node_data(), *x.children())
+            yield from (x.node_data(), *x.children())  # pyright: ignore[reportAttributeAccessIssue]
         elif isinstance(x, functools.partial):
             yield from (x.func, x.args, x.keywords)
         elif isinstance(x, types.FunctionType):
@@ -107,7 +117,7 @@ class Snapshot:
             self.functions.append(Same(x))
             yield from self._read_by(x)
         elif scipy.sparse.issparse(x) or (
-            dataclasses.is_dataclass(kind) and in_library(kind.__module__)
+            dataclasses.is_dataclass(kind) and _defined_by_library(kind)
         ):
             yield getattr(x, "__dict__", None)
         else:
@@ -121,7 +131,7 @@ class Snapshot:
                 yield cell.cell_contents
             except ValueError:  # not assigned yet
                 yield ...
-        if not in_library(fn.__globals__.get("__name__")):
+        if not _in_library(fn.__globals__.get("__name__")):
             names, reaches = _globals_of(fn.__code__)
             self.complete &= not reaches
             yield from (fn.__globals__.get(name, ...) for name in names)
@@ -130,15 +140,13 @@ class Snapshot:
 def _is_fixed(x: object) -> bool:
     """Whether `x` is an array that cannot change, or a part of a library."""
     if isinstance(x, types.ModuleType):
-        return in_library(x.__name__)
+        return _in_library(x.__name__)
     if isinstance(x, types.BuiltinFunctionType):
         return isinstance(x.__self__, types.ModuleType) and _is_fixed(x.__self__)
     if type(x).__module__.startswith("equinox.") and not getattr(x, "__dict__", None):
         return True  # a marker in the structure of a module
     named = isinstance(x, type | np.ufunc | jax.stages.Wrapped)
-    return isinstance(x, jax.Array) or (
-        named and in_library(getattr(x, "__module__", ""))
-    )
+    return isinstance(x, jax.Array) or (named and _defined_by_library(x))
 
 
 @functools.lru_cache(maxsize=1024)

@@ -51,16 +51,10 @@ def traced_controller(
     numbers, rest = eqx.partition(controller, eqx.is_array)
     controller = eqx.combine(lax.stop_gradient(numbers), rest).wrap(sign)
     lowest, highest = integrator._order + 1, _highest_order(integrator) + 1
-    size, first = (
-        _off_zero(arrays.frobenius(y.core)),
-        dt0 if dt0 is None else sign * dt0,
-    )
-
-    def slope(t: Array, *_: PyTree) -> Array:
-        return lax.stop_gradient(_slope_size(equation, t0, sign * t, y))
-
-    term = diffrax.ODETerm(slope)
-    func = lambda _, t, *others: slope(t)
+    size = _off_zero(arrays.frobenius(y.core))
+    first = None if dt0 is None else sign * dt0
+    slope = lambda t, *_: lax.stop_gradient(_slope_size(equation, t0, sign * t, y))
+    term, func = diffrax.ODETerm(slope), lambda _, t, *others: slope(t)
     goal, state = controller.init(
         term, sign * t0, sign * t1, size, first, None, func, lowest
     )
@@ -78,7 +72,8 @@ def traced_controller(
         keep, start, goal, _, state, result = controller.adapt_step_size(
             t0, t1, before, after, None, error, order, state
         )
-        keep, shortest = jnp.asarray(keep), _shortest_goal(start)
+        keep, start = jnp.asarray(keep), jnp.asarray(start)
+        shortest = _shortest_goal(start)
         # Rounding must not bring back the very step that was rejected.
         goal = jnp.where(keep, goal, jnp.minimum(goal, -nextafter(-t1)))
         moving = unless(keep | (t1 > shortest), RESULTS.dt_min_reached)

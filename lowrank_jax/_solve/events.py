@@ -66,7 +66,9 @@ class Events:
         innermost = lambda outer: list(layers(outer))[-1]
         if isinstance(innermost(controller), diffrax.PIDController):
             options["stepsize_controller"] = eqx.tree_at(
-                lambda outer: innermost(outer).norm, controller, norm
+                lambda outer: innermost(outer).norm,  # pyright: ignore[reportAttributeAccessIssue]
+                controller,
+                norm,
             )
         self.options = options | {"terms": equation.field, "solver": _Velocity}
 

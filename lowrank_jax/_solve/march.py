@@ -163,11 +163,13 @@ class _Loop:
             select(retried, RESULTS.successful, report.result), complaint
         )
 
-        ahead = select(aside | hold, control[:2], (verdict.goal, verdict.state))
-        control = _Control(*ahead, False, None)
-        if carry.control is not None and (held := carry.control.held) is not None:
-            waiting = jnp.where(aside, carry.control.waiting, hold)
-            control = _Control(*ahead, waiting, select(aside, held, attempt))
+        goal, state = select(aside | hold, control[:2], (verdict.goal, verdict.state))
+        control = control._replace(goal=goal, state=state)
+        if control.held is not None:
+            control = control._replace(
+                waiting=jnp.where(aside, control.waiting, hold),
+                held=select(aside, control.held, attempt),
+            )
         resume = jnp.where(done, self.clock.t1, sign * verdict.start)
         resume = round_.end._replace(value=jnp.where(aside, t1, resume))
         counted = aside | (verdict.accepted & ~hold)

@@ -88,9 +88,9 @@ def _floats(tree: PyTree) -> PyTree:
 
 
 class _Part(NamedTuple):
-    """The rounds from number `first` on, which start from the stored state `index`."""
+    """The rounds from number `first` on, which start from the stored state number `state`."""
 
-    index: Array
+    state: Array
     first: Array
     entries: Entry
     d_entries: Entry
@@ -150,10 +150,10 @@ def _replay(
         def replayed(program: Program, y: Factors, entries: Entry) -> tuple:
             y, values = run(program, y, entries, stored)
             # Recomputed bases may differ from the stored ones in their spare directions.
-            return _floats((regauged(y, _row(states, part.index + 1)), values))
+            return _floats((regauged(y, _row(states, part.state + 1)), values))
 
         def compute() -> tuple:
-            primals = program, _row(states, part.index), part.entries
+            primals = program, _row(states, part.state), part.entries
             primal, moved = eqx.filter_jvp(
                 replayed, primals, (d_program, d_y, part.d_entries)
             )
@@ -179,9 +179,9 @@ def _replay(
                 step = lambda y: run(program, y, part.entries, {})[0]
                 return update_if(part.first < tape.length, step, y), y
 
-            starts = loops.scan(ahead, _row(states, part.index), parts)[1]
+            starts = loops.scan(ahead, _row(states, part.state), parts)[1]
             append = lambda xs, x: jnp.concatenate([xs, x[None]])
-            inner = jax.tree.map(append, starts, _row(states, part.index + 1))
+            inner = jax.tree.map(append, starts, _row(states, part.state + 1))
             one = lambda carry, part: (through(carry, part, inner, levels[1:]), None)
             return loops.scan(one, carry, parts)[0]
 

@@ -62,7 +62,7 @@ class Solution(eqx.Module):
             rows["rank"] = _span(ranks, "d") + width
         if stats["dropped_norm"].any():
             rows["dropped"] = _span(stats["dropped_norm"], ".2g")
-        # Files of earlier releases and `track` have no estimate.
+        # Files of earlier releases have no estimate.
         lost = stats.get("lost_norm", stats["dropped_norm"])
         if "lost_norm" in stats:
             rows["lost"] = f"about {_span(lost, '.2g')} to the rank"

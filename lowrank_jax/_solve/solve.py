@@ -102,23 +102,23 @@ def solve(
 
     bound = None if bound is None else int(bound)
     problem = _Problem(Equation(field, as_traced(args)), saveat, event)
-    widths = integrator._widths(y0._factors())
-    solution = _solve(
-        current(
-            _Problem.exercise, problem, clock, y0, widths, stepsize_controller, bound
-        ),
-        integrator,
-        clock._replace(limit=limit),
-        verdict,
-        y0,
-        controller=stepsize_controller,
-        meter=progress_meter,
-        bound=bound,
-        checkpoints=getattr(adjoint, "checkpoints", None),
-        lockstep=steps is not None and event is None and all(x is None for x in times),
-        transformed=transformed,
-        throw=throw and transformed,
-    )
+    context = clock, y0, integrator._widths(y0._factors()), stepsize_controller, bound
+    lockstep = steps is not None and event is None and all(x is None for x in times)
+    with current(_Problem.exercise, problem, *context) as given:
+        solution = _solve(
+            given,
+            integrator,
+            clock._replace(limit=limit),
+            verdict,
+            y0,
+            controller=stepsize_controller,
+            meter=progress_meter,
+            bound=bound,
+            checkpoints=getattr(adjoint, "checkpoints", None),
+            lockstep=lockstep,
+            transformed=transformed,
+            throw=throw and transformed,
+        )
     if throw and not transformed:
         raise_on_failure(solution.result, solution.stats["final_time"])
     return solution

@@ -36,9 +36,10 @@ def value_and_gradient(integrator, y0, m):
     ("build", "y0"),
     [
         (lr.BUG, padded(MATRIX, 3, complex)),
-        (
+        pytest.param(
             functools.partial(lr.AugmentedBUG, truncation=TRUNCATION),
             padded(TENSOR, (2, 3, 2)),
+            marks=pytest.mark.slow,
         ),
     ],
     ids=["bug", "augmented-tucker"],

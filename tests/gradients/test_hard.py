@@ -153,6 +153,7 @@ def test_linear_problems(integrator, name):
     compare(family, start(kind), p, integrator, STEPS if integrator == "bug" else 200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("integrator", ["midpoint", "parallel", "runge-kutta"])
 def test_noise_does_not_build_up_in_enlarged_bases(integrator):
     """At rank 7 an enlarged basis is still far from the whole space."""
@@ -161,6 +162,7 @@ def test_noise_does_not_build_up_in_enlarged_bases(integrator):
         compare(family, start(kind, 7), p, integrator, steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("substep", ["krylov", "exponential"])
 def test_exponential_substeps(substep):
     for kind, p in PROBLEMS["lyapunov"], PROBLEMS["both-strengths-at-zero"]:
@@ -198,6 +200,7 @@ def test_float32(name):
     compare(family, start(kind), p, steps=200, dtype=np.float32, tolerance=1e-2)
 
 
+@pytest.mark.slow
 def test_float32_over_5000_steps():
     compare(
         family,
@@ -274,6 +277,7 @@ def test_rotated_factors_change_nothing(rng, kind, integrator, steps):
         assert error(ours, rotated) < (1e-11 if kind == "full" else 1e-7)
 
 
+@pytest.mark.slow
 def test_hessian_from_a_padded_start():
     y0, source = start("padded", 12), lr.LowRank.from_dense(SOURCE, 1)
     p, target = np.array([1, 0.8, 0.5, 0]), SOURCE.T

@@ -85,6 +85,17 @@ def test_padding_by_coordinate_vectors_takes_the_source_in_one_step(kind):
     assert error(y1, dense(y0) + 0.5 * dense(source)) < 1e-13
 
 
+def test_a_density_matrix_stays_hermitian_when_the_jumps_outnumber_the_room(rng):
+    levels = orthonormal(rng, 24, 13, complex)
+    jumps = [np.outer(x, levels[:, 0].conj()) / 12**0.5 for x in levels.T[1:]]
+    field = lambda t, y, _: sum(a @ y @ a.conj().T for a in jumps) - y
+    y0 = lr.LowRank.from_factors(levels[:, 0], levels[:, 0])
+    integrator = lr.AugmentedBUG(diffrax.Euler(), lr.Truncation(rtol=1e-9, max_rank=12))
+    end = dense(integrator.step(field, 0, 0.1, y0))
+    assert error(end, end.conj().T) < 1e-12
+    assert np.trace(end).real > 0.9 + 0.1 * 8 / 12 - 1e-12
+
+
 def test_the_gradient_follows_a_direction_taken_from_the_field():
     (a, b), start = ladder((30, 24))
     other = ladder((30, 24), seed=1)[1]()
