@@ -217,6 +217,7 @@ def _streamed(
         rows.append(row)
     if not rows:
         raise ValueError("`snapshots` is empty. An iterator can be read only once.")
+    assert before is not None
     stack = jnp.stack if arrays.is_traced(rows) else np.stack
     return *jax.tree.map(lambda *xs: stack(xs), *rows), _distance(rows[-1][0], before)
 

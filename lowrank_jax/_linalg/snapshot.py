@@ -1,6 +1,5 @@
 """A record of all the Python state that a function can read, where that can be known."""
 
-import builtins
 import dataclasses
 import dis
 import functools
@@ -29,6 +28,8 @@ LIBRARIES = {
 }
 # Names by which even those reach other state.
 _REACHING = {"eval", "exec", "fromfile", "globals", "load", "loadtxt", "open", "random"}
+# The flag of a class that Python code made.
+_HEAP_TYPE = 1 << 9
 _PLAIN = (
     type(None),
     type(...),
@@ -70,7 +71,7 @@ def _defined_by_library(x: object) -> bool:
     """Code that is run without a module's name passes for "builtins" too."""
     module = getattr(x, "__module__", None)
     if module == "builtins":
-        return getattr(builtins, getattr(x, "__name__", ""), None) is x
+        return isinstance(x, type) and not x.__flags__ & _HEAP_TYPE
     return _in_library(module)
 
 
