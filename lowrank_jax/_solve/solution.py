@@ -68,8 +68,9 @@ class Solution(eqx.Module):
             rows["lost"] = f"about {_span(lost, '.2g')} to the rank"
         if (part := _lost_share(lost, self.ys)) > 1e-2 and "lost" in rows:
             rows["note"] = (
-                f"The rank is too small: the norm lost to it is about {part:.2g} of the "
-                "solution's. Raise the rank, or use a `Truncation` with a tighter tolerance."
+                f"The rank may be too small: the norm lost to it is about {part:.2g} of "
+                "the solution's, less what the equation has damped since. Compare with a "
+                "higher rank."
             )
         elif isinstance(self.ys, State) and (share := _last_share(self.ys)) > 1e-2:
             rows["note"] = (

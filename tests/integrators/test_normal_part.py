@@ -127,7 +127,7 @@ def test_a_rank_that_is_too_small_is_told(integrator):
     jumps, start = ladder((30, 24))
     sol = lr.solve(falling, integrator, 0, 1, 0.005, start(), jumps)
     assert sol.stats["lost_norm"] == pytest.approx(0.49 * (1 - np.exp(-1)), rel=0.3)
-    assert "rank is too small" in repr(sol)
+    assert "too small: the norm lost" in repr(sol)
     assert sol.stats["max_rank_reached"] == hasattr(integrator, "truncation")
 
 
