@@ -1,14 +1,14 @@
 """The entry point: check the options, trace the pieces, run the loop, pack the result."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._algebra.lowrank import LowRank
 from .._algebra.state import State
@@ -24,12 +24,13 @@ from .._states.factors import Factors
 from . import nudge
 from .clock import MOST_STEPS, Clock, make_clock
 from .controller import traced_controller
-from .events import Events, check_event, first_listed
+from .events import check_event, first_listed
 from .options import check_options
 from .outcome import Outcome, Start
+from .problem import Problem
 from .program import Program
 from .replay import integrate
-from .saving import Saver, is_sub, saves_state, subs_of
+from .saving import Saver, is_sub, subs_of
 from .solution import Solution, raising
 
 _DEFAULT_MAX_STEPS = 4096
@@ -101,10 +102,10 @@ def solve(
         bound = None
 
     bound = None if bound is None else int(bound)
-    problem = _Problem(Equation(field, as_traced(args)), saveat, event)
+    problem = Problem(Equation(field, as_traced(args)), saveat, event)
     context = clock, y0, integrator._widths(y0._factors()), stepsize_controller, bound
     lockstep = steps is not None and event is None and all(x is None for x in times)
-    with current(_Problem.exercise, problem, *context) as given:
+    with current(Problem.exercise, problem, *context) as given:
         solution = _solve(
             given,
             integrator,
@@ -122,52 +123,6 @@ def solve(
     if throw and not transformed:
         raise_on_failure(solution.result, solution.stats["final_time"])
     return solution
-
-
-class _Problem(NamedTuple):
-    """The arguments of a solve that hold functions of the user's."""
-
-    equation: Equation
-    saveat: diffrax.SaveAt
-    event: diffrax.Event | None
-
-    def events(
-        self,
-        clock: Clock,
-        kind: type[State],
-        controller: diffrax.AbstractStepSizeController,
-        bound: int | None,
-    ) -> Events | None:
-        if self.event is None:
-            return None
-        as_state = lambda y: kind._from_factors(y.completed())
-        options = {"t0": clock.t0, "t1": clock.t1, "dt0": clock.dt0, "max_steps": bound}
-        options |= {"saveat": self.saveat, "stepsize_controller": controller}
-        return Events(self.event, self.equation, as_state, **options)
-
-    def exercise(
-        self,
-        clock: Clock,
-        y0: State,
-        widths: tuple[int, ...],
-        controller: diffrax.AbstractStepSizeController,
-        bound: int | None,
-    ) -> PyTree:
-        """What each function gives on a state of the solve's shape, and all the options."""
-        with arrays.numerics():
-            y = y0._factors().resized(widths)._replace(ranks=None)
-            values = self.equation.exercise(clock.t0, y)
-            y = y.astype(arrays.dtype_like(arrays.total(values.values()), y.core.dtype))
-
-            def saved(sub: diffrax.SubSaveAt) -> tuple:
-                value = sub.fn(clock.t0, y0._from_factors(y), self.equation.args)
-                return value, saves_state(sub), sub.t0, sub.t1, sub.steps, sub.ts
-
-            out = [values, jax.tree.map(saved, self.saveat.subs, is_leaf=is_sub)]
-            if events := self.events(clock, type(y0), controller, bound):
-                event = events.event
-                out += [events.values(clock.t0, y), event.direction, event.root_finder]
-            return out
 
 
 @eqx.filter_jit
@@ -188,7 +143,7 @@ def _solve(
 ) -> Solution:
     with arrays.numerics():
         clock, y0 = loops.varying((clock, y0))
-        problem: _Problem = given.value()
+        problem: Problem = given.value()
         inputs, fixed = eqx.partition(problem.equation, eqx.is_array)
         problem = problem._replace(equation=eqx.combine(loops.varying(inputs), fixed))
         equation, saveat, event = problem

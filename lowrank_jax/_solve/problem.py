@@ -1,0 +1,60 @@
+"""The arguments of a solve that hold functions of the user's."""
+
+from typing import NamedTuple
+
+import diffrax
+import jax
+from jaxtyping import PyTree
+
+from .._algebra.state import State
+from .._fields.equation import Equation
+from .._linalg import arrays
+from .clock import Clock
+from .events import Events
+from .saving import is_sub, saves_state
+
+
+class Problem(NamedTuple):
+    """It enters the compiled solve through `current`, keyed by `exercise`."""
+
+    equation: Equation
+    saveat: diffrax.SaveAt
+    event: diffrax.Event | None
+
+    def events(
+        self,
+        clock: Clock,
+        kind: type[State],
+        controller: diffrax.AbstractStepSizeController,
+        bound: int | None,
+    ) -> Events | None:
+        if self.event is None:
+            return None
+        as_state = lambda y: kind._from_factors(y.completed())
+        options = {"t0": clock.t0, "t1": clock.t1, "dt0": clock.dt0, "max_steps": bound}
+        options |= {"saveat": self.saveat, "stepsize_controller": controller}
+        return Events(self.event, self.equation, as_state, **options)
+
+    def exercise(
+        self,
+        clock: Clock,
+        y0: State,
+        widths: tuple[int, ...],
+        controller: diffrax.AbstractStepSizeController,
+        bound: int | None,
+    ) -> PyTree:
+        """What each function gives on a state of the solve's shape, and all the options."""
+        with arrays.numerics():
+            y = y0._factors().resized(widths)._replace(ranks=None)
+            values = self.equation.exercise(clock.t0, y)
+            y = y.astype(arrays.dtype_like(arrays.total(values.values()), y.core.dtype))
+
+            def saved(sub: diffrax.SubSaveAt) -> tuple:
+                value = sub.fn(clock.t0, y0._from_factors(y), self.equation.args)
+                return value, saves_state(sub), sub.t0, sub.t1, sub.steps, sub.ts
+
+            out = [values, jax.tree.map(saved, self.saveat.subs, is_leaf=is_sub)]
+            if events := self.events(clock, type(y0), controller, bound):
+                event = events.event
+                out += [events.values(clock.t0, y), event.direction, event.root_finder]
+            return out
