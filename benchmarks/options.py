@@ -1,6 +1,7 @@
 """What symmetry, a generous `max_rank`, adaptive steps and the parallel modes gain or cost."""
 
 import functools
+from unittest import mock
 
 import diffrax
 import harness
@@ -9,6 +10,7 @@ import numpy as np
 from torsion import STEP, Torsion
 
 import lowrank_jax as lr
+from lowrank_jax._solve import march
 
 
 def speedups(problem, steps, integrators, y0=None):
@@ -59,6 +61,28 @@ def adaptive_step(n, rank, steps):
     harness.require(gap < 1e-8, f"the results differ by {gap:.1e}")
     adaptive, constant = harness.best(*runs, repeats=7)
     return 2 * adaptive / constant
+
+
+def loss_estimate(n, rank, steps):
+    """The part of a solve's time that goes to `lost_norm`, which no option turns off."""
+    problem = Torsion(n, rank)
+
+    def run():
+        def final(y0, c):
+            sol = lr.solve(problem.field, lr.BUG(), 0, steps * STEP, STEP, y0, c)
+            return sol.ys[-1], sol.stats
+
+        jax.clear_caches()
+        inputs = problem.y0, 1.0
+        return functools.partial(harness.compiled(final, *inputs)[0], *inputs)
+
+    runs = [run()]
+    with mock.patch.object(march._Loop, "with_rank_loss", lambda _, old, new, *x: new):
+        runs.append(run())
+    gap = float(lr.norm(runs[0]()[0] - runs[1]()[0]))
+    harness.require(gap < 1e-8, f"the results differ by {gap:.1e}")
+    with_it, without = harness.best(*runs, repeats=25)
+    return 1 - without / with_it
 
 
 def parallel_modes():
@@ -118,6 +142,9 @@ def main():
     for n, rank, steps in (128, 8, 150), (1024, 16, 30):
         name = f"a step under a `PIDController` at {n:,}², rank {rank}: constant steps"
         rows.append([name, f"{adaptive_step(n, rank, steps):.1f}"])
+    for n, rank, steps in (128, 8, 300), (1024, 16, 60), (8192, 32, 10):
+        name = f"`lost_norm` at {n:,}², rank {rank}, {steps} steps: part of the time"
+        rows.append([name, f"{loss_estimate(n, rank, steps):.1%}"])
     harness.table("Options", ["case", "ratio"], rows)
     rows = harness.in_fresh_process("options", "parallel_modes")
     harness.table(

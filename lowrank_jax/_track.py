@@ -235,6 +235,7 @@ def _packed(ys: State, ranks: Array, reports: Report, lost: Array) -> Solution:
         "num_rejected_steps": jnp.zeros_like(last),
         "final_time": ts[last],
         "lost_norm": lost,
+        "lost_share": lost / arrays.divisor(ys._parts()[0][last]),
         "dropped_norm": jnp.sum(reports.dropped, where=reached),
         "max_rank_reached": jnp.any(capped),
         "max_rank_time": jnp.min(jnp.where(capped, ts, jnp.inf)),

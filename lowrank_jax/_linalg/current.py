@@ -7,7 +7,7 @@ that trace is their key. The trace is skipped only where nothing can have change
 
 import contextlib
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
 
 import equinox as eqx
@@ -103,7 +103,7 @@ class _Signature:
     """Equal for traces that compute the same, unless they call code that they do not show."""
 
     def __init__(self, jaxpr: core.ClosedJaxpr):
-        self.complete, self.has_tracers = True, False
+        self.complete, self.has_tracers, self.depth = True, False, 0
         self.key = self._of(jaxpr)
 
     def _of(self, x: object) -> Hashable:
@@ -138,22 +138,69 @@ class _Signature:
 
         inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
         equations = tuple(
-            (x.primitive, self._parameters(x), *map(atom, [*x.invars, *x.outvars]))
+            (
+                x.primitive,
+                self._parameters(x, jaxpr),
+                *map(atom, [*x.invars, *x.outvars]),
+            )
             for x in jaxpr.eqns
         )
         return inputs, equations, tuple(map(atom, jaxpr.outvars))
 
-    def _parameters(self, eqn: core.JaxprEqn) -> Hashable:
+    def _parameters(self, eqn: core.JaxprEqn, within: core.Jaxpr) -> Hashable:
         name, parameters = eqn.primitive.name, eqn.params
         if name.startswith("custom_") and name.endswith("_call"):
-            # A derivative or batching rule is traced only when it is needed.
             call = parameters.get("call_jaxpr", parameters.get("call"))
-            self.complete &= call is not None and _is_from_library(call.jaxpr)
-            return self._of(call)
+            known = call is not None and _is_from_library(call.jaxpr)
+            return self._of(call), known or self._rule(eqn, within)
         if "callback" in parameters:
             self.complete = False
         shown = {k: x for k, x in parameters.items() if k not in ("callback", "name")}
         return self._of(sorted(shown.items()))
+
+    def _rule(self, eqn: core.JaxprEqn, within: core.Jaxpr) -> Hashable:
+        """The trace of a user's derivative rule, which JAX makes only when it needs it.
+
+        A rule calls its own function, so this stops at second derivatives.
+        """
+        if self.depth == 2:
+            return None
+        inputs = list(dict.fromkeys(_variables(eqn.invars)))
+        alone = within.replace(
+            constvars=[], invars=inputs, outvars=eqn.outvars, eqns=[eqn]
+        )
+        fixed = _variables(eqn.invars[: eqn.params.get("num_consts", 0)])
+
+        def derivative(*values: Array) -> PyTree:
+            varied, rest = eqx.partition(
+                values,
+                tuple(
+                    v not in fixed and eqx.is_inexact_array(x)
+                    for v, x in zip(inputs, values)
+                ),
+            )
+            call = lambda x: jax.core.eval_jaxpr(alone, [], *eqx.combine(x, rest))
+            if eqn.primitive.name == "custom_jvp_call":
+                return jax.jvp(call, (varied,), (varied,))
+            out, pull = jax.vjp(call, varied)
+            return pull(out)
+
+        self.depth += 1
+        try:
+            self.complete &= eqn.primitive.name in (
+                "custom_jvp_call",
+                "custom_vjp_call",
+            )
+            return self._of(jax.make_jaxpr(derivative)(*(v.aval for v in inputs)))
+        except Exception:  # a rule that refuses matters only once it is used
+            self.complete = False
+            return None
+        finally:
+            self.depth -= 1
+
+
+def _variables(atoms: Sequence[core.Var | core.Literal]) -> list[core.Var]:
+    return [v for v in atoms if isinstance(v, core.Var)]
 
 
 def _is_from_library(jaxpr: core.Jaxpr) -> bool:

@@ -17,6 +17,7 @@ from .._algebra.expression import Expression
 from .._algebra.measures import norm
 from .._fields.equation import Equation
 from .._fields.tangent import tangent_part
+from .._linalg import arrays
 from .._linalg.control import select
 from .._linalg.staging import Closed
 from .._results import RESULTS, first_failure, unless
@@ -141,9 +142,21 @@ class Events:
         first = jnp.argmin(jnp.where(fired, lax.stop_gradient(times), jnp.inf))
         time = jnp.where(happened, times[first], lower)
         y = select(happened, state(time), out.y)
-        result = first_failure(
-            unless(fine.all(), RESULTS.event_not_located), out.result
+        # Far from zero, the nearest time to a root may not meet the finder's tolerance.
+        start, left, end = lax.stop_gradient(
+            [
+                jnp.stack([x.astype(time.dtype) for x in jax.tree.leaves(at)])[first]
+                for at in (
+                    self.values(out.now.value, out.y),
+                    self.values(sign * time, y),
+                    values,
+                )
+            ]
         )
+        spacing = 2 * arrays.eps(time.dtype) * jnp.abs(time)
+        nearest = jnp.abs(left) * (upper - lower) <= spacing * jnp.abs(end - start)
+        located = fine.at[first].set(fine[first] | nearest).all()
+        result = first_failure(unless(located, RESULTS.event_not_located), out.result)
         now = out.now._replace(value=sign * time)
         mask = [flag & (first == index) for index, flag in enumerate(fired)]
         event = out.event[0], jax.tree.unflatten(jax.tree.structure(out.event[1]), mask)

@@ -15,21 +15,19 @@ from .._linalg.control import any_member, only_if, select, update_if
 from .._results import RESULTS, first_failure, unless
 from .._states.factors import Factors
 from .clock import Clock, Instant, stand_in_distance
-from .outcome import Outcome, RankLoss, Saved, Start, initial, tally
-from .program import Point, Program
+from .loss import RankLoss, steps_to_next_sample
+from .outcome import Outcome, Saved, Start, initial, tally
+from .program import Point, Program, split_time
 from .tape import Entry
-
-# The steps from one sample of the loss to the rank to the next. They keep the samples
-# under 5% of the time, and an adaptive step costs three others.
-_SAMPLING, _ADAPTIVE_SAMPLING = 16, 4
 
 
 class _Attempt(NamedTuple):
-    """A step, with the estimate of its error if the steps are adaptive."""
+    """A step, with the estimate of its error and the state between its parts."""
 
     end: Point
     report: Report
-    error: Array | None
+    error: Array
+    inner: Factors
 
 
 class _Control(NamedTuple):
@@ -66,7 +64,8 @@ class _Step(NamedTuple):
     counted: Array | bool
     rejected: Array | bool
     resume: Instant
-    control: _Control | None
+    control: _Control | None = None
+    inner: Factors | None = None
 
 
 class _Loop:
@@ -136,7 +135,7 @@ class _Loop:
     def fixed_step(self, carry: _Carry, round_: _Round) -> _Step:
         old = Point(carry.out.y, carry.prepared)
         new, report = self.stepper.advance(carry.out.now.value, round_.end.value, old)
-        return _Step(new, report, True, False, round_.end, None)
+        return _Step(new, report, True, False, round_.end)
 
     def adaptive_step(self, carry: _Carry, round_: _Round) -> _Step:
         out, control, sign = carry.out, carry.control, self.clock.direction
@@ -148,7 +147,7 @@ class _Loop:
         )
         if control.held is not None:
             attempt = select(released, control.held, attempt)
-        new, report, error = attempt
+        new, report, error, inner = attempt
         sizes = arrays.frobenius(old.y.core), arrays.frobenius(new.y.core)
         verdict = self.program.control(
             sign * t0, sign * t1, *sizes, error, control.state
@@ -174,7 +173,7 @@ class _Loop:
         resume = round_.end._replace(value=jnp.where(aside, t1, resume))
         counted = aside | (verdict.accepted & ~hold)
         report = report._replace(result=result)
-        return _Step(new, report, counted, rejected, resume, control)
+        return _Step(new, report, counted, rejected, resume, control, inner)
 
     def body(self, carry: _Carry) -> _Carry:
         out, program, round_ = carry.out, self.program, self.plan(carry)
@@ -213,27 +212,30 @@ class _Loop:
         new = Outcome(
             y, now, reached, saved, result, stats, out.loss, event, meter, tape
         )
-        new = self.with_rank_loss(out, new, step.end.y, round_.end.value, taken)
+        new = self.with_rank_loss(out, new, step, round_.end.value, taken)
         return _Carry(new, prepared, step.control)
 
     def with_rank_loss(
-        self, before: Outcome, after: Outcome, y: Factors, t: Array, taken: Array
+        self, before: Outcome, after: Outcome, step: _Step, t1: Array, taken: Array
     ) -> Outcome:
-        """`after`, with the loss summed by trapezoids between samples of its rate."""
-        stats, steps = after.stats, after.stats["num_accepted_steps"]
-        interval = _ADAPTIVE_SAMPLING if self.adaptive else _SAMPLING
+        """`after`, with a sample of the loss in the step to `t1` if one is due."""
+        t0, steps = before.now.value, after.stats["num_accepted_steps"]
         last = self.finished(after) | (after.result == RESULTS.event_occurred)
-        last |= steps + stats["num_rejected_steps"] >= self.clock.limit
+        last |= steps + after.stats["num_rejected_steps"] >= self.clock.limit
+        # The rate may change at a jump, so the steps on both its sides are sampled.
+        jumped = self.adaptive and step.resume.value != t1
 
         def sampled(loss: RankLoss) -> RankLoss:
-            rate = self.program.rank_loss(before.now.value, t, before.y, y, steps)
-            mean = jnp.where(steps <= 2, rate, (rate + loss.rate) / 2)
-            return RankLoss(
-                loss.total + arrays.scale(jnp.abs(t - loss.time), mean), rate, t
+            # An adaptive step may be long, and its ends say least about it.
+            t, y = (
+                (split_time(t0, t1), step.inner) if self.adaptive else (t1, step.end.y)
             )
+            assert y is not None
+            rate = self.program.rank_loss(t0, t, before.y, y, steps)
+            gap = select(jumped, 1, steps_to_next_sample(steps, self.adaptive))
+            return loss.sampled(rate, arrays.frobenius(y.core), t0, t1, steps + gap)
 
-        # The first step of a padded start is still filling its spare directions.
-        due = taken & (((steps - 2) % interval == 0) | last)
+        due = taken & (after.loss.is_due(self.clock, steps, t1) | last | jumped)
         return after._replace(loss=update_if(due, sampled, after.loss))
 
     def save(
@@ -286,7 +288,8 @@ def march(
     if start.goal is not None:
         control = _Control(start.goal, start.control, False, None)
         if any(ts is not None for ts in clock.ts):
-            held = _Attempt(point, start.report, jnp.zeros_like(start.report.dropped))
+            error = jnp.zeros_like(start.report.dropped)
+            held = _Attempt(point, start.report, error, start.y)
             control = control._replace(held=held)
     carry = _Carry(out, point.prepared, control)
     out = loops.while_loop(

@@ -8,10 +8,12 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._integrators.step import Report
+from .._linalg import arrays
 from .._linalg.buffers import filled
 from .._results import RESULTS
 from .._states.factors import Factors
 from .clock import START, Clock, Instant
+from .loss import RankLoss
 from .program import Output, Program, observed
 from .tape import Tape
 
@@ -35,14 +37,6 @@ class Saved(NamedTuple):
     ranks: Array
     filled: Array
     served: Array
-
-
-class RankLoss(NamedTuple):
-    """The norm lost to the rank up to `time`, and the rate of loss at that time."""
-
-    total: Array
-    rate: Array
-    time: Array
 
 
 class Outcome(NamedTuple):
@@ -84,8 +78,7 @@ def initial(program: Program, clock: Clock, start: Start, record: bool) -> Outco
     saved = tuple(map(buffers, program.outputs))
     tape = Tape.empty(program, clock, y, now) if record else None
     result = start.report.result
-    nothing = jnp.zeros_like(start.report.dropped)
-    loss = RankLoss(nothing, nothing, clock.t0)
+    loss = RankLoss.at_start(clock.t0, arrays.frobenius(y.core))
     return Outcome(
         y, now, now, saved, result, stats, loss, start.event, start.meter, tape
     )

@@ -101,30 +101,27 @@ class Stepper(NamedTuple):
 
     def estimated(
         self, t0: Array, t1: Array, point: Point, wanted: Array, with_error: Array
-    ) -> tuple[Point, Report, Array]:
-        """`advance`, and the error of Y. What no member of a batch wants is skipped.
+    ) -> tuple[Point, Report, Array, Factors]:
+        """`advance`, the error of Y, and Y between the parts.
 
-        One loop runs the whole and the parts, so that the step is compiled once.
+        One loop runs the whole and the parts, so that the step is compiled once. It skips
+        what no member of a batch wants.
         """
         pieces = _pieces(t0, t1)
 
         def one(index: Array, carry: tuple) -> tuple:
-            old, report, whole = carry
+            old, report, whole, _ = carry
             new, later = once(self._whole, pieces[index, 0], pieces[index, 1], old)
-            return select(
-                index == 0, (old, report, new.y), (new, report.then(later), whole)
-            )
+            ahead = new, report.then(later), whole
+            return *select(index == 0, (old, report, new.y), ahead), old.y
 
-        first = jnp.where(
-            any_member(with_error), 0, jnp.where(any_member(wanted), 1, 3)
-        )
-        start = point, Report.clean(point.y.core.dtype), point.y
-        end, report, whole = loops.fori_loop(
-            first.astype(np.int32), np.int32(3), one, start
-        )
+        first = jnp.where(any_member(wanted), 1, 3)
+        first = jnp.where(any_member(with_error), 0, first).astype(np.int32)
+        start = point, Report.clean(point.y.core.dtype), point.y, point.y
+        end, report, whole, inner = loops.fori_loop(first, np.int32(3), one, start)
         error = jnp.maximum(end.y.distance(whole), report.doubt)
         usable = (report.result == RESULTS.successful) & jnp.isfinite(error)
-        return end, report, jnp.where(usable, error, jnp.inf)
+        return end, report, jnp.where(usable, error, jnp.inf), inner
 
     def _whole(self, t0: Array, t1: Array, point: Point) -> tuple[Point, Report]:
         (core, bases, ranks), prepared = point
@@ -132,9 +129,13 @@ class Stepper(NamedTuple):
         return self.at(y), report
 
 
+def split_time(t0: Array, t1: Array) -> Array:
+    return t0 + _SPLIT * (t1 - t0)
+
+
 def _pieces(t0: Array, t1: Array) -> Float[Array, "3 2"]:
     """The start and end of the whole step and of its two parts."""
-    split = t0 + _SPLIT * (t1 - t0)
+    split = split_time(t0, t1)
     return jnp.array([[t0, t1], [t0, split], [split, t1]])
 
 

@@ -7,6 +7,7 @@ With few `checkpoints` a segment is long, so it is split again in the same way.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -106,6 +107,13 @@ class _Part(NamedTuple):
         )
 
 
+def _time_tangent(clock: Clock, d_clock: PyTree, instant: Instant) -> PyTree:
+    if not jax.tree.leaves(d_clock):
+        return _no_tangent(instant)
+    moved = eqx.filter_jvp(lambda clock: clock.locate(instant), (clock,), (d_clock,))[1]
+    return _no_tangent(instant)._replace(value=moved)
+
+
 def _row(states: Factors, index: Array) -> Factors:
     return jax.tree.map(lambda x: x[index], states)
 
@@ -124,12 +132,7 @@ def _replay(
     assert tape is not None
     segments, length = tape.entries.kept.shape
 
-    def d_time(instant: Instant) -> Any:
-        if not jax.tree.leaves(d_clock):
-            return _no_tangent(instant)
-        locate = lambda clock: clock.locate(instant)
-        return Instant(eqx.filter_jvp(locate, (clock,), (d_clock,))[1], None, None)  # pyright: ignore[reportArgumentType]
-
+    d_time = functools.partial(_time_tangent, clock, d_clock)
     d_entries = _no_tangent(tape.entries)._replace(
         start=d_time(tape.entries.start), end=d_time(tape.entries.end)
     )

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import PyTree
 
 from .._algebra import summary
 from .._algebra.state import State
@@ -27,7 +26,8 @@ class Solution(eqx.Module):
         ranks: The active rank at each of `ts`; for a tensor, one for each mode.
         stats: `num_steps`, `num_accepted_steps`, `num_rejected_steps`; `final_time`, where
             the solve stopped; `lost_norm`, an estimate of the norm lost to the rank;
-            `dropped_norm`, the part of that which truncations dropped;
+            `lost_share`, that loss relative to the solution's norm at the time;
+            `dropped_norm`, summed over all truncations;
             `max_rank_reached`, whether `max_rank` held the solve back, `max_rank_time`,
             when it first did, and `max_rank_dropped`, the norm those steps dropped.
         result: `RESULTS.successful`, `RESULTS.event_occurred`, or what went wrong.
@@ -66,7 +66,7 @@ class Solution(eqx.Module):
         lost = stats.get("lost_norm", stats["dropped_norm"])
         if "lost_norm" in stats:
             rows["lost"] = f"about {_span(lost, '.2g')} to the rank"
-        if (part := _lost_share(lost, self.ys)) > 1e-2 and "lost" in rows:
+        if (part := np.max(np.nan_to_num(stats.get("lost_share", 0)))) > 1e-2:
             rows["note"] = (
                 f"The rank may be too small: the norm lost to it is about {part:.2g} of "
                 "the solution's, less what the equation has damped since. Compare with a "
@@ -76,6 +76,12 @@ class Solution(eqx.Module):
             rows["note"] = (
                 f"The smallest singular value is {share:.2g} of the largest, so the rank "
                 "may be too small. Check with `lr.residual`."
+            )
+        drift = np.max(stats["num_accepted_steps"]) * arrays.eps(lost.dtype)
+        if drift > 1e-3:
+            rows["rounding"] = (
+                f"So many steps in {lost.dtype} can round away {drift:.1g} of the solution. "
+                "Take longer steps, or use float64."
             )
         if stats["max_rank_reached"].any():
             first = stats["max_rank_time"][stats["max_rank_reached"]]
@@ -131,23 +137,6 @@ def raising(solution: Solution) -> Solution:
     passed = loops.cond(any_member(~is_okay(result)), call, lambda: jnp.ones((), bool))
     # Every output depends on the check, so that it is never dropped as unused.
     return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), solution)
-
-
-def _lost_share(lost: np.ndarray, ys: PyTree) -> float:
-    """The most that a member lost, over the largest norm among its saved states."""
-    if not isinstance(ys, State) or not ys.size:
-        return 0.0
-    cores = np.abs(np.reshape(ys._parts()[0], (*ys._batch_shape, -1)))
-    if not (sound := np.isfinite(cores).all(-1)).any():
-        return 0.0
-    sizes = np.where(sound, np.hypot.reduce(cores, axis=-1), 0)
-    sizes = (
-        sizes.reshape(lost.size, -1).max(1)
-        if sizes.size % lost.size == 0
-        else sizes.max()
-    )
-    lost = np.where(np.isfinite(lost), lost, 0).ravel()
-    return float(np.max(lost / np.where(sizes > 0, sizes, np.where(lost > 0, lost, 1))))
 
 
 def _last_share(ys: State) -> float:

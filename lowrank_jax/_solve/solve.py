@@ -246,6 +246,7 @@ def _packed(
     stats = dict(out.stats, final_time=out.reached.value)
     stats["num_steps"] = stats["num_accepted_steps"] + stats["num_rejected_steps"]
     stats["lost_norm"] = jnp.maximum(out.loss.total, stats["dropped_norm"])
+    stats["lost_share"] = out.loss.share
     ts, ys, ranks = (jax.tree.unflatten(tree, x) for x in (ts, ys, ranks))
     mask = out.event and first_listed(out.event[1])
     return Solution(clock.t0, clock.t1, ts, ys, ranks, stats, out.result, mask)

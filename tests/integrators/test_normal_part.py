@@ -131,6 +131,28 @@ def test_a_rank_that_is_too_small_is_told(integrator):
     assert sol.stats["max_rank_reached"] == hasattr(integrator, "truncation")
 
 
+@pytest.mark.parametrize(
+    ("pulse", "integral", "controller"),
+    [
+        (
+            lambda t: (t > 0.3) & (t < 0.4),
+            0.1,
+            diffrax.PIDController(1e-6, 0, jump_ts=[0.3, 0.4]),
+        ),
+        (lambda t: jnp.sin(jnp.pi * t), 2 / np.pi, diffrax.PIDController(1e-6, 0)),
+        (lambda t: (t > 0.2) & (t < 0.8), 0.6, diffrax.ConstantStepSize()),
+    ],
+    ids=["declared", "long-steps", "few-steps"],
+)
+def test_a_pulse_that_no_step_notices_is_in_the_lost_norm(pulse, integral, controller):
+    e = np.eye(9)
+    y0, source = (lr.LowRank.from_factors(e[i], e[j]) for i, j in [(0, 0), (5, 7)])
+    field = lambda t, y, _: pulse(t).astype(float) * source
+    sol = lr.solve(field, lr.BUG(), 0, 1, 0.05, y0, stepsize_controller=controller)
+    assert 0.5 < sol.stats["lost_norm"] / integral < 2
+    assert "too small: the norm lost" in repr(sol)
+
+
 @pytest.mark.parametrize("shape", [MATRIX, TENSOR, (6, 5, 6, 5)])
 def test_the_lost_norm_is_about_the_integral_of_the_residual(rng, shape):
     m, y0 = model(shape, complex), state(rng, shape, 2, complex)

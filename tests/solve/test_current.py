@@ -87,21 +87,28 @@ size = float(final(field, Rates(0.5), saveat=saveat))
     assert not compilations
 
 
-def test_code_that_a_trace_does_not_show_is_never_taken_for_other_code():
-    def with_slope(slope):
-        @jax.custom_jvp
-        def rate(p):
-            return p
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "rate = jax.custom_jvp(lambda p: p)\nrate.defjvp(lambda p, d: (rate(*p), k * d[0]))",
+        "rate = jax.custom_vjp(lambda p: p)\n"
+        "rate.defvjp(lambda p: (p, None), lambda _, d: (k * d,))",
+    ],
+    ids=["jvp", "vjp"],
+)
+def test_a_change_in_a_derivative_rule_is_seen(rule):
+    names = cell(f"{rule}\ndef field(t, y, p): return rate(p) * y")
+    for names["k"] in 1.0, 2.0:
+        slope = jax.grad(lambda p: lr.norm(METHOD.step(names["field"], 0, 1, Y0, p)))(
+            0.5
+        )
+        assert slope == pytest.approx(names["k"])
 
-        rate.defjvp(lambda primals, tangents: (primals[0], slope * tangents[0]))
-        return lambda t, y, p: rate(p) * y
 
+def test_a_callback_is_never_taken_for_another():
     def on_host(k):
         call = lambda t: jax.pure_callback(lambda t: k + 0 * t, t, t)
         return lambda t, y, _: call(t) * y
 
     for k in 1.0, 2.0:
-        field = with_slope(k)
-        size = lambda p, field=field: lr.norm(final(field, p))
-        assert jax.jvp(size, (0.5,), (1.0,))[1] == pytest.approx(k)
         assert lr.norm(final(on_host(k))) == pytest.approx(1 + k)

@@ -94,6 +94,19 @@ def test_the_earlier_event_and_its_gradient_backward_in_time():
     assert mask == {"a": False, "b": False, "c": True}
 
 
+def test_an_event_far_from_zero_is_located_to_the_spacing_of_the_times():
+    halved = lambda t, y, args, **_: lr.norm(y) - 0.5
+    event, t0 = diffrax.Event(halved, optimistix.Newton(1e-12, 1e-12)), 1.7e9
+    sol = lr.solve(scaling, lr.BUG(), t0, t0 + 1, 1 / 32, Y0, -1.0, event=event)
+    assert abs(sol.ts[0] - t0 - np.log(2)) < 2 * np.spacing(t0)
+
+
+def test_many_steps_in_float32_get_a_warning():
+    y0 = jax.tree.map(lambda x: x.astype(np.float32), Y0)
+    summary = lambda dt0: repr(lr.solve(scaling, lr.BUG(), 0, 1, dt0, y0, -1.0))
+    assert "use float64" in summary(1e-4) and "use float64" not in summary(1e-2)
+
+
 def test_a_steady_state_takes_its_norm_from_a_wrapped_controller():
     controller = PIDController(0.0, 1e-3, dtmax=0.05, jump_ts=[1.0])
     event = diffrax.Event(diffrax.steady_state_event())
