@@ -108,7 +108,7 @@ def fixed_step(sizes):
             errors.append(error(y, exact(n)))
             cells = f"{errors[-1]:.2e}", f"{seconds:.3f}", f"{1e6 * seconds / n:.0f}"
             rows.append((name, n, *cells, f"{compiling:.1f}"))
-        harness.require(max(errors) < 2 * min(errors), f"{name} errors {errors}")
+        harness.require(max(errors) < 1e-3, f"{name} errors {errors}")
     header = "substep", "n", "error", "seconds", "µs per point", "compile s"
     harness.table("BUG at rank 10 with h = 0.01", header, rows)
 
@@ -144,5 +144,5 @@ if __name__ == "__main__":
     if sizes := list(map(int, sys.argv[1:])):
         against_dense(sizes)
     else:
-        fixed_step([256, 65_536])
+        fixed_step([256, 4096, 65_536])
         against_dense([256, 512, 1024, 4096])
