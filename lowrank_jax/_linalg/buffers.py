@@ -4,13 +4,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 
 def filled(like: PyTree, lead: tuple[int, ...], value: float | int) -> PyTree:
     """`like` with the further axes `lead`. Floats hold `value`, and integers zero."""
     fill = lambda x: value if jnp.issubdtype(x.dtype, jnp.inexact) else 0
     return jax.tree.map(lambda x: jnp.full((*lead, *x.shape), fill(x), x.dtype), like)
+
+
+def row(buffers: PyTree, index: Int[Array, ""]) -> PyTree:
+    return jax.tree.map(lambda x: x[index], buffers)
 
 
 def store(buffers: PyTree, index: Any, values: PyTree) -> PyTree:

@@ -7,7 +7,7 @@ that trace is their key. The trace is skipped only where nothing can have change
 
 import contextlib
 import weakref
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 
 import equinox as eqx
@@ -19,6 +19,7 @@ from jax.extend import core
 from jaxtyping import Array, PyTree, PyTreeDef
 
 from .snapshot import LIBRARIES, Same, Snapshot, digest
+from .staging import variables
 
 _REMEMBERED = 32
 _keys: dict[Hashable, Hashable] = {}
@@ -165,11 +166,11 @@ class _Signature:
         """
         if self.depth == 2:
             return None
-        inputs = list(dict.fromkeys(_variables(eqn.invars)))
+        inputs = list(dict.fromkeys(variables(eqn.invars)))
         alone = within.replace(
             constvars=[], invars=inputs, outvars=eqn.outvars, eqns=[eqn]
         )
-        fixed = _variables(eqn.invars[: eqn.params.get("num_consts", 0)])
+        fixed = variables(eqn.invars[: eqn.params.get("num_consts", 0)])
 
         def derivative(*values: Array) -> PyTree:
             varied, rest = eqx.partition(
@@ -197,10 +198,6 @@ class _Signature:
             return None
         finally:
             self.depth -= 1
-
-
-def _variables(atoms: Sequence[core.Var | core.Literal]) -> list[core.Var]:
-    return [v for v in atoms if isinstance(v, core.Var)]
 
 
 def _is_from_library(jaxpr: core.Jaxpr) -> bool:

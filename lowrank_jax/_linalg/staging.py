@@ -30,20 +30,20 @@ class _Trace:
         """The variables computed from `sources`, or by an equation with effects."""
         reached = set(sources)
         for eqn in self.jaxpr.eqns:
-            if eqn.effects or not reached.isdisjoint(_variables(eqn.invars)):
+            if eqn.effects or not reached.isdisjoint(variables(eqn.invars)):
                 reached.update(eqn.outvars)
         return reached
 
     def slice(self, wanted: Sequence[Any], known: Any, effects: bool = False) -> tuple:
         """The equations that lead from `known` to `wanted`, and the inputs they use."""
-        needed, eqns = dict.fromkeys(_variables(wanted)), []
+        needed, eqns = dict.fromkeys(variables(wanted)), []
         for eqn in reversed(self.jaxpr.eqns):
             missing = any(v in needed and v not in known for v in eqn.outvars)
             if missing or (effects and eqn.effects):
                 eqns.append(eqn)
                 for v in eqn.outvars:
                     needed.pop(v, None)
-                needed.update(dict.fromkeys(_variables(eqn.invars)))
+                needed.update(dict.fromkeys(variables(eqn.invars)))
         return eqns[::-1], list(needed)
 
     def run(self, wanted: Sequence[Any], known: dict, effects: bool = False) -> list:
@@ -69,7 +69,7 @@ class _Trace:
         return {v for eqn in self.jaxpr.eqns for v in eqn.outvars}
 
 
-def _variables(atoms: Iterable[Any]) -> list[core.Var]:
+def variables(atoms: Iterable[Any]) -> list[core.Var]:
     return [v for v in atoms if not isinstance(v, core.Literal)]
 
 

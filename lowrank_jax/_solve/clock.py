@@ -1,7 +1,7 @@
 """The times of a solve, how they are checked, and how each step's end depends on them."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import diffrax
@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 from .._linalg import arrays
 from .._linalg.control import nextafter
 from .._results import RESULTS, first_failure, unless
+from .._substeps.controlled import jump_times
 
 START, END = 0, 1
 MOST_STEPS = 2**31 - 2
@@ -127,21 +128,6 @@ def _as_time(x: Any, name: str, ndim: int) -> Any:
     return x
 
 
-def layers(
-    controller: diffrax.AbstractStepSizeController,
-) -> Iterator[diffrax.AbstractStepSizeController]:
-    """A controller, then those that it wraps."""
-    yield controller
-    if isinstance(controller, diffrax.ClipStepSizeController):
-        yield from layers(controller.controller)
-
-
-def _jumps(controller: diffrax.AbstractStepSizeController) -> Array | None:
-    declared = [getattr(layer, "jump_ts", None) for layer in layers(controller)]
-    lists = [jnp.asarray(x, float) for x in declared if x is not None and len(x)]
-    return jnp.concatenate(lists) if lists else None
-
-
 def _rounding(t0: ArrayLike, t1: ArrayLike, *others: ArrayLike | None) -> ArrayLike:
     """How far rounding may have moved a time that was computed from these."""
     xp: Any = jnp if arrays.is_traced(t0, t1) else np
@@ -221,9 +207,10 @@ def make_clock(
                 )
             result = first_failure(result, unless(sorted_, RESULTS.invalid_save_times))
 
+    jumps = jump_times(controller, dtype)
     cast = lambda x: None if x is None else jnp.asarray(x, dtype)
     clock = Clock(
-        *map(cast, (t0, t1, dt0, grid, _jumps(controller))),  # pyright: ignore[reportArgumentType]
+        *map(cast, (t0, t1, dt0, grid, jumps if jumps.size else None)),  # pyright: ignore[reportArgumentType]
         ts=tuple(map(cast, ts)),
         steps=jnp.asarray(count).astype(np.int32),
         limit=jnp.asarray(MOST_STEPS, np.int32),

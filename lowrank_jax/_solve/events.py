@@ -22,7 +22,6 @@ from .._linalg.control import select
 from .._linalg.staging import Closed
 from .._results import RESULTS, first_failure, unless
 from .._states.factors import Factors
-from .clock import layers
 from .outcome import Outcome, Start
 
 
@@ -64,10 +63,9 @@ class Events:
     ):
         self.event, self.args, self.as_state = event, equation.args, as_state
         controller = options["stepsize_controller"]
-        innermost = lambda outer: list(layers(outer))[-1]
-        if isinstance(innermost(controller), diffrax.PIDController):
+        if isinstance(_innermost(controller), diffrax.PIDController):
             options["stepsize_controller"] = eqx.tree_at(
-                lambda outer: innermost(outer).norm,  # pyright: ignore[reportAttributeAccessIssue]
+                lambda outer: _innermost(outer).norm,  # pyright: ignore[reportAttributeAccessIssue]
                 controller,
                 norm,
             )
@@ -126,8 +124,7 @@ class Events:
 
             def distance(time: Array, _: None) -> Array:
                 at = jnp.where(searched[index], time, end)
-                values = jax.tree.leaves(self.values(sign * at, state(at)))
-                value = jnp.stack([x.astype(time.dtype) for x in values])[index]
+                value = _stacked(self.values(sign * at, state(at)), time)[index]
                 return jnp.where(searched[index], value, time - end)
 
             assert self.event.root_finder is not None
@@ -145,7 +142,7 @@ class Events:
         # Far from zero, the nearest time to a root may not meet the finder's tolerance.
         start, left, end = lax.stop_gradient(
             [
-                jnp.stack([x.astype(time.dtype) for x in jax.tree.leaves(at)])[first]
+                _stacked(at, time)[first]
                 for at in (
                     self.values(out.now.value, out.y),
                     self.values(sign * time, y),
@@ -158,16 +155,33 @@ class Events:
         located = fine.at[first].set(fine[first] | nearest).all()
         result = first_failure(unless(located, RESULTS.event_not_located), out.result)
         now = out.now._replace(value=sign * time)
-        mask = [flag & (first == index) for index, flag in enumerate(fired)]
-        event = out.event[0], jax.tree.unflatten(jax.tree.structure(out.event[1]), mask)
+        mask = _only(first, fired, out.event[1])
+        event = out.event[0], mask
         return out._replace(y=y, now=now, reached=now, result=result, event=event)
 
 
 def first_listed(fired: PyTree) -> PyTree:
     """The mask that keeps only the first condition that fired."""
-    flags, tree = jax.tree.flatten(fired)
-    first = jnp.argmax(jnp.stack(flags))
-    return jax.tree.unflatten(tree, [x & (first == k) for k, x in enumerate(flags)])
+    flags = jnp.stack(jax.tree.leaves(fired))
+    return _only(jnp.argmax(flags), flags, fired)
+
+
+def _only(index: Array, flags: Array, like: PyTree) -> PyTree:
+    """A mask shaped as `like`, with all of `flags` cleared but number `index`."""
+    kept = [flag & (index == k) for k, flag in enumerate(flags)]
+    return jax.tree.unflatten(jax.tree.structure(like), kept)
+
+
+def _stacked(values: PyTree, time: Array) -> Array:
+    return jnp.stack([x.astype(time.dtype) for x in jax.tree.leaves(values)])
+
+
+def _innermost(
+    controller: diffrax.AbstractStepSizeController,
+) -> diffrax.AbstractStepSizeController:
+    while isinstance(controller, diffrax.ClipStepSizeController):
+        controller = controller.controller
+    return controller
 
 
 def _fired(old: Array, new: Array, direction: bool | None) -> Array:

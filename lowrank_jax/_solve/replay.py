@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._linalg import arrays, loops
+from .._linalg.buffers import row
 from .._linalg.control import only_if, select, update_if
 from .._linalg.staging import once
 from .._results import is_usable
@@ -114,10 +115,6 @@ def _time_tangent(clock: Clock, d_clock: PyTree, instant: Instant) -> PyTree:
     return _no_tangent(instant)._replace(value=moved)
 
 
-def _row(states: Factors, index: Array) -> Factors:
-    return jax.tree.map(lambda x: x[index], states)
-
-
 def _replay(
     program: Program,
     d_program: PyTree,
@@ -153,10 +150,10 @@ def _replay(
         def replayed(program: Program, y: Factors, entries: Entry) -> tuple:
             y, values = run(program, y, entries, stored)
             # Recomputed bases may differ from the stored ones in their spare directions.
-            return _floats((regauged(y, _row(states, part.state + 1)), values))
+            return _floats((regauged(y, row(states, part.state + 1)), values))
 
         def compute() -> tuple:
-            primals = program, _row(states, part.state), part.entries
+            primals = program, row(states, part.state), part.entries
             primal, moved = eqx.filter_jvp(
                 replayed, primals, (d_program, d_y, part.d_entries)
             )
@@ -182,9 +179,9 @@ def _replay(
                 step = lambda y: run(program, y, part.entries, {})[0]
                 return update_if(part.first < tape.length, step, y), y
 
-            starts = loops.scan(ahead, _row(states, part.state), parts)[1]
+            starts = loops.scan(ahead, row(states, part.state), parts)[1]
             append = lambda xs, x: jnp.concatenate([xs, x[None]])
-            inner = jax.tree.map(append, starts, _row(states, part.state + 1))
+            inner = jax.tree.map(append, starts, row(states, part.state + 1))
             one = lambda carry, part: (through(carry, part, inner, levels[1:]), None)
             return loops.scan(one, carry, parts)[0]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._linalg.buffers import filled, store
+from .._linalg.buffers import filled, row, store
 from .._states.factors import Factors
 from .clock import Clock, Instant
 from .program import Program
@@ -76,4 +76,4 @@ class Tape(NamedTuple):
 
     def state(self, segment: Array) -> Factors:
         """The state before `segment`."""
-        return jax.tree.map(lambda x: x[segment], self.states)
+        return row(self.states, segment)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree, ScalarLike
 
 from .._linalg import arrays
-from .._linalg.control import bounded_while, select
+from .._linalg.control import bounded_while, nextafter, select
 from .._results import RESULTS, Result, unless
 
 _MOST_STEPS = 4096
@@ -46,14 +46,14 @@ def controlled_flow(
     """`stepper(t0, t1)` gives the solver's memory for that first step, and its `step`."""
     direction = jnp.where(t1 < t0, -1, 1).astype(t0.dtype)
     controller = controller.wrap(direction)
-    jumps = _jump_times(controller, t0.dtype)
+    jumps = jump_times(controller, t0.dtype)
     time = _clock(direction, t0, t1, jumps)
     controller = jax.tree.map(_frozen, controller)
     first, last, jumps = lax.stop_gradient((direction * t0, direction * t1, jumps))
     if jumps.size:
         # A controller takes its start to be clear of jumps, but a substep starts
         # wherever the step before it ended.
-        ahead = jnp.where(_beside(first, jumps), _after(jumps), first)
+        ahead = jnp.where(_beside(first, jumps), nextafter(jumps), first)
         first = jnp.minimum(jnp.max(ahead), last)
 
     def slope(t: Array, x: Array, args: None) -> Array:
@@ -61,7 +61,7 @@ def controlled_flow(
 
     def clipped(now: Array, goal: ScalarLike) -> Array:
         # A step that rounds to nothing could never grow again.
-        return jnp.minimum(jnp.maximum(goal, _after(now)), last).astype(t0.dtype)
+        return jnp.minimum(jnp.maximum(goal, nextafter(now)), last).astype(t0.dtype)
 
     term, length = diffrax.ODETerm(slope), (last - first) / steps  # pyright: ignore
     # It may be `None`, which a controller with its own `error_order` accepts.
@@ -123,12 +123,12 @@ def _clock(direction: Array, t0: Array, t1: Array, jumps: Array) -> Callable:
     return time
 
 
-def _jump_times(controller: PyTree, dtype: np.dtype) -> Float[Array, " jumps"]:
+def jump_times(controller: PyTree, dtype: np.dtype) -> Float[Array, " jumps"]:
     """The `jump_ts` of a controller and of all that it wraps."""
     clips = lambda x: isinstance(x, diffrax.ClipStepSizeController)
     found = [jnp.zeros(0, dtype)]
     for clip in filter(clips, jax.tree.leaves(controller, is_leaf=clips)):
-        found.append(_jump_times(clip.controller, dtype))
+        found.append(jump_times(clip.controller, dtype))
         if clip.jump_ts is not None:
             found.append(clip.jump_ts.astype(dtype))
     return jnp.concatenate(found)
@@ -138,11 +138,6 @@ def _frozen(leaf: PyTree) -> PyTree:
     return lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
-def _after(t: Array) -> Array:
-    """The next number above `t`, leaving out the subnormals that XLA flushes to zero."""
-    return jnp.maximum(jnp.nextafter(t, np.inf), t + np.finfo(t.dtype).tiny)
-
-
 def _beside(t: Array, jumps: Array) -> Bool[Array, " jumps"]:
     """Which jumps are at `t` or at one of its two neighbours."""
-    return (jumps <= _after(t)) & (t <= _after(jumps))
+    return (jumps <= nextafter(t)) & (t <= nextafter(jumps))
