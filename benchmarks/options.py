@@ -10,7 +10,7 @@ import numpy as np
 from torsion import STEP, Torsion
 
 import lowrank_jax as lr
-from lowrank_jax._solve import march
+from lowrank_jax._solve import loop
 
 
 def speedups(problem, steps, integrators, y0=None):
@@ -77,7 +77,7 @@ def loss_estimate(n, rank, steps):
         return functools.partial(harness.compiled(final, *inputs)[0], *inputs)
 
     runs = [run()]
-    with mock.patch.object(march._Loop, "with_rank_loss", lambda _, old, new, *x: new):
+    with mock.patch.object(loop._Loop, "with_rank_loss", lambda _, old, new, *x: new):
         runs.append(run())
     gap = float(lr.norm(runs[0]()[0] - runs[1]()[0]))
     harness.require(gap < 1e-8, f"the results differ by {gap:.1e}")

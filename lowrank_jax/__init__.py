@@ -1,12 +1,9 @@
 """Dynamical low-rank approximation in JAX."""
 
 from . import comparison, plot, problems
-from ._algebra.entrywise import entrywise
-from ._algebra.expression import apply
-from ._algebra.lowrank import LowRank
-from ._algebra.measures import norm, vdot
-from ._algebra.structured import fourier, operator, stencil
-from ._algebra.tucker import Tucker
+from ._driver import solve
+from ._fields.entrywise import entrywise
+from ._fields.expression import apply
 from ._fields.kinds import Dense, Increments, Semilinear
 from ._fields.tangent import residual
 from ._files import load, save
@@ -18,9 +15,12 @@ from ._integrators.parallel import ParallelBUG
 from ._integrators.runge_kutta import RKBUG
 from ._integrators.splitting import ProjectorSplitting
 from ._integrators.truncation import Truncation
+from ._operators.make import fourier, operator, stencil
 from ._results import RESULTS
 from ._solve.solution import Solution
-from ._solve.solve import solve
+from ._states.lowrank import LowRank
+from ._states.measures import norm, vdot
+from ._states.tucker import Tucker
 from ._substeps.explicit import RK4
 from ._substeps.exponential import Exponential
 from ._substeps.krylov import Krylov

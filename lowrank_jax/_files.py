@@ -15,13 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._algebra.expression import Factored
-from ._algebra.lowrank import LowRank
-from ._algebra.operators import is_array
-from ._algebra.tucker import Tucker
+from ._fields.expression import Factored
 from ._linalg import arrays
+from ._operators.base import is_array
 from ._results import RESULTS
 from ._solve.solution import Solution
+from ._states.lowrank import LowRank
+from ._states.tucker import Tucker
 from ._writing import replacing
 
 _FORMAT, _VERSION = "lowrank-jax", 1

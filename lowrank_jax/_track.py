@@ -11,22 +11,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ._algebra.expression import Expression, Factored
-from ._algebra.lowrank import LowRank
-from ._algebra.measures import norm
-from ._algebra.state import State
-from ._algebra.tucker import Tucker
 from ._fields.equation import Equation
+from ._fields.expression import Expression, Factored
 from ._fields.kinds import Increments
+from ._formats.tucker.construct import check_ranks
+from ._formats.tucker.factors import Factors
 from ._integrators.base import AbstractIntegrator
 from ._integrators.bug import BUG
 from ._integrators.step import Report
 from ._linalg import arrays
-from ._linalg.staging import is_transformed
 from ._results import RESULTS, raise_on_failure
 from ._solve.solution import Solution, raising
-from ._states.construct import check_ranks
-from ._states.factors import Factors
+from ._states.lowrank import LowRank
+from ._states.measures import norm
+from ._states.state import State
+from ._states.tucker import Tucker
+from ._tracing.staging import is_transformed
 
 
 def track(

@@ -8,13 +8,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._algebra.expression import Expression
+from ._fields.expression import Expression
+from ._formats.tucker.factors import Factors
 from ._integrators.base import AbstractIntegrator
 from ._integrators.bases import update_bases
 from ._integrators.step import Step
 from ._linalg import arrays
 from ._linalg.basis import span
-from ._states.factors import Factors
 from ._substeps.base import AbstractSubstep
 from ._substeps.explicit import RK4, explicit_step
 from ._substeps.substep import as_substep

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ._algebra.expression import Factored
-from ._algebra.operators import is_array
-from ._algebra.state import State
+from ._fields.expression import Factored
 from ._linalg.arrays import unmasked
+from ._operators.base import is_array
 from ._solve.solution import Solution
+from ._states.state import State
 
 __all__ = ["animate", "convergence", "history", "image", "rank", "singular_values"]
 

@@ -1,1 +1,1 @@
-"""Ways to state a problem, and its projections on a pair of bases."""
+"""From a user's function to terms."""

@@ -9,15 +9,15 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, PyTree
 
-from .._algebra import seal
-from .._algebra.bodies import Full, Leaf
-from .._algebra.expression import WAYS_OUT, Expression, Factored
-from .._algebra.operators import is_array, is_scalar
-from .._algebra.structured import operator
-from .._algebra.terms import Term, broadcast_term
+from .._formats.tucker.factors import Factors
 from .._linalg import arrays
-from .._linalg.current import Current, current
-from .._states.factors import Factors
+from .._operators.base import is_array, is_scalar
+from .._operators.make import operator
+from .._terms.bodies import Full, Multilinear
+from .._terms.term import Term, broadcast_term
+from .._tracing.current import Current, current
+from . import seal
+from .expression import WAYS_OUT, Expression, Factored
 from .kinds import Increments, Semilinear
 
 
@@ -61,7 +61,7 @@ class Equation(NamedTuple):
     def _slope(self, t: Array, like: Expression) -> Expression:
         """A′(t), by the product rule on each term's factors."""
 
-        def bodies(t: Array) -> list[Leaf | Full]:
+        def bodies(t: Array) -> list[Multilinear | Full]:
             return [
                 Full(term.to_dense()) if isinstance(term.body, Full) else term.leaf()
                 for term in self.given(t, like).terms
@@ -72,7 +72,7 @@ class Equation(NamedTuple):
             if isinstance(body, Full):
                 parts.append(slope)
             else:
-                parts.append(Leaf(slope.core, body.rows))
+                parts.append(Multilinear(slope.core, body.rows))
                 parts += [body.replace(*pair) for pair in enumerate(slope.rows)]
         return Expression(tuple(map(Term.of, parts)))
 
@@ -83,7 +83,7 @@ class Equation(NamedTuple):
         project = lambda: self.value(t, Expression.of(y))._contract(y.bases)
         return y.astype(arrays.dtype_like(jax.eval_shape(project), y.core.dtype))
 
-    def exercise(self, t: Array, y: Factors) -> dict[str, Array]:
+    def evaluate_all(self, t: Array, y: Factors) -> dict[str, Array]:
         """Run every function of the user's that a step can, as `current` asks."""
         with arrays.numerics():
             like = Expression.of(y)
@@ -101,7 +101,7 @@ def current_equation(
     field: object, args: PyTree, t: Array, y: Factors
 ) -> AbstractContextManager[Current]:
     """The equation as it is now, for a compiled function of states like `y`."""
-    return current(Equation.exercise, Equation(field, as_traced(args)), t, y)
+    return current(Equation.evaluate_all, Equation(field, as_traced(args)), t, y)
 
 
 def _as_expression(out: Any, like: Expression) -> Expression:

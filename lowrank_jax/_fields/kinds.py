@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .._algebra.expression import Factored, apply
-from .._algebra.operators import Operator
-from .._algebra.structured import operator
+from .._operators.base import Operator
+from .._operators.make import operator
+from .expression import Factored, apply
 
 
 def _check_callable(fn: Any, signature: str) -> None:

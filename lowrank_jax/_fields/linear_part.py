@@ -3,28 +3,15 @@
 import dataclasses
 from collections.abc import Callable
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._algebra.operators import Matrix, Operator
-from .._algebra.structured import Diagonal
 from .._linalg import arrays
+from .._operators.base import Matrix, Operator
+from .._operators.kronecker import KroneckerSum
+from .._operators.sparse import Diagonal
 from .kinds import Semilinear
 from .subproblems import BackwardProblem, BasisProblem, Subproblem
-
-
-class KroneckerSum(eqx.Module):
-    """x ↦ Σᵢ axes[i] applied along axis i. Only the last axis can be long."""
-
-    axes: tuple[Operator, ...]
-
-    def __call__(self, x: Array) -> Array:
-        return arrays.total(a._along(x, axis) for axis, a in enumerate(self.axes))
-
-    @property
-    def T(self) -> "KroneckerSum":
-        return KroneckerSum(tuple(a.T for a in self.axes))
 
 
 def linear_part(problem: Subproblem, x: Array) -> KroneckerSum | None:

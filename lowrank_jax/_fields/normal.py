@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._algebra.expression import Expression
+from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.arrays import coordinates, matmul
 from .._linalg.basis import keep_rows
-from .._states.factors import Factors
+from .expression import Expression
 from .subproblems import against
 
 # Other users of `arrays.generic` take small seeds, and their vectors may be in a basis.

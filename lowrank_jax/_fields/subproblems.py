@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._algebra.bodies import Leaf
-from .._algebra.expression import Expression
-from .._algebra.operators import Operator
-from .._algebra.terms import Term
 from .._linalg import arrays
 from .._linalg.arrays import conj, matmul
+from .._operators.base import Operator
+from .._terms.bodies import Multilinear
+from .._terms.term import Term
 from .equation import Equation
+from .expression import Expression
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class CoreProblem(Subproblem):
     """The Galerkin equation for the core in fixed bases."""
 
     def embed(self, x: Array) -> Expression:
-        return Expression((Term.of(Leaf(x, self.bases)),), self.bases)
+        return Expression((Term.of(Multilinear(x, self.bases)),), self.bases)
 
     def restrict(self, value: Expression) -> Array:
         return value._contract(self.bases)
@@ -89,7 +89,7 @@ class BasisProblem(Subproblem):
     q: Array
 
     def embed(self, x: Array) -> Expression:
-        leaf = Leaf(self.q, self.bases).replace(self.mode, x)
+        leaf = Multilinear(self.q, self.bases).replace(self.mode, x)
         return Expression((Term.of(leaf),), self.bases)
 
     def restrict(self, value: Expression) -> Array:
@@ -106,7 +106,7 @@ class BasisProblem(Subproblem):
         tests = [None if i == self.mode else b for i, b in enumerate(self.bases)]
         ready, groups = [], {}
         for term in value.terms:
-            if not isinstance(term.body, Leaf):
+            if not isinstance(term.body, Multilinear):
                 ready.append(against(self.q, term.contract(tests), self.mode))
                 continue
             leaf, a = term.applied(skip=self.mode), term.operators[self.mode]

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._algebra.bodies import Leaf
-from .._algebra.expression import Expression
-from .._algebra.measures import norm
-from .._algebra.state import State
-from .._algebra.terms import Term
+from .._formats.tucker.factors import Factors
 from .._linalg import arrays
-from .._linalg.current import Current
-from .._states.factors import Factors
+from .._states.measures import norm
+from .._states.state import State
+from .._terms.bodies import Multilinear
+from .._terms.term import Term
+from .._tracing.current import Current
 from .equation import Equation, current_equation
+from .expression import Expression
 from .subproblems import BasisProblem, CoreProblem
 
 
@@ -35,7 +35,7 @@ def tangent_part(equation: Equation, value: Expression, y: Factors) -> Expressio
 def outer(vectors: Sequence[Array]) -> Expression:
     """The tensor of rank 1 with these 1×n factors."""
     core = jnp.ones([1] * len(vectors), vectors[0].dtype)
-    return Expression((Term.of(Leaf(core, tuple(vectors))),))
+    return Expression((Term.of(Multilinear(core, tuple(vectors))),))
 
 
 def tangent_of_outer(vectors: Sequence[Array], y: Factors) -> Expression:
@@ -54,7 +54,7 @@ def tangent_of_outer(vectors: Sequence[Array], y: Factors) -> Expression:
         )
         core = arrays.mode_product(q, weights.reshape(-1, 1), mode)
         total += Expression(
-            (Term.of(Leaf(core, y.bases).replace(mode, vector - seen)),)
+            (Term.of(Multilinear(core, y.bases).replace(mode, vector - seen)),)
         )
     return total
 

@@ -14,15 +14,15 @@ import tqdm
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._algebra import summary
-from .._algebra.state import State
+from .._formats.tucker.construct import from_rows
 from .._linalg import arrays
-from .._states.construct import from_rows
+from .._states.state import State
+from .._summary import Summarised
 from .descent import Failed, Optimizer, iterates, strong
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Summarised):
     """The result of `fit`.
 
     Attributes:
@@ -51,12 +51,6 @@ class Fit:
             values = (x for leaf in leaves for x in np.ravel(leaf).tolist())
             rows["params"] = ", ".join(f"{x:.6g}" for x in values)
         return rows
-
-    def __repr__(self) -> str:
-        return summary.as_text("Fit", self._summary())
-
-    def _repr_html_(self) -> str:
-        return summary.as_html("Fit", self._summary())
 
 
 def fit(

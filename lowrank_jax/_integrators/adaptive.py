@@ -13,11 +13,16 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._fields.normal import normal_size
+from .._formats.tucker.compress import (
+    dropped_norm,
+    leading_vectors,
+    mode_svds,
+    restrict,
+)
+from .._formats.tucker.construct import largest_ranks
+from .._formats.tucker.factors import Factors
 from .._linalg import arrays, loops
 from .._linalg.control import max_member, update_if
-from .._states.compress import dropped_norm, leading_vectors, mode_svds, restrict
-from .._states.construct import largest_ranks
-from .._states.factors import Factors
 from .base import AbstractIntegrator
 from .spare import foreseen_change, none_added, raise_ranks
 from .step import Report, Step

@@ -7,15 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._algebra.expression import Expression
 from .._fields.equation import Equation, current_equation
+from .._fields.expression import Expression
 from .._fields.normal import normal_size
 from .._fields.tangent import check_state
+from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.control import nan_unless
-from .._linalg.current import Current
 from .._results import RESULTS, first_failure, raise_on_failure, unless
-from .._states.factors import Factors
+from .._tracing.current import Current
 from .spare import fill_padding
 from .step import Report, Step
 

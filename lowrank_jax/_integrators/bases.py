@@ -14,10 +14,10 @@ from jax import lax
 from jaxtyping import Array
 
 from .._fields.subproblems import StackedProblem
+from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.arrays import stack
 from .._linalg.basis import join, keep_rows, span
-from .._states.factors import Factors
 from .step import Step
 
 

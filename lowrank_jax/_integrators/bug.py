@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 
-from .._states.factors import Factors
+from .._formats.tucker.factors import Factors
 from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
 from .._substeps.substep import as_substep

@@ -1,8 +1,8 @@
 """The BUG integrator of order 2."""
 
-from .._algebra.expression import Expression
+from .._fields.expression import Expression
+from .._formats.tucker.factors import Factors
 from .._linalg import arrays
-from .._states.factors import Factors
 from .augmented import AbstractAugmenting
 from .bases import enlarge, update_bases
 from .step import Step

@@ -7,12 +7,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._algebra.expression import Expression
+from .._fields.expression import Expression
+from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.arrays import coordinates, matmul
 from .._linalg.control import bounded_while, nan_unless, update_if
 from .._linalg.subspace import dominant, svd
-from .._states.factors import Factors
 from .adaptive import at_narrowest
 from .augmented import AbstractAugmenting
 from .bases import Update, enlarge, update_bases

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import diffrax
 import numpy as np
 
-from .._algebra.expression import Expression
+from .._fields.expression import Expression
+from .._formats.tucker.factors import Factors
 from .._linalg import arrays
-from .._states.factors import Factors
 from .._substeps.explicit import RK4, explicit_tableau, stages
 from .adaptive import AbstractTruncating, check_truncation
 from .bases import enlarge

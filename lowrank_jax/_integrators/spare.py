@@ -11,17 +11,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._algebra.expression import Expression
+from .._fields.expression import Expression
 from .._fields.normal import normal_samples
+from .._formats.tucker.compress import feasible, mode_svds, restrict
+from .._formats.tucker.factors import Factors
 from .._linalg import arrays, loops
 from .._linalg.arrays import coordinates, matmul
-from .._linalg.attach import attach
 from .._linalg.basis import keep_rows, leading_mask, span
 from .._linalg.control import update_if
+from .._linalg.derivative import with_derivative_of
 from .._linalg.qr import gram_schmidt
 from .._linalg.subspace import Svd, needed, svd
-from .._states.compress import feasible, mode_svds, restrict
-from .._states.factors import Factors
 from .step import Step
 
 # The most directions that one look takes from the normal part. A start takes twice that.
@@ -134,7 +134,7 @@ def _refilled(basis: Array, rank: Array, rows: Array, count: Array) -> Array:
     new = gram_schmidt(_inserted(old, rank, rows, count), rank)
     # For a derivative, the directions in use move as before and the others make way.
     used, spare = keep_rows(basis, rank), new - keep_rows(new, rank)
-    return attach(new, used - matmul(coordinates(spare, used), used))
+    return with_derivative_of(new, used - matmul(coordinates(spare, used), used))
 
 
 def _count(rows: Array, size: Array, tolerance: Array) -> Int[Array, ""]:

@@ -5,9 +5,9 @@ from typing import Any
 import equinox as eqx
 
 from .._fields.subproblems import BackwardProblem, BasisProblem
+from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.basis import span
-from .._states.factors import Factors
 from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
 from .._substeps.substep import as_substep

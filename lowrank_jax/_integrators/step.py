@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._algebra.expression import Expression
 from .._fields.equation import Equation
+from .._fields.expression import Expression
 from .._fields.subproblems import BasisProblem, CoreProblem, Subproblem
+from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._results import RESULTS, Result, first_failure
-from .._states.factors import Factors
 from .._substeps.base import AbstractSubstep, stage_time
 
 

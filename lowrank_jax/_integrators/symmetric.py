@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._algebra.expression import Expression
+from .._fields.expression import Expression
+from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.basis import span
 from .._results import RESULTS, unless
-from .._states.factors import Factors
 from .step import Step
 
 

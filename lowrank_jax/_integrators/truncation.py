@@ -9,10 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._linalg import arrays
-from .._linalg.basis import keep_rows
-from .._results import RESULTS
-from .._states.compress import (
+from .._formats.tucker.compress import (
     dropped_norm,
     feasible,
     leading_vectors,
@@ -20,10 +17,13 @@ from .._states.compress import (
     needed_ranks,
     restrict,
 )
-from .._states.construct import as_ranks, largest_ranks
-from .._states.factors import Factors
+from .._formats.tucker.conserve import conserving_cut, kept_rows, protected_counts
+from .._formats.tucker.construct import as_ranks, largest_ranks
+from .._formats.tucker.factors import Factors
+from .._linalg import arrays
+from .._linalg.basis import keep_rows
+from .._results import RESULTS
 from .bases import enlarge
-from .conserve import conserving_cut, kept_rows, protected_counts
 from .step import Report
 
 

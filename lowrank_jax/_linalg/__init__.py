@@ -1,1 +1,1 @@
-"""Dense building blocks: products, bases, singular subspaces and staging."""
+"""Dense building blocks with their derivatives: products, bases, subspaces, Krylov spaces."""

@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Inexact, Int
 
 from . import arrays
 from .arrays import conj, coordinates, generic, matmul, scale
-from .attach import attach
 from .control import update_if
+from .derivative import with_derivative_of
 from .qr import householder, orthonormalise
 
 
@@ -96,7 +96,7 @@ def _span_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
     frozen = lax.stop_gradient(guide)
     q = _span(frozen, *lax.stop_gradient(others))
-    q = attach(q, turn(q, frozen, guide))
+    q = with_derivative_of(q, turn(q, frozen, guide))
     return q, turn(q, guide, tangents[0])
 
 
@@ -129,7 +129,7 @@ def _ridge_basis(rows: Array) -> Array:
     ridge = (level * np.eye(len(rows))).astype(rows.dtype)
     stacked = jnp.concatenate([rows, ridge], axis=1)
     q = householder(lax.stop_gradient(stacked))
-    return attach(q, _turn(q, q[:, rows.shape[1] :] / level, stacked))
+    return with_derivative_of(q, _turn(q, q[:, rows.shape[1] :] / level, stacked))
 
 
 def join(

@@ -1,1 +1,1 @@
-"""The time loop, its derivative, and the `solve` that fronts them."""
+"""Time, saving, events and results, for a state of any format."""

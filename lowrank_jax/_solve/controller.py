@@ -14,15 +14,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._algebra.expression import Expression
 from .._fields.equation import Equation
+from .._fields.expression import Expression
 from .._fields.subproblems import CoreProblem
+from .._formats.tucker.factors import Factors
 from .._integrators.base import AbstractIntegrator
 from .._linalg import arrays
 from .._linalg.control import nextafter
-from .._linalg.staging import Closed
 from .._results import RESULTS, Result, first_failure, unless
-from .._states.factors import Factors
+from .._tracing.staging import TracedFunction
 from .clock import Clock
 from .outcome import Start
 
@@ -43,7 +43,7 @@ def traced_controller(
     equation: Equation,
     clock: Clock,
     start: Start,
-) -> tuple[Closed, Start]:
+) -> tuple[TracedFunction, Start]:
     """The controller's verdict on a step, and the start with its first goal."""
     t0, t1, dt0, sign, y = lax.stop_gradient(
         (clock.t0, clock.t1, clock.dt0, clock.direction, start.y)
@@ -83,7 +83,7 @@ def traced_controller(
         return Verdict(keep, start, goal, state, result)
 
     start = start._replace(goal=goal, control=state)
-    return Closed(control, t0, t0, size, size, size, state), start
+    return TracedFunction(control, t0, t0, size, size, size, state), start
 
 
 def _off_zero(size: Array) -> Array:

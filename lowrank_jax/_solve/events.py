@@ -13,15 +13,15 @@ import optimistix
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._algebra.expression import Expression
-from .._algebra.measures import norm
 from .._fields.equation import Equation
+from .._fields.expression import Expression
 from .._fields.tangent import tangent_part
+from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.control import select
-from .._linalg.staging import Closed
 from .._results import RESULTS, first_failure, unless
-from .._states.factors import Factors
+from .._states.measures import norm
+from .._tracing.staging import TracedFunction
 from .outcome import Outcome, Start
 
 
@@ -95,7 +95,7 @@ class Events:
         directions = tree.flatten_up_to(self.event.direction)
         return values, jax.tree.unflatten(tree, map(_fired, old, new, directions))
 
-    def watcher(self, t0: Array, start: Start) -> tuple[Closed, Start]:
+    def watcher(self, t0: Array, start: Start) -> tuple[TracedFunction, Start]:
         """`update`, traced, and the start with the conditions' first values."""
         values, mask = lax.stop_gradient(self.update(t0, start.y, None))
         fired = jnp.any(jnp.array(jax.tree.leaves(mask)))
@@ -103,7 +103,7 @@ class Events:
         result = first_failure(start.report.result, at_once)
         report = start.report._replace(result=result)
         start = start._replace(report=report, event=(values, mask))
-        return Closed(self.update, t0, start.y, values), start
+        return TracedFunction(self.update, t0, start.y, values), start
 
     def locate(self, out: Outcome, sign: Array, advance: Callable) -> Outcome:
         """Find the earliest event by shortening the step that the loop backed up from.

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._adjoint.tape import Tape
+from .._formats.tucker.factors import Factors
 from .._integrators.step import Report
 from .._linalg import arrays
 from .._linalg.buffers import filled
 from .._results import RESULTS
-from .._states.factors import Factors
 from .clock import START, Clock, Instant
 from .loss import RankLoss
 from .program import Output, Program, observed
-from .tape import Tape
 
 
 class Start(NamedTuple):

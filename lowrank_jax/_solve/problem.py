@@ -6,16 +6,16 @@ import diffrax
 import jax
 from jaxtyping import PyTree
 
-from .._algebra.state import State
 from .._fields.equation import Equation
 from .._linalg import arrays
+from .._states.state import State
 from .clock import Clock
 from .events import Events
 from .saving import is_sub, saves_state
 
 
 class Problem(NamedTuple):
-    """It enters the compiled solve through `current`, keyed by `exercise`."""
+    """It enters the compiled solve through `current`, keyed by `evaluate_all`."""
 
     equation: Equation
     saveat: diffrax.SaveAt
@@ -35,7 +35,7 @@ class Problem(NamedTuple):
         options |= {"saveat": self.saveat, "stepsize_controller": controller}
         return Events(self.event, self.equation, as_state, **options)
 
-    def exercise(
+    def evaluate_all(
         self,
         clock: Clock,
         y0: State,
@@ -46,7 +46,7 @@ class Problem(NamedTuple):
         """What each function gives on a state of the solve's shape, and all the options."""
         with arrays.numerics():
             y = y0._factors().resized(widths)._replace(ranks=None)
-            values = self.equation.exercise(clock.t0, y)
+            values = self.equation.evaluate_all(clock.t0, y)
             y = y.astype(arrays.dtype_like(arrays.total(values.values()), y.core.dtype))
 
             def saved(sub: diffrax.SubSaveAt) -> tuple:

@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from .._formats.tucker.factors import Factors
 from .._integrators.step import Report
 from .._linalg import arrays, loops
 from .._linalg.control import any_member, select
-from .._linalg.staging import Closed, once
 from .._results import RESULTS
-from .._states.factors import Factors
+from .._tracing.staging import TracedFunction, deduplicated
 
 # Where an adaptive step is split. At a half, the stages of the whole and of the parts
 # would share one grid, and all miss a field that oscillates in step with it.
@@ -25,7 +25,7 @@ _SPLIT = 5**-0.5
 class Output(NamedTuple):
     """What the loop saves for one `SubSaveAt`. `observe` is `None` for the state itself."""
 
-    observe: Closed | None
+    observe: TracedFunction | None
     skip: int
     every: int
     size: int
@@ -43,21 +43,21 @@ class Program(eqx.Module):
         progress: The progress meter's `step`.
         enlarges: Whether the step enlarges its bases and then truncates.
         back_up: Whether to stop short of the step in which an event fired.
-        lockstep: Whether all members of a batch take the same steps, and keep each.
+        uniform_steps: Whether all members of a batch take the same steps, and keep each.
         bound: The most steps there can be, where a derivative needs to know.
         checkpoints: How many states a gradient may store, if the user said.
     """
 
-    step: Closed
-    probe: Closed | None
+    step: TracedFunction
+    probe: TracedFunction | None
     outputs: tuple[Output, ...]
-    rank_loss: Closed
-    control: Closed | None
-    event: Closed | None
-    progress: Closed
+    rank_loss: TracedFunction
+    control: TracedFunction | None
+    event: TracedFunction | None
+    progress: TracedFunction
     enlarges: bool = eqx.field(static=True)
     back_up: bool = eqx.field(static=True)
-    lockstep: bool = eqx.field(static=True)
+    uniform_steps: bool = eqx.field(static=True)
     bound: int | None = eqx.field(static=True)
     checkpoints: int | None = eqx.field(static=True)
 
@@ -93,7 +93,7 @@ class Stepper(NamedTuple):
             return self._whole(t0, t1, point)
 
         def part(carry: tuple, times: Array) -> tuple[tuple, None]:
-            new, report = once(self._whole, times[0], times[1], carry[0])
+            new, report = deduplicated(self._whole, times[0], times[1], carry[0])
             return (new, carry[1].then(report)), None
 
         start = point, Report.clean(point.y.core.dtype)
@@ -111,7 +111,9 @@ class Stepper(NamedTuple):
 
         def one(index: Array, carry: tuple) -> tuple:
             old, report, whole, _ = carry
-            new, later = once(self._whole, pieces[index, 0], pieces[index, 1], old)
+            new, later = deduplicated(
+                self._whole, pieces[index, 0], pieces[index, 1], old
+            )
             ahead = new, report.then(later), whole
             return *select(index == 0, (old, report, new.y), ahead), old.y
 

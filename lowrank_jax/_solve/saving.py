@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._algebra.state import State
+from .._formats.tucker.factors import Factors
 from .._linalg.buffers import store
 from .._linalg.control import select
-from .._linalg.staging import Closed
-from .._states.factors import Factors
+from .._states.state import State
+from .._tracing.staging import TracedFunction
 from .clock import Clock
 from .outcome import Outcome, Saved
 from .program import Output, is_factors
@@ -69,7 +69,7 @@ class Saver:
                 unpack = lambda x: x._factors() if is_state(x) else jnp.asarray(x)
                 return jax.tree.map(unpack, value, is_leaf=is_state)
 
-            self.observe = Closed(observe, t, y)
+            self.observe = TracedFunction(observe, t, y)
         size = sub.t0 + (0 if sub.ts is None else len(sub.ts))
         if sub.steps:
             if bound is None:

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._algebra import summary
-from .._algebra.state import State
 from .._linalg import arrays, loops
 from .._linalg.control import any_member
 from .._results import RESULTS, is_okay, of_member, raise_on_failure
+from .._states.state import State
+from .._summary import Summarised
 
 
-class Solution(eqx.Module):
+class Solution(Summarised, eqx.Module):
     """The result of `solve`. Under `vmap`, every array gains the batch axis first.
 
     Attributes:
@@ -44,6 +44,9 @@ class Solution(eqx.Module):
     event_mask: Any
 
     def _summary(self) -> dict[str, str]:
+        leaves = jax.tree.leaves(self)
+        if not leaves or not all(map(eqx.is_array, leaves)) or arrays.is_traced(leaves):
+            return {}
         stats = {name: np.asarray(x) for name, x in self.stats.items()}
         rows = {"result": self._verdict(stats["final_time"])}
         rows["time"] = f"{_span(self.t0)} to {_span(stats['final_time'])}"
@@ -102,24 +105,6 @@ class Solution(eqx.Module):
         count = f" in {np.sum(~okay)} of {okay.size} members, member {member}"
         count = count if times.ndim else ""
         return f"FAILED{count} at t = {times.ravel()[member]:.6g}. {RESULTS[code]}"
-
-    def _printable(self) -> bool:
-        leaves = jax.tree.leaves(self)
-        return (
-            bool(leaves)
-            and all(map(eqx.is_array, leaves))
-            and not arrays.is_traced(leaves)
-        )
-
-    def __repr__(self) -> str:
-        if not self._printable():
-            return eqx.tree_pformat(self)
-        return summary.as_text("Solution", self._summary())
-
-    def _repr_html_(self) -> str | None:
-        return (
-            summary.as_html("Solution", self._summary()) if self._printable() else None
-        )
 
 
 def raising(solution: Solution) -> Solution:

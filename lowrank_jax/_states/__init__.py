@@ -1,1 +1,1 @@
-"""The factors that stand for a matrix or tensor, and how to make them."""
+"""The states that users hold, and what is measured on them."""

@@ -16,7 +16,7 @@ from jaxtyping import Array, Inexact
 from .._linalg import arrays, loops
 from .._linalg.arrays import matmul, scale
 from .._linalg.control import bounded_while
-from .structure import Spectrum
+from .._operators.structure import Spectrum
 
 _MOST_DOUBLINGS = 64
 

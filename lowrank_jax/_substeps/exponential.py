@@ -13,15 +13,15 @@ from .._fields.linear_part import linear_part, rest
 from .._fields.subproblems import Subproblem
 from .._linalg import loops
 from .._linalg.arrays import scale
-from .._linalg.dependence import depends_on_first
-from .._linalg.staging import hoist
+from .._operators.structure import Band, exact_form
 from .._results import RESULTS, unless
+from .._tracing.dependence import depends_on_first
+from .._tracing.staging import hoist
 from .base import AbstractSubstep
 from .doubling import doubling_flow
 from .pieces import flow_in_pieces
 from .rational import HIGHEST_DEGREE, rational_flow
 from .shifted import resolvent
-from .structure import Band, exact_form
 
 
 class Exponential(AbstractSubstep):

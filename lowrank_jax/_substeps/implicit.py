@@ -19,9 +19,9 @@ from .._fields.linear_part import linear_part
 from .._fields.subproblems import Subproblem
 from .._linalg import arrays, loops
 from .._linalg.arrays import frobenius, scale
+from .._linalg.gmres import gmres, solve_or_nan, tight
 from .._results import RESULTS, unless
 from .base import stage_time
-from .gmres import gmres, solve_or_nan, tight
 from .shifted import ShiftedInverse
 from .solvers import solver_name
 

@@ -12,9 +12,9 @@ from jaxtyping import Array
 from .._fields.subproblems import Subproblem
 from .._linalg import arrays, loops
 from .._linalg.control import bounded_while
-from .._linalg.dependence import Dependence, dependence, depends_on_first
-from .._linalg.staging import Closed, hoist
 from .._results import RESULTS, unless
+from .._tracing.dependence import Dependence, dependence, depends_on_first
+from .._tracing.staging import TracedFunction, hoist
 from .base import AbstractSubstep
 from .pieces import fell_too_far
 
@@ -56,7 +56,7 @@ class Krylov(AbstractSubstep):
 
         def frozen(x: Array, part: tuple) -> tuple[Array, Array]:
             t, length = part
-            field = Closed(hoist(lambda x: rhs(t, x), x), x)
+            field = TracedFunction(hoist(lambda x: rhs(t, x), x), x)
             return _exponential((_Affine(field, kind <= Dependence.AFFINE), length, x))
 
         if depends_on_first(rhs, t0, x):
@@ -84,7 +84,7 @@ def _simpson_parts(t0: Array, t1: Array) -> tuple[Array, Array]:
 class _Affine(eqx.Module):
     """F(x) = Lx + c. With `by_derivative`, JAX's derivative of F is known to be L."""
 
-    field: Closed
+    field: TracedFunction
     by_derivative: bool = eqx.field(static=True)
 
     def __call__(self, x: Array) -> Array:

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linalg import arrays, loops
 from .._linalg.arrays import frobenius, scale
 from .._linalg.control import bounded_while, select, update_if
-from .._linalg.staging import Closed
+from .._tracing.staging import TracedFunction
 
 _MOST_ATTEMPTS = 1024
 # Fewer poles damp by design: they are chosen to be cheap, and serve to find bases.
@@ -92,7 +92,7 @@ def flow_in_pieces(
         return _Progress(x, done, length.astype(real), s.attempts + 1)
 
     start = _Progress(x, jnp.zeros((), real), jnp.ones((), real), jnp.zeros((), int))
-    last = _repeat((Closed(attempt, start), start))
+    last = _repeat((TracedFunction(attempt, start), start))
     return last.x, last.done >= 1
 
 

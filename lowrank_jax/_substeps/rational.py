@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._fields.linear_part import KroneckerSum
 from .._linalg import arrays, loops
 from .._linalg.arrays import scale
+from .._operators.kronecker import KroneckerSum
 
 HIGHEST_DEGREE = 8
 

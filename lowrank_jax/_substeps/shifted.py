@@ -9,15 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._algebra.operators import Matrix
-from .._fields.linear_part import KroneckerSum
 from .._linalg import arrays, loops
 from .._linalg.arrays import conj, frobenius, scale
 from .._linalg.control import update_if
+from .._linalg.gmres import solve_or_nan
+from .._operators.base import Matrix
+from .._operators.kronecker import KroneckerSum
+from .._operators.structure import Band, Entries, exact_form, nearest_form
 from .banded import solve_shifted
-from .gmres import solve_or_nan
 from .schur import schur
-from .structure import Band, Entries, exact_form, nearest_form
 
 
 class ShiftedInverse:

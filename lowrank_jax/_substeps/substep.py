@@ -12,9 +12,9 @@ from jaxtyping import Array, PyTree
 
 from .._fields.subproblems import Subproblem
 from .._linalg import loops
-from .._linalg.dependence import Dependence, dependence, depends_on_first
-from .._linalg.staging import hoist
 from .._results import RESULTS, first_failure
+from .._tracing.dependence import Dependence, dependence, depends_on_first
+from .._tracing.staging import hoist
 from .base import AbstractSubstep, stage_time
 from .controlled import controlled_flow
 from .explicit import (

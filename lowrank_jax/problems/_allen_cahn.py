@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.lowrank import LowRank
-from .._algebra.structured import stencil
 from .._fields.kinds import Semilinear
 from .._integrators.augmented import AugmentedBUG
+from .._operators.make import stencil
+from .._states.lowrank import LowRank
 from .._substeps.exponential import Exponential
 from . import _dense
 from ._problem import Problem, count

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.integrate
 from jax.tree_util import Partial
 
-from .._algebra.lowrank import LowRank
-from .._algebra.structured import stencil
 from .._fields.kinds import Semilinear
 from .._integrators.augmented import AugmentedBUG
+from .._operators.make import stencil
+from .._states.lowrank import LowRank
 from .._substeps.exponential import Exponential
 from ._problem import Problem, pair
 

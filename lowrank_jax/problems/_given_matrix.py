@@ -8,12 +8,12 @@ import scipy.linalg
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from .._algebra.lowrank import LowRank
 from .._fields.kinds import Increments
+from .._formats.tucker.construct import check_ranks
 from .._integrators.bug import BUG
 from .._linalg.arrays import matmul
 from .._linalg.memory import check_fits
-from .._states.construct import check_ranks
+from .._states.lowrank import LowRank
 from ._problem import Problem, count
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from .._algebra.expression import apply
-from .._algebra.lowrank import LowRank
-from .._algebra.structured import stencil
-from .._algebra.tucker import Tucker
+from .._fields.expression import apply
+from .._formats.tucker.construct import check_ranks
 from .._integrators.bug import BUG
 from .._linalg.memory import check_fits
-from .._states.construct import check_ranks
+from .._operators.make import stencil
+from .._states.lowrank import LowRank
+from .._states.tucker import Tucker
 from . import _dense
 from ._problem import Problem, count
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jax.tree_util import Partial
 
-from .._algebra.lowrank import LowRank
-from .._algebra.structured import stencil
 from .._integrators.splitting import ProjectorSplitting
+from .._operators.make import stencil
+from .._states.lowrank import LowRank
 from . import _dense
 from ._problem import Problem, count
 

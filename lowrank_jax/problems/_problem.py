@@ -6,15 +6,15 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._algebra import summary
-from .._algebra.state import State
+from .._driver import solve
 from .._integrators.base import AbstractIntegrator
 from .._linalg.memory import check_fits
 from .._solve.solution import Solution
-from .._solve.solve import solve
+from .._states.state import State
+from .._summary import Summarised
 
 
-class Problem(eqx.Module):
+class Problem(Summarised, eqx.Module):
     """An initial value problem, with settings that suit it and a dense reference.
 
     It is in JAX's default precision. The reference is always in double precision.
@@ -67,11 +67,11 @@ class Problem(eqx.Module):
         args = self.args if args is None else args
         return self.dense(t, None if args is None else np.asarray(args, float))
 
-    def __repr__(self) -> str:
+    def _summary(self) -> dict[str, str]:
         rows = {"equation": self.name, **self.y0._summary()}
         rows["time"] = f"{self.t0} to {self.t1}, in steps of {self.dt0}"
         rows["integrator"] = type(self.integrator).__name__
-        return summary.as_text("Problem", rows)
+        return rows
 
 
 def count(value: Any, name: str = "n", least: int = 2) -> int:

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse
 from jax.tree_util import Partial
 
-from .._algebra.lowrank import LowRank
 from .._fields.kinds import Semilinear
 from .._integrators.augmented import AugmentedBUG
+from .._states.lowrank import LowRank
 from .._substeps.exponential import Exponential
 from ._problem import Problem, count
 

@@ -8,9 +8,9 @@ import scipy.fft
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from .._algebra.lowrank import LowRank
-from .._algebra.structured import fourier
 from .._integrators.bug import BUG
+from .._operators.make import fourier
+from .._states.lowrank import LowRank
 from .._substeps.krylov import Krylov
 from . import _dense
 from ._problem import Problem, count

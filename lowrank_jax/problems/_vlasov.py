@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._algebra.lowrank import LowRank
-from .._algebra.operators import Operator
-from .._algebra.structured import fourier
 from .._integrators.splitting import ProjectorSplitting
+from .._operators.base import Operator
+from .._operators.make import fourier
+from .._states.lowrank import LowRank
 from . import _dense
 from ._problem import Problem, pair
 

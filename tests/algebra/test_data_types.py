@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 from jax.experimental import sparse
 
 import lowrank_jax as lr
-from lowrank_jax._substeps.structure import Band, Spectrum, exact_form
+from lowrank_jax._operators.structure import Band, Spectrum, exact_form
 from tests.algebra.values import densely, state
 from tests.oracles import error, normal
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lowrank_jax as lr
-from lowrank_jax._algebra.expression import Expression
+from lowrank_jax._fields.expression import Expression
 from tests.algebra.values import largest_array, state
 from tests.oracles import normal
 

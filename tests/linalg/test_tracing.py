@@ -7,9 +7,9 @@ import pytest
 from jax import lax
 from jax.experimental import sparse
 
-from lowrank_jax._linalg.dependence import Dependence, dependence, is_affine
-from lowrank_jax._linalg.staging import hoist, once
 from lowrank_jax._linalg.stored import stored
+from lowrank_jax._tracing.dependence import Dependence, dependence, is_affine
+from lowrank_jax._tracing.staging import deduplicated, hoist
 from tests.oracles import error, normal
 
 
@@ -20,9 +20,9 @@ def test_once_drops_repeats_and_nothing_else(rng):
         return jnp.sin(a @ x) + jnp.sin(a @ x) + jnp.sin(a.T @ x) + jnp.sin(2 * x)
 
     x = normal(rng, 3)
-    assert str(jax.make_jaxpr(lambda x: once(fn, x))(x)).count("sin") == 3
+    assert str(jax.make_jaxpr(lambda x: deduplicated(fn, x))(x)).count("sin") == 3
     expected = 2 * np.sin(a @ x) + np.sin(a.T @ x) + np.sin(2 * x)
-    assert error(jax.jit(lambda x: once(fn, x))(x), expected) < 1e-15
+    assert error(jax.jit(lambda x: deduplicated(fn, x))(x), expected) < 1e-15
 
 
 def test_once_keeps_every_side_effect():
@@ -33,7 +33,7 @@ def test_once_keeps_every_side_effect():
             jax.debug.callback(calls.append, x)
         return x
 
-    jax.jit(lambda x: once(fn, x))(1.0)
+    jax.jit(lambda x: deduplicated(fn, x))(1.0)
     jax.effects_barrier()
     assert len(calls) == 2
 

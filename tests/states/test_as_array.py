@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lowrank_jax as lr
-from lowrank_jax._algebra import summary
+from lowrank_jax import _summary as summary
 from tests.algebra.values import densely, state
 from tests.oracles import error
 

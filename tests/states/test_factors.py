@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from lowrank_jax._fields.tangent import tangent_of_outer
-from lowrank_jax._states.factors import Factors
+from lowrank_jax._formats.tucker.factors import Factors
 from tests.oracles import error, normal, orthonormal
 
 CASES = [((9, 7), (3, 3)), ((7, 6, 5), (3, 2, 4))]

@@ -7,8 +7,8 @@ import pytest
 import scipy.linalg
 
 import lowrank_jax as lr
-from lowrank_jax._algebra.expression import Expression
-from lowrank_jax._states.factors import Factors
+from lowrank_jax._fields.expression import Expression
+from lowrank_jax._formats.tucker.factors import Factors
 from tests.oracles import error, normal, orthonormal
 
 

@@ -1,0 +1,258 @@
+"""The derivative of the time loop, in forward mode, reverse mode and their mixtures.
+
+The loop leaves a tape of its steps and about √steps of its states. The derivative rule
+replays each segment from its stored state. The rule is linear and made of scans, so JAX
+transposes it for reverse mode, which then holds one segment's intermediates at a time.
+With few `checkpoints` a segment is long, so it is split again in the same way.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._formats.tucker.factors import Factors
+from .._linalg import arrays, loops
+from .._linalg.buffers import row
+from .._linalg.control import only_if, select, update_if
+from .._results import is_usable
+from .._solve.clock import Clock, Instant
+from .._solve.loop import run_loop
+from .._solve.outcome import Outcome, Start
+from .._solve.program import Point, Program, observed, regauged
+from .._tracing.staging import deduplicated
+from .perturbation import Offset, Perturbed
+from .steering import run_steered
+from .tape import Entry, splits
+
+_checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+
+
+def integrate(program: Program, clock: Clock, start: Start) -> Outcome:
+    return _integrate((program, clock, start), perturbed=None)[0]
+
+
+@eqx.filter_custom_jvp
+def _integrate(
+    inputs: tuple, *, perturbed: Perturbed | None
+) -> tuple[Outcome, Offset | None]:
+    program, clock, start = inputs
+    if perturbed is None:
+        return run_loop(
+            program, clock, start, record=False, merge_close_times=True, keep_all=False
+        ), None
+    return run_steered(program, clock, start, perturbed)
+
+
+@_integrate.def_jvp
+@arrays.numerics()
+def _integrate_jvp(
+    primals: tuple, tangents: tuple, *, perturbed: Perturbed | None
+) -> tuple:
+    ((program, clock, _),), ((d_program, d_clock, d_start),) = primals, tangents
+    if program.bound is None:
+        raise ValueError(
+            "A derivative of `solve` needs a bound on the number of steps: pass an "
+            "integer `max_steps`, got None."
+        )
+    if perturbed is None:
+        changing = Perturbed.of(d_program, d_clock)
+    else:  # this rule is differentiating its own call below
+        changing = dataclasses.replace(perturbed, twice=True)
+    out, nudge = _integrate(*primals, perturbed=changing)
+    assert nudge is not None
+
+    # A failed member of a batch adds nothing, rather than NaN, to a shared gradient.
+    usable = is_usable(out.result)
+    d_program, d_clock, d_y = jax.tree.map(
+        lambda x: jnp.where(usable, x, 0), (d_program, d_clock, d_start.y)
+    )
+    d_out = _replay(
+        nudge.applied_to(program), d_program, clock, d_clock, d_y, out, nudge
+    )
+    if perturbed is None:
+        return (out._replace(tape=None), None), (d_out._replace(tape=None), None)
+    return (out, nudge), (d_out, _no_tangent(nudge))
+
+
+def _no_tangent(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda _: None, tree)
+
+
+def _floats(tree: PyTree) -> PyTree:
+    """The part of `tree` that has tangents, with `None` elsewhere."""
+    return eqx.filter(tree, eqx.is_inexact_array)
+
+
+class _Part(NamedTuple):
+    """The rounds from number `first` on, which start from the stored state number `state`."""
+
+    state: Array
+    first: Array
+    entries: Entry
+    d_entries: Entry
+
+    def split(self, count: int) -> "_Part":
+        length, indices = (
+            len(self.entries.kept) // count,
+            jnp.arange(count, dtype=np.int32),
+        )
+        fold = lambda x: x.reshape(count, length, *x.shape[1:])
+        return _Part(
+            indices, self.first + length * indices, *jax.tree.map(fold, self[2:])
+        )
+
+
+def _time_tangent(clock: Clock, d_clock: PyTree, instant: Instant) -> PyTree:
+    if not jax.tree.leaves(d_clock):
+        return _no_tangent(instant)
+    moved = eqx.filter_jvp(lambda clock: clock.locate(instant), (clock,), (d_clock,))[1]
+    return _no_tangent(instant)._replace(value=moved)
+
+
+def _replay(
+    program: Program,
+    d_program: PyTree,
+    clock: Clock,
+    d_clock: PyTree,
+    d_y: PyTree,
+    out: Outcome,
+    nudge: Offset,
+) -> Outcome:
+    """The tangent of `out`."""
+    tape = out.tape
+    assert tape is not None
+    segments, length = tape.entries.kept.shape
+
+    d_time = functools.partial(_time_tangent, clock, d_clock)
+    d_entries = _no_tangent(tape.entries)._replace(
+        start=d_time(tape.entries.start), end=d_time(tape.entries.end)
+    )
+    active = [
+        sub
+        for sub, x in enumerate(program.outputs)
+        if x.every or clock.ts[sub] is not None
+    ]
+    stored = {sub: out.saved[sub].values for sub in active}
+
+    always_kept = program.uniform_steps and length == 1 and program.bound != 0
+
+    def run(program: Program, y: Factors, entries: Entry, stored: dict) -> tuple:
+        return _segment(program, y, entries, stored, nudge.keep_all, always_kept)
+
+    @_checkpoint
+    def tangent(d_y: PyTree, part: _Part, states: Factors) -> tuple:
+        def replayed(program: Program, y: Factors, entries: Entry) -> tuple:
+            y, values = run(program, y, entries, stored)
+            # Recomputed bases may differ from the stored ones in their spare directions.
+            return _floats((regauged(y, row(states, part.state + 1)), values))
+
+        def compute() -> tuple:
+            primals = program, row(states, part.state), part.entries
+            primal, moved = eqx.filter_jvp(
+                replayed, primals, (d_program, d_y, part.d_entries)
+            )
+            return _with_zeros(moved, primal)
+
+        if program.uniform_steps:
+            return compute()
+        moved, d_values = only_if(part.first < tape.length, compute)
+        return select(part.first < tape.length, moved, d_y), d_values
+
+    def through(carry: tuple, part: _Part, states: Factors, levels: list[int]) -> tuple:
+        """The tangents of Y and of the saved values after one part of the tape."""
+        if not levels:
+            d_y, d_values = tangent(carry[0], part, states)
+            slots = part.entries.slots
+            return d_y, {k: _add_at(carry[1][k], slots[k], d_values[k]) for k in active}
+
+        @_checkpoint
+        def in_parts(carry: tuple, part: _Part, states: Factors) -> tuple:
+            parts = part.split(levels[0])
+
+            def ahead(y: Factors, part: _Part) -> tuple[Factors, Factors]:
+                step = lambda y: run(program, y, part.entries, {})[0]
+                return update_if(part.first < tape.length, step, y), y
+
+            starts = loops.scan(ahead, row(states, part.state), parts)[1]
+            append = lambda xs, x: jnp.concatenate([xs, x[None]])
+            inner = jax.tree.map(append, starts, row(states, part.state + 1))
+            one = lambda carry, part: (through(carry, part, inner, levels[1:]), None)
+            return loops.scan(one, carry, parts)[0]
+
+        return in_parts(carry, part, states)
+
+    def segment(carry: tuple, part: _Part) -> tuple[tuple, PyTree]:
+        levels = [] if program.checkpoints is None else splits(length)
+        carry = through(carry, part, tape.states, levels)
+        return carry, carry[0]
+
+    d_first = _with_zeros(d_y, _floats(out.y))
+    zeros = jax.tree.map(jnp.zeros_like, _floats(stored))
+    indices = jnp.arange(segments, dtype=np.int32)
+    parts = _Part(indices, length * indices, tape.entries, d_entries)
+    (d_y, d_saved), d_states = loops.scan(segment, (d_first, zeros), parts)
+
+    d_out = _no_tangent(out)
+    saved = [
+        d._replace(times=d_time(x.times), values=d_saved.get(sub, d.values))
+        for sub, (x, d) in enumerate(zip(out.saved, d_out.saved))
+    ]
+    d_states = jax.tree.map(
+        lambda a, b: jnp.concatenate([a[None], b]), d_first, d_states
+    )
+    return d_out._replace(
+        y=d_y,
+        now=d_time(out.now),
+        reached=d_time(out.reached),
+        saved=tuple(saved),
+        tape=d_out.tape._replace(entries=d_entries, states=d_states),
+    )
+
+
+def _with_zeros(tangent: PyTree, primal: PyTree) -> PyTree:
+    fill = lambda t, p: t if t is not None or p is None else jnp.zeros_like(p)
+    return jax.tree.map(fill, tangent, primal, is_leaf=lambda x: x is None)
+
+
+def _add_at(buffers: PyTree, slots: Array, values: PyTree) -> PyTree:
+    """Adding, unlike writing, transposes to a plain read of the buffer."""
+    add = lambda b, x: b.at[slots].add(x[:, None], mode="drop")
+    return jax.tree.map(add, buffers, values)
+
+
+def _segment(
+    program: Program,
+    y: Factors,
+    entries: Entry,
+    stored: dict,
+    keep_all: Array,
+    always_kept: bool,
+) -> tuple[Factors, dict]:
+    """Run the rounds of one segment again, with the values that they saved."""
+    stepper = program.stepper(y, keep_all)
+
+    def round_(point: Point, entry: Entry) -> tuple[Point, dict]:
+        new = deduplicated(stepper.advance, entry.start.value, entry.end.value, point)[
+            0
+        ]
+        values = {}
+        for sub, buffers in stored.items():
+            output, slot = program.outputs[sub], jnp.min(entry.slots[sub])
+
+            def value(
+                output: Any = output, buffers: Any = buffers, slot: Any = slot
+            ) -> PyTree:
+                twin = jax.tree.map(lambda b: b.at[slot].get(mode="clip"), buffers)
+                return regauged(observed(output, entry.end.value, new.y), twin)
+
+            values[sub] = _checkpoint(lambda: only_if(slot < output.size, value))()  # noqa: B023
+        return select(always_kept or entry.kept, new, point), values
+
+    end, values = loops.scan(round_, stepper.at(y), entries)
+    return end.y, values

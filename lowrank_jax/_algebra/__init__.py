@@ -1,1 +1,0 @@
-"""Operators, lazy expressions, and the public states that take part in them."""

@@ -1,0 +1,28 @@
+"""Refuse bad input with an error that names the argument."""
+
+from types import UnionType
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def require(
+    name: str, value: object, kinds: type | tuple | UnionType, wanted: str
+) -> None:
+    """Raise unless `value` is one of `kinds`, which `wanted` puts into words."""
+    if not isinstance(value, kinds):
+        is_class = isinstance(value, type)
+        got = f"the class {value.__name__}" if is_class else type(value).__name__
+        raise TypeError(f"`{name}` must be {wanted}, got {got}.")
+
+
+def validating(target: T) -> T:
+    """Mark a function or class that checks its own arguments.
+
+    jaxtyping's import hook then leaves it alone, so that its errors are ours.
+    """
+    members = vars(target).values() if isinstance(target, type) else ()
+    for x in target, *(getattr(m, "__func__", m) for m in members):
+        if x is target and members or hasattr(x, "__wrapped__"):
+            setattr(x, "__no_type_check__", True)  # noqa: B010
+    return target

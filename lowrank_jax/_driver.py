@@ -1,0 +1,254 @@
+"""The entry point: check the options, trace the pieces, run the loop, pack the result."""
+
+import functools
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ._adjoint.perturbation import sample_field
+from ._adjoint.replay import integrate
+from ._fields.equation import Equation, as_traced
+from ._fields.tangent import check_state
+from ._formats.tucker.factors import Factors
+from ._integrators.adaptive import AbstractTruncating
+from ._integrators.base import AbstractIntegrator
+from ._linalg import arrays, loops
+from ._results import RESULTS, first_failure, raise_on_failure
+from ._solve.clock import MOST_STEPS, Clock, make_clock
+from ._solve.controller import traced_controller
+from ._solve.events import check_event, first_listed
+from ._solve.options import check_options
+from ._solve.outcome import Outcome, Start
+from ._solve.problem import Problem
+from ._solve.program import Program
+from ._solve.saving import Saver, is_sub, subs_of
+from ._solve.solution import Solution, raising
+from ._states.lowrank import LowRank
+from ._states.state import State
+from ._tracing.current import Current, current
+from ._tracing.staging import TracedFunction, is_transformed
+
+_DEFAULT_MAX_STEPS = 4096
+
+
+def solve(
+    field: Any,
+    integrator: Any,
+    t0: Any,
+    t1: Any,
+    dt0: Any,
+    y0: Any,
+    args: Any = None,
+    *,
+    saveat: Any = diffrax.SaveAt(t1=True),
+    stepsize_controller: Any = diffrax.ConstantStepSize(),
+    adjoint: Any = diffrax.RecursiveCheckpointAdjoint(),
+    event: Any = None,
+    max_steps: Any = ...,
+    throw: bool = True,
+    progress_meter: Any = diffrax.NoProgressMeter(),
+) -> Solution:
+    """Solve Y′ = field(t, Y, args) in low-rank form, from `t0` to `t1`.
+
+    The solve is compiled, and composes with `jit`, `vmap`, `pmap`, `grad` and `jvp`. The
+    state keeps the precision of `y0`, and turns complex if the field is. Each call runs the
+    field as it is then, and compiles again only if it computes something else.
+
+    Args:
+        field: A function in the factored algebra, `Dense`, `Increments` or `Semilinear`.
+        integrator: For example `BUG()`.
+        t0: The start.
+        t1: The end, which may be before the start.
+        dt0: The step, with the sign of `t1 - t0`. The last step is cut to end at `t1`.
+            It may be `None` with an adaptive controller, and must be with `StepTo`.
+        y0: A `LowRank` or `Tucker`.
+        args: Any pytree, for the field. New float or array values do not recompile.
+        saveat: `diffrax.SaveAt` with `t0`, `t1`, `ts`, `steps`, `fn` or `subs`. `fn` gets
+            the factored state. A time between steps is reached by a step of its own.
+        stepsize_controller: `ConstantStepSize`, `StepTo`, or an adaptive controller such
+            as `PIDController`. That compares a step in two parts with the whole step, and
+            holds the Frobenius norm of the difference to `atol + rtol * ‖Y‖`.
+        adjoint: `RecursiveCheckpointAdjoint`, `ForwardMode` or `DirectAdjoint`. All three
+            give the same derivatives, in either mode. `checkpoints` is honoured.
+        event: A `diffrax.Event`, whose conditions get the factored state.
+        max_steps: By default, exactly enough for constant steps between known times, and
+            otherwise 4,096. `None` is no limit, but then there are no derivatives.
+        throw: Whether a failure raises an error. If not, check `result`.
+        progress_meter: Such as `diffrax.TqdmProgressMeter()`.
+    """
+    y0 = check_state(y0, "y0")
+    check_options(integrator, stepsize_controller, adjoint, max_steps, progress_meter)
+    check_event(event)
+    subs = subs_of(saveat)
+    times = [sub.ts for sub in subs]
+    clock, steps, verdict = make_clock(
+        t0, t1, dt0, stepsize_controller, times, bool(event)
+    )
+
+    if max_steps is ...:
+        max_steps = _DEFAULT_MAX_STEPS if steps is None else steps
+    bound = min((n for n in (steps, max_steps) if n is not None), default=None)
+    limit = jnp.asarray(
+        MOST_STEPS if max_steps is None else min(max_steps, MOST_STEPS), np.int32
+    )
+    transformed = is_transformed()
+    # A plain call needs no static bound, so a new `t1` or `dt0` does not recompile.
+    if not transformed and not any(sub.steps for sub in subs):
+        bound = None
+
+    bound = None if bound is None else int(bound)
+    problem = Problem(Equation(field, as_traced(args)), saveat, event)
+    context = clock, y0, integrator._widths(y0._factors()), stepsize_controller, bound
+    uniform_steps = (
+        steps is not None and event is None and all(x is None for x in times)
+    )
+    with current(Problem.evaluate_all, problem, *context) as given:
+        solution = _solve(
+            given,
+            integrator,
+            clock._replace(limit=limit),
+            verdict,
+            y0,
+            controller=stepsize_controller,
+            meter=progress_meter,
+            bound=bound,
+            checkpoints=getattr(adjoint, "checkpoints", None),
+            uniform_steps=uniform_steps,
+            transformed=transformed,
+            throw=throw and transformed,
+        )
+    if throw and not transformed:
+        raise_on_failure(solution.result, solution.stats["final_time"])
+    return solution
+
+
+@eqx.filter_jit
+def _solve(
+    given: Current,
+    integrator: AbstractIntegrator,
+    clock: Clock,
+    verdict: RESULTS,
+    y0: State,
+    *,
+    controller: diffrax.AbstractStepSizeController,
+    meter: diffrax.AbstractProgressMeter,
+    bound: int | None,
+    checkpoints: int | None,
+    uniform_steps: bool,
+    transformed: bool,
+    throw: bool,
+) -> Solution:
+    with arrays.numerics():
+        clock, y0 = loops.varying((clock, y0))
+        problem: Problem = given.value()
+        inputs, fixed = eqx.partition(problem.equation, eqx.is_array)
+        problem = problem._replace(equation=eqx.combine(loops.varying(inputs), fixed))
+        equation, saveat, event = problem
+        t0, kind = clock.t0, type(y0)
+        y, report = integrator._start(equation, t0, clock.first_end(), y0._factors())
+        report = report._replace(result=first_failure(verdict, report.result))
+        start = Start(y, report, None, None, None, meter.init())
+
+        control = watch = None
+        if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
+            control, start = traced_controller(
+                controller, integrator, equation, clock, start
+            )
+        step, probe, rank_loss = _traced_method(
+            integrator, equation, t0, y, control is not None, transformed
+        )
+        if events := problem.events(clock, kind, controller, bound):
+            watch, start = events.watcher(t0, start)
+        savers = [
+            Saver(sub, equation.args, kind, t0, y, bound) for sub in subs_of(saveat)
+        ]
+        program = Program(
+            step,
+            probe,
+            tuple(saver.output() for saver in savers),
+            rank_loss,
+            control,
+            watch,
+            TracedFunction(meter.step, start.meter, t0),
+            enlarges=isinstance(integrator, AbstractTruncating),
+            back_up=event is not None and event.root_finder is not None,
+            uniform_steps=uniform_steps,
+            bound=bound,
+            checkpoints=checkpoints,
+        )
+
+        out, located = integrate(program, clock, start), False
+        meter.close(out.meter)
+        if events is not None and program.back_up:
+            steps = program.stepper(y, False)
+            located = out.result == RESULTS.event_occurred
+            advance = lambda t0, t1, y: steps.advance(t0, t1, steps.at(y))[0].y
+            out = events.locate(out, clock.direction, advance)
+        rows = [
+            s.finish(saved, clock, y, out, located)
+            for s, saved in zip(savers, out.saved)
+        ]
+        solution = _packed(rows, saveat, clock, out, is_matrix=kind is LowRank)
+        return raising(solution) if throw else solution
+
+
+def _traced_method(
+    integrator: AbstractIntegrator,
+    equation: Equation,
+    t: Array,
+    y: Factors,
+    adaptive: bool,
+    transformed: bool,
+) -> tuple[TracedFunction, TracedFunction | None, TracedFunction]:
+    """A `Program`'s `step`, `probe` and `rank_loss`."""
+
+    def step(
+        bases: tuple,
+        core: Array,
+        ranks: Array | None,
+        t0: Array,
+        t1: Array,
+        keep_all: Array,
+    ) -> tuple:
+        y = Factors(core, bases, ranks)
+        return integrator._step(equation, t0, t1, y, keep_all, checked=adaptive)
+
+    def rank_loss(
+        t0: Array, t1: Array, old: Factors, new: Factors, seed: Array
+    ) -> Array:
+        step = integrator._new_step(equation, t0, t1, old)
+        lost = integrator._rank_loss(step, old, new, seed)
+        return arrays.scale(1 / jnp.where(t1 == t0, 1, jnp.abs(t1 - t0)), lost)
+
+    registry, probe, seed = {}, None, jnp.zeros((), np.int32)
+    example = y.bases, y.core, y.ranks, t, t, jnp.zeros((), bool)
+    stepper = TracedFunction(step, *example, registry=registry)
+    if transformed and stepper.parameters:
+        sample = functools.partial(sample_field, equation)
+        level = jnp.zeros((), arrays.real_dtype(y.core.dtype))
+        probe = TracedFunction(sample, t, y, seed, level, registry=registry)
+    return stepper, probe, TracedFunction(rank_loss, t, t, y, y, seed)
+
+
+def _packed(
+    rows: list[tuple],
+    saveat: diffrax.SaveAt,
+    clock: Clock,
+    out: Outcome,
+    is_matrix: bool,
+) -> Solution:
+    tree = jax.tree.structure(saveat.subs, is_leaf=is_sub)
+    ts, ys, ranks = zip(*rows)
+    ranks = [x[:, 0] if is_matrix else x for x in ranks]
+    stats = dict(out.stats, final_time=out.reached.value)
+    stats["num_steps"] = stats["num_accepted_steps"] + stats["num_rejected_steps"]
+    stats["lost_norm"] = jnp.maximum(out.loss.total, stats["dropped_norm"])
+    stats["lost_share"] = out.loss.share
+    ts, ys, ranks = (jax.tree.unflatten(tree, x) for x in (ts, ys, ranks))
+    mask = out.event and first_listed(out.event[1])
+    return Solution(clock.t0, clock.t1, ts, ys, ranks, stats, out.result, mask)

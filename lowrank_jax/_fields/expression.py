@@ -1,0 +1,424 @@
+"""The arithmetic of factored values, which builds a lazy sum of terms."""
+
+import abc
+import functools
+import math
+import operator as op
+import traceback
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+from numpy.lib.array_utils import normalize_axis_tuple
+
+from .._formats.tucker.factors import Factors
+from .._linalg import arrays
+from .._linalg.memory import check_fits
+from .._operators.base import (
+    Matrix,
+    as_operator,
+    is_array,
+    is_operator_like,
+    is_scalar,
+    mismatch,
+    scipy_operator_refusal,
+)
+from .._operators.sparse import Diagonal
+from .._terms import indexing
+from .._terms.bodies import Full, Multilinear, Tests
+from .._terms.term import Term, broadcast_term, chain, has_dense, multiply
+from .seal import INTACT, check
+
+WAYS_OUT = (
+    "Outside a field, `.to_dense()` gives the array and `lr.norm` its norm. In a field, "
+    "either write it in the factored algebra (+, -, @, scalar and diagonal *, y * z, "
+    "y ** k, .T, .conj(), .sum, .trace, lr.apply, lr.vdot; lr.stencil for shifts), or use "
+    "`lr.entrywise(fn, y)` for a function of each entry, or wrap the field in "
+    "`lr.Dense`, which hands it the full array. A BCOO or lineax operator on the left "
+    "needs `lr.operator`."
+)
+
+_UFUNCS = {
+    np.add: "add",
+    np.subtract: "sub",
+    np.multiply: "mul",
+    np.divide: "truediv",
+    np.matmul: "matmul",
+}
+
+
+def _refusal(what: str) -> TypeError:
+    return TypeError(f"{what} cannot stay factored. {WAYS_OUT}")
+
+
+def _is_operand(x: Any) -> bool:
+    return isinstance(x, Factored) or is_scalar(x) or is_array(x)
+
+
+class _OnClassOnly:
+    """A method that reads as `None` on an instance.
+
+    NumPy's ufuncs look for `__array_ufunc__` on the class. A masked array looks on the
+    instance, and leaves `masked * y` to `y` only if it finds `None`.
+    """
+
+    def __init__(self, method: Callable):
+        self.method = method
+
+    def __get__(self, instance: object, owner: type | None = None) -> Callable | None:
+        return self.method if instance is None else None
+
+
+class Factored(eqx.Module):
+    """A matrix or tensor held as factors: a state, or an expression in states."""
+
+    @abc.abstractmethod
+    def _expression(self) -> "Expression": ...
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def _precision(self) -> np.dtype:
+        return self._expression().terms[0].precision
+
+    def _scaled(self, weight: Any) -> "Factored":
+        x = self._expression()
+        return x._with(term.scaled(weight) for term in x.terms)
+
+    def __add__(self, other: Any) -> Any:
+        if not _is_operand(other):
+            return NotImplemented
+        x = self._expression()
+        z = x._operand(other, "add")
+        return x._with(x.terms + z.terms, z)
+
+    __radd__ = __add__
+
+    def __neg__(self) -> "Factored":
+        return self._scaled(-1.0)
+
+    def __pos__(self) -> "Factored":
+        return self
+
+    def __sub__(self, other: Any) -> Any:
+        if not _is_operand(other):
+            return NotImplemented
+        return self + -self._expression()._operand(other, "subtract")
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+    def __mul__(self, other: Any) -> Any:
+        if is_array(other) or is_scalar(other):
+            other = arrays.readable(other, "operand")
+        if is_scalar(other):
+            return self._scaled(other)
+        if not (isinstance(other, Factored) or is_array(other)):
+            return NotImplemented
+        x = self._expression()
+        if not isinstance(other, Factored) and sum(n > 1 for n in other.shape) <= 1:
+            mode = int(np.argmax(x._broadcast_shape(other.shape, "multiply")))
+            if other.size == 1:
+                return x._scaled(other.reshape(()))
+            weights = Diagonal(other.reshape(-1))
+            return x._with(term.mapped(weights, mode) for term in x.terms)
+        z = x._operand(other, "multiply")
+        if has_dense(x.terms + z.terms):
+            product = op.mul(*arrays.promote(x.to_dense(), z.to_dense()))
+            return x._with([Term.of(Full(product))], z)
+        return x._with(multiply(x.terms, z.terms), z)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> Any:
+        if isinstance(other, Factored):
+            raise _refusal("Division by a factored value")
+        if not _is_operand(other):
+            return NotImplemented
+        return self * arrays.reciprocal(other, self._precision)
+
+    def __rtruediv__(self, other: Any) -> Any:
+        raise _refusal("Division by a factored value")
+
+    def __pow__(self, power: Any) -> Any:
+        if not isinstance(power, int | float | np.integer) or power % 1 or power < 0:
+            raise _refusal(f"`y ** {power}`, a power that is not a fixed whole number,")
+        if power == 0:
+            return self._expression()._operand(1.0, "power")
+        return functools.reduce(op.mul, [self] * int(power))
+
+    def __matmul__(self, other: Any) -> Any:
+        x = self._expression()
+        if isinstance(other, Factored):
+            return x._chain(other._expression())
+        if not is_operator_like(other):
+            return NotImplemented
+        if is_array(other) and other.ndim == 1:
+            return x._dot(other, x.ndim - 1)
+        return x._apply(as_operator(other), x.ndim - 1, from_right=True)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        if not is_operator_like(other):
+            return NotImplemented
+        x = self._expression()
+        if is_array(other) and other.ndim == 1:
+            return x._dot(other, x.ndim - 2)
+        return x._apply(as_operator(other), x.ndim - 2)
+
+    def transpose(self, *order: Any) -> "Factored":
+        """Permute the axes. With no argument, reverse them."""
+        x = self._expression()
+        axes = normalize_axis_tuple(np.hstack(order).tolist(), x.ndim) if order else ()
+        if order and len(axes) != x.ndim:
+            raise ValueError(f"`transpose` needs all {x.ndim} axes, got {order}.")
+        axes = axes or tuple(reversed(range(x.ndim)))
+        frame = x.frame and tuple(x.frame[i] for i in axes)
+        return Expression(
+            tuple(term.transpose(axes) for term in x.terms), frame, x.seal
+        )
+
+    @property
+    def T(self) -> "Factored":
+        return self.transpose()
+
+    def conj(self) -> "Factored":
+        x = self._expression()
+        frame = x.frame and tuple(map(arrays.conj, x.frame))
+        return Expression(tuple(term.conj() for term in x.terms), frame, x.seal)
+
+    def sum(self, axis: Any = None, keepdims: bool = False) -> Any:
+        """Sum over axes. The result is dense if at most one axis is left."""
+        x = self._expression()
+        modes = normalize_axis_tuple(range(x.ndim) if axis is None else axis, x.ndim)
+        ones = {mode: jnp.ones(x.shape[mode], x.terms[0].precision) for mode in modes}
+        return x._reduce(ones, keepdims)
+
+    def mean(self, axis: Any = None, keepdims: bool = False) -> Any:
+        """The mean over axes, like `sum`."""
+        summed = self.sum(axis, keepdims)
+        return summed * (summed.size / self.size)
+
+    def diagonal(self) -> Array:
+        """The entries whose indices are all equal, as a dense vector."""
+        x = self._expression()
+        return indexing.entries(x.terms, [np.arange(min(x.shape))] * x.ndim)
+
+    def trace(self) -> Array:
+        """The sum of the diagonal."""
+        return jnp.sum(self.diagonal())
+
+    def to_dense(self) -> Array:
+        """The full array. One too large for memory is refused before allocating."""
+        x = self._expression()
+        check_fits(x.shape, x.terms[0].precision)
+        return x._contract([None] * x.ndim)
+
+    def __getitem__(self, index: Any) -> Any:
+        x = self._expression()
+        items = indexing.normalise(index, x.shape)
+        if x.seal is None or has_dense(x.terms) or not indexing.is_bulk(items, x.shape):
+            return indexing.entries(x.terms, items)
+        if (selections := indexing.selections(items, x.shape)) is None:
+            raise _refusal(
+                "An index that picks about as many single entries as the full array has"
+            )
+        for mode, a in selections.items():
+            x = x._apply(a, mode)
+        return x
+
+    def __abs__(self) -> Any:
+        raise _refusal("`abs(y)` (for its square, write `y * y.conj()`)")
+
+    def __lt__(self, other: Any) -> Any:
+        raise _refusal("A comparison")
+
+    __le__ = __gt__ = __ge__ = __lt__
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        # SciPy defers `sparse @ y` to us only if NumPy sees `y` as one opaque object.
+        # Anyone else who asks wants the numbers, and must not be handed that box.
+        callers = (frame.f_globals for frame, _ in traceback.walk_stack(None))
+        modules = (x.get("__name__", "") for x in callers)
+        asker = next((x for x in modules if x.startswith("scipy.sparse")), None)
+        if asker is None:
+            raise _refusal("A conversion to a NumPy array")
+        if asker.startswith("scipy.sparse.linalg"):
+            raise scipy_operator_refusal()
+        box = np.empty((), object)
+        box[()] = self
+        return box
+
+    @_OnClassOnly
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kw: Any) -> Any:
+        if method != "__call__" or kw or ufunc not in _UFUNCS:
+            raise _refusal(f"`numpy.{ufunc.__name__}`")
+        name, (left, right) = _UFUNCS[ufunc], inputs
+        if left is self:
+            return getattr(self, f"__{name}__")(right)
+        return getattr(self, f"__r{name}__")(left)
+
+    def __array_function__(self, fn: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if fn in (np.shape, np.ndim, np.size) and len(args) == 1:
+            return getattr(self, fn.__name__)
+        raise _refusal(f"`{fn.__module__}.{fn.__name__}`")
+
+
+class Expression(Factored):
+    """A sum of factored terms that has not been evaluated.
+
+    `frame` holds the bases of the state that a solve handed to the field, if this came
+    from it and still has its shape. `seal` marks whatever came from that state.
+    """
+
+    terms: tuple[Term, ...]
+    frame: tuple[Array, ...] | None
+    seal: ArrayLike | None
+
+    def __init__(
+        self,
+        terms: tuple[Term, ...],
+        frame: tuple[Array, ...] | None = None,
+        seal: ArrayLike | None = None,
+    ):
+        self.terms, self.frame = terms, frame
+        self.seal = None if frame is None and seal is None else INTACT
+
+    @staticmethod
+    def of(y: Factors) -> "Expression":
+        return Expression((Term.of(Multilinear(y.core, y.bases)),), tuple(y.bases))
+
+    @staticmethod
+    def dense(array: Array) -> "Expression":
+        return Expression((Term.of(Full(array)),))
+
+    def _expression(self) -> "Expression":
+        if self.frame is not None or self.seal is not None:
+            check(self.seal)
+        return self
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.terms[0].shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jax.eval_shape(lambda: self.sum()).dtype
+
+    def __repr__(self) -> str:
+        return f"Expression(shape={self.shape}, terms={len(self.terms)})"
+
+    def _with(self, terms: Iterable[Term], *others: "Expression") -> "Expression":
+        """`terms`, which were computed from this and from `others` of its shape."""
+        terms, sources = tuple(terms), (self, *others)
+        frame = next((x.frame for x in sources if x.frame), None)
+        seal = next((x.seal for x in sources if x.seal is not None), None)
+        return Expression(terms, frame if terms[0].shape == self.shape else None, seal)
+
+    def _contract(self, tests: Tests) -> Array:
+        return arrays.total(term.contract(tests) for term in self.terms)
+
+    def _broadcast_shape(self, shape: tuple[int, ...], verb: str) -> tuple[int, ...]:
+        padded = (1,) * (self.ndim - len(shape)) + shape
+        fits = all(k in (1, n) for k, n in zip(padded, self.shape))
+        if len(shape) > self.ndim or not fits:
+            raise ValueError(
+                f"Cannot {verb} values of shapes {self.shape} and {shape}."
+            )
+        return padded
+
+    def _operand(self, other: Any, verb: str) -> "Expression":
+        """`other` as an expression of this shape."""
+        if isinstance(other, Factored):
+            other = other._expression()
+            if other.shape != self.shape:
+                raise ValueError(
+                    f"Cannot {verb} values of shapes {self.shape} and {other.shape}."
+                )
+            return other
+        other = arrays.cast_like(other, self.terms[0].precision)
+        padded = self._broadcast_shape(other.shape, verb)
+        if sum(n > 1 for n in padded) <= 1:
+            return Expression((broadcast_term(other.reshape(padded), self.shape),))
+        if padded != self.shape:
+            raise _refusal(f"Broadcasting shape {other.shape} to {self.shape}")
+        return Expression.dense(other.reshape(padded))
+
+    def _apply(self, a: Any, mode: int, from_right: bool = False) -> "Expression":
+        if from_right and a.shape[0] != self.shape[mode]:
+            raise ValueError(f"Cannot multiply shapes {self.shape} @ {a.shape}.")
+        a = a.T if from_right else a
+        if a.shape[1] != self.shape[mode]:
+            raise mismatch(a.shape, self.shape, mode)
+        return self._with(term.mapped(a, mode) for term in self.terms)
+
+    def _chain(self, other: "Expression") -> "Expression":
+        if (self.ndim, other.ndim) != (2, 2) or self.shape[1] != other.shape[0]:
+            raise ValueError(f"Cannot multiply shapes {self.shape} @ {other.shape}.")
+        if has_dense(other.terms):
+            x = self._apply(Matrix(other.to_dense()), 1, from_right=True)
+        elif has_dense(self.terms):
+            x = other._apply(Matrix(self.to_dense()), 0)
+        else:
+            x = self._with(chain(self.terms, other.terms))
+        seal = other.seal if self.seal is None else self.seal
+        return Expression(x.terms, x.frame, seal)
+
+    def _dot(self, vector: Any, mode: int) -> Any:
+        if len(vector) != self.shape[mode]:
+            raise ValueError(
+                f"A vector of shape {vector.shape} cannot meet axis {mode} of a value "
+                f"of shape {self.shape}."
+            )
+        return self._reduce({mode: arrays.cast_like(vector, self.terms[0].precision)})
+
+    def _reduce(self, vectors: dict[int, Array], keepdims: bool = False) -> Any:
+        """Contract each mode in `vectors` with its vector."""
+        modes, left = tuple(vectors), [i for i in range(self.ndim) if i not in vectors]
+        tests = [
+            arrays.conj(vectors[i])[None] if i in vectors else None
+            for i in range(self.ndim)
+        ]
+        if len(left) <= 1 or has_dense(self.terms):
+            out = self._contract(tests)
+            return out if keepdims else out.squeeze(modes)
+
+        def reduced(leaf: Multilinear) -> Term:
+            rows = [x if i in left else arrays.matmul(x, vectors[i])[:, None]
+                    for i, x in enumerate(leaf.rows)]  # fmt: skip
+            if keepdims:
+                return Term.of(Multilinear(leaf.core, tuple(rows)))
+            sums = [None if i in left else x for i, x in enumerate(rows)]
+            core = arrays.mode_products(leaf.core, sums).squeeze(modes)
+            return Term.of(Multilinear(core, tuple(rows[i] for i in left)))
+
+        return Expression(tuple(reduced(t.leaf()) for t in self.terms), None, self.seal)
+
+
+def apply(a: Any, y: Any, axis: int) -> Any:
+    """Apply the operator `a` along one axis of a matrix, tensor or dense array.
+
+    For a matrix, `apply(a, y, 0)` is `a @ y` and `apply(a, y, 1)` is `y @ a.T`.
+    """
+    if isinstance(a, Factored):
+        raise TypeError(
+            "`apply(a, y, axis)` takes the operator first, but `a` is a factored value."
+        )
+    a = as_operator(a)
+    if not isinstance(y, Factored):
+        return a._along(arrays.inexact(y, "y"), axis)
+    x = y._expression()
+    return x._apply(a, normalize_axis_tuple(axis, x.ndim, "axis")[0])

@@ -1,0 +1,1 @@
+"""The ways to store a solution, behind the one interface in `base.py`."""

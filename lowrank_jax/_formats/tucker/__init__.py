@@ -1,0 +1,1 @@
+"""The Tucker format. A matrix is its case of two modes."""

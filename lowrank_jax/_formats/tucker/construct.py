@@ -1,0 +1,122 @@
+"""Factors from a dense array or from arbitrary factors, and the ranks they may have."""
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..._linalg import arrays
+from ..._linalg.basis import complete, span
+from .compress import compress, leading_vectors, mode_svds, needed_ranks
+from .factors import Factors
+
+
+def as_ranks(rank: Any, modes: int, name: str = "rank") -> tuple[int, ...]:
+    """One positive integer for each mode."""
+    many = isinstance(rank, tuple | list) or np.ndim(rank) == 1
+    given: list[Any] = list(rank) if many else [rank] * modes
+    try:
+        ranks = tuple(0 if isinstance(r, bool) else operator.index(r) for r in given)
+    except TypeError:
+        ranks = (0,)
+    if len(ranks) != modes or min(ranks) < 1:
+        raise ValueError(
+            f"`{name}` must be a positive integer (or one for each of the {modes} "
+            f"modes), known before tracing, got {rank!r}."
+        )
+    return ranks
+
+
+def largest_ranks(limits: Sequence[int]) -> tuple[int, ...]:
+    """The largest ranks within `limits` that a core can have."""
+    return tuple(min(r, math.prod(limits) // r) for r in limits)
+
+
+def check_ranks(rank: Any, shape: Sequence[int]) -> tuple[int, ...]:
+    ranks = as_ranks(rank, len(shape))
+    if any(r > n for r, n in zip(ranks, shape)):
+        most = min(shape) if len(shape) == 2 else largest_ranks(shape)
+        raise ValueError(
+            f"`rank` must be between 1 and {most} for shape {tuple(shape)}, got {rank}."
+        )
+    if ranks != largest_ranks(ranks):
+        raise ValueError(
+            f"No core has `rank` {ranks}: each rank must be at most the product of the "
+            f"others. The nearest allowed is {largest_ranks(ranks)}."
+        )
+    return ranks
+
+
+def from_dense(a: Array, rank: Any, rtol: Any) -> Factors:
+    """With both `rank` and `rtol`, the rank is the width and `rtol` may zero a tail."""
+    if rtol is not None and not arrays.is_traced(rtol) and not rtol >= 0:
+        raise ValueError(f"`rtol` must be at least 0, got {rtol}.")
+    if a.size == 0:
+        raise ValueError(f"`a` must not be empty, got shape {a.shape}.")
+    if rank is not None:
+        return _from_dense(a, check_ranks(rank, a.shape), rtol)
+    if arrays.is_traced(a, rtol, jnp.zeros(())):
+        raise ValueError(
+            "Under `jit`, `vmap` or `grad`, `from_dense` needs `rank`: a shape cannot "
+            "depend on the data. With both, `rtol` zeroes the tail within that rank."
+        )
+    ranks = _numerical_ranks(mode_svds(a), a, rtol)
+    return _from_dense(a, tuple(ranks.tolist()), rtol)
+
+
+def _numerical_ranks(svds: Sequence[Any], a: Array, rtol: Any) -> Array:
+    """The ranks above rounding noise, and within `rtol` if that is given."""
+    floor = 4 * arrays.eps(a.dtype) * arrays.frobenius(svds[0].values)
+    above = [jnp.sum(s.values > floor, dtype=np.int32) for s in svds]
+    ranks = jnp.stack(above)
+    if rtol is not None:
+        tolerance = arrays.scale(rtol, arrays.frobenius(svds[0].values))
+        ranks = jnp.minimum(ranks, needed_ranks(svds, tolerance))
+    return ranks if arrays.is_traced(ranks) else _at_least_one(ranks)
+
+
+def _at_least_one(ranks: Array) -> Array:
+    return jnp.asarray(largest_ranks(np.maximum(ranks, 1).tolist()), np.int32)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _from_dense(a: Array, widths: tuple[int, ...], rtol: Any) -> Factors:
+    svds = mode_svds(a)
+    ranks = jnp.minimum(_numerical_ranks(svds, a, rtol), np.array(widths, np.int32))
+    vectors = leading_vectors(a, svds, widths, ranks)
+    bases = tuple(complete(rows, count) for rows, count in zip(vectors, ranks))
+    core = arrays.mode_products(a, [arrays.conj(basis).T for basis in bases])
+    # The padding is exactly zero, but a change in `a` may still move it.
+    padding = ~Factors(core, bases, ranks).active_entries() & jnp.isfinite(core)
+    return Factors(core - lax.stop_gradient(jnp.where(padding, core, 0)), bases)
+
+
+def from_rows(core: Array, rows: Sequence[Array], rank: Any) -> Factors:
+    """Factors of core ×ᵢ rows[i], for rows that need not be orthonormal."""
+    shape = [x.shape[1] for x in rows]
+    if 0 in shape or core.size == 0:
+        raise ValueError(
+            f"Factors must not be empty, got shapes {[x.T.shape for x in rows]}."
+        )
+    own = largest_ranks([min(x.shape) for x in rows])
+    widths = own if rank is None else check_ranks(rank, shape)
+    core, *rows = arrays.promote(core, *rows)
+    return _from_rows(core, rows, widths)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _from_rows(core: Array, rows: list[Array], widths: tuple[int, ...]) -> Factors:
+    # A tiny column may be paired with a huge one, so every column counts equally.
+    unit = [arrays.scale(1 / jax.vmap(arrays.magnitude)(x)[:, None], x) for x in rows]
+    y = Factors(core, tuple(rows)).moved_to([span(x) for x in unit])
+    kept = largest_ranks([min(pair) for pair in zip(widths, y.core.shape)])
+    if kept != y.core.shape:
+        y = compress(y, kept)
+    return y if kept == widths else y.resized(widths).completed()

@@ -1,0 +1,99 @@
+"""Restarted GMRES that says whether it converged. No derivatives."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from . import arrays, loops
+from .arrays import conj, frobenius, scale
+
+_DIMENSION = 40
+# The slowest convergence that is waited for: a factor of e in this many restarts.
+_PATIENCE = 4
+
+
+def tight(dtype: Any) -> float:
+    """A relative tolerance that rounding leaves within reach."""
+    return arrays.eps(dtype) ** 0.8
+
+
+def gmres(
+    linear: Callable,
+    precondition: Callable,
+    b: Array,
+    rtol: float,
+    atol: Any = 0.0,
+    holomorphic: bool = False,
+) -> tuple[Array, Array]:
+    """Solve linear(x) = b, which is linear over the reals alone unless `holomorphic`.
+
+    The tolerances apply to the preconditioned residual, which is about the error of x.
+    The plain residual of a stiff equation cannot fall below eps·‖linear‖·‖x‖.
+    """
+    dtype = b.dtype if holomorphic else arrays.real_dtype(b.dtype)
+
+    def inner(u: Array, v: Array) -> Array:
+        total = jnp.sum(conj(u) * v)
+        return total if holomorphic else total.real
+
+    def extend(carry: tuple) -> tuple:
+        """One Arnoldi step. `turn` makes the Hessenberg matrix triangular."""
+        m, basis, triangle, turn, w, length = carry
+        v = scale(1 / jnp.where(length == 0, 1, length), w)
+        basis = basis.at[m].set(v)
+
+        def remove(j: Array, state: tuple) -> tuple:
+            overlap = inner(basis[j], state[0])
+            return state[0] - scale(overlap, basis[j]), state[1].at[j].set(overlap)
+
+        start = precondition(linear(v)), jnp.zeros(_DIMENSION + 1, dtype)
+        w, column = loops.fori_loop(np.int32(0), m + 1, remove, start)
+        length, column = jnp.sqrt(arrays.squared_norm(w)), arrays.matmul(turn, column)
+        pivot = jnp.hypot(jnp.abs(column[m]), length).astype(dtype)
+        c, s = column[m] / pivot, length.astype(dtype) / pivot
+        upper, lower = turn[m], turn[m + 1]
+        turn = turn.at[m].set(conj(c) * upper + s * lower)
+        turn = turn.at[m + 1].set(c * lower - s * upper)
+        triangle = triangle.at[m].set(column.at[m].set(pivot))
+        return m + 1, basis, triangle, turn, w, length
+
+    def cycle(carry: tuple) -> tuple:
+        x, _, target, count = carry
+        residual = precondition(b - linear(x))
+        size = frobenius(residual)
+        target = jnp.where(count == 0, jnp.maximum(rtol * size, atol), target)
+        left = lambda m, turn: size * jnp.abs(turn[m, 0])
+        going = lambda s: (s[0] < _DIMENSION) & (left(s[0], s[3]) > target)
+        identity = jnp.eye(_DIMENSION + 1, dtype=dtype)
+        empty = jnp.zeros((_DIMENSION, *b.shape), b.dtype)
+        start = np.int32(0), empty, identity, identity, residual, size
+        m, basis, triangle, turn, _, _ = loops.while_loop(going, extend, start)
+
+        def substitute(i: Array, state: tuple) -> tuple:
+            (x, wanted), j = state, m - 1 - i
+            weight = wanted[j] / triangle[j, j]
+            return x + scale(weight, basis[j]), wanted - weight * triangle[j]
+
+        x, _ = loops.fori_loop(np.int32(0), m, substitute, (x, scale(size, turn[:, 0])))
+        return x, left(m, turn), target, count + 1
+
+    zero = jnp.zeros((), arrays.real_dtype(dtype))
+    most = math.ceil(-_PATIENCE * math.log(rtol))
+    going = lambda carry: (carry[1] > carry[2]) & (carry[3] < most)
+    start = jnp.zeros_like(b), zero + 1, zero, 0
+    x, left, target, _ = loops.while_loop(going, cycle, start)
+    return x, (left <= target) & jnp.isfinite(target)
+
+
+def solve_or_nan(precondition: Callable, holomorphic: bool = False) -> Callable:
+    """A solver for `lax.custom_linear_solve`, where only a NaN can report a failure."""
+
+    def solve(linear: Callable, b: Array) -> Array:
+        x, converged = gmres(linear, precondition, b, tight(b.dtype), 0.0, holomorphic)
+        return jnp.where(converged, x, jnp.nan)
+
+    return solve

@@ -1,0 +1,283 @@
+"""Linear operators and the ways they combine. `make.py` makes concrete ones."""
+
+import abc
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse.linalg
+from jaxtyping import Array
+
+from .._linalg import arrays
+from .._linalg.memory import check_fits
+
+
+def is_array(x: Any) -> bool:
+    return isinstance(x, jax.Array | np.ndarray | np.generic)
+
+
+def is_scalar(x: Any) -> bool:
+    return isinstance(x, int | float | complex) or (is_array(x) and x.ndim == 0)
+
+
+class Operator(eqx.Module):
+    """A linear map with `@`, `.T`, `.conj()`, scalar `*` and `+`.
+
+    It acts on factored values and on dense arrays, at the precision of what it acts on.
+    """
+
+    __array_ufunc__ = None
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    @abc.abstractmethod
+    def _real(self) -> bool:
+        """Whether the entries are known to be real."""
+
+    @abc.abstractmethod
+    def _apply(self, rows: Array) -> Array:
+        """Map each row of a k×n block."""
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        block = jax.ShapeDtypeStruct((len(rows), self.shape[1]), rows.dtype)
+        dtype = jax.eval_shape(lambda x: self._apply(x), block).dtype
+        block = jax.ShapeDtypeStruct(block.shape, dtype)
+        apply = lambda x: self._apply(x).astype(dtype)
+        return jax.linear_transpose(apply, block)(rows.astype(dtype))[0]
+
+    def _along(self, x: Array, axis: int) -> Array:
+        """Apply to one axis of a dense array."""
+        if not -x.ndim <= axis < x.ndim or x.shape[axis] != self.shape[1]:
+            raise mismatch(self.shape, x.shape, axis)
+        moved = jnp.moveaxis(x, axis, -1)
+        rows = self._apply(moved.reshape(-1, self.shape[1]))
+        return jnp.moveaxis(rows.reshape(*moved.shape[:-1], self.shape[0]), -1, axis)
+
+    @property
+    def T(self) -> "Operator":
+        return Transposed(self)
+
+    def conj(self) -> "Operator":
+        return self if self._real else Conjugated(self)
+
+    def to_dense(self) -> Array:
+        check_fits((max(self.shape), self.shape[1]), jnp.result_type(float))
+        return self._apply(jnp.eye(self.shape[1])).T
+
+    def __matmul__(self, other: Any) -> Any:
+        if is_array(other):
+            return self._along(arrays.inexact(other, "x"), max(other.ndim - 2, 0))
+        if (other := _operand(other)) is None:
+            return NotImplemented
+        if self.shape[1] != other.shape[0]:
+            raise mismatch(self.shape, other.shape, 0)
+        return Composed(self, other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        if is_array(other):
+            return self.T._along(arrays.inexact(other, "x"), -1)
+        return NotImplemented if (other := _operand(other)) is None else other @ self
+
+    def __mul__(self, other: Any) -> Any:
+        if is_scalar(other):
+            return Scaled(weight=arrays.readable(other, "weight"), inner=self)
+        raise TypeError(
+            f"`*` scales an operator by a number, got {type(other).__name__}. Apply it with "
+            "`a @ y`, and scale rows afterwards: `w[:, None] * (a @ y)`."
+        )
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> Any:
+        if not is_scalar(other):
+            return NotImplemented
+        return self * arrays.reciprocal(other, jnp.result_type(float))
+
+    def __neg__(self) -> "Operator":
+        return self * -1.0
+
+    def __add__(self, other: Any) -> Any:
+        if (other := _operand(other)) is None:
+            return NotImplemented
+        if self.shape != other.shape:
+            raise ValueError(
+                f"Cannot add operators of shapes {self.shape} and {other.shape}."
+            )
+        return Added(self, other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Any:
+        # Negated as an operator, since booleans and unsigned integers have no negative.
+        return NotImplemented if (other := _operand(other)) is None else self + -other
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+
+@functools.singledispatch
+def converted(a: object) -> Operator:
+    """Another library's matrix as ours. Unless its type is registered, it is an array."""
+    return Matrix(arrays.readable(a, "a"))
+
+
+@converted.register
+def _(a: scipy.sparse.linalg.LinearOperator) -> Operator:
+    raise scipy_operator_refusal()
+
+
+def is_operator_like(a: object) -> bool:
+    """Whether `as_operator` should take `a`, or say why it cannot."""
+    registered = converted.dispatch(type(a)) is not converted.dispatch(object)
+    return registered or isinstance(a, Operator) or is_array(a)
+
+
+def as_operator(a: Any) -> Operator:
+    """`operator` for matrices. NumPy entries stay as they are, so traces share them."""
+    if not is_operator_like(a):
+        raise TypeError(
+            "An operator must be an array, a SciPy sparse matrix, a BCOO, a lineax "
+            f"operator or `lr.operator(fn, shape=...)`, got {type(a).__name__}."
+        )
+    if getattr(a, "ndim", 2) != 2:
+        raise ValueError(f"An operator must have two axes, got shape {a.shape}.")
+    return a if isinstance(a, Operator) else converted(a)
+
+
+def _operand(x: object) -> Operator | None:
+    """`x` as an operator, if it is a matrix of any library."""
+    if not is_operator_like(x) or (is_array(x) and getattr(x, "ndim", 0) != 2):
+        return None
+    return as_operator(x)
+
+
+def scipy_operator_refusal() -> TypeError:
+    return TypeError(
+        "An operator must be one that JAX can trace, got a SciPy `LinearOperator`. Pass "
+        "the array or sparse matrix behind it, or write its product with `jax.numpy` "
+        "and pass `lr.operator(fn, shape=(m, n))`."
+    )
+
+
+def mismatch(operator: tuple, value: tuple, axis: int) -> ValueError:
+    return ValueError(
+        f"An operator of shape {tuple(operator)} cannot act on axis {axis} of a value "
+        f"of shape {tuple(value)}: that axis must have size {operator[1]}."
+    )
+
+
+class Matrix(Operator):
+    entries: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.entries.shape
+
+    @property
+    def _real(self) -> bool:
+        return not arrays.is_complex(self.entries)
+
+    def _apply(self, rows: Array) -> Array:
+        return arrays.contract(rows, arrays.cast_like(self.entries, rows.dtype), 1, 1)
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        return arrays.matmul(rows, arrays.cast_like(self.entries, rows.dtype))
+
+
+class _Wrapper(Operator):
+    inner: eqx.AbstractVar[Operator]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape
+
+    @property
+    def _real(self) -> bool:
+        return self.inner._real
+
+
+class Transposed(_Wrapper):
+    inner: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape[1], self.inner.shape[0]
+
+    @property
+    def T(self) -> Operator:
+        return self.inner
+
+    def _apply(self, rows: Array) -> Array:
+        return self.inner._apply_transposed(rows)
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        return self.inner._apply(rows)
+
+
+class Conjugated(_Wrapper):
+    inner: Operator
+
+    def conj(self) -> Operator:
+        return self.inner
+
+    def _apply(self, rows: Array) -> Array:
+        return arrays.conj(self.inner._apply(arrays.conj(rows)))
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        return arrays.conj(self.inner._apply_transposed(arrays.conj(rows)))
+
+
+class Scaled(_Wrapper):
+    weight: Any
+    inner: Operator
+
+    @property
+    def _real(self) -> bool:
+        return self.inner._real and not arrays.is_complex(self.weight)
+
+    def _apply(self, rows: Array) -> Array:
+        return arrays.scale(self.weight, self.inner._apply(rows))
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        return arrays.scale(self.weight, self.inner._apply_transposed(rows))
+
+
+class _Pair(Operator):
+    left: eqx.AbstractVar[Operator]
+    right: eqx.AbstractVar[Operator]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.left.shape[0], self.right.shape[1]
+
+    @property
+    def _real(self) -> bool:
+        return self.left._real and self.right._real
+
+
+class Added(_Pair):
+    left: Operator
+    right: Operator
+
+    def _apply(self, rows: Array) -> Array:
+        return arrays.total(a._apply(rows) for a in (self.left, self.right))
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        return arrays.total(a._apply_transposed(rows) for a in (self.left, self.right))
+
+
+class Composed(_Pair):
+    left: Operator
+    right: Operator
+
+    def _apply(self, rows: Array) -> Array:
+        return self.left._apply(self.right._apply(rows))
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        return self.right._apply_transposed(self.left._apply_transposed(rows))

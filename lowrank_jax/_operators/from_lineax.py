@@ -1,0 +1,71 @@
+"""lineax's operators as ours, keeping the structure that stiff substeps rely on."""
+
+import jax
+import jax.numpy as jnp
+import lineax
+from jaxtyping import Array
+
+from .._linalg import arrays
+from .base import Matrix, Operator, converted
+from .function import Function
+from .sparse import Banded, Diagonal
+
+
+@converted.register
+def from_lineax(a: lineax.AbstractLinearOperator) -> Operator:
+    if not _maps_vectors(a):
+        raise ValueError(
+            f"A lineax operator must map vectors to vectors, got one from "
+            f"{a.in_structure()} to {a.out_structure()}."
+        )
+    match a:
+        case lineax.AddLinearOperator():
+            return from_lineax(a.operator1) + from_lineax(a.operator2)
+        case lineax.ComposedLinearOperator() if _maps_vectors(a.operator2):
+            return from_lineax(a.operator1) @ from_lineax(a.operator2)
+        case lineax.MulLinearOperator():
+            return from_lineax(a.operator) * a.scalar
+        case lineax.DivLinearOperator():
+            return from_lineax(a.operator) / a.scalar
+        case lineax.NegLinearOperator():
+            return -from_lineax(a.operator)
+        case lineax.TaggedLinearOperator():
+            inner = from_lineax(a.operator)
+            return inner if isinstance(inner, Diagonal) else _narrowed(inner, a)
+        case lineax.MatrixLinearOperator() | lineax.PyTreeLinearOperator():
+            return _narrowed(Matrix(a.as_matrix()), a)
+    size = a.out_size(), a.in_size()
+    return _narrowed(Function(jax.tree_util.Partial(_product, a), size), a)
+
+
+def _maps_vectors(a: lineax.AbstractLinearOperator) -> bool:
+    structures = a.out_structure(), a.in_structure()
+    return all(isinstance(s, jax.ShapeDtypeStruct) and s.ndim == 1 for s in structures)
+
+
+def _narrowed(ours: Operator, a: lineax.AbstractLinearOperator) -> Operator:
+    """`ours` by its diagonals, if lineax knows that `a` has at most three."""
+    m, n = ours.shape
+    try:
+        diagonal, tridiagonal = lineax.is_diagonal(a), lineax.is_tridiagonal(a)
+    except NotImplementedError:  # a user's own class need not say
+        return ours
+    if m != n or not (diagonal or tridiagonal):
+        return ours
+    real = jnp.result_type(float)
+    if diagonal:
+        return Diagonal(ours._apply(jnp.ones((1, n), real))[0])
+    # Each row meets one tooth of a comb whose teeth are three apart.
+    index, teeth = jnp.arange(n), jnp.arange(3)[:, None]
+    products = ours._apply((index[None] % 3 == teeth).astype(real))
+    diagonals = jnp.take_along_axis(products, (index[None] + teeth - 1) % 3, axis=0)
+    return Banded(diagonals, (-1, 0, 1), (n, n), False)
+
+
+def _product(a: lineax.AbstractLinearOperator, columns: Array) -> Array:
+    dtype = a.in_structure().dtype
+    apply = lambda x: jax.vmap(a.mv, 1, 1)(x.astype(dtype))
+    if arrays.is_complex(columns) and dtype.kind != "c":
+        parts = apply(columns.real), arrays.scale(1j, apply(columns.imag))
+        return arrays.total(parts)
+    return apply(columns)

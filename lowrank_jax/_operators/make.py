@@ -1,0 +1,119 @@
+"""The public functions that make operators."""
+
+from collections.abc import Callable, Sequence
+from operator import index
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._linalg import arrays
+from .base import Operator, as_operator, is_operator_like
+from .fourier import Fourier, mirror
+from .function import Function
+from .sparse import Banded
+
+
+def _size(n: Any, name: str) -> int:
+    if isinstance(n, int | np.integer) and n >= 1:
+        return index(n)
+    raise ValueError(f"`{name}` must be a positive integer, got {n!r}.")
+
+
+def _on_device(a: Operator) -> Operator:
+    with jax.ensure_compile_time_eval():
+        move = lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x
+        return jax.tree.map(move, a)
+
+
+def operator(a: Any, shape: Sequence[int] | None = None) -> Operator:
+    """Make a linear operator that acts on factored values and on dense arrays.
+
+    The result has `@`, `.T`, `.conj()`, scalar `*`, `+` and `.to_dense()`. It is a
+    pytree, so it can be passed in `args` and its entries can be differentiated.
+
+    Args:
+        a: A JAX or NumPy matrix, a SciPy sparse matrix, a BCOO or BCSR, a lineax
+            operator, or a linear function from an n×k block of columns to an m×k
+            block. A banded SciPy matrix, periodic or not, and a tridiagonal lineax
+            operator are applied as shifted slices. A function that maps real blocks to
+            real ones gets the real and imaginary parts of complex data separately.
+        shape: `(m, n)`. Required for a function.
+    """
+    if callable(a) and not is_operator_like(a):
+        if shape is None or len(shape) != 2:
+            raise ValueError(
+                f"An operator made from a function needs `shape=(m, n)`, got {shape}."
+            )
+        is_tree = not jax.tree_util.all_leaves([a])
+        fn: Callable = a if is_tree else jax.tree_util.Partial(a)
+        return Function(fn, (_size(shape[0], "shape"), _size(shape[1], "shape")))
+    made = as_operator(arrays.inexact(a, "a") if isinstance(a, list | tuple) else a)
+    if shape is not None and tuple(shape) != made.shape:
+        raise ValueError(f"`shape` is {tuple(shape)}, but `a` has shape {made.shape}.")
+    return _on_device(made)
+
+
+def stencil(weights: Any, n: int, boundary: str = "dirichlet") -> Operator:
+    """A centred finite-difference stencil on `n` points, applied in O(n).
+
+    `stencil([a, b, c], n) @ x` has entries a x[i-1] + b x[i] + c x[i+1].
+
+    Args:
+        weights: An odd number of weights. They may be traced.
+        n: The number of grid points.
+        boundary: `"dirichlet"` reads zeros beyond the ends, `"periodic"` wraps around.
+    """
+    weights, n = arrays.inexact(weights, "weights"), _size(n, "n")
+    if weights.ndim != 1 or len(weights) % 2 == 0:
+        raise ValueError(
+            "`weights` must be a vector of odd length, so that it has a centre, got "
+            f"shape {weights.shape}."
+        )
+    if boundary not in ("dirichlet", "periodic"):
+        raise ValueError(
+            f'`boundary` must be "dirichlet" or "periodic", got {boundary!r}. '
+            "For any other, pass a SciPy sparse matrix to `lr.operator`."
+        )
+    reach = len(weights) // 2
+    offsets = tuple(range(-reach, reach + 1))
+    return Banded(weights[:, None], offsets, (n, n), boundary == "periodic")
+
+
+def fourier(multiplier: Any, *, real: bool | None = None) -> Operator:
+    """The operator x ↦ ifft(multiplier · fft(x)), applied in O(n log n).
+
+    Args:
+        multiplier: One value for each frequency, in the order of `fftfreq`.
+        real: Whether the operator is real, so that real values stay real. By default
+            it is if `multiplier` is not traced and m(−k) = conj(m(k)). `True` takes
+            the real part of the operator. Use it for a traced multiplier, and for
+            `1j * k` on an even grid, whose unpaired Nyquist mode it drops.
+    """
+    concrete = not arrays.is_traced(multiplier)
+    convert = _inexact_on_host if concrete else arrays.inexact
+    multiplier = convert(multiplier, "multiplier")
+    if multiplier.ndim != 1 or multiplier.size == 0:
+        raise ValueError(
+            f"`multiplier` must be a vector, got shape {multiplier.shape}."
+        )
+    mirrored = mirror(multiplier).conj()
+    if real is None:
+        real = concrete and _agree(multiplier, mirrored)
+    if real:
+        multiplier = (multiplier + mirrored) / 2
+    return _on_device(Fourier(multiplier, real))
+
+
+def _inexact_on_host(x: object, name: str) -> np.ndarray:
+    """Like `arrays.inexact`, but known under `jit` too, and never rounded."""
+    x = np.asarray(arrays.readable(x, name))
+    if not (jnp.issubdtype(x.dtype, jnp.number) or x.dtype == bool):
+        raise TypeError(f"`{name}` must be an array of numbers, got one of {x.dtype}.")
+    return x if x.dtype.char in "fdFD" else x.astype(float)
+
+
+def _agree(a: Any, b: Any) -> bool:
+    tolerance = 8 * arrays.eps(a.dtype) * np.abs(a).max()
+    return bool(np.abs(a - b).max() <= tolerance)

@@ -1,0 +1,160 @@
+"""Operators with few entries in each row, and their making from sparse matrices."""
+
+from typing import Any, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
+from jax.experimental import sparse
+from jaxtyping import Array, Int
+
+from .._linalg import arrays
+from .base import Operator, converted
+
+# Shifted slices beat a gather while the diagonals are this few and not mostly empty.
+_MOST_DIAGONALS = 32
+
+
+class Diagonal(Operator):
+    entries: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.entries), len(self.entries)
+
+    @property
+    def _real(self) -> bool:
+        return not arrays.is_complex(self.entries)
+
+    def _apply(self, rows: Array) -> Array:
+        return arrays.scale(self.entries, rows)
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        return self._apply(rows)
+
+
+class Banded(Operator):
+    """Entry (i, i + offsets[k]) is diagonals[k, i], or diagonals[k, 0] for every i."""
+
+    diagonals: Any
+    offsets: tuple[int, ...] = eqx.field(static=True)
+    size: tuple[int, int] = eqx.field(static=True)
+    periodic: bool = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    @property
+    def _real(self) -> bool:
+        return not arrays.is_complex(self.diagonals)
+
+    def _shift(self, rows: Array, offset: int, length: int) -> Array:
+        """Column i of the result is column i + offset of `rows`."""
+        if self.periodic:
+            return jnp.roll(rows, -offset, axis=1)
+        first, last = max(offset, 0), min(length + offset, rows.shape[1])
+        if first >= last:
+            return jnp.zeros((len(rows), length), rows.dtype)
+        widths = [(0, 0, 0), (first - offset, length + offset - last, 0)]
+        return lax.pad(rows[:, first:last], np.zeros((), rows.dtype), widths)
+
+    def _apply(self, rows: Array) -> Array:
+        return arrays.total(
+            arrays.scale(self.diagonals[k], self._shift(rows, offset, self.size[0]))
+            for k, offset in enumerate(self.offsets)
+        )
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        return arrays.total(
+            self._shift(arrays.scale(self.diagonals[k], rows), -offset, self.size[1])
+            for k, offset in enumerate(self.offsets)
+        )
+
+
+class Coordinate(Operator):
+    """A sparse matrix of no particular pattern. Indices out of range are padding."""
+
+    values: Any
+    rows: Any
+    columns: Any
+    size: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    @property
+    def _real(self) -> bool:
+        return not arrays.is_complex(self.values)
+
+    def _apply(self, rows: Array) -> Array:
+        gathered = jnp.take(rows.T, self.columns, axis=0, mode="fill", fill_value=0)
+        products = arrays.scale(self.values[:, None], gathered)
+        return jax.ops.segment_sum(products, self.rows, self.size[0]).T
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        m, n = self.size
+        return Coordinate(self.values, self.columns, self.rows, (n, m))._apply(rows)
+
+
+class Selection(Operator):
+    """x ↦ x[indices], for x of size `length`."""
+
+    indices: Int[Array | np.ndarray, " m"]
+    length: int = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.indices), self.length
+
+    @property
+    def _real(self) -> bool:
+        return True
+
+    def _apply(self, rows: Array) -> Array:
+        return rows.at[:, self.indices].get(mode="clip")
+
+
+@converted.register
+def from_scipy(matrix: scipy.sparse.sparray | scipy.sparse.spmatrix) -> Operator:
+    """Shifted slices if the matrix is banded, periodically or not."""
+    a = scipy.sparse.coo_array(matrix)
+    if a.dtype == bool:
+        # A repeated True is still True.
+        a = a.tocsr().tocoo()
+    (m, n), values = cast(tuple[int, int], a.shape), arrays.readable(a.data, "a")
+    values = values.astype(np.promote_types(values.dtype, np.float32))
+    offsets = a.col.astype(np.int64) - a.row
+    periodic = m == n and bool(np.any(np.abs(offsets) > n // 2))
+    if periodic:
+        offsets = (offsets + n // 2) % n - n // 2
+    present = np.union1d(offsets, [0] if a.nnz == 0 else offsets[:1]).astype(np.int64)
+    if len(present) > _MOST_DIAGONALS or len(present) * m > max(8 * a.nnz, 4 * m):
+        return Coordinate(values, a.row, a.col, (m, n))
+    diagonals = np.zeros((len(present), m), values.dtype)
+    np.add.at(diagonals, (np.searchsorted(present, offsets), a.row), values)
+    return Banded(diagonals, tuple(present.tolist()), (m, n), periodic)
+
+
+@converted.register
+def from_jax_sparse(matrix: sparse.BCOO | sparse.BCSR) -> Operator:
+    """As in `todense`, negative indices count from the end and others may be padding."""
+    a = matrix.to_bcoo() if isinstance(matrix, sparse.BCSR) else matrix
+    a = sparse.bcoo_update_layout(a, n_batch=0, n_dense=0)
+    m, n = a.shape
+    sizes, indices = np.array([[m, n]], np.int32), a.indices.astype(np.int32)
+    indices = jnp.where(indices < 0, indices + sizes, indices)
+    present = jnp.all((indices >= 0) & (indices < sizes), axis=1)
+    rows, columns = jnp.where(present[:, None], indices, sizes).T
+    values = a.data
+    if values.dtype == bool and len(values):
+        # A repeated True is still True. Sorted, it follows the True that it repeats.
+        order = jnp.lexsort((~values, columns, rows))
+        values, rows, columns = values[order], rows[order], columns[order]
+        repeated = (jnp.diff(rows) == 0) & (jnp.diff(columns) == 0)
+        values &= jnp.append(True, ~repeated)
+    return Coordinate(values, rows, columns, (m, n))

@@ -1,0 +1,145 @@
+"""Find the form of an operator in which exponentials or shifted solves are cheap."""
+
+import functools
+from operator import add
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, Int
+
+from .._linalg import arrays
+from .base import Added, Composed, Conjugated, Matrix, Operator, Scaled, Transposed
+from .fourier import Fourier
+from .sparse import Banded, Diagonal
+
+# The largest sizes at which O(n³) work is done: for any operator, and for one whose
+# n×n entries the user already holds.
+_SMALL, _SMALL_IF_HELD = 256, 1024
+_WIDEST_REACH = 32
+
+
+class Entries(NamedTuple):
+    matrix: Inexact[Array, "n n"]
+
+
+class Spectrum(NamedTuple):
+    """A diagonal matrix, in the Fourier basis if `fourier`."""
+
+    values: Inexact[Array, " n"]
+    fourier: bool
+
+
+class Band(NamedTuple):
+    """With the unknowns in `order`, entry (i, i + k − reach) is diagonals[k, i]."""
+
+    diagonals: Inexact[Array, "width n"]
+    order: Int[Array, " n"] | None
+
+
+Form = Entries | Spectrum | Band
+
+
+def exact_form(a: Operator, dtype: Any) -> Form | None:
+    """The operator itself at the precision of `dtype`, if it has such a form."""
+    n, real = a.shape[0], arrays.real_dtype(dtype)
+    if _is_circulant(a):
+        return Spectrum(_multiplier(a, real), True)
+    if (reach := _reach(a)) is not None:
+        return _band(a, *reach, real)
+    is_matrix = lambda x: isinstance(x, Matrix)
+    held = any(map(is_matrix, jax.tree.leaves(a, is_leaf=is_matrix)))
+    if n <= (_SMALL_IF_HELD if held else _SMALL):
+        return Entries(a._apply(jnp.eye(n, dtype=real)).T)
+    return None
+
+
+def nearest_form(a: Operator, dtype: Any) -> Form:
+    """`exact_form`, or else that of some summands, to precondition with."""
+    if (form := exact_form(a, dtype)) is not None:
+        return form
+    parts = _summands(a)
+    chosen = list(filter(_is_circulant, parts)) or list(filter(_reach, parts))
+    form = exact_form(functools.reduce(add, chosen), dtype) if chosen else None
+    return form or Spectrum(jnp.zeros(a.shape[0], dtype), False)
+
+
+def _summands(a: Operator) -> list[Operator]:
+    if isinstance(a, Added):
+        return _summands(a.left) + _summands(a.right)
+    if isinstance(a, Scaled | Transposed | Conjugated):
+        return [eqx.tree_at(lambda a: a.inner, a, x) for x in _summands(a.inner)]
+    return [a]
+
+
+def _is_circulant(a: Operator) -> bool:
+    if isinstance(a, Added | Composed):
+        return _is_circulant(a.left) and _is_circulant(a.right)
+    if isinstance(a, Scaled | Transposed | Conjugated):
+        return _is_circulant(a.inner)
+    if isinstance(a, Banded):
+        return a.periodic and a.diagonals.shape[1] == 1
+    return isinstance(a, Fourier)
+
+
+def _multiplier(a: Any, real: np.dtype) -> Array:
+    """The eigenvalues of a circulant. An FFT of a column would lose the small ones."""
+    if isinstance(a, Added | Composed):
+        left, right = arrays.promote(*(_multiplier(x, real) for x in (a.left, a.right)))
+        return left + right if isinstance(a, Added) else left * right
+    if isinstance(a, Scaled):
+        return arrays.scale(a.weight, _multiplier(a.inner, real))
+    if isinstance(a, Transposed | Conjugated):
+        mirrored = jnp.roll(_multiplier(a.inner, real)[::-1], 1)
+        return mirrored if isinstance(a, Transposed) else arrays.conj(mirrored)
+    if isinstance(a, Fourier):
+        return arrays.cast_like(a.multiplier, real)
+    weights = arrays.cast_like(a.diagonals[:, 0], real)
+    angles = 2 * np.pi * jnp.fft.fftfreq(a.shape[0], dtype=real)
+    at = lambda k: sum(w for w, offset in zip(weights, a.offsets) if offset == k)
+    parts = [jnp.broadcast_to(jnp.sum(weights), angles.shape)]
+    for k in sorted({abs(offset) for offset in a.offsets} - {0}):
+        parts.append(arrays.scale(-2 * (at(k) + at(-k)), jnp.sin(k / 2 * angles) ** 2))
+        odd = arrays.scale(at(k) - at(-k), jnp.sin(k * angles))
+        parts.append(arrays.scale(1j, odd))
+    return arrays.total(parts)
+
+
+def _reach(a: Operator) -> tuple[int, bool] | None:
+    """How far a narrow band extends from the diagonal, and whether it wraps around."""
+    if isinstance(a, Scaled | Transposed | Conjugated):
+        return _reach(a.inner)
+    if isinstance(a, Added | Composed):
+        left, right = _reach(a.left), _reach(a.right)
+        if left is None or right is None:
+            return None
+        combine = max if isinstance(a, Added) else add
+        reach, wraps = combine(left[0], right[0]), left[1] or right[1]
+    elif isinstance(a, Banded):
+        reach, wraps = max(map(abs, a.offsets)), a.periodic
+    else:
+        return (0, False) if isinstance(a, Diagonal) else None
+    return (reach, wraps) if reach * (1 + wraps) <= _WIDEST_REACH else None
+
+
+def _band(a: Operator, reach: int, wraps: bool, real: np.dtype) -> Band | Spectrum:
+    """Read the diagonals off the products with combs, whose teeth are a band apart."""
+    n = a.shape[0]
+    if reach == 0:
+        return Spectrum(a._apply(jnp.ones((1, n), real))[0], False)
+    index = jnp.arange(n, dtype=np.int32)
+    position, order = index, None
+    if wraps:
+        # In the order 0, n−1, 1, n−2, … a ring is a plain band of twice the reach.
+        position = jnp.minimum(2 * index, 2 * (n - index) - 1)
+        order = jnp.where(index % 2 == 0, index // 2, n - 1 - index // 2)
+        reach *= 2
+    width = 2 * reach + 1
+    teeth = jnp.arange(width, dtype=np.int32)[:, None]
+    products = a._apply((position[None] % width == teeth).astype(real))
+    if order is not None:
+        products = products[:, order]
+    combs = (index[None] + teeth - reach) % width
+    return Band(jnp.take_along_axis(products, combs, axis=0), order)

@@ -1,0 +1,310 @@
+"""The time loop. It is never differentiated: `replay.py` works from its tape."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._adjoint.tape import Entry
+from .._formats.tucker.factors import Factors
+from .._integrators.step import Report
+from .._linalg import arrays, loops
+from .._linalg.buffers import store
+from .._linalg.control import any_member, only_if, select, update_if
+from .._results import RESULTS, first_failure, unless
+from .clock import Clock, Instant, stand_in_distance
+from .loss import RankLoss, steps_to_next_sample
+from .outcome import Outcome, Saved, Start, initial, tally
+from .program import Point, Program, split_time
+
+
+class _Attempt(NamedTuple):
+    """A step, with the estimate of its error and the state between its parts."""
+
+    end: Point
+    report: Report
+    error: Array
+    inner: Factors
+
+
+class _Control(NamedTuple):
+    """The controller's goal and state. An accepted step with save times inside it is
+    `held`, and the loop is `waiting`, while steps aside reach those."""
+
+    goal: Array
+    state: PyTree
+    waiting: Array | bool
+    held: _Attempt | None
+
+
+class _Carry(NamedTuple):
+    out: Outcome
+    prepared: list
+    control: _Control | None
+
+
+class _Round(NamedTuple):
+    """Where the next round ends, and whom it saves for. It is a step `aside` to a save
+    time, or else a step that may have a save time `inside` it."""
+
+    end: Instant
+    aside: Array | bool
+    inside: Array | bool
+    saves: list[Array | bool]
+
+
+class _Step(NamedTuple):
+    """What came of a round. The next one starts at `resume`, which is past any jump."""
+
+    end: Point
+    report: Report
+    counted: Array | bool
+    rejected: Array | bool
+    resume: Instant
+    control: _Control | None = None
+    inner: Factors | None = None
+
+
+class _Loop:
+    """`merge_close_times` lets a step that ends within rounding of a save time stand in for it."""
+
+    def __init__(
+        self,
+        program: Program,
+        clock: Clock,
+        y: Factors,
+        merge_close_times: bool,
+        keep_all: Any,
+    ):
+        self.program, self.clock, self.merge_close_times = (
+            program,
+            clock,
+            merge_close_times,
+        )
+        self.adaptive = program.control is not None
+        self.stepper = program.stepper(y, keep_all)
+
+    def finished(self, out: Outcome) -> Array:
+        if self.adaptive:
+            return self.clock.direction * (out.now.value - self.clock.t1) >= 0
+        return out.stats["num_accepted_steps"] >= self.clock.steps
+
+    def running(self, out: Outcome) -> Array:
+        steps = out.stats["num_accepted_steps"] + out.stats["num_rejected_steps"]
+        waiting = [
+            s.served < len(x) for s, x in zip(out.saved, self.clock.ts) if x is not None
+        ]
+        busy = jnp.where(
+            self.finished(out),
+            jnp.any(jnp.array(waiting, bool)),
+            steps < self.clock.limit,
+        )
+        return busy & (out.result == RESULTS.successful)
+
+    def due(self, out: Outcome) -> dict[int, Instant]:
+        """The next save time of each output that has `ts`; infinite when it has no more."""
+        dues = {}
+        for sub, (saved, ts) in enumerate(zip(out.saved, self.clock.ts)):
+            if ts is not None:
+                value = jnp.append(ts, self.clock.direction * jnp.inf)[saved.served]
+                dues[sub] = Instant.at(
+                    value, self.clock.first_anchor(sub) + saved.served
+                )
+        return dues
+
+    def plan(self, carry: _Carry) -> _Round:
+        out, clock, sign = carry.out, self.clock, self.clock.direction
+        if carry.control is None:
+            goal = clock.fixed_end(out.stats["num_accepted_steps"] + 1)
+        else:
+            goal = clock.adaptive_end(out.now, carry.control.goal)
+        saves: list[Array | bool] = [False] * len(out.saved)
+        if not (dues := self.due(out)):
+            return _Round(goal, False, False, saves)
+        first = next(iter(dues.values()))
+        for due in list(dues.values())[1:]:
+            first = select(sign * due.value < sign * first.value, due, first)
+        near = stand_in_distance(out.now, goal) if self.merge_close_times else 0
+        aside = early = (sign * first.value < sign * goal.value - near) | self.finished(
+            out
+        )
+        if carry.control is not None:
+            # A step aside is only as accurate as a step that was accepted around it.
+            behind = (sign * first.value <= sign * out.now.value) | self.finished(out)
+            aside = early & (behind | carry.control.waiting)
+        for sub, due in dues.items():
+            close = self.merge_close_times & (jnp.abs(due.value - goal.value) <= near)
+            saves[sub] = jnp.where(aside, due.anchor == first.anchor, close)
+            saves[sub] |= self.merge_close_times & aside & (due.value == first.value)
+        return _Round(select(aside, first, goal), aside, early & ~aside, saves)
+
+    def fixed_step(self, carry: _Carry, round_: _Round) -> _Step:
+        old = Point(carry.out.y, carry.prepared)
+        new, report = self.stepper.advance(carry.out.now.value, round_.end.value, old)
+        return _Step(new, report, True, False, round_.end)
+
+    def adaptive_step(self, carry: _Carry, round_: _Round) -> _Step:
+        out, control, sign = carry.out, carry.control, self.clock.direction
+        assert control is not None and self.program.control is not None
+        t0, t1, aside = out.now.value, round_.end.value, jnp.asarray(round_.aside)
+        old, released = Point(out.y, carry.prepared), control.waiting & ~aside
+        attempt = _Attempt(
+            *self.stepper.estimated(t0, t1, old, ~released, ~released & ~aside)
+        )
+        if control.held is not None:
+            attempt = select(released, control.held, attempt)
+        new, report, error, inner = attempt
+        sizes = arrays.frobenius(old.y.core), arrays.frobenius(new.y.core)
+        verdict = self.program.control(
+            sign * t0, sign * t1, *sizes, error, control.state
+        )
+
+        hold, rejected = verdict.accepted & round_.inside, ~verdict.accepted & ~aside
+        done = verdict.accepted & (verdict.start >= sign * self.clock.t1)
+        complaint = select(aside | hold | done, RESULTS.successful, verdict.result)
+        # A rejected step's own failure matters only if the controller gives up on it.
+        retried = rejected & (complaint == RESULTS.successful)
+        result = first_failure(
+            select(retried, RESULTS.successful, report.result), complaint
+        )
+
+        goal, state = select(aside | hold, control[:2], (verdict.goal, verdict.state))
+        control = control._replace(goal=goal, state=state)
+        if control.held is not None:
+            control = control._replace(
+                waiting=jnp.where(aside, control.waiting, hold),
+                held=select(aside, control.held, attempt),
+            )
+        resume = jnp.where(done, self.clock.t1, sign * verdict.start)
+        resume = round_.end._replace(value=jnp.where(aside, t1, resume))
+        counted = aside | (verdict.accepted & ~hold)
+        report = report._replace(result=result)
+        return _Step(new, report, counted, rejected, resume, control, inner)
+
+    def body(self, carry: _Carry) -> _Carry:
+        out, program, round_ = carry.out, self.program, self.plan(carry)
+        step = (self.adaptive_step if self.adaptive else self.fixed_step)(carry, round_)
+        # Under `vmap`, a member that is done goes on with the others but keeps nothing.
+        live, y, end = self.running(out), step.end.y, step.resume
+        counted = live & step.counted
+        taken = counted & ~jnp.asarray(round_.aside)
+        result = select(live, step.report.result, out.result)
+
+        event, kept = out.event, taken
+        if program.event is not None:
+            event = select(taken, program.event(end.value, y, out.event[0]), out.event)
+            fired = taken & jnp.any(jnp.array(jax.tree.leaves(event[1])))
+            fired &= result == RESULTS.successful
+            result = select(fired, RESULTS.event_occurred, result)
+            kept = taken & ~fired if program.back_up else taken
+
+        stats = tally(out.stats, step.report, end.value, taken, live & step.rejected)
+        saved, slots = self.save(
+            out,
+            round_._replace(end=end),
+            y,
+            counted,
+            taken,
+            stats["num_accepted_steps"],
+        )
+        entry = Entry(out.now, round_.end, kept, slots)
+        old = Point(out.y, carry.prepared)
+        y, prepared = select(program.uniform_steps or kept, step.end, old)
+        tape = out.tape and out.tape.recorded(entry, y, counted)
+        now, reached = select(kept, end, out.now), select(taken, end, out.reached)
+        span = self.clock.t1 - self.clock.t0
+        progress = (reached.value - self.clock.t0) / jnp.where(span == 0, 1, span)
+        meter = program.progress(out.meter, jnp.where(span == 0, 1, progress))
+        new = Outcome(
+            y, now, reached, saved, result, stats, out.loss, event, meter, tape
+        )
+        new = self.with_rank_loss(out, new, step, round_.end.value, taken)
+        return _Carry(new, prepared, step.control)
+
+    def with_rank_loss(
+        self, before: Outcome, after: Outcome, step: _Step, t1: Array, taken: Array
+    ) -> Outcome:
+        """`after`, with a sample of the loss in the step to `t1` if one is due."""
+        t0, steps = before.now.value, after.stats["num_accepted_steps"]
+        last = self.finished(after) | (after.result == RESULTS.event_occurred)
+        last |= steps + after.stats["num_rejected_steps"] >= self.clock.limit
+        # The rate may change at a jump, so the steps on both its sides are sampled.
+        jumped = self.adaptive and step.resume.value != t1
+
+        def sampled(loss: RankLoss) -> RankLoss:
+            # An adaptive step may be long, and its ends say least about it.
+            t, y = (
+                (split_time(t0, t1), step.inner) if self.adaptive else (t1, step.end.y)
+            )
+            assert y is not None
+            rate = self.program.rank_loss(t0, t, before.y, y, steps)
+            gap = select(jumped, 1, steps_to_next_sample(steps, self.adaptive))
+            return loss.sampled(rate, arrays.frobenius(y.core), t0, t1, steps + gap)
+
+        due = taken & (after.loss.is_due(self.clock, steps, t1) | last | jumped)
+        return after._replace(loss=update_if(due, sampled, after.loss))
+
+    def save(
+        self,
+        out: Outcome,
+        round_: _Round,
+        y: Factors,
+        counted: Array,
+        taken: Array,
+        step: Array,
+    ) -> tuple[tuple[Saved, ...], tuple[Array, ...]]:
+        saved, slots, dues = list(out.saved), [], self.due(out)
+        for sub, output in enumerate(self.program.outputs):
+            writes = {}
+            used: list[Any] = [output.size] * 2
+            if sub in dues:
+                writes[0] = counted & round_.saves[sub], dues[sub]
+            if output.every:
+                writes[1] = taken & (step % output.every == 0), round_.end
+            value = y
+            if writes and output.observe is not None:
+                wanted = jnp.any(jnp.stack([flag for flag, _ in writes.values()]))
+                value = only_if(
+                    wanted, functools.partial(output.observe, round_.end.value, y)
+                )
+            for kind, (flag, time) in writes.items():
+                old, row = saved[sub], (time, value, y.active_ranks())
+                used[kind] = jnp.where(flag, old.filled, output.size)
+                times, values, ranks = store(old[:3], used[kind], row)
+                served = old.served + jnp.int32(flag & (kind == 0))
+                saved[sub] = Saved(
+                    times, values, ranks, old.filled + jnp.int32(flag), served
+                )
+            slots.append(jnp.asarray(used, np.int32))
+        return tuple(saved), tuple(slots)
+
+
+def run_loop(
+    program: Program,
+    clock: Clock,
+    start: Start,
+    record: bool,
+    merge_close_times: bool,
+    keep_all: Any,
+) -> Outcome:
+    """Step from `t0` until `t1`, an event, a failure or the limit."""
+    loop = _Loop(program, clock, start.y, merge_close_times, keep_all)
+    out = initial(program, clock, start, record)
+    point, control = loop.stepper.at(start.y), None
+    if start.goal is not None:
+        control = _Control(start.goal, start.control, False, None)
+        if any(ts is not None for ts in clock.ts):
+            error = jnp.zeros_like(start.report.dropped)
+            held = _Attempt(point, start.report, error, start.y)
+            control = control._replace(held=held)
+    carry = _Carry(out, point.prepared, control)
+    out = loops.while_loop(
+        lambda c: any_member(loop.running(c.out)), loop.body, carry
+    ).out
+    result = first_failure(
+        out.result, unless(loop.finished(out), RESULTS.max_steps_reached)
+    )
+    return out._replace(result=result, tape=out.tape and out.tape.ended(out.y))

@@ -1,0 +1,106 @@
+"""The low-rank matrix."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from .._fields.expression import Factored
+from .._formats.tucker import construct
+from .._formats.tucker.factors import Factors
+from .._linalg import arrays
+from .._linalg.arrays import conj
+from .state import State, singular_values
+
+
+class LowRank(State):
+    """The matrix Y = u s vᴴ.
+
+    `u` and `v` have orthonormal columns. `s` is square, and need be neither diagonal
+    nor invertible. For factors that are not orthonormal, use `from_factors`.
+
+    A state behaves as the array it stands for: `y[i, :]` is a dense row, `y[rows,
+    columns]` picks entries, and with leading time or batch axes `ys[k]` is a state.
+    """
+
+    u: Inexact[Array, "*batch m r"]
+    s: Inexact[Array, "*batch r r"]
+    v: Inexact[Array, "*batch n r"]
+
+    def __init__(self, u: Any, s: Any, v: Any):
+        u, s, v = arrays.promote(*map(arrays.inexact, (u, s, v), "usv"))
+        batch, rank = u.shape[:-2], u.shape[-1:]
+        fits = u.ndim >= 2 and v.ndim == u.ndim and s.shape == batch + 2 * rank
+        if not fits or v.shape[:-2] + v.shape[-1:] != batch + rank:
+            raise ValueError(
+                "`u`, `s` and `v` must have shapes (m, r), (r, r) and (n, r), got "
+                f"{u.shape}, {s.shape} and {v.shape}."
+            )
+        construct.check_ranks(rank[0], (u.shape[-2], v.shape[-2]))
+        self.u, self.s, self.v = u, s, v
+
+    @classmethod
+    def from_dense(cls, a: Any, rank: Any = None, *, rtol: Any = None) -> "LowRank":
+        """The truncated SVD of `a`.
+
+        Args:
+            a: A matrix. A factored value or expression is compressed as it is.
+            rank: The width of the factors. Above the rank of `a`, it pads with zero
+                singular values along fixed generic directions. Required under `jit`,
+                `vmap` and `grad`. Without it or `rtol`, only rounding noise is dropped.
+            rtol: Drop a tail of Frobenius norm at most `rtol` times that of `a`.
+        """
+        a = a if isinstance(a, Factored) else arrays.inexact(a, "a")
+        if a.ndim != 2:
+            raise ValueError(
+                f"`a` must be a matrix, got shape {a.shape}. Use `Tucker` for a tensor "
+                "and `jax.vmap` for a batch."
+            )
+        return cls._compress(a, rank, rtol)
+
+    @classmethod
+    def from_factors(cls, x: Any, z: Any, rank: Any = None) -> "LowRank":
+        """The matrix x zᴴ, at a cost linear in its sizes.
+
+        Derivatives need independent columns, since the bases cannot turn toward a
+        column that is zero. For an amplitude that may be 0, write `a * from_factors(x,
+        z)` in place of `from_factors(a * x, z)`.
+
+        Args:
+            x: An m×k matrix or a vector.
+            z: An n×k matrix or a vector.
+            rank: Truncate or pad to this rank. The default is k.
+        """
+        x, z = arrays.inexact(x, "x"), arrays.inexact(z, "z")
+        rows = jnp.atleast_2d(x.T), jnp.atleast_2d(conj(z).T)
+        if {x.ndim, z.ndim} - {1, 2} or len(rows[0]) != len(rows[1]):
+            raise ValueError(
+                "`x` and `z` must be vectors or have shapes (m, k) and (n, k), got "
+                f"{x.shape} and {z.shape}."
+            )
+        core = jnp.eye(len(rows[0]), dtype=x.dtype)
+        return cls._from_factors(construct.from_rows(core, rows, rank))
+
+    @property
+    def rank(self) -> int:
+        """The width of the factors."""
+        return self.s.shape[-1]
+
+    def singular_values(self) -> Float[Array, "*batch r"]:
+        """In falling order."""
+        return singular_values(self.s)
+
+    @property
+    def T(self) -> "LowRank":
+        """The transpose of each matrix."""
+        return LowRank(conj(self.v), self.s.mT, conj(self.u))
+
+    def _parts(self) -> tuple[Any, Any]:
+        return self.s, (self.u, self.v)
+
+    def _factors(self) -> Factors:
+        return Factors(self.s, (self.u.mT, conj(self.v).mT))
+
+    @classmethod
+    def _from_factors(cls, y: Factors) -> "LowRank":
+        return cls(y.bases[0].mT, y.core, conj(y.bases[1]).mT)

@@ -1,0 +1,116 @@
+"""Norms and inner products, computed from the factors."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._fields.expression import Expression, Factored
+from .._linalg import arrays
+from .._linalg.arrays import conj, coordinates
+from .._linalg.basis import span
+from .._linalg.blocks import map_blocks
+from .._terms.bodies import Multilinear
+from .._terms.term import Term, has_dense, single_body
+from .state import State
+
+
+def norm(y: Any) -> Array:
+    """The Frobenius norm of a state, an expression or a dense array.
+
+    A small difference of two large factored values keeps its digits, and the gradient
+    at zero is finite. A state with leading axes gives one norm for each member.
+
+    The cost is linear in the sizes, except with a dense term or an entrywise product,
+    where every entry is visited (a block at a time, for a product).
+    """
+    if isinstance(y, State):
+        return y._map(lambda factors: arrays.frobenius(factors.core))
+    if not isinstance(y, Expression):
+        return arrays.frobenius(arrays.inexact(y, "y"))
+    y = y._expression()
+    if has_dense(y.terms):
+        return arrays.frobenius(y.to_dense())
+    if all(isinstance(term.body, Multilinear) for term in y.terms):
+        return _leaf_norm(single_body(y.terms))
+    row_norms = lambda index: jax.vmap(arrays.frobenius)(_slab(y.terms, index))
+    return arrays.frobenius(_by_rows(row_norms, y.shape))
+
+
+@jax.jit
+def _leaf_norm(leaf: Multilinear) -> Array:
+    """Project on bases that contain the value, so that terms cancel in the core."""
+    frozen = [lax.stop_gradient(x) for x in leaf.rows]
+    unit = [arrays.scale(1 / jax.vmap(arrays.magnitude)(x)[:, None], x) for x in frozen]
+    bases = [span(x) for x in unit]
+    overlaps: list[Any] = [coordinates(x, q) for x, q in zip(leaf.rows, bases)]
+    core = arrays.mode_products(leaf.core, overlaps)
+    size = arrays.magnitude(core)
+    square = arrays.squared_norm(arrays.scale(1 / size, core))
+    # What leaves the frozen bases is zero, and so is its first derivative. It is here
+    # for the second.
+    for mode, q in enumerate(bases):
+        change = leaf.rows[mode] - frozen[mode]
+        outside = change - arrays.matmul(coordinates(change, q), q)
+        others = [None if i == mode else x for i, x in enumerate(overlaps)]
+        rest = arrays.unfold(arrays.mode_products(leaf.core, others), mode)
+        spread = arrays.contract(coordinates(outside, outside), rest, 0, 0)
+        square += _inner(
+            arrays.scale(1 / size, rest), arrays.scale(1 / size, spread)
+        ).real
+    return size * arrays.safe_sqrt(square)
+
+
+def vdot(y: Any, z: Any) -> Array:
+    """The inner product Σ conj(y) z of states, expressions or dense arrays.
+
+    A state with leading axes gives one value for each member.
+    """
+    y, z = arrays.readable(y, "y"), arrays.readable(z, "z")
+    batched = [isinstance(x, State) and x._batch_shape != () for x in (y, z)]
+    if any(batched):
+        most = max(np.ndim(y), np.ndim(z))
+        axes = [0 if np.ndim(x) == most else None for x in (y, z)]
+        return jax.vmap(vdot, axes)(y, z)
+    y = y if isinstance(y, Factored) else arrays.inexact(y, "y")
+    z = z if isinstance(z, Factored) else arrays.inexact(z, "z")
+    if y.shape != z.shape:
+        raise ValueError(f"`vdot` needs equal shapes, got {y.shape} and {z.shape}.")
+    if not isinstance(y, Factored) and not isinstance(z, Factored):
+        return _inner(y, z)
+    left, right = (
+        x._expression() if isinstance(x, Factored) else Expression.dense(x)
+        for x in (y, z)
+    )
+    return arrays.total(_term_inner(a, b) for a in left.terms for b in right.terms)
+
+
+def _inner(a: Array, b: Array) -> Array:
+    a, b = arrays.promote(a, b)
+    return jnp.sum(conj(a) * b)
+
+
+def _term_inner(a: Term, b: Term) -> Array:
+    if isinstance(a.body, Multilinear):
+        leaf = a.leaf()
+        # A copy, since rows that are the test basis itself would pass as orthonormal.
+        return _inner(leaf.core, b.contract([jnp.copy(x) for x in leaf.rows]))
+    if isinstance(b.body, Multilinear):
+        return conj(_term_inner(b, a))
+    if has_dense([a, b]):
+        return _inner(a.to_dense(), b.to_dense())
+    row_sums = lambda index: jax.vmap(_inner)(a.slab(index), b.slab(index))
+    return jnp.sum(_by_rows(row_sums, a.shape))
+
+
+def _slab(terms: Sequence[Term], index: Array) -> Array:
+    return arrays.total(term.slab(index) for term in terms)
+
+
+def _by_rows(fn: Callable, shape: Sequence[int]) -> Array:
+    return map_blocks(fn, [jnp.arange(shape[0], dtype=np.int32)], math.prod(shape[1:]))

@@ -1,0 +1,115 @@
+"""The Tucker tensor."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from .._fields.expression import Factored
+from .._formats.tucker import construct
+from .._formats.tucker.factors import Factors
+from .._linalg import arrays
+from .state import State, singular_values
+
+
+class Tucker(State):
+    """The tensor Y = core ×₁ factors[0] … ×_d factors[d-1], of order 2 or more.
+
+    Each factor is nᵢ×rᵢ with orthonormal columns, and none is conjugated. For factors
+    that are not orthonormal, use `from_factors`. It indexes like `LowRank`.
+    """
+
+    core: Inexact[Array, "..."]
+    factors: tuple[Inexact[Array, "..."], ...]
+
+    def __init__(self, core: Any, factors: Any):
+        core, factors = _checked(core, factors)
+        ranks = core.shape[core.ndim - len(factors) :]
+        construct.check_ranks(ranks, [x.shape[-2] for x in factors])
+        self.core, self.factors = core, tuple(factors)
+
+    @classmethod
+    def from_dense(cls, a: Any, rank: Any = None, *, rtol: Any = None) -> "Tucker":
+        """The truncated higher-order SVD of `a`.
+
+        The arguments are those of `LowRank.from_dense`. `rank` is one integer, or a
+        tuple with one for each mode.
+        """
+        a = a if isinstance(a, Factored) else arrays.inexact(a, "a")
+        if a.ndim < 2:
+            raise ValueError(f"`a` must have at least two axes, got shape {a.shape}.")
+        return cls._compress(a, rank, rtol)
+
+    @classmethod
+    def from_factors(cls, core: Any, factors: Any, rank: Any = None) -> "Tucker":
+        """core ×ᵢ factors[i] for any factors, truncated or padded to `rank`.
+
+        A factor may be a vector. `Tucker.from_factors(*t)` converts TensorLy's `t`.
+        """
+        columns = [jnp.atleast_2d(x.T).T for x in _as_arrays(factors)]
+        core = arrays.inexact(core, "core")
+        core = core.reshape((1,) * len(columns)) if core.size == 1 else core
+        core, columns = _checked(core, columns)
+        if core.ndim != len(columns):
+            raise ValueError(
+                f"`core` must have one axis for each of the {len(columns)} factors, "
+                f"got shape {core.shape}. Use `jax.vmap` for a batch."
+            )
+        return cls._from_factors(
+            construct.from_rows(core, [x.T for x in columns], rank)
+        )
+
+    def to_tensorly(self) -> tuple[Array, list[Array]]:
+        """The pair `(core, factors)` that TensorLy's functions take."""
+        return self.core, list(self.factors)
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        """The width of each factor."""
+        return tuple(x.shape[-1] for x in self.factors)
+
+    def singular_values(self) -> tuple[Array, ...]:
+        """Those of each mode's unfolding, in falling order."""
+
+        def all_modes(y: Factors) -> tuple[Array, ...]:
+            # One call for all modes: see `unbatched_on_cpu` for why not one for each.
+            unfoldings = arrays.stack([arrays.unfold(y.core, mode) for mode in y.modes])
+            values = singular_values(unfoldings)
+            return tuple(x[:rank] for x, rank in zip(values, self.rank))
+
+        return self._map(all_modes)
+
+    def _parts(self) -> tuple[Any, Any]:
+        return self.core, self.factors
+
+    def _factors(self) -> Factors:
+        return Factors(self.core, tuple(x.mT for x in self.factors))
+
+    @classmethod
+    def _from_factors(cls, y: Factors) -> "Tucker":
+        return cls(y.core, [basis.mT for basis in y.bases])
+
+
+def _as_arrays(factors: Any) -> list[Array]:
+    if not isinstance(factors, Iterable):
+        raise TypeError(
+            f"`factors` must be a list with one array for each axis, got {factors!r}. "
+            "Unpack a pair `t` of core and factors as `*t`."
+        )
+    return [arrays.inexact(x, "factors") for x in factors]
+
+
+def _checked(core: Any, factors: Any) -> tuple[Array, list[Array]]:
+    given = _as_arrays(factors)
+    core, *given = arrays.promote(arrays.inexact(core, "core"), *given)
+    lead = core.ndim - len(given)
+    expected = [(*core.shape[:lead], r) for r in core.shape[lead:]]
+    found = [x.shape[:-2] + x.shape[-1:] for x in given if x.ndim >= 2]
+    if len(given) < 2 or lead < 0 or found != expected:
+        raise ValueError(
+            "`factors` must be two or more matrices, where factors[i] has as many "
+            f"columns as axis i of `core`. Got a core of shape {core.shape} and "
+            f"factors of shapes {[x.shape for x in given]}."
+        )
+    return core, given

@@ -1,0 +1,1 @@
+"""The intermediate form: a field's value as a sum of terms, in plain data."""

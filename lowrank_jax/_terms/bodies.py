@@ -1,0 +1,216 @@
+"""What a term of an expression is made of: factors, a dense array, or a product.
+
+Each can be contracted with test bases: mode i is replaced by its coordinates in
+`tests[i]`, or left at full size where that is `None`.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import opt_einsum
+from jax import lax
+from jaxtyping import Array
+
+from .._linalg import arrays
+from .._linalg.arrays import conj, coordinates
+from .._linalg.blocks import map_blocks, sum_blocks
+from .._linalg.memory import check_fits
+
+Tests = Sequence[Array | None]
+
+
+class Multilinear(eqx.Module):
+    """core ×ᵢ rows[i]. The rows need not be orthonormal."""
+
+    core: Array
+    rows: tuple[Array, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(x.shape[1] for x in self.rows)
+
+    def conj(self) -> "Multilinear":
+        return Multilinear(conj(self.core), tuple(map(conj, self.rows)))
+
+    def transpose(self, order: Sequence[int]) -> "Multilinear":
+        return Multilinear(
+            self.core.transpose(order), tuple(self.rows[i] for i in order)
+        )
+
+    def replace(self, mode: int, rows: Array) -> "Multilinear":
+        return Multilinear(self.core, (*self.rows[:mode], rows, *self.rows[mode + 1 :]))
+
+    def overlaps(self, tests: Tests) -> list[Array | None]:
+        """The matrix that acts on each mode of the core, `None` for the identity."""
+        return [
+            x if test is None else None if x is test else coordinates(x, test)
+            for x, test in zip(self.rows, tests)
+        ]
+
+    def contract(self, tests: Tests) -> Array:
+        return arrays.mode_products(self.core, self.overlaps(tests))
+
+
+class Full(eqx.Module):
+    """A dense array that the user already holds."""
+
+    array: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
+
+    def conj(self) -> "Full":
+        return Full(conj(self.array))
+
+    def transpose(self, order: Sequence[int]) -> "Full":
+        return Full(self.array.transpose(order))
+
+    def contract(self, tests: Tests) -> Array:
+        return _test(self.array, tests)
+
+
+def _test(array: Array, tests: Tests) -> Array:
+    for mode, test in enumerate(tests):
+        if test is not None:
+            tested = arrays.contract(conj(test), array, 1, mode)
+            array = jnp.moveaxis(tested, 0, mode)
+    return array
+
+
+class Product(eqx.Module):
+    """The entrywise product of leaves. Its rank, the product of theirs, stays lazy."""
+
+    leaves: tuple[Multilinear, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.leaves[0].shape
+
+    def conj(self) -> "Product":
+        return Product(tuple(leaf.conj() for leaf in self.leaves))
+
+    def transpose(self, order: Sequence[int]) -> "Product":
+        return Product(tuple(leaf.transpose(order) for leaf in self.leaves))
+
+    def _rows(self, mode: int) -> list[Array]:
+        return [leaf.rows[mode] for leaf in self.leaves]
+
+    def _rank(self, mode: int) -> int:
+        return math.prod(map(len, self._rows(mode)))
+
+    def expand(self) -> Multilinear:
+        """One leaf of the full rank."""
+        modes = range(len(self.shape))
+        dtype = self.leaves[0].core.dtype
+        check_fits([self._rank(mode) for mode in modes], dtype)
+        for mode in modes:
+            check_fits([self._rank(mode), self.shape[mode]], dtype)
+        cores = arrays.promote(*(leaf.core for leaf in self.leaves))
+        rows = tuple(_khatri_rao(self._rows(mode)) for mode in modes)
+        return Multilinear(functools.reduce(jnp.kron, cores), rows)
+
+    def contract(self, tests: Tests) -> Array:
+        """By moments or by slabs, whichever takes fewer operations."""
+        opened = [mode for mode, test in enumerate(tests) if test is None]
+        widths = [0 if test is None else len(test) for test in tests]
+        ranks = sum(min(leaf.core.shape) for leaf in self.leaves)
+        slab_cost = math.prod(self.shape) * (ranks + max(widths))
+        if len(opened) <= 1 and self._moment_cost(widths) < slab_cost:
+            return self._by_moments(tests)
+        return self._by_slabs(tests, opened[0] if opened else 0)
+
+    def _by_slabs(self, tests: Tests, mode: int) -> Array:
+        """Form the entries a few rows of `mode` at a time: linear in the full size."""
+        others = [None if i == mode else test for i, test in enumerate(tests)]
+        entries = math.prod(self.shape) // self.shape[mode]
+        check_fits([entries], self.leaves[0].core.dtype)
+
+        def slab(*rows: Array) -> Array:
+            pieces = [
+                leaf.replace(mode, x).contract([None] * len(tests))
+                for leaf, x in zip(self.leaves, rows)
+            ]
+            product = functools.reduce(lax.mul, arrays.promote(*pieces))
+            return jnp.moveaxis(_test(product, others), mode, -1)
+
+        out = jnp.moveaxis(map_blocks(slab, self._rows(mode), entries), -1, mode)
+        return _test(out, [test if i == mode else None for i, test in enumerate(tests)])
+
+    def _network(self, widths: Sequence[int]) -> tuple[str, list[tuple[int, ...]]]:
+        """The einsum that joins the cores to each tested mode's moments."""
+        symbols = map(opt_einsum.get_symbol, itertools.count())
+        inputs = ["".join(next(symbols) for _ in widths) for _ in self.leaves]
+        shapes = [leaf.core.shape for leaf in self.leaves]
+        output, cores = "", list(inputs)
+        for mode, width in enumerate(widths):
+            legs = "".join(core[mode] for core in cores)
+            if width:
+                output += next(symbols)
+                inputs.append(legs + output[-1])
+                shapes.append((*map(len, self._rows(mode)), width))
+            else:
+                output += legs
+        return ",".join(inputs) + "->" + output, shapes
+
+    def _moment_cost(self, widths: Sequence[int]) -> float:
+        formula, shapes = self._network(widths)
+        plan = opt_einsum.contract_path(formula, *shapes, shapes=True)[1]
+        if max(int(plan.largest_intermediate), *map(math.prod, shapes)) > 2**26:
+            return math.inf
+        tested = math.prod(width for width in widths if width)
+        return float(plan.opt_cost) + sum(
+            n * self._rank(mode) * (width or tested)
+            for mode, (n, width) in enumerate(zip(self.shape, widths))
+        )
+
+    def _by_moments(self, tests: Tests) -> Array:
+        """Sum the products of basis vectors along each mode: linear in each size."""
+        widths = [0 if test is None else len(test) for test in tests]
+        formula, shapes = self._network(widths)
+        moment = lambda test, *rows: coordinates(_khatri_rao(rows), test)
+        operands = [leaf.core for leaf in self.leaves] + [
+            sum_blocks(moment, [test, *self._rows(mode)], self._rank(mode))
+            for mode, test in enumerate(tests)
+            if test is not None
+        ]
+        operands = [x.reshape(s) for x, s in zip(arrays.promote(*operands), shapes)]
+        joined = jnp.einsum(formula, *operands, precision=lax.Precision.HIGHEST)
+        if all(widths):
+            return joined
+        mode = widths.index(0)
+        joined = joined.reshape([width or -1 for width in widths])
+        spread = lambda *rows: arrays.contract(joined, _khatri_rao(rows), mode, 0)
+        out = map_blocks(spread, self._rows(mode), self._rank(mode))
+        return jnp.moveaxis(out, -1, mode)
+
+
+def _khatri_rao(rows: Sequence[Array]) -> Array:
+    """Every entrywise product of one row from each block."""
+    pair = lambda a, b: (a[:, None] * b[None]).reshape(-1, a.shape[1])
+    return functools.reduce(pair, arrays.promote(*rows))
+
+
+def merge(leaves: Sequence[Multilinear]) -> Multilinear:
+    """One leaf for the sum. Rows that several leaves share are listed once."""
+    if len(leaves) == 1:
+        return leaves[0]
+    rows, offsets = [], []
+    for blocks in zip(*(leaf.rows for leaf in leaves)):
+        distinct = {id(x): x for x in blocks}
+        starts = itertools.accumulate(map(len, distinct.values()), initial=0)
+        start = dict(zip(distinct, starts))
+        offsets.append([start[id(x)] for x in blocks])
+        rows.append(jnp.concatenate(arrays.promote(*distinct.values())))
+
+    def place(core: Array, corner: Any) -> Array:
+        ends = [len(x) - at - k for x, at, k in zip(rows, corner, core.shape)]
+        return jnp.pad(core, list(zip(corner, ends)))
+
+    cores = (place(leaf.core, corner) for leaf, corner in zip(leaves, zip(*offsets)))
+    return Multilinear(arrays.total(cores), tuple(rows))

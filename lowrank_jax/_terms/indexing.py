@@ -1,0 +1,138 @@
+"""NumPy's indexing for a sum of terms, computing only the entries asked for."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._linalg import arrays
+from .._linalg.memory import check_fits
+from .._operators.sparse import Selection
+from .bodies import Full, Multilinear, Product
+from .term import Term
+
+Item = slice | np.ndarray | Array
+
+# This many rows along each axis cost no more than the factors of a step.
+_FEW_ROWS = 32
+
+
+def normalise(index: Any, shape: Sequence[int]) -> list[Any]:
+    """One slice or integer array for each axis. Known indices are checked."""
+    items, mask_sizes = [], {}
+    for item in index if isinstance(index, tuple) else (index,):
+        if isinstance(item, slice) or item is Ellipsis:
+            items.append(item)
+            continue
+        item = arrays.unmasked(item, "index")
+        item = jnp.asarray(item) if arrays.is_traced(item) else np.asarray(item)
+        if item.dtype.kind == "b" and isinstance(item, np.ndarray) and item.ndim:
+            hits = np.nonzero(item)
+            items.extend(hits)
+            mask_sizes.update(zip(map(id, hits), item.shape))
+        elif item.dtype.kind in "iu":
+            items.append(item)
+        elif item.size == 0:
+            items.append(item.astype(int))
+        else:
+            raise IndexError(
+                "A factored value takes integers, slices, `...`, integer arrays and "
+                f"untraced masks as indices, got {index!r}."
+            )
+    given = sum(item is not Ellipsis for item in items)
+    if given > len(shape) or len(items) > given + 1:
+        raise IndexError(f"Too many indices for shape {tuple(shape)}: {index!r}.")
+    at = next((i for i, item in enumerate(items) if item is Ellipsis), len(items))
+    items[at : at + 1] = [slice(None)] * (len(shape) - given)
+    for axis, (item, n) in enumerate(zip(items, shape)):
+        if mask_sizes.get(id(item), n) != n:
+            raise IndexError(
+                f"A mask of size {mask_sizes[id(item)]} does not fit axis {axis} of "
+                f"shape {tuple(shape)}."
+            )
+        if isinstance(item, np.ndarray) and np.any((item < -n) | (item >= n)):
+            raise IndexError(
+                f"Index {item} is out of range for axis {axis} of size {n}."
+            )
+    # In a narrow type, counting from the end of a long axis would overflow.
+    return [item if isinstance(item, slice) else item.astype(int) for item in items]
+
+
+def points_position(items: Sequence[Any]) -> int:
+    """As in NumPy, points replace adjacent array indices and otherwise come first."""
+    picked = [i for i, item in enumerate(items) if not isinstance(item, slice)]
+    return picked[0] if picked and picked[-1] - picked[0] < len(picked) else 0
+
+
+def is_bulk(items: Sequence[Item], shape: Sequence[int]) -> bool:
+    """Whether the entries are a quarter or more of a large array, and not one slab."""
+    picked = [item for item in items if not isinstance(item, slice)]
+    if picked and not any(item.ndim for item in picked):
+        return False
+    lengths = [len(range(n)[x]) for x, n in zip(items, shape) if isinstance(x, slice)]
+    count = math.prod([*lengths, *np.broadcast_shapes(*(x.shape for x in picked))])
+    return count > _FEW_ROWS * sum(shape) and 4 * count >= math.prod(shape)
+
+
+def selections(
+    items: Sequence[Item], shape: Sequence[int]
+) -> dict[int, Selection] | None:
+    """An operator for each axis that changes, if the index treats the axes separately.
+
+    Slices do, and one vector among them, and adjacent vectors crossed by `np.ix_`.
+    """
+    picked = {i: x for i, x in enumerate(items) if not isinstance(x, slice)}
+    count = len(picked)
+    for k, (mode, x) in enumerate(picked.items()):
+        own = (1,) * k + (x.size,) + (1,) * (count - 1 - k)
+        if (1,) * (count - x.ndim) + x.shape != own or mode != min(picked) + k:
+            return None
+    if picked and max(x.ndim for x in picked.values()) != count:
+        return None
+    return {
+        mode: Selection(np.arange(n)[x] if isinstance(x, slice) else x.reshape(-1), n)
+        for mode, (x, n) in enumerate(zip(items, shape))
+        if not isinstance(x, slice) or range(n)[x] != range(n)
+    }
+
+
+def entries(terms: Sequence[Term], items: Sequence[Item]) -> Array:
+    """The dense entries at a normalised index."""
+    return arrays.total(_term_entries(term, list(items)) for term in terms)
+
+
+def _term_entries(term: Term, items: list[Any]) -> Array:
+    if isinstance(term.body, Full):
+        return term.to_dense()[tuple(items)]
+    if isinstance(term.body, Product) and term.is_plain_product():
+        parts = arrays.promote(*(_leaf_entries(x, items) for x in term.body.leaves))
+        return arrays.scale(term.weight, functools.reduce(lax.mul, parts))
+    return _leaf_entries(term.leaf(), items)
+
+
+def _leaf_entries(leaf: Multilinear, items: list[Any]) -> Array:
+    d = len(items)
+    picked = [mode for mode in range(d) if not isinstance(items[mode], slice)]
+    points = np.broadcast_shapes(*(items[mode].shape for mode in picked))
+    point_axes = list(range(2 * d, 2 * d + len(points)))
+    operands, output, shape = [], [], list(points)
+    core, *all_rows = arrays.promote(leaf.core, *leaf.rows)
+    for mode, (rows, item) in enumerate(zip(all_rows, items)):
+        if mode in picked:
+            item = item.reshape((1,) * (len(points) - item.ndim) + item.shape)
+            operands += [rows[:, item], [mode, *point_axes]]
+        else:
+            operands += [rows[:, item], [mode, d + mode]]
+            output.append(d + mode)
+            shape.append(operands[-2].shape[1])
+    check_fits(shape, core.dtype)
+    at = points_position(items)
+    output[at:at] = point_axes
+    return jnp.einsum(
+        core, list(range(d)), *operands, output, precision=lax.Precision.HIGHEST
+    )

@@ -1,0 +1,170 @@
+"""One summand of an expression: a body, a weight, and operators not yet applied."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._linalg import arrays
+from .._linalg.arrays import conj
+from .._operators.base import Composed, Operator
+from .._operators.sparse import Diagonal
+from .bodies import Full, Multilinear, Product, Tests, merge
+
+
+class Term(eqx.Module):
+    """weight · body ×ᵢ operators[i], where `None` is the identity.
+
+    The operators stay apart from the factors so that a projection can still see which
+    factor is the unknown, and which is the very basis it projects on.
+    """
+
+    weight: Any
+    body: Multilinear | Full | Product
+    operators: tuple[Operator | None, ...]
+
+    @staticmethod
+    def of(body: Multilinear | Full | Product) -> "Term":
+        return Term(1.0, body, (None,) * len(body.shape))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        sizes = zip(self.body.shape, self.operators)
+        return tuple(n if a is None else a.shape[0] for n, a in sizes)
+
+    @property
+    def precision(self) -> np.dtype:
+        dtypes = (x.dtype for x in jax.tree.leaves(self.body))
+        return arrays.real_dtype(arrays.common_dtype(dtypes))
+
+    def scaled(self, weight: Any) -> "Term":
+        if not all(type(w) in (int, float, complex) for w in (weight, self.weight)):
+            weight = arrays.scale(self.weight, arrays.cast_like(weight, self.precision))
+        else:
+            weight = weight * self.weight
+        return dataclasses.replace(self, weight=weight)
+
+    def conj(self) -> "Term":
+        operators = tuple(a and a.conj() for a in self.operators)
+        return Term(self.weight.conjugate(), self.body.conj(), operators)
+
+    def transpose(self, order: Sequence[int]) -> "Term":
+        operators = tuple(self.operators[i] for i in order)
+        return Term(self.weight, self.body.transpose(order), operators)
+
+    def mapped(self, a: Operator, mode: int) -> "Term":
+        """Apply `a` along `mode`."""
+        body, before = self.body, self.operators[mode]
+        if isinstance(body, Product) and isinstance(a, Diagonal) and before is None:
+            # Scaling one operand leaves a plain product, which can be multiplied on.
+            first, *rest = body.leaves
+            first = first.replace(mode, a._apply(first.rows[mode]))
+            return dataclasses.replace(self, body=Product((first, *rest)))
+        operators = list(self.operators)
+        operators[mode] = a if before is None else Composed(a, before)
+        return dataclasses.replace(self, operators=tuple(operators))
+
+    def applied(self, skip: int | None = None) -> Multilinear:
+        """The factors with their operators applied, but for `skip`, and no weight."""
+        body = self.body.expand() if isinstance(self.body, Product) else self.body
+        assert isinstance(body, Multilinear)
+        rows = [
+            x if a is None or mode == skip else a._apply(x)
+            for mode, (x, a) in enumerate(zip(body.rows, self.operators))
+        ]
+        return Multilinear(body.core, tuple(rows))
+
+    def leaf(self) -> Multilinear:
+        """The whole term as one leaf."""
+        leaf = self.applied()
+        return Multilinear(arrays.scale(self.weight, leaf.core), leaf.rows)
+
+    def contract(self, tests: Tests) -> Array:
+        if isinstance(self.body, Multilinear):
+            return arrays.scale(self.weight, self.applied().contract(tests))
+        return self.contract_from_tests(tests)
+
+    def contract_from_tests(self, tests: Tests) -> Array:
+        """`contract` with the operators applied to the tests, which pays if those are few."""
+        pulled_back = [
+            test if test is None or a is None else conj(a._apply_transposed(conj(test)))
+            for test, a in zip(tests, self.operators)
+        ]
+        out = self.body.contract(pulled_back)
+        for mode, (test, a) in enumerate(zip(tests, self.operators)):
+            if test is None and a is not None:
+                out = a._along(out, mode)
+        return arrays.scale(self.weight, out)
+
+    def to_dense(self) -> Array:
+        return self.contract([None] * len(self.operators))
+
+    def slab(self, indices: Array) -> Array:
+        """The dense entries at `indices` of the first mode."""
+        body, opened = self.body, [None] * (len(self.operators) - 1)
+        cut = lambda leaf: leaf.replace(0, leaf.rows[0][:, indices])
+        if isinstance(body, Multilinear):
+            return cut(self.leaf()).contract([None, *opened])
+        if isinstance(body, Product) and self.operators[0] is None:
+            body = Product(tuple(map(cut, body.leaves)))
+            return dataclasses.replace(self, body=body).to_dense()
+        picks = jax.nn.one_hot(indices, self.shape[0], dtype=self.precision)
+        return self.contract([picks, *opened])
+
+    def is_plain_product(self) -> bool:
+        return isinstance(self.body, Product) and not any(self.operators)
+
+
+def has_dense(terms: Sequence[Term]) -> bool:
+    return any(isinstance(term.body, Full) for term in terms)
+
+
+def single_body(terms: Sequence[Term]) -> Multilinear:
+    return merge([term.leaf() for term in terms])
+
+
+def multiply(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
+    """The entrywise product of two sums without dense terms."""
+
+    def operands(terms: Sequence[Term]) -> list[tuple[Any, tuple[Multilinear, ...]]]:
+        rest = [term for term in terms if not term.is_plain_product()]
+        products = [
+            (term.weight, term.body.leaves)
+            for term in terms
+            if isinstance(term.body, Product) and term.is_plain_product()
+        ]
+        return products + ([(1.0, (single_body(rest),))] if rest else [])
+
+    return [
+        Term.of(Product(a + b)).scaled(v).scaled(w)
+        for v, a in operands(left)
+        for w, b in operands(right)
+    ]
+
+
+def chain(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
+    """The matrix product of two sums without dense terms."""
+
+    def pair(a: Term, b: Term) -> Term:
+        x, z = a.applied(skip=0), b.applied(skip=1)
+        inner = arrays.contract(x.rows[1], z.rows[0], 1, 1)
+        core = arrays.matmul(arrays.matmul(x.core, inner), z.core)
+        body = Multilinear(core, (x.rows[0], z.rows[1]))
+        return Term(a.weight, body, (a.operators[0], b.operators[1])).scaled(b.weight)
+
+    return [pair(a, b) for a in left for b in right]
+
+
+def broadcast_term(x: Array, shape: Sequence[int]) -> Term:
+    """A dense array with at most one axis longer than 1, spread to `shape`."""
+    rows = [jnp.ones((1, n), x.dtype) for n in shape]
+    core = jnp.ones((1,) * len(shape), x.dtype)
+    if x.size == 1:
+        return Term.of(Multilinear(core, tuple(rows))).scaled(x.reshape(()))
+    rows[int(np.argmax(x.shape))] = x.reshape(1, -1)
+    return Term.of(Multilinear(core, tuple(rows)))
