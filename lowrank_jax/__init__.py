@@ -1,11 +1,10 @@
 """Dynamical low-rank approximation in JAX."""
 
-from . import comparison, plot, problems
+from . import comparison, extend, plot, problems
 from ._driver import solve
 from ._fields.entrywise import entrywise
 from ._fields.expression import apply
 from ._fields.kinds import Dense, Increments, Semilinear
-from ._fields.tangent import residual
 from ._files import load, save
 from ._fit import fit
 from ._integrators.augmented import AugmentedBUG
@@ -20,6 +19,7 @@ from ._results import RESULTS
 from ._solve.solution import Solution
 from ._states.lowrank import LowRank
 from ._states.measures import norm, vdot
+from ._states.residual import residual
 from ._states.tucker import Tucker
 from ._substeps.explicit import RK4
 from ._substeps.exponential import Exponential
@@ -51,6 +51,7 @@ __all__ = [
     "apply",
     "comparison",
     "entrywise",
+    "extend",
     "fit",
     "fourier",
     "load",

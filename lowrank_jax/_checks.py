@@ -1,14 +1,11 @@
 """Refuse bad input with an error that names the argument."""
 
-from types import UnionType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
 
-def require(
-    name: str, value: object, kinds: type | tuple | UnionType, wanted: str
-) -> None:
+def require(name: str, value: object, kinds: Any, wanted: str) -> None:
     """Raise unless `value` is one of `kinds`, which `wanted` puts into words."""
     if not isinstance(value, kinds):
         is_class = isinstance(value, type)

@@ -1,57 +1,60 @@
 """The entry point: check the options, trace the pieces, run the loop, pack the result."""
 
 import functools
-from typing import Any
+from types import EllipsisType
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree, ScalarLike
 
 from ._adjoint.perturbation import sample_field
+from ._adjoint.program import TapedProgram
 from ._adjoint.replay import integrate
+from ._checks import validating
 from ._fields.equation import Equation, as_traced
-from ._fields.tangent import check_state
-from ._formats.tucker.factors import Factors
+from ._fields.kinds import Field
+from ._formats.base import AbstractFactors
 from ._integrators.adaptive import AbstractTruncating
 from ._integrators.base import AbstractIntegrator
+from ._integrators.step import Step
 from ._linalg import arrays, loops
 from ._results import RESULTS, first_failure, raise_on_failure
 from ._solve.clock import MOST_STEPS, Clock, make_clock
 from ._solve.controller import traced_controller
 from ._solve.events import check_event, first_listed
-from ._solve.options import check_options
+from ._solve.options import check_integrator, check_options
 from ._solve.outcome import Outcome, Start
 from ._solve.problem import Problem
-from ._solve.program import Program
 from ._solve.saving import Saver, is_sub, subs_of
 from ._solve.solution import Solution, raising
-from ._states.lowrank import LowRank
-from ._states.state import State
+from ._states.state import State, check_state
 from ._tracing.current import Current, current
 from ._tracing.staging import TracedFunction, is_transformed
+from ._types import Args
 
 _DEFAULT_MAX_STEPS = 4096
 
 
+@validating
 def solve(
-    field: Any,
-    integrator: Any,
-    t0: Any,
-    t1: Any,
-    dt0: Any,
-    y0: Any,
-    args: Any = None,
+    field: Field,
+    integrator: AbstractIntegrator,
+    t0: ScalarLike,
+    t1: ScalarLike,
+    dt0: ScalarLike | None,
+    y0: State,
+    args: Args = None,
     *,
-    saveat: Any = diffrax.SaveAt(t1=True),
-    stepsize_controller: Any = diffrax.ConstantStepSize(),
-    adjoint: Any = diffrax.RecursiveCheckpointAdjoint(),
-    event: Any = None,
-    max_steps: Any = ...,
+    saveat: diffrax.SaveAt = diffrax.SaveAt(t1=True),
+    stepsize_controller: diffrax.AbstractStepSizeController = diffrax.ConstantStepSize(),
+    adjoint: diffrax.AbstractAdjoint = diffrax.RecursiveCheckpointAdjoint(),
+    event: diffrax.Event | None = None,
+    max_steps: int | None | EllipsisType = ...,
     throw: bool = True,
-    progress_meter: Any = diffrax.NoProgressMeter(),
+    progress_meter: diffrax.AbstractProgressMeter = diffrax.NoProgressMeter(),
 ) -> Solution:
     """Solve Y′ = field(t, Y, args) in low-rank form, from `t0` to `t1`.
 
@@ -82,7 +85,8 @@ def solve(
         progress_meter: Such as `diffrax.TqdmProgressMeter()`.
     """
     y0 = check_state(y0, "y0")
-    check_options(integrator, stepsize_controller, adjoint, max_steps, progress_meter)
+    check_integrator(integrator)
+    check_options(stepsize_controller, adjoint, max_steps, progress_meter)
     check_event(event)
     subs = subs_of(saveat)
     times = [sub.ts for sub in subs]
@@ -150,7 +154,10 @@ def _solve(
         problem = problem._replace(equation=eqx.combine(loops.varying(inputs), fixed))
         equation, saveat, event = problem
         t0, kind = clock.t0, type(y0)
-        y, report = integrator._start(equation, t0, clock.first_end(), y0._factors())
+        enlarges = isinstance(integrator, AbstractTruncating)
+        integrator = integrator._looped(kind)
+        equation, y = equation.analysed(t0, y0._factors())
+        y, report = integrator._start(equation, t0, clock.first_end(), y)
         report = report._replace(result=first_failure(verdict, report.result))
         start = Start(y, report, None, None, None, meter.init())
 
@@ -167,15 +174,15 @@ def _solve(
         savers = [
             Saver(sub, equation.args, kind, t0, y, bound) for sub in subs_of(saveat)
         ]
-        program = Program(
+        program = TapedProgram(
             step,
-            probe,
             tuple(saver.output() for saver in savers),
             rank_loss,
             control,
             watch,
             TracedFunction(meter.step, start.meter, t0),
-            enlarges=isinstance(integrator, AbstractTruncating),
+            probe=probe,
+            enlarges=enlarges,
             back_up=event is not None and event.root_finder is not None,
             uniform_steps=uniform_steps,
             bound=bound,
@@ -193,7 +200,7 @@ def _solve(
             s.finish(saved, clock, y, out, located)
             for s, saved in zip(savers, out.saved)
         ]
-        solution = _packed(rows, saveat, clock, out, is_matrix=kind is LowRank)
+        solution = _packed(rows, saveat, clock, out, kind)
         return raising(solution) if throw else solution
 
 
@@ -201,36 +208,30 @@ def _traced_method(
     integrator: AbstractIntegrator,
     equation: Equation,
     t: Array,
-    y: Factors,
+    y: AbstractFactors,
     adaptive: bool,
     transformed: bool,
 ) -> tuple[TracedFunction, TracedFunction | None, TracedFunction]:
     """A `Program`'s `step`, `probe` and `rank_loss`."""
 
-    def step(
-        bases: tuple,
-        core: Array,
-        ranks: Array | None,
-        t0: Array,
-        t1: Array,
-        keep_all: Array,
-    ) -> tuple:
-        y = Factors(core, bases, ranks)
-        return integrator._step(equation, t0, t1, y, keep_all, checked=adaptive)
+    def step(spaces: dict, y: PyTree, t0: Array, t1: Array, keep_all: Array) -> tuple:
+        # The subspaces come apart, so that what depends on them alone can be carried on.
+        y = y.replace(**spaces)
+        return integrator._step(equation, t0, t1, y, keep_all, adaptive)
 
     def rank_loss(
-        t0: Array, t1: Array, old: Factors, new: Factors, seed: Array
+        t0: Array, t1: Array, old: AbstractFactors, new: AbstractFactors, seed: Array
     ) -> Array:
-        step = integrator._new_step(equation, t0, t1, old)
+        step = Step(t0, t1, equation, integrator._solver)
         lost = integrator._rank_loss(step, old, new, seed)
         return arrays.scale(1 / jnp.where(t1 == t0, 1, jnp.abs(t1 - t0)), lost)
 
     registry, probe, seed = {}, None, jnp.zeros((), np.int32)
-    example = y.bases, y.core, y.ranks, t, t, jnp.zeros((), bool)
+    example = y.subspaces(), y, t, t, jnp.zeros((), bool)
     stepper = TracedFunction(step, *example, registry=registry)
     if transformed and stepper.parameters:
         sample = functools.partial(sample_field, equation)
-        level = jnp.zeros((), arrays.real_dtype(y.core.dtype))
+        level = jnp.zeros((), arrays.real_dtype(y.dtype))
         probe = TracedFunction(sample, t, y, seed, level, registry=registry)
     return stepper, probe, TracedFunction(rank_loss, t, t, y, y, seed)
 
@@ -240,11 +241,11 @@ def _packed(
     saveat: diffrax.SaveAt,
     clock: Clock,
     out: Outcome,
-    is_matrix: bool,
+    kind: type[State],
 ) -> Solution:
     tree = jax.tree.structure(saveat.subs, is_leaf=is_sub)
     ts, ys, ranks = zip(*rows)
-    ranks = [x[:, 0] if is_matrix else x for x in ranks]
+    ranks = list(map(kind._public_ranks, ranks))
     stats = dict(out.stats, final_time=out.reached.value)
     stats["num_steps"] = stats["num_accepted_steps"] + stats["num_rejected_steps"]
     stats["lost_norm"] = jnp.maximum(out.loss.total, stats["dropped_norm"])

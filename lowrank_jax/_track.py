@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from ._checks import validating
 from ._fields.equation import Equation
 from ._fields.expression import Expression, Factored
 from ._fields.kinds import Increments
@@ -21,16 +21,25 @@ from ._integrators.bug import BUG
 from ._integrators.step import Report
 from ._linalg import arrays
 from ._results import RESULTS, raise_on_failure
+from ._solve.options import check_integrator
 from ._solve.solution import Solution, raising
 from ._states.lowrank import LowRank
 from ._states.measures import norm
 from ._states.state import State
 from ._states.tucker import Tucker
 from ._tracing.staging import is_transformed
+from ._types import Numbers, Rank
+
+Snapshot = State | Array
 
 
+@validating
 def track(
-    snapshots: Any, rank: Any, integrator: Any = BUG(), *, throw: bool = True
+    snapshots: State | Iterable[State | Numbers] | str | os.PathLike,
+    rank: Rank,
+    integrator: AbstractIntegrator = BUG(),
+    *,
+    throw: bool = True,
 ) -> Solution:
     """Follow given matrices or tensors in low-rank form, one step for each increment.
 
@@ -52,11 +61,7 @@ def track(
         A solution with one `LowRank` or `Tucker` for each snapshot, and `ts` 0, 1, 2, …
         Its `stats["lost_norm"]` is the error at the last snapshot.
     """
-    if not isinstance(integrator, AbstractIntegrator):
-        raise TypeError(
-            "`integrator` must be an integrator such as `lr.BUG()`, got "
-            f"{type(integrator).__name__}."
-        )
+    check_integrator(integrator)
     if isinstance(snapshots, str | os.PathLike):
         snapshots = _mapped(snapshots)
     if isinstance(snapshots, np.ndarray):
@@ -78,7 +83,7 @@ def track(
     return solution
 
 
-def _mapped(path: Any) -> np.ndarray:
+def _mapped(path: str | os.PathLike) -> np.ndarray:
     with open(path, "rb") as file:
         if file.read(6) != np.lib.format.MAGIC_PREFIX:
             raise ValueError(
@@ -88,7 +93,7 @@ def _mapped(path: Any) -> np.ndarray:
     return np.load(path, mmap_mode="r")
 
 
-def _check_series(series: Any) -> None:
+def _check_series(series: Snapshot | np.ndarray) -> None:
     one_lead = not isinstance(series, State) or len(series._batch_shape) == 1
     if series.ndim < 3 or not len(series) or not one_lead:
         raise ValueError(
@@ -97,11 +102,11 @@ def _check_series(series: Any) -> None:
         )
 
 
-def _as_snapshot(x: Any) -> Any:
+def _as_snapshot(x: object) -> Snapshot:
     return x if isinstance(x, State) else arrays.inexact(x, "snapshots")
 
 
-def _read(snapshots: Any) -> Iterator[Any]:
+def _read(snapshots: object) -> Iterator[Snapshot]:
     """The snapshots on the device, checked to be alike."""
     if not isinstance(snapshots, Iterable):
         raise TypeError(
@@ -135,29 +140,31 @@ def _raise_on_failure(result: RESULTS, index: int) -> None:
     raise_on_failure(result, index)
 
 
-def _ramp(t: Array, change: Expression) -> Any:
+def _ramp(t: Array, change: Expression) -> Factored:
     # The weight stays outside the products, so both ends of a step share them.
     return t * change
 
 
-def _line(change: Any) -> tuple[Equation, Array, Array]:
+def _line(change: Factored | Array) -> tuple[Equation, Array, Array]:
     """A straight line that rises by `change`, and its start and end times."""
-    x = (
-        change._expression()
-        if isinstance(change, Factored)
-        else Expression.dense(change)
-    )
+    is_factored = isinstance(change, Factored)
+    x = change._expression() if is_factored else Expression.dense(change)
     t0, t1 = jnp.arange(2, dtype=x.terms[0].precision)
     return Equation(Increments(_ramp), x), t0, t1
 
 
+def _kind(y: Factors) -> type[State]:
+    return LowRank if len(y.shape) == 2 else Tucker
+
+
 def _row(y: Factors, report: Report) -> tuple:
-    kind = LowRank if len(y.bases) == 2 else Tucker
-    return kind._from_factors(y.completed()), y.active_ranks(), report
+    return _kind(y)._from_factors(y.completed()), y.active_ranks(), report
 
 
 @eqx.filter_jit
-def _first(integrator: AbstractIntegrator, a: Any, ranks: tuple[int, ...]) -> tuple:
+def _first(
+    integrator: AbstractIntegrator, a: Snapshot, ranks: tuple[int, ...]
+) -> tuple:
     with arrays.numerics():
         y = Tucker.from_dense(a, ranks)._factors()
         y, report = integrator._start(*_line(a), y)
@@ -165,22 +172,24 @@ def _first(integrator: AbstractIntegrator, a: Any, ranks: tuple[int, ...]) -> tu
 
 
 @eqx.filter_jit
-def _next(integrator: AbstractIntegrator, y: Factors, before: Any, after: Any) -> tuple:
+def _next(
+    integrator: AbstractIntegrator, y: Factors, before: Snapshot, after: Snapshot
+) -> tuple:
     with arrays.numerics():
-        y, report = integrator._step(*_line(after - before), y)
+        y, report = integrator._looped(_kind(y))._step(*_line(after - before), y)
         if getattr(integrator, "symmetry", None):
             # A step sees only the core's symmetry, and a start checks the whole data.
             check = integrator._start(*_line(after), y)[1]
-            report = report.then(check)
+            report = report + check
         return y, _row(y, report)
 
 
 @eqx.filter_jit
-def _scanned(integrator: AbstractIntegrator, series: Any, ranks: tuple) -> PyTree:
+def _scanned(integrator: AbstractIntegrator, series: Snapshot, ranks: tuple) -> PyTree:
     at = lambda k: jax.tree.map(lambda x: x[k], series)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def step(carry: tuple, after: Any) -> tuple:
+    def step(carry: tuple, after: Snapshot) -> tuple:
         y, before = carry
         y, row = _next(integrator, y, before, after)
         return (y, after), row
@@ -199,12 +208,16 @@ def _distance(y: State, snapshot: State | Array) -> Array:
         return norm(y - snapshot)
 
 
+@validating
 def _streamed(
-    integrator: AbstractIntegrator, snapshots: Iterator[Any], rank: Any, throw: bool
+    integrator: AbstractIntegrator,
+    snapshots: Iterator[Snapshot],
+    rank: Rank,
+    throw: bool,
 ) -> PyTree:
     y, before, rows = None, None, []
     for after in snapshots:
-        if y is None:
+        if y is None or before is None:
             y, row = _first(integrator, after, check_ranks(rank, after.shape))
         else:
             y, row = _next(integrator, y, before, after)
@@ -246,7 +259,7 @@ def _packed(ys: State, ranks: Array, reports: Report, lost: Array) -> Solution:
         fill = jnp.inf if jnp.issubdtype(x.dtype, jnp.inexact) else 0
         return jnp.where(lax.expand_dims(reached, range(1, x.ndim)), x, fill)
 
-    ranks = ranks[:, 0] if isinstance(ys, LowRank) else ranks
+    ranks = ys._public_ranks(ranks)
     times, ys, ranks = jax.tree.map(blanked, (ts, ys, ranks))
     result = jax.tree.map(lambda x: x[last], reports.result)
     return Solution(ts[0], ts[-1], times, ys, ranks, stats, result, None)

@@ -3,26 +3,17 @@
 They are here to be compared against. For real work use `BUG`.
 """
 
-from typing import Any
-
+import diffrax
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
-from ._fields.expression import Expression
-from ._formats.tucker.factors import Factors
-from ._integrators.base import AbstractIntegrator
-from ._integrators.bases import update_bases
-from ._integrators.step import Step
-from ._linalg import arrays
-from ._linalg.basis import span
-from ._substeps.base import AbstractSubstep
-from ._substeps.explicit import RK4, explicit_step
-from ._substeps.substep import as_substep
+from . import extend
+from .extend import RK4, Factors, Report, Step
 
 __all__ = ["FactorODE", "OldBasisBUG"]
 
 
-class FactorODE(AbstractIntegrator):
+class FactorODE(extend.AbstractIntegrator):
     """Classical RK4 on the differential equations for U, S and V (the paper's §6.1).
 
     It is of order 4, but the equations contain S⁻¹, so it needs steps as small as the
@@ -30,46 +21,48 @@ class FactorODE(AbstractIntegrator):
     orthonormal again, which leaves Y as it is.
     """
 
-    @property
-    def _order(self) -> int:
-        return 4
+    order = 4
 
-    def _advance(self, step: Step, y: Factors) -> Factors:
+    def advance(self, step: Step, y: Factors) -> tuple[Factors, Report]:
         if len(y.shape) != 2:
             raise ValueError(f"`FactorODE` is for matrices, got shape {y.shape}.")
 
-        def rhs(t: Array, y: Factors) -> Factors:
-            f, (u, v) = step.equation.value(t, Expression.of(y)), y.bases
-            # Copies, since the stages' bases must not pass as exactly orthonormal.
-            k, l_ = f._contract([None, jnp.copy(v)]).T, f._contract([jnp.copy(u), None])
-            s = arrays.coordinates(l_, v)
-            du = jnp.linalg.solve(y.core.T, k - arrays.matmul(s.T, u))
-            dv = jnp.linalg.solve(y.core, l_ - arrays.matmul(s, v))
-            return Factors(s, (du, dv)).astype(y.core.dtype)
+        def slope(fraction: float, y: Factors) -> Factors:
+            f, (u, v) = step.field(fraction, y), y.bases
+            k, l_ = f.contract([None, v]).T, f.contract([u, None])
+            s = l_ @ v.conj().T
+            du = jnp.linalg.solve(y.core.T, k - s.T @ u)
+            return Factors(s, (du, jnp.linalg.solve(y.core, l_ - s @ v)))
 
-        y = explicit_step(RK4.tableau, rhs, step.t0, step.t1, y)
-        return y.moved_to([span(basis) for basis in y.bases])
+        def moved(y: Factors, weight: float, slope: Factors) -> Factors:
+            h = weight * (step.t1 - step.t0)
+            return jax.tree.map(lambda a, b: a + h * b, y, slope).astype(y.dtype)
+
+        new, k = y, None
+        for node, weight in (0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6):
+            k = slope(node, y if k is None else moved(y, node, k))
+            new = moved(new, weight, k)
+        return new.moved_to([extend.span(basis) for basis in new.bases]), Report()
 
 
-class OldBasisBUG(AbstractIntegrator):
+class OldBasisBUG(extend.AbstractIntegrator):
     """BUG with the S-step in the old bases (the remark in the paper's §3).
 
     All substeps are independent, and it is exact and of order 1. But it inverts the
     overlap of the old and new bases, which small singular values make ill-conditioned.
     """
 
-    substep: AbstractSubstep
+    substep: extend.AbstractSubstep
+    order = 1
 
-    def __init__(self, substep: Any = RK4()):
-        self.substep = as_substep(substep)
+    def __init__(
+        self, substep: extend.AbstractSubstep | diffrax.AbstractSolver = RK4()
+    ):
+        self.substep = extend.as_substep(substep)
 
-    @property
-    def _order(self) -> int:
-        return 1
-
-    def _advance(self, step: Step, y: Factors) -> Factors:
-        bases = update_bases(step, y, None, augment=False).y.bases
-        inverses = map(jnp.linalg.inv, map(arrays.coordinates, bases, y.bases))
-        return Factors(
-            arrays.mode_products(step.galerkin(y).core, list(inverses)), bases
-        )
+    def advance(self, step: Step, y: Factors) -> tuple[Factors, Report]:
+        update, (small, report) = extend.update_bases(step, y), step.galerkin(y)
+        core = small.core
+        for new, old in zip(update.y.bases, y.bases):
+            core = jnp.tensordot(core, jnp.linalg.inv(new @ old.conj().T), (0, 0))
+        return Factors(core, update.y.bases), update.report + report

@@ -1,33 +1,29 @@
 """Find the parameters whose perturbation raises the rank, and how far to move them."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from .._fields.equation import Equation
-from .._fields.expression import Expression
-from .._fields.tangent import outer, tangent_of_outer
-from .._formats.tucker.compress import mode_svds, restrict
-from .._formats.tucker.factors import Factors
+from .._formats.base import AbstractFactors
 from .._linalg import arrays, loops
-from .._linalg.subspace import dominant, needed
 from .._solve.clock import Clock
 from .._solve.outcome import Outcome
-from .._solve.program import Program
-from .._states.measures import vdot
+from .program import TapedProgram
 
-# One generic nudge can steer for a few numbers, not for every entry of a large array.
+# One generic offset can steer for a few numbers, not for every entry of a large array.
 _MOST_ENTRIES = 64
 _SAMPLES = 4
 
 
-def _noise(dtype: Any) -> float:
+def _noise(dtype: DTypeLike) -> float:
     """The share of F outside the tangent space that says nothing about the rank."""
     return 1e-5 if arrays.eps(dtype) < 1e-10 else 1e-2
 
@@ -47,7 +43,7 @@ class Perturbed:
         keys = tuple(key for key, size in sizes.items() if 0 < size <= _MOST_ENTRIES)
         return Perturbed(keys, bool(jax.tree.leaves(d_clock)))
 
-    def level(self, dtype: Any) -> float:
+    def level(self, dtype: DTypeLike) -> float:
         """The size, relative to Y, below which a direction is spare.
 
         A gradient shifts a little as a singular value passes the damping. To a second
@@ -59,7 +55,7 @@ class Perturbed:
 
 
 def _effect(level: float, steps: Array, enlarges: bool) -> Array:
-    """How far a nudge moves Y, relative to its size.
+    """How far an offset moves Y, relative to its size.
 
     More steps each add less of it and together round more. In enlarged bases the noise in
     the gradient then grows as steps² / effect. The bias is a few times the effect, which
@@ -78,7 +74,7 @@ class Offset(NamedTuple):
     def is_active(self) -> Array:
         return _any_nonzero(self.parameters)
 
-    def applied_to(self, program: Program) -> Program:
+    def applied_to(self, program: TapedProgram) -> TapedProgram:
         old = program.step.parameters
         offsets = lax.stop_gradient(self.parameters)
         new = {key: old[key] + x for key, x in offsets.items() if key in old}
@@ -86,41 +82,28 @@ class Offset(NamedTuple):
 
 
 def sample_field(
-    equation: Equation, t: Array, y: Factors, seed: Array, level: Array
+    equation: Equation, t: Array, y: AbstractFactors, seed: Array, level: Array
 ) -> tuple[Array, Array]:
     """Samples of F against generic tensors, and against their non-tangential parts.
 
     Both are linear in F, so their derivatives measure how a parameter moves it.
     """
-    svds = mode_svds(y.core)
-    tolerance = level * arrays.frobenius(y.core)
-    ranks = jnp.stack([needed(s.values, tolerance) for s in svds])
-    vectors = [
-        dominant(arrays.unfold(y.core, mode), svds[mode], width, ranks[mode])
-        for mode, width in enumerate(y.core.shape)
-    ]
-    leading = restrict(y, vectors, ranks)
-    value = equation.value(t, Expression.of(y))
+    value = equation.value(t, y.as_sum())
+    tangent = y.leading(level).tangent_part(value)
+    # Neither part of a complex value may go unseen.
+    phase = 0.8 - 0.6j if arrays.is_complex(y) else 1
 
     def sample(seed: Array) -> tuple[Array, Array]:
-        rows = [
-            n**0.5 * arrays.generic((1, n), y.core.dtype, 16 * seed + mode)
-            for mode, n in enumerate(y.shape)
-        ]
-        rows[0] *= 0.8 + 0.6j if arrays.is_complex(y.core) else 1
-        whole = vdot(outer(rows), value)
-        return whole.real, (whole - vdot(tangent_of_outer(rows, leading), value)).real
+        whole, inside = (
+            (phase * x.sketch(1, seed)).real.sum() for x in (value, tangent)
+        )
+        return whole, whole - inside
 
     return jax.vmap(sample)(_SAMPLES * seed + jnp.arange(_SAMPLES, dtype=seed.dtype))
 
 
-def has_room(y: Factors, level: float) -> Array:
-    values = [s.values for s in mode_svds(y.core)]
-    return jnp.any(jnp.stack([x[-1] <= level * x[0] for x in values]))
-
-
 def _sensitivities(
-    program: Program, out: Outcome, keys: tuple[int, ...], level: Array
+    program: TapedProgram, out: Outcome, keys: tuple[int, ...], level: Array
 ) -> tuple:
     """Sizes of ∂F/∂p along the solution: whole, outside the tangent space, and the part
     of that which stands out against what F itself has there. Last, F's own share."""
@@ -129,7 +112,7 @@ def _sensitivities(
     parameters = {key: probe.parameters[key] for key in keys}
     times = jnp.append(tape.entries.start.value[:, 0], out.now.value)
     last = tape.segments_used()
-    floor = _noise(out.y.core.dtype)
+    floor = _noise(out.y.dtype)
 
     def visit(index: Array, carry: tuple) -> tuple:
         y = tape.state(index)
@@ -154,11 +137,11 @@ def _sensitivities(
 
 
 def choose(
-    program: Program, clock: Clock, out: Outcome, perturbed: Perturbed
+    program: TapedProgram, clock: Clock, out: Outcome, perturbed: Perturbed
 ) -> Offset:
-    """Offset each entry that raises the rank until it moves Y by `_effect`."""
+    """Move each entry that raises the rank until it moves Y by `_effect`."""
     assert program.probe is not None
-    keys, size = perturbed.keys, arrays.frobenius(out.y.core)
+    keys, size = perturbed.keys, out.y.norm()
     level, steps = perturbed.level(size.dtype), out.stats["num_accepted_steps"]
     effect = _effect(level, steps.astype(size.dtype), program.enlarges)
     whole, outside, excess, share, visits = _sensitivities(
@@ -170,13 +153,12 @@ def choose(
     for key in keys:
         p, raises = program.probe.parameters[key], excess[key] > whole[key]
         eps, amount = arrays.eps(p.dtype), reach / jnp.where(raises, outside[key], 1)
-        # A solution that is zero throughout has room for any nudge, however small.
+        # A solution that is zero throughout has room for any offset, however small.
         amount = jnp.where(size == 0, eps**2, amount)
         amount = jnp.maximum(amount, 8 * eps * jnp.abs(p))
         amount *= 1 + 0.3 * arrays.generic((p.size, 1), p.dtype, key).reshape(p.shape)
-        offsets[key] = jnp.where(raises & jnp.isfinite(amount), amount, 0).astype(
-            p.dtype
-        )
+        amount = jnp.where(raises & jnp.isfinite(amount), amount, 0)
+        offsets[key] = amount.astype(p.dtype)
     # Only a truncation that drops next to nothing can be lifted without changing Y.
     return Offset(offsets, _any_nonzero(offsets) & (share < _noise(size.dtype)))
 

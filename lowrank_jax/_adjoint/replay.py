@@ -8,7 +8,7 @@ With few `checkpoints` a segment is long, so it is split again in the same way.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,24 +16,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._formats.tucker.factors import Factors
+from .._formats.base import AbstractFactors, is_factors
 from .._linalg import arrays, loops
 from .._linalg.buffers import row
 from .._linalg.control import only_if, select, update_if
 from .._results import is_usable
 from .._solve.clock import Clock, Instant
 from .._solve.loop import run_loop
-from .._solve.outcome import Outcome, Start
-from .._solve.program import Point, Program, observed, regauged
+from .._solve.outcome import Entry, Outcome, Start
+from .._solve.program import Output, Point, observed
 from .._tracing.staging import deduplicated
 from .perturbation import Offset, Perturbed
+from .program import TapedProgram
 from .steering import run_steered
-from .tape import Entry, splits
+from .tape import splits
 
 _checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 
 
-def integrate(program: Program, clock: Clock, start: Start) -> Outcome:
+def integrate(program: TapedProgram, clock: Clock, start: Start) -> Outcome:
     return _integrate((program, clock, start), perturbed=None)[0]
 
 
@@ -43,9 +44,7 @@ def _integrate(
 ) -> tuple[Outcome, Offset | None]:
     program, clock, start = inputs
     if perturbed is None:
-        return run_loop(
-            program, clock, start, record=False, merge_close_times=True, keep_all=False
-        ), None
+        return run_loop(program, clock, start), None
     return run_steered(program, clock, start, perturbed)
 
 
@@ -64,8 +63,8 @@ def _integrate_jvp(
         changing = Perturbed.of(d_program, d_clock)
     else:  # this rule is differentiating its own call below
         changing = dataclasses.replace(perturbed, twice=True)
-    out, nudge = _integrate(*primals, perturbed=changing)
-    assert nudge is not None
+    out, offset = _integrate(*primals, perturbed=changing)
+    assert offset is not None
 
     # A failed member of a batch adds nothing, rather than NaN, to a shared gradient.
     usable = is_usable(out.result)
@@ -73,11 +72,11 @@ def _integrate_jvp(
         lambda x: jnp.where(usable, x, 0), (d_program, d_clock, d_start.y)
     )
     d_out = _replay(
-        nudge.applied_to(program), d_program, clock, d_clock, d_y, out, nudge
+        offset.applied_to(program), d_program, clock, d_clock, d_y, out, offset
     )
     if perturbed is None:
         return (out._replace(tape=None), None), (d_out._replace(tape=None), None)
-    return (out, nudge), (d_out, _no_tangent(nudge))
+    return (out, offset), (d_out, _no_tangent(offset))
 
 
 def _no_tangent(tree: PyTree) -> PyTree:
@@ -98,10 +97,8 @@ class _Part(NamedTuple):
     d_entries: Entry
 
     def split(self, count: int) -> "_Part":
-        length, indices = (
-            len(self.entries.kept) // count,
-            jnp.arange(count, dtype=np.int32),
-        )
+        length = len(self.entries.kept) // count
+        indices = jnp.arange(count, dtype=np.int32)
         fold = lambda x: x.reshape(count, length, *x.shape[1:])
         return _Part(
             indices, self.first + length * indices, *jax.tree.map(fold, self[2:])
@@ -116,13 +113,13 @@ def _time_tangent(clock: Clock, d_clock: PyTree, instant: Instant) -> PyTree:
 
 
 def _replay(
-    program: Program,
+    program: TapedProgram,
     d_program: PyTree,
     clock: Clock,
     d_clock: PyTree,
     d_y: PyTree,
     out: Outcome,
-    nudge: Offset,
+    offset: Offset,
 ) -> Outcome:
     """The tangent of `out`."""
     tape = out.tape
@@ -142,15 +139,19 @@ def _replay(
 
     always_kept = program.uniform_steps and length == 1 and program.bound != 0
 
-    def run(program: Program, y: Factors, entries: Entry, stored: dict) -> tuple:
-        return _segment(program, y, entries, stored, nudge.keep_all, always_kept)
+    def run(
+        program: TapedProgram, y: AbstractFactors, entries: Entry, stored: dict
+    ) -> tuple:
+        return _segment(program, y, entries, stored, offset.keep_all, always_kept)
 
     @_checkpoint
-    def tangent(d_y: PyTree, part: _Part, states: Factors) -> tuple:
-        def replayed(program: Program, y: Factors, entries: Entry) -> tuple:
+    def tangent(d_y: PyTree, part: _Part, states: AbstractFactors) -> tuple:
+        def replayed(
+            program: TapedProgram, y: AbstractFactors, entries: Entry
+        ) -> tuple:
             y, values = run(program, y, entries, stored)
             # Recomputed bases may differ from the stored ones in their spare directions.
-            return _floats((regauged(y, row(states, part.state + 1)), values))
+            return _floats((_aligned(y, row(states, part.state + 1)), values))
 
         def compute() -> tuple:
             primals = program, row(states, part.state), part.entries
@@ -164,7 +165,9 @@ def _replay(
         moved, d_values = only_if(part.first < tape.length, compute)
         return select(part.first < tape.length, moved, d_y), d_values
 
-    def through(carry: tuple, part: _Part, states: Factors, levels: list[int]) -> tuple:
+    def through(
+        carry: tuple, part: _Part, states: AbstractFactors, levels: list[int]
+    ) -> tuple:
         """The tangents of Y and of the saved values after one part of the tape."""
         if not levels:
             d_y, d_values = tangent(carry[0], part, states)
@@ -172,10 +175,12 @@ def _replay(
             return d_y, {k: _add_at(carry[1][k], slots[k], d_values[k]) for k in active}
 
         @_checkpoint
-        def in_parts(carry: tuple, part: _Part, states: Factors) -> tuple:
+        def in_parts(carry: tuple, part: _Part, states: AbstractFactors) -> tuple:
             parts = part.split(levels[0])
 
-            def ahead(y: Factors, part: _Part) -> tuple[Factors, Factors]:
+            def ahead(
+                y: AbstractFactors, part: _Part
+            ) -> tuple[AbstractFactors, AbstractFactors]:
                 step = lambda y: run(program, y, part.entries, {})[0]
                 return update_if(part.first < tape.length, step, y), y
 
@@ -215,6 +220,12 @@ def _replay(
     )
 
 
+def _aligned(tree: PyTree, like: PyTree) -> PyTree:
+    """`tree`, with each state in it turned to the gauge that it has in `like`."""
+    turn = lambda y, other: y.aligned_with(other) if is_factors(y) else y
+    return jax.tree.map(turn, tree, like, is_leaf=is_factors)
+
+
 def _with_zeros(tangent: PyTree, primal: PyTree) -> PyTree:
     fill = lambda t, p: t if t is not None or p is None else jnp.zeros_like(p)
     return jax.tree.map(fill, tangent, primal, is_leaf=lambda x: x is None)
@@ -227,13 +238,13 @@ def _add_at(buffers: PyTree, slots: Array, values: PyTree) -> PyTree:
 
 
 def _segment(
-    program: Program,
-    y: Factors,
+    program: TapedProgram,
+    y: AbstractFactors,
     entries: Entry,
     stored: dict,
     keep_all: Array,
     always_kept: bool,
-) -> tuple[Factors, dict]:
+) -> tuple[AbstractFactors, dict]:
     """Run the rounds of one segment again, with the values that they saved."""
     stepper = program.stepper(y, keep_all)
 
@@ -246,10 +257,10 @@ def _segment(
             output, slot = program.outputs[sub], jnp.min(entry.slots[sub])
 
             def value(
-                output: Any = output, buffers: Any = buffers, slot: Any = slot
+                output: Output = output, buffers: PyTree = buffers, slot: Array = slot
             ) -> PyTree:
-                twin = jax.tree.map(lambda b: b.at[slot].get(mode="clip"), buffers)
-                return regauged(observed(output, entry.end.value, new.y), twin)
+                reference = jax.tree.map(lambda b: b.at[slot].get(mode="clip"), buffers)
+                return _aligned(observed(output, entry.end.value, new.y), reference)
 
             values[sub] = _checkpoint(lambda: only_if(slot < output.size, value))()  # noqa: B023
         return select(always_kept or entry.kept, new, point), values

@@ -1,17 +1,18 @@
 """What the time loop records for its derivative: every round, and a few states."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._formats.tucker.factors import Factors
+from .._formats.base import AbstractFactors
 from .._linalg.buffers import filled, row, store
-from .._solve.clock import Clock, Instant
-from .._solve.program import Program
+from .._solve.clock import START, Clock, Instant
+from .._solve.outcome import Entry
+from .program import TapedProgram
 
 # A differentiated step stores about this many states' worth of intermediates.
 _STATES_PER_STEP = 16
@@ -24,28 +25,15 @@ def splits(length: int) -> list[int]:
     return [math.ceil(length ** (1 / levels) - 1e-9)] * levels if levels else []
 
 
-class Entry(NamedTuple):
-    """One round of the loop: a step that is kept, or one aside to reach a save time.
-
-    `slots` says where each output stored its end, once for its `ts` and once for its
-    steps, and is out of range where it did not.
-    """
-
-    start: Instant
-    end: Instant
-    kept: Array
-    slots: tuple[Array, ...]
-
-
 class Tape(NamedTuple):
     """The rounds by segment, the state before each segment and after the last."""
 
     entries: Entry
-    states: Factors
+    states: AbstractFactors
     length: Array
 
     @staticmethod
-    def empty(program: Program, clock: Clock, y: Factors, now: Instant) -> "Tape":
+    def empty(program: TapedProgram, clock: Clock, y: AbstractFactors) -> "Tape":
         assert program.bound is not None
         rounds = max(1, program.bound + sum(len(x) for x in clock.ts if x is not None))
         length = max(1, round(math.sqrt(rounds / _STATES_PER_STEP)))
@@ -53,12 +41,13 @@ class Tape(NamedTuple):
             length = math.prod(splits(-(-rounds // program.checkpoints)))
         segments = -(-rounds // length)
         slots = tuple(jnp.full(2, output.size, np.int32) for output in program.outputs)
+        now = Instant.at(clock.t0, START)
         idle = Entry(now, now, jnp.zeros((), bool), slots)
         spread = lambda x: jnp.broadcast_to(x, (segments, length, *x.shape))
         states = store(filled(y, (segments + 1,), 0), 0, y)
         return Tape(jax.tree.map(spread, idle), states, jnp.zeros((), np.int32))
 
-    def recorded(self, entry: Entry, y: Factors, counts: Any) -> "Tape":
+    def recorded(self, entry: Entry, y: AbstractFactors, counts: Array) -> "Tape":
         """With `entry` if it `counts`, and the state after it if it ends a segment."""
         segments, length = self.entries.kept.shape
         segment, place = jnp.divmod(self.length, length)
@@ -71,9 +60,9 @@ class Tape(NamedTuple):
     def segments_used(self) -> Array:
         return -(-self.length // self.entries.kept.shape[1])
 
-    def ended(self, y: Factors) -> "Tape":
+    def ended(self, y: AbstractFactors) -> "Tape":
         return self._replace(states=store(self.states, self.segments_used(), y))
 
-    def state(self, segment: Array) -> Factors:
+    def state(self, segment: Array) -> AbstractFactors:
         """The state before `segment`."""
         return row(self.states, segment)

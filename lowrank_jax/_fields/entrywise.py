@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
+from .._checks import validating
 from .._linalg import arrays, loops
 from .._linalg.arrays import conj, coordinates, matmul
 from .._linalg.basis import damped_inverse, span
@@ -20,7 +21,8 @@ from .expression import Expression, Factored
 _OVERSAMPLING = 3
 
 
-def entrywise(fn: Callable[[Array], Array], y: Any) -> Any:
+@validating
+def entrywise(fn: Callable[[Array], Array], y: Factored | Array) -> Any:
     """`fn` of each entry of a matrix, from a few sampled rows and columns.
 
     With U and V the bases of the state, rows p and columns q are picked by pivoting
@@ -46,7 +48,10 @@ def entrywise(fn: Callable[[Array], Array], y: Any) -> Any:
         )
     if has_dense(x.terms):
         return Expression(Expression.dense(fn(x.to_dense())).terms, None, x.seal)
-    u, v = x.frame or map(span, single_body(x.terms).rows)
+    if (frame := x.frame) is None:
+        body = single_body(x.terms)
+        frame = Multilinear(body.core, map(span, body.rows))
+    u, v = frame.rows
     (p, a), (q, b) = _interpolation(u), _interpolation(v)
     rows = _sampled(fn, indexing.entries(x.terms, [p, slice(None)]))
     columns = _sampled(fn, indexing.entries(x.T._expression().terms, [q, slice(None)]))
@@ -54,11 +59,9 @@ def entrywise(fn: Callable[[Array], Array], y: Any) -> Any:
     along_u = matmul(b, columns)
     corner = arrays.contract(along_v[:, q], b, 1, 1)
     identity = lambda basis: jnp.eye(len(basis), dtype=basis.dtype)
-    leaves = (
-        Multilinear(identity(u), (u, along_v - matmul(corner, v))),
-        Multilinear(identity(v), (along_u, v)),
-    )
-    return x._with(map(Term.of, leaves))
+    left = frame.with_core(identity(u)).replace(1, along_v - matmul(corner, v))
+    right = frame.with_core(identity(v)).replace(0, along_u)
+    return x._with(map(Term.of, (left, right)))
 
 
 def _sampled(fn: Callable[[Array], Array], entries: Array) -> Array:

@@ -5,21 +5,25 @@ import functools
 import math
 import operator as op
 import traceback
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from types import EllipsisType
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, ScalarLike
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from .._formats.tucker.factors import Factors
+from .._checks import validating
 from .._linalg import arrays
 from .._linalg.memory import check_fits
 from .._operators.base import (
     Matrix,
+    Operator,
+    OperatorLike,
     as_operator,
     is_array,
     is_operator_like,
@@ -29,8 +33,10 @@ from .._operators.base import (
 )
 from .._operators.sparse import Diagonal
 from .._terms import indexing
-from .._terms.bodies import Full, Multilinear, Tests
+from .._terms.bodies import Full, Multilinear
+from .._terms.sum import Sum
 from .._terms.term import Term, broadcast_term, chain, has_dense, multiply
+from .._types import Whole
 from .seal import INTACT, check
 
 WAYS_OUT = (
@@ -41,6 +47,9 @@ WAYS_OUT = (
     "`lr.Dense`, which hands it the full array. A BCOO or lineax operator on the left "
     "needs `lr.operator`."
 )
+
+Axes = int | Sequence[int]
+Index = ArrayLike | slice | EllipsisType | Sequence
 
 _UFUNCS = {
     np.add: "add",
@@ -55,7 +64,7 @@ def _refusal(what: str) -> TypeError:
     return TypeError(f"{what} cannot stay factored. {WAYS_OUT}")
 
 
-def _is_operand(x: Any) -> bool:
+def _is_operand(x: object) -> bool:
     return isinstance(x, Factored) or is_scalar(x) or is_array(x)
 
 
@@ -73,6 +82,7 @@ class _OnClassOnly:
         return self.method if instance is None else None
 
 
+@validating
 class Factored(eqx.Module):
     """A matrix or tensor held as factors: a state, or an expression in states."""
 
@@ -95,11 +105,11 @@ class Factored(eqx.Module):
     def _precision(self) -> np.dtype:
         return self._expression().terms[0].precision
 
-    def _scaled(self, weight: Any) -> "Factored":
+    def _scaled(self, weight: ScalarLike) -> "Factored":
         x = self._expression()
         return x._with(term.scaled(weight) for term in x.terms)
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: "Value") -> Any:
         if not _is_operand(other):
             return NotImplemented
         x = self._expression()
@@ -114,12 +124,12 @@ class Factored(eqx.Module):
     def __pos__(self) -> "Factored":
         return self
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: "Value") -> Any:
         if not _is_operand(other):
             return NotImplemented
         return self + -self._expression()._operand(other, "subtract")
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: "Value") -> Any:
         return -self + other
 
     def __mul__(self, other: Any) -> Any:
@@ -144,24 +154,24 @@ class Factored(eqx.Module):
 
     __rmul__ = __mul__
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: "Value") -> Any:
         if isinstance(other, Factored):
             raise _refusal("Division by a factored value")
         if not _is_operand(other):
             return NotImplemented
         return self * arrays.reciprocal(other, self._precision)
 
-    def __rtruediv__(self, other: Any) -> Any:
+    def __rtruediv__(self, other: "Value") -> Any:
         raise _refusal("Division by a factored value")
 
-    def __pow__(self, power: Any) -> Any:
+    def __pow__(self, power: Whole | float) -> Any:
         if not isinstance(power, int | float | np.integer) or power % 1 or power < 0:
             raise _refusal(f"`y ** {power}`, a power that is not a fixed whole number,")
         if power == 0:
             return self._expression()._operand(1.0, "power")
         return functools.reduce(op.mul, [self] * int(power))
 
-    def __matmul__(self, other: Any) -> Any:
+    def __matmul__(self, other: "Factored | OperatorLike") -> Any:
         x = self._expression()
         if isinstance(other, Factored):
             return x._chain(other._expression())
@@ -171,7 +181,7 @@ class Factored(eqx.Module):
             return x._dot(other, x.ndim - 1)
         return x._apply(as_operator(other), x.ndim - 1, from_right=True)
 
-    def __rmatmul__(self, other: Any) -> Any:
+    def __rmatmul__(self, other: "Factored | OperatorLike") -> Any:
         if not is_operator_like(other):
             return NotImplemented
         x = self._expression()
@@ -179,17 +189,19 @@ class Factored(eqx.Module):
             return x._dot(other, x.ndim - 2)
         return x._apply(as_operator(other), x.ndim - 2)
 
-    def transpose(self, *order: Any) -> "Factored":
+    def transpose(self, *order: Axes) -> "Factored":
         """Permute the axes. With no argument, reverse them."""
         x = self._expression()
-        axes = normalize_axis_tuple(np.hstack(order).tolist(), x.ndim) if order else ()
+        axes = (
+            normalize_axis_tuple(np.hstack(cast(tuple, order)).tolist(), x.ndim)
+            if order
+            else ()
+        )
         if order and len(axes) != x.ndim:
             raise ValueError(f"`transpose` needs all {x.ndim} axes, got {order}.")
         axes = axes or tuple(reversed(range(x.ndim)))
-        frame = x.frame and tuple(x.frame[i] for i in axes)
-        return Expression(
-            tuple(term.transpose(axes) for term in x.terms), frame, x.seal
-        )
+        terms = tuple(term.transpose(axes) for term in x.terms)
+        return Expression(terms, x.frame and x.frame.transpose(axes), x.seal)
 
     @property
     def T(self) -> "Factored":
@@ -197,17 +209,17 @@ class Factored(eqx.Module):
 
     def conj(self) -> "Factored":
         x = self._expression()
-        frame = x.frame and tuple(map(arrays.conj, x.frame))
+        frame = x.frame and x.frame.conj()
         return Expression(tuple(term.conj() for term in x.terms), frame, x.seal)
 
-    def sum(self, axis: Any = None, keepdims: bool = False) -> Any:
+    def sum(self, axis: Axes | None = None, keepdims: bool = False) -> Any:
         """Sum over axes. The result is dense if at most one axis is left."""
         x = self._expression()
         modes = normalize_axis_tuple(range(x.ndim) if axis is None else axis, x.ndim)
         ones = {mode: jnp.ones(x.shape[mode], x.terms[0].precision) for mode in modes}
         return x._reduce(ones, keepdims)
 
-    def mean(self, axis: Any = None, keepdims: bool = False) -> Any:
+    def mean(self, axis: Axes | None = None, keepdims: bool = False) -> Any:
         """The mean over axes, like `sum`."""
         summed = self.sum(axis, keepdims)
         return summed * (summed.size / self.size)
@@ -225,9 +237,9 @@ class Factored(eqx.Module):
         """The full array. One too large for memory is refused before allocating."""
         x = self._expression()
         check_fits(x.shape, x.terms[0].precision)
-        return x._contract([None] * x.ndim)
+        return Sum(x.terms).contract([None] * x.ndim)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Index) -> Any:
         x = self._expression()
         items = indexing.normalise(index, x.shape)
         if x.seal is None or has_dense(x.terms) or not indexing.is_bulk(items, x.shape):
@@ -243,12 +255,14 @@ class Factored(eqx.Module):
     def __abs__(self) -> Any:
         raise _refusal("`abs(y)` (for its square, write `y * y.conj()`)")
 
-    def __lt__(self, other: Any) -> Any:
+    def __lt__(self, other: "Value") -> Any:
         raise _refusal("A comparison")
 
     __le__ = __gt__ = __ge__ = __lt__
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(
+        self, dtype: DTypeLike | None = None, copy: bool | None = None
+    ) -> np.ndarray:
         # SciPy defers `sparse @ y` to us only if NumPy sees `y` as one opaque object.
         # Anyone else who asks wants the numbers, and must not be handed that box.
         callers = (frame.f_globals for frame, _ in traceback.walk_stack(None))
@@ -263,7 +277,9 @@ class Factored(eqx.Module):
         return box
 
     @_OnClassOnly
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kw: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **kw: object
+    ) -> Any:
         if method != "__call__" or kw or ufunc not in _UFUNCS:
             raise _refusal(f"`numpy.{ufunc.__name__}`")
         name, (left, right) = _UFUNCS[ufunc], inputs
@@ -271,10 +287,16 @@ class Factored(eqx.Module):
             return getattr(self, f"__{name}__")(right)
         return getattr(self, f"__r{name}__")(left)
 
-    def __array_function__(self, fn: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    def __array_function__(
+        self, fn: Callable, types: Iterable[type], args: tuple, kwargs: dict
+    ) -> Any:
         if fn in (np.shape, np.ndim, np.size) and len(args) == 1:
             return getattr(self, fn.__name__)
         raise _refusal(f"`{fn.__module__}.{fn.__name__}`")
+
+
+# What the algebra works on.
+Value = Factored | ArrayLike
 
 
 class Expression(Factored):
@@ -285,21 +307,21 @@ class Expression(Factored):
     """
 
     terms: tuple[Term, ...]
-    frame: tuple[Array, ...] | None
+    frame: Multilinear | None
     seal: ArrayLike | None
 
     def __init__(
         self,
         terms: tuple[Term, ...],
-        frame: tuple[Array, ...] | None = None,
+        frame: Multilinear | None = None,
         seal: ArrayLike | None = None,
     ):
         self.terms, self.frame = terms, frame
         self.seal = None if frame is None and seal is None else INTACT
 
     @staticmethod
-    def of(y: Factors) -> "Expression":
-        return Expression((Term.of(Multilinear(y.core, y.bases)),), tuple(y.bases))
+    def of(value: Sum) -> "Expression":
+        return Expression(value.terms, value.frame)
 
     @staticmethod
     def dense(array: Array) -> "Expression":
@@ -328,9 +350,6 @@ class Expression(Factored):
         seal = next((x.seal for x in sources if x.seal is not None), None)
         return Expression(terms, frame if terms[0].shape == self.shape else None, seal)
 
-    def _contract(self, tests: Tests) -> Array:
-        return arrays.total(term.contract(tests) for term in self.terms)
-
     def _broadcast_shape(self, shape: tuple[int, ...], verb: str) -> tuple[int, ...]:
         padded = (1,) * (self.ndim - len(shape)) + shape
         fits = all(k in (1, n) for k, n in zip(padded, self.shape))
@@ -340,7 +359,7 @@ class Expression(Factored):
             )
         return padded
 
-    def _operand(self, other: Any, verb: str) -> "Expression":
+    def _operand(self, other: "Value", verb: str) -> "Expression":
         """`other` as an expression of this shape."""
         if isinstance(other, Factored):
             other = other._expression()
@@ -357,7 +376,7 @@ class Expression(Factored):
             raise _refusal(f"Broadcasting shape {other.shape} to {self.shape}")
         return Expression.dense(other.reshape(padded))
 
-    def _apply(self, a: Any, mode: int, from_right: bool = False) -> "Expression":
+    def _apply(self, a: Operator, mode: int, from_right: bool = False) -> "Expression":
         if from_right and a.shape[0] != self.shape[mode]:
             raise ValueError(f"Cannot multiply shapes {self.shape} @ {a.shape}.")
         a = a.T if from_right else a
@@ -393,22 +412,25 @@ class Expression(Factored):
             for i in range(self.ndim)
         ]
         if len(left) <= 1 or has_dense(self.terms):
-            out = self._contract(tests)
+            out = Sum(self.terms).contract(tests)
             return out if keepdims else out.squeeze(modes)
 
-        def reduced(leaf: Multilinear) -> Term:
+        def reduced(body: Multilinear) -> Term:
             rows = [x if i in left else arrays.matmul(x, vectors[i])[:, None]
-                    for i, x in enumerate(leaf.rows)]  # fmt: skip
+                    for i, x in enumerate(body.rows)]  # fmt: skip
             if keepdims:
-                return Term.of(Multilinear(leaf.core, tuple(rows)))
+                return Term.of(Multilinear(body.core, tuple(rows)))
             sums = [None if i in left else x for i, x in enumerate(rows)]
-            core = arrays.mode_products(leaf.core, sums).squeeze(modes)
+            core = arrays.mode_products(body.core, sums).squeeze(modes)
             return Term.of(Multilinear(core, tuple(rows[i] for i in left)))
 
-        return Expression(tuple(reduced(t.leaf()) for t in self.terms), None, self.seal)
+        return Expression(
+            tuple(reduced(t.multilinear()) for t in self.terms), None, self.seal
+        )
 
 
-def apply(a: Any, y: Any, axis: int) -> Any:
+@validating
+def apply(a: OperatorLike, y: Value, axis: int) -> Any:
     """Apply the operator `a` along one axis of a matrix, tensor or dense array.
 
     For a matrix, `apply(a, y, 0)` is `a @ y` and `apply(a, y, 1)` is `y @ a.T`.

@@ -5,29 +5,34 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
+from jaxtyping import Array, ScalarLike
 
-from .._operators.base import Operator
+from .._checks import require, validating
+from .._operators.base import Operator, OperatorLike
 from .._operators.make import operator
-from .expression import Factored, apply
+from .._types import Args
+from .expression import Factored, Value, apply
+
+# `y` is a factored value that behaves as an array, so a function of arrays may stand here.
+FieldFunction = Callable[[Any, Any, Args], Value]
 
 
-def _check_callable(fn: Any, signature: str) -> None:
-    if not callable(fn):
-        raise TypeError(f"Expected a function `{signature}`, got {type(fn).__name__}.")
-
-
+@validating
 class Dense(eqx.Module):
     """A field `fn(t, y, args)` that is handed the full array.
 
     Any function works, at the memory and time of the full problem for each evaluation.
     """
 
-    fn: Callable
+    fn: FieldFunction
 
     def __check_init__(self) -> None:
-        _check_callable(self.fn, "fn(t, y, args)")
+        require("fn", self.fn, Callable, "a function `fn(t, y, args)`")
 
-    def __call__(self, t: Any, y: Any, args: Any = None) -> Any:
+    def __call__(
+        self, t: ScalarLike, y: Factored | Array | np.ndarray, args: Args = None
+    ) -> Any:
         try:
             return self.fn(t, y.to_dense() if isinstance(y, Factored) else y, args)
         except jax.errors.TracerArrayConversionError as error:
@@ -38,6 +43,7 @@ class Dense(eqx.Module):
             raise
 
 
+@validating
 class Increments(eqx.Module):
     """A given A(t) to follow: `fn(t, args)` returns it, dense or factored.
 
@@ -45,12 +51,13 @@ class Increments(eqx.Module):
     itself is needed (`residual`, `MidpointBUG`, `RKBUG`), JAX differentiates `fn`.
     """
 
-    fn: Callable
+    fn: Callable[[Array, Args], Value]
 
     def __check_init__(self) -> None:
-        _check_callable(self.fn, "fn(t, args)")
+        require("fn", self.fn, Callable, "a function `fn(t, args)`")
 
 
+@validating
 class Semilinear(eqx.Module):
     """The field Σᵢ operators[i] applied along axis i, plus `rest(t, y, args)`.
 
@@ -63,20 +70,26 @@ class Semilinear(eqx.Module):
     """
 
     operators: tuple[Operator | None, ...]
-    rest: Callable | None
+    rest: FieldFunction | None
 
-    def __init__(self, operators: Any, rest: Any = None):
+    def __init__(
+        self,
+        operators: Sequence[OperatorLike | None],
+        rest: FieldFunction | None = None,
+    ):
         if not isinstance(operators, Sequence) or len(operators) < 2:
             raise TypeError(
                 "`operators` must be a tuple with one operator (or None) for each axis, "
                 f"got {type(operators).__name__}."
             )
         if rest is not None:
-            _check_callable(rest, "rest(t, y, args)")
+            require("rest", rest, Callable, "a function `rest(t, y, args)`")
         self.operators = tuple(None if a is None else operator(a) for a in operators)
         self.rest = rest
 
-    def __call__(self, t: Any, y: Any, args: Any = None) -> Any:
+    def __call__(
+        self, t: ScalarLike, y: Factored | Array | np.ndarray, args: Args = None
+    ) -> Any:
         shapes = [a and a.shape for a in self.operators]
         wrong = any(s not in (None, (n, n)) for s, n in zip(shapes, y.shape))
         if wrong or len(shapes) != y.ndim:
@@ -88,3 +101,7 @@ class Semilinear(eqx.Module):
         if self.rest is not None:
             parts.append(self.rest(t, y, args))
         return sum(parts[1:], start=parts[0]) if parts else 0.0 * y
+
+
+# `Dense` and `Semilinear` are functions too.
+Field = FieldFunction | Increments

@@ -1,9 +1,9 @@
 """What the integrators that enlarge their bases and then truncate have in common."""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,32 +12,26 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._fields.normal import normal_size
-from .._formats.tucker.compress import (
-    dropped_norm,
-    leading_vectors,
-    mode_svds,
-    restrict,
-)
+from .._checks import require, validating
+from .._formats.base import AbstractFactors
+from .._formats.tucker.compress import dropped_norm, leading_vectors, mode_svds
 from .._formats.tucker.construct import largest_ranks
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays, loops
 from .._linalg.control import max_member, update_if
 from .base import AbstractIntegrator
 from .spare import foreseen_change, none_added, raise_ranks
-from .step import Report, Step
+from .step import Report, Step, Stepped, returned
 from .truncation import Truncation
 
 # The estimate of a normal part is good to a factor of about 2.
 _PROBABLY, _CLEARLY = 2, 10
 
 
-def check_truncation(truncation: Any) -> Truncation | None:
-    if not isinstance(truncation, Truncation | None):
-        raise TypeError(
-            "`truncation` must be `lr.Truncation(rtol=..., max_rank=...)`, or None to "
-            f"keep the rank of `y0`, got {truncation!r}."
-        )
+@validating
+def check_truncation(truncation: Truncation | None) -> Truncation | None:
+    wanted = "`lr.Truncation(rtol=..., max_rank=...)`, or None to keep the rank of `y0`"
+    require("truncation", truncation, Truncation | None, wanted)
     return truncation
 
 
@@ -45,87 +39,84 @@ class AbstractTruncating(AbstractIntegrator):
     truncation: eqx.AbstractVar[Truncation | None]
 
     @abc.abstractmethod
-    def _wide_step(self, step: Step, y: Factors) -> Factors:
-        """The step, in enlarged bases and before its truncation."""
+    def augmented_step(self, step: Step, y: Factors) -> Stepped:
+        """Y at the end of `step`, in enlarged bases and not yet truncated, and a report."""
 
-    def _prepare(self, step: Step, y: Factors) -> Factors:
+    def prepare(self, step: Step, y: Factors) -> Stepped:
         if self.truncation is None:
-            return super()._prepare(step, y)
-        y, report = self.truncation._prepare(y)
-        step.note(report)
-        return y
+            return super().prepare(step, y)
+        return self.truncation._prepare(y)
 
-    def _widths(self, y: Factors) -> tuple[int, ...]:
-        if self.truncation is None:
-            return y.core.shape
-        return self.truncation._widths(y.shape)
+    def _widths(self, y: AbstractFactors) -> tuple[int, ...]:
+        return y.widths if self.truncation is None else self.truncation._widths(y.shape)
 
-    def _advance(self, step: Step, y: Factors) -> Factors:
+    def advance(self, step: Step, y: Factors) -> Stepped:
         if y.ranks is None:
-            return self._truncated(step, self._wide_step(step, y), y.core.shape)
-        y, step.added = self._with_normal_directions(step, y)
-        return self._adaptive_step(step, y)
+            return self._truncated_step(step, y, y.widths)
+        (y, added), capped = self._with_normal_directions(step, y)
+        y, report = self._adaptive_step(dataclasses.replace(step, _added=added), y)
+        return y, Report(capped=capped) + report
 
-    def _adaptive_step(self, step: Step, y: Factors) -> Factors:
-        def advance(step: Step, narrow: Factors) -> Factors:
-            return self._truncated(step, self._wide_step(step, narrow), y.core.shape)
+    def _truncated_step(self, step: Step, y: Factors, widths: Sequence[int]) -> Stepped:
+        out = self.augmented_step(step, y)
+        wide, report = returned(out, self, "augmented_step", Factors, Report)
+        new, cut = self._truncated(step, wide, widths)
+        return new, report + cut
 
-        return at_narrowest(step, y, advance)
+    def _adaptive_step(self, step: Step, y: Factors) -> Stepped:
+        return at_narrowest(y, lambda x: self._truncated_step(step, x, y.widths))
 
-    def _with_normal_directions(
-        self, step: Step, y: Factors
-    ) -> tuple[Factors, tuple[Array, ...]]:
-        """Y, at higher ranks if the step would miss more than the tolerance without."""
+    def _with_normal_directions(self, step: Step, y: Factors) -> tuple[tuple, Array]:
+        """`raise_ranks` if the step would miss too much, and whether it had no room."""
         # A new sketch at each time, so that an unlucky one cannot hide a direction for long.
         seed = lax.bitcast_convert_type(step.t0.astype(np.float32), np.int32)
-        estimate = lambda step, y: lax.stop_gradient(
-            normal_size(foreseen_change(step, y, self._order), y, seed)
+        estimate = lambda y: y.normal_size(foreseen_change(step, y, self.order), seed)
+        missed = at_narrowest(
+            lax.stop_gradient(y), lambda y: lax.stop_gradient(estimate(y))
         )
-        missed = at_narrowest(step, lax.stop_gradient(y), estimate)
         missed = jnp.where(step.t1 == step.t0, 0, missed)
         tolerance, room = self._above_rounding(y), jnp.any(_room(y))
         # Away from `t0`, a change has a normal part of O(h²) even if the rank is enough.
-        if self._order <= 2 and not step.equation.has_increments:
-            capped = ~room & (missed > _CLEARLY * tolerance)
-            step.note(Report.clean(y.core.dtype)._replace(capped=capped))
-        higher = lambda pair: raise_ranks(step, pair[0], tolerance, self._order)
-        wanted = room & (missed > _PROBABLY * tolerance)
-        return update_if(
-            wanted, jax.checkpoint(higher), (y, none_added(y, self._order))
+        telling = self.order <= 2 and not step._equation.has_increments
+        capped = telling & ~room & (missed > _CLEARLY * tolerance)
+        higher = jax.checkpoint(
+            lambda x: raise_ranks(step, x[0], tolerance, self.order)
         )  # pyright: ignore[reportPrivateImportUsage]
+        wanted = room & (missed > _PROBABLY * tolerance)
+        return update_if(wanted, higher, (y, none_added(y, self.order))), capped
 
-    def _above_rounding(self, y: Factors) -> Array:
+    def _above_rounding(self, y: AbstractFactors) -> Array:
         assert self.truncation is not None
-        rounding = 64 * arrays.eps(y.core.dtype) * arrays.frobenius(y.core)
+        rounding = 64 * arrays.eps(y.dtype) * y.norm()
         return lax.stop_gradient(jnp.maximum(self.truncation._tolerance(y), rounding))
 
-    def _rank_loss(self, step: Step, old: Factors, new: Factors, seed: Array) -> Array:
+    def _rank_loss(
+        self, step: Step, old: AbstractFactors, new: AbstractFactors, seed: Array
+    ) -> Array:
         lost = super()._rank_loss(step, old, new, seed)
         if self.truncation is None:
             return lost
         # While the ranks can rise, a step takes in whatever exceeds the tolerance.
-        free = jnp.all(_room(new) | (np.array(new.core.shape) == np.array(new.shape)))
+        free = jnp.all(_room(new) | (np.array(new.widths) == np.array(new.shape)))
         return jnp.where(free, jnp.minimum(lost, self._above_rounding(new)), lost)
 
     def _tolerance(self, step: Step, y: Factors) -> Array:
         """A negative tolerance keeps every direction, even those of weight zero."""
         assert self.truncation is not None
-        return jnp.where(step.keep_all, -1, self.truncation._tolerance(y))
+        return jnp.where(step._keep_all, -1, self.truncation._tolerance(y))
 
-    def _truncated(self, step: Step, y: Factors, widths: Sequence[int]) -> Factors:
+    def _truncated(self, step: Step, y: Factors, widths: Sequence[int]) -> Stepped:
         """Y cut to the tolerance, or without one to the ranks `widths`."""
         if self.truncation is not None:
             y, report = self.truncation._truncate(y, widths, self._tolerance(step, y))
-            step.note(report)
-            return y.resized(widths)
+            return y.resized(widths), report
         svds = mode_svds(y.core)
-        dropped = dropped_norm(svds, widths)
-        step.note(Report.clean(dropped.dtype)._replace(dropped=dropped))
-        return restrict(y, leading_vectors(y.core, svds, widths, None), None)
+        new = y.restricted(leading_vectors(y.core, svds, widths, None))
+        return new, Report(dropped=dropped_norm(svds, widths))
 
 
-def _room(y: Factors) -> Array:
-    return y.active_ranks() < np.array(y.core.shape, np.int32)
+def _room(y: AbstractFactors) -> Array:
+    return y.active_ranks() < np.array(y.widths, np.int32)
 
 
 def _ladder(widest: int) -> list[int]:
@@ -135,21 +126,16 @@ def _ladder(widest: int) -> list[int]:
     return [8, widest] if widest <= 32 else [8, round(math.sqrt(8 * widest)), widest]
 
 
-def at_narrowest(step: Step, y: Factors, run: Callable) -> PyTree:
-    """`run(step, y)`, with Y at the narrowest compiled width that holds its ranks."""
-    ladder = _ladder(max(y.core.shape))
+def at_narrowest(y: Factors, run: Callable) -> PyTree:
+    """`run(y)`, with Y at the narrowest compiled width that holds its ranks."""
+    ladder = _ladder(max(y.widths))
 
     def branch(width: int) -> Callable:
-        def narrowed(y: Factors) -> tuple[PyTree, Report]:
-            inner = step.fresh()
-            widths = largest_ranks([min(width, w) for w in y.core.shape])
-            return run(inner, y.resized(widths)), inner.report
-
+        widths = largest_ranks([min(width, w) for w in y.widths])
+        narrowed = lambda y: run(y.resized(widths))
         # Otherwise a gradient would store every branch's intermediates for each step.
         return jax.checkpoint(narrowed) if len(ladder) > 1 else narrowed  # pyright: ignore[reportPrivateImportUsage]
 
     largest = max_member(jnp.max(y.active_ranks()))
     index = jnp.sum(largest > np.array(ladder[:-1], np.int32), dtype=np.int32)
-    out, report = loops.switch(index, [branch(width) for width in ladder], y)
-    step.note(report)
-    return out
+    return loops.switch(index, [branch(width) for width in ladder], y)

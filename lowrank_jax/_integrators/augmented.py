@@ -1,23 +1,28 @@
 """The rank-adaptive BUG integrator."""
 
-from typing import Any
-
 import equinox as eqx
 
+from .._checks import validating
 from .._formats.tucker.factors import Factors
 from .._substeps.explicit import RK4
-from .._substeps.substep import as_substep
+from .._substeps.substep import SubstepLike, as_substep
 from .adaptive import AbstractTruncating, check_truncation
-from .bases import check_parallel, update_bases
-from .step import Step
+from .bases import Parallel, check_parallel, update_bases
+from .step import Step, Stepped
+from .truncation import Truncation
 
 
+@validating
 class AbstractAugmenting(AbstractTruncating):
-    """A truncating integrator whose K-steps are solved by substeps."""
+    """A method that enlarges its bases. Set `order` and write `augmented_step`.
 
-    substep: Any = eqx.field(default=RK4(), converter=as_substep)
-    truncation: Any = eqx.field(default=None, converter=check_truncation)
-    parallel: Any = eqx.field(default=None, static=True)
+    It takes the arguments of `lr.AugmentedBUG`. The truncation after each step, at a
+    fixed rank or to a tolerance, is done for it.
+    """
+
+    substep: SubstepLike = eqx.field(default=RK4(), converter=as_substep)
+    truncation: Truncation | None = eqx.field(default=None, converter=check_truncation)
+    parallel: Parallel = eqx.field(default=None, static=True)
 
     def __check_init__(self) -> None:
         check_parallel(self.parallel)
@@ -39,12 +44,9 @@ class AugmentedBUG(AbstractAugmenting):
         parallel: As for `BUG`.
     """
 
-    @property
-    def _order(self) -> int:
-        return 1
+    order = 1
 
-    def _wide_step(self, step: Step, y: Factors) -> Factors:
-        update = update_bases(step, y, self.parallel, augment=True)
-        new = step.galerkin(update.y)
-        step.compare(y, update.ks, new, self._order)
-        return new
+    def augmented_step(self, step: Step, y: Factors) -> Stepped:
+        update = update_bases(step, y, augment=True, parallel=self.parallel)
+        new, report = step.galerkin(update.y)
+        return new, update.report + report + step.inconsistency(y, update.ks, new, 1)

@@ -1,69 +1,80 @@
 """What every integrator provides."""
 
-import abc
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ScalarLike
 
+from .._checks import require, validating
 from .._fields.equation import Equation, current_equation
-from .._fields.expression import Expression
-from .._fields.normal import normal_size
-from .._fields.tangent import check_state
+from .._fields.kinds import Field
+from .._formats.base import AbstractFactors
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.control import nan_unless
-from .._results import RESULTS, first_failure, raise_on_failure, unless
+from .._results import RESULTS, Result, first_failure, raise_on_failure, unless
+from .._states.state import State, check_state
+from .._substeps.base import AbstractSubstep
+from .._substeps.explicit import RK4
+from .._substeps.substep import as_substep
 from .._tracing.current import Current
+from .._types import AbstractVar, Args
 from .spare import fill_padding
-from .step import Report, Step
+from .step import Report, Step, Stepped, returned
+
+S = TypeVar("S", bound=State)
 
 
 class AbstractIntegrator(eqx.Module):
-    """A one-step method on factors."""
+    """A one-step method on factors. Subclass it, set `order`, and write `advance`.
+
+    A field named `substep` chooses the solver of the small equations, by default `RK4`.
+
+    Attributes:
+        order: The order of the method, which a step size controller needs.
+    """
+
+    order: AbstractVar[int]
+
+    def advance(self, step: Step, y: Factors) -> Stepped:
+        """The method itself: Y at the end of `step`, at the same ranks, and a report."""
+        raise NotImplementedError(f"`{type(self).__name__}` must define `advance`.")
+
+    def prepare(self, step: Step, y: Factors) -> Stepped:
+        """Check the start of a solve against the method's assumptions, and put it in form.
+
+        By default, spare directions of a padded start are taken from the field.
+        """
+        return fill_padding(step, y), Report()
 
     @property
-    @abc.abstractmethod
-    def _order(self) -> int: ...
+    def _order(self) -> int:
+        if not isinstance(self.order, int) or self.order < 1:
+            raise ValueError(f"`order` must be a positive integer, got {self.order!r}.")
+        return self.order
 
-    @abc.abstractmethod
-    def _advance(self, step: Step, y: Factors) -> Factors:
-        """The method itself."""
+    @property
+    def _solver(self) -> AbstractSubstep:
+        return as_substep(getattr(self, "substep", RK4()))
 
-    def _prepare(self, step: Step, y: Factors) -> Factors:
-        """Check the start against the method's assumptions, and put it in its form."""
-        return fill_padding(step, y)
+    def _widths(self, y: AbstractFactors) -> tuple[int, ...]:
+        """The widths of the arrays in a solve that starts from `y`."""
+        return y.widths
 
-    def _widths(self, y: Factors) -> tuple[int, ...]:
-        """The shape of the core in a solve that starts from `y`."""
-        return y.core.shape
-
-    def _rank_loss(self, step: Step, old: Factors, new: Factors, seed: Array) -> Array:
+    def _rank_loss(
+        self, step: Step, old: AbstractFactors, new: AbstractFactors, seed: Array
+    ) -> Array:
         """An estimate of the norm that the step from `old` to `new` lost to the rank."""
-        if step.equation.has_increments:
-            return normal_size(Expression.of(old) + step.change(old), new, seed)
-        size = normal_size(step.equation.value(step.t1, Expression.of(new)), new, seed)
+        if step._equation.has_increments:
+            return new.normal_size(old.as_sum() + step._change(old), seed)
+        size = new.normal_size(step.field(1, new), seed)
         return arrays.scale(jnp.abs(step.t1 - step.t0), size)
 
-    def _new_step(
-        self,
-        equation: Equation,
-        t0: Array,
-        t1: Array,
-        y: Factors,
-        keep_all: Any = False,
-    ) -> Step:
-        substep, report = getattr(self, "substep", None), Report.clean(y.core.dtype)
-        return Step(equation, substep, t0, t1, jnp.asarray(keep_all), report)
-
-    def _start(
-        self, equation: Equation, t0: Array, t1: Array, y: Factors
-    ) -> tuple[Factors, Report]:
-        step = self._new_step(equation, t0, t1, y)
-        step.note_result(_check_factors(y))
-        y = self._prepare(step, equation.promote(t0, y))
-        return _spoilt_on_failure(y, step.report), step.report
+    def _start(self, equation: Equation, t0: Array, t1: Array, y: Factors) -> Stepped:
+        out = self.prepare(Step(t0, t1, equation, self._solver), y)
+        new, report = returned(out, self, "prepare", Factors, Report)
+        return _spoilt_on_failure(new, Report(_check_factors(y)) + report)
 
     def _step(
         self,
@@ -71,39 +82,77 @@ class AbstractIntegrator(eqx.Module):
         t0: Array,
         t1: Array,
         y: Factors,
-        keep_all: Any = False,
-        checked: bool = False,
-    ) -> tuple[Factors, Report]:
-        step = self._new_step(equation, t0, t1, y, keep_all)
-        step.checked = checked
-        y = self._advance(step, y)
+        keep_all: Array | bool = False,
+        controlled: bool = False,
+    ) -> Stepped:
+        out = self.advance(
+            Step(t0, t1, equation, self._solver, keep_all, controlled), y
+        )
+        new, report = returned(out, self, "advance", Factors, Report)
+        if (new.shape, new.widths) != (y.shape, y.widths):
+            raise ValueError(
+                f"A step of `{type(self).__name__}` must keep the shape {y.shape} and "
+                f"the ranks {y.widths}, got {new.shape} and {new.widths}."
+            )
         # Every basis enters the new core, so a NaN anywhere shows there.
-        step.note_result(unless(jnp.all(jnp.isfinite(y.core)), RESULTS.not_finite))
-        return _spoilt_on_failure(y, step.report), step.report
+        finite = unless(jnp.all(jnp.isfinite(new.core)), RESULTS.not_finite)
+        return _spoilt_on_failure(new.astype(y.dtype), report + Report(finite))
 
-    def step(self, field: Any, t0: Any, t1: Any, y: Any, args: Any = None) -> Any:
+    def _looped(self, kind: type[State]) -> "AbstractIntegrator":
+        """What a loop over states of `kind` must run, so that it takes this `step`."""
+        if type(self).step is AbstractIntegrator.step:
+            return self
+        if getattr(self, "truncation", None) is not None:
+            raise TypeError(
+                f"`{type(self).__name__}` overrides `step`, whose states cannot carry "
+                "the active ranks of a `truncation`. Override `advance` instead."
+            )
+        return _ByStep(self, kind, self.order)
+
+    @validating
+    def step(
+        self, field: Field, t0: ScalarLike, t1: ScalarLike, y: S, args: Args = None
+    ) -> S:
         """Take one step from `t0` to `t1` and return the next state, for your own loop.
 
         It works under `jit`, `vmap` and `grad`. A step that fails raises an error, or
-        inside a JAX transformation returns a state of NaN.
+        inside a JAX transformation returns a state of NaN. If a subclass overrides it,
+        `solve` and `track` run the override.
         """
-        state, (t0, t1) = check_state(y, "y"), jnp.asarray([t0, t1], float)
-        with current_equation(field, args, t0, state._factors()) as equation:
-            state, result = _one_step(self, equation, t0, t1, state)
+        state, (start, end) = check_state(y, "y"), jnp.asarray([t0, t1], float)
+        with current_equation(field, args, start, state._factors()) as equation:
+            state, result = _one_step(self, equation, start, end, state)
         if not arrays.is_traced(result):
-            raise_on_failure(result, t0)
+            raise_on_failure(result, start)
         return state
+
+
+class _ByStep(AbstractIntegrator):
+    """An integrator whose `step` is its own."""
+
+    inner: AbstractIntegrator
+    kind: type[State] = eqx.field(static=True)
+    order: int = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    def prepare(self, step: Step, y: Factors) -> Stepped:
+        return self.inner.prepare(step, y)
+
+    def advance(self, step: Step, y: Factors) -> Stepped:
+        (field, args, _), state = step._equation, self.kind._from_factors(y)
+        new = self.inner.step(field, step.t0, step.t1, state, args)
+        require(f"{type(self.inner).__name__}.step(...)", new, State, "a state")
+        return new._factors(), Report()
 
 
 @eqx.filter_jit
 def _one_step(
-    integrator: AbstractIntegrator, given: Current, t0: Array, t1: Array, state: Any
-) -> tuple[Any, RESULTS]:
+    integrator: AbstractIntegrator, given: Current, t0: Array, t1: Array, state: State
+) -> tuple[Any, Result]:
     with arrays.numerics():
-        equation = given.value()
-        y, before = integrator._start(equation, t0, t1, state._factors())
+        equation, y = given.value().analysed(t0, state._factors())
+        y, before = integrator._start(equation, t0, t1, y)
         y, report = integrator._step(equation, t0, t1, y)
-        return state._from_factors(y.completed()), before.then(report).result
+        return state._from_factors(y.completed()), (before + report).result
 
 
 def _check_factors(y: Factors) -> RESULTS:
@@ -112,13 +161,14 @@ def _check_factors(y: Factors) -> RESULTS:
     ]
     worst = jnp.max(jnp.stack([jnp.max(jnp.abs(error)) for error in errors]))
     finite = jnp.isfinite(worst) & jnp.all(jnp.isfinite(y.core))
-    tolerance = 1e-5 if arrays.eps(y.core.dtype) < 1e-10 else 1e-3
+    tolerance = 1e-5 if arrays.eps(y.dtype) < 1e-10 else 1e-3
     return first_failure(
         unless(finite, RESULTS.start_not_finite),
         unless(worst <= tolerance, RESULTS.start_not_orthonormal),
     )
 
 
-def _spoilt_on_failure(y: Factors, report: Report) -> Factors:
+def _spoilt_on_failure(y: Factors, report: Report) -> Stepped:
     """A failed step must not pass for a solution."""
-    return y._replace(core=nan_unless(report.result == RESULTS.successful, y.core))
+    core = nan_unless(report.result == RESULTS.successful, y.core)
+    return y.replace(core=core), report.astype(y.dtype)

@@ -4,8 +4,8 @@ The modes are independent of each other. They run in turn, as one batch, or one 
 device, with the same result.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._fields.subproblems import StackedProblem
 from .._formats.tucker.factors import Factors
+from .._formats.tucker.projections import StackedProjection
 from .._linalg import arrays
 from .._linalg.arrays import stack
 from .._linalg.basis import join, keep_rows, span
-from .step import Step
+from .._terms.sum import Sum
+from .step import Part, Report, Step
+
+Parallel = Literal["vmap", "devices"] | None
 
 
-def check_parallel(parallel: Any) -> None:
+def check_parallel(parallel: object) -> None:
     if parallel not in (None, "vmap", "devices"):
         raise ValueError(
             f'`parallel` must be None, "vmap" or "devices", got {parallel!r}.'
@@ -29,11 +32,19 @@ def check_parallel(parallel: Any) -> None:
 
 
 class Update(NamedTuple):
-    """The old Y in the new bases, and each mode's K at the end of its step and its change."""
+    """What the K-steps gave.
+
+    Attributes:
+        y: The old Y, projected on the new bases.
+        ks: Each mode's K at the end of its step, by rows.
+        changes: How much each K changed.
+        report: How the K-steps went.
+    """
 
     y: Factors
     ks: Sequence[Array]
     changes: Sequence[Array]
+    report: Report
 
 
 class _Span(NamedTuple):
@@ -42,84 +53,116 @@ class _Span(NamedTuple):
     rows: Array
     fill: Array
     active: Array | None
-    guide: Array
+    weighted: Array
 
 
-def _enlarged(y: Factors, mode: int, blocks: Sequence, guides: Sequence) -> _Span:
+def _enlarged(y: Factors, mode: int, blocks: Sequence, weighted: Sequence) -> _Span:
     """The span of one basis of `y` and of further `(rows, count)` blocks.
 
-    Its derivative follows the `guides`: K at the end, then increments. Where a step adds
+    Its derivative follows the `weighted` rows: K at the end, then increments. Where a step adds
     no new direction, a perturbation still may, and the derivative can turn the basis with
     only one end of the step. It must be the later end, or the step's own change would be
     lost. Increments are smaller by a factor h, so they yield to it.
     """
     rows, count = join(*zip((y.bases[mode], y.active(mode)), *blocks))
-    guide = jnp.concatenate(list(guides)) if guides else keep_rows(rows, count)
-    return _Span(rows, arrays.generic(rows.shape, rows.dtype), count, guide)
+    moving = jnp.concatenate(list(weighted)) if weighted else keep_rows(rows, count)
+    return _Span(rows, arrays.generic(rows.shape, rows.dtype), count, moving)
 
 
 def update_bases(
-    step: Step, y: Factors, parallel: str | None, augment: bool, part: tuple = (0, 1)
+    step: Step,
+    y: Factors,
+    augment: bool = False,
+    part: Part = (0, 1),
+    parallel: Parallel = None,
 ) -> Update:
-    """Solve the K-steps. Each new basis spans K, and the old basis too if `augment`."""
-    problems, starts = zip(*(step.basis_problem(y, mode) for mode in y.modes))
+    """Solve the K-steps over a part of the step, and take a new basis from each.
+
+    Args:
+        step: The step.
+        y: The value at the start of the part.
+        augment: Whether each new basis spans the old one too.
+        part: The fractions of the step between which to solve.
+        parallel: As for `lr.BUG`.
+    """
+    sides, starts = zip(*map(y.basis_projection, y.modes))
 
     def to_span(mode: int, k: Array) -> _Span:
         if not augment:
             return _Span(k, y.bases[mode], None, k)
-        guides = [k, k - starts[mode], *step.added_to(mode)]
-        return _enlarged(y, mode, [(k, y.isolated_rank(mode))], guides)
+        weighted = [k, k - starts[mode], *step._added_to(mode)]
+        return _enlarged(y, mode, [(k, y.isolated_rank(mode))], weighted)
 
-    def update(step: Step, mode: int) -> tuple:
-        k = step.flow(problems[mode], starts[mode], part)
+    def update(mode: int) -> tuple:
+        k, report = step.flow(sides[mode], starts[mode], part)
         wanted = to_span(mode, k)
-        return k, span(*wanted), wanted.active
+        return k, span(*wanted), wanted.active, report
 
     if parallel == "vmap":
-        ks = _batched_flows(step, problems, starts, part)
+        ks, reports = _batched_flows(step, sides, starts, part)
         spans = list(map(to_span, y.modes, ks))
         bases, counts = _batched_spans(spans), [x.active for x in spans]
-    elif parallel == "devices":
-        ks, bases, counts = zip(*_on_devices(step, update, len(y.bases)))
     else:
-        ks, bases, counts = zip(*(update(step, mode) for mode in y.modes))
+        run = _on_devices if parallel == "devices" else map
+        ks, bases, counts, reports = zip(*run(update, y.modes))
     changes = [k - start for k, start in zip(ks, starts)]
-    return Update(y.moved_to(bases, _stack_counts(counts)), ks, changes)
+    moved = y.moved_to(bases, _stack_counts(counts))
+    return Update(moved, ks, changes, sum(reports, Report()))
+
+
+def add_slope(
+    step: Step, y: Factors, update: Update, stage: Factors, slope: Sum
+) -> Factors:
+    """Y in the bases of `update`, enlarged by `stage.along(slope, mode)` in each mode.
+
+    With F at a stage as the slope, a Galerkin step in these bases is of order 2.
+    """
+    blocks, weighted = [], []
+    for mode in y.modes:
+        rows = stage.along(slope, mode)
+        blocks.append([(rows, stage.isolated_rank(mode))])
+        change = arrays.scale(step.t1 - step.t0, rows)
+        end = stage.along(y.as_sum(), mode) + change
+        weighted.append([end, change, update.changes[mode], *step._added_to(mode)])
+    return y.projected_on(enlarge(update.y, blocks, weighted))
 
 
 def enlarge(
-    y: Factors, blocks: Sequence[list], guides: Sequence | None = None
+    y: Factors, blocks: Sequence[list], weighted: Sequence | None = None
 ) -> Factors:
     """Y in bases that also span each mode's further `(rows, count)` blocks."""
-    spans = [_enlarged(y, i, blocks[i], guides[i] if guides else []) for i in y.modes]
+    spans = [
+        _enlarged(y, i, blocks[i], weighted[i] if weighted else []) for i in y.modes
+    ]
     counts = _stack_counts([x.active for x in spans])
     return y.moved_to([span(*x) for x in spans], counts)
 
 
-def _stack_counts(counts: Sequence[Any]) -> Array | None:
+def _stack_counts(counts: Sequence) -> Array | None:
     return None if counts[0] is None else jnp.stack(counts)
 
 
-def _batched_flows(step: Step, problems: Sequence, ks: Sequence, part: tuple) -> list:
-    if step.equation.has_increments or not (step.substep and step.substep._stackable):
+def _batched_flows(step: Step, sides: Sequence, ks: Sequence, part: Part) -> Iterable:
+    """The new K's and the reports."""
+    if step._equation.has_increments or not step._substep._stackable:
         # Such substeps choose their own work for each mode, so only the QRs batch.
-        return [step.flow(problem, k, part) for problem, k in zip(problems, ks)]
+        return zip(*(step.flow(side, k, part) for side, k in zip(sides, ks)))
     shapes = [k.shape for k in ks]
-    together = StackedProblem(step.equation, problems[0].bases, problems, shapes)
-    return list(map(arrays.resize, step.flow(together, stack(ks), part), shapes))
+    stacked, report = step.flow(StackedProjection(sides, shapes), stack(ks), part)
+    return list(map(arrays.resize, stacked, shapes)), [report]
 
 
 def _batched_spans(spans: Sequence[_Span]) -> list[Array]:
-    rows, fills, counts, guides = zip(*spans)
+    rows, fills, counts, weighted = zip(*spans)
     shapes = [(min(x.shape), x.shape[1]) for x in rows]
     given = [np.int32(s[0]) if c is None else c for c, s in zip(counts, shapes)]
-    bases = jax.vmap(span)(stack(rows), stack(fills), jnp.stack(given), stack(guides))
+    bases = jax.vmap(span)(stack(rows), stack(fills), jnp.stack(given), stack(weighted))
     return list(map(arrays.resize, bases, shapes))
 
 
-def _on_devices(step: Step, update: Callable, modes: int) -> list:
-    """Run `update(step, mode)` on device number `mode`."""
-    devices = jax.devices()
+def _on_devices(run: Callable, numbers: range) -> list:
+    """`map`, with mode number k on device number k."""
+    devices, modes = jax.devices(), len(numbers)
     if len(devices) < modes:
         raise ValueError(
             f'`parallel="devices"` needs one device for each of the {modes} modes, but '
@@ -132,11 +175,8 @@ def _on_devices(step: Step, update: Callable, modes: int) -> list:
             'the devices already. Use `parallel=None` or `"vmap"` there.'
         )
 
-    def run(mode: int) -> tuple:
-        inner = step.fresh()
-        return update(inner, mode), inner.report
-
     layouts = [jax.eval_shape(lambda mode=mode: run(mode)) for mode in range(modes)]
+    # All branches must give equal shapes, so each pads to the widest.
     widest = lambda *xs: np.max([x.shape for x in xs], axis=0).astype(int).tolist()
     leaves, tree = jax.tree.flatten(layouts[0])
     shapes = list(map(widest, *map(jax.tree.leaves, layouts)))
@@ -157,7 +197,5 @@ def _on_devices(step: Step, update: Callable, modes: int) -> list:
     for mode, layout in enumerate(layouts):
         sizes = [x.shape for x in jax.tree.leaves(layout)]
         leaves = [arrays.resize(x[mode], size) for x, size in zip(stacked, sizes)]
-        result, report = jax.tree.unflatten(tree, leaves)
-        step.note(report)
-        updates.append(result)
+        updates.append(jax.tree.unflatten(tree, leaves))
     return updates

@@ -1,19 +1,20 @@
 """The basis-update & Galerkin integrator."""
 
-from typing import Any
-
 import equinox as eqx
 
+from .._checks import validating
 from .._formats.tucker.factors import Factors
 from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
-from .._substeps.substep import as_substep
+from .._substeps.substep import SubstepLike, as_substep
 from . import symmetric
 from .base import AbstractIntegrator
-from .bases import check_parallel, update_bases
-from .step import Step
+from .bases import Parallel, check_parallel, update_bases
+from .step import Step, Stepped
+from .symmetric import Symmetry
 
 
+@validating
 class BUG(AbstractIntegrator):
     """The basis-update & Galerkin integrator at fixed rank, for matrices and tensors.
 
@@ -35,11 +36,15 @@ class BUG(AbstractIntegrator):
     """
 
     substep: AbstractSubstep
-    symmetry: str | None = eqx.field(static=True)
-    parallel: str | None = eqx.field(static=True)
+    symmetry: Symmetry = eqx.field(static=True)
+    parallel: Parallel = eqx.field(static=True)
+    order = 1
 
     def __init__(
-        self, substep: Any = RK4(), symmetry: Any = None, parallel: Any = None
+        self,
+        substep: SubstepLike = RK4(),
+        symmetry: Symmetry = None,
+        parallel: Parallel = None,
     ):
         symmetric.check_name(symmetry)
         check_parallel(parallel)
@@ -51,19 +56,16 @@ class BUG(AbstractIntegrator):
         self.substep = as_substep(substep)
         self.symmetry, self.parallel = symmetry, parallel
 
-    @property
-    def _order(self) -> int:
-        return 1
+    def prepare(self, step: Step, y: Factors) -> Stepped:
+        y, report = super().prepare(step, y)
+        return (
+            symmetric.prepare(step, y, self.symmetry) if self.symmetry else (y, report)
+        )
 
-    def _prepare(self, step: Step, y: Factors) -> Factors:
-        y = super()._prepare(step, y)
-        return symmetric.prepare(step, y, self.symmetry) if self.symmetry else y
-
-    def _advance(self, step: Step, y: Factors) -> Factors:
+    def advance(self, step: Step, y: Factors) -> Stepped:
         if self.symmetry:
             return symmetric.advance(step, y, self.symmetry)
         # K and L steps, their QRs, and the core M S₀ Nᴴ in the new bases.
-        update = update_bases(step, y, self.parallel, augment=False)
-        new = step.galerkin(update.y)
-        step.compare(y, update.ks, new, self._order)
-        return new
+        update = update_bases(step, y, parallel=self.parallel)
+        new, report = step.galerkin(update.y)
+        return new, update.report + report + step.inconsistency(y, update.ks, new, 1)

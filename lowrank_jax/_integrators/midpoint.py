@@ -1,11 +1,9 @@
 """The BUG integrator of order 2."""
 
-from .._fields.expression import Expression
 from .._formats.tucker.factors import Factors
-from .._linalg import arrays
 from .augmented import AbstractAugmenting
-from .bases import enlarge, update_bases
-from .step import Step
+from .bases import add_slope, update_bases
+from .step import Step, Stepped
 
 
 class MidpointBUG(AbstractAugmenting):
@@ -18,22 +16,13 @@ class MidpointBUG(AbstractAugmenting):
     Ceruti, Einkemmer, Kusch and Lubich (2024). The arguments are `AugmentedBUG`'s.
     """
 
-    @property
-    def _order(self) -> int:
-        return 2
+    order = 2
 
-    def _wide_step(self, step: Step, y: Factors) -> Factors:
-        half, h = (0, 0.5), step.t1 - step.t0
-        update = update_bases(step, y, self.parallel, augment=True, part=half)
-        middle = step.galerkin(update.y, half)
-        step.compare(y, update.ks, middle, self._order)
-        slope = step.equation.value(step.time(0.5), Expression.of(middle))
-        blocks, guides = [], []
-        for mode in y.modes:
-            rows = step.along(slope, middle, mode)
-            blocks.append([(rows, middle.isolated_rank(mode))])
-            change = arrays.scale(h, rows)
-            end = step.along(Expression.of(y), middle, mode) + change
-            guides.append([end, change, update.changes[mode], *step.added_to(mode)])
-        wide = enlarge(update.y, blocks, guides)
-        return step.galerkin(y.moved_to(wide.bases, wide.ranks))
+    def augmented_step(self, step: Step, y: Factors) -> Stepped:
+        half = 0, 0.5
+        update = update_bases(step, y, True, half, self.parallel)
+        middle, first = step.galerkin(update.y, half)
+        first += step.inconsistency(y, update.ks, middle, 2)
+        wide = add_slope(step, y, update, middle, step.field(0.5, middle))
+        new, second = step.galerkin(wide)
+        return new, update.report + first + second

@@ -7,7 +7,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._fields.expression import Expression
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.arrays import coordinates, matmul
@@ -16,7 +15,7 @@ from .._linalg.subspace import dominant, svd
 from .adaptive import at_narrowest
 from .augmented import AbstractAugmenting
 from .bases import Update, enlarge, update_bases
-from .step import Step
+from .step import Report, Step, Stepped
 
 
 class ParallelBUG(AbstractAugmenting):
@@ -31,62 +30,54 @@ class ParallelBUG(AbstractAugmenting):
     Ceruti, Kusch and Lubich (2024). The arguments are `AugmentedBUG`'s.
     """
 
-    @property
-    def _order(self) -> int:
-        return 1
+    order = 1
 
-    def _wide_step(self, step: Step, y: Factors) -> Factors:
-        return _assemble(step, y, update_bases(step, y, self.parallel, augment=True))
+    def augmented_step(self, step: Step, y: Factors) -> Stepped:
+        return _assemble(step, y, update_bases(step, y, True, parallel=self.parallel))
 
-    def _adaptive_step(self, step: Step, y: Factors) -> Factors:
-        widths = y.core.shape
+    def _adaptive_step(self, step: Step, y: Factors) -> Stepped:
+        if type(self).augmented_step is not ParallelBUG.augmented_step:
+            # The test for a repeat holds for this method's own step alone.
+            return super()._adaptive_step(step, y)
 
-        def attempt(step: Step, start: Factors) -> tuple[Factors, Array]:
+        def attempt(start: Factors) -> tuple[Factors, Array, Report]:
             """The new Y, or else the old one in enlarged bases."""
-            update = update_bases(step, start, self.parallel, augment=True)
-            wide = _assemble(step, start, update)
-            end = self._truncated(step, wide, widths)
-            ranks, room = (
-                start.active_ranks(),
-                start.active_ranks() < np.array(widths, np.int32),
-            )
+            update = update_bases(step, start, True, parallel=self.parallel)
+            wide, report = _assemble(step, start, update)
+            end, cut = self._truncated(step, wide, y.widths)
+            ranks = start.active_ranks()
             unseen = jnp.abs(step.t1 - step.t0) * _unseen(step, start, wide)
             doubled = end.active_ranks() >= 2 * ranks
             missed = unseen > self._tolerance(step, wide)
-            again = jnp.any(room & (doubled | missed))
-            return update_if(
-                again, lambda _: _enlarged(start, update, widths), end
-            ), again
-
-        def retry(carry: tuple) -> tuple:
-            inner = step.fresh()
-            return *at_narrowest(inner, carry[0], attempt), inner.report
+            again = jnp.any((ranks < np.array(y.widths, np.int32)) & (doubled | missed))
+            end = update_if(again, lambda _: _enlarged(start, update, y.widths), end)
+            return end, again, (report + cut).astype(y.dtype)
 
         # Each retry doubles the ranks, until they reach the widths.
-        limit = math.ceil(math.log2(max(widths))) + 2
-        start = y, jnp.ones((), bool), step.fresh().report
-        y, again, report = bounded_while(lambda carry: carry[1], retry, start, limit)
-        step.note(report)
-        return y._replace(core=nan_unless(~again, y.core))
+        limit = math.ceil(math.log2(max(y.widths))) + 2
+        retry = lambda carry: at_narrowest(carry[0], attempt)
+        start = y, jnp.ones((), bool), Report().astype(y.dtype)
+        new, again, report = bounded_while(lambda carry: carry[1], retry, start, limit)
+        return new.replace(core=nan_unless(~again, new.core)), report
 
 
-def _assemble(step: Step, y: Factors, update: Update) -> Factors:
+def _assemble(step: Step, y: Factors, update: Update) -> Stepped:
     """The core [[S̄, L₁ᴴVₙ], [UₙᴴK₁, 0]], in whatever gauge the new bases have."""
     new = update.y.bases
     overlaps = list(map(coordinates, y.bases, new))
-    blocks = [arrays.mode_products(step.galerkin(y).core, overlaps)]
+    small, report = step.galerkin(y)
+    blocks = [arrays.mode_products(small.core, overlaps)]
     for mode, k in enumerate(update.ks):
         outside = _new_part(k, new[mode], overlaps[mode])
         matrices = [outside if i == mode else m for i, m in enumerate(overlaps)]
         blocks.append(arrays.mode_products(y.isolate(mode)[0], matrices))
-    wide = update.y._replace(core=arrays.total(blocks))
-    step.compare(y, update.ks, wide, order=1)
-    return wide
+    wide = update.y.replace(core=arrays.total(blocks))
+    return wide, update.report + report + step.inconsistency(y, update.ks, wide, 1)
 
 
 def _unseen(step: Step, y: Factors, wide: Factors) -> Array:
     """The norm of F(Y₀) on directions that are new in two or more modes."""
-    f = step.equation.value(step.t0, Expression.of(y))._contract(wide.bases)
+    f = step.field(0, y).contract(wide.bases)
     overlaps = map(coordinates, y.bases, wide.bases)
     old = [arrays.contract(arrays.conj(m), m, 0, 0) for m in overlaps]
     seen = [(1 - len(old)) * arrays.mode_products(f, old)]

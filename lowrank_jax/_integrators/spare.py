@@ -11,10 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._fields.expression import Expression
-from .._fields.normal import normal_samples
-from .._formats.tucker.compress import feasible, mode_svds, restrict
+from .._formats.tucker.compress import feasible, mode_svds
 from .._formats.tucker.factors import Factors
+from .._formats.tucker.tangent import normal_samples
 from .._linalg import arrays, loops
 from .._linalg.arrays import coordinates, matmul
 from .._linalg.basis import keep_rows, leading_mask, span
@@ -22,6 +21,7 @@ from .._linalg.control import update_if
 from .._linalg.derivative import with_derivative_of
 from .._linalg.qr import gram_schmidt
 from .._linalg.subspace import Svd, needed, svd
+from .._terms.sum import Sum
 from .step import Step
 
 # The most directions that one look takes from the normal part. A start takes twice that.
@@ -30,23 +30,23 @@ _MOST_NEW = 8
 
 def fill_padding(step: Step, y: Factors) -> Factors:
     """Y at its fixed rank, with the field's directions in place of its last spare ones."""
-    if y.core.shape == y.shape:
+    if y.widths == y.shape:
         return y
-    svds, nothing = mode_svds(y.core), jnp.zeros_like(step.report.dropped)
+    svds, nothing = mode_svds(y.core), jnp.zeros((), arrays.real_dtype(y.dtype))
     ranks = jnp.stack([needed(s.values, nothing, least=0) for s in svds])
 
     def filled(y: Factors) -> Factors:
-        turned = restrict(y, list(map(_used_first, svds, ranks)), ranks)
+        turned = y.restricted(list(map(_used_first, svds, ranks)), ranks)
         core = jnp.where(turned.active_entries(), turned.core, 0)
-        used = lax.stop_gradient(turned._replace(core=core))
-        most = min(max(y.core.shape), 2 * _MOST_NEW)
-        sampled = _sampled(step.change(used), used, most, nothing)
+        used = lax.stop_gradient(turned.replace(core=core))
+        most = min(max(y.widths), 2 * _MOST_NEW)
+        sampled = _sampled(step._change(used), used, most, nothing)
         samples, wanted = lax.stop_gradient(sampled)
-        counts = jnp.minimum(wanted, np.array(y.core.shape, np.int32) - ranks)
+        counts = jnp.minimum(wanted, np.array(y.widths, np.int32) - ranks)
         bases = list(map(_refilled, turned.bases, ranks, samples, counts))
-        return _moved(y, bases, ranks)._replace(ranks=None)
+        return _moved(y, bases, ranks).replace(ranks=None)
 
-    return update_if(jnp.any(ranks < np.array(y.core.shape, np.int32)), filled, y)
+    return update_if(jnp.any(ranks < np.array(y.widths, np.int32)), filled, y)
 
 
 def raise_ranks(
@@ -63,17 +63,16 @@ def raise_ranks(
     def look(ahead: Factors, _: None) -> tuple[Factors, tuple[Array, ...]]:
         change = foreseen_change(step, ahead, order)
         ahead, added = _raised(change, ahead, tolerance)
-        core = ahead.core + change._contract(ahead.bases).astype(y.core.dtype)
-        return ahead._replace(core=core), added
+        return ahead.plus(change), added
 
     ahead, added = loops.scan(look, y, length=_rounds(order))
-    y = _moved(y, ahead.bases, y.active_ranks())._replace(ranks=ahead.ranks)
+    y = _moved(y, ahead.bases, y.active_ranks()).replace(ranks=ahead.ranks)
     return y, tuple(rows.reshape(-1, rows.shape[-1]) for rows in added)
 
 
-def foreseen_change(step: Step, y: Factors, order: int) -> Expression:
+def foreseen_change(step: Step, y: Factors, order: int) -> Sum:
     """A term that is zero at the start of a step matters only above order 2."""
-    return step.change(y, 0 if order <= 2 else 0.5)
+    return step._change(y, 0 if order <= 2 else 0.5)
 
 
 def _rounds(order: int) -> int:
@@ -81,9 +80,9 @@ def _rounds(order: int) -> int:
 
 
 def _raised(
-    value: Expression, y: Factors, tolerance: Array
+    value: Sum, y: Factors, tolerance: Array
 ) -> tuple[Factors, tuple[Array, ...]]:
-    old, widths = y.active_ranks(), np.array(y.core.shape, np.int32)
+    old, widths = y.active_ranks(), np.array(y.widths, np.int32)
     samples, wanted = _sampled(value, y, _MOST_NEW, tolerance)
     ranks = feasible(jnp.minimum(old + wanted, widths))
     bases = [
@@ -91,14 +90,15 @@ def _raised(
         for basis, rows, before, after in zip(y.bases, samples, old, ranks)
     ]
     added = tuple(map(keep_rows, samples, ranks - old))
-    return _moved(y, bases, old)._replace(ranks=ranks), added
+    return _moved(y, bases, old).replace(ranks=ranks), added
 
 
 def _sampled(
-    value: Expression, y: Factors, count: int, tolerance: Array
+    value: Sum, y: Factors, count: int, tolerance: Array
 ) -> tuple[list[Array], Int[Array, " modes"]]:
     """Each mode's samples of the normal part, and how many of them it needs."""
-    samples = [normal_samples(value, y, mode, count) for mode in y.modes]
+    ranks = y.active_ranks()
+    samples = [normal_samples(value, y.side(i), ranks, count) for i in y.modes]
     if len(samples) == 2:
         wanted = [_count(*samples[0], tolerance)] * 2
     else:
@@ -108,9 +108,7 @@ def _sampled(
 
 def none_added(y: Factors, order: int) -> tuple[Array, ...]:
     """The rows that `raise_ranks` gives when it adds nothing."""
-    return tuple(
-        jnp.zeros((_rounds(order) * _MOST_NEW, n), y.core.dtype) for n in y.shape
-    )
+    return tuple(jnp.zeros((_rounds(order) * _MOST_NEW, n), y.dtype) for n in y.shape)
 
 
 def _first(count: Int[Array, ""], rows: Array) -> Array:
@@ -165,4 +163,4 @@ def _moved(y: Factors, bases: Sequence[Array], ranks: Array) -> Factors:
     """Y in `bases`, whose first `ranks` rows hold it. Only a derivative reaches the rest."""
     y = y.moved_to(bases, ranks)
     rounding = jnp.where(y.active_entries(), 0, y.core)
-    return y._replace(core=y.core - lax.stop_gradient(rounding))
+    return y.replace(core=y.core - lax.stop_gradient(rounding))

@@ -1,20 +1,24 @@
 """The projector-splitting integrator."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Literal
 
 import equinox as eqx
 
-from .._fields.subproblems import BackwardProblem, BasisProblem
+from .._checks import validating
 from .._formats.tucker.factors import Factors
+from .._formats.tucker.projections import BackwardProjection, BasisProjection
 from .._linalg import arrays
 from .._linalg.basis import span
 from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
-from .._substeps.substep import as_substep
+from .._substeps.substep import SubstepLike, as_substep
 from .base import AbstractIntegrator
-from .step import Step
+from .step import Part, Report, Step, Stepped
 
 
+@validating
 class ProjectorSplitting(AbstractIntegrator):
     """The projector-splitting integrator at fixed rank, nested for Tucker tensors.
 
@@ -31,56 +35,41 @@ class ProjectorSplitting(AbstractIntegrator):
     """
 
     substep: AbstractSubstep
-    order: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
 
-    def __init__(self, substep: Any = RK4(), order: Any = 1):
+    def __init__(self, substep: SubstepLike = RK4(), order: Literal[1, 2] = 1):
         if order not in (1, 2):
             raise ValueError(f"`order` must be 1 or 2, got {order!r}.")
         self.substep, self.order = as_substep(substep), int(order)
 
-    @property
-    def _order(self) -> int:
-        return self.order
-
-    def _advance(self, step: Step, y: Factors) -> Factors:
-        is_matrix = len(y.bases) == 2
+    def advance(self, step: Step, y: Factors) -> Stepped:
+        first = (0, 1) if self.order == 1 else (0, 0.5)
         # A matrix's last backward step would only undo the Galerkin step after it.
-        modes = [0] if is_matrix else y.modes
-        first, second = ((0, 1), None) if self.order == 1 else ((0, 0.5), (0.5, 1))
-        for mode in modes:
-            sweep = _Mode(step, y, mode)
-            y = sweep.k_step(first).s_step(first).joined()
-        y = _Mode(step, y, 1).k_step((0, 1)).joined() if is_matrix else step.galerkin(y)
-        if second:
-            for mode in reversed(modes):
-                y = _Mode(step, y, mode).s_step(second).k_step(second).joined()
-        return y
+        modes = [0] if len(y.bases) == 2 else y.modes
+        stages: list[Callable] = [
+            partial(_in_mode, step, mode, "KS", first) for mode in modes
+        ]
+        last = partial(_in_mode, step, 1, "K", (0, 1))
+        stages.append(last if len(y.bases) == 2 else step.galerkin)
+        if self.order == 2:
+            stages += [partial(_in_mode, step, i, "SK", (0.5, 1)) for i in modes[::-1]]
+        total = Report()
+        for stage in stages:
+            y, report = stage(y)
+            total += report
+        return y, total
 
 
-class _Mode:
-    """Y = q ×_mode (s @ basis), while the substeps of one mode update s and the basis."""
-
-    def __init__(self, step: Step, y: Factors, mode: int):
-        self.step, self.mode, self.bases = step, mode, list(y.bases)
-        self.q, self.s = y.isolate(mode)
-
-    def _problem(self, kind: Any) -> Any:
-        return kind(self.step.equation, tuple(self.bases), self.mode, self.q)
-
-    def k_step(self, part: tuple) -> "_Mode":
-        old = self.bases[self.mode]
-        k = self.step.flow(
-            self._problem(BasisProblem), arrays.matmul(self.s, old), part
-        )
-        self.bases[self.mode] = span(k, old)
-        self.s = arrays.coordinates(k, self.bases[self.mode])
-        return self
-
-    def s_step(self, part: tuple) -> "_Mode":
-        self.s = self.step.flow(self._problem(BackwardProblem), self.s, part)
-        return self
-
-    def joined(self) -> Factors:
-        return Factors(
-            arrays.mode_product(self.q, self.s, self.mode), tuple(self.bases)
-        )
+def _in_mode(step: Step, mode: int, substeps: str, part: Part, y: Factors) -> Stepped:
+    """Write Y = q ×_mode (s @ basis), and take K-steps and backward S-steps in turn."""
+    (q, s), frame, total = y.isolate(mode), y.core_projection().frame, Report()
+    for substep in substeps:
+        side = BasisProjection(frame.with_core(q), mode)
+        if substep == "S":
+            s, report = step.flow(BackwardProjection(side), s, part)
+        else:
+            k, report = step.flow(side, arrays.matmul(s, frame.rows[mode]), part)
+            frame = frame.replace(mode, span(k, frame.rows[mode]))
+            s = arrays.coordinates(k, frame.rows[mode])
+        total += report
+    return Factors(arrays.mode_product(q, s, mode), frame.rows), total

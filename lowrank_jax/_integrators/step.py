@@ -1,140 +1,149 @@
-"""One step in progress: it solves the substeps and notes how they went."""
+"""The equation over one step, and the report on how its parts went."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .._fields.equation import Equation
-from .._fields.expression import Expression
-from .._fields.subproblems import BasisProblem, CoreProblem, Subproblem
+from .._fields.subproblem import Subproblem
+from .._formats.base import AbstractFactors, AbstractProjection
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
+from .._linalg.control import nan_unless
 from .._results import RESULTS, Result, first_failure
 from .._substeps.base import AbstractSubstep, stage_time
+from .._terms.sum import Sum
+
+Part = tuple[float | int, float | int]
 
 
 class Report(NamedTuple):
-    """How a step went, the norm its truncation dropped, and whether `max_rank` bit.
+    """How a part of a step went. `Report()` is a success, and reports add with `+`.
 
-    `doubt` is an error that the step itself can tell of: see `Step.compare`.
+    Attributes:
+        result: The first failure, as one of `lr.RESULTS`.
+        dropped: The norm that truncations dropped.
+        capped: Whether `max_rank` held one back.
+        inconsistency: An error that the step itself can tell of. A step size controller
+            takes the larger of this and its own estimate.
     """
 
-    result: Result
-    dropped: Array
-    capped: Array
-    doubt: Array | float = 0.0
+    result: Result = RESULTS.successful
+    dropped: Array | float = 0.0
+    capped: Array | bool = False
+    inconsistency: Array | float = 0.0
 
-    @staticmethod
-    def clean(dtype: Any) -> "Report":
-        nothing = jnp.zeros((), arrays.real_dtype(dtype))
-        return Report(RESULTS.successful, nothing, jnp.zeros((), bool), nothing)
-
-    def then(self, later: "Report") -> "Report":
+    def __add__(self, later: "Report") -> "Report":  # pyright: ignore[reportIncompatibleMethodOverride]
         return Report(
             first_failure(self.result, later.result),
             self.dropped + later.dropped,
             self.capped | later.capped,
-            self.doubt + later.doubt,
+            self.inconsistency + later.inconsistency,
         )
 
+    def astype(self, dtype: DTypeLike) -> "Report":
+        """With arrays at the precision of `dtype`, as the carry of a loop needs."""
+        real = lambda x: jnp.asarray(x, arrays.real_dtype(dtype))
+        capped = jnp.asarray(self.capped, bool)
+        return Report(self.result, real(self.dropped), capped, real(self.inconsistency))
 
-@dataclasses.dataclass
+
+Stepped = tuple[Factors, Report]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Step:
-    """The equation over one interval. `report` gathers what happens while tracing.
+    """The equation from `t0` to `t1`. Times within it are fractions from 0 to 1."""
 
-    `keep_all` asks truncations to drop only what `max_rank` forces them to, and
-    `checked` says that a controller will judge the step. `added` has the directions that
-    each mode took from the field for this step.
-    """
-
-    equation: Equation
-    substep: AbstractSubstep | None
     t0: Array
     t1: Array
-    keep_all: Array
-    report: Report
-    checked: bool = False
-    added: tuple[Array, ...] = ()
-
-    def fresh(self) -> "Step":
-        """A copy with a clean report, for use inside a traced branch or loop."""
-        return dataclasses.replace(self, report=Report.clean(self.report.dropped.dtype))
-
-    def note(self, report: Report) -> None:
-        self.report = self.report.then(report)
-
-    def note_result(self, result: RESULTS) -> None:
-        self.report = self.report._replace(
-            result=first_failure(self.report.result, result)
-        )
+    _equation: Equation
+    _substep: AbstractSubstep
+    # Whether truncations may drop only what `max_rank` forces them to.
+    _keep_all: Array | bool = False
+    # Whether a step size controller will judge the step.
+    _controlled: bool = False
+    # The directions that each mode took from the field for this step.
+    _added: tuple[Array, ...] = ()
 
     def time(self, fraction: float | int) -> Array:
+        """The time at a fraction of the step. Rounding never takes it past `t1`."""
         if fraction in (0, 1):
             return self.t1 if fraction else self.t0
         return stage_time(self.t0, self.t1, float(fraction))
 
-    def added_to(self, mode: int) -> list[Array]:
-        """The directions that a mode took from the field, as a list of at most one block."""
-        return list(self.added[mode : mode + 1])
+    def field(self, fraction: float | int, y: AbstractFactors) -> Sum:
+        """F(t, Y) at a fraction of the step."""
+        return self._equation.value(self.time(fraction), y.as_sum())
 
-    def change(self, y: Factors, fraction: float | int = 0) -> Expression:
-        """The change of Y over the step, to first order. For a step of no length, F."""
-        if self.equation.has_increments:
-            like = Expression.of(y)
-            return self.equation.given(self.t1, like) - self.equation.given(
-                self.t0, like
-            )
-        length = jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
-        return length * self.equation.value(self.time(fraction), Expression.of(y))
+    def flow(
+        self, projection: AbstractProjection, x: Array, part: Part = (0, 1)
+    ) -> tuple[Array, Report]:
+        """Solve a projected equation from `x` over a part of the step, by the substep."""
+        t0, t1 = map(self.time, part)
+        if self._equation.has_increments:
+            given = lambda t: projection.slope(lambda y: self._equation.given(t, y), x)
+            return x + (given(t1) - given(t0)).astype(x.dtype), Report()
+        problem = Subproblem(self._equation, projection, t0, x)
+        out = self._substep.flow(problem, t0, t1, x)
+        new, result = returned(out, self._substep, "flow", jax.Array, RESULTS)
+        new = new.astype(x.dtype)
+        if arrays.is_traced(result) or result != RESULTS.successful:
+            # So a method that drops the report still cannot pass for a success.
+            new = nan_unless(result == RESULTS.successful, new)
+        return new, Report(result)
 
-    def compare(
+    def galerkin(self, y: Factors, part: Part = (0, 1)) -> Stepped:
+        """The S-step: advance the core in the bases of `y`."""
+        core, report = self.flow(y.core_projection(), y.core, part)
+        return y.replace(core=core), report
+
+    def inconsistency(
         self, old: Factors, ks: Sequence[Array], new: Factors, order: int
-    ) -> None:
-        """Note how far `new` is from what the K-steps foresaw.
+    ) -> Report:
+        """How far `new` is from what the K-steps `ks` foresaw, if a controller will ask.
 
         If a step carries Y far out of its bases, the Galerkin step loses it or leaves it
         behind, and does the same in shorter steps, so comparing those shows nothing. The
         K-steps do follow it. In a sound step the two agree to O(h²), and the weight puts
         that below the error of a method of this `order`.
         """
-        if not self.checked:
-            return
+        if not self._controlled:
+            return Report()
         old, ks, new = lax.stop_gradient((old, ks, new))
+        errors = []
         for mode, k in enumerate(ks):
-            problem, start = self.basis_problem(old, mode)
-            miss = arrays.frobenius(problem.restrict(Expression.of(new)) - k)
+            side, start = old.basis_projection(mode)
+            miss = arrays.frobenius(side.restrict(new.as_sum()) - k)
             change = jnp.maximum(arrays.frobenius(k - start), miss)
-            doubt = miss * (miss / jnp.where(change == 0, 1, change)) ** order
-            self.report = self.report._replace(
-                doubt=jnp.maximum(self.report.doubt, doubt)
-            )
+            errors.append(miss * (miss / jnp.where(change == 0, 1, change)) ** order)
+        return Report(inconsistency=functools.reduce(jnp.maximum, errors))
 
-    def flow(self, problem: Subproblem, x: Array, part: tuple = (0, 1)) -> Array:
-        """Solve `problem` from `x` over a part of the step."""
-        t0, t1 = map(self.time, part)
-        if self.equation.has_increments:
-            return x + problem.increment(t0, t1, x)
-        assert self.substep is not None
-        x, result = self.substep._flow(problem, t0, t1, x)
-        self.note_result(result)
-        return x
+    def _added_to(self, mode: int) -> list[Array]:
+        return list(self._added[mode : mode + 1])
 
-    def basis_problem(self, y: Factors, mode: int) -> tuple[BasisProblem, Array]:
-        """The K-step of one mode, and its initial value."""
-        q, s = y.isolate(mode)
-        problem = BasisProblem(self.equation, y.bases, mode, q)
-        return problem, arrays.matmul(s, y.bases[mode])
+    def _change(self, y: AbstractFactors, fraction: float | int = 0) -> Sum:
+        """The change of Y over the step, to first order. For a step of no length, F."""
+        if self._equation.has_increments:
+            given = lambda t: self._equation.given(t, y.as_sum())
+            return given(self.t1) - given(self.t0)
+        length = jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
+        return self.field(fraction, y).scaled(length)
 
-    def along(self, value: Expression, y: Factors, mode: int) -> Array:
-        """`value` times the V of `y` in one mode, as a K."""
-        problem = BasisProblem(self.equation, y.bases, mode, y.isolate(mode)[0])
-        return problem.restrict(value).astype(y.core.dtype)
 
-    def galerkin(self, y: Factors, part: tuple = (0, 1)) -> Factors:
-        """The S-step: advance the core in the bases of `y`."""
-        core = self.flow(CoreProblem(self.equation, y.bases), y.core, part)
-        return y._replace(core=core)
+def returned(out: Any, owner: object, method: str, first: type, second: type) -> tuple:
+    """What a user's method returned, checked to be a pair of these two types."""
+    parts = out if type(out) is tuple else (out,)
+    if len(parts) != 2 or not all(map(isinstance, parts, (first, second))):
+        raise TypeError(
+            f"`{type(owner).__name__}.{method}` must return a pair of {first.__name__} "
+            f"and {second.__name__}, got {', '.join(type(x).__name__ for x in parts)}."
+        )
+    return parts

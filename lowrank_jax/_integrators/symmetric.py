@@ -1,60 +1,60 @@
 """BUG for symmetric, skew-symmetric and Hermitian solutions, with one basis."""
 
-from typing import Any
+from typing import Literal
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._fields.expression import Expression
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.basis import span
 from .._results import RESULTS, unless
-from .step import Step
+from .step import Report, Step, Stepped
+
+Symmetry = Literal["symmetric", "skew", "hermitian"] | None
 
 
-def check_name(symmetry: Any) -> None:
+def check_name(symmetry: object) -> None:
     if symmetry not in (None, "symmetric", "skew", "hermitian"):
         raise ValueError(
             f'`symmetry` must be None, "symmetric", "skew" or "hermitian", got {symmetry!r}.'
         )
 
 
-def prepare(step: Step, y: Factors, symmetry: str) -> Factors:
+def prepare(step: Step, y: Factors, symmetry: str) -> Stepped:
     """Put Y in one basis, and check that it and the field have the symmetry."""
-    if len(set(y.shape)) > 1 or len(set(y.core.shape)) > 1:
+    if len(set(y.shape)) > 1 or len(set(y.widths)) > 1:
         raise ValueError(
             f"`symmetry={symmetry!r}` needs the same size and rank on every axis, got "
-            f"shape {y.shape} and ranks {y.core.shape}."
+            f"shape {y.shape} and ranks {y.widths}."
         )
     if symmetry == "hermitian" and len(y.shape) > 2:
         raise ValueError(
             f'`symmetry="hermitian"` is for matrices, got shape {y.shape}.'
         )
     shared = y.moved_to(_shared(y.bases[0], y, symmetry))
-    shared = shared._replace(core=_symmetrised(shared.core, symmetry))
+    shared = shared.replace(core=_symmetrised(shared.core, symmetry))
     old, new = lax.stop_gradient((y, shared))
 
     # Both checks use generic vectors: a core of rank 1 is symmetric whatever the field.
-    probes = arrays.generic((4, y.bases[0].shape[1]), y.core.dtype)
+    probes = arrays.generic((4, y.bases[0].shape[1]), y.dtype)
     tests = _shared(probes, y, symmetry)
-    before, after = (Expression.of(x)._contract(tests) for x in (old, new))
+    before, after = (x.as_sum().contract(tests) for x in (old, new))
     lost = arrays.frobenius(before - after)
-    step.note_result(unless(_negligible(lost, before), RESULTS.start_not_symmetric))
-    value = step.equation.value(step.time(0.5), Expression.of(new))
-    parts = lax.stop_gradient([term.contract(tests) for term in value.terms])
-    _check_field(step, arrays.total(parts), jnp.stack(arrays.promote(*parts)), symmetry)
-    return shared
+    report = Report(unless(_negligible(lost, before), RESULTS.start_not_symmetric))
+    parts = lax.stop_gradient([x.contract(tests) for x in step.field(0.5, new).terms])
+    scale = jnp.stack(arrays.promote(*parts))
+    return shared, report + _check_field(arrays.total(parts), scale, symmetry)
 
 
-def advance(step: Step, y: Factors, symmetry: str) -> Factors:
-    y = y._replace(bases=_shared(y.bases[0], y, symmetry))
-    k = step.flow(*step.basis_problem(y, 0))
-    old, y = y, step.galerkin(y.moved_to(_shared(span(k, y.bases[0]), y, symmetry)))
-    step.compare(old, [k], y, order=1)
-    _check_field(step, y.core, y.core, symmetry)
-    return y._replace(core=_symmetrised(y.core, symmetry))
+def advance(step: Step, y: Factors, symmetry: str) -> Stepped:
+    y = y.replace(bases=_shared(y.bases[0], y, symmetry))
+    k, first = step.flow(*y.basis_projection(0))
+    new, second = step.galerkin(y.moved_to(_shared(span(k, y.bases[0]), y, symmetry)))
+    report = first + second + step.inconsistency(y, [k], new, 1)
+    report += _check_field(new.core, new.core, symmetry)
+    return new.replace(core=_symmetrised(new.core, symmetry)), report
 
 
 def _shared(basis: Array, like: Factors, symmetry: str) -> tuple[Array, ...]:
@@ -79,8 +79,6 @@ def _negligible(size: Array, reference: Array) -> Array:
     return ~(size > arrays.eps(reference.dtype) ** 0.5 * arrays.frobenius(reference))
 
 
-def _check_field(step: Step, core: Array, reference: Array, symmetry: str) -> None:
+def _check_field(core: Array, reference: Array, symmetry: str) -> Report:
     broken = arrays.frobenius(core - _symmetrised(core, symmetry))
-    step.note_result(
-        unless(_negligible(broken, reference), RESULTS.field_not_symmetric)
-    )
+    return Report(unless(_negligible(broken, reference), RESULTS.field_not_symmetric))

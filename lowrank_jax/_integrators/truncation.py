@@ -1,21 +1,21 @@
 """Choosing the rank: what a step may drop, and what it must keep."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ScalarLike
 
+from .._checks import validating
+from .._formats.base import AbstractFactors
 from .._formats.tucker.compress import (
     dropped_norm,
     feasible,
     leading_vectors,
     mode_svds,
     needed_ranks,
-    restrict,
 )
 from .._formats.tucker.conserve import conserving_cut, kept_rows, protected_counts
 from .._formats.tucker.construct import as_ranks, largest_ranks
@@ -23,10 +23,14 @@ from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.basis import keep_rows
 from .._results import RESULTS
+from .._types import Numbers, Rank
 from .bases import enlarge
-from .step import Report
+from .step import Report, Stepped
+
+Vectors = Numbers | Mapping[int, Numbers | None]
 
 
+@validating
 class Truncation(eqx.Module):
     """Let the rank follow a tolerance.
 
@@ -47,19 +51,26 @@ class Truncation(eqx.Module):
             are kept on every axis.
     """
 
-    rtol: Any
-    atol: Any
-    max_rank: Any = eqx.field(static=True)
-    keep: Any
+    rtol: Array
+    atol: Array
+    max_rank: int | tuple[int, ...] = eqx.field(static=True)
+    keep: dict[int, Array | None] | tuple[Array | None, ...] | None
 
     def __init__(
-        self, *, rtol: Any = 0, atol: Any = 0, max_rank: Any, keep: Any = None
+        self,
+        *,
+        rtol: ScalarLike = 0,
+        atol: ScalarLike = 0,
+        max_rank: Rank,
+        keep: Vectors | None = None,
     ):
         for name, value in ("rtol", rtol), ("atol", atol):
-            if np.ndim(value) or not (arrays.is_traced(value) or value >= 0):
+            if np.ndim(value) or not (
+                arrays.is_traced(value) or np.all(np.greater_equal(value, 0))
+            ):
                 raise ValueError(f"`{name}` must be a number, at least 0, got {value}.")
-        ranks = as_ranks(max_rank, np.size(max_rank), "max_rank")
-        self.max_rank = ranks if np.ndim(max_rank) else ranks[0]
+        ranks = as_ranks(max_rank, np.asarray(max_rank).size, "max_rank")
+        self.max_rank = ranks if np.asarray(max_rank).ndim else ranks[0]
         self.rtol, self.atol = jnp.asarray(rtol, float), jnp.asarray(atol, float)
         convert = lambda w: None if w is None else arrays.inexact(w, "keep")
         if isinstance(keep, Mapping):
@@ -73,21 +84,21 @@ class Truncation(eqx.Module):
         ranks = as_ranks(self.max_rank, len(shape), "max_rank")
         return largest_ranks([min(pair) for pair in zip(ranks, shape)])
 
-    def _tolerance(self, y: Factors) -> Array:
-        size = lax.stop_gradient(arrays.frobenius(y.core))
+    def _tolerance(self, y: AbstractFactors) -> Array:
+        size = lax.stop_gradient(y.norm())
         return lax.stop_gradient(self.atol + self.rtol * size).astype(size.dtype)
 
-    def _prepare(self, y: Factors) -> tuple[Factors, Report]:
+    def _prepare(self, y: Factors) -> Stepped:
         """The start at full width. Its trailing directions that are zero are inactive."""
         widths = self._widths(y.shape)
-        if any(r > w for r, w in zip(y.core.shape, widths)):
+        if any(r > w for r, w in zip(y.widths, widths)):
             raise ValueError(
-                f"`max_rank` must be at least the rank of `y0`, {y.core.shape}, got "
+                f"`max_rank` must be at least the rank of `y0`, {y.widths}, got "
                 f"{self.max_rank}."
             )
         y = _with_active_ranks(y)
         if self.keep is None:
-            return y.resized(widths), Report.clean(y.core.dtype)
+            return y.resized(widths), Report()
         kept = kept_rows(self.keep, y)
         counts = protected_counts(kept)
         if any(k >= w and w < n for k, w, n in zip(counts, widths, y.shape)):
@@ -98,15 +109,13 @@ class Truncation(eqx.Module):
         extra = [arrays.resize(w, (k, w.shape[1])) for w, k in zip(kept, counts)]
         y = enlarge(y, [[(rows, None)] if len(rows) else [] for rows in extra])
         # Only the rounding of the move to those bases is dropped.
-        rounding = 64 * arrays.eps(y.core.dtype) * arrays.frobenius(y.core)
+        rounding = 64 * arrays.eps(y.dtype) * y.norm()
         y, report = self._truncate(y, widths, lax.stop_gradient(rounding))
         return y.resized(widths), report
 
-    def _truncate(
-        self, y: Factors, limits: Sequence[int], tolerance: Array
-    ) -> tuple[Factors, Report]:
+    def _truncate(self, y: Factors, limits: Sequence[int], tolerance: Array) -> Stepped:
         """Cut Y to the ranks that `tolerance` needs, within the widths `limits`."""
-        widths = np.minimum(limits, y.core.shape).astype(np.int32)
+        widths = np.minimum(limits, y.widths).astype(np.int32)
         if self.keep is None:
             svds = mode_svds(y.core)
             wanted = jnp.minimum(needed_ranks(svds, tolerance), y.active_ranks())
@@ -119,7 +128,7 @@ class Truncation(eqx.Module):
                 y, kept, widths.tolist(), tolerance
             )
         capped = jnp.any(wanted > widths) & (dropped > tolerance)
-        return restrict(y, vectors, ranks), Report(RESULTS.successful, dropped, capped)
+        return y.restricted(vectors, ranks), Report(RESULTS.successful, dropped, capped)
 
 
 def _with_active_ranks(y: Factors) -> Factors:
@@ -130,4 +139,4 @@ def _with_active_ranks(y: Factors) -> Factors:
     ranks = jnp.stack([count(mode) for mode in y.modes])
     ranks = jnp.full(2, ranks.max()) if len(ranks) == 2 else ranks
     y = Factors(y.core, tuple(map(keep_rows, y.bases, ranks)), ranks)
-    return y._replace(core=jnp.where(y.active_entries(), y.core, 0))
+    return y.replace(core=jnp.where(y.active_entries(), y.core, 0))

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from . import arrays, loops
+from .arnoldi import arnoldi
 from .arrays import conj, frobenius, scale
 
 _DIMENSION = 40
@@ -16,7 +17,7 @@ _DIMENSION = 40
 _PATIENCE = 4
 
 
-def tight(dtype: Any) -> float:
+def tight(dtype: DTypeLike) -> float:
     """A relative tolerance that rounding leaves within reach."""
     return arrays.eps(dtype) ** 0.8
 
@@ -26,7 +27,7 @@ def gmres(
     precondition: Callable,
     b: Array,
     rtol: float,
-    atol: Any = 0.0,
+    atol: Array | float = 0.0,
     holomorphic: bool = False,
 ) -> tuple[Array, Array]:
     """Solve linear(x) = b, which is linear over the reals alone unless `holomorphic`.
@@ -36,30 +37,16 @@ def gmres(
     """
     dtype = b.dtype if holomorphic else arrays.real_dtype(b.dtype)
 
-    def inner(u: Array, v: Array) -> Array:
-        total = jnp.sum(conj(u) * v)
-        return total if holomorphic else total.real
-
-    def extend(carry: tuple) -> tuple:
-        """One Arnoldi step. `turn` makes the Hessenberg matrix triangular."""
-        m, basis, triangle, turn, w, length = carry
-        v = scale(1 / jnp.where(length == 0, 1, length), w)
-        basis = basis.at[m].set(v)
-
-        def remove(j: Array, state: tuple) -> tuple:
-            overlap = inner(basis[j], state[0])
-            return state[0] - scale(overlap, basis[j]), state[1].at[j].set(overlap)
-
-        start = precondition(linear(v)), jnp.zeros(_DIMENSION + 1, dtype)
-        w, column = loops.fori_loop(np.int32(0), m + 1, remove, start)
-        length, column = jnp.sqrt(arrays.squared_norm(w)), arrays.matmul(turn, column)
-        pivot = jnp.hypot(jnp.abs(column[m]), length).astype(dtype)
-        c, s = column[m] / pivot, length.astype(dtype) / pivot
+    def rotate(monitor: tuple, m: Array, column: Array) -> tuple:
+        """The Givens rotations in `turn` make the Hessenberg matrix triangular."""
+        triangle, turn = monitor
+        column = arrays.matmul(turn, column)
+        pivot = jnp.hypot(jnp.abs(column[m]), jnp.abs(column[m + 1])).astype(dtype)
+        c, s = column[m] / pivot, column[m + 1] / pivot
         upper, lower = turn[m], turn[m + 1]
         turn = turn.at[m].set(conj(c) * upper + s * lower)
         turn = turn.at[m + 1].set(c * lower - s * upper)
-        triangle = triangle.at[m].set(column.at[m].set(pivot))
-        return m + 1, basis, triangle, turn, w, length
+        return triangle.at[m].set(column.at[m].set(pivot)), turn
 
     def cycle(carry: tuple) -> tuple:
         x, _, target, count = carry
@@ -67,11 +54,12 @@ def gmres(
         size = frobenius(residual)
         target = jnp.where(count == 0, jnp.maximum(rtol * size, atol), target)
         left = lambda m, turn: size * jnp.abs(turn[m, 0])
-        going = lambda s: (s[0] < _DIMENSION) & (left(s[0], s[3]) > target)
+        going = lambda monitor, m: left(m, monitor[1]) > target
         identity = jnp.eye(_DIMENSION + 1, dtype=dtype)
-        empty = jnp.zeros((_DIMENSION, *b.shape), b.dtype)
-        start = np.int32(0), empty, identity, identity, residual, size
-        m, basis, triangle, turn, _, _ = loops.while_loop(going, extend, start)
+        apply = lambda v: precondition(linear(v))
+        m, basis, (triangle, turn) = arnoldi(
+            apply, residual, _DIMENSION, dtype, rotate, going, (identity, identity)
+        )
 
         def substitute(i: Array, state: tuple) -> tuple:
             (x, wanted), j = state, m - 1 - i

@@ -14,6 +14,9 @@ from jaxtyping import Array
 from .._linalg import arrays
 from .._linalg.memory import check_fits
 
+# A dense or sparse matrix of JAX, NumPy or SciPy, or an operator of lineax or of ours.
+OperatorLike = Any
+
 
 def is_array(x: Any) -> bool:
     return isinstance(x, jax.Array | np.ndarray | np.generic)

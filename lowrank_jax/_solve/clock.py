@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 from .._linalg import arrays
 from .._linalg.control import nextafter
 from .._results import RESULTS, first_failure, unless
-from .._substeps.controlled import jump_times
+from .._substeps.stepsize import jump_times
 
 START, END = 0, 1
 MOST_STEPS = 2**31 - 2

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -13,15 +12,18 @@ import optimistix
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._checks import require, validating
 from .._fields.equation import Equation
 from .._fields.expression import Expression
-from .._fields.tangent import tangent_part
-from .._formats.tucker.factors import Factors
+from .._fields.kinds import Field
+from .._formats.base import AbstractFactors
 from .._linalg import arrays
 from .._linalg.control import select
 from .._results import RESULTS, first_failure, unless
 from .._states.measures import norm
+from .._states.state import State
 from .._tracing.staging import TracedFunction
+from .._types import Args
 from .outcome import Outcome, Start
 
 
@@ -29,18 +31,15 @@ class _Velocity:
     """Stands in for the solver that `diffrax.steady_state_event` asks for Y′."""
 
     @staticmethod
-    def func(terms: Any, t: Array, y: Any, args: Any) -> Expression:
-        equation, factors = Equation(terms, args), y._factors()
-        return tangent_part(
-            equation, equation.value(t, Expression.of(factors)), factors
-        )
+    def func(terms: Field, t: Array, y: State, args: Args) -> Expression:
+        factors = y._factors()
+        value = Equation(terms, args).value(t, factors.as_sum())
+        return Expression.of(factors.tangent_part(value))
 
 
-def check_event(event: Any) -> None:
-    if not isinstance(event, diffrax.Event | None):
-        raise TypeError(
-            f"`event` must be a `diffrax.Event`, got {type(event).__name__}."
-        )
+@validating
+def check_event(event: diffrax.Event | None) -> None:
+    require("event", event, diffrax.Event | None, "a `diffrax.Event`")
     for fn in jax.tree.leaves(event and event.cond_fn, is_leaf=callable):
         if getattr(fn, "__qualname__", "").startswith("steady_state_event."):
             given = inspect.getclosurevars(fn).nonlocals.get("norm")
@@ -59,7 +58,7 @@ class Events:
         event: diffrax.Event,
         equation: Equation,
         as_state: Callable,
-        **options: Any,
+        **options: PyTree,
     ):
         self.event, self.args, self.as_state = event, equation.args, as_state
         controller = options["stepsize_controller"]
@@ -71,7 +70,7 @@ class Events:
             )
         self.options = options | {"terms": equation.field, "solver": _Velocity}
 
-    def values(self, t: Array, y: Factors) -> PyTree:
+    def values(self, t: Array, y: AbstractFactors) -> PyTree:
         state = self.as_state(y)
 
         def evaluate(fn: Callable) -> Array:
@@ -86,7 +85,7 @@ class Events:
         return jax.tree.map(evaluate, self.event.cond_fn, is_leaf=callable)
 
     def update(
-        self, t: Array, y: Factors, previous: PyTree | None
+        self, t: Array, y: AbstractFactors, previous: PyTree | None
     ) -> tuple[PyTree, PyTree]:
         """The values, and which conditions fired."""
         values = self.values(t, y)
@@ -140,16 +139,8 @@ class Events:
         time = jnp.where(happened, times[first], lower)
         y = select(happened, state(time), out.y)
         # Far from zero, the nearest time to a root may not meet the finder's tolerance.
-        start, left, end = lax.stop_gradient(
-            [
-                _stacked(at, time)[first]
-                for at in (
-                    self.values(out.now.value, out.y),
-                    self.values(sign * time, y),
-                    values,
-                )
-            ]
-        )
+        seen = self.values(out.now.value, out.y), self.values(sign * time, y), values
+        start, left, end = lax.stop_gradient([_stacked(x, time)[first] for x in seen])
         spacing = 2 * arrays.eps(time.dtype) * jnp.abs(time)
         nearest = jnp.abs(left) * (upper - lower) <= spacing * jnp.abs(end - start)
         located = fine.at[first].set(fine[first] | nearest).all()

@@ -1,23 +1,22 @@
-"""The time loop. It is never differentiated: `replay.py` works from its tape."""
+"""The time loop. It is never differentiated: `_adjoint` works from a record of it."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._adjoint.tape import Entry
-from .._formats.tucker.factors import Factors
+from .._formats.base import AbstractFactors
 from .._integrators.step import Report
-from .._linalg import arrays, loops
+from .._linalg import loops
 from .._linalg.buffers import store
 from .._linalg.control import any_member, only_if, select, update_if
 from .._results import RESULTS, first_failure, unless
 from .clock import Clock, Instant, stand_in_distance
 from .loss import RankLoss, steps_to_next_sample
-from .outcome import Outcome, Saved, Start, initial, tally
+from .outcome import Entry, Outcome, Recorder, Saved, Start, initial, tally
 from .program import Point, Program, split_time
 
 
@@ -27,12 +26,12 @@ class _Attempt(NamedTuple):
     end: Point
     report: Report
     error: Array
-    inner: Factors
+    inner: AbstractFactors
 
 
 class _Control(NamedTuple):
     """The controller's goal and state. An accepted step with save times inside it is
-    `held`, and the loop is `waiting`, while steps aside reach those."""
+    `held`, and the loop is `waiting`, while output steps reach those."""
 
     goal: Array
     state: PyTree
@@ -47,11 +46,14 @@ class _Carry(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """Where the next round ends, and whom it saves for. It is a step `aside` to a save
-    time, or else a step that may have a save time `inside` it."""
+    """Where the next round ends, and whom it saves for.
+
+    An output step is taken only `to_save` at a time between two steps, and the solve
+    does not go on from it. Any other step may have a save time `inside` it.
+    """
 
     end: Instant
-    aside: Array | bool
+    to_save: Array | bool
     inside: Array | bool
     saves: list[Array | bool]
 
@@ -65,7 +67,7 @@ class _Step(NamedTuple):
     rejected: Array | bool
     resume: Instant
     control: _Control | None = None
-    inner: Factors | None = None
+    inner: AbstractFactors | None = None
 
 
 class _Loop:
@@ -75,9 +77,9 @@ class _Loop:
         self,
         program: Program,
         clock: Clock,
-        y: Factors,
+        y: AbstractFactors,
         merge_close_times: bool,
-        keep_all: Any,
+        keep_all: Array | bool,
     ):
         self.program, self.clock, self.merge_close_times = (
             program,
@@ -128,18 +130,17 @@ class _Loop:
         for due in list(dues.values())[1:]:
             first = select(sign * due.value < sign * first.value, due, first)
         near = stand_in_distance(out.now, goal) if self.merge_close_times else 0
-        aside = early = (sign * first.value < sign * goal.value - near) | self.finished(
-            out
-        )
+        before_goal = sign * first.value < sign * goal.value - near
+        to_save = early = before_goal | self.finished(out)
         if carry.control is not None:
-            # A step aside is only as accurate as a step that was accepted around it.
+            # An output step is only as accurate as a step that was accepted around it.
             behind = (sign * first.value <= sign * out.now.value) | self.finished(out)
-            aside = early & (behind | carry.control.waiting)
+            to_save = early & (behind | carry.control.waiting)
         for sub, due in dues.items():
             close = self.merge_close_times & (jnp.abs(due.value - goal.value) <= near)
-            saves[sub] = jnp.where(aside, due.anchor == first.anchor, close)
-            saves[sub] |= self.merge_close_times & aside & (due.value == first.value)
-        return _Round(select(aside, first, goal), aside, early & ~aside, saves)
+            saves[sub] = jnp.where(to_save, due.anchor == first.anchor, close)
+            saves[sub] |= self.merge_close_times & to_save & (due.value == first.value)
+        return _Round(select(to_save, first, goal), to_save, early & ~to_save, saves)
 
     def fixed_step(self, carry: _Carry, round_: _Round) -> _Step:
         old = Point(carry.out.y, carry.prepared)
@@ -149,38 +150,38 @@ class _Loop:
     def adaptive_step(self, carry: _Carry, round_: _Round) -> _Step:
         out, control, sign = carry.out, carry.control, self.clock.direction
         assert control is not None and self.program.control is not None
-        t0, t1, aside = out.now.value, round_.end.value, jnp.asarray(round_.aside)
-        old, released = Point(out.y, carry.prepared), control.waiting & ~aside
+        t0, t1, to_save = out.now.value, round_.end.value, jnp.asarray(round_.to_save)
+        old, released = Point(out.y, carry.prepared), control.waiting & ~to_save
         attempt = _Attempt(
-            *self.stepper.estimated(t0, t1, old, ~released, ~released & ~aside)
+            *self.stepper.estimated(t0, t1, old, ~released, ~released & ~to_save)
         )
         if control.held is not None:
             attempt = select(released, control.held, attempt)
         new, report, error, inner = attempt
-        sizes = arrays.frobenius(old.y.core), arrays.frobenius(new.y.core)
+        sizes = old.y.norm(), new.y.norm()
         verdict = self.program.control(
             sign * t0, sign * t1, *sizes, error, control.state
         )
 
-        hold, rejected = verdict.accepted & round_.inside, ~verdict.accepted & ~aside
+        hold, rejected = verdict.accepted & round_.inside, ~verdict.accepted & ~to_save
         done = verdict.accepted & (verdict.start >= sign * self.clock.t1)
-        complaint = select(aside | hold | done, RESULTS.successful, verdict.result)
+        complaint = select(to_save | hold | done, RESULTS.successful, verdict.result)
         # A rejected step's own failure matters only if the controller gives up on it.
         retried = rejected & (complaint == RESULTS.successful)
         result = first_failure(
             select(retried, RESULTS.successful, report.result), complaint
         )
 
-        goal, state = select(aside | hold, control[:2], (verdict.goal, verdict.state))
+        goal, state = select(to_save | hold, control[:2], (verdict.goal, verdict.state))
         control = control._replace(goal=goal, state=state)
         if control.held is not None:
             control = control._replace(
-                waiting=jnp.where(aside, control.waiting, hold),
-                held=select(aside, control.held, attempt),
+                waiting=jnp.where(to_save, control.waiting, hold),
+                held=select(to_save, control.held, attempt),
             )
         resume = jnp.where(done, self.clock.t1, sign * verdict.start)
-        resume = round_.end._replace(value=jnp.where(aside, t1, resume))
-        counted = aside | (verdict.accepted & ~hold)
+        resume = round_.end._replace(value=jnp.where(to_save, t1, resume))
+        counted = to_save | (verdict.accepted & ~hold)
         report = report._replace(result=result)
         return _Step(new, report, counted, rejected, resume, control, inner)
 
@@ -190,7 +191,7 @@ class _Loop:
         # Under `vmap`, a member that is done goes on with the others but keeps nothing.
         live, y, end = self.running(out), step.end.y, step.resume
         counted = live & step.counted
-        taken = counted & ~jnp.asarray(round_.aside)
+        taken = counted & ~jnp.asarray(round_.to_save)
         result = select(live, step.report.result, out.result)
 
         event, kept = out.event, taken
@@ -202,14 +203,8 @@ class _Loop:
             kept = taken & ~fired if program.back_up else taken
 
         stats = tally(out.stats, step.report, end.value, taken, live & step.rejected)
-        saved, slots = self.save(
-            out,
-            round_._replace(end=end),
-            y,
-            counted,
-            taken,
-            stats["num_accepted_steps"],
-        )
+        steps, resumed = stats["num_accepted_steps"], round_._replace(end=end)
+        saved, slots = self.save(out, resumed, y, counted, taken, steps)
         entry = Entry(out.now, round_.end, kept, slots)
         old = Point(out.y, carry.prepared)
         y, prepared = select(program.uniform_steps or kept, step.end, old)
@@ -242,7 +237,7 @@ class _Loop:
             assert y is not None
             rate = self.program.rank_loss(t0, t, before.y, y, steps)
             gap = select(jumped, 1, steps_to_next_sample(steps, self.adaptive))
-            return loss.sampled(rate, arrays.frobenius(y.core), t0, t1, steps + gap)
+            return loss.sampled(rate, y.norm(), t0, t1, steps + gap)
 
         due = taken & (after.loss.is_due(self.clock, steps, t1) | last | jumped)
         return after._replace(loss=update_if(due, sampled, after.loss))
@@ -251,7 +246,7 @@ class _Loop:
         self,
         out: Outcome,
         round_: _Round,
-        y: Factors,
+        y: AbstractFactors,
         counted: Array,
         taken: Array,
         step: Array,
@@ -259,7 +254,7 @@ class _Loop:
         saved, slots, dues = list(out.saved), [], self.due(out)
         for sub, output in enumerate(self.program.outputs):
             writes = {}
-            used: list[Any] = [output.size] * 2
+            used: list[Array | int] = [output.size] * 2
             if sub in dues:
                 writes[0] = counted & round_.saves[sub], dues[sub]
             if output.every:
@@ -286,13 +281,13 @@ def run_loop(
     program: Program,
     clock: Clock,
     start: Start,
-    record: bool,
-    merge_close_times: bool,
-    keep_all: Any,
+    tape: Recorder | None = None,
+    merge_close_times: bool = True,
+    keep_all: Array | bool = False,
 ) -> Outcome:
     """Step from `t0` until `t1`, an event, a failure or the limit."""
     loop = _Loop(program, clock, start.y, merge_close_times, keep_all)
-    out = initial(program, clock, start, record)
+    out = initial(program, clock, start, tape)
     point, control = loop.stepper.at(start.y), None
     if start.goal is not None:
         control = _Control(start.goal, start.control, False, None)
@@ -307,4 +302,4 @@ def run_loop(
     result = first_failure(
         out.result, unless(loop.finished(out), RESULTS.max_steps_reached)
     )
-    return out._replace(result=result, tape=out.tape and out.tape.ended(out.y))
+    return out._replace(result=result)

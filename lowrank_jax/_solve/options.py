@@ -1,11 +1,10 @@
 """Refuse the options of `solve` that cannot be honoured."""
 
-from typing import Any
-
 import diffrax
 import numpy as np
 import optimistix
 
+from .._checks import require
 from .._integrators.base import AbstractIntegrator
 
 _ADJOINTS = (
@@ -16,28 +15,18 @@ _ADJOINTS = (
 _Adaptive = diffrax.AbstractAdaptiveStepSizeController
 
 
-def check_options(
-    integrator: Any, controller: Any, adjoint: Any, max_steps: Any, meter: Any
-) -> None:
-    def require(name: str, value: Any, kinds: Any, wanted: str) -> None:
-        if not isinstance(value, kinds):
-            got = (
-                f"the class {value.__name__}"
-                if isinstance(value, type)
-                else type(value).__name__
-            )
-            raise TypeError(f"`{name}` must be {wanted}, got {got}.")
-
+def check_integrator(integrator: object) -> None:
     require(
         "integrator", integrator, AbstractIntegrator, "an integrator such as `lr.BUG()`"
     )
+
+
+def check_options(
+    controller: object, adjoint: object, max_steps: object, meter: object
+) -> None:
     controllers = diffrax.ConstantStepSize, diffrax.StepTo, _Adaptive
-    require(
-        "stepsize_controller",
-        controller,
-        controllers,
-        "diffrax's `ConstantStepSize()`, `StepTo` or `PIDController`",
-    )
+    wanted = "diffrax's `ConstantStepSize()`, `StepTo` or `PIDController`"
+    require("stepsize_controller", controller, controllers, wanted)
     for kind in diffrax.ConstantStepSize, diffrax.StepTo:
         if isinstance(controller, kind) and any(
             getattr(type(controller), name) is not getattr(kind, name)
@@ -47,18 +36,12 @@ def check_options(
                 f"`stepsize_controller` is a {type(controller).__name__}, whose changes to "
                 f"`{kind.__name__}` cannot be honoured. Give its times to `StepTo`."
             )
-    require(
-        "adjoint",
-        adjoint,
-        _ADJOINTS,
-        "diffrax's `RecursiveCheckpointAdjoint()`, `ForwardMode()` or `DirectAdjoint()`",
+    wanted = (
+        "diffrax's `RecursiveCheckpointAdjoint()`, `ForwardMode()` or `DirectAdjoint()`"
     )
-    require(
-        "progress_meter",
-        meter,
-        diffrax.AbstractProgressMeter,
-        "a diffrax progress meter",
-    )
+    require("adjoint", adjoint, _ADJOINTS, wanted)
+    wanted = "a diffrax progress meter"
+    require("progress_meter", meter, diffrax.AbstractProgressMeter, wanted)
     if max_steps not in (..., None) and not (
         isinstance(max_steps, int | np.integer) and max_steps >= 0
     ):
@@ -70,10 +53,8 @@ def check_options(
         raise ValueError(
             f"`adjoint.checkpoints` must be at least 1, got {checkpoints}."
         )
-    if isinstance(controller, _Adaptive) and controller.norm not in (
-        optimistix.rms_norm,
-        optimistix.two_norm,
-    ):
+    frobenius = optimistix.rms_norm, optimistix.two_norm
+    if isinstance(controller, _Adaptive) and controller.norm not in frobenius:
         raise ValueError(
             "The `norm` of `stepsize_controller` cannot be honoured: the error of a factored "
             "state is measured in the Frobenius norm. Leave `norm` at its default."

@@ -1,18 +1,17 @@
 """What the time loop starts from, and what it hands back."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._adjoint.tape import Tape
-from .._formats.tucker.factors import Factors
+from .._formats.base import AbstractFactors
 from .._integrators.step import Report
-from .._linalg import arrays
 from .._linalg.buffers import filled
 from .._results import RESULTS
+from .._types import Self
 from .clock import START, Clock, Instant
 from .loss import RankLoss
 from .program import Output, Program, observed
@@ -21,7 +20,7 @@ from .program import Output, Program, observed
 class Start(NamedTuple):
     """The state at `t0`, with the initial states of controller, event and meter."""
 
-    y: Factors
+    y: AbstractFactors
     report: Report
     goal: Array | None
     control: PyTree
@@ -39,10 +38,33 @@ class Saved(NamedTuple):
     served: Array
 
 
-class Outcome(NamedTuple):
-    """`now` is the time of `y`. `reached` is later if the loop backed up from an event."""
+class Entry(NamedTuple):
+    """One round of the loop: a step that is kept, or an output step to a save time.
 
-    y: Factors
+    `slots` says where each output stored its end, once for its `ts` and once for its
+    steps, and is out of range where it did not.
+    """
+
+    start: Instant
+    end: Instant
+    kept: Array
+    slots: tuple[Array, ...]
+
+
+@runtime_checkable
+class Recorder(Protocol):
+    """A pytree that the loop carries, and shows every round to."""
+
+    def recorded(self, entry: Entry, y: AbstractFactors, counts: Array) -> Self: ...
+
+
+class Outcome(NamedTuple):
+    """`now` is the time of `y`. `reached` is later if the loop backed up from an event.
+
+    `tape` is the `Recorder` that the loop was given, if any.
+    """
+
+    y: AbstractFactors
     now: Instant
     reached: Instant
     saved: tuple[Saved, ...]
@@ -51,19 +73,18 @@ class Outcome(NamedTuple):
     loss: RankLoss
     event: PyTree
     meter: PyTree
-    tape: Tape | None
+    tape: Any
 
 
-def initial(program: Program, clock: Clock, start: Start, record: bool) -> Outcome:
-    """The outcome before the first step, with a tape if asked to `record`."""
+def initial(
+    program: Program, clock: Clock, start: Start, tape: Recorder | None
+) -> Outcome:
+    """The outcome before the first step."""
     y, now, zero = start.y, Instant.at(clock.t0, START), jnp.zeros((), np.int32)
 
     def buffers(output: Output) -> Saved:
-        like = (
-            now,
-            jax.eval_shape(lambda: observed(output, clock.t0, y)),
-            y.active_ranks(),
-        )
+        value = jax.eval_shape(lambda: observed(output, clock.t0, y))
+        like = now, value, y.active_ranks()
         times, values, ranks = filled(like, (output.size,), np.inf)
         return Saved(times, values, ranks, zero + output.skip, zero)
 
@@ -76,9 +97,8 @@ def initial(program: Program, clock: Clock, start: Start, record: bool) -> Outco
         "max_rank_dropped": jnp.where(start.report.capped, start.report.dropped, 0),
     }
     saved = tuple(map(buffers, program.outputs))
-    tape = Tape.empty(program, clock, y, now) if record else None
     result = start.report.result
-    loss = RankLoss.at_start(clock.t0, arrays.frobenius(y.core))
+    loss = RankLoss.at_start(clock.t0, y.norm())
     return Outcome(
         y, now, now, saved, result, stats, loss, start.event, start.meter, tape
     )

@@ -45,15 +45,15 @@ class Problem(NamedTuple):
     ) -> PyTree:
         """What each function gives on a state of the solve's shape, and all the options."""
         with arrays.numerics():
-            y = y0._factors().resized(widths)._replace(ranks=None)
-            values = self.equation.evaluate_all(clock.t0, y)
-            y = y.astype(arrays.dtype_like(arrays.total(values.values()), y.core.dtype))
+            y = y0._factors().resized(widths).replace(ranks=None)
+            values, kind = self.equation.evaluate_all(clock.t0, y)
+            y = y.astype(arrays.dtype_like(arrays.total(values), y.dtype))
 
             def saved(sub: diffrax.SubSaveAt) -> tuple:
                 value = sub.fn(clock.t0, y0._from_factors(y), self.equation.args)
                 return value, saves_state(sub), sub.t0, sub.t1, sub.steps, sub.ts
 
-            out = [values, jax.tree.map(saved, self.saveat.subs, is_leaf=is_sub)]
+            out = [values, kind, jax.tree.map(saved, self.saveat.subs, is_leaf=is_sub)]
             if events := self.events(clock, type(y0), controller, bound):
                 event = events.event
                 out += [events.values(clock.t0, y), event.direction, event.root_finder]

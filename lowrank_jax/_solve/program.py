@@ -1,18 +1,16 @@
 """Everything the time loop calls, traced once and with its parameters in plain sight."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._formats.tucker.factors import Factors
+from .._formats.base import AbstractFactors
 from .._integrators.step import Report
-from .._linalg import arrays, loops
+from .._linalg import loops
 from .._linalg.control import any_member, select
 from .._results import RESULTS
 from .._tracing.staging import TracedFunction, deduplicated
@@ -35,45 +33,37 @@ class Program(eqx.Module):
     """The pieces of one solve.
 
     Attributes:
-        step: `(bases, core, ranks, t0, t1, keep_all)` to the new factors and a report.
-        probe: For `nudge.py`; `None` where no derivative can be asked for.
+        step: `(y.subspaces(), y, t0, t1, keep_all)` to the new factors and a report.
         rank_loss: `(t0, t1, old, new, seed)` to the rate at which the rank loses norm.
         control: The adaptive controller's verdict on a step.
         event: `(t, y, previous values)` to the new values and which of them fired.
         progress: The progress meter's `step`.
-        enlarges: Whether the step enlarges its bases and then truncates.
         back_up: Whether to stop short of the step in which an event fired.
         uniform_steps: Whether all members of a batch take the same steps, and keep each.
-        bound: The most steps there can be, where a derivative needs to know.
-        checkpoints: How many states a gradient may store, if the user said.
     """
 
     step: TracedFunction
-    probe: TracedFunction | None
     outputs: tuple[Output, ...]
     rank_loss: TracedFunction
     control: TracedFunction | None
     event: TracedFunction | None
     progress: TracedFunction
-    enlarges: bool = eqx.field(static=True)
     back_up: bool = eqx.field(static=True)
     uniform_steps: bool = eqx.field(static=True)
-    bound: int | None = eqx.field(static=True)
-    checkpoints: int | None = eqx.field(static=True)
 
-    def stepper(self, y: Factors, keep_all: Any) -> "Stepper":
+    def stepper(self, y: AbstractFactors, keep_all: Array | bool) -> "Stepper":
         """The step, for states shaped like `y`."""
-        prepare, finish = self.step.split(y.bases)
+        prepare, finish = self.step.split(y.subspaces())
         return Stepper(prepare, finish, jnp.asarray(keep_all), self.control is not None)
 
 
 class Point(NamedTuple):
-    """A state, and the projections that depend on its bases alone.
+    """A state, and the projections that depend on its subspaces alone.
 
     The Galerkin step has just computed those, so carrying them on makes them free.
     """
 
-    y: Factors
+    y: AbstractFactors
     prepared: list
 
 
@@ -85,8 +75,8 @@ class Stepper(NamedTuple):
     keep_all: Array
     in_parts: bool
 
-    def at(self, y: Factors) -> Point:
-        return Point(y, self.prepare(y.bases))
+    def at(self, y: AbstractFactors) -> Point:
+        return Point(y, self.prepare(y.subspaces()))
 
     def advance(self, t0: Array, t1: Array, point: Point) -> tuple[Point, Report]:
         if not self.in_parts:
@@ -94,14 +84,14 @@ class Stepper(NamedTuple):
 
         def part(carry: tuple, times: Array) -> tuple[tuple, None]:
             new, report = deduplicated(self._whole, times[0], times[1], carry[0])
-            return (new, carry[1].then(report)), None
+            return (new, carry[1] + report), None
 
-        start = point, Report.clean(point.y.core.dtype)
+        start = point, Report().astype(point.y.dtype)
         return loops.scan(part, start, _pieces(t0, t1)[1:])[0]
 
     def estimated(
         self, t0: Array, t1: Array, point: Point, wanted: Array, with_error: Array
-    ) -> tuple[Point, Report, Array, Factors]:
+    ) -> tuple[Point, Report, Array, AbstractFactors]:
         """`advance`, the error of Y, and Y between the parts.
 
         One loop runs the whole and the parts, so that the step is compiled once. It skips
@@ -114,20 +104,20 @@ class Stepper(NamedTuple):
             new, later = deduplicated(
                 self._whole, pieces[index, 0], pieces[index, 1], old
             )
-            ahead = new, report.then(later), whole
+            ahead = new, report + later, whole
             return *select(index == 0, (old, report, new.y), ahead), old.y
 
         first = jnp.where(any_member(wanted), 1, 3)
         first = jnp.where(any_member(with_error), 0, first).astype(np.int32)
-        start = point, Report.clean(point.y.core.dtype), point.y, point.y
+        start = point, Report().astype(point.y.dtype), point.y, point.y
         end, report, whole, inner = loops.fori_loop(first, np.int32(3), one, start)
-        error = jnp.maximum(end.y.distance(whole), report.doubt)
+        error = jnp.maximum(end.y.distance(whole), report.inconsistency)
         usable = (report.result == RESULTS.successful) & jnp.isfinite(error)
         return end, report, jnp.where(usable, error, jnp.inf), inner
 
     def _whole(self, t0: Array, t1: Array, point: Point) -> tuple[Point, Report]:
-        (core, bases, ranks), prepared = point
-        y, report = self.finish(prepared, bases, core, ranks, t0, t1, self.keep_all)
+        y, prepared = point
+        y, report = self.finish(prepared, y.subspaces(), y, t0, t1, self.keep_all)
         return self.at(y), report
 
 
@@ -141,22 +131,5 @@ def _pieces(t0: Array, t1: Array) -> Float[Array, "3 2"]:
     return jnp.array([[t0, t1], [t0, split], [split, t1]])
 
 
-def is_factors(x: Any) -> bool:
-    return isinstance(x, Factors)
-
-
-def observed(output: Output, t: Array, y: Factors) -> PyTree:
+def observed(output: Output, t: Array, y: AbstractFactors) -> PyTree:
     return y if output.observe is None else output.observe(t, y)
-
-
-def regauged(tree: PyTree, like: PyTree) -> PyTree:
-    """`tree`, with each state in it rotated to the gauge of its twin in `like`."""
-
-    def rotate(y: Any, target: Any) -> Any:
-        if not is_factors(y):
-            return y
-        turns = lax.stop_gradient(list(map(arrays.coordinates, target.bases, y.bases)))
-        core = arrays.mode_products(y.core, [arrays.conj(m).T for m in turns])
-        return Factors(core, tuple(map(arrays.matmul, turns, y.bases)), target.ranks)
-
-    return jax.tree.map(rotate, tree, like, is_leaf=is_factors)

@@ -1,26 +1,26 @@
 """diffrax's `SaveAt`: what the loop is to save, and the arrays that the user gets."""
 
-from collections.abc import Callable
-from typing import Any
-
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._formats.tucker.factors import Factors
-from .._linalg.buffers import store
+from .._checks import require, validating
+from .._formats.base import AbstractFactors, is_factors
+from .._linalg.buffers import filled, store
 from .._linalg.control import select
 from .._states.state import State
 from .._tracing.staging import TracedFunction
+from .._types import Args
 from .clock import Clock
 from .outcome import Outcome, Saved
-from .program import Output, is_factors
+from .program import Output
 
 _STATE_ITSELF = diffrax.SubSaveAt(t1=True).fn
 
 
-def is_sub(x: Any) -> bool:
+def is_sub(x: object) -> bool:
     return isinstance(x, diffrax.SubSaveAt)
 
 
@@ -28,12 +28,11 @@ def saves_state(sub: diffrax.SubSaveAt) -> bool:
     return sub.fn is _STATE_ITSELF
 
 
-def subs_of(saveat: Any) -> list[diffrax.SubSaveAt]:
-    if not isinstance(saveat, diffrax.SaveAt):
-        raise TypeError(
-            f"`saveat` must be a `diffrax.SaveAt`, such as `SaveAt(ts=...)`, got "
-            f"{type(saveat).__name__}."
-        )
+@validating
+def subs_of(saveat: diffrax.SaveAt) -> list[diffrax.SubSaveAt]:
+    require(
+        "saveat", saveat, diffrax.SaveAt, "a `diffrax.SaveAt`, such as `SaveAt(ts=...)`"
+    )
     for name in ("dense", "solver_state", "controller_state", "made_jump"):
         if getattr(saveat, name):
             raise ValueError(
@@ -51,17 +50,17 @@ class Saver:
     def __init__(
         self,
         sub: diffrax.SubSaveAt,
-        args: Any,
+        args: Args,
         kind: type[State],
         t: Array,
-        y: Factors,
+        y: AbstractFactors,
         bound: int | None,
     ):
         self.sub, self.kinds = sub, [kind]
-        self.observe: Callable | None = None
+        self.observe: TracedFunction | None = None
         if not saves_state(sub):
 
-            def observe(t: Array, y: Factors) -> PyTree:
+            def observe(t: Array, y: AbstractFactors) -> PyTree:
                 value = sub.fn(t, kind._from_factors(y.completed()), args)
                 is_state = lambda x: isinstance(x, State)
                 leaves = jax.tree.leaves(value, is_leaf=is_state)
@@ -76,9 +75,8 @@ class Saver:
                 raise ValueError(
                     "`SaveAt(steps=...)` needs an integer `max_steps`, got None."
                 )
-            size += bound // sub.steps + (
-                sub.t1 and (bound % sub.steps != 0 or bound == 0)
-            )
+            ends_between = bound % sub.steps != 0 or bound == 0
+            size += bound // sub.steps + (sub.t1 and ends_between)
         else:
             size += sub.t1
         self.size = size
@@ -86,38 +84,34 @@ class Saver:
     def output(self) -> Output:
         """The loop needs no buffers if only the two ends are saved."""
         inside = self.sub.ts is not None or self.sub.steps
-        observe: Any = self.observe
-        return Output(
-            observe, int(self.sub.t0), self.sub.steps, self.size if inside else 0
-        )
+        size = self.size if inside else 0
+        return Output(self.observe, int(self.sub.t0), self.sub.steps, size)
 
-    def _row(self, t: Array, y: Factors) -> tuple:
+    def _row(self, t: Array, y: AbstractFactors) -> tuple:
         return t, y if self.observe is None else self.observe(t, y), y.active_ranks()
 
     def finish(
-        self, saved: Saved, clock: Clock, first: Factors, out: Outcome, located: Any
+        self,
+        saved: Saved,
+        clock: Clock,
+        first: AbstractFactors,
+        out: Outcome,
+        located: Array | bool,
     ) -> tuple[Array, PyTree, Array]:
         """`ts`, `ys` and `ranks`. `located` says that an event cut the last step short."""
         sub, end = self.sub, out.now.value
         if self.output().size == 0 and self.size:
-            rows = [
-                self._row(*x)
-                for x in [(clock.t0, first)] * sub.t0 + [(end, out.y)] * sub.t1
-            ]
+            ends = [(clock.t0, first)] * sub.t0 + [(end, out.y)] * sub.t1
+            rows = [self._row(*x) for x in ends]
             buffers = jax.tree.map(lambda *xs: jnp.stack(xs), *rows)
         else:
-            buffers, filled = (
-                (saved.times.value, saved.values, saved.ranks),
-                saved.filled,
-            )
+            buffers, used = (saved.times.value, saved.values, saved.ranks), saved.filled
             if located is not False:
-                late = (
-                    jnp.isfinite(buffers[0])
-                    & (clock.direction * (buffers[0] - end) > 0)
-                    & located
-                )
-                buffers = jax.vmap(select)(late, _blank(buffers), buffers)
-                filled -= jnp.sum(late, dtype=filled.dtype)
+                # What was saved in the last step after the event is taken back.
+                late = jnp.isfinite(buffers[0]) & located
+                late &= clock.direction * (buffers[0] - end) > 0
+                buffers = jax.vmap(select)(late, filled(buffers, (), np.inf), buffers)
+                used -= jnp.sum(late, dtype=used.dtype)
             if sub.t0:
                 buffers = store(buffers, 0, self._row(clock.t0, first))
             if sub.t1 or sub.steps:
@@ -125,9 +119,8 @@ class Saver:
                 if sub.steps:
                     as_step = (steps % sub.steps == 0) & (steps > 0)
                     wanted = jnp.where(as_step, located, wanted)
-                buffers = store(
-                    buffers, jnp.where(wanted, filled, self.size), self._row(end, out.y)
-                )
+                slot = jnp.where(wanted, used, self.size)
+                buffers = store(buffers, slot, self._row(end, out.y))
         ts, values, ranks = buffers
         kinds = iter(self.kinds)
         public = lambda x: (
@@ -136,10 +129,5 @@ class Saver:
         return ts, jax.tree.map(public, values, is_leaf=is_factors), ranks
 
 
-def _completed(ys: Factors) -> Factors:
-    return ys if ys.ranks is None else jax.vmap(Factors.completed)(ys)
-
-
-def _blank(buffers: PyTree) -> PyTree:
-    fill = lambda x: jnp.inf if jnp.issubdtype(x.dtype, jnp.inexact) else 0
-    return jax.tree.map(lambda x: jnp.full_like(x, fill(x)), buffers)
+def _completed(ys: AbstractFactors) -> AbstractFactors:
+    return ys if ys.ranks is None else jax.vmap(lambda y: y.completed())(ys)

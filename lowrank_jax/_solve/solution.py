@@ -1,12 +1,11 @@
 """What `solve` returns."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import ArrayLike, PyTree
 
 from .._linalg import arrays, loops
 from .._linalg.control import any_member
@@ -34,14 +33,14 @@ class Solution(Summarised, eqx.Module):
         event_mask: Which condition of the event fired, if there was an event.
     """
 
-    t0: Any
-    t1: Any
-    ts: Any
-    ys: Any
-    ranks: Any
-    stats: dict[str, Any]
+    t0: ArrayLike
+    t1: ArrayLike
+    ts: PyTree
+    ys: PyTree
+    ranks: PyTree
+    stats: dict[str, PyTree]
     result: RESULTS
-    event_mask: Any
+    event_mask: PyTree
 
     def _summary(self) -> dict[str, str]:
         leaves = jax.tree.leaves(self)
@@ -75,7 +74,7 @@ class Solution(Summarised, eqx.Module):
                 "the solution's, less what the equation has damped since. Compare with a "
                 "higher rank."
             )
-        elif isinstance(self.ys, State) and (share := _last_share(self.ys)) > 1e-2:
+        elif isinstance(self.ys, State) and (share := self.ys._last_share()) > 1e-2:
             rows["note"] = (
                 f"The smallest singular value is {share:.2g} of the largest, so the rank "
                 "may be too small. Check with `lr.residual`."
@@ -111,7 +110,7 @@ def raising(solution: Solution) -> Solution:
     """Raise from inside a transformation. The host is called only after a failure."""
     result, time = lax.stop_gradient((solution.result, solution.stats["final_time"]))
 
-    def complain(result: RESULTS, time: Any) -> Any:
+    def complain(result: RESULTS, time: ArrayLike) -> np.ndarray:
         raise_on_failure(result, time)
         return np.ones(np.shape(time), bool)
 
@@ -124,21 +123,7 @@ def raising(solution: Solution) -> Solution:
     return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), solution)
 
 
-def _last_share(ys: State) -> float:
-    """The last state's smallest singular value over its largest, if it could have more."""
-    core, factors = ys._parts()
-    cores = np.reshape(core, (-1, *core.shape[core.ndim - len(factors) :]))
-    finite = [x for x in cores if np.isfinite(x).all() and x.any()]
-    shares = [0.0]
-    for mode, factor in enumerate(factors):
-        if finite and factor.shape[-1] < min(x.shape[-2] for x in factors):
-            unfolded = np.moveaxis(finite[-1], mode, 0).reshape(factor.shape[-1], -1)
-            values = np.linalg.svd(unfolded, compute_uv=False)
-            shares.append(float(values[-1] / values[0]))
-    return max(shares)
-
-
-def _span(values: Any, style: str = ".6g") -> str:
+def _span(values: ArrayLike, style: str = ".6g") -> str:
     """One value, or the range over a batch."""
     low, high = (format(x, style) for x in (np.min(values), np.max(values)))
     return low if low == high else f"{low}…{high}"

@@ -1,18 +1,21 @@
 """The low-rank matrix."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, ScalarLike
 
+from .._checks import validating
 from .._fields.expression import Factored
 from .._formats.tucker import construct
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.arrays import conj
+from .._types import Numbers, Rank
 from .state import State, singular_values
 
 
+@validating
 class LowRank(State):
     """The matrix Y = u s vᴴ.
 
@@ -27,7 +30,7 @@ class LowRank(State):
     s: Inexact[Array, "*batch r r"]
     v: Inexact[Array, "*batch n r"]
 
-    def __init__(self, u: Any, s: Any, v: Any):
+    def __init__(self, u: Numbers, s: Numbers, v: Numbers):
         u, s, v = arrays.promote(*map(arrays.inexact, (u, s, v), "usv"))
         batch, rank = u.shape[:-2], u.shape[-1:]
         fits = u.ndim >= 2 and v.ndim == u.ndim and s.shape == batch + 2 * rank
@@ -40,7 +43,13 @@ class LowRank(State):
         self.u, self.s, self.v = u, s, v
 
     @classmethod
-    def from_dense(cls, a: Any, rank: Any = None, *, rtol: Any = None) -> "LowRank":
+    def from_dense(
+        cls,
+        a: Factored | Numbers,
+        rank: Rank | None = None,
+        *,
+        rtol: ScalarLike | None = None,
+    ) -> "LowRank":
         """The truncated SVD of `a`.
 
         Args:
@@ -59,7 +68,9 @@ class LowRank(State):
         return cls._compress(a, rank, rtol)
 
     @classmethod
-    def from_factors(cls, x: Any, z: Any, rank: Any = None) -> "LowRank":
+    def from_factors(
+        cls, x: Numbers, z: Numbers, rank: Rank | None = None
+    ) -> "LowRank":
         """The matrix x zᴴ, at a cost linear in its sizes.
 
         Derivatives need independent columns, since the bases cannot turn toward a
@@ -95,8 +106,12 @@ class LowRank(State):
         """The transpose of each matrix."""
         return LowRank(conj(self.v), self.s.mT, conj(self.u))
 
-    def _parts(self) -> tuple[Any, Any]:
+    def _parts(self) -> tuple[Array, Sequence[Array]]:
         return self.s, (self.u, self.v)
+
+    @classmethod
+    def _public_ranks(cls, ranks: Array) -> Array:
+        return ranks[..., 0]
 
     def _factors(self) -> Factors:
         return Factors(self.s, (self.u.mT, conj(self.v).mT))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._checks import validating
 from .._fields.expression import Expression, Factored
 from .._linalg import arrays
 from .._linalg.arrays import conj, coordinates
@@ -17,10 +18,12 @@ from .._linalg.basis import span
 from .._linalg.blocks import map_blocks
 from .._terms.bodies import Multilinear
 from .._terms.term import Term, has_dense, single_body
+from .._types import Numbers
 from .state import State
 
 
-def norm(y: Any) -> Array:
+@validating
+def norm(y: Factored | Numbers) -> Array:
     """The Frobenius norm of a state, an expression or a dense array.
 
     A small difference of two large factored values keeps its digits, and the gradient
@@ -30,35 +33,35 @@ def norm(y: Any) -> Array:
     where every entry is visited (a block at a time, for a product).
     """
     if isinstance(y, State):
-        return y._map(lambda factors: arrays.frobenius(factors.core))
+        return y._map(lambda factors: factors.norm())
     if not isinstance(y, Expression):
         return arrays.frobenius(arrays.inexact(y, "y"))
     y = y._expression()
     if has_dense(y.terms):
         return arrays.frobenius(y.to_dense())
     if all(isinstance(term.body, Multilinear) for term in y.terms):
-        return _leaf_norm(single_body(y.terms))
+        return _multilinear_norm(single_body(y.terms))
     row_norms = lambda index: jax.vmap(arrays.frobenius)(_slab(y.terms, index))
     return arrays.frobenius(_by_rows(row_norms, y.shape))
 
 
 @jax.jit
-def _leaf_norm(leaf: Multilinear) -> Array:
+def _multilinear_norm(body: Multilinear) -> Array:
     """Project on bases that contain the value, so that terms cancel in the core."""
-    frozen = [lax.stop_gradient(x) for x in leaf.rows]
+    frozen = [lax.stop_gradient(x) for x in body.rows]
     unit = [arrays.scale(1 / jax.vmap(arrays.magnitude)(x)[:, None], x) for x in frozen]
     bases = [span(x) for x in unit]
-    overlaps: list[Any] = [coordinates(x, q) for x, q in zip(leaf.rows, bases)]
-    core = arrays.mode_products(leaf.core, overlaps)
+    overlaps: list[Any] = [coordinates(x, q) for x, q in zip(body.rows, bases)]
+    core = arrays.mode_products(body.core, overlaps)
     size = arrays.magnitude(core)
     square = arrays.squared_norm(arrays.scale(1 / size, core))
     # What leaves the frozen bases is zero, and so is its first derivative. It is here
     # for the second.
     for mode, q in enumerate(bases):
-        change = leaf.rows[mode] - frozen[mode]
+        change = body.rows[mode] - frozen[mode]
         outside = change - arrays.matmul(coordinates(change, q), q)
         others = [None if i == mode else x for i, x in enumerate(overlaps)]
-        rest = arrays.unfold(arrays.mode_products(leaf.core, others), mode)
+        rest = arrays.unfold(arrays.mode_products(body.core, others), mode)
         spread = arrays.contract(coordinates(outside, outside), rest, 0, 0)
         square += _inner(
             arrays.scale(1 / size, rest), arrays.scale(1 / size, spread)
@@ -66,7 +69,8 @@ def _leaf_norm(leaf: Multilinear) -> Array:
     return size * arrays.safe_sqrt(square)
 
 
-def vdot(y: Any, z: Any) -> Array:
+@validating
+def vdot(y: Factored | Numbers, z: Factored | Numbers) -> Array:
     """The inner product Σ conj(y) z of states, expressions or dense arrays.
 
     A state with leading axes gives one value for each member.
@@ -97,9 +101,8 @@ def _inner(a: Array, b: Array) -> Array:
 
 def _term_inner(a: Term, b: Term) -> Array:
     if isinstance(a.body, Multilinear):
-        leaf = a.leaf()
-        # A copy, since rows that are the test basis itself would pass as orthonormal.
-        return _inner(leaf.core, b.contract([jnp.copy(x) for x in leaf.rows]))
+        body = a.multilinear()
+        return _inner(body.core, b.contract(body.rows))
     if isinstance(b.body, Multilinear):
         return conj(_term_inner(b, a))
     if has_dense([a, b]):

@@ -2,16 +2,17 @@
 
 import abc
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree, ScalarLike
 
-from .._fields.expression import Expression, Factored
+from .._checks import validating
+from .._fields.expression import Expression, Factored, Index, Value
 from .._formats.tucker import construct
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
@@ -20,8 +21,10 @@ from .._operators.base import is_array
 from .._summary import Summarised
 from .._terms import indexing
 from .._terms.term import has_dense, single_body
+from .._types import Rank, Self
 
 
+@validating
 class State(Summarised, Factored):
     """A value with orthonormal factors. Leading axes are time or batch."""
 
@@ -31,10 +34,10 @@ class State(Summarised, Factored):
 
     @classmethod
     @abc.abstractmethod
-    def _from_factors(cls, y: Factors) -> Any: ...
+    def _from_factors(cls, y: Any) -> Self: ...
 
     @abc.abstractmethod
-    def _parts(self) -> tuple[Any, Any]:
+    def _parts(self) -> tuple[Array, Sequence[Array]]:
         """The core and the n×r factors, as they are stored."""
 
     @property
@@ -54,7 +57,7 @@ class State(Summarised, Factored):
     def _precision(self) -> np.dtype:
         return arrays.real_dtype(self.dtype)
 
-    def _map(self, fn: Callable[[Factors], Any]) -> Any:
+    def _map(self, fn: Callable[[Factors], PyTree]) -> PyTree:
         for _ in self._batch_shape:
             fn = jax.vmap(fn)
         return fn(self._factors())
@@ -67,35 +70,35 @@ class State(Summarised, Factored):
                 "over them with `jax.vmap`."
             )
         # No frame: in `source + y`, `entrywise` must sample by the bases of `y`.
-        return Expression(Expression.of(self._factors()).terms)
+        return Expression(self._factors().as_sum().terms)
 
-    def _scaled(self, weight: Any) -> Any:
+    def _scaled(self, weight: ScalarLike) -> Self:
         y = self._factors()
-        return self._from_factors(y._replace(core=arrays.scale(weight, y.core)))
+        return self._from_factors(y.replace(core=arrays.scale(weight, y.core)))
 
-    def _dense_if(self, other: Any, result: Any) -> Any:
+    def _dense_if(self, other: Any, result: Factored) -> Any:
         """With a full array the result is one, so a field also runs on a dense `y`."""
         is_full = is_array(other) and other.shape == self.shape and min(self.shape) > 1
         return result.to_dense() if is_full else result
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: Value) -> Any:
         return self._dense_if(other, super().__add__(other))
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: Value) -> Any:
         return self._dense_if(other, super().__sub__(other))
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: Value) -> Any:
         return self._dense_if(other, super().__mul__(other))
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def conj(self) -> Any:
+    def conj(self) -> Self:
         return jax.tree.map(arrays.conj, self)
 
     def to_dense(self) -> Array:
         """The full array. One too large for memory is refused before allocating."""
         check_fits(self.shape, self.dtype)
-        return self._map(lambda y: Expression.of(y).to_dense())
+        return self._map(lambda y: y.as_sum().contract([None] * len(y.shape)))
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -103,7 +106,7 @@ class State(Summarised, Factored):
     def __iter__(self) -> Iterator[Any]:
         return (self[k] for k in range(len(self)))
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Index) -> Any:
         """Indexing only leading axes gives a state. Otherwise the result is dense."""
         lead = len(self._batch_shape)
         if not lead:
@@ -124,7 +127,7 @@ class State(Summarised, Factored):
             raise IndexError(
                 "Index the leading axes first, as in `ys[times][:, rows, columns]`."
             )
-        out = picked._map(lambda y: indexing.entries(Expression.of(y).terms, inner))
+        out = picked._map(lambda y: indexing.entries(y.as_sum().terms, inner))
         # NumPy places the axes of array indices by looking at the whole index.
         count = max((x.ndim for x in items if not isinstance(x, slice)), default=0)
         now = indexing.points_position(members)
@@ -134,20 +137,42 @@ class State(Summarised, Factored):
         return jnp.moveaxis(out, range(now, now + count), range(due, due + count))
 
     @classmethod
-    def _compress(cls, a: Any, rank: Any, rtol: Any) -> Any:
+    def _compress(
+        cls, a: Factored | Array, rank: Rank | None, rtol: ScalarLike | None
+    ) -> Self:
         """`from_dense`, which also takes a factored value without expanding it."""
         if not isinstance(a, Factored):
             return cls._from_factors(construct.from_dense(a, rank, rtol))
         x = a._expression()
         if has_dense(x.terms):
             return cls._compress(x.to_dense(), rank, rtol)
-        leaf = single_body(x.terms)
-        y = construct.from_rows(leaf.core, leaf.rows, rank)
+        body = single_body(x.terms)
+        y = construct.from_rows(body.core, body.rows, rank)
         if rank is None or rtol is not None:
             small = construct.from_dense(y.core, rank, rtol)
             bases = tuple(map(arrays.matmul, small.bases, y.bases))
             y = Factors(small.core, bases)
         return cls._from_factors(y)
+
+    @classmethod
+    def _public_ranks(cls, ranks: Array) -> Array:
+        """Active ranks as `Solution.ranks` shows them."""
+        return ranks
+
+    def _last_share(self) -> float:
+        """The last member's smallest singular value over its largest, if it could have more."""
+        core, factors = self._parts()
+        cores = np.reshape(core, (-1, *core.shape[core.ndim - len(factors) :]))
+        finite = [x for x in cores if np.isfinite(x).all() and x.any()]
+        shares = [0.0]
+        for mode, factor in enumerate(factors):
+            if finite and factor.shape[-1] < min(x.shape[-2] for x in factors):
+                unfolded = np.moveaxis(finite[-1], mode, 0).reshape(
+                    factor.shape[-1], -1
+                )
+                values = np.linalg.svd(unfolded, compute_uv=False)
+                shares.append(float(values[-1] / values[0]))
+        return max(shares)
 
     def _summary(self) -> dict[str, str]:
         core, factors = self._parts()
@@ -165,6 +190,26 @@ class State(Summarised, Factored):
             "rank": str(ranks[0]) if len(ranks) == 2 else format_shape(ranks),
             "memory": f"{format_bytes(stored)}, {saving} {format_bytes(dense)} dense",
         }
+
+
+def check_state(y: object, name: str) -> State:
+    if not isinstance(y, State):
+        raise TypeError(
+            f"`{name}` must be a `LowRank` or a `Tucker`, got {type(y).__name__}. Make "
+            f"one with `lr.LowRank.from_dense({name}, rank=...)` or `from_factors`, or for "
+            "a tensor with those of `lr.Tucker`."
+        )
+    if y._batch_shape:
+        raise ValueError(
+            f"`{name}` must be one state, but its shape {y.shape} has leading axes "
+            f"{y._batch_shape}. Pick one, as in `sol.ys[-1]`, or use `jax.vmap`."
+        )
+    if any(any(jax.typeof(x).sharding.spec) for x in jax.tree.leaves(y)):
+        raise ValueError(
+            f"`{name}` must be sharded over a mesh with automatic axes, got explicit ones, "
+            "the default of `jax.make_mesh`. Use `jax.sharding.Mesh(devices, names)`."
+        )
+    return y
 
 
 def singular_values(matrices: Array) -> Array:

@@ -1,18 +1,20 @@
 """The Tucker tensor."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Inexact, ScalarLike
 
+from .._checks import validating
 from .._fields.expression import Factored
 from .._formats.tucker import construct
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
+from .._types import Numbers, Rank
 from .state import State, singular_values
 
 
+@validating
 class Tucker(State):
     """The tensor Y = core ×₁ factors[0] … ×_d factors[d-1], of order 2 or more.
 
@@ -23,14 +25,20 @@ class Tucker(State):
     core: Inexact[Array, "..."]
     factors: tuple[Inexact[Array, "..."], ...]
 
-    def __init__(self, core: Any, factors: Any):
+    def __init__(self, core: Numbers, factors: Sequence[Numbers]):
         core, factors = _checked(core, factors)
         ranks = core.shape[core.ndim - len(factors) :]
         construct.check_ranks(ranks, [x.shape[-2] for x in factors])
         self.core, self.factors = core, tuple(factors)
 
     @classmethod
-    def from_dense(cls, a: Any, rank: Any = None, *, rtol: Any = None) -> "Tucker":
+    def from_dense(
+        cls,
+        a: Factored | Numbers,
+        rank: Rank | None = None,
+        *,
+        rtol: ScalarLike | None = None,
+    ) -> "Tucker":
         """The truncated higher-order SVD of `a`.
 
         The arguments are those of `LowRank.from_dense`. `rank` is one integer, or a
@@ -42,7 +50,9 @@ class Tucker(State):
         return cls._compress(a, rank, rtol)
 
     @classmethod
-    def from_factors(cls, core: Any, factors: Any, rank: Any = None) -> "Tucker":
+    def from_factors(
+        cls, core: Numbers, factors: Sequence[Numbers], rank: Rank | None = None
+    ) -> "Tucker":
         """core ×ᵢ factors[i] for any factors, truncated or padded to `rank`.
 
         A factor may be a vector. `Tucker.from_factors(*t)` converts TensorLy's `t`.
@@ -80,7 +90,7 @@ class Tucker(State):
 
         return self._map(all_modes)
 
-    def _parts(self) -> tuple[Any, Any]:
+    def _parts(self) -> tuple[Array, Sequence[Array]]:
         return self.core, self.factors
 
     def _factors(self) -> Factors:
@@ -91,7 +101,7 @@ class Tucker(State):
         return cls(y.core, [basis.mT for basis in y.bases])
 
 
-def _as_arrays(factors: Any) -> list[Array]:
+def _as_arrays(factors: object) -> list[Array]:
     if not isinstance(factors, Iterable):
         raise TypeError(
             f"`factors` must be a list with one array for each axis, got {factors!r}. "
@@ -100,7 +110,7 @@ def _as_arrays(factors: Any) -> list[Array]:
     return [arrays.inexact(x, "factors") for x in factors]
 
 
-def _checked(core: Any, factors: Any) -> tuple[Array, list[Array]]:
+def _checked(core: Numbers, factors: Sequence[Numbers]) -> tuple[Array, list[Array]]:
     given = _as_arrays(factors)
     core, *given = arrays.promote(arrays.inexact(core, "core"), *given)
     lead = core.ndim - len(given)

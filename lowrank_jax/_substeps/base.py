@@ -5,18 +5,23 @@ import abc
 import equinox as eqx
 from jaxtyping import Array
 
-from .._fields.subproblems import Subproblem
+from .._fields.subproblem import Subproblem
 from .._linalg import arrays
 from .._linalg.control import select
-from .._results import RESULTS
+from .._results import Result
 
 
 class AbstractSubstep(eqx.Module):
+    """A solver for the small equations of a step. Subclass it and write `flow`."""
+
     @abc.abstractmethod
-    def _flow(
+    def flow(
         self, problem: Subproblem, t0: Array, t1: Array, x: Array
-    ) -> tuple[Array, RESULTS]:
-        """Solve `problem` from `x`. `t1` may be before `t0`, or equal to it."""
+    ) -> tuple[Array, Result]:
+        """Solve `problem` from `x`, and say how that went by one of `lr.RESULTS`.
+
+        `t1` may be before `t0`, or equal to it.
+        """
 
     @property
     def _stackable(self) -> bool:

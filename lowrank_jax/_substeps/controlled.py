@@ -4,18 +4,17 @@ As in diffrax, the controller sees times multiplied by the direction, so they ri
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import diffrax
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree, ScalarLike
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._linalg import arrays
 from .._linalg.control import bounded_while, nextafter, select
 from .._results import RESULTS, Result, unless
+from .stepsize import StepSizeControl, jump_times
 
 _MOST_STEPS = 4096
 
@@ -34,7 +33,7 @@ class _State(NamedTuple):
 
 
 def controlled_flow(
-    controller: diffrax.AbstractStepSizeController,
+    controller: diffrax.AbstractAdaptiveStepSizeController,
     solver: diffrax.AbstractSolver,
     stepper: Callable,
     rhs: Callable,
@@ -45,10 +44,9 @@ def controlled_flow(
 ) -> tuple[Array, Result]:
     """`stepper(t0, t1)` gives the solver's memory for that first step, and its `step`."""
     direction = jnp.where(t1 < t0, -1, 1).astype(t0.dtype)
-    controller = controller.wrap(direction)
-    jumps = jump_times(controller, t0.dtype)
+    sizes = StepSizeControl(controller, direction)
+    jumps = jump_times(controller.wrap(direction), t0.dtype)
     time = _clock(direction, t0, t1, jumps)
-    controller = jax.tree.map(_frozen, controller)
     first, last, jumps = lax.stop_gradient((direction * t0, direction * t1, jumps))
     if jumps.size:
         # A controller takes its start to be clear of jumps, but a substep starts
@@ -56,45 +54,28 @@ def controlled_flow(
         ahead = jnp.where(_beside(first, jumps), nextafter(jumps), first)
         first = jnp.minimum(jnp.max(ahead), last)
 
-    def slope(t: Array, x: Array, args: None) -> Array:
-        return lax.stop_gradient(arrays.scale(direction, rhs(direction * t, x)))
-
-    def clipped(now: Array, goal: ScalarLike) -> Array:
-        # A step that rounds to nothing could never grow again.
-        return jnp.minimum(jnp.maximum(goal, nextafter(now)), last).astype(t0.dtype)
-
-    term, length = diffrax.ODETerm(slope), (last - first) / steps  # pyright: ignore
+    slope = lambda t, x: arrays.scale(direction, rhs(direction * t, x))
     # It may be `None`, which a controller with its own `error_order` accepts.
-    order = cast(float, solver.error_order(term))
-    goal, control = controller.init(
-        term, first, last, lax.stop_gradient(x), length, None, solver.func, order
-    )
-    goal, control = clipped(first, goal), jax.tree.map(jnp.asarray, control)
+    order = solver.error_order(diffrax.ODETerm(lambda t, x, _: slope(t, x)))
+    length = (last - first) / steps
+    goal, control = sizes.first(slope, first, last, lax.stop_gradient(x), length, order)
+    goal = jnp.minimum(goal, last)
     memory, step = stepper(time(first, 0), time(goal, 1))
 
     def attempt(s: _State) -> _State:
-        x, error, memory, result = step(
-            time(s.now, 0), time(s.goal, 1), s.x, s.memory, s.jumped
-        )
+        ends = time(s.now, 0), time(s.goal, 1)
+        x, error, memory, result = step(*ends, s.x, s.memory, s.jumped)
         old, new, error = lax.stop_gradient((s.x, x, error))
-        finite = jnp.all(jnp.isfinite(new) & jnp.isfinite(error))
-        usable = (result == RESULTS.successful) & finite
-        # Not inf, which a complex division would turn into NaN.
-        huge = float(np.finfo(error.dtype).max) ** 0.5
-        new, error = jnp.where(usable, new, 0), jnp.where(usable, error, huge)
-        keep, now, goal, jumped, control, verdict = controller.adapt_step_size(
-            s.now, s.goal, old, new, None, error, order, s.control
+        usable = (result == RESULTS.successful) & jnp.all(jnp.isfinite(new + error))
+        error = jnp.where(usable, error, jnp.inf)
+        keep, now, goal, jumped, control, verdict = sizes.judge(
+            s.now, s.goal, old, new, error, order, s.control
         )
-        control = jax.tree.map(
-            lambda a, b: jnp.asarray(a).astype(b.dtype), control, s.control
-        )
-        now, jumped = jnp.asarray(now, t0.dtype), jnp.asarray(jumped)
-        x, memory, jumped = select(keep, (x, memory, jumped), (s.x, s.memory, s.jumped))
+        x, memory, jumped = select(keep, (x, memory, jumped), s[:3])
         finished = (now >= last) & keep
         # After the last step, no matter if the next would be shorter than `dtmin`.
-        allowed = finished | (verdict == diffrax.RESULTS.successful)
-        alive = allowed & (usable | ~keep)
-        goal = clipped(now, goal)
+        alive = (finished | (verdict == RESULTS.successful)) & (usable | ~keep)
+        goal = jnp.minimum(goal, last)
         return _State(x, memory, jumped, now, goal, control, finished, alive)
 
     no = jnp.zeros((), bool)
@@ -121,21 +102,6 @@ def _clock(direction: Array, t0: Array, t1: Array, jumps: Array) -> Callable:
         return direction * now + (moving - lax.stop_gradient(moving))
 
     return time
-
-
-def jump_times(controller: PyTree, dtype: np.dtype) -> Float[Array, " jumps"]:
-    """The `jump_ts` of a controller and of all that it wraps."""
-    clips = lambda x: isinstance(x, diffrax.ClipStepSizeController)
-    found = [jnp.zeros(0, dtype)]
-    for clip in filter(clips, jax.tree.leaves(controller, is_leaf=clips)):
-        found.append(jump_times(clip.controller, dtype))
-        if clip.jump_ts is not None:
-            found.append(clip.jump_ts.astype(dtype))
-    return jnp.concatenate(found)
-
-
-def _frozen(leaf: PyTree) -> PyTree:
-    return lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
 def _beside(t: Array, jumps: Array) -> Bool[Array, " jumps"]:

@@ -5,7 +5,7 @@ larger than x or one axis is formed, and no eigenvectors are needed.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from .._linalg import arrays, loops
+from .._linalg import arrays
 from .._linalg.arrays import matmul, scale
 from .._linalg.control import bounded_while
+from .._linalg.taylor import taylor_flow
 from .._operators.structure import Spectrum
 
 _MOST_DOUBLINGS = 64
 
 
 def doubling_flow(
-    forms: Sequence[Any], h: Array, x: Array, a: Array | None, b: Array | None
+    forms: Sequence[tuple], h: Array, x: Array, a: Array | None, b: Array | None
 ) -> Array:
     """L is h times the Kronecker sum of `forms`, each `Entries` or a `Spectrum`."""
     parts = [scale(h, form[0]) for form in forms]
@@ -68,27 +69,23 @@ def _flow(parts: list[Array], x: Array, a: Array | None, b: Array | None) -> Arr
 
     # `changes` holds exp(τM) − 1, and later each becomes a `_Power`.
     # `forced` is the solution from zero at τ, and `ramp` the one for the constant b.
-    def taylor(carry: tuple, k: Array) -> tuple[tuple, None]:
-        changes, forced, ramp = carry
-        changes = {
-            i: scale(tau / k, parts[i] + matmul(parts[i], change))
-            for i, change in changes.items()
-        }
+    # All three solve affine equations, if the time s is one of the unknowns.
+    def slope(unknowns: tuple) -> tuple:
+        changes, forced, ramp, s = unknowns
+        changes = {i: parts[i] + matmul(parts[i], x) for i, x in changes.items()}
         if a is not None:
-            source = a if b is None else a + scale(tau / (k + 1), b)
-            forced = scale(tau / k, linear(forced) + source)
-        if b is not None:
-            ramp = scale(tau / k, linear(ramp) + b)
-        return (changes, forced, ramp), None
+            forced = linear(forced) + (a if b is None else a + scale(s, b))
+        return (
+            changes,
+            forced,
+            None if b is None else linear(ramp) + b,
+            jnp.ones_like(s),
+        )
 
     def exponential(powers: dict, tau: Array, z: Array) -> Array:
         for i, part in enumerate(parts):
-            is_matrix = i in powers
-            z = (
-                powers[i].along(z, i)
-                if is_matrix
-                else scale(jnp.exp(scale(tau, part)), z)
-            )
+            power = powers.get(i)
+            z = power.along(z, i) if power else scale(jnp.exp(scale(tau, part)), z)
         return z
 
     def double(carry: tuple) -> tuple:
@@ -102,12 +99,12 @@ def _flow(parts: list[Array], x: Array, a: Array | None, b: Array | None) -> Arr
 
     matrices = {i: m for i, m in enumerate(parts) if m.ndim == 2}
     degree = 14 if arrays.eps(x.dtype) < 1e-10 else 8
-    zeros = jax.tree.map(jnp.zeros_like, (matrices, a, b))
-    start = loops.scan(taylor, zeros, jnp.arange(degree, 0, -1, dtype=size.dtype))[0]
+    zeros = jax.tree.map(jnp.zeros_like, (matrices, a, b, tau))
+    start = taylor_flow(slope, zeros, tau, degree)
     powers = {i: _Power(jnp.ones(len(m), m.dtype), m) for i, m in start[0].items()}
     unfinished = lambda carry: carry[-1] < 1
     powers, forced, _, tau = bounded_while(
-        unfinished, double, (powers, *start[1:], tau), _MOST_DOUBLINGS
+        unfinished, double, (powers, *start[1:3], tau), _MOST_DOUBLINGS
     )
     out = exponential(powers, tau, x)
     return jnp.where(tau == 1, out if forced is None else out + forced, jnp.nan)

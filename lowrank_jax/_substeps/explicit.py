@@ -5,18 +5,19 @@ stage. On n×r arrays those passes cost more than the field, so the tableau is r
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import ClassVar
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
 from .._linalg import arrays, loops
 from .._linalg.stored import stored
 from .base import stage_time
+from .solvers import runs_as
 
 
 class RK4(diffrax.AbstractERK):
@@ -35,21 +36,19 @@ class RK4(diffrax.AbstractERK):
         diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
     )
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: PyTree[diffrax.AbstractTerm]) -> int:
         return 4
 
-    def error_order(self, terms: Any) -> int:
+    def error_order(self, terms: PyTree[diffrax.AbstractTerm]) -> int:
         return 3
 
 
-def explicit_tableau(solver: Any) -> diffrax.ButcherTableau | None:
+def explicit_tableau(solver: object) -> diffrax.ButcherTableau | None:
     """The tableau of a solver that is nothing but an explicit tableau."""
-    # `isinstance` would also hold for a wrapper, such as `HalfSolver`.
-    plain = issubclass(type(solver), diffrax.AbstractERK)
-    if plain and type(solver).step is diffrax.AbstractERK.step:
-        tableau = solver.tableau
-        return tableau if isinstance(tableau, diffrax.ButcherTableau) else None
-    return None
+    if not runs_as(solver, diffrax.AbstractERK):
+        return None
+    tableau = getattr(solver, "tableau", None)
+    return tableau if isinstance(tableau, diffrax.ButcherTableau) else None
 
 
 def stages(tableau: diffrax.ButcherTableau) -> list[tuple[float, np.ndarray]]:
@@ -59,20 +58,20 @@ def stages(tableau: diffrax.ButcherTableau) -> list[tuple[float, np.ndarray]]:
     return list(zip(map(float, [tableau.c1, *tableau.c]), rows))[:used]
 
 
-def _combine(x: PyTree, h: Array, weights: Any, slopes: Sequence[PyTree]) -> PyTree:
+def _combine(
+    x: Array, h: Array, weights: Iterable[ScalarLike], slopes: Sequence[Array]
+) -> Array:
     """x + h Σ weights[j] slopes[j], leaving out the zero weights."""
     for weight, slope in zip(weights, slopes):
         if isinstance(weight, jax.Array) or weight != 0:
             size = h * arrays.cast_like(weight, h.dtype)
-            x = jax.tree.map(
-                lambda a, b, size=size: a + arrays.scale(size, b), x, slope
-            )
+            x = x + arrays.scale(size, slope)
     return x
 
 
 def explicit_step(
-    tableau: diffrax.ButcherTableau, rhs: Callable, t0: Array, t1: Array, x: PyTree
-) -> PyTree:
+    tableau: diffrax.ButcherTableau, rhs: Callable, t0: Array, t1: Array, x: Array
+) -> Array:
     h, used = t1 - t0, stages(tableau)
     if any(row[:-1].any() for _, row in used):
         slopes = []
@@ -127,7 +126,7 @@ def explicit_step_with_error(
         [np.pad(row, (0, count - len(row))) for row in ([], *tableau.a_lower)]
     )
 
-    def weighted(weights: Any, slopes: Array) -> Array:
+    def weighted(weights: ArrayLike, slopes: Array) -> Array:
         weights = arrays.cast_like(h * jnp.asarray(weights, h.dtype), x.dtype)
         return arrays.contract(slopes, weights, 0, 0)
 

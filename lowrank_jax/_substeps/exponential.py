@@ -2,21 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._fields.linear_part import linear_part, rest
-from .._fields.subproblems import Subproblem
+from .._checks import validating
+from .._fields.subproblem import Subproblem
 from .._linalg import loops
 from .._linalg.arrays import scale
 from .._operators.structure import Band, exact_form
-from .._results import RESULTS, unless
-from .._tracing.dependence import depends_on_first
-from .._tracing.staging import hoist
+from .._results import RESULTS, Result, unless
+from .._tracing.dependence import Linearity
+from .._types import Whole
 from .base import AbstractSubstep
 from .doubling import doubling_flow
 from .pieces import flow_in_pieces
@@ -24,6 +23,7 @@ from .rational import HIGHEST_DEGREE, rational_flow
 from .shifted import resolvent
 
 
+@validating
 class Exponential(AbstractSubstep):
     """Exponential substeps for a `Semilinear` field, at a step free of its stiffness.
 
@@ -50,7 +50,7 @@ class Exponential(AbstractSubstep):
 
     poles: int = eqx.field(static=True)
 
-    def __init__(self, poles: Any = 32):
+    def __init__(self, poles: Whole = 32):
         positive = isinstance(poles, int | np.integer) and poles > 0
         if not positive or poles % (2 if poles < HIGHEST_DEGREE else HIGHEST_DEGREE):
             raise ValueError(
@@ -58,24 +58,24 @@ class Exponential(AbstractSubstep):
             )
         self.poles = int(poles)
 
-    def _flow(
+    def flow(
         self, problem: Subproblem, t0: Array, t1: Array, x: Array
-    ) -> tuple[Array, RESULTS]:
-        linear = linear_part(problem, x)
+    ) -> tuple[Array, Result]:
+        linear = problem.linear_part()
         if linear is None:
             raise TypeError(
                 "`Exponential` substeps must know which part of the field is stiff, so "
                 "`field` must be `lr.Semilinear(operators, rest)`, got "
-                f"{type(problem.equation.field).__name__}."
+                f"{type(problem._equation.field).__name__}."
             )
-        forms = [exact_form(a, x.dtype) for a in linear.axes]
+        forms: list = [exact_form(a, x.dtype) for a in linear.axes]
         if forms[-1] is None or isinstance(forms[-1], Band):
             solve = resolvent(linear, x.dtype)
             piece = functools.partial(rational_flow, linear, solve, self.poles)
             flow = functools.partial(flow_in_pieces, piece, linear, self.poles)
         else:
             flow = lambda *inputs: (doubling_flow(forms, *inputs), jnp.ones((), bool))
-        new, fine, forcing = _etd_rk2(flow, rest(problem), t0, t1, x)
+        new, fine, forcing = _etd_rk2(flow, problem.rest(), t0, t1, x)
         if forms[-1] is None:
             # GMRES signals a failure by NaN. One that was there before is not its own.
             given = jnp.all(jnp.isfinite(linear(x) + forcing))
@@ -84,7 +84,7 @@ class Exponential(AbstractSubstep):
 
 
 def _etd_rk2(
-    flow: Callable, rest: Callable | None, t0: Array, t1: Array, x: Array
+    flow: Callable, rest: Subproblem | None, t0: Array, t1: Array, x: Array
 ) -> tuple[Array, Array, Array]:
     """The new x, whether `flow` finished, and the first forcing.
 
@@ -93,11 +93,10 @@ def _etd_rk2(
     h = t1 - t0
     if rest is None:
         return *flow(h, x, None, None), jnp.zeros_like(x)
-    rhs = hoist(rest, t0, x)
-    forcing = lambda t, z: scale(h, rhs(t, z))
+    forcing = lambda t, z: scale(h, rest.rhs(t, z))
     first = forcing(t0, x)
-    if not depends_on_first(lambda z: rhs(t0, z), x):
-        growth = forcing(t1, x) - first if depends_on_first(rhs, t0, x) else None
+    if rest.depends.state == Linearity.CONSTANT:
+        growth = forcing(t1, x) - first if rest.depends.time else None
         return *flow(h, x, first, growth), first
 
     # A loop over the two stages compiles the flow once.

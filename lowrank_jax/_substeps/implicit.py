@@ -6,24 +6,23 @@ the tableau is run here, and each stage is solved by Newton's method and GMRES.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from .._fields.linear_part import linear_part
-from .._fields.subproblems import Subproblem
+from .._fields.subproblem import Subproblem
 from .._linalg import arrays, loops
 from .._linalg.arrays import frobenius, scale
 from .._linalg.gmres import gmres, solve_or_nan, tight
 from .._results import RESULTS, unless
 from .base import stage_time
 from .shifted import ShiftedInverse
-from .solvers import solver_name
+from .solvers import runs_as, solver_name
 
 _MOST_NEWTON_STEPS = 32
 
@@ -41,17 +40,19 @@ class Tableau(NamedTuple):
 _EULER = Tableau(*map(np.array, ([[0.0, 0], [0, 1]], [0.0, 1], [0.0, 1], [-0.5, 0.5])))
 
 
-def implicit_tableau(solver: Any) -> Tableau | None:
+def implicit_tableau(solver: diffrax.AbstractSolver) -> Tableau | None:
     """The tableau of an implicit solver, or `None` for an explicit one."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         if implicit_tableau(solver.solver) is None:
             return None
     elif not isinstance(solver, diffrax.AbstractImplicitSolver):
         return None
-    step, given = type(solver).step, getattr(solver, "tableau", None)
-    if step is diffrax.ImplicitEuler.step:
+    if runs_as(solver, diffrax.ImplicitEuler):
         return _EULER
-    plain = step is diffrax.AbstractRungeKutta.step
+    plain, given = (
+        runs_as(solver, diffrax.AbstractRungeKutta),
+        getattr(solver, "tableau", None),
+    )
     if not (plain and isinstance(given, diffrax.ButcherTableau)):
         raise ValueError(
             "An implicit substep must be `diffrax.ImplicitEuler` or a plain diagonally "
@@ -68,11 +69,13 @@ def implicit_tableau(solver: Any) -> Tableau | None:
     return Tableau(matrix, np.append(given.c1, given.c), given.b_sol, given.b_error)
 
 
-def implicit_stepper(
-    tableau: Tableau, problem: Subproblem, rhs: Callable, like: Array
-) -> Callable:
+def implicit_stepper(tableau: Tableau, problem: Subproblem, like: Array) -> Callable:
     """A `step` with no memory: the new x, its error estimate, `None` and a result."""
-    linear, real = linear_part(problem, like), arrays.real_dtype(like.dtype)
+    rhs, linear, real = (
+        problem.rhs,
+        problem.linear_part(),
+        arrays.real_dtype(like.dtype),
+    )
     if linear is None:
         inverses = [lambda p, h, b: b] * 2
     else:
@@ -80,7 +83,7 @@ def implicit_stepper(
     diagonal, count = np.diag(tableau.matrix), len(tableau.nodes)
     first = int(diagonal[0] == 0)
 
-    def weighted(weights: Any, changes: Array) -> Array:
+    def weighted(weights: ArrayLike, changes: Array) -> Array:
         return arrays.contract(changes, jnp.asarray(weights, real), 0, 0)
 
     def step(
@@ -110,9 +113,8 @@ def implicit_stepper(
             changes = changes.at[0].set(scale(h, rhs(start, x)))
         table = tableau.nodes, diagonal, np.tril(tableau.matrix, -1)
         inputs = np.arange(first, count), *(c[first:].astype(h.dtype) for c in table)
-        z, changes, fine = loops.scan(stage, (x, changes, jnp.ones((), bool)), inputs)[
-            0
-        ]
+        carry = x, changes, jnp.ones((), bool)
+        z, changes, fine = loops.scan(stage, carry, inputs)[0]
         if not np.array_equal(tableau.matrix[-1], tableau.solution):
             z = x + weighted(tableau.solution, changes)
         error = weighted(tableau.error, changes)
@@ -150,13 +152,8 @@ def _newton(precondition: Callable, residual: Callable, guess: Array) -> tuple:
         # Rounding in a stiff field puts a floor under the corrections.
         stalled = (moved > before / 2) & (moved <= noise * size)
         alive = solved & jnp.isfinite(size)
-        return (
-            z,
-            moved,
-            alive & ((moved <= tolerance * size) | stalled),
-            alive,
-            count + 1,
-        )
+        found = alive & ((moved <= tolerance * size) | stalled)
+        return z, moved, found, alive, count + 1
 
     going = lambda carry: ~carry[2] & carry[3] & (carry[4] < _MOST_NEWTON_STEPS)
     carry = guess, jnp.full_like(start, jnp.inf), np.False_, np.True_, 0

@@ -1,5 +1,6 @@
 """Exponential substeps for linear and affine fields, by Arnoldi's method."""
 
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -9,11 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._fields.subproblems import Subproblem
+from .._fields.subproblem import Subproblem
 from .._linalg import arrays, loops
+from .._linalg.arnoldi import arnoldi, combination
 from .._linalg.control import bounded_while
-from .._results import RESULTS, unless
-from .._tracing.dependence import Dependence, dependence, depends_on_first
+from .._linalg.taylor import taylor_flow
+from .._results import RESULTS, Result, unless
+from .._tracing.dependence import Linearity
 from .._tracing.staging import TracedFunction, hoist
 from .base import AbstractSubstep
 from .pieces import fell_too_far
@@ -39,14 +42,13 @@ class Krylov(AbstractSubstep):
     breaks down. They need h‖F‖ below about 10,000, and are NaN beyond.
     """
 
-    def _flow(
+    def flow(
         self, problem: Subproblem, t0: Array, t1: Array, x: Array
-    ) -> tuple[Array, RESULTS]:
-        rhs, h = hoist(problem.rhs, t0, x), t1 - t0
-        kind = dependence(lambda x: rhs(t0, x), x)
-        if kind > Dependence.AFFINE_IN_VALUE:
+    ) -> tuple[Array, Result]:
+        rhs, h, kind = problem.rhs, t1 - t0, problem.depends.state
+        if kind > Linearity.AFFINE_IN_VALUE:
             found = "nonlinear"
-            if kind == Dependence.UNKNOWN:
+            if kind == Linearity.UNKNOWN:
                 found = "possibly nonlinear, as it passes `y` to a callback"
             raise ValueError(
                 "`Krylov` substeps assume a field that is linear or affine in `y`, and "
@@ -57,9 +59,9 @@ class Krylov(AbstractSubstep):
         def frozen(x: Array, part: tuple) -> tuple[Array, Array]:
             t, length = part
             field = TracedFunction(hoist(lambda x: rhs(t, x), x), x)
-            return _exponential((_Affine(field, kind <= Dependence.AFFINE), length, x))
+            return _exponential((_Affine(field, kind <= Linearity.AFFINE), length, x))
 
-        if depends_on_first(rhs, t0, x):
+        if problem.depends.time:
             x, finished = loops.scan(frozen, x, _simpson_parts(t0, t1))
         else:
             x, finished = frozen(x, (t0, h))
@@ -110,15 +112,13 @@ def _exponential(inputs: tuple) -> tuple[Array, Array]:
     def restart(carry: tuple) -> tuple:
         x, left, count = carry
         slope = rhs(x)
-        basis, hessenberg, most = _arnoldi(
-            lambda v: arrays.scale(left, linear(v)), slope
-        )
+        size, basis, hessenberg, most = _resolved(left, linear, slope)
         before, speed = arrays.frobenius(x), arrays.frobenius(slope)
 
         def halve(state: tuple) -> tuple:
             part = state[0] / 2
             weights = _phi_column(part * hessenberg) * part * speed
-            new = x + arrays.scale(left, _from_real(arrays.matmul(weights, basis), x))
+            new = combination(basis, arrays.scale(left, weights), size, x)
             # A solution that ends at exactly zero would have us halve for ever.
             divisible = jnp.abs(left) * part > arrays.eps(x.dtype) * jnp.abs(h)
             return part, new, divisible & fell_too_far(before, arrays.frobenius(new))
@@ -138,49 +138,31 @@ def _exponential_jvp(primals: tuple, tangents: tuple) -> tuple:
     return (x, jnp.all(jnp.isfinite(x))), (tangent, None)
 
 
-def _to_real(x: Array) -> Array:
-    """As a real vector, so that fields with `y.conj()` in them are linear too."""
-    return (jnp.stack([x.real, x.imag]) if arrays.is_complex(x) else x).ravel()
-
-
-def _from_real(vector: Array, like: Array) -> Array:
-    if arrays.is_complex(like):
-        return lax.complex(*vector.reshape(2, *like.shape))
-    return vector.reshape(like.shape)
-
-
-def _arnoldi(linear: Callable, start: Array) -> tuple[Array, Array, Array]:
-    """A Krylov basis, the operator in it, and the part of the step that it resolves.
+def _resolved(h: Array, linear: Callable, start: Array) -> tuple[Array, ...]:
+    """A Krylov space's size and basis, hL in it, and the part of `h` that it resolves.
 
     With m vectors, the error of φ₁ over the part τ is at most τᵐ Π hⱼ₊₁,ⱼ / (m + 1)! for
     an operator that does not expand, so τ is known without trial steps.
     """
-    first = _to_real(start)
-    dtype, size = first.dtype, arrays.frobenius(first)
-    target = np.log(arrays.eps(dtype))
+    # Over the reals, so that fields with `y.conj()` in them are linear too.
+    dtype = arrays.real_dtype(start.dtype)
+    target = math.log(arrays.eps(dtype))
 
-    def extend(carry: tuple) -> tuple:
-        m, basis, hessenberg, w, length, log_error = carry
-        v = w / jnp.where(length == 0, 1, length)
-        basis = basis.at[m].set(v)
-        w, column = _to_real(linear(_from_real(v, start))), jnp.zeros(_DIMENSION, dtype)
-        for _ in range(2):
-            overlap = arrays.matmul(basis, w)
-            w, column = w - arrays.matmul(overlap, basis), column + overlap
-        length = jnp.sqrt(arrays.squared_norm(w))
-        hessenberg = hessenberg.at[:, m].set(column.at[m + 1].set(length, mode="drop"))
-        log_error += jnp.log(length / (m + 2).astype(dtype))
-        return m + 1, basis, hessenberg, w, length, log_error
+    def record(monitor: tuple, m: Array, column: Array) -> tuple:
+        hessenberg, log_error = monitor
+        log_error += jnp.log(column[m + 1] / (m + 2).astype(dtype))
+        return hessenberg.at[:, m].set(column[:-1]), log_error
 
-    going = lambda carry: (carry[0] < _DIMENSION) & (carry[-1] > target)
-    empty = (
-        jnp.zeros((_DIMENSION, first.size), dtype),
-        jnp.zeros((_DIMENSION,) * 2, dtype),
+    apply, going = (
+        lambda v: arrays.scale(h, linear(v)),
+        lambda monitor, _: monitor[1] > target,
     )
-    carry = jnp.zeros((), np.int32), *empty, first, size, jnp.zeros((), dtype)
-    m, basis, hessenberg, _, _, log_error = loops.while_loop(going, extend, carry)
-    part = jnp.exp(jnp.minimum((float(target) - log_error) / m.astype(dtype), 0))
-    return basis, hessenberg, part
+    empty = jnp.zeros((_DIMENSION,) * 2, dtype), jnp.zeros((), dtype)
+    m, basis, (hessenberg, log_error) = arnoldi(
+        apply, start, _DIMENSION, dtype, record, going, empty
+    )
+    part = jnp.exp(jnp.minimum((target - log_error) / m.astype(dtype), 0))
+    return m, basis, hessenberg, part
 
 
 def _phi_column(h: Array) -> Array:
@@ -189,9 +171,10 @@ def _phi_column(h: Array) -> Array:
     bordered = jnp.pad(h, ((0, 1), (0, 1))).at[0, m].set(1)
     size = jnp.max(jnp.sum(jnp.abs(bordered), axis=0))
     halvings = jnp.clip(jnp.nan_to_num(jnp.ceil(jnp.log2(size))) + 1, 0, 60)
-    small, identity = bordered / 2**halvings, jnp.eye(m + 1, dtype=h.dtype)
-    horner = lambda k, e: identity + arrays.matmul(small, e) / (14 - k).astype(h.dtype)
-    exponential = loops.fori_loop(np.int32(0), np.int32(14), horner, identity)
+    identity = jnp.eye(m + 1, dtype=h.dtype)
+    exponential = taylor_flow(
+        lambda e: arrays.matmul(bordered, e), identity, 0.5**halvings, 14
+    )
     square = lambda _, e: arrays.matmul(e, e)
     return loops.fori_loop(0, halvings.astype(np.int32), square, exponential)[:m, m]
 
@@ -203,13 +186,7 @@ def _taylor(inputs: tuple) -> Array:
     pieces = jnp.maximum(jnp.ceil(size / _PIECE), 1).astype(h.dtype)
     degree = 30 if arrays.eps(x.dtype) < 1e-10 else 18
 
-    def piece(carry: tuple) -> tuple:
-        x, count = carry
-        horner = lambda z, k: (x + arrays.scale(h / (pieces * k), rhs(z)), None)
-        return loops.scan(horner, x, np.arange(degree, 0, -1, dtype=h.dtype))[
-            0
-        ], count + 1
-
+    piece = lambda carry: (taylor_flow(rhs, carry[0], h / pieces, degree), carry[1] + 1)
     start = x, jnp.zeros((), h.dtype)
     x, _ = bounded_while(lambda carry: carry[1] < pieces, piece, start, _MOST_PIECES)
     return arrays.scale(jnp.where(pieces > _MOST_PIECES, jnp.nan, 1), x)

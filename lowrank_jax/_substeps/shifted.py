@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .._linalg import arrays, loops
@@ -29,7 +29,7 @@ class ShiftedInverse:
     after as many as those have rows.
     """
 
-    def __init__(self, linear: KroneckerSum, dtype: Any):
+    def __init__(self, linear: KroneckerSum, dtype: DTypeLike):
         self.dtype = dtype = np.promote_types(dtype, np.complex64)
         self.turns, self.couplings, self.fourier, self.band = {}, {}, False, None
         ndim, diagonals, sizes = len(linear.axes), [], []
@@ -102,7 +102,7 @@ class ShiftedInverse:
         return loops.while_loop(going, sweep, start)[0]
 
 
-def resolvent(linear: KroneckerSum, dtype: Any) -> Callable:
+def resolvent(linear: KroneckerSum, dtype: DTypeLike) -> Callable:
     """`(p, h, b)` to (p − hL)⁻¹ b for complex b, with derivatives of every order.
 
     An operator with no exact form goes to GMRES, and gives NaN if that fails.

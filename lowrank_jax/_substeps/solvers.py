@@ -25,6 +25,14 @@ def solver_name(solver: diffrax.AbstractSolver) -> str:
     return type(solver).__name__
 
 
+def runs_as(solver: object, kind: type[diffrax.AbstractSolver]) -> bool:
+    """Whether `solver` is a `kind` with no changes that running its tableau would skip."""
+    own = type(solver)
+    # `isinstance` would also hold for a wrapper, such as `HalfSolver`.
+    same = (getattr(own, x) is getattr(kind, x) for x in ("init", "step", "func"))
+    return issubclass(own, kind) and all(same)
+
+
 def check_one_term(solver: diffrax.AbstractSolver) -> None:
     term = typing.get_origin(solver.term_structure) or solver.term_structure
     if not (isinstance(term, type) and issubclass(diffrax.ODETerm, term)):

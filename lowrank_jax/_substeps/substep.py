@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._fields.subproblems import Subproblem
+from .._checks import require, validating
+from .._fields.subproblem import Subproblem
 from .._linalg import loops
-from .._results import RESULTS, first_failure
-from .._tracing.dependence import Dependence, dependence, depends_on_first
-from .._tracing.staging import hoist
+from .._results import RESULTS, Result, first_failure
+from .._tracing.dependence import Linearity
+from .._types import Whole
 from .base import AbstractSubstep, stage_time
 from .controlled import controlled_flow
 from .explicit import (
@@ -28,6 +29,7 @@ from .implicit import implicit_stepper, implicit_tableau
 from .solvers import check_one_term, check_restarts, solver_name, solver_stepper
 
 
+@validating
 class Substep(AbstractSubstep):
     """Solve each substep with a diffrax solver.
 
@@ -48,50 +50,43 @@ class Substep(AbstractSubstep):
     steps: int = eqx.field(static=True)
     stepsize_controller: diffrax.AbstractAdaptiveStepSizeController | None
 
-    def __init__(self, solver: Any, steps: Any = 1, stepsize_controller: Any = None):
-        if not isinstance(solver, diffrax.AbstractSolver):
-            raise TypeError(
-                f"`solver` must be a diffrax solver, such as `diffrax.Tsit5()`, got {solver!r}."
-            )
+    def __init__(
+        self,
+        solver: diffrax.AbstractSolver,
+        steps: Whole = 1,
+        stepsize_controller: diffrax.AbstractStepSizeController | None = None,
+    ):
+        wanted = "a diffrax solver, such as `diffrax.Tsit5()`"
+        require("solver", solver, diffrax.AbstractSolver, wanted)
         check_one_term(solver)
         implicit_tableau(solver)  # it refuses the implicit solvers that have none
         if not isinstance(steps, int | np.integer) or steps < 1:
             raise ValueError(f"`steps` must be a positive integer, got {steps!r}.")
-        controller = stepsize_controller
+        controller: Any = stepsize_controller
         if isinstance(controller, diffrax.ConstantStepSize):
             controller = None
-        if not isinstance(
-            controller, diffrax.AbstractAdaptiveStepSizeController | None
-        ):
-            raise TypeError(
-                "`stepsize_controller` must be adaptive, such as `diffrax.PIDController`, "
-                f"got {type(controller).__name__}."
-            )
-        if controller is not None and not isinstance(
-            solver, diffrax.AbstractAdaptiveSolver
-        ):
+        adaptive = diffrax.AbstractAdaptiveStepSizeController
+        wanted = "adaptive, such as `diffrax.PIDController`"
+        require("stepsize_controller", controller, adaptive | None, wanted)
+        if controller and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
             raise ValueError(
                 "`stepsize_controller` needs a solver with an error estimate, such as "
                 f"`diffrax.Tsit5()`, got {solver_name(solver)}."
             )
         if controller is None:
             check_restarts(solver, int(steps))
-        self.solver, self.steps, self.stepsize_controller = (
-            solver,
-            int(steps),
-            controller,
-        )
+        self.solver, self.steps = solver, int(steps)
+        self.stepsize_controller = controller
 
     @property
     def _stackable(self) -> bool:
         implicit = isinstance(self.solver, diffrax.AbstractImplicitSolver)
         return self.stepsize_controller is None and not implicit
 
-    def _flow(
+    def flow(
         self, problem: Subproblem, t0: Array, t1: Array, x: Array
-    ) -> tuple[Array, RESULTS]:
-        rhs = hoist(problem.rhs, t0, x)
-        stepper = functools.partial(self._stepper, problem, rhs, x)
+    ) -> tuple[Array, Result]:
+        rhs, stepper = problem.rhs, functools.partial(self._stepper, problem, x)
         if (controller := self.stepsize_controller) is not None:
             return controlled_flow(
                 controller, self.solver, stepper, rhs, self.steps, t0, t1, x
@@ -112,30 +107,26 @@ class Substep(AbstractSubstep):
         return x, result
 
     def _stepper(
-        self, problem: Subproblem, rhs: Callable, x: Array, t0: Array, t1: Array
+        self, problem: Subproblem, x: Array, t0: Array, t1: Array
     ) -> tuple[PyTree, Callable]:
         """The memory for a first step, and `step(t0, t1, x, memory, jumped)`.
 
         `step` returns the new x, its error estimate, the new memory and a result.
         """
+        rhs, (on_time, on_x) = problem.rhs, problem.depends
         if implicit := implicit_tableau(self.solver):
-            return None, implicit_stepper(implicit, problem, rhs, x)
+            return None, implicit_stepper(implicit, problem, x)
         if not (tableau := explicit_tableau(self.solver)):
             return solver_stepper(self.solver, rhs, t0, t1, x)
-        weights = horner_weights(tableau)
-        nested = (
-            weights
-            and self.stepsize_controller is None
-            and not depends_on_first(rhs, t0, x)
-            and dependence(lambda x: rhs(t0, x), x) <= Dependence.AFFINE
-        )
+        nested = not on_time and on_x <= Linearity.AFFINE
+        weights = horner_weights(tableau) if nested else None
 
         def step(
             t0: Array, t1: Array, x: Array, memory: None, jumped: Array | bool
         ) -> tuple:
             if self.stepsize_controller is not None:
                 out = explicit_step_with_error(tableau, rhs, t0, t1, x)
-            elif weights and nested:
+            elif weights:
                 out = horner_step(weights, rhs, t0, t1, x), None
             else:
                 out = explicit_step(tableau, rhs, t0, t1, x), None
@@ -144,7 +135,12 @@ class Substep(AbstractSubstep):
         return None, step
 
 
-def as_substep(substep: Any) -> AbstractSubstep:
+SubstepLike = AbstractSubstep | diffrax.AbstractSolver
+
+
+@validating
+def as_substep(substep: SubstepLike) -> AbstractSubstep:
+    """`substep` itself, or one step of a diffrax solver."""
     if isinstance(substep, AbstractSubstep):
         return substep
     if isinstance(substep, diffrax.AbstractSolver):

@@ -1,4 +1,4 @@
-"""What a term of an expression is made of: factors, a dense array, or a product.
+"""What a term is made of: factors, a dense array, or a product.
 
 Each can be contracted with test bases: mode i is replaced by its coordinates in
 `tests[i]`, or left at full size where that is `None`.
@@ -7,8 +7,7 @@ Each can be contracted with test bases: mode i is replaced by its coordinates in
 import functools
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,40 +19,62 @@ from .._linalg import arrays
 from .._linalg.arrays import conj, coordinates
 from .._linalg.blocks import map_blocks, sum_blocks
 from .._linalg.memory import check_fits
+from .label import Label
 
 Tests = Sequence[Array | None]
 
 
 class Multilinear(eqx.Module):
-    """core ×ᵢ rows[i]. The rows need not be orthonormal."""
+    """core ×ᵢ rows[i], with a label for each mode's rows and, last, for the core.
+
+    The rows need not be orthonormal.
+    """
 
     core: Array
     rows: tuple[Array, ...]
+    labels: tuple[Label, ...]
+
+    def __init__(
+        self, core: Array, rows: Iterable[Array], labels: Iterable[Label] = ()
+    ):
+        self.core, self.rows = core, tuple(rows)
+        self.labels = tuple(labels) or tuple(Label() for _ in (*self.rows, core))
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(x.shape[1] for x in self.rows)
 
     def conj(self) -> "Multilinear":
-        return Multilinear(conj(self.core), tuple(map(conj, self.rows)))
+        labels = map(Label.conj, self.labels, (*self.rows, self.core))
+        return Multilinear(conj(self.core), map(conj, self.rows), labels)
 
     def transpose(self, order: Sequence[int]) -> "Multilinear":
-        return Multilinear(
-            self.core.transpose(order), tuple(self.rows[i] for i in order)
-        )
+        rows, labels = [self.rows[i] for i in order], [self.labels[i] for i in order]
+        return Multilinear(self.core.transpose(order), rows, [*labels, Label()])
 
-    def replace(self, mode: int, rows: Array) -> "Multilinear":
-        return Multilinear(self.core, (*self.rows[:mode], rows, *self.rows[mode + 1 :]))
+    def replace(self, mode: int, new: Array) -> "Multilinear":
+        rows, labels = list(self.rows), list(self.labels)
+        rows[mode], labels[mode] = new, Label()
+        return Multilinear(self.core, rows, labels)
 
-    def overlaps(self, tests: Tests) -> list[Array | None]:
-        """The matrix that acts on each mode of the core, `None` for the identity."""
+    def with_core(self, core: Array) -> "Multilinear":
+        return Multilinear(core, self.rows, [*self.labels[:-1], Label()])
+
+    def overlaps(
+        self, tests: Tests, labels: Sequence[Label] = ()
+    ) -> list[Array | None]:
+        """The matrix that acts on each mode of the core, `None` for the identity.
+
+        Only orthonormal tests may come with `labels`.
+        """
+        same = {i for i, label in enumerate(labels) if label == self.labels[i]}
         return [
-            x if test is None else None if x is test else coordinates(x, test)
-            for x, test in zip(self.rows, tests)
+            x if test is None else None if i in same else coordinates(x, test)
+            for i, (x, test) in enumerate(zip(self.rows, tests))
         ]
 
-    def contract(self, tests: Tests) -> Array:
-        return arrays.mode_products(self.core, self.overlaps(tests))
+    def contract(self, tests: Tests, labels: Sequence[Label] = ()) -> Array:
+        return arrays.mode_products(self.core, self.overlaps(tests, labels))
 
 
 class Full(eqx.Module):
@@ -84,34 +105,34 @@ def _test(array: Array, tests: Tests) -> Array:
 
 
 class Product(eqx.Module):
-    """The entrywise product of leaves. Its rank, the product of theirs, stays lazy."""
+    """The entrywise product of `parts`. Its rank, the product of theirs, stays lazy."""
 
-    leaves: tuple[Multilinear, ...]
+    parts: tuple[Multilinear, ...]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.leaves[0].shape
+        return self.parts[0].shape
 
     def conj(self) -> "Product":
-        return Product(tuple(leaf.conj() for leaf in self.leaves))
+        return Product(tuple(part.conj() for part in self.parts))
 
     def transpose(self, order: Sequence[int]) -> "Product":
-        return Product(tuple(leaf.transpose(order) for leaf in self.leaves))
+        return Product(tuple(part.transpose(order) for part in self.parts))
 
     def _rows(self, mode: int) -> list[Array]:
-        return [leaf.rows[mode] for leaf in self.leaves]
+        return [part.rows[mode] for part in self.parts]
 
     def _rank(self, mode: int) -> int:
         return math.prod(map(len, self._rows(mode)))
 
     def expand(self) -> Multilinear:
-        """One leaf of the full rank."""
+        """One body of the full rank."""
         modes = range(len(self.shape))
-        dtype = self.leaves[0].core.dtype
+        dtype = self.parts[0].core.dtype
         check_fits([self._rank(mode) for mode in modes], dtype)
         for mode in modes:
             check_fits([self._rank(mode), self.shape[mode]], dtype)
-        cores = arrays.promote(*(leaf.core for leaf in self.leaves))
+        cores = arrays.promote(*(part.core for part in self.parts))
         rows = tuple(_khatri_rao(self._rows(mode)) for mode in modes)
         return Multilinear(functools.reduce(jnp.kron, cores), rows)
 
@@ -119,7 +140,7 @@ class Product(eqx.Module):
         """By moments or by slabs, whichever takes fewer operations."""
         opened = [mode for mode, test in enumerate(tests) if test is None]
         widths = [0 if test is None else len(test) for test in tests]
-        ranks = sum(min(leaf.core.shape) for leaf in self.leaves)
+        ranks = sum(min(part.core.shape) for part in self.parts)
         slab_cost = math.prod(self.shape) * (ranks + max(widths))
         if len(opened) <= 1 and self._moment_cost(widths) < slab_cost:
             return self._by_moments(tests)
@@ -129,12 +150,12 @@ class Product(eqx.Module):
         """Form the entries a few rows of `mode` at a time: linear in the full size."""
         others = [None if i == mode else test for i, test in enumerate(tests)]
         entries = math.prod(self.shape) // self.shape[mode]
-        check_fits([entries], self.leaves[0].core.dtype)
+        check_fits([entries], self.parts[0].core.dtype)
 
         def slab(*rows: Array) -> Array:
             pieces = [
-                leaf.replace(mode, x).contract([None] * len(tests))
-                for leaf, x in zip(self.leaves, rows)
+                part.replace(mode, x).contract([None] * len(tests))
+                for part, x in zip(self.parts, rows)
             ]
             product = functools.reduce(lax.mul, arrays.promote(*pieces))
             return jnp.moveaxis(_test(product, others), mode, -1)
@@ -145,8 +166,8 @@ class Product(eqx.Module):
     def _network(self, widths: Sequence[int]) -> tuple[str, list[tuple[int, ...]]]:
         """The einsum that joins the cores to each tested mode's moments."""
         symbols = map(opt_einsum.get_symbol, itertools.count())
-        inputs = ["".join(next(symbols) for _ in widths) for _ in self.leaves]
-        shapes = [leaf.core.shape for leaf in self.leaves]
+        inputs = ["".join(next(symbols) for _ in widths) for _ in self.parts]
+        shapes = [part.core.shape for part in self.parts]
         output, cores = "", list(inputs)
         for mode, width in enumerate(widths):
             legs = "".join(core[mode] for core in cores)
@@ -174,7 +195,7 @@ class Product(eqx.Module):
         widths = [0 if test is None else len(test) for test in tests]
         formula, shapes = self._network(widths)
         moment = lambda test, *rows: coordinates(_khatri_rao(rows), test)
-        operands = [leaf.core for leaf in self.leaves] + [
+        operands = [part.core for part in self.parts] + [
             sum_blocks(moment, [test, *self._rows(mode)], self._rank(mode))
             for mode, test in enumerate(tests)
             if test is not None
@@ -196,21 +217,23 @@ def _khatri_rao(rows: Sequence[Array]) -> Array:
     return functools.reduce(pair, arrays.promote(*rows))
 
 
-def merge(leaves: Sequence[Multilinear]) -> Multilinear:
-    """One leaf for the sum. Rows that several leaves share are listed once."""
-    if len(leaves) == 1:
-        return leaves[0]
+Body = Multilinear | Full | Product
+
+
+def merge(parts: Sequence[Multilinear]) -> Multilinear:
+    """One body for the sum. Rows that several parts share are listed once."""
+    if len(parts) == 1:
+        return parts[0]
     rows, offsets = [], []
-    for blocks in zip(*(leaf.rows for leaf in leaves)):
-        distinct = {id(x): x for x in blocks}
+    for mode in range(len(parts[0].rows)):
+        distinct = {x.labels[mode]: x.rows[mode] for x in parts}
         starts = itertools.accumulate(map(len, distinct.values()), initial=0)
         start = dict(zip(distinct, starts))
-        offsets.append([start[id(x)] for x in blocks])
+        offsets.append([start[x.labels[mode]] for x in parts])
         rows.append(jnp.concatenate(arrays.promote(*distinct.values())))
 
-    def place(core: Array, corner: Any) -> Array:
-        ends = [len(x) - at - k for x, at, k in zip(rows, corner, core.shape)]
-        return jnp.pad(core, list(zip(corner, ends)))
+    def place(part: Multilinear, corner: Sequence[int]) -> Array:
+        ends = [len(x) - at - k for x, at, k in zip(rows, corner, part.core.shape)]
+        return jnp.pad(part.core, list(zip(corner, ends)))
 
-    cores = (place(leaf.core, corner) for leaf, corner in zip(leaves, zip(*offsets)))
-    return Multilinear(arrays.total(cores), tuple(rows))
+    return Multilinear(arrays.total(map(place, parts, zip(*offsets))), rows)

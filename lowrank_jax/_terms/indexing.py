@@ -110,9 +110,9 @@ def _term_entries(term: Term, items: list[Any]) -> Array:
     if isinstance(term.body, Full):
         return term.to_dense()[tuple(items)]
     if isinstance(term.body, Product) and term.is_plain_product():
-        parts = arrays.promote(*(_leaf_entries(x, items) for x in term.body.leaves))
+        parts = arrays.promote(*(_leaf_entries(x, items) for x in term.body.parts))
         return arrays.scale(term.weight, functools.reduce(lax.mul, parts))
-    return _leaf_entries(term.leaf(), items)
+    return _leaf_entries(term.multilinear(), items)
 
 
 def _leaf_entries(leaf: Multilinear, items: list[Any]) -> Array:

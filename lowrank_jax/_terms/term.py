@@ -1,20 +1,29 @@
-"""One summand of an expression: a body, a weight, and operators not yet applied."""
+"""One summand of a value: a body, a weight, and operators not yet applied."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ScalarLike
 
 from .._linalg import arrays
 from .._linalg.arrays import conj
 from .._operators.base import Composed, Operator
 from .._operators.sparse import Diagonal
-from .bodies import Full, Multilinear, Product, Tests, merge
+from .._tracing.dependence import Linearity
+from .bodies import Body, Full, Multilinear, Product, Tests, merge
+from .label import Label
+
+
+class Dependence(NamedTuple):
+    """Whether a value depends on the time, and how on the state. By default, unknown."""
+
+    time: bool = True
+    state: Linearity = Linearity.UNKNOWN
 
 
 class Term(eqx.Module):
@@ -24,12 +33,13 @@ class Term(eqx.Module):
     factor is the unknown, and which is the very basis it projects on.
     """
 
-    weight: Any
-    body: Multilinear | Full | Product
+    weight: ScalarLike
+    body: Body
     operators: tuple[Operator | None, ...]
+    depends: Dependence = eqx.field(default=Dependence(), static=True)
 
     @staticmethod
-    def of(body: Multilinear | Full | Product) -> "Term":
+    def of(body: Body) -> "Term":
         return Term(1.0, body, (None,) * len(body.shape))
 
     @property
@@ -42,7 +52,7 @@ class Term(eqx.Module):
         dtypes = (x.dtype for x in jax.tree.leaves(self.body))
         return arrays.real_dtype(arrays.common_dtype(dtypes))
 
-    def scaled(self, weight: Any) -> "Term":
+    def scaled(self, weight: ScalarLike) -> "Term":
         if not all(type(w) in (int, float, complex) for w in (weight, self.weight)):
             weight = arrays.scale(self.weight, arrays.cast_like(weight, self.precision))
         else:
@@ -51,7 +61,7 @@ class Term(eqx.Module):
 
     def conj(self) -> "Term":
         operators = tuple(a and a.conj() for a in self.operators)
-        return Term(self.weight.conjugate(), self.body.conj(), operators)
+        return Term(cast(Array, self.weight).conjugate(), self.body.conj(), operators)
 
     def transpose(self, order: Sequence[int]) -> "Term":
         operators = tuple(self.operators[i] for i in order)
@@ -62,7 +72,7 @@ class Term(eqx.Module):
         body, before = self.body, self.operators[mode]
         if isinstance(body, Product) and isinstance(a, Diagonal) and before is None:
             # Scaling one operand leaves a plain product, which can be multiplied on.
-            first, *rest = body.leaves
+            first, *rest = body.parts
             first = first.replace(mode, a._apply(first.rows[mode]))
             return dataclasses.replace(self, body=Product((first, *rest)))
         operators = list(self.operators)
@@ -73,20 +83,19 @@ class Term(eqx.Module):
         """The factors with their operators applied, but for `skip`, and no weight."""
         body = self.body.expand() if isinstance(self.body, Product) else self.body
         assert isinstance(body, Multilinear)
-        rows = [
-            x if a is None or mode == skip else a._apply(x)
-            for mode, (x, a) in enumerate(zip(body.rows, self.operators))
-        ]
-        return Multilinear(body.core, tuple(rows))
+        for mode, a in enumerate(self.operators):
+            if a is not None and mode != skip:
+                body = body.replace(mode, a._apply(body.rows[mode]))
+        return body
 
-    def leaf(self) -> Multilinear:
-        """The whole term as one leaf."""
-        leaf = self.applied()
-        return Multilinear(arrays.scale(self.weight, leaf.core), leaf.rows)
+    def multilinear(self) -> Multilinear:
+        """The whole term as one body."""
+        body = self.applied()
+        return body.with_core(arrays.scale(self.weight, body.core))
 
-    def contract(self, tests: Tests) -> Array:
+    def contract(self, tests: Tests, labels: Sequence[Label] = ()) -> Array:
         if isinstance(self.body, Multilinear):
-            return arrays.scale(self.weight, self.applied().contract(tests))
+            return arrays.scale(self.weight, self.applied().contract(tests, labels))
         return self.contract_from_tests(tests)
 
     def contract_from_tests(self, tests: Tests) -> Array:
@@ -107,11 +116,11 @@ class Term(eqx.Module):
     def slab(self, indices: Array) -> Array:
         """The dense entries at `indices` of the first mode."""
         body, opened = self.body, [None] * (len(self.operators) - 1)
-        cut = lambda leaf: leaf.replace(0, leaf.rows[0][:, indices])
+        cut = lambda x: x.replace(0, x.rows[0][:, indices])
         if isinstance(body, Multilinear):
-            return cut(self.leaf()).contract([None, *opened])
+            return cut(self.multilinear()).contract([None, *opened])
         if isinstance(body, Product) and self.operators[0] is None:
-            body = Product(tuple(map(cut, body.leaves)))
+            body = Product(tuple(map(cut, body.parts)))
             return dataclasses.replace(self, body=body).to_dense()
         picks = jax.nn.one_hot(indices, self.shape[0], dtype=self.precision)
         return self.contract([picks, *opened])
@@ -125,16 +134,18 @@ def has_dense(terms: Sequence[Term]) -> bool:
 
 
 def single_body(terms: Sequence[Term]) -> Multilinear:
-    return merge([term.leaf() for term in terms])
+    return merge([term.multilinear() for term in terms])
 
 
 def multiply(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
     """The entrywise product of two sums without dense terms."""
 
-    def operands(terms: Sequence[Term]) -> list[tuple[Any, tuple[Multilinear, ...]]]:
+    def operands(
+        terms: Sequence[Term],
+    ) -> list[tuple[ScalarLike, tuple[Multilinear, ...]]]:
         rest = [term for term in terms if not term.is_plain_product()]
         products = [
-            (term.weight, term.body.leaves)
+            (term.weight, term.body.parts)
             for term in terms
             if isinstance(term.body, Product) and term.is_plain_product()
         ]
@@ -154,7 +165,9 @@ def chain(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
         x, z = a.applied(skip=0), b.applied(skip=1)
         inner = arrays.contract(x.rows[1], z.rows[0], 1, 1)
         core = arrays.matmul(arrays.matmul(x.core, inner), z.core)
-        body = Multilinear(core, (x.rows[0], z.rows[1]))
+        body = Multilinear(
+            core, (x.rows[0], z.rows[1]), (x.labels[0], z.labels[1], Label())
+        )
         return Term(a.weight, body, (a.operators[0], b.operators[1])).scaled(b.weight)
 
     return [pair(a, b) for a in left for b in right]
@@ -165,6 +178,6 @@ def broadcast_term(x: Array, shape: Sequence[int]) -> Term:
     rows = [jnp.ones((1, n), x.dtype) for n in shape]
     core = jnp.ones((1,) * len(shape), x.dtype)
     if x.size == 1:
-        return Term.of(Multilinear(core, tuple(rows))).scaled(x.reshape(()))
+        return Term.of(Multilinear(core, rows)).scaled(x.reshape(()))
     rows[int(np.argmax(x.shape))] = x.reshape(1, -1)
-    return Term.of(Multilinear(core, tuple(rows)))
+    return Term.of(Multilinear(core, rows))

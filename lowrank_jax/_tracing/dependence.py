@@ -11,7 +11,7 @@ from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
 
-class Dependence(enum.IntEnum):
+class Linearity(enum.IntEnum):
     """How a value depends on an argument. Combining values gives at least the largest."""
 
     CONSTANT = 0
@@ -24,11 +24,6 @@ class Dependence(enum.IntEnum):
     UNKNOWN = 4
 
 
-def depends_on_first(fn: Callable, first: PyTree, *rest: PyTree) -> bool:
-    """Whether the result of `fn` reads its first argument."""
-    return any(_inputs_read(fn, first, *rest)[: len(jax.tree.leaves(first))])
-
-
 def _inputs_read(fn: Callable, *arguments: PyTree) -> list[bool]:
     """For each leaf of the arguments, whether the result reads it."""
     jaxpr = jax.make_jaxpr(fn)(*arguments).jaxpr
@@ -36,20 +31,15 @@ def _inputs_read(fn: Callable, *arguments: PyTree) -> list[bool]:
     return used[len(used) - len(jaxpr.invars) :]
 
 
-def dependence(fn: Callable, x: PyTree) -> Dependence:
-    """How the result of `fn` depends on its argument, over the real numbers.
+def linearity(jaxpr: core.Jaxpr, argument: int) -> list[Linearity]:
+    """How each output depends on one input, over the real numbers.
 
     A derivative that is constant does not make a function affine: `sign` and
     `stop_gradient(x) ** 2` have one too. So each operation is judged by itself.
     """
-    jaxpr = jax.make_jaxpr(fn)(x).jaxpr
-    outputs = _through(jaxpr, [Dependence.AFFINE] * len(jaxpr.invars))
-    return max(outputs, default=Dependence.CONSTANT)
-
-
-def is_affine(fn: Callable, x: PyTree) -> bool:
-    """Whether `fn` is made of affine operations on its argument alone."""
-    return dependence(fn, x) <= Dependence.AFFINE_IN_VALUE
+    inputs = [Linearity.CONSTANT] * len(jaxpr.invars)
+    inputs[argument] = Linearity.AFFINE
+    return _through(jaxpr, inputs)
 
 
 # Indices and conditions need no mention: an integer that varies counts as nonlinear.
@@ -72,15 +62,15 @@ _FOREIGN = {"ffi_call", "io_callback", "pure_callback"}
 
 
 def _through(
-    jaxpr: core.Jaxpr | core.ClosedJaxpr, inputs: Sequence[Dependence]
-) -> list[Dependence]:
+    jaxpr: core.Jaxpr | core.ClosedJaxpr, inputs: Sequence[Linearity]
+) -> list[Linearity]:
     """The dependence of each output, given that of each input."""
     jaxpr = jaxpr.jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else jaxpr
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(v: core.Var | core.Literal) -> Dependence:
+    def read(v: core.Var | core.Literal) -> Linearity:
         return (
-            known[v] if isinstance(v, core.Var) and v in known else Dependence.CONSTANT
+            known[v] if isinstance(v, core.Var) and v in known else Linearity.CONSTANT
         )
 
     for eqn in jaxpr.eqns:
@@ -89,9 +79,9 @@ def _through(
             continue
         for v, kind in zip(eqn.outvars, _equation(eqn, operands), strict=True):
             if kind and eqn.primitive.name in _OWN_DERIVATIVE:
-                kind = max(kind, Dependence.AFFINE_IN_VALUE)
+                kind = max(kind, Linearity.AFFINE_IN_VALUE)
             if kind and not _is_inexact(v):
-                kind = max(kind, Dependence.NONLINEAR)
+                kind = max(kind, Linearity.NONLINEAR)
             known[v] = kind
     return list(map(read, jaxpr.outvars))
 
@@ -100,7 +90,7 @@ def _is_inexact(v: core.Var | core.Literal) -> bool:
     return jnp.issubdtype(getattr(v.aval, "dtype", bool), jnp.inexact)
 
 
-def _equation(eqn: core.JaxprEqn, operands: list[Dependence]) -> list[Dependence]:
+def _equation(eqn: core.JaxprEqn, operands: list[Linearity]) -> list[Linearity]:
     name, worst = eqn.primitive.name, max(operands)
     varying = [i for i, kind in enumerate(operands) if kind]
     inner = list(core.jaxprs_in_params(eqn.params))
@@ -112,10 +102,10 @@ def _equation(eqn: core.JaxprEqn, operands: list[Dependence]) -> list[Dependence
         branches = [_through(branch, operands[1:]) for branch in inner]
         # `equinox.error_if` chooses between its operand and a callback.
         foreign = any(e.primitive.name in _FOREIGN for b in inner for e in b.eqns)
-        choice = Dependence.UNKNOWN if operands[0] and foreign else operands[0]
+        choice = Linearity.UNKNOWN if operands[0] and foreign else operands[0]
         return [max(choice, *kinds) for kinds in zip(*branches)]
     if name in _FOREIGN:
-        return [Dependence.UNKNOWN] * len(eqn.outvars)
+        return [Linearity.UNKNOWN] * len(eqn.outvars)
     if name == "custom_linear_solve":
         linear = varying[0] >= sum(eqn.params["const_lengths"])
     elif name == "linear_call":
@@ -131,7 +121,7 @@ def _equation(eqn: core.JaxprEqn, operands: list[Dependence]) -> list[Dependence
     else:
         # The remainder is the one primitive that jumps while its slope stays the same.
         linear = name != "rem" and _has_constant_slope(eqn, operands)
-    return [worst if linear else max(worst, Dependence.NONLINEAR)] * len(eqn.outvars)
+    return [worst if linear else max(worst, Linearity.NONLINEAR)] * len(eqn.outvars)
 
 
 def _is_call(eqn: core.JaxprEqn, inner: list[core.Jaxpr]) -> bool:
@@ -141,22 +131,22 @@ def _is_call(eqn: core.JaxprEqn, inner: list[core.Jaxpr]) -> bool:
 
 
 def _call(
-    eqn: core.JaxprEqn, body: core.Jaxpr, operands: list[Dependence]
-) -> list[Dependence]:
+    eqn: core.JaxprEqn, body: core.Jaxpr, operands: list[Linearity]
+) -> list[Linearity]:
     outputs = _through(body, operands)
     # Of foreign code, its author's derivative rule is all that can be known.
     declared = (
         eqn.primitive.name == "custom_jvp_call"
-        and Dependence.UNKNOWN in outputs
+        and Linearity.UNKNOWN in outputs
         and _has_constant_slope(eqn, operands)
     )
-    trusted = Dependence.AFFINE_IN_VALUE if declared else Dependence.UNKNOWN
-    return [trusted if kind == Dependence.UNKNOWN else kind for kind in outputs]
+    trusted = Linearity.AFFINE_IN_VALUE if declared else Linearity.UNKNOWN
+    return [trusted if kind == Linearity.UNKNOWN else kind for kind in outputs]
 
 
 def _settled(
-    body: core.ClosedJaxpr, operands: list[Dependence], carry: slice
-) -> list[Dependence]:
+    body: core.ClosedJaxpr, operands: list[Linearity], carry: slice
+) -> list[Linearity]:
     """The operands of a loop's body, once further rounds change none of them."""
     while True:
         new = list(operands)
@@ -166,25 +156,25 @@ def _settled(
         operands = new
 
 
-def _scan(eqn: core.JaxprEqn, operands: list[Dependence]) -> list[Dependence]:
+def _scan(eqn: core.JaxprEqn, operands: list[Linearity]) -> list[Linearity]:
     body, first, count = (eqn.params[k] for k in ("jaxpr", "num_consts", "num_carry"))
     carry = slice(first, first + count)
     operands = _settled(body, operands, carry)
     return operands[carry] + _through(body, operands)[count:]
 
 
-def _while(eqn: core.JaxprEqn, operands: list[Dependence]) -> list[Dependence]:
+def _while(eqn: core.JaxprEqn, operands: list[Linearity]) -> list[Linearity]:
     split, carry = eqn.params["cond_nconsts"], slice(eqn.params["body_nconsts"], None)
     kinds = _settled(eqn.params["body_jaxpr"], operands[split:], carry)[carry]
     [rounds] = _through(eqn.params["cond_jaxpr"], operands[:split] + kinds)
     return [max(kind, rounds) for kind in kinds]
 
 
-def _has_constant_slope(eqn: core.JaxprEqn, operands: list[Dependence]) -> bool:
+def _has_constant_slope(eqn: core.JaxprEqn, operands: list[Linearity]) -> bool:
     """Whether one operation has a constant, nonzero derivative in affine operands."""
     varying = [i for i, kind in enumerate(operands) if kind]
     smooth = [i for i in varying if _is_inexact(eqn.invars[i])]
-    if not smooth or any(operands[i] >= Dependence.NONLINEAR for i in smooth):
+    if not smooth or any(operands[i] >= Linearity.NONLINEAR for i in smooth):
         return False
     variables = [core.Var(v.aval) for v in eqn.invars]
     alone = jax.make_jaxpr(lambda: None)().jaxpr.replace(

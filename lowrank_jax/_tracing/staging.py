@@ -1,20 +1,21 @@
 """Move the work that does not change out of a loop, by splitting a traced function.
 
-A field is arbitrary Python, so only its trace shows which projections depend on the
-time or on the unknown. XLA does not reliably lift the others out of a loop.
+A term that depends on the unknown still has parts that do not, such as an operator
+projected on a fixed basis. XLA does not reliably lift those out of a loop.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Container, Iterable, Sequence
 
 import equinox as eqx
 import jax
 import jax.core
 from jax.extend import core
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._linalg import loops
 from .repeats import without_repeats
+
+Atom = core.Var | core.Literal
 
 
 class _Trace:
@@ -34,7 +35,9 @@ class _Trace:
                 reached.update(eqn.outvars)
         return reached
 
-    def slice(self, wanted: Sequence[Any], known: Any, effects: bool = False) -> tuple:
+    def slice(
+        self, wanted: Sequence[Atom], known: Container[core.Var], effects: bool = False
+    ) -> tuple:
         """The equations that lead from `known` to `wanted`, and the inputs they use."""
         needed, eqns = dict.fromkeys(variables(wanted)), []
         for eqn in reversed(self.jaxpr.eqns):
@@ -46,7 +49,7 @@ class _Trace:
                 needed.update(dict.fromkeys(variables(eqn.invars)))
         return eqns[::-1], list(needed)
 
-    def run(self, wanted: Sequence[Any], known: dict, effects: bool = False) -> list:
+    def run(self, wanted: Sequence[Atom], known: dict, effects: bool = False) -> list:
         eqns, inputs = self.slice(wanted, known, effects)
         part = self.jaxpr.replace(
             constvars=[], invars=inputs, outvars=list(wanted), eqns=eqns
@@ -69,7 +72,7 @@ class _Trace:
         return {v for eqn in self.jaxpr.eqns for v in eqn.outvars}
 
 
-def variables(atoms: Iterable[Any]) -> list[core.Var]:
+def variables(atoms: Iterable[Atom]) -> list[core.Var]:
     return [v for v in atoms if not isinstance(v, core.Literal)]
 
 
@@ -94,7 +97,7 @@ class TracedFunction(eqx.Module):
     Functions closed with one `registry` hold the same tracer under the same key.
     """
 
-    parameters: dict[int, Any]
+    parameters: dict[int, Array]
     trace: _Trace = eqx.field(static=True)
     keys: tuple = eqx.field(static=True)
 
@@ -108,7 +111,7 @@ class TracedFunction(eqx.Module):
         self.keys = tuple((v, registry[id(constants[v])][0]) for v in traced)
         self.parameters = {key: constants.pop(v) for v, key in self.keys}
 
-    def updated(self, parameters: dict[int, Any]) -> "TracedFunction":
+    def updated(self, parameters: dict[int, Array]) -> "TracedFunction":
         """A copy with those of `parameters` that it uses."""
         new = {key: parameters.get(key, x) for key, x in self.parameters.items()}
         return jax.tree.unflatten(jax.tree.structure(self), jax.tree.leaves(new))

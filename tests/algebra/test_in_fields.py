@@ -14,7 +14,7 @@ from tests.oracles import normal
 
 def lazy(y):
     """`y` as a solve hands it to a field."""
-    return Expression.of(y._factors())
+    return Expression.of(y._factors().as_sum())
 
 
 def energy(y):

@@ -8,12 +8,16 @@ from jax import lax
 from jax.experimental import sparse
 
 from lowrank_jax._linalg.stored import stored
-from lowrank_jax._tracing.dependence import Dependence, dependence, is_affine
+from lowrank_jax._tracing.dependence import Linearity, linearity
 from lowrank_jax._tracing.staging import deduplicated, hoist
 from tests.oracles import error, normal
 
 
-def test_once_drops_repeats_and_nothing_else(rng):
+def dependence(fn, x):
+    return max(linearity(jax.make_jaxpr(fn)(x).jaxpr, 0))
+
+
+def test_deduplicated_drops_repeats_and_nothing_else(rng):
     a = normal(rng, 3, 3)
 
     def fn(x):
@@ -25,7 +29,7 @@ def test_once_drops_repeats_and_nothing_else(rng):
     assert error(jax.jit(lambda x: deduplicated(fn, x))(x), expected) < 1e-15
 
 
-def test_once_keeps_every_side_effect():
+def test_deduplicated_keeps_every_side_effect():
     calls = []
 
     def fn(x):
@@ -69,7 +73,7 @@ def test_hoist_leaves_only_what_varies():
     ],
 )
 def test_is_affine(fn, expected):
-    assert is_affine(fn, jnp.ones(4)) == expected
+    assert (dependence(fn, jnp.ones(4)) <= Linearity.AFFINE_IN_VALUE) == expected
 
 
 A = np.eye(4) + np.triu(np.ones((4, 4)))
@@ -94,8 +98,8 @@ def halved_while(going, x):
 
 
 KINDS = {
-    Dependence.CONSTANT: [lambda x: jnp.ones_like(x)],
-    Dependence.AFFINE: [
+    Linearity.CONSTANT: [lambda x: jnp.ones_like(x)],
+    Linearity.AFFINE: [
         lambda x: jnp.stack(jnp.unstack(x)[::-1]),
         lambda x: x.at[1].multiply(3.0, unique_indices=True).at[2].subtract(x[0]) ** 1,
         lambda x: jnp.select([A[0] > 1, A[1] > 1], [x, -x], 2 * x),
@@ -108,7 +112,7 @@ KINDS = {
         lambda x: lax.reduce_window(x, 0.0, lax.add, (2,), (1,), "SAME"),
         lambda x: (jax.debug.print("{}", jnp.abs(x).max()), x)[1],
     ],
-    Dependence.AFFINE_IN_VALUE: [
+    Linearity.AFFINE_IN_VALUE: [
         lambda x: (
             lineax.linear_solve(lineax.MatrixLinearOperator(jnp.array(A)), x).value
         ),
@@ -117,7 +121,7 @@ KINDS = {
         with_identity_derivative(on_host),
         lambda x: eqx.error_if(x, jnp.isnan(x), "not a number"),
     ],
-    Dependence.NONLINEAR: [
+    Linearity.NONLINEAR: [
         lambda x: lax.rem(x, 2.0),
         lambda x: x + jnp.floor(x),
         lambda x: x[jnp.argsort(x)],
@@ -131,7 +135,7 @@ KINDS = {
         lambda x: jnp.linalg.solve(jnp.diag(x), A[0]),
         lambda x: lineax.linear_solve(lineax.DiagonalLinearOperator(x), x).value,
     ],
-    Dependence.UNKNOWN: [on_host],
+    Linearity.UNKNOWN: [on_host],
 }
 
 

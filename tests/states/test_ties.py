@@ -71,7 +71,7 @@ def test_truncation_in_a_step(rng, order, keep):
         rows = tuple(jnp.asarray(b.T) for b in bases)
         y = Factors(core, rows, jnp.full(order, 5, np.int32))
         z, report = truncation._truncate(y, [3] * order, jnp.zeros(()))
-        dense = lambda y: Expression.of(y).to_dense()
+        dense = lambda y: Expression.of(y.as_sum()).to_dense()
         return dense(y), dense(z), z.bases, report.dropped
 
     for _ in range(5):

@@ -7,7 +7,9 @@ import scipy.linalg
 
 import lowrank_jax as lr
 from lowrank_jax._fields.equation import Equation
-from lowrank_jax._fields.subproblems import BackwardProblem, BasisProblem, CoreProblem
+from lowrank_jax._fields.subproblem import Subproblem
+from lowrank_jax._formats.tucker import projections
+from lowrank_jax._formats.tucker.factors import Factors
 from lowrank_jax._linalg.arrays import numerics
 from tests.oracles import normal, orthonormal
 
@@ -79,15 +81,19 @@ class Case:
 
     def flow(self, substep, field, h, x=None, args=None, t0=0):
         """The substep's solution from `t0` to `h`, and whether it reports success."""
-        equation, bases = Equation(field, args), tuple(map(jnp.asarray, self.bases))
-        if self.kind == "core":
-            problem = CoreProblem(equation, bases)
-        else:
-            kind = BasisProblem if self.kind == "basis" else BackwardProblem
-            problem = kind(equation, bases, self.mode, jnp.asarray(self.q))
+        bases = tuple(map(jnp.asarray, self.bases))
         h, x = jnp.asarray(h), jnp.asarray(self.x if x is None else x)
+        t0 = jnp.asarray(t0, h.dtype)
+        y = Factors(jnp.zeros([len(basis) for basis in bases], x.dtype), bases)
+        projection = y.core_projection()
+        if self.kind != "core":
+            frame = projection.frame.with_core(jnp.asarray(self.q))
+            projection = projections.BasisProjection(frame, self.mode)
+        if self.kind == "backward":
+            projection = projections.BackwardProjection(projection)
         with numerics():
-            x, result = substep._flow(problem, jnp.asarray(t0, h.dtype), h, x)
+            equation = Equation(field, args).analysed(t0, y)[0]
+            x, result = substep.flow(Subproblem(equation, projection, t0, x), t0, h, x)
         return x, result == lr.RESULTS.successful
 
     def compiled(self, substep, field):

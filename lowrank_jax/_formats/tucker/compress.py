@@ -1,7 +1,6 @@
 """Truncated singular value decompositions of a core, mode by mode."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +8,6 @@ from jaxtyping import Array
 
 from ..._linalg import arrays
 from ..._linalg.subspace import Svd, dominant, needed, svd, tails
-from .factors import Factors
 from .refine import refined
 
 
@@ -32,7 +30,7 @@ def needed_ranks(svds: Sequence[Svd], tolerance: Array) -> Array:
     return feasible(ranks)
 
 
-def dropped_norm(svds: Sequence[Svd], ranks: Any) -> Array:
+def dropped_norm(svds: Sequence[Svd], ranks: Array | Sequence[int]) -> Array:
     """The norm that a truncation drops: exact for a matrix, a bound for a tensor."""
     lost = jnp.stack([tails(s.values)[rank] for s, rank in zip(svds, ranks)])
     return lost[0] if len(svds) == 2 else arrays.frobenius(lost)
@@ -68,15 +66,3 @@ def leading_vectors(
 
     taken = widths if ranks is None else list(ranks)
     return refined(core, vectors, [s.values for s in svds], taken, choose)
-
-
-def restrict(y: Factors, vectors: Sequence[Array], ranks: Array | None) -> Factors:
-    """Project Y on the combinations `vectors` of its basis vectors."""
-    core = arrays.mode_products(y.core, [arrays.conj(p).T for p in vectors])
-    bases = tuple(arrays.matmul(p, basis) for p, basis in zip(vectors, y.bases))
-    return Factors(core, bases, ranks)
-
-
-def compress(y: Factors, widths: Sequence[int]) -> Factors:
-    """The truncated SVD or HOSVD of Y at fixed ranks."""
-    return restrict(y, leading_vectors(y.core, mode_svds(y.core), widths, None), None)

@@ -1,7 +1,6 @@
 """Conservative truncation: given vectors stay in the bases, and only the rest is cut."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +14,12 @@ from .factors import Factors
 from .refine import refined
 
 
-def kept_rows(keep: Any, y: Factors) -> list[Array]:
+def kept_rows(
+    keep: Mapping[int, Array | None] | tuple[Array | None, ...], y: Factors
+) -> list[Array]:
     """The vectors to keep in each mode, as rows of a basis."""
     d, rows = len(y.shape), [jnp.zeros((0, n), y.core.dtype) for n in y.shape]
-    given = keep if isinstance(keep, dict) else dict(enumerate(keep))
+    given = keep if isinstance(keep, Mapping) else dict(enumerate(keep))
     if isinstance(keep, tuple) and len(given) != d:
         raise ValueError(
             f"A tuple for `keep` needs one entry for each of the {d} axes, got "

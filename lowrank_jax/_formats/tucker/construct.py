@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from ..._linalg import arrays
 from ..._linalg.basis import complete, span
-from .compress import compress, leading_vectors, mode_svds, needed_ranks
+from .compress import leading_vectors, mode_svds, needed_ranks
 from .factors import Factors
 
 
@@ -118,5 +118,5 @@ def _from_rows(core: Array, rows: list[Array], widths: tuple[int, ...]) -> Facto
     y = Factors(core, tuple(rows)).moved_to([span(x) for x in unit])
     kept = largest_ranks([min(pair) for pair in zip(widths, y.core.shape)])
     if kept != y.core.shape:
-        y = compress(y, kept)
+        y = y.restricted(leading_vectors(y.core, mode_svds(y.core), kept, None))
     return y if kept == widths else y.resized(widths).completed()

@@ -1,31 +1,54 @@
-"""The working form of a state, the same for matrices and tensors."""
+"""The working form of a matrix or a Tucker tensor."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from ..._linalg import arrays
+from ..._linalg.arrays import coordinates, matmul
 from ..._linalg.basis import complete, leading_mask, span
+from ..._linalg.subspace import dominant, needed
+from ..._terms.bodies import Multilinear
+from ..._terms.label import Label
+from ..._terms.sum import Sum
+from ..._types import Self
+from ..base import AbstractFactors
+from .compress import mode_svds
+from .projections import BasisProjection, CoreProjection
+from .tangent import normal_size, tangent_part
 
 
-class Factors(NamedTuple):
-    """Y = core ×₁ bases[0] … ×_d bases[d-1], each basis an orthonormal r×n array.
+class Factors(AbstractFactors):
+    """Y = core ×₁ bases[0] … ×_d bases[d-1], each basis an r×n array of orthonormal rows.
 
-    The matrix u s vᴴ has bases uᵀ and vᴴ. When the rank adapts, `ranks` counts the
-    active rows of each basis, and the other rows and their part of the core are zero.
+    The matrix u s vᴴ has the core s and the bases uᵀ and vᴴ. When the rank adapts,
+    `ranks` counts the active rows of each basis, and the other rows and their part of
+    the core are zero.
     """
 
     core: Array
     bases: tuple[Array, ...]
-    ranks: Int[Array, " modes"] | None = None
+    ranks: Int[Array, "..."] | None = None  # pyright: ignore[reportIncompatibleVariableOverride]
+    labels: tuple[Label, ...] = eqx.field(init=False)
+
+    def __post_init__(self) -> None:
+        self.labels = tuple(Label() for _ in self.bases)
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> tuple[int, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
         return tuple(basis.shape[-1] for basis in self.bases)
+
+    @property
+    def widths(self) -> tuple[int, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.core.shape
+
+    @property
+    def dtype(self) -> np.dtype:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.core.dtype
 
     @property
     def modes(self) -> range:
@@ -33,11 +56,6 @@ class Factors(NamedTuple):
 
     def active(self, mode: int) -> Int[Array, ""] | None:
         return None if self.ranks is None else self.ranks[mode]
-
-    def active_ranks(self) -> Int[Array, " modes"]:
-        if self.ranks is None:
-            return jnp.asarray(self.core.shape, np.int32)
-        return self.ranks
 
     def active_entries(self) -> Array:
         """Which entries of the core are active."""
@@ -48,45 +66,96 @@ class Factors(NamedTuple):
             mask &= jnp.expand_dims(active, others)
         return mask
 
-    def astype(self, dtype: Any) -> "Factors":
-        bases = tuple(basis.astype(dtype) for basis in self.bases)
-        return Factors(self.core.astype(dtype), bases, self.ranks)
+    def norm(self) -> Array:
+        return arrays.frobenius(self.core)
+
+    def subspaces(self) -> dict[str, PyTree]:
+        return {"bases": self.bases}
+
+    def as_sum(self) -> Sum:
+        return self.core_projection().embed(self.core)
+
+    def core_projection(self) -> CoreProjection:
+        """The Galerkin equation in the bases of Y."""
+        return CoreProjection(self._frame(self.core))
+
+    def basis_projection(self, mode: int) -> tuple[BasisProjection, Array]:
+        """The K-step of one mode, and its initial value."""
+        q, s = self.isolate(mode)
+        return BasisProjection(self._frame(q), mode), matmul(s, self.bases[mode])
+
+    def side(self, mode: int) -> BasisProjection:
+        return BasisProjection(self._frame(self.isolate(mode)[0]), mode)
+
+    def _frame(self, core: Array) -> Multilinear:
+        return Multilinear(core, self.bases, (*self.labels, Label()))
+
+    def along(self, value: Sum, mode: int) -> Array:
+        """`value` as a K of one mode: for a matrix, (F V)ᵀ in mode 0 and UᴴF in mode 1."""
+        return self.side(mode).restrict(value).astype(self.dtype)
+
+    def plus(self, value: Sum) -> "Factors":
+        change = self.core_projection().restrict(value).astype(self.dtype)
+        return self.replace(core=self.core + change)
+
+    def tangent_part(self, value: Sum) -> Sum:
+        return tangent_part(value, list(map(self.side, self.modes)))
+
+    def normal_size(self, value: Sum, seed: Int[Array, ""]) -> Array:
+        return normal_size(value, list(map(self.side, self.modes)), seed)
 
     def moved_to(self, bases: Sequence[Array], ranks: Array | None = None) -> "Factors":
         """The orthogonal projection of Y on other bases."""
-        overlaps = [
-            None if new is old else arrays.coordinates(old, new)
-            for old, new in zip(self.bases, bases)
-        ]
+        overlaps = list(map(coordinates, self.bases, bases))
         return Factors(arrays.mode_products(self.core, overlaps), tuple(bases), ranks)
 
-    def distance(self, other: "Factors") -> Array:
-        """The Frobenius norm of the difference, to rounding. It has no derivative.
+    def projected_on(self, other: Self) -> "Factors":
+        return self.moved_to(other.bases, other.ranks)
 
-        Mode by mode, Y splits into a part in the other's basis and a part outside it.
-        """
+    def restricted(
+        self, vectors: Sequence[Array], ranks: Array | None = None
+    ) -> "Factors":
+        """The projection of Y on the combinations `vectors` of its basis vectors."""
+        core = arrays.mode_products(self.core, [arrays.conj(p).T for p in vectors])
+        return Factors(core, tuple(map(matmul, vectors, self.bases)), ranks)
+
+    def aligned_with(self, other: Self) -> "Factors":
+        turns = lax.stop_gradient(list(map(coordinates, other.bases, self.bases)))
+        return self.restricted(turns, other.ranks)
+
+    def leading(self, level: Array) -> "Factors":
+        svds = mode_svds(self.core)
+        ranks = jnp.stack([needed(s.values, level * self.norm()) for s in svds])
+        unfoldings = [arrays.unfold(self.core, mode) for mode in self.modes]
+        return self.restricted(
+            list(map(dominant, unfoldings, svds, self.widths, ranks)), ranks
+        )
+
+    def has_room(self, level: float) -> Array:
+        values = [s.values for s in mode_svds(self.core)]
+        return jnp.any(jnp.stack([x[-1] <= level * x[0] for x in values]))
+
+    def distance(self, other: Self) -> Array:
+        # Mode by mode, Y splits into a part in the other's basis and a part outside it.
         y, other = lax.stop_gradient((self, other))
         core, parts = y.core, []
         for mode, (basis, target) in enumerate(zip(y.bases, other.bases)):
-            overlap = arrays.coordinates(basis, target)
-            outside = basis - arrays.matmul(overlap, target)
+            overlap = coordinates(basis, target)
+            outside = basis - matmul(overlap, target)
             weights = arrays.unfold(core, mode)
             if core.ndim > 2:
-                weights = arrays.coordinates(weights, span(weights))
-            parts.append(arrays.frobenius(arrays.matmul(weights.T, outside)))
+                weights = coordinates(weights, span(weights))
+            parts.append(arrays.frobenius(matmul(weights.T, outside)))
             core = arrays.mode_product(core, overlap, mode)
-        return arrays.frobenius(
-            jnp.stack([*parts, arrays.frobenius(core - other.core)])
-        )
+        parts.append(arrays.frobenius(core - other.core))
+        return arrays.frobenius(jnp.stack(parts))
 
     def resized(self, widths: Sequence[int]) -> "Factors":
-        """The same Y with inactive rows added or removed."""
         bases = [arrays.resize(b, (w, b.shape[1])) for b, w in zip(self.bases, widths)]
         core = arrays.resize(self.core, widths)
         return Factors(core, tuple(bases), self.active_ranks())
 
     def completed(self) -> "Factors":
-        """The same Y with generic orthonormal directions in its inactive rows."""
         if self.ranks is None:
             return self
         bases = [complete(b, count) for b, count in zip(self.bases, self.ranks)]
@@ -106,7 +175,7 @@ class Factors(NamedTuple):
         if self.ranks is not None:
             fill = jnp.where(arrays.unfold(self.active_entries(), mode), fill, 0)
         q = span(unfolded, fill, self.active(mode))
-        return arrays.fold(q, mode, self.core.shape), arrays.coordinates(unfolded, q).T
+        return arrays.fold(q, mode, self.core.shape), coordinates(unfolded, q).T
 
     def isolated_rank(self, mode: int) -> Int[Array, ""] | None:
         """How many rows of the `s` from `isolate` are active."""

@@ -55,22 +55,24 @@ def refined(
         # A matrix has one rank for both modes, so one of them often has room to spare.
         chance = [0.0, 0.0]
     flags = [
-        _in_doubt(arrays.unfold(kept, mode)[held[mode] :], *facts, noise)
+        _is_ambiguous(arrays.unfold(kept, mode)[held[mode] :], *facts, noise)
         for mode, facts in enumerate(zip(spectra, counts, chance))
     ]
-    doubt = jnp.any(jnp.stack(flags))
+    ambiguous = jnp.any(jnp.stack(flags))
 
     # Otherwise a gradient would set aside room for the sweeps in every step.
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def improved(core: Array, vectors: list[Array]) -> list[Array]:
         found = _iterated(core, vectors, choose, 16 * noise)
         better = _dropped(core, found) < _dropped(core, vectors) - 16 * noise
-        return select(doubt & better, found, vectors)
+        return select(ambiguous & better, found, vectors)
 
-    return loops.cond(any_member(doubt), improved, lambda _, p: p, core, list(vectors))
+    return loops.cond(
+        any_member(ambiguous), improved, lambda _, p: p, core, list(vectors)
+    )
 
 
-def _in_doubt(
+def _is_ambiguous(
     slices: Array,
     values: Array,
     count: Int[Array, ""] | int,

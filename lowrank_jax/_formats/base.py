@@ -1,0 +1,109 @@
+"""All that fields, substeps, the time loop and its derivative know of a format."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Int, PyTree
+
+from .._operators.base import Operator
+from .._operators.kronecker import KroneckerSum
+from .._terms.sum import Sum
+from .._types import AbstractVar, Self
+
+
+class AbstractFactors(eqx.Module):
+    """A solution in the form that steps work on.
+
+    Its arrays have static `widths`. When the rank adapts, `ranks` counts the directions
+    that are active, and the others are zero. Otherwise it is `None`.
+    """
+
+    ranks: AbstractVar[Array | None]
+    shape: AbstractVar[tuple[int, ...]]
+    widths: AbstractVar[tuple[int, ...]]
+    dtype: AbstractVar[np.dtype]
+
+    def replace(self, **changes: PyTree) -> Self:
+        """A copy with other arrays, such as `replace(core=...)`."""
+        return dataclasses.replace(self, **changes)
+
+    def active_ranks(self) -> Int[Array, " ranks"]:
+        return jnp.asarray(self.widths, np.int32) if self.ranks is None else self.ranks
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        convert = lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x
+        return jax.tree.map(convert, self)
+
+    @abc.abstractmethod
+    def as_sum(self) -> Sum:
+        """Y as a field takes it."""
+
+    @abc.abstractmethod
+    def norm(self) -> Array:
+        """The Frobenius norm of Y."""
+
+    @abc.abstractmethod
+    def distance(self, other: Self) -> Array:
+        """The norm of the difference, to rounding. It has no derivative."""
+
+    @abc.abstractmethod
+    def subspaces(self) -> dict[str, PyTree]:
+        """The arrays that fix the Galerkin space, by the names that `replace` takes."""
+
+    @abc.abstractmethod
+    def resized(self, widths: Sequence[int]) -> Self:
+        """The same Y with inactive directions added or removed."""
+
+    @abc.abstractmethod
+    def completed(self) -> Self:
+        """The same Y at a fixed rank, with generic directions for its inactive ones."""
+
+    @abc.abstractmethod
+    def leading(self, level: Array) -> Self:
+        """Y with a tail of relative size `level` made inactive."""
+
+    @abc.abstractmethod
+    def has_room(self, level: float) -> Array:
+        """Whether a singular value is below `level` times the largest."""
+
+    @abc.abstractmethod
+    def projected_on(self, other: Self) -> Self:
+        """The orthogonal projection of Y on the Galerkin space of `other`."""
+
+    @abc.abstractmethod
+    def aligned_with(self, other: Self) -> Self:
+        """The same Y in the gauge of `other`, which spans the same spaces."""
+
+    @abc.abstractmethod
+    def plus(self, value: Sum) -> Self:
+        """Y plus the projection of `value` on the Galerkin space of Y."""
+
+    @abc.abstractmethod
+    def tangent_part(self, value: Sum) -> Sum:
+        """The orthogonal projection of `value` on the tangent space at Y."""
+
+    @abc.abstractmethod
+    def normal_size(self, value: Sum, seed: Int[Array, ""]) -> Array:
+        """An estimate of the norm of the rest of `value`, from a few generic vectors."""
+
+
+class AbstractProjection(abc.ABC):
+    """It turns Y′ = F(Y) into an equation for one small array x, such as K or the core."""
+
+    @abc.abstractmethod
+    def slope(self, field: Callable[[Sum], Sum], x: Array) -> Array:
+        """x′."""
+
+    def linear_part(self, operators: Sequence[Operator | None]) -> KroneckerSum | None:
+        """What one operator on each axis of Y does to x, if that is a Kronecker sum."""
+        return None
+
+
+def is_factors(x: object) -> bool:
+    return isinstance(x, AbstractFactors)

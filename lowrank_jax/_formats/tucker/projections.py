@@ -1,0 +1,172 @@
+"""The small equations that a step solves: one mode's basis, and the core.
+
+Each is x′ = restrict(F(embed(x))) with linear `embed` and `restrict`, in the orthonormal
+rows of a `frame`.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._linalg import arrays
+from ..._linalg.arrays import conj, coordinates, matmul
+from ..._operators.base import Matrix, Operator
+from ..._operators.kronecker import KroneckerSum
+from ..._operators.sparse import Diagonal
+from ..._terms.bodies import Multilinear
+from ..._terms.label import Label
+from ..._terms.sum import Sum
+from ..._terms.term import Term
+from ..base import AbstractProjection
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CoreProjection(AbstractProjection):
+    """The Galerkin equation for the core in fixed bases."""
+
+    frame: Multilinear
+
+    def embed(self, x: Array) -> Sum:
+        return Sum((Term.of(self.frame.with_core(x)),), self.frame)
+
+    def restrict(self, value: Sum) -> Array:
+        return value.contract(self.frame.rows, self.frame.labels)
+
+    def slope(self, field: Callable[[Sum], Sum], x: Array) -> Array:
+        return self.restrict(field(self.embed(x)))
+
+    def linear_part(self, operators: Sequence[Operator | None]) -> KroneckerSum:
+        return KroneckerSum(tuple(map(_projected, operators, self.frame.rows)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BasisProjection(AbstractProjection):
+    """The K-step of one mode: Y = q ×_mode K in the other bases, for the frame's core q.
+
+    K is stored by rows, like a basis. The L-step of a matrix is mode 1's K-step.
+    """
+
+    frame: Multilinear
+    mode: int
+
+    def embed(self, x: Array) -> Sum:
+        return Sum((Term.of(self.frame.replace(self.mode, x)),), self.frame)
+
+    def restrict(self, value: Sum) -> Array:
+        ready, pending = self.summands(value)
+        return arrays.total(ready + [x.finish() for x in pending])
+
+    def slope(self, field: Callable[[Sum], Sum], x: Array) -> Array:
+        return self.restrict(field(self.embed(x)))
+
+    def linear_part(self, operators: Sequence[Operator | None]) -> KroneckerSum:
+        (q, bases), mode = (self.frame.core, self.frame.rows), self.mode
+        others = [i for i in range(q.ndim) if i != mode]
+        moved = arrays.total(
+            _projected(operators[i], bases[i])._along(q, i) for i in others
+        )
+        small = coordinates(arrays.unfold(moved, mode), arrays.unfold(q, mode)).T
+        own = operators[mode] or Diagonal(jnp.zeros(bases[mode].shape[1], q.dtype))
+        return KroneckerSum((Matrix(small), own))
+
+    def against(self, tensor: Array) -> Array:
+        """Contract all other modes with conj(q). This mode becomes the last axis."""
+        q, unfolded = self.frame.core, arrays.unfold(tensor, self.mode)
+        if q.ndim == 2:  # the identity
+            return unfolded.T
+        return arrays.contract(conj(arrays.unfold(q, self.mode)), unfolded, 1, 1)
+
+    def summands(self, value: Sum) -> tuple[list[Array], list["_Pending"]]:
+        """The parts of the restriction, and those that still need a product with rows.
+
+        Terms that share their rows and their operator share that product too.
+        """
+        frame, mode, ready, groups = self.frame, self.mode, [], {}
+        tests = [None if i == mode else basis for i, basis in enumerate(frame.rows)]
+        for term in value.terms:
+            if not isinstance(term.body, Multilinear):
+                ready.append(self.against(term.contract(tests)))
+                continue
+            body, a = term.applied(skip=mode), term.operators[mode]
+            rows, overlaps = body.rows[mode], body.overlaps(tests, frame.labels)
+            overlaps[mode] = None
+            others = [x for x in overlaps if x is not None]
+            has_q = body.labels[-1] == frame.labels[-1]
+            if has_q and not others:
+                ready.append(arrays.scale(term.weight, a._apply(rows) if a else rows))
+                continue
+            if has_q and len(tests) == 2:
+                tested = others[0].T if mode else others[0]
+            else:
+                tested = arrays.mode_products(body.core, overlaps)
+            # Equal operators that are two objects miss each other, which costs only time.
+            group = groups.setdefault((body.labels[mode], id(a)), (rows, a, []))
+            group[2].append(arrays.scale(term.weight, tested))
+        return ready, [
+            _Pending(self.against(arrays.total(cores)), rows, label, a)
+            for (label, _), (rows, a, cores) in groups.items()
+        ]
+
+
+class _Pending(NamedTuple):
+    """The summand operator(small @ rows) of a K-step's right-hand side."""
+
+    small: Array
+    rows: Array
+    label: Label
+    operator: Operator | None
+
+    def finish(self, product: Array | None = None) -> Array:
+        product = matmul(self.small, self.rows) if product is None else product
+        return self.operator._apply(product) if self.operator else product
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BackwardProjection(AbstractProjection):
+    """Projector splitting's equation for s in core = q ×_mode s, with its minus sign."""
+
+    forward: BasisProjection
+
+    def slope(self, field: Callable[[Sum], Sum], x: Array) -> Array:
+        frame, mode = self.forward.frame, self.forward.mode
+        core = arrays.mode_product(frame.core, x, mode)
+        return -self.forward.against(CoreProjection(frame).slope(field, core))
+
+    def linear_part(self, operators: Sequence[Operator | None]) -> KroneckerSum:
+        frame, mode = self.forward.frame, self.forward.mode
+        others = self.forward.linear_part(operators).axes[0]
+        return KroneckerSum((-others, -_projected(operators[mode], frame.rows[mode])))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StackedProjection(AbstractProjection):
+    """The K-steps of all modes as one equation, on K's of `shapes` padded to one size."""
+
+    sides: Sequence[BasisProjection]
+    shapes: Sequence[tuple[int, ...]]
+
+    def slope(self, field: Callable[[Sum], Sum], x: Array) -> Array:
+        """The products of all modes with their own K are one batch."""
+        parts, weights = [], []
+        for side, k in zip(self.sides, map(arrays.resize, x, self.shapes)):
+            body = side.frame.replace(side.mode, k)
+            ready, pending = side.summands(field(Sum((Term.of(body),), side.frame)))
+            own = [p for p in pending if p.label == body.labels[side.mode]]
+            ready += [p.finish() for p in pending if p.label != body.labels[side.mode]]
+            smalls = jnp.zeros((0, len(k)), k.dtype), *(p.small for p in own)
+            weights.append(jnp.concatenate(arrays.promote(*smalls)))
+            parts.append((ready, own))
+        products = jax.vmap(matmul)(arrays.stack(weights), x)
+        for (ready, own), (r, n), product in zip(parts, self.shapes, products):
+            ready += [p.finish(product[j * r :][:r, :n]) for j, p in enumerate(own)]
+        return arrays.stack([arrays.total(ready) for ready, _ in parts])
+
+
+def _projected(a: Operator | None, basis: Array) -> Operator:
+    if a is None:
+        return Matrix(jnp.zeros((len(basis),) * 2, basis.dtype))
+    return Matrix(coordinates(a._apply(basis), basis).T)
