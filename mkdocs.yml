@@ -7,6 +7,7 @@ nav:
   - Stiff equations: stiff.md
   - Gradients: gradients.md
   - Scaling up: scaling.md
+  - Your own method: extend.md
   - Standard problems: problems.md
   - Plots: plots.md
   - Saved files: files.md
