@@ -196,10 +196,7 @@ def _solve(
             located = out.result == RESULTS.event_occurred
             advance = lambda t0, t1, y: steps.advance(t0, t1, steps.at(y))[0].y
             out = events.locate(out, clock.direction, advance)
-        rows = [
-            s.finish(saved, clock, y, out, located)
-            for s, saved in zip(savers, out.saved)
-        ]
+        rows = [s.finish(x, clock, y, out, located) for s, x in zip(savers, out.saved)]
         solution = _packed(rows, saveat, clock, out, kind)
         return raising(solution) if throw else solution
 
@@ -246,10 +243,8 @@ def _packed(
     tree = jax.tree.structure(saveat.subs, is_leaf=is_sub)
     ts, ys, ranks = zip(*rows)
     ranks = list(map(kind._public_ranks, ranks))
-    stats = dict(out.stats, final_time=out.reached.value)
-    stats["num_steps"] = stats["num_accepted_steps"] + stats["num_rejected_steps"]
-    stats["lost_norm"] = jnp.maximum(out.loss.total, stats["dropped_norm"])
-    stats["lost_share"] = out.loss.share
+    lost = jnp.maximum(out.loss.total, out.stats.dropped_norm)
+    stats = out.stats.public(out.reached.value, lost, out.loss.share)
     ts, ys, ranks = (jax.tree.unflatten(tree, x) for x in (ts, ys, ranks))
     mask = out.event and first_listed(out.event[1])
     return Solution(clock.t0, clock.t1, ts, ys, ranks, stats, out.result, mask)

@@ -23,6 +23,7 @@ from ._linalg import arrays
 from ._results import RESULTS, raise_on_failure
 from ._solve.options import check_integrator
 from ._solve.solution import Solution, raising
+from ._solve.stats import Stats
 from ._states.lowrank import LowRank
 from ._states.measures import norm
 from ._states.state import State
@@ -147,8 +148,7 @@ def _ramp(t: Array, change: Expression) -> Factored:
 
 def _line(change: Factored | Array) -> tuple[Equation, Array, Array]:
     """A straight line that rises by `change`, and its start and end times."""
-    is_factored = isinstance(change, Factored)
-    x = change._expression() if is_factored else Expression.dense(change)
+    x = Expression.given(change)
     t0, t1 = jnp.arange(2, dtype=x.terms[0].precision)
     return Equation(Increments(_ramp), x), t0, t1
 
@@ -241,19 +241,12 @@ def _packed(ys: State, ranks: Array, reports: Report, lost: Array) -> Solution:
     fine = reports.result == RESULTS.successful
     last = jnp.where(jnp.all(fine), len(ts) - 1, jnp.argmin(fine)).astype(np.int32)
     reached = jnp.arange(len(ts), dtype=np.int32) <= last
-    capped = reports.capped & reached
-    stats = {
-        "num_steps": last,
-        "num_accepted_steps": last,
-        "num_rejected_steps": jnp.zeros_like(last),
-        "final_time": ts[last],
-        "lost_norm": lost,
-        "lost_share": lost / arrays.divisor(ys._parts()[0][last]),
-        "dropped_norm": jnp.sum(reports.dropped, where=reached),
-        "max_rank_reached": jnp.any(capped),
-        "max_rank_time": jnp.min(jnp.where(capped, ts, jnp.inf)),
-        "max_rank_dropped": jnp.sum(reports.dropped, where=capped),
-    }
+    first, later = (jax.tree.map(lambda x: x[k], reports) for k in (0, slice(1, None)))  # noqa: B023
+    tally = lambda stats, step: (stats.after(*step, jnp.zeros((), bool)), None)
+    stats = lax.scan(tally, Stats.at_start(first, ts[0]), (later, ts[1:], reached[1:]))[
+        0
+    ]
+    stats = stats.public(ts[last], lost, lost / arrays.divisor(ys._parts()[0][last]))
 
     def blanked(x: Array) -> Array:
         fill = jnp.inf if jnp.issubdtype(x.dtype, jnp.inexact) else 0

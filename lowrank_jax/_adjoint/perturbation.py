@@ -131,7 +131,7 @@ def _sensitivities(
         return jax.tree.map(grow, carry[0], (d_whole, d_outside, excess)), share
 
     zeros = jax.tree.map(lambda x: jnp.zeros_like(jnp.abs(x)), parameters)
-    start = (zeros, zeros, zeros), jnp.zeros_like(out.stats["dropped_norm"])
+    start = (zeros, zeros, zeros), jnp.zeros_like(out.stats.dropped_norm)
     sizes, share = loops.fori_loop(np.int32(0), last + 1, visit, start)
     return *sizes, share, last + 1
 
@@ -142,7 +142,7 @@ def choose(
     """Move each entry that raises the rank until it moves Y by `_effect`."""
     assert program.probe is not None
     keys, size = perturbed.keys, out.y.norm()
-    level, steps = perturbed.level(size.dtype), out.stats["num_accepted_steps"]
+    level, steps = perturbed.level(size.dtype), out.stats.num_accepted_steps
     effect = _effect(level, steps.astype(size.dtype), program.enlarges)
     whole, outside, excess, share, visits = _sensitivities(
         program, out, keys, jnp.asarray(level, size.dtype)

@@ -24,7 +24,7 @@ from .._results import is_usable
 from .._solve.clock import Clock, Instant
 from .._solve.loop import run_loop
 from .._solve.outcome import Entry, Outcome, Start
-from .._solve.program import Output, Point, observed
+from .._solve.program import Point, observed
 from .._tracing.staging import deduplicated
 from .perturbation import Offset, Perturbed
 from .program import TapedProgram
@@ -130,12 +130,9 @@ def _replay(
     d_entries = _no_tangent(tape.entries)._replace(
         start=d_time(tape.entries.start), end=d_time(tape.entries.end)
     )
-    active = [
-        sub
-        for sub, x in enumerate(program.outputs)
-        if x.every or clock.ts[sub] is not None
-    ]
-    stored = {sub: out.saved[sub].values for sub in active}
+    stored = {
+        sub: out.saved[sub].values for sub, x in enumerate(program.outputs) if x.size
+    }
 
     always_kept = program.uniform_steps and length == 1 and program.bound != 0
 
@@ -172,7 +169,7 @@ def _replay(
         if not levels:
             d_y, d_values = tangent(carry[0], part, states)
             slots = part.entries.slots
-            return d_y, {k: _add_at(carry[1][k], slots[k], d_values[k]) for k in active}
+            return d_y, {k: _add_at(carry[1][k], slots[k], d_values[k]) for k in stored}
 
         @_checkpoint
         def in_parts(carry: tuple, part: _Part, states: AbstractFactors) -> tuple:
@@ -211,13 +208,9 @@ def _replay(
     d_states = jax.tree.map(
         lambda a, b: jnp.concatenate([a[None], b]), d_first, d_states
     )
-    return d_out._replace(
-        y=d_y,
-        now=d_time(out.now),
-        reached=d_time(out.reached),
-        saved=tuple(saved),
-        tape=d_out.tape._replace(entries=d_entries, states=d_states),
-    )
+    d_tape = d_out.tape._replace(entries=d_entries, states=d_states)
+    d_out = d_out._replace(now=d_time(out.now), reached=d_time(out.reached))
+    return d_out._replace(y=d_y, saved=tuple(saved), tape=d_tape)
 
 
 def _aligned(tree: PyTree, like: PyTree) -> PyTree:
@@ -252,17 +245,16 @@ def _segment(
         new = deduplicated(stepper.advance, entry.start.value, entry.end.value, point)[
             0
         ]
-        values = {}
-        for sub, buffers in stored.items():
+
+        def again(sub: int) -> PyTree:
             output, slot = program.outputs[sub], jnp.min(entry.slots[sub])
+            read = lambda: jax.tree.map(
+                lambda b: b.at[slot].get(mode="clip"), stored[sub]
+            )
+            value = lambda: _aligned(observed(output, entry.end.value, new.y), read())
+            return _checkpoint(lambda: only_if(slot < output.size, value))()
 
-            def value(
-                output: Output = output, buffers: PyTree = buffers, slot: Array = slot
-            ) -> PyTree:
-                reference = jax.tree.map(lambda b: b.at[slot].get(mode="clip"), buffers)
-                return _aligned(observed(output, entry.end.value, new.y), reference)
-
-            values[sub] = _checkpoint(lambda: only_if(slot < output.size, value))()  # noqa: B023
+        values = {sub: again(sub) for sub in stored}
         return select(always_kept or entry.kept, new, point), values
 
     end, values = loops.scan(round_, stepper.at(y), entries)

@@ -27,12 +27,10 @@ def _in_spaces_of(plain: PyTree, steered: PyTree) -> PyTree:
     """The plain values, with each state projected on the spaces of the steered one."""
 
     def move(x: PyTree, other: PyTree) -> PyTree:
+        if not is_factors(x):
+            return x
         # A slot that was never reached holds inf, and stays as it is.
-        return (
-            select(jnp.isfinite(x.norm()), x.projected_on(other), x)
-            if is_factors(x)
-            else x
-        )
+        return select(jnp.isfinite(x.norm()), x.projected_on(other), x)
 
     return jax.tree.map(move, plain, steered, is_leaf=is_factors)
 

@@ -47,7 +47,7 @@ def entrywise(fn: Callable[[Array], Array], y: Factored | Array) -> Any:
             "`y ** k`, `y * z` or `lr.Dense`."
         )
     if has_dense(x.terms):
-        return Expression(Expression.dense(fn(x.to_dense())).terms, None, x.seal)
+        return Expression(Expression.given(fn(x.to_dense())).terms, None, x.seal)
     if (frame := x.frame) is None:
         body = single_body(x.terms)
         frame = Multilinear(body.core, map(span, body.rows))

@@ -151,9 +151,8 @@ def _as_sum(out: Any, like: Sum) -> Sum:
         raise ValueError(
             f"The field must return the state's shape {like.shape}, got {out.shape}."
         )
-    if isinstance(out, Factored):
-        return Sum(out._expression().terms)
-    return Sum((Term.of(Full(arrays.cast_like(out, precision))),))
+    out = out if isinstance(out, Factored) else arrays.cast_like(out, precision)
+    return Sum(Expression.given(out).terms)
 
 
 def as_traced(args: Args) -> Args:

@@ -192,11 +192,8 @@ class Factored(eqx.Module):
     def transpose(self, *order: Axes) -> "Factored":
         """Permute the axes. With no argument, reverse them."""
         x = self._expression()
-        axes = (
-            normalize_axis_tuple(np.hstack(cast(tuple, order)).tolist(), x.ndim)
-            if order
-            else ()
-        )
+        given = np.hstack(cast(tuple, order)).tolist() if order else ()
+        axes = normalize_axis_tuple(given, x.ndim)
         if order and len(axes) != x.ndim:
             raise ValueError(f"`transpose` needs all {x.ndim} axes, got {order}.")
         axes = axes or tuple(reversed(range(x.ndim)))
@@ -324,8 +321,13 @@ class Expression(Factored):
         return Expression(value.terms, value.frame)
 
     @staticmethod
-    def dense(array: Array) -> "Expression":
-        return Expression((Term.of(Full(array)),))
+    def given(x: Factored | Array) -> "Expression":
+        """A factored value or a full array, as an expression."""
+        return (
+            x._expression()
+            if isinstance(x, Factored)
+            else Expression((Term.of(Full(x)),))
+        )
 
     def _expression(self) -> "Expression":
         if self.frame is not None or self.seal is not None:
@@ -374,7 +376,7 @@ class Expression(Factored):
             return Expression((broadcast_term(other.reshape(padded), self.shape),))
         if padded != self.shape:
             raise _refusal(f"Broadcasting shape {other.shape} to {self.shape}")
-        return Expression.dense(other.reshape(padded))
+        return Expression.given(other.reshape(padded))
 
     def _apply(self, a: Operator, mode: int, from_right: bool = False) -> "Expression":
         if from_right and a.shape[0] != self.shape[mode]:

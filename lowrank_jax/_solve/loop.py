@@ -16,8 +16,8 @@ from .._linalg.control import any_member, only_if, select, update_if
 from .._results import RESULTS, first_failure, unless
 from .clock import Clock, Instant, stand_in_distance
 from .loss import RankLoss, steps_to_next_sample
-from .outcome import Entry, Outcome, Recorder, Saved, Start, initial, tally
-from .program import Point, Program, split_time
+from .outcome import Entry, Outcome, Saved, Start, initial
+from .program import Point, Program, Stepper, split_time
 
 
 class _Attempt(NamedTuple):
@@ -70,39 +70,30 @@ class _Step(NamedTuple):
     inner: AbstractFactors | None = None
 
 
-class _Loop:
-    """`merge_close_times` lets a step that ends within rounding of a save time stand in for it."""
+class _Loop(NamedTuple):
+    """With `merge_close_times`, a step that ends within rounding of a save time serves it."""
 
-    def __init__(
-        self,
-        program: Program,
-        clock: Clock,
-        y: AbstractFactors,
-        merge_close_times: bool,
-        keep_all: Array | bool,
-    ):
-        self.program, self.clock, self.merge_close_times = (
-            program,
-            clock,
-            merge_close_times,
-        )
-        self.adaptive = program.control is not None
-        self.stepper = program.stepper(y, keep_all)
+    program: Program
+    clock: Clock
+    stepper: Stepper
+    merge_close_times: bool
+
+    @property
+    def adaptive(self) -> bool:
+        return self.program.control is not None
 
     def finished(self, out: Outcome) -> Array:
         if self.adaptive:
             return self.clock.direction * (out.now.value - self.clock.t1) >= 0
-        return out.stats["num_accepted_steps"] >= self.clock.steps
+        return out.stats.num_accepted_steps >= self.clock.steps
 
     def running(self, out: Outcome) -> Array:
-        steps = out.stats["num_accepted_steps"] + out.stats["num_rejected_steps"]
+        within_limit = out.stats.num_steps < self.clock.limit
         waiting = [
             s.served < len(x) for s, x in zip(out.saved, self.clock.ts) if x is not None
         ]
         busy = jnp.where(
-            self.finished(out),
-            jnp.any(jnp.array(waiting, bool)),
-            steps < self.clock.limit,
+            self.finished(out), jnp.array(waiting, bool).any(), within_limit
         )
         return busy & (out.result == RESULTS.successful)
 
@@ -120,7 +111,7 @@ class _Loop:
     def plan(self, carry: _Carry) -> _Round:
         out, clock, sign = carry.out, self.clock, self.clock.direction
         if carry.control is None:
-            goal = clock.fixed_end(out.stats["num_accepted_steps"] + 1)
+            goal = clock.fixed_end(out.stats.num_accepted_steps + 1)
         else:
             goal = clock.adaptive_end(out.now, carry.control.goal)
         saves: list[Array | bool] = [False] * len(out.saved)
@@ -202,9 +193,9 @@ class _Loop:
             result = select(fired, RESULTS.event_occurred, result)
             kept = taken & ~fired if program.back_up else taken
 
-        stats = tally(out.stats, step.report, end.value, taken, live & step.rejected)
-        steps, resumed = stats["num_accepted_steps"], round_._replace(end=end)
-        saved, slots = self.save(out, resumed, y, counted, taken, steps)
+        stats = out.stats.after(step.report, end.value, taken, live & step.rejected)
+        served = round_._replace(end=end, saves=[counted & x for x in round_.saves])
+        saved, slots = self.save(out._replace(y=y, stats=stats), served, taken)
         entry = Entry(out.now, round_.end, kept, slots)
         old = Point(out.y, carry.prepared)
         y, prepared = select(program.uniform_steps or kept, step.end, old)
@@ -223,9 +214,9 @@ class _Loop:
         self, before: Outcome, after: Outcome, step: _Step, t1: Array, taken: Array
     ) -> Outcome:
         """`after`, with a sample of the loss in the step to `t1` if one is due."""
-        t0, steps = before.now.value, after.stats["num_accepted_steps"]
+        t0, steps = before.now.value, after.stats.num_accepted_steps
         last = self.finished(after) | (after.result == RESULTS.event_occurred)
-        last |= steps + after.stats["num_rejected_steps"] >= self.clock.limit
+        last |= after.stats.num_steps >= self.clock.limit
         # The rate may change at a jump, so the steps on both its sides are sampled.
         jumped = self.adaptive and step.resume.value != t1
 
@@ -242,21 +233,15 @@ class _Loop:
         due = taken & (after.loss.is_due(self.clock, steps, t1) | last | jumped)
         return after._replace(loss=update_if(due, sampled, after.loss))
 
-    def save(
-        self,
-        out: Outcome,
-        round_: _Round,
-        y: AbstractFactors,
-        counted: Array,
-        taken: Array,
-        step: Array,
-    ) -> tuple[tuple[Saved, ...], tuple[Array, ...]]:
+    def save(self, out: Outcome, round_: _Round, taken: Array) -> tuple[tuple, tuple]:
+        """The buffers with `out.y` written to those that want it, and the slots it took."""
         saved, slots, dues = list(out.saved), [], self.due(out)
+        y, step = out.y, out.stats.num_accepted_steps
         for sub, output in enumerate(self.program.outputs):
             writes = {}
             used: list[Array | int] = [output.size] * 2
             if sub in dues:
-                writes[0] = counted & round_.saves[sub], dues[sub]
+                writes[0] = round_.saves[sub], dues[sub]
             if output.every:
                 writes[1] = taken & (step % output.every == 0), round_.end
             value = y
@@ -281,12 +266,12 @@ def run_loop(
     program: Program,
     clock: Clock,
     start: Start,
-    tape: Recorder | None = None,
+    tape: PyTree = None,
     merge_close_times: bool = True,
     keep_all: Array | bool = False,
 ) -> Outcome:
     """Step from `t0` until `t1`, an event, a failure or the limit."""
-    loop = _Loop(program, clock, start.y, merge_close_times, keep_all)
+    loop = _Loop(program, clock, program.stepper(start.y, keep_all), merge_close_times)
     out = initial(program, clock, start, tape)
     point, control = loop.stepper.at(start.y), None
     if start.goal is not None:

@@ -115,7 +115,7 @@ class Saver:
             if sub.t0:
                 buffers = store(buffers, 0, self._row(clock.t0, first))
             if sub.t1 or sub.steps:
-                steps, wanted = out.stats["num_accepted_steps"], jnp.asarray(sub.t1)
+                steps, wanted = out.stats.num_accepted_steps, jnp.asarray(sub.t1)
                 if sub.steps:
                     as_step = (steps % sub.steps == 0) & (steps > 0)
                     wanted = jnp.where(as_step, located, wanted)

@@ -87,10 +87,7 @@ def vdot(y: Factored | Numbers, z: Factored | Numbers) -> Array:
         raise ValueError(f"`vdot` needs equal shapes, got {y.shape} and {z.shape}.")
     if not isinstance(y, Factored) and not isinstance(z, Factored):
         return _inner(y, z)
-    left, right = (
-        x._expression() if isinstance(x, Factored) else Expression.dense(x)
-        for x in (y, z)
-    )
+    left, right = Expression.given(y), Expression.given(z)
     return arrays.total(_term_inner(a, b) for a in left.terms for b in right.terms)
 
 

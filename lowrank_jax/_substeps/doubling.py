@@ -22,14 +22,16 @@ from .._operators.structure import Spectrum
 _MOST_DOUBLINGS = 64
 
 
-def doubling_flow(
-    forms: Sequence[tuple], h: Array, x: Array, a: Array | None, b: Array | None
-) -> Array:
+# The a and b of a source a + bs. `None` is zero.
+Source = tuple[Array | None, Array | None]
+
+
+def doubling_flow(forms: Sequence[tuple], h: Array, x: Array, ab: Source) -> Array:
     """L is h times the Kronecker sum of `forms`, each `Entries` or a `Spectrum`."""
     parts = [scale(h, form[0]) for form in forms]
     if not (isinstance(forms[-1], Spectrum) and forms[-1].fourier):
-        return _flow(parts, x, a, b).astype(x.dtype)
-    out = jnp.fft.ifft(_flow(parts, *jax.tree.map(jnp.fft.fft, (x, a, b))))
+        return _flow(parts, x, *ab).astype(x.dtype)
+    out = jnp.fft.ifft(_flow(parts, *jax.tree.map(jnp.fft.fft, (x, *ab))))
     return out if arrays.is_complex(x) else out.real
 
 
@@ -75,12 +77,7 @@ def _flow(parts: list[Array], x: Array, a: Array | None, b: Array | None) -> Arr
         changes = {i: parts[i] + matmul(parts[i], x) for i, x in changes.items()}
         if a is not None:
             forced = linear(forced) + (a if b is None else a + scale(s, b))
-        return (
-            changes,
-            forced,
-            None if b is None else linear(ramp) + b,
-            jnp.ones_like(s),
-        )
+        return changes, forced, ramp if b is None else linear(ramp) + b, 0 * s + 1
 
     def exponential(powers: dict, tau: Array, z: Array) -> Array:
         for i, part in enumerate(parts):

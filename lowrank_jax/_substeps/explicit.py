@@ -51,6 +51,12 @@ def explicit_tableau(solver: object) -> diffrax.ButcherTableau | None:
     return tableau if isinstance(tableau, diffrax.ButcherTableau) else None
 
 
+def strictly_lower(tableau: diffrax.ButcherTableau) -> np.ndarray:
+    """The square matrix of a tableau, without its diagonal."""
+    rows = [], *tableau.a_lower
+    return np.stack([np.pad(row, (0, len(rows) - len(row))) for row in rows])
+
+
 def stages(tableau: diffrax.ButcherTableau) -> list[tuple[float, np.ndarray]]:
     """The node and the weights of each stage that the solution uses."""
     used = int(np.flatnonzero(tableau.b_sol)[-1]) + 1
@@ -83,15 +89,11 @@ def explicit_step(
     def stage(carry: tuple, coefficients: Array) -> tuple[tuple, None]:
         (point, result), (node, to_next, to_result) = carry, coefficients
         slope = [rhs(stage_time(t0, t1, node), point)]
-        return (
-            _combine(x, h, [to_next], slope),
-            _combine(result, h, [to_result], slope),
-        ), None
+        point = _combine(x, h, [to_next], slope)
+        return (point, _combine(result, h, [to_result], slope)), None
 
     to_next = [row[-1] for _, row in used[1:]] + [0]
-    table = np.stack(
-        [[node for node, _ in used], to_next, tableau.b_sol[: len(used)]], 1
-    )
+    table = [(x[0], *weights) for x, *weights in zip(used, to_next, tableau.b_sol)]
     return loops.scan(stage, (x, x), jnp.asarray(table, h.dtype))[0][1]
 
 
@@ -101,10 +103,9 @@ def horner_weights(tableau: diffrax.ButcherTableau) -> list[float] | None:
     For an affine field that does not depend on time, a step is z ← x + w h F(z) for each
     weight w in turn. That is the same step with one array to write in each stage.
     """
-    used = stages(tableau)
-    lower = np.stack([np.pad(row, (0, len(used) - len(row))) for _, row in used])
-    powers = [np.linalg.matrix_power(lower, k).sum(1) for k in range(len(used))]
-    coefficients = np.trim_zeros(np.stack(powers) @ tableau.b_sol[: len(used)], "b")
+    used, lower = len(stages(tableau)), strictly_lower(tableau)
+    powers = [np.linalg.matrix_power(lower, k).sum(1) for k in range(used)]
+    coefficients = np.trim_zeros(np.stack(powers) @ tableau.b_sol, "b")
     if not coefficients.all():
         return None
     return (coefficients / np.append(1, coefficients[:-1]))[::-1].tolist()
@@ -121,10 +122,7 @@ def explicit_step_with_error(
     tableau: diffrax.ButcherTableau, rhs: Callable, t0: Array, t1: Array, x: Array
 ) -> tuple[Array, Array]:
     """One step and its error estimate, as a loop over all stages."""
-    h, count = t1 - t0, tableau.num_stages
-    lower = np.stack(
-        [np.pad(row, (0, count - len(row))) for row in ([], *tableau.a_lower)]
-    )
+    h, count, lower = t1 - t0, tableau.num_stages, strictly_lower(tableau)
 
     def weighted(weights: ArrayLike, slopes: Array) -> Array:
         weights = arrays.cast_like(h * jnp.asarray(weights, h.dtype), x.dtype)

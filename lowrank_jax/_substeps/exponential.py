@@ -92,17 +92,17 @@ def _etd_rk2(
     """
     h = t1 - t0
     if rest is None:
-        return *flow(h, x, None, None), jnp.zeros_like(x)
+        return *flow(h, x, (None, None)), jnp.zeros_like(x)
     forcing = lambda t, z: scale(h, rest.rhs(t, z))
     first = forcing(t0, x)
     if rest.depends.state == Linearity.CONSTANT:
         growth = forcing(t1, x) - first if rest.depends.time else None
-        return *flow(h, x, first, growth), first
+        return *flow(h, x, (first, growth)), first
 
     # A loop over the two stages compiles the flow once.
     def stage(z: Array, corrects: Array) -> tuple[Array, Array]:
         growth = loops.cond(corrects, lambda: forcing(t1, z), lambda: first) - first
-        return flow(h, x, first, growth)
+        return flow(h, x, (first, growth))
 
     new, finished = loops.scan(stage, x, jnp.array([False, True]))
     return new, jnp.all(finished), first

@@ -21,6 +21,7 @@ from .._linalg.arrays import frobenius, scale
 from .._linalg.gmres import gmres, solve_or_nan, tight
 from .._results import RESULTS, unless
 from .base import stage_time
+from .explicit import strictly_lower
 from .shifted import ShiftedInverse
 from .solvers import runs_as, solver_name
 
@@ -49,10 +50,8 @@ def implicit_tableau(solver: diffrax.AbstractSolver) -> Tableau | None:
         return None
     if runs_as(solver, diffrax.ImplicitEuler):
         return _EULER
-    plain, given = (
-        runs_as(solver, diffrax.AbstractRungeKutta),
-        getattr(solver, "tableau", None),
-    )
+    plain = runs_as(solver, diffrax.AbstractRungeKutta)
+    given = getattr(solver, "tableau", None)
     if not (plain and isinstance(given, diffrax.ButcherTableau)):
         raise ValueError(
             "An implicit substep must be `diffrax.ImplicitEuler` or a plain diagonally "
@@ -60,10 +59,7 @@ def implicit_tableau(solver: diffrax.AbstractSolver) -> Tableau | None:
             f"{solver_name(solver)}. To treat only part of the field as stiff, use "
             "`lr.Semilinear` with `lr.Exponential()`."
         )
-    count = given.num_stages
-    matrix = np.stack(
-        [np.pad(row, (0, count - len(row))) for row in ([], *given.a_lower)]
-    )
+    matrix = strictly_lower(given)
     if given.a_diagonal is not None:
         matrix += np.diag(given.a_diagonal)
     return Tableau(matrix, np.append(given.c1, given.c), given.b_sol, given.b_error)
@@ -71,11 +67,8 @@ def implicit_tableau(solver: diffrax.AbstractSolver) -> Tableau | None:
 
 def implicit_stepper(tableau: Tableau, problem: Subproblem, like: Array) -> Callable:
     """A `step` with no memory: the new x, its error estimate, `None` and a result."""
-    rhs, linear, real = (
-        problem.rhs,
-        problem.linear_part(),
-        arrays.real_dtype(like.dtype),
-    )
+    rhs, linear = problem.rhs, problem.linear_part()
+    real = arrays.real_dtype(like.dtype)
     if linear is None:
         inverses = [lambda p, h, b: b] * 2
     else:

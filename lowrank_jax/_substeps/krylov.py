@@ -153,10 +153,8 @@ def _resolved(h: Array, linear: Callable, start: Array) -> tuple[Array, ...]:
         log_error += jnp.log(column[m + 1] / (m + 2).astype(dtype))
         return hessenberg.at[:, m].set(column[:-1]), log_error
 
-    apply, going = (
-        lambda v: arrays.scale(h, linear(v)),
-        lambda monitor, _: monitor[1] > target,
-    )
+    apply = lambda v: arrays.scale(h, linear(v))
+    going = lambda monitor, _: monitor[1] > target
     empty = jnp.zeros((_DIMENSION,) * 2, dtype), jnp.zeros((), dtype)
     m, basis, (hessenberg, log_error) = arnoldi(
         apply, start, _DIMENSION, dtype, record, going, empty

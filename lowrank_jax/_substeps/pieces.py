@@ -20,6 +20,7 @@ from .._linalg import arrays, loops
 from .._linalg.arrays import frobenius, scale
 from .._linalg.control import bounded_while, select, update_if
 from .._tracing.staging import TracedFunction
+from .doubling import Source
 
 _MOST_ATTEMPTS = 1024
 # Fewer poles damp by design: they are chosen to be cheap, and serve to find bases.
@@ -52,19 +53,13 @@ class _Progress(NamedTuple):
 
 
 def flow_in_pieces(
-    flow: Callable,
-    linear: Callable,
-    poles: int,
-    h: Array,
-    x: Array,
-    a: Array | None,
-    b: Array | None,
+    flow: Callable, linear: Callable, poles: int, h: Array, x: Array, ab: Source
 ) -> tuple[Array, Bool[Array, ""]]:
-    """`flow(h, x, a, b)`, mostly in one piece, and whether the end was reached.
+    """`flow(h, x, ab)`, mostly in one piece, and whether the end was reached.
 
     `flow` solves x′ = h linear(x) + a + bs for 0 ≤ s ≤ 1, with `poles` poles.
     """
-    real = arrays.real_dtype(x.dtype)
+    real, (a, b) = arrays.real_dtype(x.dtype), ab
     largest = min(max(poles / 6, 2), _largest_fall(real))
 
     def attempt(s: _Progress) -> _Progress:
@@ -74,13 +69,13 @@ def flow_in_pieces(
         source = a if a is None or b is None else a + scale(s.done, b)
         source = None if source is None else scale(length, source)
         span = length.astype(h.dtype) * h
-        new = flow(span, s.x, source, ramp)
+        new = flow(span, s.x, (source, ramp))
 
         before, after = (jnp.max(jnp.abs(lax.stop_gradient(z))) for z in (s.x, new))
         fall = jnp.log(before) - jnp.log(after)
         wrong = (fall > largest) & ~_is_negligible(before)
         if poles >= _ACCURATE_POLES:
-            wrong |= _strays(linear, span, s.x, new, source, ramp, length, largest)
+            wrong |= _strays(linear, (span, s.x, new, source, ramp), length, largest)
         # A solution that ends at exactly zero would have us divide for ever.
         wrong &= length > 4 * arrays.eps(real) * s.done
         factor = 0.8 * largest / jnp.where(fall > 0, fall, 0)
@@ -96,18 +91,9 @@ def flow_in_pieces(
     return last.x, last.done >= 1
 
 
-def _strays(
-    linear: Callable,
-    h: Array,
-    x: Array,
-    new: Array,
-    a: Array | None,
-    b: Array | None,
-    length: Array,
-    largest: float,
-) -> Bool[Array, ""]:
+def _strays(linear: Callable, piece: tuple, length: Array, largest: float) -> Array:
     """Whether the piece grows too fast, or loses norm that the equation does not."""
-    h, x, new, a, b = lax.stop_gradient((h, x, new, a, b))
+    h, x, new, a, b = lax.stop_gradient(piece)
     sources = [z for z in (a, b) if z is not None]
 
     def rate(z: Array, sources: list[Array]) -> Array:

@@ -16,18 +16,15 @@ from jaxtyping import Array
 from .._linalg import arrays, loops
 from .._linalg.arrays import scale
 from .._operators.kronecker import KroneckerSum
+from .doubling import Source
 
 HIGHEST_DEGREE = 8
 
 
 def _upper_roots(degree: int, order: int, sign: int) -> list[complex]:
     """The roots above the real axis of a Padé numerator, or denominator for sign −1."""
-    polynomial = np.polynomial.Polynomial(
-        [
-            sign**j * math.comb(degree, j) / math.perm(order, j)
-            for j in range(degree + 1)
-        ]
-    )
+    weight = lambda j: sign**j * math.comb(degree, j) / math.perm(order, j)
+    polynomial = np.polynomial.Polynomial(list(map(weight, range(degree + 1))))
     roots = polynomial.roots()
     roots -= polynomial(roots) / polynomial.deriv()(roots)
     return sorted(roots[roots.imag > 0], key=lambda z: -z.imag)
@@ -58,15 +55,10 @@ def _factors(count: int, real: bool) -> np.ndarray:
 
 
 def rational_flow(
-    linear: KroneckerSum,
-    solve: Callable,
-    poles: int,
-    h: Array,
-    x: Array,
-    a: Array | None,
-    b: Array | None,
+    linear: KroneckerSum, solve: Callable, poles: int, h: Array, x: Array, ab: Source
 ) -> Array:
     """L is h times `linear`, and `solve` is its `resolvent`."""
+    a, b = ab
     # Solving for the change of x keeps the solves' rounding in proportion to it.
     slope = scale(h, linear(x)) if a is None else scale(h, linear(x)) + a
     real, dtype = not arrays.is_complex(x), np.promote_types(x.dtype, np.complex64)
