@@ -3,12 +3,18 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree, Real
 
+# `np.generic` also covers scalars such as bfloat16, which are no `np.number`.
+AnyArray = Array | np.ndarray | np.generic
 # An array, a number, or nested lists of numbers.
-Numbers = ArrayLike | Sequence
+Numbers = ArrayLike | np.generic | Sequence
 Whole = int | np.integer
+# One real number, such as a time. It may be traced.
+Scalar = Whole | float | np.floating | Real[Array | np.ndarray, ""]
+# A truth value that may be traced, or one for each member of a batch.
+Flag = bool | np.bool_ | Bool[Array | np.ndarray, "..."]
 # One rank for all axes, or one for each.
-Rank = Whole | Sequence[Whole] | np.ndarray
+Rank = Whole | Sequence[Whole] | np.ndarray | Array
 # Whatever a field needs besides the time and the state.
 Args = PyTree
