@@ -8,16 +8,16 @@ import contextlib
 import functools
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, Inexact, PyTree
 
+from .._types import Numbers
 from .product import product
 
 T = TypeVar("T")
@@ -34,19 +34,19 @@ def numerics() -> Iterator[None]:
         yield
 
 
-def is_complex(x: Any) -> bool:
+def is_complex(x: object) -> bool:
     return np.dtype(getattr(x, "dtype", type(x))).kind == "c"
 
 
-def real_dtype(dtype: Any) -> np.dtype:
+def real_dtype(dtype: DTypeLike) -> np.dtype:
     return np.finfo(dtype).dtype
 
 
-def eps(dtype: Any) -> float:
+def eps(dtype: DTypeLike) -> float:
     return float(np.finfo(dtype).eps)
 
 
-def common_dtype(dtypes: Iterable[Any]) -> np.dtype:
+def common_dtype(dtypes: Iterable[DTypeLike]) -> np.dtype:
     return np.dtype(functools.reduce(np.promote_types, dtypes))
 
 
@@ -89,22 +89,21 @@ def inexact(x: object, name: str) -> Array:
     try:
         x = jnp.asarray(x)
     except (TypeError, ValueError) as error:
-        got = (
-            f"an array of {x.dtype}" if isinstance(x, np.ndarray) else type(x).__name__
-        )
+        is_numpy = isinstance(x, np.ndarray)
+        got = f"an array of {x.dtype}" if is_numpy else type(x).__name__
         raise TypeError(f"`{name}` must be an array of numbers, got {got}.") from error
     if not jnp.issubdtype(x.dtype, jnp.inexact):
         return x.astype(float)
     return x.astype(np.float32 if x.dtype.itemsize < 4 else x.dtype)
 
 
-def dtype_like(x: Any, dtype: Any) -> np.dtype:
+def dtype_like(x: Numbers | jax.ShapeDtypeStruct, dtype: DTypeLike) -> np.dtype:
     """The precision of `dtype`, complex if and only if `x` is."""
     real = real_dtype(dtype)
     return np.promote_types(real, np.complex64) if is_complex(x) else real
 
 
-def cast_like(x: Any, dtype: Any) -> Array:
+def cast_like(x: Numbers, dtype: DTypeLike) -> Array:
     """`x` at the precision of `dtype`, real if it was real."""
     return jnp.asarray(readable(x, "operand")).astype(dtype_like(x, dtype))
 
@@ -122,7 +121,7 @@ def promote(*arrays: Array) -> list[Array]:
     return [x.astype(dtype) for x in arrays]
 
 
-def scale(weight: Any, x: Array) -> Array:
+def scale(weight: Numbers, x: Array) -> Array:
     """`weight * x` at the precision of `x`, broadcasting from the right."""
     if isinstance(weight, int | float) and weight == 1:
         return x
@@ -143,6 +142,7 @@ def einsum(
     a: Array, of_a: Sequence[int], b: Array, of_b: Sequence[int], out: Sequence[int]
 ) -> Array:
     """A full-precision product, given a label for each axis of `a`, `b` and the result."""
+    # Two real products take half the multiplications of a complex one.
     if is_complex(a) and not is_complex(b):
         return lax.complex(*(einsum(x, of_a, b, of_b, out) for x in (a.real, a.imag)))
     a, b = promote(a, b)
@@ -238,7 +238,7 @@ def divisor(x: Array) -> Float[Array, ""]:
     return jnp.where(size == 0, 1, size)
 
 
-def generic(shape: Sequence[int], dtype: Any, seed: Any = 0) -> Array:
+def generic(shape: Sequence[int], dtype: DTypeLike, seed: ArrayLike = 0) -> Array:
     """Fixed real pseudo-random entries; along the last axis, about unit vectors.
 
     An entry is a hash of its indices, so it needs no key, compiles to one fused loop
@@ -255,5 +255,5 @@ def generic(shape: Sequence[int], dtype: Any, seed: Any = 0) -> Array:
     return (uniform * math.sqrt(3 / shape[-1])).astype(dtype)
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))

@@ -6,13 +6,12 @@ to have one. docs/gradients.md gives the reasoning.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Inexact, Int
+from jaxtyping import Array, Bool, DTypeLike, Inexact, Int
 
 from . import arrays
 from .arrays import conj, coordinates, generic, matmul, scale
@@ -21,7 +20,7 @@ from .derivative import with_derivative_of
 from .qr import householder, orthonormalise
 
 
-def damping(dtype: Any) -> float:
+def damping(dtype: DTypeLike) -> float:
     """The relative size below which a singular direction has no derivative."""
     return 1e-7 if arrays.eps(dtype) < 1e-10 else 1e-3
 
@@ -41,7 +40,7 @@ def span(
     rows: Inexact[Array, "k n"],
     fill: Inexact[Array, "k n"] | None = None,
     count: Int[Array, ""] | None = None,
-    guide: Inexact[Array, "g n"] | None = None,
+    weighted: Inexact[Array, "g n"] | None = None,
 ) -> Inexact[Array, "q n"]:
     """An orthonormal basis of the rows.
 
@@ -50,18 +49,18 @@ def span(
     with noise or coordinate vectors. With `count`, only that many leading rows take
     part and the others come back as zeros.
 
-    A `guide` has the same span, but rows weighted by how much they matter to Y. The
-    derivative is then taken from it, so that what damping misses is small in Y.
+    `weighted` has the same span, but its rows are scaled by how much they matter to Y.
+    The derivative is then taken from it, so that what damping misses is small in Y.
     """
     if fill is None:
         fill = generic(rows.shape, rows.dtype)
-    guide = keep_rows(rows, count) if guide is None else guide
+    weighted = keep_rows(rows, count) if weighted is None else weighted
     rows, fill = lax.stop_gradient((rows, fill.astype(rows.dtype)))
-    return _span(guide, rows, fill, count)
+    return _span(weighted, rows, fill, count)
 
 
 @jax.custom_jvp
-def _span(guide: Array, rows: Array, fill: Array, count: Array | None) -> Array:
+def _span(weighted: Array, rows: Array, fill: Array, count: Array | None) -> Array:
     rows = scale(1 / _size(rows), rows)
     if count is not None:
         # Inactive rows are as faint as the fill, or they would spoil the QR's fast path.
@@ -89,15 +88,15 @@ def _size(rows: Array) -> Array:
 
 @_span.defjvp
 def _span_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    guide, *others = primals
+    weighted, *others = primals
 
-    def turn(q: Array, guide: Array, change: Array) -> Array:
-        return _turn(q, damped_inverse(coordinates(guide, q)), change)
+    def turn(q: Array, weighted: Array, change: Array) -> Array:
+        return _turn(q, damped_inverse(coordinates(weighted, q)), change)
 
-    frozen = lax.stop_gradient(guide)
+    frozen = lax.stop_gradient(weighted)
     q = _span(frozen, *lax.stop_gradient(others))
-    q = with_derivative_of(q, turn(q, frozen, guide))
-    return q, turn(q, guide, tangents[0])
+    q = with_derivative_of(q, turn(q, frozen, weighted))
+    return q, turn(q, weighted, tangents[0])
 
 
 def _turn(q: Array, inverse: Array, change: Array) -> Array:
@@ -139,12 +138,8 @@ def join(
     rows = jnp.concatenate([scale(1 / _size(block), block) for block in blocks])
     if all(count is None for count in counts):
         return rows, None
-    active = jnp.concatenate(
-        [
-            leading_mask(len(block) if count is None else count, len(block))
-            for block, count in zip(blocks, counts)
-        ]
-    )
+    used = [len(x) if count is None else count for x, count in zip(blocks, counts)]
+    active = jnp.concatenate([leading_mask(k, len(x)) for x, k in zip(blocks, used)])
     order = jnp.argsort(~active, stable=True)
     count = jnp.minimum(jnp.sum(active, dtype=np.int32), rows.shape[1])
     return rows.at[order].get(unique_indices=True, mode="promise_in_bounds"), count

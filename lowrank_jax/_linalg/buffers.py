@@ -1,10 +1,8 @@
 """Trees of arrays that a loop fills row by row."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 
 def filled(like: PyTree, lead: tuple[int, ...], value: float | int) -> PyTree:
@@ -17,6 +15,6 @@ def row(buffers: PyTree, index: Int[Array, ""]) -> PyTree:
     return jax.tree.map(lambda x: x[index], buffers)
 
 
-def store(buffers: PyTree, index: Any, values: PyTree) -> PyTree:
+def store(buffers: PyTree, index: ArrayLike | tuple, values: PyTree) -> PyTree:
     """Write in place, or not at all if `index` is out of range."""
     return jax.tree.map(lambda b, x: b.at[index].set(x, mode="drop"), buffers, values)

@@ -4,8 +4,7 @@ This is the one module that uses `equinox.internal`.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import equinox.internal as eqxi
 import jax
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
+from .._types import Flag
 from . import loops
 from .buffers import filled
 
@@ -41,7 +41,7 @@ def nan_unless(fine: Bool[Array, ""], x: Array) -> Array:
     return jnp.where(fine, x, nan.astype(x.dtype))
 
 
-def select(flag: Any, on_true: PyTree, on_false: PyTree) -> PyTree:
+def select(flag: Flag, on_true: PyTree, on_false: PyTree) -> PyTree:
     """`where` over two trees. A Python bool chooses at trace time."""
     if isinstance(flag, bool):
         return on_true if flag else on_false
@@ -50,9 +50,8 @@ def select(flag: Any, on_true: PyTree, on_false: PyTree) -> PyTree:
 
 def update_if(flag: Bool[Array, ""], update: Callable, value: PyTree) -> PyTree:
     """`update(value)` where `flag` holds, computed only if some member needs it."""
-    return loops.cond(
-        any_member(flag), lambda x: select(flag, update(x), x), lambda x: x, value
-    )
+    updated = lambda x: select(flag, update(x), x)
+    return loops.cond(any_member(flag), updated, lambda x: x, value)
 
 
 def only_if(flag: Array, compute: Callable) -> PyTree:
@@ -71,7 +70,7 @@ def unbatched_on_cpu(fn: Callable) -> Callable:
     wrapped = jax.custom_batching.custom_vmap(fn)
 
     @wrapped.def_vmap
-    def batched(size: int, in_batched: Any, x: Array) -> tuple[PyTree, PyTree]:
+    def batched(size: int, _: Sequence[bool], x: Array) -> tuple[PyTree, PyTree]:
         in_turn = lambda x: lax.map(wrapped, x)
         out = lax.platform_dependent(x, cpu=in_turn, default=jax.vmap(fn))
         return out, jax.tree.map(lambda _: True, out)

@@ -4,12 +4,12 @@ A `custom_jvp` rule cannot count on calling its own function for second derivati
 reverse mode, `scan` inlines that call and drops the rule. A primitive survives.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 _attach = core.Primitive("lowrank_jax_attach")
 
@@ -19,11 +19,11 @@ def with_derivative_of(value: Array, source: Array) -> Array:
     return _attach.bind(jax.lax.stop_gradient(value), source)
 
 
-def _jvp(primals: Any, tangents: Any) -> tuple:
+def _jvp(primals: Sequence[ArrayLike], tangents: Sequence) -> tuple:
     return _attach.bind(*primals), tangents[1]
 
 
-def _batched(operands: Any, axes: Any) -> tuple:
+def _batched(operands: Sequence, axes: Sequence[int | None]) -> tuple:
     size = next(x.shape[axis] for x, axis in zip(operands, axes) if axis is not None)
     aligned = (batching.bdim_at_front(x, axis, size) for x, axis in zip(operands, axes))
     return _attach.bind(*aligned), 0

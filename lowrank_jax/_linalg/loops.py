@@ -5,13 +5,15 @@ branches of which only one differs. Here all their values count as differing. Ou
 `shard_map` these are exactly `lax`'s functions.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 from jax import lax
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
+
+from .._types import Flag
 
 
 def varying(tree: PyTree) -> PyTree:
@@ -19,17 +21,17 @@ def varying(tree: PyTree) -> PyTree:
     return _varying_along(jax.sharding.get_abstract_mesh().manual_axes, tree)
 
 
-def varying_alike(*arrays: Any) -> Any:
+def varying_alike(*arrays: ArrayLike) -> tuple:
     """Mark each array as differing along the axes where any of them does."""
     axes = {axis for x in arrays for axis in jax.typeof(x).mat.varying}
     return _varying_along(tuple(axes), arrays)
 
 
-def _varying_along(axes: Sequence[Any], tree: PyTree) -> PyTree:
+def _varying_along(axes: Sequence[Hashable], tree: PyTree) -> PyTree:
     if not axes:
         return tree
 
-    def mark(x: Any) -> Any:
+    def mark(x: object) -> object:
         if not eqx.is_array_like(x):
             return x
         missing = tuple(a for a in axes if a not in jax.typeof(x).mat.varying)
@@ -50,13 +52,13 @@ def while_loop(unfinished: Callable, body: Callable, carry: PyTree) -> Any:
     return lax.while_loop(unfinished, _marked(body), varying(carry))
 
 
-def fori_loop(first: Any, end: Any, body: Callable, carry: PyTree) -> Any:
+def fori_loop(first: ArrayLike, end: ArrayLike, body: Callable, carry: PyTree) -> Any:
     return lax.fori_loop(first, end, _marked(body), varying(carry))
 
 
-def cond(flag: Any, on_true: Callable, on_false: Callable, *inputs: PyTree) -> Any:
+def cond(flag: Flag, on_true: Callable, on_false: Callable, *inputs: PyTree) -> Any:
     return lax.cond(flag, _marked(on_true), _marked(on_false), *inputs)
 
 
-def switch(index: Any, branches: Sequence[Callable], *inputs: PyTree) -> Any:
+def switch(index: ArrayLike, branches: Sequence[Callable], *inputs: PyTree) -> Any:
     return lax.switch(index, list(map(_marked, branches)), *inputs)

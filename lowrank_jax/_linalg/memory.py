@@ -3,10 +3,10 @@
 import math
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import DTypeLike
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -34,7 +34,7 @@ def _capacity() -> int:
     return 2**38
 
 
-def check_fits(shape: Sequence[int], dtype: Any) -> None:
+def check_fits(shape: Sequence[int], dtype: DTypeLike) -> None:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size > 2**28 and size > _capacity():
         raise TooLargeError(

@@ -12,12 +12,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import lax
+from jax.core import ShapedArray
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from . import loops
 
@@ -27,6 +27,7 @@ _TINY = 2048
 _SHORTEST_ROW = 8
 
 Labels = tuple[int, ...]
+_Operand = ArrayLike | ad.UndefinedPrimal
 
 
 class _Axes(NamedTuple):
@@ -59,7 +60,7 @@ def product(
     return _bind(a, b, _Axes(tuple(of_a), tuple(of_b), tuple(out)))
 
 
-def _bind(a: Any, b: Any, axes: _Axes) -> Array:
+def _bind(a: ArrayLike, b: ArrayLike, axes: _Axes) -> Array:
     return _product.bind(*loops.varying_alike(a, b), axes=axes)
 
 
@@ -70,9 +71,8 @@ def _arranged(x: Array, labels: Labels, order: Labels) -> Array:
 def _plain(a: Array, b: Array, *, axes: _Axes) -> Array:
     batch, _, _, summed = axes.groups()
     places = lambda x: (list(map(axes.a.index, x)), list(map(axes.b.index, x)))
-    out = lax.dot_general(
-        a, b, (places(summed), places(batch)), precision=lax.Precision.HIGHEST
-    )
+    dimensions = places(summed), places(batch)
+    out = lax.dot_general(a, b, dimensions, precision=lax.Precision.HIGHEST)
     alone = tuple(i for i in axes.a + axes.b if i not in batch + summed)
     return _arranged(out, batch + alone, axes.out)
 
@@ -117,23 +117,26 @@ def _on_cpu(a: Array, b: Array, *, axes: _Axes) -> Array:
     return _arranged(out, direct.out, axes.out)
 
 
-def _abstract(a: Any, b: Any, *, axes: _Axes) -> Any:
+def _abstract(a: ShapedArray, b: ShapedArray, *, axes: _Axes) -> Any:
     if a.sharding.mesh.empty and b.sharding.mesh.empty:
         sizes = dict(zip(axes.a + axes.b, a.shape + b.shape))
-        return jax.core.ShapedArray(tuple(sizes[i] for i in axes.out), a.dtype)
+        return ShapedArray(tuple(sizes[i] for i in axes.out), a.dtype)
     # Tracing is slower, but knows how shardings and varying axes carry over.
     return jax.make_jaxpr(functools.partial(_plain, axes=axes))(a, b).out_avals[0]
 
 
-def _transposed(cotangent: Any, a: Any, b: Any, *, axes: _Axes) -> tuple:
+def _transposed(
+    cotangent: ArrayLike | ad.Zero, a: _Operand, b: _Operand, *, axes: _Axes
+) -> tuple:
     if isinstance(cotangent, ad.Zero):
         return None, None
-    if ad.is_undefined_primal(a):
+    if isinstance(a, ad.UndefinedPrimal):
+        assert not isinstance(b, ad.UndefinedPrimal)
         return _bind(cotangent, b, _Axes(axes.out, axes.b, axes.a)), None
     return None, _bind(a, cotangent, _Axes(axes.a, axes.out, axes.b))
 
 
-def _batched(operands: Any, places: Any, *, axes: _Axes) -> tuple:
+def _batched(operands: Sequence[ArrayLike], places: Sequence, *, axes: _Axes) -> tuple:
     new = max(axes.a + axes.b, default=0) + 1
     of_a, of_b = (
         labels if at is None else (*labels[:at], new, *labels[at:])
@@ -151,7 +154,6 @@ ad.defjvp(
 )
 ad.primitive_transposes[_product] = _transposed
 batching.primitive_batchers[_product] = _batched
-mlir.register_lowering(_product, mlir.lower_fun(_plain, multiple_results=False))
-mlir.register_lowering(
-    _product, mlir.lower_fun(_on_cpu, multiple_results=False), platform="cpu"
-)
+_lowered = functools.partial(mlir.lower_fun, multiple_results=False)
+mlir.register_lowering(_product, _lowered(_plain))
+mlir.register_lowering(_product, _lowered(_on_cpu), platform="cpu")

@@ -28,6 +28,5 @@ _stored.def_abstract_eval(lambda x: x)
 ad.deflinear2(_stored, lambda cotangent, _: [stored(cotangent)])
 batching.defvectorized(_stored)
 mlir.register_lowering(_stored, lambda _, x: [x])
-mlir.register_lowering(
-    _stored, mlir.lower_fun(_on_cpu, multiple_results=False), platform="cpu"
-)
+_division = mlir.lower_fun(_on_cpu, multiple_results=False)
+mlir.register_lowering(_stored, _division, platform="cpu")

@@ -138,15 +138,11 @@ class _Signature:
             return v.aval, numbers.setdefault(v, len(numbers))
 
         inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
-        equations = tuple(
-            (
-                x.primitive,
-                self._parameters(x, jaxpr),
-                *map(atom, [*x.invars, *x.outvars]),
-            )
-            for x in jaxpr.eqns
-        )
-        return inputs, equations, tuple(map(atom, jaxpr.outvars))
+        equations = []
+        for eqn in jaxpr.eqns:
+            atoms = map(atom, [*eqn.invars, *eqn.outvars])
+            equations.append((eqn.primitive, self._parameters(eqn, jaxpr), *atoms))
+        return inputs, tuple(equations), tuple(map(atom, jaxpr.outvars))
 
     def _parameters(self, eqn: core.JaxprEqn, within: core.Jaxpr) -> Hashable:
         name, parameters = eqn.primitive.name, eqn.params
@@ -173,25 +169,17 @@ class _Signature:
         fixed = variables(eqn.invars[: eqn.params.get("num_consts", 0)])
 
         def derivative(*values: Array) -> PyTree:
-            varied, rest = eqx.partition(
-                values,
-                tuple(
-                    v not in fixed and eqx.is_inexact_array(x)
-                    for v, x in zip(inputs, values)
-                ),
-            )
+            moves = lambda v, x: v not in fixed and eqx.is_inexact_array(x)
+            varied, rest = eqx.partition(values, tuple(map(moves, inputs, values)))
             call = lambda x: jax.core.eval_jaxpr(alone, [], *eqx.combine(x, rest))
             if eqn.primitive.name == "custom_jvp_call":
                 return jax.jvp(call, (varied,), (varied,))
             out, pull = jax.vjp(call, varied)
             return pull(out)
 
+        self.complete &= eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
         self.depth += 1
         try:
-            self.complete &= eqn.primitive.name in (
-                "custom_jvp_call",
-                "custom_vjp_call",
-            )
             return self._of(jax.make_jaxpr(derivative)(*(v.aval for v in inputs)))
         except Exception:  # a rule that refuses matters only once it is used
             self.complete = False

@@ -11,11 +11,11 @@ import numpy as np
 from jax.extend import core
 
 
-def without_repeats(jaxpr: core.Jaxpr, constants: dict[core.Var, Any]) -> core.Jaxpr:
+def without_repeats(jaxpr: core.Jaxpr, constants: dict[core.Var, object]) -> core.Jaxpr:
     """The same function of the same inputs and `constants`."""
     first: dict[Hashable, Any] = {}
-    twin = {v: first.setdefault(_identity(x), v) for v, x in constants.items()}
-    current = lambda v: v if isinstance(v, core.Literal) else twin.get(v, v)
+    earliest = {v: first.setdefault(_identity(x), v) for v, x in constants.items()}
+    current = lambda v: v if isinstance(v, core.Literal) else earliest.get(v, v)
     eqns = []
     for eqn in jaxpr.eqns:
         eqn = eqn.replace(invars=list(map(current, eqn.invars)))
@@ -23,11 +23,11 @@ def without_repeats(jaxpr: core.Jaxpr, constants: dict[core.Var, Any]) -> core.J
         if earlier is eqn:
             eqns.append(eqn)
         else:
-            twin.update(zip(eqn.outvars, earlier.outvars))
+            earliest.update(zip(eqn.outvars, earlier.outvars))
     return jaxpr.replace(eqns=eqns, outvars=list(map(current, jaxpr.outvars)))
 
 
-def _identity(constant: Any) -> Hashable:
+def _identity(constant: object) -> Hashable:
     """Equal for the same array, and for NumPy views of the same entries."""
     if isinstance(constant, np.ndarray):
         place = constant.ctypes.data if constant.size > 1 else constant.tobytes()

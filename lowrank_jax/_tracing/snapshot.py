@@ -12,36 +12,17 @@ import jax.core
 import numpy as np
 import scipy.sparse
 
+_STANDARD = {"builtins", "cmath", "functools", "math", "operator"}
+_ON_JAX = {"diffrax", "equinox", "lineax", "lowrank_jax", "optimistix"}
 # Their functions are taken to depend on their arguments alone.
-LIBRARIES = {
-    *(
-        "builtins",
-        "cmath",
-        "diffrax",
-        "equinox",
-        "functools",
-        "jax",
-        "jaxlib",
-        "lineax",
-    ),
-    *("lowrank_jax", "math", "numpy", "operator", "optimistix", "scipy"),
-}
+LIBRARIES = _STANDARD | _ON_JAX | {"jax", "jaxlib", "numpy", "scipy"}
 # Names by which even those reach other state.
 _REACHING = {"eval", "exec", "fromfile", "globals", "load", "loadtxt", "open", "random"}
 # The flag of a class that Python code made.
 _HEAP_TYPE = 1 << 9
-_PLAIN = (
-    type(None),
-    type(...),
-    int,
-    float,
-    complex,
-    str,
-    bytes,
-    range,
-    np.generic,
-    np.dtype,
-)
+_NUMBER = int | float | complex | np.generic
+# Values that cannot change, and that their `repr` tells apart.
+_PLAIN = _NUMBER | str | bytes | range | np.dtype | types.EllipsisType | None
 
 
 class Same:
@@ -100,12 +81,12 @@ class Snapshot:
 
     def _parts(self, x: object) -> Iterator[object]:
         """What `x` refers to. What it holds itself goes into the entries."""
-        kind = type(x)
+        kind, trusted = type(x), _defined_by_library(type(x))
         if isinstance(x, jax.core.Tracer):
             self.entries.append(id(x))
         elif type(x) is np.ndarray and not x.dtype.hasobject:
             self.entries.append(digest(x))
-        elif isinstance(x, tuple | list) and _defined_by_library(kind):
+        elif isinstance(x, tuple | list) and trusted:
             yield from x
         elif type(x) is dict:
             yield from (part for item in x.items() for part in item)
@@ -117,9 +98,7 @@ class Snapshot:
             self.entries += [Same(x), Same(x.__code__)]
             self.functions.append(Same(x))
             yield from self._read_by(x)
-        elif scipy.sparse.issparse(x) or (
-            dataclasses.is_dataclass(kind) and _defined_by_library(kind)
-        ):
+        elif scipy.sparse.issparse(x) or (dataclasses.is_dataclass(kind) and trusted):
             yield getattr(x, "__dict__", None)
         else:
             self.entries.append(Same(x))
