@@ -2,25 +2,26 @@
 
 import abc
 import functools
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse.linalg
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._linalg import arrays
 from .._linalg.memory import check_fits
+from .._types import AnyArray
 
 
-def is_array(x: Any) -> bool:
-    return isinstance(x, jax.Array | np.ndarray | np.generic)
+def is_array(x: object) -> bool:
+    return isinstance(x, AnyArray)
 
 
-def is_scalar(x: Any) -> bool:
-    return isinstance(x, int | float | complex) or (is_array(x) and x.ndim == 0)
+def is_scalar(x: object) -> bool:
+    return isinstance(x, int | float | complex | AnyArray) and np.ndim(x) == 0
 
 
 class Operator(eqx.Module):
@@ -29,6 +30,7 @@ class Operator(eqx.Module):
     It acts on factored values and on dense arrays, at the precision of what it acts on.
     """
 
+    # NumPy then leaves `array @ operator` to `__rmatmul__`.
     __array_ufunc__ = None
 
     @property
@@ -36,9 +38,11 @@ class Operator(eqx.Module):
     def shape(self) -> tuple[int, int]: ...
 
     @property
-    @abc.abstractmethod
     def _real(self) -> bool:
-        """Whether the entries are known to be real."""
+        """Whether the entries are known to be real: by default, if all parts are."""
+        parts = eqx.tree_flatten_one_level(self)[0]
+        inner = (x._real for x in parts if isinstance(x, Operator))
+        return all(inner) and not any(map(arrays.is_complex, parts))
 
     @abc.abstractmethod
     def _apply(self, rows: Array) -> Array:
@@ -46,6 +50,7 @@ class Operator(eqx.Module):
 
     def _apply_transposed(self, rows: Array) -> Array:
         block = jax.ShapeDtypeStruct((len(rows), self.shape[1]), rows.dtype)
+        # A complex operator widens real rows, and a transpose needs one dtype throughout.
         dtype = jax.eval_shape(lambda x: self._apply(x), block).dtype
         block = jax.ShapeDtypeStruct(block.shape, dtype)
         apply = lambda x: self._apply(x).astype(dtype)
@@ -70,8 +75,8 @@ class Operator(eqx.Module):
         check_fits((max(self.shape), self.shape[1]), jnp.result_type(float))
         return self._apply(jnp.eye(self.shape[1])).T
 
-    def __matmul__(self, other: Any) -> Any:
-        if is_array(other):
+    def __matmul__(self, other: object) -> Any:
+        if isinstance(other, AnyArray):
             return self._along(arrays.inexact(other, "x"), max(other.ndim - 2, 0))
         if (other := _operand(other)) is None:
             return NotImplemented
@@ -79,12 +84,12 @@ class Operator(eqx.Module):
             raise mismatch(self.shape, other.shape, 0)
         return Composed(self, other)
 
-    def __rmatmul__(self, other: Any) -> Any:
-        if is_array(other):
+    def __rmatmul__(self, other: object) -> Any:
+        if isinstance(other, AnyArray):
             return self.T._along(arrays.inexact(other, "x"), -1)
         return NotImplemented if (other := _operand(other)) is None else other @ self
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: object) -> Any:
         if is_scalar(other):
             return Scaled(weight=arrays.readable(other, "weight"), inner=self)
         raise TypeError(
@@ -94,30 +99,29 @@ class Operator(eqx.Module):
 
     __rmul__ = __mul__
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: object) -> Any:
         if not is_scalar(other):
             return NotImplemented
-        return self * arrays.reciprocal(other, jnp.result_type(float))
+        return self * arrays.reciprocal(cast(ArrayLike, other), jnp.result_type(float))
 
     def __neg__(self) -> "Operator":
         return self * -1.0
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: object) -> Any:
         if (other := _operand(other)) is None:
             return NotImplemented
         if self.shape != other.shape:
-            raise ValueError(
-                f"Cannot add operators of shapes {self.shape} and {other.shape}."
-            )
+            shapes = f"{self.shape} and {other.shape}"
+            raise ValueError(f"Cannot add operators of shapes {shapes}.")
         return Added(self, other)
 
     __radd__ = __add__
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: object) -> Any:
         # Negated as an operator, since booleans and unsigned integers have no negative.
         return NotImplemented if (other := _operand(other)) is None else self + -other
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: object) -> Any:
         return -self + other
 
 
@@ -138,21 +142,22 @@ def is_operator_like(a: object) -> bool:
     return registered or isinstance(a, Operator) or is_array(a)
 
 
-def as_operator(a: Any) -> Operator:
+def as_operator(a: object) -> Operator:
     """`operator` for matrices. NumPy entries stay as they are, so traces share them."""
     if not is_operator_like(a):
         raise TypeError(
             "An operator must be an array, a SciPy sparse matrix, a BCOO, a lineax "
             f"operator or `lr.operator(fn, shape=...)`, got {type(a).__name__}."
         )
-    if getattr(a, "ndim", 2) != 2:
-        raise ValueError(f"An operator must have two axes, got shape {a.shape}.")
+    # A lineax operator has no `shape`.
+    if (shape := getattr(a, "shape", None)) is not None and len(shape) != 2:
+        raise ValueError(f"An operator must have two axes, got shape {shape}.")
     return a if isinstance(a, Operator) else converted(a)
 
 
 def _operand(x: object) -> Operator | None:
     """`x` as an operator, if it is a matrix of any library."""
-    if not is_operator_like(x) or (is_array(x) and getattr(x, "ndim", 0) != 2):
+    if not is_operator_like(x) or (isinstance(x, AnyArray) and x.ndim != 2):
         return None
     return as_operator(x)
 
@@ -179,10 +184,6 @@ class Matrix(Operator):
     def shape(self) -> tuple[int, int]:
         return self.entries.shape
 
-    @property
-    def _real(self) -> bool:
-        return not arrays.is_complex(self.entries)
-
     def _apply(self, rows: Array) -> Array:
         return arrays.contract(rows, arrays.cast_like(self.entries, rows.dtype), 1, 1)
 
@@ -191,20 +192,14 @@ class Matrix(Operator):
 
 
 class _Wrapper(Operator):
-    inner: eqx.AbstractVar[Operator]
+    inner: Operator
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.inner.shape
 
-    @property
-    def _real(self) -> bool:
-        return self.inner._real
-
 
 class Transposed(_Wrapper):
-    inner: Operator
-
     @property
     def shape(self) -> tuple[int, int]:
         return self.inner.shape[1], self.inner.shape[0]
@@ -221,8 +216,6 @@ class Transposed(_Wrapper):
 
 
 class Conjugated(_Wrapper):
-    inner: Operator
-
     def conj(self) -> Operator:
         return self.inner
 
@@ -235,11 +228,6 @@ class Conjugated(_Wrapper):
 
 class Scaled(_Wrapper):
     weight: Any
-    inner: Operator
-
-    @property
-    def _real(self) -> bool:
-        return self.inner._real and not arrays.is_complex(self.weight)
 
     def _apply(self, rows: Array) -> Array:
         return arrays.scale(self.weight, self.inner._apply(rows))
@@ -249,22 +237,15 @@ class Scaled(_Wrapper):
 
 
 class _Pair(Operator):
-    left: eqx.AbstractVar[Operator]
-    right: eqx.AbstractVar[Operator]
+    left: Operator
+    right: Operator
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.left.shape[0], self.right.shape[1]
 
-    @property
-    def _real(self) -> bool:
-        return self.left._real and self.right._real
-
 
 class Added(_Pair):
-    left: Operator
-    right: Operator
-
     def _apply(self, rows: Array) -> Array:
         return arrays.total(a._apply(rows) for a in (self.left, self.right))
 
@@ -273,9 +254,6 @@ class Added(_Pair):
 
 
 class Composed(_Pair):
-    left: Operator
-    right: Operator
-
     def _apply(self, rows: Array) -> Array:
         return self.left._apply(self.right._apply(rows))
 

@@ -34,6 +34,6 @@ class Fourier(Operator):
         return Fourier(mirror(self.multiplier), self.real)._apply(rows)
 
 
-def mirror(multiplier: Any) -> Any:
+def mirror(multiplier: Array | np.ndarray) -> Array | np.ndarray:
     """The multiplier at the negated frequencies."""
     return (np if isinstance(multiplier, np.ndarray) else jnp).roll(multiplier[::-1], 1)

@@ -14,10 +14,8 @@ from .sparse import Banded, Diagonal
 @converted.register
 def from_lineax(a: lineax.AbstractLinearOperator) -> Operator:
     if not _maps_vectors(a):
-        raise ValueError(
-            f"A lineax operator must map vectors to vectors, got one from "
-            f"{a.in_structure()} to {a.out_structure()}."
-        )
+        got = f"one from {a.in_structure()} to {a.out_structure()}"
+        raise ValueError(f"A lineax operator must map vectors to vectors, got {got}.")
     match a:
         case lineax.AddLinearOperator():
             return from_lineax(a.operator1) + from_lineax(a.operator2)

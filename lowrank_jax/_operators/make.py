@@ -1,23 +1,29 @@
 """The public functions that make operators."""
 
 from collections.abc import Callable, Sequence
-from operator import index
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
+from jax.experimental.sparse import JAXSparse
+from scipy.sparse import sparray, spmatrix
 
+from .._checks import validating
 from .._linalg import arrays
+from .._types import Numbers, Whole
 from .base import Operator, as_operator, is_operator_like
 from .fourier import Fourier, mirror
 from .function import Function
 from .sparse import Banded
 
+_Sparse = sparray | spmatrix | JAXSparse
+_Matrix = Numbers | _Sparse | lineax.AbstractLinearOperator | Operator
 
-def _size(n: Any, name: str) -> int:
+
+def _size(n: object, name: str) -> int:
     if isinstance(n, int | np.integer) and n >= 1:
-        return index(n)
+        return int(n)
     raise ValueError(f"`{name}` must be a positive integer, got {n!r}.")
 
 
@@ -27,7 +33,8 @@ def _on_device(a: Operator) -> Operator:
         return jax.tree.map(move, a)
 
 
-def operator(a: Any, shape: Sequence[int] | None = None) -> Operator:
+@validating
+def operator(a: _Matrix | Callable, shape: Sequence[int] | None = None) -> Operator:
     """Make a linear operator that acts on factored values and on dense arrays.
 
     The result has `@`, `.T`, `.conj()`, scalar `*`, `+` and `.to_dense()`. It is a
@@ -43,9 +50,8 @@ def operator(a: Any, shape: Sequence[int] | None = None) -> Operator:
     """
     if callable(a) and not is_operator_like(a):
         if shape is None or len(shape) != 2:
-            raise ValueError(
-                f"An operator made from a function needs `shape=(m, n)`, got {shape}."
-            )
+            needs = "An operator made from a function needs `shape=(m, n)`"
+            raise ValueError(f"{needs}, got {shape}.")
         is_tree = not jax.tree_util.all_leaves([a])
         fn: Callable = a if is_tree else jax.tree_util.Partial(a)
         return Function(fn, (_size(shape[0], "shape"), _size(shape[1], "shape")))
@@ -55,7 +61,8 @@ def operator(a: Any, shape: Sequence[int] | None = None) -> Operator:
     return _on_device(made)
 
 
-def stencil(weights: Any, n: int, boundary: str = "dirichlet") -> Operator:
+@validating
+def stencil(weights: Numbers, n: Whole, boundary: str = "dirichlet") -> Operator:
     """A centred finite-difference stencil on `n` points, applied in O(n).
 
     `stencil([a, b, c], n) @ x` has entries a x[i-1] + b x[i] + c x[i+1].
@@ -67,10 +74,8 @@ def stencil(weights: Any, n: int, boundary: str = "dirichlet") -> Operator:
     """
     weights, n = arrays.inexact(weights, "weights"), _size(n, "n")
     if weights.ndim != 1 or len(weights) % 2 == 0:
-        raise ValueError(
-            "`weights` must be a vector of odd length, so that it has a centre, got "
-            f"shape {weights.shape}."
-        )
+        wanted = "a vector of odd length, so that it has a centre"
+        raise ValueError(f"`weights` must be {wanted}, got shape {weights.shape}.")
     if boundary not in ("dirichlet", "periodic"):
         raise ValueError(
             f'`boundary` must be "dirichlet" or "periodic", got {boundary!r}. '
@@ -81,7 +86,8 @@ def stencil(weights: Any, n: int, boundary: str = "dirichlet") -> Operator:
     return Banded(weights[:, None], offsets, (n, n), boundary == "periodic")
 
 
-def fourier(multiplier: Any, *, real: bool | None = None) -> Operator:
+@validating
+def fourier(multiplier: Numbers, *, real: bool | None = None) -> Operator:
     """The operator x ↦ ifft(multiplier · fft(x)), applied in O(n log n).
 
     Args:
@@ -93,17 +99,15 @@ def fourier(multiplier: Any, *, real: bool | None = None) -> Operator:
     """
     concrete = not arrays.is_traced(multiplier)
     convert = _inexact_on_host if concrete else arrays.inexact
-    multiplier = convert(multiplier, "multiplier")
-    if multiplier.ndim != 1 or multiplier.size == 0:
-        raise ValueError(
-            f"`multiplier` must be a vector, got shape {multiplier.shape}."
-        )
-    mirrored = mirror(multiplier).conj()
+    values = convert(multiplier, "multiplier")
+    if values.ndim != 1 or values.size == 0:
+        raise ValueError(f"`multiplier` must be a vector, got shape {values.shape}.")
+    mirrored = mirror(values).conj()
     if real is None:
-        real = concrete and _agree(multiplier, mirrored)
+        real = concrete and _agree(values, mirrored)
     if real:
-        multiplier = (multiplier + mirrored) / 2
-    return _on_device(Fourier(multiplier, real))
+        values = (values + mirrored) / 2
+    return _on_device(Fourier(values, real))
 
 
 def _inexact_on_host(x: object, name: str) -> np.ndarray:
@@ -114,6 +118,6 @@ def _inexact_on_host(x: object, name: str) -> np.ndarray:
     return x if x.dtype.char in "fdFD" else x.astype(float)
 
 
-def _agree(a: Any, b: Any) -> bool:
+def _agree(a: np.ndarray | jax.Array, b: np.ndarray | jax.Array) -> bool:
     tolerance = 8 * arrays.eps(a.dtype) * np.abs(a).max()
     return bool(np.abs(a - b).max() <= tolerance)

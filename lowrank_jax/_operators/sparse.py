@@ -25,10 +25,6 @@ class Diagonal(Operator):
     def shape(self) -> tuple[int, int]:
         return len(self.entries), len(self.entries)
 
-    @property
-    def _real(self) -> bool:
-        return not arrays.is_complex(self.entries)
-
     def _apply(self, rows: Array) -> Array:
         return arrays.scale(self.entries, rows)
 
@@ -47,10 +43,6 @@ class Banded(Operator):
     @property
     def shape(self) -> tuple[int, int]:
         return self.size
-
-    @property
-    def _real(self) -> bool:
-        return not arrays.is_complex(self.diagonals)
 
     def _shift(self, rows: Array, offset: int, length: int) -> Array:
         """Column i of the result is column i + offset of `rows`."""
@@ -87,10 +79,6 @@ class Coordinate(Operator):
     def shape(self) -> tuple[int, int]:
         return self.size
 
-    @property
-    def _real(self) -> bool:
-        return not arrays.is_complex(self.values)
-
     def _apply(self, rows: Array) -> Array:
         gathered = jnp.take(rows.T, self.columns, axis=0, mode="fill", fill_value=0)
         products = arrays.scale(self.values[:, None], gathered)
@@ -110,10 +98,6 @@ class Selection(Operator):
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.indices), self.length
-
-    @property
-    def _real(self) -> bool:
-        return True
 
     def _apply(self, rows: Array) -> Array:
         return rows.at[:, self.indices].get(mode="clip")

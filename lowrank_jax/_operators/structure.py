@@ -2,13 +2,13 @@
 
 import functools
 from operator import add
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, DTypeLike, Inexact, Int
 
 from .._linalg import arrays
 from .base import Added, Composed, Conjugated, Matrix, Operator, Scaled, Transposed
@@ -42,7 +42,7 @@ class Band(NamedTuple):
 Form = Entries | Spectrum | Band
 
 
-def exact_form(a: Operator, dtype: Any) -> Form | None:
+def exact_form(a: Operator, dtype: DTypeLike) -> Form | None:
     """The operator itself at the precision of `dtype`, if it has such a form."""
     n, real = a.shape[0], arrays.real_dtype(dtype)
     if _is_circulant(a):
@@ -56,7 +56,7 @@ def exact_form(a: Operator, dtype: Any) -> Form | None:
     return None
 
 
-def nearest_form(a: Operator, dtype: Any) -> Form:
+def nearest_form(a: Operator, dtype: DTypeLike) -> Form:
     """`exact_form`, or else that of some summands, to precondition with."""
     if (form := exact_form(a, dtype)) is not None:
         return form
@@ -84,7 +84,7 @@ def _is_circulant(a: Operator) -> bool:
     return isinstance(a, Fourier)
 
 
-def _multiplier(a: Any, real: np.dtype) -> Array:
+def _multiplier(a: Operator, real: np.dtype) -> Array:
     """The eigenvalues of a circulant. An FFT of a column would lose the small ones."""
     if isinstance(a, Added | Composed):
         left, right = arrays.promote(*(_multiplier(x, real) for x in (a.left, a.right)))
@@ -96,10 +96,12 @@ def _multiplier(a: Any, real: np.dtype) -> Array:
         return mirrored if isinstance(a, Transposed) else arrays.conj(mirrored)
     if isinstance(a, Fourier):
         return arrays.cast_like(a.multiplier, real)
+    assert isinstance(a, Banded)
     weights = arrays.cast_like(a.diagonals[:, 0], real)
     angles = 2 * np.pi * jnp.fft.fftfreq(a.shape[0], dtype=real)
     at = lambda k: sum(w for w, offset in zip(weights, a.offsets) if offset == k)
     parts = [jnp.broadcast_to(jnp.sum(weights), angles.shape)]
+    # cos θ is written 1 − 2 sin²(θ/2), so that weights that sum to zero cancel exactly.
     for k in sorted({abs(offset) for offset in a.offsets} - {0}):
         parts.append(arrays.scale(-2 * (at(k) + at(-k)), jnp.sin(k / 2 * angles) ** 2))
         odd = arrays.scale(at(k) - at(-k), jnp.sin(k * angles))
