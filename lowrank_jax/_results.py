@@ -6,6 +6,8 @@ import diffrax
 import jax
 import numpy as np
 
+from ._types import AnyArray, Flag, Scalar
+
 
 class RESULTS(diffrax.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
     """diffrax's result codes and those of low-rank solves.
@@ -86,7 +88,7 @@ def first_failure(earlier: Result, later: Result) -> Result:
     return RESULTS.where(earlier == RESULTS.successful, later, earlier)
 
 
-def unless(fine: Any, failure: Result) -> Result:
+def unless(fine: Flag, failure: Result) -> Result:
     success: Result = RESULTS.successful
     return RESULTS.where(fine, success, failure)
 
@@ -105,7 +107,7 @@ def of_member(result: Result, member: int) -> Result:
     return jax.tree.map(lambda x: np.asarray(np.ravel(x)[member]), result)
 
 
-def raise_on_failure(result: Result, time: Any) -> None:
+def raise_on_failure(result: Result, time: Scalar | AnyArray) -> None:
     """Raise for the first member that failed, naming the time. Not for tracers."""
     fine = np.ravel(is_okay(result))
     if fine.all():

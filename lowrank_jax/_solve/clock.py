@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .._checks import validating
 from .._linalg import arrays
-from .._linalg.control import nextafter
+from .._linalg.control import nextafter, select
 from .._results import RESULTS, first_failure, unless
 from .._substeps.controlled import jump_times
+from .._types import Numbers, Scalar
 
+# Anchors count through `t0`, `t1`, the grid, the jumps and the save times, in that order.
 START, END = 0, 1
 MOST_STEPS = 2**31 - 2
 # A little less, so that float32 holds it exactly.
@@ -28,10 +31,8 @@ class Instant(NamedTuple):
     multiple: Array
 
     @staticmethod
-    def at(value: Array, anchor: Any, multiple: Any = 0) -> "Instant":
-        return Instant(
-            value, jnp.asarray(anchor, np.int32), jnp.asarray(multiple, np.int32)
-        )
+    def at(value: Array, anchor: ArrayLike, multiple: ArrayLike = 0) -> "Instant":
+        return Instant(value, *(jnp.asarray(x, np.int32) for x in (anchor, multiple)))
 
 
 class Clock(NamedTuple):
@@ -79,17 +80,11 @@ class Clock(NamedTuple):
         """The end of step number `step`, counted from 1, when steps are not adaptive."""
         if self.grid is not None:
             step = jnp.minimum(step, len(self.grid) - 1)
-            return Instant.at(
-                self.grid[step], jnp.where(step < self.steps, 2 + step, END)
-            )
+            anchor = jnp.where(step < self.steps, 2 + step, END)
+            return Instant.at(self.grid[step], anchor)
         assert self.dt0 is not None
-        inner = step < self.steps
-        value = jnp.where(
-            inner, self.t0 + step.astype(self.t0.dtype) * self.dt0, self.t1
-        )
-        return Instant.at(
-            value, jnp.where(inner, START, END), jnp.where(inner, step, 0)
-        )
+        inner = Instant.at(self.t0 + step.astype(self.t0.dtype) * self.dt0, START, step)
+        return select(step < self.steps, inner, Instant.at(self.t1, END))
 
     def adaptive_end(self, now: Instant, goal: Array) -> Instant:
         """The end of a step that a controller aims at `goal`, in the solve's direction.
@@ -118,13 +113,13 @@ def stand_in_distance(start: Instant, end: Instant) -> Array:
     return _within_rounding(4, end.value, start.value)
 
 
-def _as_time(x: Any, name: str, ndim: int) -> Any:
+@validating
+def _as_time(x: Numbers, name: str, ndim: int) -> Array | np.ndarray:
     x = jnp.asarray(x) if arrays.is_traced(x) else np.asarray(x)
     if x.ndim != ndim or x.dtype.kind not in "iuf":
         kind = "a real number" if ndim == 0 else "a vector of real numbers"
-        raise ValueError(
-            f"`{name}` must be {kind}, got shape {x.shape} and dtype {x.dtype}."
-        )
+        got = f"shape {x.shape} and dtype {x.dtype}"
+        raise ValueError(f"`{name}` must be {kind}, got {got}.")
     return x
 
 
@@ -138,21 +133,25 @@ def _rounding(t0: ArrayLike, t1: ArrayLike, *others: ArrayLike | None) -> ArrayL
     return 2 * eps * (first + xp.where(xp.isfinite(last), last, 0))
 
 
+@validating
 def make_clock(
-    t0: Any, t1: Any, dt0: Any, controller: Any, ts: Sequence[Any], open_ended: bool
+    t0: Scalar,
+    t1: Scalar,
+    dt0: Scalar | None,
+    controller: diffrax.AbstractStepSizeController,
+    ts: Sequence[Numbers | None],
+    open_ended: bool,
 ) -> tuple[Clock, int | None, RESULTS]:
     """The clock, its number of steps if that is known now, and a verdict on traced times.
 
     Known times are checked here and raise. `open_ended` allows an infinite `t1`.
     """
     adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
-    grid = (
-        _as_time(controller.ts, "StepTo.ts", 1)
-        if isinstance(controller, diffrax.StepTo)
-        else None
-    )
-    if grid is not None and dt0 is not None:
-        raise ValueError(f"`dt0` must be None with `StepTo`, got {dt0}.")
+    grid = None
+    if isinstance(controller, diffrax.StepTo):
+        grid = _as_time(controller.ts, "StepTo.ts", 1)
+        if dt0 is not None:
+            raise ValueError(f"`dt0` must be None with `StepTo`, got {dt0}.")
     if grid is None and dt0 is None and not adaptive:
         raise ValueError("`dt0` must be a number for constant steps, got None.")
     t0, t1 = _as_time(t0, "t0", 0), _as_time(t1, "t1", 0)
@@ -164,9 +163,8 @@ def make_clock(
     first, last = t0.astype(float), t1.astype(float)
     direction, span = xp.where(last < first, -1.0, 1.0), xp.abs(last - first)
     # Far from zero, rounding can be as large as a step or the whole interval.
-    margin = lambda *others: xp.minimum(
-        _rounding(t0, t1, *others), xp.where(span > 0, 1e-3 * span, xp.inf)
-    )
+    widest = xp.where(span > 0, 1e-3 * span, xp.inf)
+    margin = lambda times: xp.minimum(_rounding(t0, t1, times), widest)
 
     fine = xp.isfinite(first) & (~xp.isnan(last) if open_ended else xp.isfinite(last))
     count = xp.asarray(0)
@@ -175,20 +173,19 @@ def make_clock(
         fine &= ~xp.isnan(step) & ((step * direction > 0) | (first == last))
     if dt0 is not None and not adaptive:
         size = xp.where(xp.isfinite(dt0) & (dt0 != 0), xp.abs(dt0.astype(float)), 1)
+        # Rounding in the times must not add a tiny last step.
         ratio = span / size - xp.minimum(_rounding(t0, t1, dt0) / size, 1 / 8)
         fine &= xp.isfinite(dt0) & (~xp.isfinite(last) | (ratio < _MOST_FIXED))
-        count = xp.where(
-            first == last, 0, xp.clip(xp.ceil(xp.nan_to_num(ratio)), 1, _MOST_FIXED)
-        )
+        count = xp.clip(xp.ceil(xp.nan_to_num(ratio)), 1, _MOST_FIXED)
+        count = xp.where(first == last, 0, count)
     if grid is not None:
         points = grid.astype(float)
         ends = xp.maximum(xp.abs(points[0] - first), xp.abs(points[-1] - last))
         fine &= (ends <= margin(grid)) & xp.all(xp.diff(points) * direction > 0)
         count = xp.asarray(len(grid) - 1)
     if known and not fine:
-        raise ValueError(
-            f"{RESULTS[RESULTS.invalid_step]} Got t0={t0}, t1={t1}, dt0={dt0}."
-        )
+        got = f"t0={t0}, t1={t1}, dt0={dt0}"
+        raise ValueError(f"{RESULTS[RESULTS.invalid_step]} Got {got}.")
     if known and first != last and first.astype(dtype) == last.astype(dtype):
         raise ValueError(
             f"`t0` and `t1` must differ in {dtype}, got {t0} and {t1}. Count time from "
@@ -196,16 +193,14 @@ def make_clock(
         )
     result = unless(fine, RESULTS.invalid_step)
 
-    for times in ts:
-        if times is not None:
-            xq: Any = xp if not arrays.is_traced(times) else jnp
-            gaps = direction * xq.diff(xq.hstack([first, times.astype(float), last]))
-            sorted_ = xq.all(gaps[1:-1] >= 0) & xq.all(gaps >= -margin(times))
-            if xq is np and not sorted_:
-                raise ValueError(
-                    f"{RESULTS[RESULTS.invalid_save_times]} Got t0={t0}, t1={t1} and ts={times}."
-                )
-            result = first_failure(result, unless(sorted_, RESULTS.invalid_save_times))
+    for times in (x for x in ts if x is not None):
+        xq: Any = jnp if arrays.is_traced(times) else xp
+        gaps = direction * xq.diff(xq.hstack([first, times.astype(float), last]))
+        sorted_ = xq.all(gaps[1:-1] >= 0) & xq.all(gaps >= -margin(times))
+        if xq is np and not sorted_:
+            got = f"t0={t0}, t1={t1} and ts={times}"
+            raise ValueError(f"{RESULTS[RESULTS.invalid_save_times]} Got {got}.")
+        result = first_failure(result, unless(sorted_, RESULTS.invalid_save_times))
 
     jumps = jump_times(controller, dtype)
     cast = lambda x: None if x is None else jnp.asarray(x, dtype)

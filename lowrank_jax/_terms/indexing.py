@@ -22,7 +22,7 @@ Item = slice | np.ndarray | Array
 _FEW_ROWS = 32
 
 
-def normalise(index: Any, shape: Sequence[int]) -> list[Any]:
+def normalise(index: object, shape: Sequence[int]) -> list[Any]:
     """One slice or integer array for each axis. Known indices are checked."""
     items, mask_sizes = [], {}
     for item in index if isinstance(index, tuple) else (index,):
@@ -50,20 +50,17 @@ def normalise(index: Any, shape: Sequence[int]) -> list[Any]:
     at = next((i for i, item in enumerate(items) if item is Ellipsis), len(items))
     items[at : at + 1] = [slice(None)] * (len(shape) - given)
     for axis, (item, n) in enumerate(zip(items, shape)):
-        if mask_sizes.get(id(item), n) != n:
-            raise IndexError(
-                f"A mask of size {mask_sizes[id(item)]} does not fit axis {axis} of "
-                f"shape {tuple(shape)}."
-            )
+        if (size := mask_sizes.get(id(item), n)) != n:
+            where = f"axis {axis} of shape {tuple(shape)}"
+            raise IndexError(f"A mask of size {size} does not fit {where}.")
         if isinstance(item, np.ndarray) and np.any((item < -n) | (item >= n)):
-            raise IndexError(
-                f"Index {item} is out of range for axis {axis} of size {n}."
-            )
+            where = f"axis {axis} of size {n}"
+            raise IndexError(f"Index {item} is out of range for {where}.")
     # In a narrow type, counting from the end of a long axis would overflow.
     return [item if isinstance(item, slice) else item.astype(int) for item in items]
 
 
-def points_position(items: Sequence[Any]) -> int:
+def points_position(items: Sequence[Item]) -> int:
     """As in NumPy, points replace adjacent array indices and otherwise come first."""
     picked = [i for i, item in enumerate(items) if not isinstance(item, slice)]
     return picked[0] if picked and picked[-1] - picked[0] < len(picked) else 0
@@ -103,10 +100,10 @@ def selections(
 
 def entries(terms: Sequence[Term], items: Sequence[Item]) -> Array:
     """The dense entries at a normalised index."""
-    return arrays.total(_term_entries(term, list(items)) for term in terms)
+    return arrays.total(_term_entries(term, items) for term in terms)
 
 
-def _term_entries(term: Term, items: list[Any]) -> Array:
+def _term_entries(term: Term, items: Sequence[Item]) -> Array:
     if isinstance(term.body, Full):
         return term.to_dense()[tuple(items)]
     if isinstance(term.body, Product) and term.is_plain_product():
@@ -115,15 +112,15 @@ def _term_entries(term: Term, items: list[Any]) -> Array:
     return _leaf_entries(term.leaf(), items)
 
 
-def _leaf_entries(leaf: Multilinear, items: list[Any]) -> Array:
+def _leaf_entries(leaf: Multilinear, items: Sequence[Item]) -> Array:
     d = len(items)
-    picked = [mode for mode in range(d) if not isinstance(items[mode], slice)]
-    points = np.broadcast_shapes(*(items[mode].shape for mode in picked))
+    points = np.broadcast_shapes(*(x.shape for x in items if not isinstance(x, slice)))
+    # Labels: those of the core below d, those of slices below 2d, then the points'.
     point_axes = list(range(2 * d, 2 * d + len(points)))
     operands, output, shape = [], [], list(points)
     core, *all_rows = arrays.promote(leaf.core, *leaf.rows)
     for mode, (rows, item) in enumerate(zip(all_rows, items)):
-        if mode in picked:
+        if not isinstance(item, slice):
             item = item.reshape((1,) * (len(points) - item.ndim) + item.shape)
             operands += [rows[:, item], [mode, *point_axes]]
         else:
@@ -133,6 +130,4 @@ def _leaf_entries(leaf: Multilinear, items: list[Any]) -> Array:
     check_fits(shape, core.dtype)
     at = points_position(items)
     output[at:at] = point_axes
-    return jnp.einsum(
-        core, list(range(d)), *operands, output, precision=lax.Precision.HIGHEST
-    )
+    return jnp.einsum(core, list(range(d)), *operands, output, precision="highest")

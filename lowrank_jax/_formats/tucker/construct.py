@@ -12,16 +12,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..._checks import validating
 from ..._linalg import arrays
 from ..._linalg.basis import complete, span
+from ..._linalg.subspace import Svd
+from ..._types import Numbers, Rank, Scalar
 from .compress import compress, leading_vectors, mode_svds, needed_ranks
 from .factors import Factors
 
 
-def as_ranks(rank: Any, modes: int, name: str = "rank") -> tuple[int, ...]:
+def as_ranks(rank: object, modes: int, name: str = "rank") -> tuple[int, ...]:
     """One positive integer for each mode."""
-    many = isinstance(rank, tuple | list) or np.ndim(rank) == 1
-    given: list[Any] = list(rank) if many else [rank] * modes
+    given: Any = rank
+    if not (isinstance(given, tuple | list) or np.ndim(given) == 1):
+        given = [rank] * modes
     try:
         ranks = tuple(0 if isinstance(r, bool) else operator.index(r) for r in given)
     except TypeError:
@@ -39,13 +43,13 @@ def largest_ranks(limits: Sequence[int]) -> tuple[int, ...]:
     return tuple(min(r, math.prod(limits) // r) for r in limits)
 
 
-def check_ranks(rank: Any, shape: Sequence[int]) -> tuple[int, ...]:
+@validating
+def check_ranks(rank: Rank, shape: Sequence[int]) -> tuple[int, ...]:
     ranks = as_ranks(rank, len(shape))
     if any(r > n for r, n in zip(ranks, shape)):
         most = min(shape) if len(shape) == 2 else largest_ranks(shape)
-        raise ValueError(
-            f"`rank` must be between 1 and {most} for shape {tuple(shape)}, got {rank}."
-        )
+        wanted = f"between 1 and {most} for shape {tuple(shape)}"
+        raise ValueError(f"`rank` must be {wanted}, got {rank}.")
     if ranks != largest_ranks(ranks):
         raise ValueError(
             f"No core has `rank` {ranks}: each rank must be at most the product of the "
@@ -54,7 +58,8 @@ def check_ranks(rank: Any, shape: Sequence[int]) -> tuple[int, ...]:
     return ranks
 
 
-def from_dense(a: Array, rank: Any, rtol: Any) -> Factors:
+@validating
+def from_dense(a: Array, rank: Rank | None, rtol: Scalar | None) -> Factors:
     """With both `rank` and `rtol`, the rank is the width and `rtol` may zero a tail."""
     if rtol is not None and not arrays.is_traced(rtol) and not rtol >= 0:
         raise ValueError(f"`rtol` must be at least 0, got {rtol}.")
@@ -62,6 +67,7 @@ def from_dense(a: Array, rank: Any, rtol: Any) -> Factors:
         raise ValueError(f"`a` must not be empty, got shape {a.shape}.")
     if rank is not None:
         return _from_dense(a, check_ranks(rank, a.shape), rtol)
+    # Under `jit` even a new constant is a tracer, whatever `a` is.
     if arrays.is_traced(a, rtol, jnp.zeros(())):
         raise ValueError(
             "Under `jit`, `vmap` or `grad`, `from_dense` needs `rank`: a shape cannot "
@@ -71,23 +77,21 @@ def from_dense(a: Array, rank: Any, rtol: Any) -> Factors:
     return _from_dense(a, tuple(ranks.tolist()), rtol)
 
 
-def _numerical_ranks(svds: Sequence[Any], a: Array, rtol: Any) -> Array:
+def _numerical_ranks(svds: Sequence[Svd], a: Array, rtol: Numbers | None) -> Array:
     """The ranks above rounding noise, and within `rtol` if that is given."""
-    floor = 4 * arrays.eps(a.dtype) * arrays.frobenius(svds[0].values)
-    above = [jnp.sum(s.values > floor, dtype=np.int32) for s in svds]
-    ranks = jnp.stack(above)
+    norm = arrays.frobenius(svds[0].values)
+    floor = 4 * arrays.eps(a.dtype) * norm
+    ranks = jnp.stack([jnp.sum(s.values > floor, dtype=np.int32) for s in svds])
     if rtol is not None:
-        tolerance = arrays.scale(rtol, arrays.frobenius(svds[0].values))
-        ranks = jnp.minimum(ranks, needed_ranks(svds, tolerance))
-    return ranks if arrays.is_traced(ranks) else _at_least_one(ranks)
-
-
-def _at_least_one(ranks: Array) -> Array:
+        ranks = jnp.minimum(ranks, needed_ranks(svds, arrays.scale(rtol, norm)))
+    if arrays.is_traced(ranks):
+        return ranks
+    # Known ranks become the shape of a core, which cannot be empty.
     return jnp.asarray(largest_ranks(np.maximum(ranks, 1).tolist()), np.int32)
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _from_dense(a: Array, widths: tuple[int, ...], rtol: Any) -> Factors:
+def _from_dense(a: Array, widths: tuple[int, ...], rtol: Numbers | None) -> Factors:
     svds = mode_svds(a)
     ranks = jnp.minimum(_numerical_ranks(svds, a, rtol), np.array(widths, np.int32))
     vectors = leading_vectors(a, svds, widths, ranks)
@@ -98,13 +102,13 @@ def _from_dense(a: Array, widths: tuple[int, ...], rtol: Any) -> Factors:
     return Factors(core - lax.stop_gradient(jnp.where(padding, core, 0)), bases)
 
 
-def from_rows(core: Array, rows: Sequence[Array], rank: Any) -> Factors:
+@validating
+def from_rows(core: Array, rows: Sequence[Array], rank: Rank | None) -> Factors:
     """Factors of core ×ᵢ rows[i], for rows that need not be orthonormal."""
     shape = [x.shape[1] for x in rows]
     if 0 in shape or core.size == 0:
-        raise ValueError(
-            f"Factors must not be empty, got shapes {[x.T.shape for x in rows]}."
-        )
+        shapes = [x.T.shape for x in rows]
+        raise ValueError(f"Factors must not be empty, got shapes {shapes}.")
     own = largest_ranks([min(x.shape) for x in rows])
     widths = own if rank is None else check_ranks(rank, shape)
     core, *rows = arrays.promote(core, *rows)
