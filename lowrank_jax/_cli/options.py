@@ -4,7 +4,7 @@ import argparse
 import functools
 import math
 import os
-from typing import Any
+from typing import NoReturn
 
 from .. import comparison, problems
 from .._integrators.augmented import AugmentedBUG
@@ -43,7 +43,7 @@ INTEGRATORS = {
 
 
 class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> Any:
+    def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}\n")
 
 
@@ -54,41 +54,22 @@ def make_parser() -> argparse.ArgumentParser:
         "with a dense solution. Each problem has its own defaults.",
     )
     add = parser.add_argument
-    add(
-        "problem",
-        nargs="?",
-        default="imaginary-time",
-        choices=PROBLEMS,
-        metavar="problem",
-        help=f"{', '.join(PROBLEMS)} (default: %(default)s)",
-    )
-    add(
-        "--size",
-        type=_size,
-        metavar="N",
-        help="points on each axis; MxN for landau-damping, two-stream and burgers",
-    )
+    text = f"{', '.join(PROBLEMS)} (default: %(default)s)"
+    add("problem", nargs="?", choices=PROBLEMS, metavar="problem", help=text)
+    parser.set_defaults(problem="imaginary-time")
+    text = "points on each axis; MxN for landau-damping, two-stream and burgers"
+    add("--size", type=_size, metavar="N", help=text)
     add("--rank", type=_whole, metavar="R", help="the rank, for every axis")
     add("--step", type=_positive, metavar="H", help="the time step")
     add("--end", type=_positive, metavar="T", help="the final time")
-    add(
-        "--integrator", choices=INTEGRATORS, metavar="NAME", help=", ".join(INTEGRATORS)
-    )
+    text = ", ".join(INTEGRATORS)
+    add("--integrator", choices=INTEGRATORS, metavar="NAME", help=text)
     add("--float32", action="store_true", help="single precision instead of double")
-    add(
-        "--reference",
-        action=argparse.BooleanOptionalAction,
-        help="whether to run the dense solve (default: unless it is too large)",
-    )
+    text = "whether to run the dense solve (default: unless it is too large)"
+    add("--reference", action=argparse.BooleanOptionalAction, help=text)
     add("--save", type=_writable, metavar="PATH", help="write the solution, as .npz")
-    add(
-        "--plot",
-        nargs="?",
-        const=True,
-        type=_writable,
-        metavar="PATH",
-        help="draw the solution and its singular values, in a file or else a window",
-    )
+    text = "draw the solution and its singular values, in a file or else a window"
+    add("--plot", nargs="?", const=True, type=_writable, metavar="PATH", help=text)
     return parser
 
 
@@ -101,9 +82,8 @@ def _whole(text: str) -> int:
 def _size(text: str) -> int | tuple[int, ...]:
     parts = text.split("x")
     if len(parts) > 2 or not all(p.isdecimal() and int(p) >= 2 for p in parts):
-        raise argparse.ArgumentTypeError(
-            f"expected N or MxN, with integers of at least 2, got {text!r}"
-        )
+        wanted = "N or MxN, with integers of at least 2"
+        raise argparse.ArgumentTypeError(f"expected {wanted}, got {text!r}")
     return int(text) if len(parts) == 1 else tuple(map(int, parts))
 
 

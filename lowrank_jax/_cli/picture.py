@@ -17,10 +17,8 @@ def check(target: str | bool) -> None:
     if isinstance(target, str):
         formats = backend_bases.FigureCanvasBase.get_supported_filetypes()
         if _format(target) not in formats:
-            raise ValueError(
-                "--plot needs a path with an ending such as .png, .pdf or .svg, "
-                f"got {target!r}"
-            )
+            wanted = "a path with an ending such as .png, .pdf or .svg"
+            raise ValueError(f"--plot needs {wanted}, got {target!r}")
     elif pyplot.get_backend().lower() == "agg":
         raise ValueError("there is no display for a window: use --plot picture.png")
 

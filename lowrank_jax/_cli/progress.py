@@ -1,7 +1,6 @@
 """A progress meter that leaves the bar to its caller."""
 
 from collections.abc import Callable
-from typing import Any
 
 import diffrax
 import jax
@@ -9,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
+
+from .._types import Scalar
 
 
 class PercentMeter(diffrax.AbstractProgressMeter):
@@ -19,7 +20,7 @@ class PercentMeter(diffrax.AbstractProgressMeter):
     def init(self) -> Array:
         return jnp.zeros((), np.int32)
 
-    def step(self, state: Array, progress: Any) -> Array:
+    def step(self, state: Array, progress: Scalar) -> Array:
         percent = jnp.floor(100 * progress).astype(np.int32)
         tell = lambda: jax.debug.callback(self.report, percent)
         lax.cond(percent > state, tell, lambda: None)

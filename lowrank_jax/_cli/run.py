@@ -18,6 +18,7 @@ from .._files import save
 from .._linalg.memory import check_fits, format_bytes
 from .._solve.clock import MOST_STEPS
 from .._solve.solution import Solution
+from .._states.state import State
 from ..problems import Problem
 from . import picture
 from .options import INTEGRATORS, PROBLEMS, make_parser
@@ -83,24 +84,19 @@ def _problem(options: argparse.Namespace) -> Problem:
         integrator = INTEGRATORS[options.integrator](integrator.substep)
     t1, dt0 = options.end or problem.t1, options.step or problem.dt0
     if t1 / dt0 > MOST_STEPS:
-        raise ValueError(
-            f"--step {dt0:g} needs over {MOST_STEPS:,} steps to t = {t1:g}"
-        )
-    return dataclasses.replace(
-        problem,
-        integrator=integrator,
-        dt0=dt0,
-        t1=t1,
-        dense_cost=problem.dense_cost * max(1, t1 / problem.t1),
-    )
+        too_many = f"over {MOST_STEPS:,} steps to t = {t1:g}"
+        raise ValueError(f"--step {dt0:g} needs {too_many}")
+    cost = problem.dense_cost * max(1, t1 / problem.t1)
+    changes = {"integrator": integrator, "dt0": dt0, "t1": t1, "dense_cost": cost}
+    return dataclasses.replace(problem, **changes)
 
 
 def _solve(problem: Problem, snapshots: bool) -> Solution:
-    settings: dict[str, Any] = {
-        "progress_meter": PercentMeter(lambda percent: bar.update(int(percent) - bar.n))
-    }
+    # The bar opens after compiling, and the meter first reports once steps are taken.
+    meter = PercentMeter(lambda percent: bar.update(int(percent) - bar.n))
+    settings: dict[str, Any] = {"progress_meter": meter}
     if snapshots:
-        times = np.linspace(problem.t0, problem.t1, _SNAPSHOTS)
+        times: Any = np.linspace(problem.t0, problem.t1, _SNAPSHOTS)
         settings["saveat"] = diffrax.SaveAt(ts=times)
 
     # The same program, stopped before its first step, compiles it for the timed run.
@@ -115,25 +111,19 @@ def _solve(problem: Problem, snapshots: bool) -> Solution:
         solving = time.perf_counter() - start
         jax.effects_barrier()
     print("Result")
-    steps = int(solution.stats["num_steps"])
-    _say(
-        "solve",
-        f"{solving:.3g} s for {steps:,} steps, after {compiling:.1f} s to compile",
-    )
+    steps = f"{int(solution.stats['num_steps']):,} steps"
+    _say("solve", f"{solving:.3g} s for {steps}, after {compiling:.1f} s to compile")
     return solution
 
 
-def _compare(problem: Problem, y: Any, wanted: bool | None) -> None:
+def _compare(problem: Problem, y: State, wanted: bool | None) -> None:
     size = math.prod(y.shape) * np.promote_types(y.dtype, float).itemsize
     large = size > _MOST_BYTES or problem.dense_cost > _MOST_OPERATIONS
     if wanted is False:
         _say("error", "not measured")
     elif large and not wanted:
-        _say(
-            "error",
-            f"not measured: a dense solve on arrays of {format_bytes(size)} is too "
-            "large (--reference insists)",
-        )
+        dense = f"a dense solve on arrays of {format_bytes(size)}"
+        _say("error", f"not measured: {dense} is too large (--reference insists)")
     else:
         start = time.perf_counter()
         reference = problem.reference()

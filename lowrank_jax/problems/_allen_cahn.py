@@ -1,23 +1,24 @@
 """The Allen–Cahn equation of phase separation."""
 
-from typing import Any
-
 import numpy as np
 
+from .._checks import validating
 from .._fields.kinds import Semilinear
 from .._integrators.augmented import AugmentedBUG
 from .._operators.make import stencil
 from .._states.lowrank import LowRank
 from .._substeps.exponential import Exponential
+from .._types import Args, Rank, Scalar, Whole
 from . import _dense
-from ._problem import Problem, count
+from ._problem import Problem, Value, count
 
 
-def _reaction(t: Any, y: Any, rate: Any) -> Any:
+def _reaction(t: Scalar, y: Value, rate: Args) -> Value:
     return rate * (y - y**3)
 
 
-def allen_cahn(n: Any = 128, rank: Any = 20) -> Problem:
+@validating
+def allen_cahn(n: Whole = 128, rank: Rank = 20) -> Problem:
     """∂ₜu = 0.01 Δu + a(u − u³) on the periodic square [0, 2π]², up to t = 3.
 
     It uses central differences, and `args` is a = 1. The start is a small smooth wave
@@ -30,7 +31,7 @@ def allen_cahn(n: Any = 128, rank: Any = 20) -> Problem:
     left = np.c_[0.2 * np.sin(x), 0.1 * np.cos(2 * x), 0.05 * np.cos(x + 1)]
     right = np.c_[np.sin(x), np.cos(x), np.sin(2 * x)]
 
-    def dense(t: float, rate: Any) -> np.ndarray:
+    def dense(t: float, rate: Args) -> np.ndarray:
         def slope(u: np.ndarray) -> np.ndarray:
             around = sum(np.roll(u, s, axis) for s in (1, -1) for axis in (0, 1))
             return coupling * (around - 4 * u) + rate * u * (1 - u * u)

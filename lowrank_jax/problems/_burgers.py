@@ -6,19 +6,26 @@ import numpy as np
 import scipy.integrate
 from jax.tree_util import Partial
 
+from .._checks import validating
 from .._fields.kinds import Semilinear
 from .._integrators.augmented import AugmentedBUG
+from .._operators.base import Operator
 from .._operators.make import stencil
 from .._states.lowrank import LowRank
 from .._substeps.exponential import Exponential
-from ._problem import Problem, pair
+from .._types import Args, Rank, Scalar
+from ._problem import Problem, Seed, Sizes, Value, pair
+
+# The Jacobian is tridiagonal, and only the full output tells of a failure.
+_ODEINT: Any = dict(ml=1, mu=1, rtol=1e-11, atol=1e-12, mxstep=10**6, full_output=True)
 
 
-def _advection(slope: Any, t: Any, y: Any, speed: Any) -> Any:
+def _advection(slope: Operator, t: Scalar, y: Value, speed: Args) -> Value:
     return -speed / 2 * (slope @ (y * y))
 
 
-def burgers(n: Any = (1000, 400), rank: Any = 15, *, seed: Any = 0) -> Problem:
+@validating
+def burgers(n: Sizes = (1000, 400), rank: Rank = 15, *, seed: Seed = 0) -> Problem:
     """∂ₜu = 0.005 ∂ₓ²u − c u ∂ₓu on [0, 1] with Dirichlet ends, up to t = 1.
 
     `n` is the number of inner points and of samples (one size or a pair), and each
@@ -36,17 +43,14 @@ def burgers(n: Any = (1000, 400), rank: Any = 15, *, seed: Any = 0) -> Problem:
     noise = np.random.default_rng(seed).normal(size=(samples, 4))
     weights = np.c_[np.ones(samples), noise]
 
-    def dense(t: float, speed: Any) -> np.ndarray:
-        def change(u: np.ndarray, _: Any) -> np.ndarray:
+    def dense(t: float, speed: Args) -> np.ndarray:
+        def change(u: np.ndarray, _: float) -> np.ndarray:
             u = np.concatenate([[0], u, [0]])
             flux = speed / (4 * dx) * u * u
             return coupling * (u[2:] - 2 * u[1:-1] + u[:-2]) - (flux[2:] - flux[:-2])
 
         def sample(start: np.ndarray) -> np.ndarray:
-            options: Any = dict(ml=1, mu=1, rtol=1e-11, atol=1e-12, mxstep=10**6)
-            path, info = scipy.integrate.odeint(
-                change, start, [0, t], full_output=True, **options
-            )
+            path, info = scipy.integrate.odeint(change, start, [0, t], **_ODEINT)
             if t > 0 and "successful" not in info["message"]:
                 raise RuntimeError(f"The dense solve failed: {info['message']}")
             return path[-1] if t > 0 else start

@@ -1,7 +1,6 @@
 """Dense solvers for the references. They use NumPy and SciPy alone."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.integrate
@@ -11,11 +10,9 @@ import scipy.special
 def integrate(slope: Callable, start: np.ndarray, t: float) -> np.ndarray:
     """The solution of y′ = slope(y) at `t`, by DOP853 at a tolerance of 1e-12."""
     flat = lambda _, y: slope(y.reshape(start.shape)).ravel()
-    typical = np.linalg.norm(start) / np.sqrt(start.size)
+    atol = 1e-12 * (np.linalg.norm(start) / np.sqrt(start.size))
     # Stepped by hand, since `solve_ivp` would keep the array of every step.
-    solver = scipy.integrate.DOP853(
-        flat, 0.0, start.ravel(), t, rtol=1e-12, atol=1e-12 * typical
-    )
+    solver = scipy.integrate.DOP853(flat, 0.0, start.ravel(), t, rtol=1e-12, atol=atol)
     while solver.status == "running":
         message = solver.step()
         if solver.status == "failed":
@@ -24,7 +21,7 @@ def integrate(slope: Callable, start: np.ndarray, t: float) -> np.ndarray:
 
 
 def propagate(
-    hamiltonian: Callable, low: Any, high: Any, start: np.ndarray, t: float
+    hamiltonian: Callable, low: float, high: float, start: np.ndarray, t: float
 ) -> np.ndarray:
     """exp(−itH) start, for a Hermitian H with its spectrum in [low, high].
 

@@ -1,23 +1,24 @@
 """Following a given matrix whose singular values fall to nothing."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax.tree_util import Partial
 from jaxtyping import Array
 
+from .._checks import validating
 from .._fields.kinds import Increments
 from .._formats.tucker.construct import check_ranks
 from .._integrators.bug import BUG
 from .._linalg.arrays import matmul
 from .._linalg.memory import check_fits
 from .._states.lowrank import LowRank
-from ._problem import Problem, count
+from .._types import Args, Scalar, Whole
+from ._problem import Problem, Seed, count
 
 
-def given_matrix(n: Any = 100, rank: Any = 16, *, seed: Any = 0) -> Problem:
+@validating
+def given_matrix(n: Whole = 100, rank: int = 16, *, seed: Seed = 0) -> Problem:
     """A(t) = exp(tW₁) eᵗD exp(tW₂)ᵀ up to t = 1: §6.1 of Ceruti and Lubich.
 
     D is diagonal with entries 2⁻ʲ, and W₁, W₂ are random skew-symmetric matrices of
@@ -31,7 +32,7 @@ def given_matrix(n: Any = 100, rank: Any = 16, *, seed: Any = 0) -> Problem:
     generators = (noise - noise.mT) / np.sqrt(2 * n)
     values = 0.5 ** np.arange(1, n + 1)
 
-    def dense(t: float, args: Any) -> np.ndarray:
+    def dense(t: float, args: Args) -> np.ndarray:
         left, right = scipy.linalg.expm(t * generators)
         return np.exp(t) * (left * values) @ right.T
 
@@ -50,7 +51,9 @@ def given_matrix(n: Any = 100, rank: Any = 16, *, seed: Any = 0) -> Problem:
     )
 
 
-def _matrix(left: Any, right: Any, values: Array, t: Any, args: Any) -> Array:
+def _matrix(
+    left: Partial, right: Partial, values: Array, t: Scalar, args: Args
+) -> Array:
     t = jnp.asarray(t, values.dtype)
     return jnp.exp(t) * matmul(left(t) * values[None, :], right(t).T)
 

@@ -1,28 +1,32 @@
 """A discrete Schrödinger equation in imaginary time, for matrices and tensors."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
+from .._checks import validating
 from .._fields.expression import apply
 from .._formats.tucker.construct import check_ranks
 from .._integrators.bug import BUG
 from .._linalg.memory import check_fits
+from .._operators.base import Operator
 from .._operators.make import stencil
 from .._states.lowrank import LowRank
 from .._states.tucker import Tucker
+from .._types import Args, Rank, Scalar, Whole
 from . import _dense
-from ._problem import Problem, count
+from ._problem import Problem, Seed, Value, count
 
 # Later terms of the initial value are below rounding.
 _TERMS = 18
 
 
-def _field(difference: Any, torsion: Array, t: Any, y: Any, strength: Any) -> Any:
+def _field(
+    difference: Operator, torsion: Array, t: Scalar, y: Value, strength: Args
+) -> Value:
     kinetic = [apply(difference, y, axis) for axis in range(y.ndim)]
     potential = y
     for weights in jnp.ix_(*[torsion] * y.ndim):
@@ -30,8 +34,9 @@ def _field(difference: Any, torsion: Array, t: Any, y: Any, strength: Any) -> An
     return 0.5 * sum(kinetic[1:], kinetic[0]) - strength * potential
 
 
+@validating
 def imaginary_time(
-    n: Any = 100, rank: Any = 10, *, d: Any = 2, seed: Any = 0
+    n: Whole = 100, rank: Rank = 10, *, d: Whole = 2, seed: Seed = 0
 ) -> Problem:
     """Y′ = ½ Σᵢ Y ×ᵢ D − Y ×₁ V … ×_d V up to t = 0.1: §6.2 of Ceruti and Lubich.
 
@@ -53,7 +58,7 @@ def imaginary_time(
     core[np.diag_indices(min(ranks), d)] = values[: min(ranks)]
     factors = [u[:, :r] for u, r in zip(bases, ranks)]
 
-    def dense(t: float, strength: Any) -> np.ndarray:
+    def dense(t: float, strength: Args) -> np.ndarray:
         outer = lambda vectors: functools.reduce(np.multiply.outer, vectors)
         start = np.zeros((n,) * d)
         for j, value in enumerate(values[:_TERMS]):

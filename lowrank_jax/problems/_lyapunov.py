@@ -6,19 +6,22 @@ import numpy as np
 import scipy.fft
 from jax.tree_util import Partial
 
+from .._checks import validating
 from .._fields.kinds import Semilinear
 from .._integrators.augmented import AugmentedBUG
 from .._operators.make import stencil
 from .._states.lowrank import LowRank
 from .._substeps.exponential import Exponential
-from ._problem import Problem, count
+from .._types import Args, Rank, Scalar, Whole
+from ._problem import Problem, Value, count
 
 
-def _rest(source: LowRank, t: Any, y: Any, strength: Any) -> Any:
+def _rest(source: LowRank, t: Scalar, y: Value, strength: Args) -> Value:
     return strength * source
 
 
-def lyapunov(n: Any = 256, rank: Any = 12) -> Problem:
+@validating
+def lyapunov(n: Whole = 256, rank: Rank = 12) -> Problem:
     """Y′ = AY + YAᵀ + q GGᵀ up to t = 0.1, with a stiffness that grows like n².
 
     A is the Dirichlet Laplacian on `n` inner points of [0, 1], the five columns of G
@@ -32,7 +35,7 @@ def lyapunov(n: Any = 256, rank: Any = 12) -> Problem:
     g = np.exp(-50 * (x[:, None] - np.linspace(0.2, 0.8, 5)) ** 2) * 0.5 ** np.arange(5)
     wave = np.sin(np.pi * x)
 
-    def dense(t: float, strength: Any) -> np.ndarray:
+    def dense(t: float, strength: Args) -> np.ndarray:
         sines: Any = lambda a: scipy.fft.dstn(a, type=1, norm="ortho")
         eigenvalues = -((2 / dx * np.sin(np.pi * x / 2)) ** 2)
         rates = np.add.outer(eigenvalues, eigenvalues)

@@ -1,22 +1,24 @@
 """The discrete nonlinear Schrödinger equation."""
 
-from typing import Any
-
 import numpy as np
 from jax.tree_util import Partial
 
+from .._checks import validating
 from .._integrators.splitting import ProjectorSplitting
+from .._operators.base import Operator
 from .._operators.make import stencil
 from .._states.lowrank import LowRank
+from .._types import Args, Rank, Scalar, Whole
 from . import _dense
-from ._problem import Problem, count
+from ._problem import Problem, Value, count
 
 
-def _field(hop: Any, t: Any, y: Any, nonlinearity: Any) -> Any:
+def _field(hop: Operator, t: Scalar, y: Value, nonlinearity: Args) -> Value:
     return 0.5j * (hop @ y + y @ hop.T) + 1j * (nonlinearity * (y * y.conj() * y))
 
 
-def nonlinear_schrodinger(n: Any = 100, rank: Any = 10) -> Problem:
+@validating
+def nonlinear_schrodinger(n: Whole = 100, rank: Rank = 10) -> Problem:
     """iY′ = −½(BY + YB) − α|Y|²Y on an n×n lattice, up to t = 1.
 
     B is tridiag(1, 0, 1) and `args` is α = 0.1. The start is the sum of two Gaussians
@@ -26,7 +28,7 @@ def nonlinear_schrodinger(n: Any = 100, rank: Any = 10) -> Problem:
     x = np.arange(1, n + 1)[:, None] / n
     left, right = (np.exp(-100 * (x - c) ** 2) + 0j for c in ([0.6, 0.5], [0.5, 0.4]))
 
-    def dense(t: float, nonlinearity: Any) -> np.ndarray:
+    def dense(t: float, nonlinearity: Args) -> np.ndarray:
         def slope(y: np.ndarray) -> np.ndarray:
             hops = _dense.neighbours(y, 0) + _dense.neighbours(y, 1)
             return 1j * (hops / 2 + nonlinearity * np.abs(y) ** 2 * y)

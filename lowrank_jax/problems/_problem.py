@@ -1,17 +1,27 @@
 """An equation with everything that is needed to solve it and to check the answer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array
 
+from .._checks import validating
 from .._driver import solve
+from .._fields.expression import Factored
 from .._integrators.base import AbstractIntegrator
 from .._linalg.memory import check_fits
 from .._solve.solution import Solution
 from .._states.state import State
 from .._summary import Summarised
+from .._types import Args, Scalar, Whole
+
+# What a field takes and returns. Each also runs on a dense array.
+Value = Factored | Array | np.ndarray
+# One size for both axes, or one for each.
+Sizes = Whole | Sequence[Whole]
+Seed = Whole | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
 
 
 class Problem(Summarised, eqx.Module):
@@ -35,15 +45,18 @@ class Problem(Summarised, eqx.Module):
     name: str = eqx.field(static=True)
     field: Any
     y0: State
-    args: Any
-    t0: Any
-    t1: Any
-    dt0: Any
+    args: Args
+    t0: Scalar
+    t1: Scalar
+    dt0: Scalar
     integrator: AbstractIntegrator
     dense: Callable
-    dense_cost: Any
+    dense_cost: Scalar
 
-    def solve(self, integrator: Any = None, **options: Any) -> Solution:
+    @validating
+    def solve(
+        self, integrator: AbstractIntegrator | None = None, **options: Any
+    ) -> Solution:
         """`lr.solve` on this problem.
 
         Any argument of `lr.solve` may be given by name, and replaces the problem's own:
@@ -54,7 +67,8 @@ class Problem(Summarised, eqx.Module):
         own["integrator"] = self.integrator if integrator is None else integrator
         return solve(**own | options)
 
-    def reference(self, t: Any = None, args: Any = None) -> np.ndarray:
+    @validating
+    def reference(self, t: Scalar | None = None, args: Args = None) -> np.ndarray:
         """The full solution at `t` (by default `t1`), for `args` (by default its own).
 
         It starts from the initial value before truncation, and shares no code with the
@@ -74,16 +88,15 @@ class Problem(Summarised, eqx.Module):
         return rows
 
 
-def count(value: Any, name: str = "n", least: int = 2) -> int:
+def count(value: object, name: str = "n", least: int = 2) -> int:
     """`value`, checked to be a whole number of at least `least`."""
     if not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(
-            f"`{name}` must be an integer of at least {least}, got {value!r}."
-        )
+        wanted = f"an integer of at least {least}"
+        raise ValueError(f"`{name}` must be {wanted}, got {value!r}.")
     return int(value)
 
 
-def pair(n: Any) -> tuple[int, int]:
+def pair(n: object) -> tuple[int, int]:
     """The sizes of both axes, from one size or two."""
     sizes = n if isinstance(n, tuple | list) else (n, n)
     if len(sizes) != 2:

@@ -6,18 +6,21 @@ import numpy as np
 import scipy.sparse
 from jax.tree_util import Partial
 
+from .._checks import validating
 from .._fields.kinds import Semilinear
 from .._integrators.augmented import AugmentedBUG
 from .._states.lowrank import LowRank
 from .._substeps.exponential import Exponential
-from ._problem import Problem, count
+from .._types import Args, Rank, Scalar, Whole
+from ._problem import Problem, Value, count
 
 
-def _rest(outputs: LowRank, gain: float, t: Any, y: Any, weight: Any) -> Any:
+def _rest(outputs: LowRank, gain: float, t: Scalar, y: Value, weight: Args) -> Value:
     return weight * outputs - gain * (y @ y)
 
 
-def riccati(n: Any = 200, rank: Any = 16) -> Problem:
+@validating
+def riccati(n: Whole = 200, rank: Rank = 16) -> Problem:
     """Y′ = AY + YAᵀ + q CCᵀ − (200/n) Y² from Y = 0, up to t = 0.1.
 
     A is ∂ₓ(2 + cos 2πx)∂ₓ − 1 on `n` inner points of [0, 1], with Dirichlet ends. The
@@ -33,7 +36,7 @@ def riccati(n: Any = 200, rank: Any = 16) -> Problem:
     angles = 2 * np.pi * np.outer(x, np.arange(1, 5))
     c = np.c_[np.ones(n), 2**0.5 * np.cos(angles), 2**0.5 * np.sin(angles)]
 
-    def dense(t: float, weight: Any) -> np.ndarray:
+    def dense(t: float, weight: Args) -> np.ndarray:
         # Z = gain·Y − A obeys Z′ = Z∞² − Z², with Z∞² = A² + gain·q·CCᵀ. An SVD gives
         # Z∞ without squaring the condition number, and the ODE of (Z − Z∞)⁻¹ is linear.
         stacked = np.vstack([a.toarray(), np.sqrt(gain * weight) * c.T])

@@ -1,29 +1,31 @@
 """The Schrödinger equation of two coupled harmonic oscillators."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 from jax.tree_util import Partial
 from jaxtyping import Array
 
+from .._checks import validating
 from .._integrators.bug import BUG
+from .._operators.base import Operator
 from .._operators.make import fourier
 from .._states.lowrank import LowRank
 from .._substeps.krylov import Krylov
+from .._types import Args, Rank, Scalar, Whole
 from . import _dense
-from ._problem import Problem, count
+from ._problem import Problem, Value, count
 
 
-def _field(kinetic: Any, x: Array, t: Any, y: Any, potential: Any) -> Any:
+def _field(kinetic: Operator, x: Array, t: Scalar, y: Value, potential: Args) -> Value:
     a11, a12, a22 = jnp.asarray(potential, x.dtype)
     x1, x2 = x[:, None], x[None, :]
     harmonic = (a11 / 2 * x1**2) * y + y * (a22 / 2 * x2**2) + (a12 * x1) * y * x2
     return -1j * (kinetic @ y + y @ kinetic.T + harmonic)
 
 
-def schrodinger(n: Any = 128, rank: Any = 10) -> Problem:
+@validating
+def schrodinger(n: Whole = 128, rank: Rank = 10) -> Problem:
     """i ∂ₜu = −½Δu + ½ xᵀAx u up to t = 5: §6.3 of Ceruti and Lubich.
 
     It uses Fourier collocation on [−7.5, 7.5]², from the Gaussian
@@ -35,7 +37,7 @@ def schrodinger(n: Any = 128, rank: Any = 10) -> Problem:
     energies = (2 * np.pi * np.fft.fftfreq(n, 15 / n)) ** 2 / 2
     left, right = (np.exp(-((x - c) ** 2) / 2) / np.pi**0.25 + 0j for c in (0, 1))
 
-    def dense(t: float, potential: Any) -> np.ndarray:
+    def dense(t: float, potential: Args) -> np.ndarray:
         (a11, a12, a22), x1, x2 = potential, x[:, None], x[None, :]
         v = (a11 * x1**2 + 2 * a12 * x1 * x2 + a22 * x2**2) / 2
         k = np.add.outer(energies, energies)
