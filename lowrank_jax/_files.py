@@ -8,21 +8,27 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, BinaryIO
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
+from numpy.lib.npyio import NpzFile
 
+from ._checks import require, validating
 from ._fields.expression import Factored
 from ._linalg import arrays
-from ._operators.base import is_array
 from ._results import RESULTS
 from ._solve.solution import Solution
 from ._states.lowrank import LowRank
 from ._states.tucker import Tucker
+from ._types import AnyArray
 from ._writing import replacing
+
+_Path = str | bytes | os.PathLike
+# The JSON that describes one value in the header.
+_Node = dict[str, Any]
 
 _FORMAT, _VERSION = "lowrank-jax", 1
 _CLASSES = {"LowRank": LowRank, "Tucker": Tucker, "Solution": Solution}
@@ -30,7 +36,8 @@ _SEQUENCES = {"tuple": tuple, "list": list}
 _ZIP_MAGIC = b"PK\x03\x04"
 
 
-def save(path: Any, x: Any) -> None:
+@validating
+def save(path: _Path, x: PyTree) -> None:
     """Write a state or a solution, batched or not, as an .npz that NumPy can read.
 
     The file appears whole or not at all: a failed write leaves an older file as it was.
@@ -41,11 +48,12 @@ def save(path: Any, x: Any) -> None:
             numbers. A pytree class of your own comes back as a named tuple of its
             children, since loading never runs code.
     """
-    path = _as_path(path)
+    require("path", path, _Path, "a file name")
+    path = os.fsdecode(path)
     if arrays.is_traced(x):
-        raise TypeError(
-            "`save` needs values: call it outside `jit`, `vmap` and `grad`."
-        )
+        advice = "call it outside `jit`, `vmap` and `grad`"
+        raise TypeError(f"`save` needs values: {advice}.")
+    # The header's name is taken first, so that no array of `x` gets it.
     entries: dict[str, np.ndarray] = {"header": np.array("")}
     header = {"format": _FORMAT, "version": _VERSION, "tree": _encode(x, "", entries)}
     entries["header"] = np.array(json.dumps(header))
@@ -55,7 +63,8 @@ def save(path: Any, x: Any) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def load(path: Any, *, downcast: bool = False) -> Any:
+@validating
+def load(path: _Path, *, downcast: bool = False) -> PyTree:
     """Read what `save` wrote. Nothing is unpickled.
 
     Args:
@@ -64,7 +73,8 @@ def load(path: Any, *, downcast: bool = False) -> Any:
         downcast: Whether double precision may be rounded to single when JAX's
             `jax_enable_x64` is off. By default that is an error.
     """
-    path = _as_path(path)
+    require("path", path, _Path, "a file name")
+    path = os.fsdecode(path)
     with open(path, "rb") as file:
         try:
             return _read(file, downcast)
@@ -76,22 +86,16 @@ class _Unreadable(Exception):
     """Why a file cannot be loaded."""
 
 
-def _as_path(path: Any) -> str:
-    if not isinstance(path, str | bytes | os.PathLike):
-        raise TypeError(f"`path` must be a file name, got {type(path).__name__}.")
-    return os.fsdecode(path)
-
-
 def _result_numbers() -> dict[str, int]:
     """Numbers shift when diffrax gains a code, so files hold the names."""
     items = RESULTS._name_to_item.items()  # equinox has no public list of members
     return {name: int(jax.tree.leaves(item)[0]) for name, item in items}
 
 
-def _encode(x: Any, where: str, entries: dict[str, np.ndarray]) -> dict[str, Any]:
+def _encode(x: object, where: str, entries: dict[str, np.ndarray]) -> _Node:
     """The header's description of `x`. Its arrays go into `entries`."""
 
-    def stored(kind: str, array: np.ndarray) -> dict[str, Any]:
+    def stored(kind: str, array: np.ndarray) -> _Node:
         key = re.sub(r"[^\w/-]", "_", where) or "value"
         while key in entries:
             key += "_"
@@ -104,32 +108,32 @@ def _encode(x: Any, where: str, entries: dict[str, np.ndarray]) -> dict[str, Any
         numbers = _result_numbers()
         names = np.array(sorted(numbers, key=numbers.__getitem__))
         return stored("result", np.asarray(names[np.asarray(jax.tree.leaves(x)[0])]))
-    if is_array(x) or isinstance(x, int | float | complex):
-        x = arrays.unmasked(x, where or "x")
+    name = where or "x"
+    if isinstance(x, AnyArray | int | float | complex):
+        x = arrays.unmasked(x, name)
         dtype = (x if isinstance(x, jax.Array) else np.asarray(x)).dtype
+        # `isbuiltin` is 2 for types that a library adds to NumPy, such as bfloat16.
         if getattr(dtype, "kind", "V") not in "biufc" or dtype.isbuiltin == 2:
-            raise TypeError(
-                f"Cannot save `{where or 'x'}`: NumPy has no numbers of dtype {dtype}."
-            )
-        return stored("array" if is_array(x) else "number", np.asarray(x))
-    node, children = _children(x, where or "x")
+            reason = f"NumPy has no numbers of dtype {dtype}"
+            raise TypeError(f"Cannot save `{name}`: {reason}.")
+        return stored("array" if isinstance(x, AnyArray) else "number", np.asarray(x))
+    node, children = _children(x, name)
     inside = lambda key: f"{where}/{key}" if where else str(key)
     items = [[key, _encode(child, inside(key), entries)] for key, child in children]
     return node | {"items": items}
 
 
-def _children(x: Any, where: str) -> tuple[dict[str, Any], list[tuple[Any, Any]]]:
+def _children(x: object, where: str) -> tuple[_Node, list[tuple[Any, Any]]]:
     name = type(x).__name__
-    if type(x) in _CLASSES.values():
+    if type(x) in _CLASSES.values() and dataclasses.is_dataclass(x):
         fields = [field.name for field in dataclasses.fields(x)]
         return {"type": name}, [(field, getattr(x, field)) for field in fields]
-    if type(x) in _SEQUENCES.values():
+    if type(x) is tuple or type(x) is list:
         return {"type": name}, list(enumerate(x))
     if isinstance(x, dict):
         if not all(isinstance(key, str | int | float) for key in x):
-            raise TypeError(
-                f"Cannot save `{where}`: keys must be text or numbers, got {list(x)}."
-            )
+            reason = f"keys must be text or numbers, got {list(x)}"
+            raise TypeError(f"Cannot save `{where}`: {reason}.")
         return {"type": "dict"}, list(x.items())
     if isinstance(x, Factored):
         raise TypeError(
@@ -146,7 +150,7 @@ def _children(x: Any, where: str) -> tuple[dict[str, Any], list[tuple[Any, Any]]
     return {"type": "record", "name": name}, named
 
 
-def _read(file: Any, downcast: bool) -> Any:
+def _read(file: BinaryIO, downcast: bool) -> PyTree:
     start = file.read(len(_ZIP_MAGIC))
     if not _ZIP_MAGIC.startswith(start):
         raise _Unreadable("it is not an .npz archive, so `lr.save` did not write it.")
@@ -162,15 +166,14 @@ def _read(file: Any, downcast: bool) -> Any:
         raise _Unreadable(f"its contents are damaged ({error}).") from error
 
 
-def _header(entries: Mapping[str, Any]) -> dict[str, Any]:
+def _header(entries: NpzFile) -> _Node:
     try:
         header = json.loads(str(entries["header"]))
     except (KeyError, ValueError):
         header = None
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
-        raise _Unreadable(
-            f"it has no {_FORMAT} header, so `lr.save` did not write it. Try `np.load`."
-        )
+        reason = f"it has no {_FORMAT} header, so `lr.save` did not write it"
+        raise _Unreadable(f"{reason}. Try `np.load`.")
     if header["version"] > _VERSION:
         raise _Unreadable(
             f"its format version {header['version']} is newer than version {_VERSION}, "
@@ -179,7 +182,7 @@ def _header(entries: Mapping[str, Any]) -> dict[str, Any]:
     return header
 
 
-def _decode(node: dict[str, Any], entries: Mapping[str, Any], downcast: bool) -> Any:
+def _decode(node: _Node, entries: NpzFile, downcast: bool) -> PyTree:
     kind = node["type"]
     if kind == "none":
         return None
@@ -200,13 +203,13 @@ def _decode(node: dict[str, Any], entries: Mapping[str, Any], downcast: bool) ->
 
 
 @functools.cache
-def _record(name: str, fields: tuple[str, ...]) -> Any:
+def _record(name: str, fields: tuple[str, ...]) -> type:
     """One class for equal names, so that two loads have the same pytree structure."""
     title = name if name.isidentifier() else "Record"
     return collections.namedtuple(title, fields, rename=True)
 
 
-def _to_jax(array: np.ndarray, key: str, downcast: bool) -> Any:
+def _to_jax(array: np.ndarray, key: str, downcast: bool) -> Array:
     dtype = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
     if dtype.itemsize == array.dtype.itemsize:
         return jnp.asarray(array.astype(dtype, copy=False))
@@ -227,9 +230,7 @@ def _to_jax(array: np.ndarray, key: str, downcast: bool) -> Any:
 def _to_result(names: np.ndarray) -> RESULTS:
     numbers, flat = _result_numbers(), names.ravel().tolist()
     if unknown := set(flat) - set(numbers):
-        raise _Unreadable(
-            f"the result {min(unknown)!r} is unknown, so a newer release wrote it. "
-            f"Upgrade {_FORMAT} and diffrax."
-        )
+        reason = f"the result {min(unknown)!r} is unknown, so a newer release wrote it"
+        raise _Unreadable(f"{reason}. Upgrade {_FORMAT} and diffrax.")
     codes = np.array([numbers[name] for name in flat], np.int32).reshape(names.shape)
     return jax.tree.map(lambda _: jnp.asarray(codes), RESULTS.successful)

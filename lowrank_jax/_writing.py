@@ -5,11 +5,11 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from typing import Any
+from typing import BinaryIO
 
 
 @contextlib.contextmanager
-def replacing(path: str) -> Iterator[Any]:
+def replacing(path: str) -> Iterator[BinaryIO]:
     """A new file that takes the place of `path` once it is complete."""
     target = os.path.realpath(path)
     folder, exists = os.path.dirname(target), os.path.exists(target)
@@ -19,6 +19,7 @@ def replacing(path: str) -> Iterator[Any]:
         raise ValueError(f"Cannot save {path!r}: it exists and is not a regular file.")
     if not os.access(target if exists else folder, os.W_OK):
         raise PermissionError(f"Cannot save {path!r}: no permission to write there.")
+    # In the same folder, since a rename is atomic only within one file system.
     partial = os.path.join(folder, f".{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "xb") as file:

@@ -5,23 +5,48 @@ to matplotlib's `plot` or `imshow`.
 """
 
 import importlib
-from collections.abc import Iterable, Mapping
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
+from jaxtyping import Array
 
+from ._checks import require, validating
 from ._fields.expression import Factored
 from ._linalg.arrays import unmasked
 from ._operators.base import is_array
 from ._solve.solution import Solution
 from ._states.state import State
+from ._types import AnyArray, Numbers, Whole
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+else:  # matplotlib is optional, and is imported only to draw
+    Axes = Axis = Any
 
 __all__ = ["animate", "convergence", "history", "image", "rank", "singular_values"]
+
+_Style = dict[str, Any]
+_Part = str | Callable[[np.ndarray], Numbers]
+_At = Mapping[int, Whole]
 
 _PARTS = {"real": np.real, "imag": np.imag, "abs": np.abs, "angle": np.angle}
 
 
-def singular_values(x: Any, *, mode: int = 0, ax: Any = None, **style: Any) -> Any:
+@runtime_checkable
+class _Fit(Protocol):
+    """What `lr.fit` returns."""
+
+    @property
+    def losses(self) -> np.ndarray: ...
+
+
+@validating
+def singular_values(
+    x: Solution | State, *, mode: int = 0, ax: Axes | None = None, **style: Any
+) -> Axes:
     """A solution's singular values against time, or a state's against their index.
 
     Zeros, such as those of padding, and values far below rounding are left out.
@@ -32,6 +57,7 @@ def singular_values(x: Any, *, mode: int = 0, ax: Any = None, **style: Any) -> A
         ax: The axes to draw on.
     """
     style = _line_style(style)
+    require("x", x, Solution | State, "a solution or a state")
     if isinstance(x, Solution):
         times, slots = _saved_states(x)
         values = _spectrum(np.asarray(x.ys._parts()[0])[slots], 1, mode)
@@ -39,22 +65,21 @@ def singular_values(x: Any, *, mode: int = 0, ax: Any = None, **style: Any) -> A
         shades = _matplotlib().colormaps["viridis"](np.linspace(0, 0.9, len(values.T)))
         for k, (curve, shade) in enumerate(zip(values.T, shades)):
             options = {"color": shade} | _lone_marker(times) | style
-            ax.plot(times, curve, **(options | {"label": None} if k else options))
+            # The curves share one entry in the legend.
+            _line(ax, times, curve, options | {"label": None} if k else options)
         ax.set_xlabel("t")
     else:
-        if not isinstance(x, State):
-            raise TypeError(f"`x` must be a solution or a state, got {_name(x)}.")
         _check_single(x)
         values = _spectrum(np.asarray(x._parts()[0]), 0, mode)
         ax = _axes(ax)
-        ax.plot(np.arange(1, len(values) + 1), values, **({"marker": "o"} | style))
+        _line(ax, np.arange(1, len(values) + 1), values, {"marker": "o"} | style)
         ax.set_xlabel("index")
         _whole_ticks(ax.xaxis)
-    ax.set(ylabel="singular value", yscale=_scale(values[~np.isnan(values)]))
-    return _with_legend(ax)
+    return _labelled(ax, ylabel="singular value", yscale=_scale(values))
 
 
-def rank(solution: Any, *, ax: Any = None, **style: Any) -> Any:
+@validating
+def rank(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
     """The active rank against time; for a tensor, one line for each mode."""
     times, slots = _saved_times(solution)
     ranks = np.asarray(solution.ranks)[slots].reshape(len(times), -1)
@@ -63,25 +88,26 @@ def rank(solution: Any, *, ax: Any = None, **style: Any) -> Any:
     for mode, curve in enumerate(ranks.T):
         name = label if len(ranks.T) == 1 else f"{label or ''} mode {mode}".strip()
         options = {"drawstyle": "steps-post", "label": name} | _lone_marker(times)
-        ax.plot(times, curve, **(options | style))
-    ax.set(xlabel="t", ylabel="rank")
+        _line(ax, times, curve, options | style)
+    # The axis starts at rank zero, so that a small change looks small.
     ax.update_datalim([(times[0], 0)])
     ax.autoscale_view()
     _whole_ticks(ax.yaxis)
-    return _with_legend(ax)
+    return _labelled(ax, xlabel="t", ylabel="rank")
 
 
+@validating
 def image(
-    y: Any,
+    y: Factored | Array | np.ndarray,
     *,
-    at: Any = None,
-    part: Any = None,
-    extent: Any = None,
-    pixels: int | np.integer = 512,
+    at: _At | None = None,
+    part: _Part | None = None,
+    extent: Numbers | None = None,
+    pixels: Whole = 512,
     colorbar: bool = True,
-    ax: Any = None,
+    ax: Axes | None = None,
     **style: Any,
-) -> Any:
+) -> Axes:
     """A matrix, or a slice of a tensor, with its first axis across and its second up.
 
     Only the entries that are shown are computed, so any size can be drawn.
@@ -97,10 +123,7 @@ def image(
         colorbar: Whether to add one.
         ax: The axes to draw on.
     """
-    if not (isinstance(y, Factored) or is_array(y)):
-        raise TypeError(
-            f"`y` must be a state, such as `sol.ys[-1]`, or an array, got {_name(y)}."
-        )
+    require("y", y, Factored | AnyArray, "a state, such as `sol.ys[-1]`, or an array")
     _check_single(y)
     index = _window(y.shape, at, pixels)
     if isinstance(y, State):
@@ -112,16 +135,17 @@ def image(
     return ax
 
 
+@validating
 def animate(
-    solution: Any,
+    solution: Solution,
     *,
-    at: Any = None,
-    part: Any = None,
-    extent: Any = None,
-    pixels: int | np.integer = 256,
+    at: _At | None = None,
+    part: _Part | None = None,
+    extent: Numbers | None = None,
+    pixels: Whole = 256,
     colorbar: bool = True,
-    fps: Any = 15,
-    ax: Any = None,
+    fps: float = 15,
+    ax: Axes | None = None,
     **style: Any,
 ) -> Any:
     """`image` of each saved state on one colour scale, as a matplotlib animation.
@@ -135,7 +159,7 @@ def animate(
     shape = solution.ys.shape[1:]
     index, (cores, bases) = _window(shape, at, pixels), _on_host(solution.ys)
 
-    def frame(k: Any) -> np.ndarray:
+    def frame(k: Whole) -> np.ndarray:
         return _part(_entries(cores[k], [basis[k] for basis in bases], index), part)
 
     first, ax = frame(slots[0]), _axes(ax)
@@ -150,9 +174,15 @@ def animate(
     return film(ax.figure, draw, len(slots), interval=1000 / fps)
 
 
+@validating
 def convergence(
-    steps: Any, errors: Any, *, order: Any = None, ax: Any = None, **style: Any
-) -> Any:
+    steps: Numbers,
+    errors: Numbers | Mapping[str, Numbers],
+    *,
+    order: Numbers | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
     """Errors against step sizes, on logarithmic axes.
 
     Args:
@@ -168,41 +198,36 @@ def convergence(
     curves = {label: _numbers(curve) for label, curve in given.items()}
     for curve in curves.values():
         if curve.shape != steps.shape:
-            raise ValueError(
-                f"`errors` must have the shape {steps.shape} of `steps`, got "
-                f"{curve.shape}."
-            )
+            wanted = f"the shape {steps.shape} of `steps`"
+            raise ValueError(f"`errors` must have {wanted}, got {curve.shape}.")
     ax, style = _axes(ax), _line_style(style)
     curves = {label: _positive(curve) for label, curve in curves.items()}
     for label, curve in curves.items():
-        ax.plot(steps, curve, **({"marker": "o", "label": label} | style))
+        _line(ax, steps, curve, {"marker": "o", "label": label} | style)
     drawn = [curve for curve in curves.values() if not np.isnan(curve).all()]
-    for k, power in enumerate(np.atleast_1d(order) if order is not None else ()):
-        if drawn:
-            # Each guide runs just below the curve that it is most nearly parallel to.
-            ratios = [np.log(curve / steps**power) for curve in drawn]
-            level = np.exp(np.nanmin(min(ratios, key=np.nanstd))) / 2
-            dashes = "--", ":", "-."
-            guide = {"color": "0.4", "linewidth": 1, "linestyle": dashes[k % 3]}
-            ax.plot(steps, level * steps**power, label=f"order {power:g}", **guide)
-    ax.set(xlabel="step size", ylabel="error", xscale="log")
-    ax.set_yscale("log" if drawn else "linear")
-    return _with_legend(ax)
+    powers = np.atleast_1d(order) if drawn and order is not None else ()
+    for power, dashes in zip(powers, itertools.cycle(["--", ":", "-."])):
+        # Each slope runs just below the curve that it is most nearly parallel to.
+        ratios = [np.log(curve / steps**power) for curve in drawn]
+        level = np.exp(np.nanmin(min(ratios, key=np.nanstd))) / 2
+        faint = {"color": "0.4", "linewidth": 1, "linestyle": dashes}
+        ax.plot(steps, level * steps**power, label=f"order {power:g}", **faint)
+    scale = "log" if drawn else "linear"
+    return _labelled(ax, xlabel="step size", ylabel="error", xscale="log", yscale=scale)
 
 
-def history(fit: Any, *, ax: Any = None, **style: Any) -> Any:
+@validating
+def history(fit: _Fit | Numbers, *, ax: Axes | None = None, **style: Any) -> Axes:
     """The loss at each step of what `lr.fit` returned, or of a vector of losses."""
-    losses = getattr(fit, "losses", fit)
+    losses: Any = getattr(fit, "losses", fit)
     if np.ndim(losses) != 1:
-        raise ValueError(
-            "`fit` must be the result of `lr.fit` or a vector of losses, got "
-            f"{_name(fit)} of shape {np.shape(losses)}."
-        )
+        wanted = "the result of `lr.fit` or a vector of losses"
+        got = f"{type(fit).__name__} of shape {np.shape(losses)}"
+        raise ValueError(f"`fit` must be {wanted}, got {got}.")
     losses, ax = _numbers(losses), _axes(ax)
     ax.plot(losses, **(_lone_marker(losses) | _line_style(style)))
-    ax.set(xlabel="step", ylabel="loss", yscale=_scale(losses[np.isfinite(losses)]))
     _whole_ticks(ax.xaxis)
-    return _with_legend(ax)
+    return _labelled(ax, xlabel="step", ylabel="loss", yscale=_scale(losses))
 
 
 def _matplotlib(module: str = "") -> Any:
@@ -216,46 +241,44 @@ def _matplotlib(module: str = "") -> Any:
     return importlib.import_module(f"matplotlib.{module}".rstrip("."))
 
 
-def _axes(ax: Any) -> Any:
+@validating
+def _axes(ax: Axes | None) -> Axes:
     if ax is None:
         return _matplotlib("pyplot").subplots(layout="constrained")[1]
-    if not isinstance(ax, _matplotlib("axes").Axes):
-        raise TypeError(f"`ax` must be one matplotlib `Axes`, got {_name(ax)}.")
+    require("ax", ax, _matplotlib("axes").Axes, "one matplotlib `Axes`")
     return ax
 
 
-def _name(x: Any) -> str:
-    return type(x).__name__
+def _line(ax: Axes, x: np.ndarray, y: np.ndarray, style: _Style) -> None:
+    ax.plot(x, y, **style)
 
 
-def _whole_ticks(axis: Any) -> None:
+def _whole_ticks(axis: Axis) -> None:
     locator = _matplotlib("ticker").MaxNLocator
     axis.set_major_locator(locator("auto", integer=True, steps=[1, 2, 5, 10]))
 
 
-def _with_legend(ax: Any) -> Any:
+def _labelled(ax: Axes, **settings: str) -> Axes:
+    ax.set(**settings)
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
     return ax
 
 
-def _line_style(style: dict[str, Any]) -> dict[str, Any]:
+def _line_style(style: _Style) -> _Style:
     """With `c` spelled `color` and so on, so that an alias overrides our default too."""
     return _matplotlib("cbook").normalize_kwargs(style, _matplotlib("lines").Line2D)
 
 
 def _numbers(x: object) -> np.ndarray:
     """Floating-point values. Masked ones become NaN, which matplotlib leaves out too."""
-    x = np.ma.asarray(x)
-    wide = (
-        x
-        if x.dtype.char in "fdFD"
-        else x.astype(complex if x.dtype.kind == "c" else float)
-    )
-    return np.asarray(np.ma.filled(wide, np.nan))
+    masked = np.ma.asarray(x)
+    if masked.dtype.char not in "fdFD":
+        masked = masked.astype(complex if masked.dtype.kind == "c" else float)
+    return np.asarray(np.ma.filled(masked, np.nan))
 
 
-def _lone_marker(points: np.ndarray) -> dict[str, Any]:
+def _lone_marker(points: np.ndarray) -> _Style:
     """A line through one point would be invisible."""
     return {"marker": "o"} if len(points) == 1 else {}
 
@@ -265,10 +288,11 @@ def _positive(values: np.ndarray) -> np.ndarray:
 
 
 def _scale(values: np.ndarray) -> str:
+    values = values[np.isfinite(values)]
     return "log" if np.any(values > 0) and np.all(values >= 0) else "linear"
 
 
-def _check_single(y: Any) -> None:
+def _check_single(y: Factored | AnyArray) -> None:
     if isinstance(y, State) and y._batch_shape:
         raise ValueError(
             f"This state of shape {y.shape} has leading time or batch axes. Pick one "
@@ -276,10 +300,10 @@ def _check_single(y: Any) -> None:
         )
 
 
-def _saved_times(solution: Any) -> tuple[np.ndarray, np.ndarray]:
+@validating
+def _saved_times(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """The times that the solve reached, and their slots."""
-    if not isinstance(solution, Solution):
-        raise TypeError(f"Expected what `lr.solve` returns, got {_name(solution)}.")
+    require("solution", solution, Solution, "what `lr.solve` returns")
     if not is_array(solution.ts):
         raise ValueError(
             "This solution has several outputs, from `SaveAt(subs=...)`. Pick one "
@@ -298,13 +322,13 @@ def _saved_times(solution: Any) -> tuple[np.ndarray, np.ndarray]:
     return times[slots], slots
 
 
-def _saved_states(solution: Any) -> tuple[np.ndarray, np.ndarray]:
+@validating
+def _saved_states(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     saved = _saved_times(solution)
     if not isinstance(solution.ys, State):
-        raise ValueError(
-            f"`ys` must hold states, got {_name(solution.ys)}. Solve without "
-            "`SaveAt(fn=...)`."
-        )
+        got = type(solution.ys).__name__
+        advice = "Solve without `SaveAt(fn=...)`."
+        raise ValueError(f"`ys` must hold states, got {got}. {advice}")
     return saved
 
 
@@ -321,7 +345,8 @@ def _spectrum(cores: np.ndarray, lead: int, mode: int) -> np.ndarray:
     return np.where(values > floor, values, np.nan)
 
 
-def _window(shape: tuple[int, ...], at: Any, pixels: int | np.integer) -> list[Any]:
+@validating
+def _window(shape: tuple[int, ...], at: _At | None, pixels: Whole) -> list[Any]:
     """Sample points on the two axes that are shown, and an integer on the others."""
     order = len(shape)
     if order < 2:
@@ -335,10 +360,8 @@ def _window(shape: tuple[int, ...], at: Any, pixels: int | np.integer) -> list[A
     )
     fixed = {int(axis) % order: int(i) for axis, i in at.items()} if valid else {}
     if not valid or len(fixed) != order - 2:
-        raise ValueError(
-            f"`at` must be {{axis: index}} for all but two axes of shape {shape}, got "
-            f"{at!r}."
-        )
+        wanted = f"{{axis: index}} for all but two axes of shape {shape}"
+        raise ValueError(f"`at` must be {wanted}, got {at!r}.")
     centres = lambda n, count: (2 * np.arange(count) + 1) * n // (2 * count)
     return [fixed.get(i, centres(n, min(n, int(pixels)))) for i, n in enumerate(shape)]
 
@@ -352,6 +375,7 @@ def _crossed(index: list) -> tuple:
 def _on_host(y: State) -> tuple[np.ndarray, list[np.ndarray]]:
     core, factors = y._parts()
     factors = [np.asarray(x) for x in factors]
+    # A `LowRank`, whose rank is one integer, is U S Vᴴ. A `Tucker` conjugates nothing.
     if isinstance(getattr(y, "rank", None), int) and np.iscomplexobj(factors[1]):
         factors[1] = factors[1].conj()
     return np.asarray(core), factors
@@ -360,21 +384,22 @@ def _on_host(y: State) -> tuple[np.ndarray, list[np.ndarray]]:
 def _entries(core: np.ndarray, factors: list[np.ndarray], index: list) -> np.ndarray:
     rows = [np.atleast_2d(x[i]) for x, i in zip(factors, index)]
     with np.errstate(invalid="ignore", over="ignore"):
+        # The axes with the fewest samples go first, which keeps the core small.
         for mode in np.argsort([len(x) for x in rows]):
             core = np.moveaxis(np.tensordot(rows[mode], core, (1, mode)), 0, mode)
     return core.reshape([len(i) for i in index if np.ndim(i)])
 
 
-def _part(entries: np.ndarray, part: Any) -> np.ndarray:
+@validating
+def _part(entries: np.ndarray, part: _Part | None) -> np.ndarray:
     if part is None:
         part = "abs" if np.iscomplexobj(entries) else "real"
-    if not callable(part) and part not in _PARTS:
-        raise ValueError(
-            f"`part` must be a function or one of {list(_PARTS)}, got {part!r}."
-        )
-    return _numbers(
-        part(entries) if callable(part) else _PARTS[part](_numbers(entries))
-    )
+    if callable(part):
+        return _numbers(part(entries))
+    if part not in _PARTS:
+        wanted = f"a function or one of {list(_PARTS)}"
+        raise ValueError(f"`part` must be {wanted}, got {part!r}.")
+    return _numbers(_PARTS[part](_numbers(entries)))
 
 
 def _extremes(pictures: Iterable[np.ndarray]) -> np.ndarray:
@@ -387,7 +412,7 @@ def _extremes(pictures: Iterable[np.ndarray]) -> np.ndarray:
     return np.array([x for x in (low, least_positive, high) if np.isfinite(x)])
 
 
-def _colours(extremes: np.ndarray) -> dict[str, Any]:
+def _colours(extremes: np.ndarray) -> _Style:
     """A scale centred on zero, if both signs are plain to see."""
     low, high = extremes.min(initial=0), extremes.max(initial=0)
     size = max(-low, high)
@@ -397,17 +422,17 @@ def _colours(extremes: np.ndarray) -> dict[str, Any]:
 
 
 def _show(
-    ax: Any,
+    ax: Axes,
     picture: np.ndarray,
-    all_pictures: Any,
+    all_pictures: Iterable[np.ndarray],
     shape: tuple[int, ...],
     index: list,
-    extent: Any,
+    extent: Numbers | None,
     colorbar: bool,
-    style: dict[str, Any],
+    style: _Style,
 ) -> Any:
     across, up = (axis for axis, i in enumerate(index) if np.ndim(i))
-    origin = style.get("origin", "lower") or _matplotlib().rcParams["image.origin"]
+    origin = style.pop("origin", "lower") or _matplotlib().rcParams["image.origin"]
     if extent is None:
         # The origin says at which end of the extent the first row lies.
         ends = (-0.5, shape[up] - 0.5)[:: -1 if origin == "upper" else 1]
@@ -419,12 +444,12 @@ def _show(
     if alpha is not None and np.shape(alpha) == shape:
         alpha = _numbers(alpha)[_crossed(index)].T
     extremes = _extremes(all_pictures)
-    options = {"aspect": "auto", "extent": extent}
+    options: _Style = {"aspect": "auto", "extent": extent, "origin": origin}
     if "norm" not in style and "colorizer" not in style:
         options |= _colours(extremes)
     # `imshow` takes open limits from its data, and they must suit every picture.
     sample = extremes[None] if len(extremes) else picture.T
-    shown = ax.imshow(sample, **(options | style | {"origin": origin}))
+    shown = ax.imshow(sample, **(options | style))
     shown.set(data=picture.T, alpha=alpha)
     if colorbar:
         ax.figure.colorbar(shown, ax=ax)

@@ -17,6 +17,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 # A line search that gains nothing this many times in a row has met rounding noise.
 _PATIENCE = 3
 
+_Run = Iterator[tuple[PyTree, float, bool]]
+
 
 @runtime_checkable
 class Optimizer(Protocol):
@@ -119,9 +121,8 @@ def _ends_with_search(driver: _Driver, x: PyTree, state: PyTree) -> bool:
         return False
 
     def stand_in(x: PyTree) -> Array:
-        sums = [
-            jnp.sum(a).astype(jnp.result_type(search.value)) for a in jax.tree.leaves(x)
-        ]
+        dtype = jnp.result_type(search.value)
+        sums = [jnp.sum(a).astype(dtype) for a in jax.tree.leaves(x)]
         return jnp.sum(jnp.stack(sums))
 
     def step(x: PyTree, state: PyTree) -> tuple:
@@ -158,18 +159,12 @@ def _like(after: PyTree, before: PyTree) -> PyTree:
     return jax.tree.map(cast, after, before)
 
 
-def iterates(
-    objective: Callable, x: PyTree, optimizer: Optimizer
-) -> Iterator[tuple[PyTree, float, bool]]:
+def iterates(objective: Callable, x: PyTree, optimizer: Optimizer) -> _Run:
     """Each iterate from the start on, its loss, and whether its gradient is finite."""
     state = jax.tree.map(strong, optimizer.init(x))
-    driver = _Driver(
-        optimizer,
-        paired=bool(_parts(state, optax.LookaheadState)),
-        per_example=bool(
-            _parts(state, optax.contrib.DifferentiallyPrivateAggregateState)
-        ),
-    )
+    paired = _parts(state, optax.LookaheadState)
+    private = _parts(state, optax.contrib.DifferentiallyPrivateAggregateState)
+    driver = _Driver(optimizer, paired=bool(paired), per_example=bool(private))
     if not driver.paired or isinstance(x, optax.LookaheadParams):
         return _iterates(objective, x, state, driver)
     pair = optax.LookaheadParams.init_synced(x)
@@ -177,9 +172,7 @@ def iterates(
     return ((pair.fast, value, finite) for pair, value, finite in pairs)
 
 
-def _iterates(
-    objective: Callable, x: PyTree, state: PyTree, driver: _Driver
-) -> Iterator[tuple[PyTree, float, bool]]:
+def _iterates(objective: Callable, x: PyTree, state: PyTree, driver: _Driver) -> _Run:
     searches = _ends_with_search(driver, x, state)
     # A line search does its sums at the precision of the parameters.
     inner = _parts(state, optax.ScaleByZoomLinesearchState)

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,10 +13,12 @@ import tqdm
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._checks import require, validating
 from .._formats.tucker.construct import from_rows
 from .._linalg import arrays
 from .._states.state import State
 from .._summary import Summarised
+from .._types import Whole
 from .descent import Failed, Optimizer, iterates, strong
 
 
@@ -33,7 +34,7 @@ class Fit(Summarised):
         message: Why the fit ended.
     """
 
-    params: Any
+    params: PyTree
     loss: float
     losses: np.ndarray
     successful: bool
@@ -53,8 +54,14 @@ class Fit(Summarised):
         return rows
 
 
+@validating
 def fit(
-    loss: Any, params: Any, optimizer: Any, steps: Any, *, progress: bool = True
+    loss: Callable,
+    params: PyTree,
+    optimizer: Optimizer,
+    steps: Whole,
+    *,
+    progress: bool = True,
 ) -> Fit:
     """Minimise `loss(params)` with an optax optimizer, and return the best parameters.
 
@@ -68,7 +75,7 @@ def fit(
 
     Args:
         loss: Maps the parameters to a real scalar.
-        params: Any pytree. Its floats, complex numbers and arrays of these are fitted,
+        params: PyTree pytree. Its floats, complex numbers and arrays of these are fitted,
             and come back as JAX arrays. Other leaves, integers included, stay as they
             are. A `LowRank` or `Tucker` is fitted at its rank and stays orthonormal.
         optimizer: Such as `optax.adam(1e-2)` or `optax.lbfgs()`. It gets the extra
@@ -78,7 +85,15 @@ def fit(
         steps: The most steps to take. A line search that stops gaining ends sooner.
         progress: Whether to show a progress bar.
     """
-    _check(loss, params, optimizer, steps)
+    require("loss", loss, (Callable,), "a function `loss(params)`")
+    examples = "such as `optax.adam(1e-2)` or `optax.lbfgs()`"
+    require("optimizer", optimizer, Optimizer, f"an optax optimizer, {examples}")
+    if isinstance(steps, bool) or not isinstance(steps, Whole) or steps < 0:
+        raise ValueError(f"`steps` must be a whole number, got {steps!r}.")
+    # Under `jit` even a new constant is a tracer, whatever `params` holds.
+    if arrays.is_traced(params, jnp.zeros(())):
+        advice = "call it outside `jit`, `vmap` and `grad`"
+        raise TypeError(f"`fit` compiles itself: {advice}.")
     steps = int(steps)
     start, rebuild = _as_real_arrays(params)
     visited = iterates(_objective(loss, rebuild), start, optimizer)
@@ -87,6 +102,7 @@ def fit(
         try:
             for step, (x, value, finite_gradient) in zip(range(steps + 1), visited):
                 losses.append(value)
+                # `not >=` also holds against the NaN that `best` starts with.
                 if math.isfinite(value) and not value >= best[0]:
                     best = value, x
                 bar.set_postfix_str(f"loss {value:.4g}", refresh=False)
@@ -100,9 +116,8 @@ def fit(
             failure = f"INTERRUPTED at step {len(losses)}."
     if failure:
         kept = "best" if math.isfinite(best[0]) else "initial"
-        warnings.warn(
-            f"lr.fit {failure} It returns the {kept} parameters.", RuntimeWarning, 2
-        )
+        message = f"lr.fit {failure} It returns the {kept} parameters."
+        warnings.warn(message, RuntimeWarning, 2)
     ending = "took all steps" if len(losses) > steps else "the loss stopped falling"
     params = rebuild(best[1])
     return Fit(params, best[0], np.array(losses), not failure, failure or ending)
@@ -112,24 +127,6 @@ def _not_finite(value: float, step: int) -> str:
     what = "gradient" if math.isfinite(value) else f"loss ({value})"
     advice = "Try a smaller learning rate." if step else "Check the start."
     return f"FAILED at step {step}: the {what} is not finite. {advice}"
-
-
-def _check(loss: Any, params: Any, optimizer: Any, steps: Any) -> None:
-    if not callable(loss):
-        raise TypeError(
-            f"`loss` must be a function `loss(params)`, got {type(loss).__name__}."
-        )
-    if not isinstance(optimizer, Optimizer):
-        raise TypeError(
-            "`optimizer` must be an optax optimizer, such as `optax.adam(1e-2)` or "
-            f"`optax.lbfgs()`, got {type(optimizer).__name__}."
-        )
-    if isinstance(steps, bool) or not isinstance(steps, int | np.integer) or steps < 0:
-        raise ValueError(f"`steps` must be a whole number, got {steps!r}.")
-    if arrays.is_traced(params, jnp.zeros(())):
-        raise TypeError(
-            "`fit` compiles itself: call it outside `jit`, `vmap` and `grad`."
-        )
 
 
 def _as_real_arrays(params: PyTree) -> tuple[PyTree, Callable]:
@@ -150,14 +147,13 @@ def _as_real_arrays(params: PyTree) -> tuple[PyTree, Callable]:
 
     def rebuild(x: PyTree) -> PyTree:
         tree = eqx.combine(jax.tree.map(join, x, free), fixed)
-        return jax.tree.map(_orthonormal, tree, is_leaf=lambda y: isinstance(y, State))
+        repair = lambda y: _orthonormal(y) if isinstance(y, State) else y
+        return jax.tree.map(repair, tree, is_leaf=lambda y: isinstance(y, State))
 
     return jax.tree.map(split, free), rebuild
 
 
-def _orthonormal(x: Any) -> Any:
-    if not isinstance(x, State):
-        return x
+def _orthonormal(x: State) -> State:
     return x._from_factors(x._map(lambda y: from_rows(y.core, y.bases, y.core.shape)))
 
 
@@ -166,9 +162,8 @@ def _objective(loss: Callable, rebuild: Callable) -> Callable:
     def objective(x: PyTree) -> Array:
         value = loss(rebuild(x))
         if not eqx.is_array_like(value) or np.ndim(value) or arrays.is_complex(value):
-            raise TypeError(
-                f"`loss` must return a real scalar, got {eqx.tree_pformat(value)}."
-            )
+            got = eqx.tree_pformat(value)
+            raise TypeError(f"`loss` must return a real scalar, got {got}.")
         return strong(arrays.inexact(value, "loss"))
 
     return objective
