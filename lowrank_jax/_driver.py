@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree, ScalarLike
+from jaxtyping import Array, PyTree
 
 from ._adjoint.perturbation import sample_field
 from ._adjoint.program import TapedProgram
@@ -16,16 +16,14 @@ from ._adjoint.replay import integrate
 from ._checks import validating
 from ._fields.equation import Equation, as_traced
 from ._fields.kinds import Field
-from ._formats.base import AbstractFactors
 from ._integrators.adaptive import AbstractTruncating
 from ._integrators.base import AbstractIntegrator
-from ._integrators.step import Step
 from ._linalg import arrays, loops
-from ._results import RESULTS, first_failure, raise_on_failure
+from ._results import RESULTS, Result, first_failure, raise_on_failure
 from ._solve.clock import MOST_STEPS, Clock, make_clock
 from ._solve.controller import traced_controller
 from ._solve.events import check_event, first_listed
-from ._solve.options import check_integrator, check_options
+from ._solve.options import Options, check_integrator, check_options
 from ._solve.outcome import Outcome, Start
 from ._solve.problem import Problem
 from ._solve.saving import Saver, is_sub, subs_of
@@ -33,7 +31,7 @@ from ._solve.solution import Solution, raising
 from ._states.state import State, check_state
 from ._tracing.current import Current, current
 from ._tracing.staging import TracedFunction, is_transformed
-from ._types import Args
+from ._types import Args, Scalar
 
 _DEFAULT_MAX_STEPS = 4096
 
@@ -42,9 +40,9 @@ _DEFAULT_MAX_STEPS = 4096
 def solve(
     field: Field,
     integrator: AbstractIntegrator,
-    t0: ScalarLike,
-    t1: ScalarLike,
-    dt0: ScalarLike | None,
+    t0: Scalar,
+    t1: Scalar,
+    dt0: Scalar | None,
     y0: State,
     args: Args = None,
     *,
@@ -89,17 +87,14 @@ def solve(
     check_options(stepsize_controller, adjoint, max_steps, progress_meter)
     check_event(event)
     subs = subs_of(saveat)
-    times = [sub.ts for sub in subs]
-    clock, steps, verdict = make_clock(
-        t0, t1, dt0, stepsize_controller, times, bool(event)
-    )
+    times, controller = [sub.ts for sub in subs], stepsize_controller
+    clock, steps, verdict = make_clock(t0, t1, dt0, controller, times, bool(event))
 
     if max_steps is ...:
         max_steps = _DEFAULT_MAX_STEPS if steps is None else steps
     bound = min((n for n in (steps, max_steps) if n is not None), default=None)
-    limit = jnp.asarray(
-        MOST_STEPS if max_steps is None else min(max_steps, MOST_STEPS), np.int32
-    )
+    limit = MOST_STEPS if max_steps is None else min(max_steps, MOST_STEPS)
+    clock = clock._replace(limit=jnp.asarray(limit, np.int32))
     transformed = is_transformed()
     # A plain call needs no static bound, so a new `t1` or `dt0` does not recompile.
     if not transformed and not any(sub.steps for sub in subs):
@@ -107,126 +102,96 @@ def solve(
 
     bound = None if bound is None else int(bound)
     problem = Problem(Equation(field, as_traced(args)), saveat, event)
-    context = clock, y0, integrator._widths(y0._factors()), stepsize_controller, bound
-    uniform_steps = (
-        steps is not None and event is None and all(x is None for x in times)
-    )
-    with current(Problem.evaluate_all, problem, *context) as given:
-        solution = _solve(
-            given,
-            integrator,
-            clock._replace(limit=limit),
-            verdict,
-            y0,
-            controller=stepsize_controller,
-            meter=progress_meter,
-            bound=bound,
-            checkpoints=getattr(adjoint, "checkpoints", None),
-            uniform_steps=uniform_steps,
-            transformed=transformed,
-            throw=throw and transformed,
-        )
+    uniform = steps is not None and event is None and all(x is None for x in times)
+    checkpoints, raises = getattr(adjoint, "checkpoints", None), throw and transformed
+    chosen = controller, progress_meter
+    options = Options(*chosen, bound, checkpoints, uniform, transformed, raises)
+    widths = integrator._widths(y0._factors())
+    with current(Problem.evaluate_all, problem, clock, y0, widths, options) as given:
+        solution = _solve(given, integrator, clock, verdict, y0, options)
     if throw and not transformed:
         raise_on_failure(solution.result, solution.stats["final_time"])
     return solution
 
 
 @eqx.filter_jit
+@arrays.numerics()
 def _solve(
     given: Current,
     integrator: AbstractIntegrator,
     clock: Clock,
-    verdict: RESULTS,
+    verdict: Result,
     y0: State,
-    *,
-    controller: diffrax.AbstractStepSizeController,
-    meter: diffrax.AbstractProgressMeter,
-    bound: int | None,
-    checkpoints: int | None,
-    uniform_steps: bool,
-    transformed: bool,
-    throw: bool,
+    own: Options,
 ) -> Solution:
-    with arrays.numerics():
-        clock, y0 = loops.varying((clock, y0))
-        problem: Problem = given.value()
-        inputs, fixed = eqx.partition(problem.equation, eqx.is_array)
-        problem = problem._replace(equation=eqx.combine(loops.varying(inputs), fixed))
-        equation, saveat, event = problem
-        t0, kind = clock.t0, type(y0)
-        enlarges = isinstance(integrator, AbstractTruncating)
-        integrator = integrator._looped(kind)
-        equation, y = equation.analysed(t0, y0._factors())
-        y, report = integrator._start(equation, t0, clock.first_end(), y)
-        report = report._replace(result=first_failure(verdict, report.result))
-        start = Start(y, report, None, None, None, meter.init())
+    clock, y0 = loops.varying((clock, y0))
+    controller, meter, bound = own[:3]
+    problem: Problem = given.value()
+    inputs, fixed = eqx.partition(problem.equation, eqx.is_array)
+    problem = problem._replace(equation=eqx.combine(loops.varying(inputs), fixed))
+    equation, saveat, event = problem
+    t0, kind = clock.t0, type(y0)
+    enlarges = isinstance(integrator, AbstractTruncating)
+    method = integrator._looped(kind)
+    equation, y = equation.analysed(t0, y0._factors())
+    y, report = method._start(method._over(equation, t0, clock.first_end()), y)
+    report = report._replace(result=first_failure(verdict, report.result))
+    start = Start(y, report, None, None, None, meter.init())
 
-        control = watch = None
-        if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
-            control, start = traced_controller(
-                controller, integrator, equation, clock, start
-            )
-        step, probe, rank_loss = _traced_method(
-            integrator, equation, t0, y, control is not None, transformed
-        )
-        if events := problem.events(clock, kind, controller, bound):
-            watch, start = events.watcher(t0, start)
-        savers = [
-            Saver(sub, equation.args, kind, t0, y, bound) for sub in subs_of(saveat)
-        ]
-        program = TapedProgram(
-            step,
-            tuple(saver.output() for saver in savers),
-            rank_loss,
-            control,
-            watch,
-            TracedFunction(meter.step, start.meter, t0),
-            probe=probe,
-            enlarges=enlarges,
-            back_up=event is not None and event.root_finder is not None,
-            uniform_steps=uniform_steps,
-            bound=bound,
-            checkpoints=checkpoints,
-        )
+    control = watch = None
+    if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
+        control, start = traced_controller(controller, method, equation, clock, start)
+    step, probe, rank_loss = _traced_method(method, equation, t0, y, own)
+    if events := problem.events(clock, kind, own):
+        watch, start = events.watcher(t0, start)
+    savers = [Saver(sub, equation.args, kind, t0, y, bound) for sub in subs_of(saveat)]
+    program = TapedProgram(
+        step,
+        tuple(saver.output() for saver in savers),
+        rank_loss,
+        control,
+        watch,
+        TracedFunction(meter.step, start.meter, t0),
+        probe=probe,
+        enlarges=enlarges,
+        back_up=event is not None and event.root_finder is not None,
+        uniform_steps=own.uniform_steps,
+        bound=bound,
+        checkpoints=own.checkpoints,
+    )
 
-        out, located = integrate(program, clock, start), False
-        meter.close(out.meter)
-        if events is not None and program.back_up:
-            steps = program.stepper(y, False)
-            located = out.result == RESULTS.event_occurred
-            advance = lambda t0, t1, y: steps.advance(t0, t1, steps.at(y))[0].y
-            out = events.locate(out, clock.direction, advance)
-        rows = [s.finish(x, clock, y, out, located) for s, x in zip(savers, out.saved)]
-        solution = _packed(rows, saveat, clock, out, kind)
-        return raising(solution) if throw else solution
+    out, located = integrate(program, clock, start), False
+    meter.close(out.meter)
+    if events is not None and program.back_up:
+        steps = program.stepper(y, False)
+        located = out.result == RESULTS.event_occurred
+        advance = lambda t0, t1, y: steps.advance(t0, t1, steps.at(y))[0].y
+        out = events.locate(out, clock.direction, advance)
+    rows = [s.finish(x, clock, y, out, located) for s, x in zip(savers, out.saved)]
+    solution = _packed(rows, saveat, clock, out)
+    return raising(solution) if own.throw else solution
 
 
 def _traced_method(
-    integrator: AbstractIntegrator,
-    equation: Equation,
-    t: Array,
-    y: AbstractFactors,
-    adaptive: bool,
-    transformed: bool,
+    method: AbstractIntegrator, equation: Equation, t: Array, y: PyTree, own: Options
 ) -> tuple[TracedFunction, TracedFunction | None, TracedFunction]:
     """A `Program`'s `step`, `probe` and `rank_loss`."""
 
-    def step(spaces: dict, y: PyTree, t0: Array, t1: Array, keep_all: Array) -> tuple:
-        # The subspaces come apart, so that what depends on them alone can be carried on.
-        y = y.replace(**spaces)
-        return integrator._step(equation, t0, t1, y, keep_all, adaptive)
+    adaptive = isinstance(own.controller, diffrax.AbstractAdaptiveStepSizeController)
 
-    def rank_loss(
-        t0: Array, t1: Array, old: AbstractFactors, new: AbstractFactors, seed: Array
-    ) -> Array:
-        step = Step(t0, t1, equation, integrator._solver)
-        lost = integrator._rank_loss(step, old, new, seed)
+    def step(spaces: dict, y: PyTree, t0: Array, t1: Array, keep_all: Array) -> tuple:
+        over = method._over(equation, t0, t1, keep_all, adaptive)
+        # The subspaces come apart, so that what depends on them alone can be carried on.
+        return method._step(over, y.replace(**spaces))
+
+    def rank_loss(t0: Array, t1: Array, old: PyTree, new: PyTree, seed: Array) -> Array:
+        lost = method._rank_loss(method._over(equation, t0, t1), old, new, seed)
         return arrays.scale(1 / jnp.where(t1 == t0, 1, jnp.abs(t1 - t0)), lost)
 
     registry, probe, seed = {}, None, jnp.zeros((), np.int32)
     example = y.subspaces(), y, t, t, jnp.zeros((), bool)
     stepper = TracedFunction(step, *example, registry=registry)
-    if transformed and stepper.parameters:
+    if own.transformed and stepper.parameters:
         sample = functools.partial(sample_field, equation)
         level = jnp.zeros((), arrays.real_dtype(y.dtype))
         probe = TracedFunction(sample, t, y, seed, level, registry=registry)
@@ -234,17 +199,11 @@ def _traced_method(
 
 
 def _packed(
-    rows: list[tuple],
-    saveat: diffrax.SaveAt,
-    clock: Clock,
-    out: Outcome,
-    kind: type[State],
+    rows: list[tuple], saveat: diffrax.SaveAt, clock: Clock, out: Outcome
 ) -> Solution:
     tree = jax.tree.structure(saveat.subs, is_leaf=is_sub)
-    ts, ys, ranks = zip(*rows)
-    ranks = list(map(kind._public_ranks, ranks))
     lost = jnp.maximum(out.loss.total, out.stats.dropped_norm)
     stats = out.stats.public(out.reached.value, lost, out.loss.share)
-    ts, ys, ranks = (jax.tree.unflatten(tree, x) for x in (ts, ys, ranks))
+    ts, ys, ranks = (jax.tree.unflatten(tree, x) for x in zip(*rows))
     mask = out.event and first_listed(out.event[1])
     return Solution(clock.t0, clock.t1, ts, ys, ranks, stats, out.result, mask)

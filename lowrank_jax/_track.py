@@ -167,7 +167,7 @@ def _first(
 ) -> tuple:
     with arrays.numerics():
         y = Tucker.from_dense(a, ranks)._factors()
-        y, report = integrator._start(*_line(a), y)
+        y, report = integrator._start(integrator._over(*_line(a)), y)
         return y, _row(y, report)
 
 
@@ -176,11 +176,11 @@ def _next(
     integrator: AbstractIntegrator, y: Factors, before: Snapshot, after: Snapshot
 ) -> tuple:
     with arrays.numerics():
-        y, report = integrator._looped(_kind(y))._step(*_line(after - before), y)
+        step = integrator._over(*_line(after - before))
+        y, report = integrator._looped(_kind(y))._step(step, y)
         if getattr(integrator, "symmetry", None):
             # A step sees only the core's symmetry, and a start checks the whole data.
-            check = integrator._start(*_line(after), y)[1]
-            report = report + check
+            report += integrator._start(integrator._over(*_line(after)), y)[1]
         return y, _row(y, report)
 
 
@@ -243,9 +243,8 @@ def _packed(ys: State, ranks: Array, reports: Report, lost: Array) -> Solution:
     reached = jnp.arange(len(ts), dtype=np.int32) <= last
     first, later = (jax.tree.map(lambda x: x[k], reports) for k in (0, slice(1, None)))  # noqa: B023
     tally = lambda stats, step: (stats.after(*step, jnp.zeros((), bool)), None)
-    stats = lax.scan(tally, Stats.at_start(first, ts[0]), (later, ts[1:], reached[1:]))[
-        0
-    ]
+    steps = later, ts[1:], reached[1:]
+    stats = lax.scan(tally, Stats.at_start(first, ts[0]), steps)[0]
     stats = stats.public(ts[last], lost, lost / arrays.divisor(ys._parts()[0][last]))
 
     def blanked(x: Array) -> Array:

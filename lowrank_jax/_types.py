@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeVar
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PyTree, Real
 
@@ -21,9 +20,8 @@ Rank = Whole | Sequence[Whole] | np.ndarray | Array
 # Whatever a field needs besides the time and the state.
 Args = PyTree
 
-# pyright takes an abstract variable for a field, and beartype cannot resolve `Self`.
+# beartype cannot resolve `Self` in a method that is wrapped alone.
 if TYPE_CHECKING:
-    from typing import ClassVar as AbstractVar
     from typing import Self
 else:
-    AbstractVar, Self = eqx.AbstractVar, TypeVar("Self")
+    Self = TypeVar("Self")

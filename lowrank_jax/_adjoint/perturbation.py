@@ -1,6 +1,7 @@
 """Find the parameters whose perturbation raises the rank, and how far to move them."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -94,10 +95,8 @@ def sample_field(
     phase = 0.8 - 0.6j if arrays.is_complex(y) else 1
 
     def sample(seed: Array) -> tuple[Array, Array]:
-        whole, inside = (
-            (phase * x.sketch(1, seed)).real.sum() for x in (value, tangent)
-        )
-        return whole, whole - inside
+        seen = lambda x: (phase * x.sketch(1, seed)).real.sum()
+        return (whole := seen(value)), whole - seen(tangent)
 
     return jax.vmap(sample)(_SAMPLES * seed + jnp.arange(_SAMPLES, dtype=seed.dtype))
 
@@ -108,7 +107,7 @@ def _sensitivities(
     """Sizes of ∂F/∂p along the solution: whole, outside the tangent space, and the part
     of that which stands out against what F itself has there. Last, F's own share."""
     tape, probe = out.tape, program.probe
-    assert tape is not None and probe is not None
+    assert probe is not None
     parameters = {key: probe.parameters[key] for key in keys}
     times = jnp.append(tape.entries.start.value[:, 0], out.now.value)
     last = tape.segments_used()
@@ -117,16 +116,14 @@ def _sensitivities(
     def visit(index: Array, carry: tuple) -> tuple:
         y = tape.state(index)
         t = jnp.where(index == last, out.now.value, times[index])
-        samples, pull = jax.vjp(
-            lambda p: probe.updated(p)(t, y, index, level), parameters
-        )
+        sample = lambda p: probe.updated(p)(t, y, index, level)
+        samples, pull = jax.vjp(sample, parameters)
         whole, outside = map(arrays.frobenius, samples)
         share = outside / jnp.where(whole == 0, 1, whole)
         one, none = jnp.zeros_like(samples[0]).at[0].set(1), jnp.zeros_like(samples[0])
         (d_whole,), (d_outside,) = pull((one, none)), pull((none, one))
-        excess = jax.tree.map(
-            lambda x: arrays.scale(1 / (floor + 30 * share), x), d_outside
-        )
+        weigh = functools.partial(arrays.scale, 1 / (floor + 30 * share))
+        excess = jax.tree.map(weigh, d_outside)
         grow = lambda size, x: jnp.hypot(size, jnp.abs(x))
         return jax.tree.map(grow, carry[0], (d_whole, d_outside, excess)), share
 

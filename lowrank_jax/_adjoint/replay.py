@@ -68,12 +68,9 @@ def _integrate_jvp(
 
     # A failed member of a batch adds nothing, rather than NaN, to a shared gradient.
     usable = is_usable(out.result)
-    d_program, d_clock, d_y = jax.tree.map(
-        lambda x: jnp.where(usable, x, 0), (d_program, d_clock, d_start.y)
-    )
-    d_out = _replay(
-        offset.applied_to(program), d_program, clock, d_clock, d_y, out, offset
-    )
+    moved = d_program, d_clock, d_start.y
+    moved = jax.tree.map(lambda x: jnp.where(usable, x, 0), moved)
+    d_out = _replay(offset.applied_to(program), clock, moved, out, offset.keep_all)
     if perturbed is None:
         return (out._replace(tape=None), None), (d_out._replace(tape=None), None)
     return (out, offset), (d_out, _no_tangent(offset))
@@ -113,48 +110,32 @@ def _time_tangent(clock: Clock, d_clock: PyTree, instant: Instant) -> PyTree:
 
 
 def _replay(
-    program: TapedProgram,
-    d_program: PyTree,
-    clock: Clock,
-    d_clock: PyTree,
-    d_y: PyTree,
-    out: Outcome,
-    offset: Offset,
+    program: TapedProgram, clock: Clock, tangents: tuple, out: Outcome, keep_all: Array
 ) -> Outcome:
-    """The tangent of `out`."""
+    """The tangent of `out`, from the `tangents` of the program, the clock and the start."""
+    d_program, d_clock, d_y = tangents
     tape = out.tape
-    assert tape is not None
     segments, length = tape.entries.kept.shape
 
     d_time = functools.partial(_time_tangent, clock, d_clock)
     d_entries = _no_tangent(tape.entries)._replace(
         start=d_time(tape.entries.start), end=d_time(tape.entries.end)
     )
-    stored = {
-        sub: out.saved[sub].values for sub, x in enumerate(program.outputs) if x.size
-    }
-
-    always_kept = program.uniform_steps and length == 1 and program.bound != 0
-
-    def run(
-        program: TapedProgram, y: AbstractFactors, entries: Entry, stored: dict
-    ) -> tuple:
-        return _segment(program, y, entries, stored, offset.keep_all, always_kept)
+    stored = {k: out.saved[k].values for k, x in enumerate(program.outputs) if x.size}
 
     @_checkpoint
     def tangent(d_y: PyTree, part: _Part, states: AbstractFactors) -> tuple:
         def replayed(
             program: TapedProgram, y: AbstractFactors, entries: Entry
         ) -> tuple:
-            y, values = run(program, y, entries, stored)
+            y, values = _segment(program, y, entries, stored, keep_all)
             # Recomputed bases may differ from the stored ones in their spare directions.
             return _floats((_aligned(y, row(states, part.state + 1)), values))
 
         def compute() -> tuple:
             primals = program, row(states, part.state), part.entries
-            primal, moved = eqx.filter_jvp(
-                replayed, primals, (d_program, d_y, part.d_entries)
-            )
+            tangents = d_program, d_y, part.d_entries
+            primal, moved = eqx.filter_jvp(replayed, primals, tangents)
             return _with_zeros(moved, primal)
 
         if program.uniform_steps:
@@ -178,7 +159,7 @@ def _replay(
             def ahead(
                 y: AbstractFactors, part: _Part
             ) -> tuple[AbstractFactors, AbstractFactors]:
-                step = lambda y: run(program, y, part.entries, {})[0]
+                step = lambda y: _segment(program, y, part.entries, {}, keep_all)[0]
                 return update_if(part.first < tape.length, step, y), y
 
             starts = loops.scan(ahead, row(states, part.state), parts)[1]
@@ -205,9 +186,8 @@ def _replay(
         d._replace(times=d_time(x.times), values=d_saved.get(sub, d.values))
         for sub, (x, d) in enumerate(zip(out.saved, d_out.saved))
     ]
-    d_states = jax.tree.map(
-        lambda a, b: jnp.concatenate([a[None], b]), d_first, d_states
-    )
+    prepend = lambda x, xs: jnp.concatenate([x[None], xs])
+    d_states = jax.tree.map(prepend, d_first, d_states)
     d_tape = d_out.tape._replace(entries=d_entries, states=d_states)
     d_out = d_out._replace(now=d_time(out.now), reached=d_time(out.reached))
     return d_out._replace(y=d_y, saved=tuple(saved), tape=d_tape)
@@ -231,27 +211,23 @@ def _add_at(buffers: PyTree, slots: Array, values: PyTree) -> PyTree:
 
 
 def _segment(
-    program: TapedProgram,
-    y: AbstractFactors,
-    entries: Entry,
-    stored: dict,
-    keep_all: Array,
-    always_kept: bool,
+    program: TapedProgram, y: PyTree, entries: Entry, stored: dict, keep_all: Array
 ) -> tuple[AbstractFactors, dict]:
     """Run the rounds of one segment again, with the values that they saved."""
     stepper = program.stepper(y, keep_all)
+    # Uniform steps leave no round idle, unless segments of several had to be padded.
+    single = len(entries.kept) == 1 and program.checkpoints is None
+    always_kept = single and program.uniform_steps and program.bound != 0
 
     def round_(point: Point, entry: Entry) -> tuple[Point, dict]:
-        new = deduplicated(stepper.advance, entry.start.value, entry.end.value, point)[
-            0
-        ]
+        t0, t1 = entry.start.value, entry.end.value
+        new = deduplicated(stepper.advance, t0, t1, point)[0]
 
         def again(sub: int) -> PyTree:
             output, slot = program.outputs[sub], jnp.min(entry.slots[sub])
-            read = lambda: jax.tree.map(
-                lambda b: b.at[slot].get(mode="clip"), stored[sub]
-            )
-            value = lambda: _aligned(observed(output, entry.end.value, new.y), read())
+            read = lambda buffer: buffer.at[slot].get(mode="clip")
+            like = lambda: jax.tree.map(read, stored[sub])
+            value = lambda: _aligned(observed(output, t1, new.y), like())
             return _checkpoint(lambda: only_if(slot < output.size, value))()
 
         values = {sub: again(sub) for sub in stored}

@@ -79,9 +79,8 @@ def run_steered(
 
     blank = filled(jax.eval_shape(run, none), (), 0)
     carry = 0, blank, blank._replace(tape=None), none, jnp.ones((), bool)
-    _, out, plain, offset, _ = loops.while_loop(
-        lambda c: any_member(c[-1]), one_pass, carry
-    )
+    another = lambda carry: any_member(carry[-1])
+    _, out, plain, offset, _ = loops.while_loop(another, one_pass, carry)
 
     def restore(steered: Outcome) -> Outcome:
         saved = [

@@ -16,7 +16,7 @@ from .._operators.base import Operator, is_array, is_scalar
 from .._operators.make import operator
 from .._terms.bodies import Full, Multilinear
 from .._terms.sum import Sum
-from .._terms.term import Dependence, Term, broadcast_term
+from .._terms.term import Dependence, broadcast_term
 from .._tracing.current import Current, current
 from .._tracing.dependence import linearity
 from .._types import Args
@@ -97,7 +97,7 @@ class Equation(NamedTuple):
             else:
                 parts.append(body.with_core(slope.core))
                 parts += [body.replace(*pair) for pair in enumerate(slope.rows)]
-        return Sum(tuple(map(Term.of, parts)))
+        return Sum.of(*parts)
 
     def _stated(self, t: Array, y: Sum) -> list[Array]:
         """One number from each term of the function that the user wrote."""
@@ -108,9 +108,7 @@ class Equation(NamedTuple):
     def analysed(self, t: Array, y: F) -> tuple["Equation", F]:
         """The equation with what its terms depend on, and Y, complex if the field is."""
         like = y.as_sum()
-        run = lambda t, bodies: self._stated(
-            t, Sum(tuple(map(Term.of, bodies)), like.frame)
-        )
+        run = lambda t, bodies: self._stated(t, Sum.of(*bodies, frame=like.frame))
         trace = jax.make_jaxpr(run)(t, [term.body for term in like.terms])
         if any(map(arrays.is_complex, trace.out_avals)) and not arrays.is_complex(y):
             return self.analysed(t, y.astype(np.promote_types(y.dtype, np.complex64)))

@@ -417,7 +417,8 @@ class Expression(Factored):
             out = Sum(self.terms).contract(tests)
             return out if keepdims else out.squeeze(modes)
 
-        def reduced(body: Multilinear) -> Term:
+        def reduced(term: Term) -> Term:
+            body = term.multilinear()
             rows = [x if i in left else arrays.matmul(x, vectors[i])[:, None]
                     for i, x in enumerate(body.rows)]  # fmt: skip
             if keepdims:
@@ -426,9 +427,7 @@ class Expression(Factored):
             core = arrays.mode_products(body.core, sums).squeeze(modes)
             return Term.of(Multilinear(core, tuple(rows[i] for i in left)))
 
-        return Expression(
-            tuple(reduced(t.multilinear()) for t in self.terms), None, self.seal
-        )
+        return Expression(tuple(map(reduced, self.terms)), None, self.seal)
 
 
 @validating

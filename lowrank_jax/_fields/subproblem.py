@@ -25,8 +25,7 @@ class Subproblem:
         self,
         equation: Equation,
         projection: AbstractProjection,
-        t: Array,
-        x: Array,
+        start: tuple,
         skip: int = 0,
     ):
         def field(t: Array, y: Sum) -> Sum:
@@ -35,8 +34,8 @@ class Subproblem:
             return value
 
         rhs = lambda t, x: projection.slope(lambda y: field(t, y), x).astype(x.dtype)
-        self.rhs = hoist(rhs, t, x)
-        self._equation, self._projection, self._start = equation, projection, (t, x)
+        self.rhs = hoist(rhs, *start)
+        self._equation, self._projection, self._start = equation, projection, start
 
     def linear_part(self) -> KroneckerSum | None:
         """The stiff part of `rhs` for a `Semilinear` field, and otherwise `None`.
@@ -54,4 +53,4 @@ class Subproblem:
         if self._equation.field.rest is None:
             return None
         skip = sum(a is not None for a in operators)
-        return Subproblem(self._equation, self._projection, *self._start, skip)
+        return Subproblem(self._equation, self._projection, self._start, skip)

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -14,14 +15,20 @@ from jaxtyping import Array, Int, PyTree
 from .._operators.base import Operator
 from .._operators.kronecker import KroneckerSum
 from .._terms.sum import Sum
-from .._types import AbstractVar, Self
+from .._types import Self
+
+if TYPE_CHECKING:  # pyright would take an abstract variable for a field
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
 
 
 class AbstractFactors(eqx.Module):
     """A solution in the form that steps work on.
 
     Its arrays have static `widths`. When the rank adapts, `ranks` counts the directions
-    that are active, and the others are zero. Otherwise it is `None`.
+    that are active, and the others are zero. Otherwise it is `None`. An `other` is of
+    the same format.
     """
 
     ranks: AbstractVar[Array | None]
@@ -49,7 +56,7 @@ class AbstractFactors(eqx.Module):
         """The Frobenius norm of Y."""
 
     @abc.abstractmethod
-    def distance(self, other: Self) -> Array:
+    def distance(self, other: Any) -> Array:
         """The norm of the difference, to rounding. It has no derivative."""
 
     @abc.abstractmethod
@@ -73,11 +80,11 @@ class AbstractFactors(eqx.Module):
         """Whether a singular value is below `level` times the largest."""
 
     @abc.abstractmethod
-    def projected_on(self, other: Self) -> Self:
+    def projected_on(self, other: Any) -> Self:
         """The orthogonal projection of Y on the Galerkin space of `other`."""
 
     @abc.abstractmethod
-    def aligned_with(self, other: Self) -> Self:
+    def aligned_with(self, other: Any) -> Self:
         """The same Y in the gauge of `other`, which spans the same spaces."""
 
     @abc.abstractmethod

@@ -4,8 +4,8 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +24,11 @@ from .spare import foreseen_change, none_added, raise_ranks
 from .step import Report, Step, Stepped, returned
 from .truncation import Truncation
 
+if TYPE_CHECKING:  # pyright would take an abstract variable for a field
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
+
 # The estimate of a normal part is good to a factor of about 2.
 _PROBABLY, _CLEARLY = 2, 10
 
@@ -36,7 +41,7 @@ def check_truncation(truncation: Truncation | None) -> Truncation | None:
 
 
 class AbstractTruncating(AbstractIntegrator):
-    truncation: eqx.AbstractVar[Truncation | None]
+    truncation: AbstractVar[Truncation | None]
 
     @abc.abstractmethod
     def augmented_step(self, step: Step, y: Factors) -> Stepped:
@@ -70,20 +75,19 @@ class AbstractTruncating(AbstractIntegrator):
         """`raise_ranks` if the step would miss too much, and whether it had no room."""
         # A new sketch at each time, so that an unlucky one cannot hide a direction for long.
         seed = lax.bitcast_convert_type(step.t0.astype(np.float32), np.int32)
-        estimate = lambda y: y.normal_size(foreseen_change(step, y, self.order), seed)
-        missed = at_narrowest(
-            lax.stop_gradient(y), lambda y: lax.stop_gradient(estimate(y))
-        )
+        change = lambda y: foreseen_change(step, y, self._order)
+        estimate = lambda y: lax.stop_gradient(y.normal_size(change(y), seed))
+        missed = at_narrowest(lax.stop_gradient(y), estimate)
         missed = jnp.where(step.t1 == step.t0, 0, missed)
         tolerance, room = self._above_rounding(y), jnp.any(_room(y))
         # Away from `t0`, a change has a normal part of O(h²) even if the rank is enough.
-        telling = self.order <= 2 and not step._equation.has_increments
+        telling = self._order <= 2 and not step._equation.has_increments
         capped = telling & ~room & (missed > _CLEARLY * tolerance)
         higher = jax.checkpoint(
-            lambda x: raise_ranks(step, x[0], tolerance, self.order)
+            lambda x: raise_ranks(step, x[0], tolerance, self._order)
         )  # pyright: ignore[reportPrivateImportUsage]
         wanted = room & (missed > _PROBABLY * tolerance)
-        return update_if(wanted, higher, (y, none_added(y, self.order))), capped
+        return update_if(wanted, higher, (y, none_added(y, self._order))), capped
 
     def _above_rounding(self, y: AbstractFactors) -> Array:
         assert self.truncation is not None

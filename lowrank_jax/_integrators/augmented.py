@@ -21,7 +21,7 @@ class AbstractAugmenting(AbstractTruncating):
     """
 
     substep: SubstepLike = eqx.field(default=RK4(), converter=as_substep)
-    truncation: Truncation | None = eqx.field(default=None, converter=check_truncation)
+    truncation: Truncation | None = eqx.field(default=None, converter=check_truncation)  # pyright: ignore[reportIncompatibleVariableOverride]
     parallel: Parallel = eqx.field(default=None, static=True)
 
     def __check_init__(self) -> None:

@@ -1,6 +1,6 @@
 """What every integrator provides."""
 
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from .._fields.kinds import Field
 from .._formats.base import AbstractFactors
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
+from .._linalg.arrays import coordinates
 from .._linalg.control import nan_unless
 from .._results import RESULTS, Result, first_failure, raise_on_failure, unless
 from .._states.state import State, check_state
@@ -19,7 +20,7 @@ from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
 from .._substeps.substep import as_substep
 from .._tracing.current import Current
-from .._types import AbstractVar, Args
+from .._types import Args, Flag
 from .spare import fill_padding
 from .step import Report, Step, Stepped, returned
 
@@ -35,7 +36,7 @@ class AbstractIntegrator(eqx.Module):
         order: The order of the method, which a step size controller needs.
     """
 
-    order: AbstractVar[int]
+    order: ClassVar[int]
 
     def advance(self, step: Step, y: Factors) -> Stepped:
         """The method itself: Y at the end of `step`, at the same ranks, and a report."""
@@ -50,8 +51,7 @@ class AbstractIntegrator(eqx.Module):
 
     @property
     def _order(self) -> int:
-        if not isinstance(self.order, int) or self.order < 1:
-            raise ValueError(f"`order` must be a positive integer, got {self.order!r}.")
+        require("order", getattr(self, "order", None), int, "the method's order")
         return self.order
 
     @property
@@ -71,24 +71,15 @@ class AbstractIntegrator(eqx.Module):
         size = new.normal_size(step.field(1, new), seed)
         return arrays.scale(jnp.abs(step.t1 - step.t0), size)
 
-    def _start(self, equation: Equation, t0: Array, t1: Array, y: Factors) -> Stepped:
-        out = self.prepare(Step(t0, t1, equation, self._solver), y)
-        new, report = returned(out, self, "prepare", Factors, Report)
+    def _over(self, equation: Equation, t0: Array, t1: Array, *options: Flag) -> Step:
+        return Step(t0, t1, equation, self._solver, *options)  # pyright: ignore[reportArgumentType]
+
+    def _start(self, step: Step, y: Factors) -> Stepped:
+        new, report = returned(self.prepare(step, y), self, "prepare", Factors, Report)
         return _spoilt_on_failure(new, Report(_check_factors(y)) + report)
 
-    def _step(
-        self,
-        equation: Equation,
-        t0: Array,
-        t1: Array,
-        y: Factors,
-        keep_all: Array | bool = False,
-        controlled: bool = False,
-    ) -> Stepped:
-        out = self.advance(
-            Step(t0, t1, equation, self._solver, keep_all, controlled), y
-        )
-        new, report = returned(out, self, "advance", Factors, Report)
+    def _step(self, step: Step, y: Factors) -> Stepped:
+        new, report = returned(self.advance(step, y), self, "advance", Factors, Report)
         if (new.shape, new.widths) != (y.shape, y.widths):
             raise ValueError(
                 f"A step of `{type(self).__name__}` must keep the shape {y.shape} and "
@@ -107,7 +98,7 @@ class AbstractIntegrator(eqx.Module):
                 f"`{type(self).__name__}` overrides `step`, whose states cannot carry "
                 "the active ranks of a `truncation`. Override `advance` instead."
             )
-        return _ByStep(self, kind, self.order)
+        return _ByStep(inner=self, kind=kind, order=self._order)
 
     @validating
     def step(
@@ -150,15 +141,14 @@ def _one_step(
 ) -> tuple[Any, Result]:
     with arrays.numerics():
         equation, y = given.value().analysed(t0, state._factors())
-        y, before = integrator._start(equation, t0, t1, y)
-        y, report = integrator._step(equation, t0, t1, y)
+        step = integrator._over(equation, t0, t1)
+        y, before = integrator._start(step, y)
+        y, report = integrator._step(step, y)
         return state._from_factors(y.completed()), (before + report).result
 
 
 def _check_factors(y: Factors) -> RESULTS:
-    errors = [
-        arrays.coordinates(b, b) - jnp.eye(len(b), dtype=b.dtype) for b in y.bases
-    ]
+    errors = [coordinates(b, b) - jnp.eye(len(b), dtype=b.dtype) for b in y.bases]
     worst = jnp.max(jnp.stack([jnp.max(jnp.abs(error)) for error in errors]))
     finite = jnp.isfinite(worst) & jnp.all(jnp.isfinite(y.core))
     tolerance = 1e-5 if arrays.eps(y.dtype) < 1e-10 else 1e-3

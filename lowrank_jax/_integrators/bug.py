@@ -58,9 +58,9 @@ class BUG(AbstractIntegrator):
 
     def prepare(self, step: Step, y: Factors) -> Stepped:
         y, report = super().prepare(step, y)
-        return (
-            symmetric.prepare(step, y, self.symmetry) if self.symmetry else (y, report)
-        )
+        if self.symmetry:
+            return symmetric.prepare(step, y, self.symmetry)
+        return y, report
 
     def advance(self, step: Step, y: Factors) -> Stepped:
         if self.symmetry:

@@ -35,7 +35,7 @@ class RKBUG(AbstractTruncating):
     """
 
     solver: diffrax.AbstractSolver
-    truncation: Truncation | None
+    truncation: Truncation | None  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class RKBUG(AbstractTruncating):
                 "`solver` must be an explicit Runge–Kutta solver, such as `lr.RK4()` or "
                 f"`diffrax.Heun()`, got {solver!r}."
             )
-        self.solver, self.truncation = solver, check_truncation(truncation)
+        self.solver, self.truncation = solver, check_truncation(truncation)  # pyright: ignore[reportIncompatibleVariableOverride]
 
     @property
     def order(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -68,9 +68,7 @@ class RKBUG(AbstractTruncating):
                 wide = _combine(step, y, weights, done)
                 point = self._truncated(step, wide, widths)[0]
             value = step.field(node, point)
-            done.append(
-                _Stage(node, point, value, set(np.flatnonzero(weights).tolist()))
-            )
+            done.append(_Stage(node, point, value, _used(weights)))
         return _combine(step, y, tableau.b_sol if tableau else [1.0], done), Report()
 
 
@@ -83,11 +81,15 @@ class _Stage(NamedTuple):
     sources: set
 
 
+def _used(weights: Sequence[float] | np.ndarray) -> set[int]:
+    return {j for j, weight in enumerate(weights) if weight}
+
+
 def _combine(
     step: Step, y: Factors, weights: Sequence[float] | np.ndarray, done: list[_Stage]
 ) -> Factors:
     """Y₀ + h Σ wⱼ Fⱼ in bases that span U₀ and each Uⱼ and FⱼVⱼ."""
-    used = set(np.flatnonzero(weights).tolist())
+    used = _used(weights)
     h, reach = step.t1 - step.t0, float(np.sum(weights))
     # The stage nearest the middle gives the best estimate of the end.
     middle = min(sorted(used), key=lambda j: abs(done[j].node - reach / 2))

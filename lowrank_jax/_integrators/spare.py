@@ -118,9 +118,7 @@ def _first(count: Int[Array, ""], rows: Array) -> Array:
 def _used_first(factors: Svd, rank: Array) -> Array:
     """The singular vectors as rows, the spare ones in the order of the user's columns."""
     rows = factors.u.T
-    place = jnp.where(
-        leading_mask(rank, len(rows)), -1, jnp.argmax(jnp.abs(rows), axis=1)
-    )
+    place = jnp.where(leading_mask(rank, len(rows)), -1, jnp.abs(rows).argmax(axis=1))
     return rows[jnp.argsort(place, stable=True)]
 
 
@@ -153,9 +151,8 @@ def _rows_from(rows: Array, first: Int[Array, ""], count: int) -> Array:
 def _inserted(basis: Array, at: Array, rows: Array, count: Array) -> Array:
     """`basis` with `count` of `rows` before its row `at`. Its last rows drop out."""
     rows = _rows_from(arrays.scale(1 / arrays.divisor(rows), rows), -at, len(basis))
-    later = jnp.where(
-        _first(at + count, basis), rows, _rows_from(basis, -count, len(basis))
-    )
+    shifted = _rows_from(basis, -count, len(basis))
+    later = jnp.where(_first(at + count, basis), rows, shifted)
     return jnp.where(_first(at, basis), basis, later)
 
 

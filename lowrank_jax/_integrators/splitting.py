@@ -40,7 +40,7 @@ class ProjectorSplitting(AbstractIntegrator):
     def __init__(self, substep: SubstepLike = RK4(), order: Literal[1, 2] = 1):
         if order not in (1, 2):
             raise ValueError(f"`order` must be 1 or 2, got {order!r}.")
-        self.substep, self.order = as_substep(substep), int(order)
+        self.substep, self.order = as_substep(substep), int(order)  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def advance(self, step: Step, y: Factors) -> Stepped:
         first = (0, 1) if self.order == 1 else (0, 0.5)

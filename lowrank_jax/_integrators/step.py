@@ -20,6 +20,7 @@ from .._linalg.control import nan_unless
 from .._results import RESULTS, Result, first_failure
 from .._substeps.base import AbstractSubstep, stage_time
 from .._terms.sum import Sum
+from .._types import Flag
 
 Part = tuple[float | int, float | int]
 
@@ -67,7 +68,7 @@ class Step:
     _equation: Equation
     _substep: AbstractSubstep
     # Whether truncations may drop only what `max_rank` forces them to.
-    _keep_all: Array | bool = False
+    _keep_all: Flag = False
     # Whether a step size controller will judge the step.
     _controlled: bool = False
     # The directions that each mode took from the field for this step.
@@ -91,7 +92,7 @@ class Step:
         if self._equation.has_increments:
             given = lambda t: projection.slope(lambda y: self._equation.given(t, y), x)
             return x + (given(t1) - given(t0)).astype(x.dtype), Report()
-        problem = Subproblem(self._equation, projection, t0, x)
+        problem = Subproblem(self._equation, projection, (t0, x))
         out = self._substep.flow(problem, t0, t1, x)
         new, result = returned(out, self._substep, "flow", jax.Array, RESULTS)
         new = new.astype(x.dtype)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ScalarLike
+from jaxtyping import Array
 
 from .._checks import validating
 from .._formats.base import AbstractFactors
@@ -23,7 +23,7 @@ from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.basis import keep_rows
 from .._results import RESULTS
-from .._types import Numbers, Rank
+from .._types import Numbers, Rank, Scalar
 from .bases import enlarge
 from .step import Report, Stepped
 
@@ -59,15 +59,13 @@ class Truncation(eqx.Module):
     def __init__(
         self,
         *,
-        rtol: ScalarLike = 0,
-        atol: ScalarLike = 0,
+        rtol: Scalar = 0,
+        atol: Scalar = 0,
         max_rank: Rank,
         keep: Vectors | None = None,
     ):
         for name, value in ("rtol", rtol), ("atol", atol):
-            if np.ndim(value) or not (
-                arrays.is_traced(value) or np.all(np.greater_equal(value, 0))
-            ):
+            if np.ndim(value) or not (arrays.is_traced(value) or value >= 0):
                 raise ValueError(f"`{name}` must be a number, at least 0, got {value}.")
         ranks = as_ranks(max_rank, np.asarray(max_rank).size, "max_rank")
         self.max_rank = ranks if np.asarray(max_rank).ndim else ranks[0]
@@ -123,10 +121,8 @@ class Truncation(eqx.Module):
             vectors = leading_vectors(y.core, svds, widths.tolist(), ranks)
             dropped = dropped_norm(svds, ranks)
         else:
-            kept = kept_rows(self.keep, y)
-            wanted, ranks, vectors, dropped = conserving_cut(
-                y, kept, widths.tolist(), tolerance
-            )
+            cut = conserving_cut(y, kept_rows(self.keep, y), widths.tolist(), tolerance)
+            wanted, ranks, vectors, dropped = cut
         capped = jnp.any(wanted > widths) & (dropped > tolerance)
         return y.restricted(vectors, ranks), Report(RESULTS.successful, dropped, capped)
 

@@ -58,7 +58,7 @@ class Events:
         event: diffrax.Event,
         equation: Equation,
         as_state: Callable,
-        **options: PyTree,
+        options: dict,
     ):
         self.event, self.args, self.as_state = event, equation.args, as_state
         controller = options["stepsize_controller"]

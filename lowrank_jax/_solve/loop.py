@@ -89,12 +89,11 @@ class _Loop(NamedTuple):
 
     def running(self, out: Outcome) -> Array:
         within_limit = out.stats.num_steps < self.clock.limit
-        waiting = [
-            s.served < len(x) for s, x in zip(out.saved, self.clock.ts) if x is not None
-        ]
-        busy = jnp.where(
-            self.finished(out), jnp.array(waiting, bool).any(), within_limit
+        pairs = zip(out.saved, self.clock.ts)
+        waiting = jnp.array(
+            [s.served < len(x) for s, x in pairs if x is not None], bool
         )
+        busy = jnp.where(self.finished(out), waiting.any(), within_limit)
         return busy & (out.result == RESULTS.successful)
 
     def due(self, out: Outcome) -> dict[int, Instant]:
@@ -103,9 +102,8 @@ class _Loop(NamedTuple):
         for sub, (saved, ts) in enumerate(zip(out.saved, self.clock.ts)):
             if ts is not None:
                 value = jnp.append(ts, self.clock.direction * jnp.inf)[saved.served]
-                dues[sub] = Instant.at(
-                    value, self.clock.first_anchor(sub) + saved.served
-                )
+                anchor = self.clock.first_anchor(sub) + saved.served
+                dues[sub] = Instant.at(value, anchor)
         return dues
 
     def plan(self, carry: _Carry) -> _Round:
@@ -143,25 +141,20 @@ class _Loop(NamedTuple):
         assert control is not None and self.program.control is not None
         t0, t1, to_save = out.now.value, round_.end.value, jnp.asarray(round_.to_save)
         old, released = Point(out.y, carry.prepared), control.waiting & ~to_save
-        attempt = _Attempt(
-            *self.stepper.estimated(t0, t1, old, ~released, ~released & ~to_save)
-        )
+        wanted = ~released, ~released & ~to_save
+        attempt = _Attempt(*self.stepper.estimated(t0, t1, old, *wanted))
         if control.held is not None:
             attempt = select(released, control.held, attempt)
         new, report, error, inner = attempt
-        sizes = old.y.norm(), new.y.norm()
-        verdict = self.program.control(
-            sign * t0, sign * t1, *sizes, error, control.state
-        )
+        sizes = old.y.norm(), new.y.norm(), error
+        verdict = self.program.control(sign * t0, sign * t1, *sizes, control.state)
 
         hold, rejected = verdict.accepted & round_.inside, ~verdict.accepted & ~to_save
         done = verdict.accepted & (verdict.start >= sign * self.clock.t1)
         complaint = select(to_save | hold | done, RESULTS.successful, verdict.result)
         # A rejected step's own failure matters only if the controller gives up on it.
         retried = rejected & (complaint == RESULTS.successful)
-        result = first_failure(
-            select(retried, RESULTS.successful, report.result), complaint
-        )
+        own = select(retried, RESULTS.successful, report.result)
 
         goal, state = select(to_save | hold, control[:2], (verdict.goal, verdict.state))
         control = control._replace(goal=goal, state=state)
@@ -173,7 +166,7 @@ class _Loop(NamedTuple):
         resume = jnp.where(done, self.clock.t1, sign * verdict.start)
         resume = round_.end._replace(value=jnp.where(to_save, t1, resume))
         counted = to_save | (verdict.accepted & ~hold)
-        report = report._replace(result=result)
+        report = report._replace(result=first_failure(own, complaint))
         return _Step(new, report, counted, rejected, resume, control, inner)
 
     def body(self, carry: _Carry) -> _Carry:
@@ -247,16 +240,15 @@ class _Loop(NamedTuple):
             value = y
             if writes and output.observe is not None:
                 wanted = jnp.any(jnp.stack([flag for flag, _ in writes.values()]))
-                value = only_if(
-                    wanted, functools.partial(output.observe, round_.end.value, y)
-                )
+                observe = functools.partial(output.observe, round_.end.value, y)
+                value = only_if(wanted, observe)
             for kind, (flag, time) in writes.items():
                 old, row = saved[sub], (time, value, y.active_ranks())
                 used[kind] = jnp.where(flag, old.filled, output.size)
-                times, values, ranks = store(old[:3], used[kind], row)
+                buffers = store(old[:3], used[kind], row)
                 served = old.served + jnp.int32(flag & (kind == 0))
-                saved[sub] = Saved(
-                    times, values, ranks, old.filled + jnp.int32(flag), served
+                saved[sub] = Saved._make(
+                    (*buffers, old.filled + jnp.int32(flag), served)
                 )
             slots.append(jnp.asarray(used, np.int32))
         return tuple(saved), tuple(slots)
@@ -281,10 +273,7 @@ def run_loop(
             held = _Attempt(point, start.report, error, start.y)
             control = control._replace(held=held)
     carry = _Carry(out, point.prepared, control)
-    out = loops.while_loop(
-        lambda c: any_member(loop.running(c.out)), loop.body, carry
-    ).out
-    result = first_failure(
-        out.result, unless(loop.finished(out), RESULTS.max_steps_reached)
-    )
-    return out._replace(result=result)
+    running = lambda carry: any_member(loop.running(carry.out))
+    out = loops.while_loop(running, loop.body, carry).out
+    complete = unless(loop.finished(out), RESULTS.max_steps_reached)
+    return out._replace(result=first_failure(out.result, complete))

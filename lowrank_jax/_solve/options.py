@@ -1,5 +1,7 @@
 """Refuse the options of `solve` that cannot be honoured."""
 
+from typing import NamedTuple
+
 import diffrax
 import numpy as np
 import optimistix
@@ -13,6 +15,18 @@ _ADJOINTS = (
     diffrax.DirectAdjoint,
 )
 _Adaptive = diffrax.AbstractAdaptiveStepSizeController
+
+
+class Options(NamedTuple):
+    """What a compiled solve is told besides its problem. `bound` is the most steps."""
+
+    controller: diffrax.AbstractStepSizeController
+    meter: diffrax.AbstractProgressMeter
+    bound: int | None
+    checkpoints: int | None
+    uniform_steps: bool
+    transformed: bool
+    throw: bool
 
 
 def check_integrator(integrator: object) -> None:

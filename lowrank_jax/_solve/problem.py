@@ -11,6 +11,7 @@ from .._linalg import arrays
 from .._states.state import State
 from .clock import Clock
 from .events import Events
+from .options import Options
 from .saving import is_sub, saves_state
 
 
@@ -21,27 +22,21 @@ class Problem(NamedTuple):
     saveat: diffrax.SaveAt
     event: diffrax.Event | None
 
-    def events(
-        self,
-        clock: Clock,
-        kind: type[State],
-        controller: diffrax.AbstractStepSizeController,
-        bound: int | None,
-    ) -> Events | None:
+    def events(self, clock: Clock, kind: type[State], own: Options) -> Events | None:
         if self.event is None:
             return None
         as_state = lambda y: kind._from_factors(y.completed())
-        options = {"t0": clock.t0, "t1": clock.t1, "dt0": clock.dt0, "max_steps": bound}
-        options |= {"saveat": self.saveat, "stepsize_controller": controller}
-        return Events(self.event, self.equation, as_state, **options)
+        given = {
+            "t0": clock.t0,
+            "t1": clock.t1,
+            "dt0": clock.dt0,
+            "saveat": self.saveat,
+        }
+        given |= {"max_steps": own.bound, "stepsize_controller": own.controller}
+        return Events(self.event, self.equation, as_state, given)
 
     def evaluate_all(
-        self,
-        clock: Clock,
-        y0: State,
-        widths: tuple[int, ...],
-        controller: diffrax.AbstractStepSizeController,
-        bound: int | None,
+        self, clock: Clock, y0: State, widths: tuple[int, ...], options: Options
     ) -> PyTree:
         """What each function gives on a state of the solve's shape, and all the options."""
         with arrays.numerics():
@@ -54,7 +49,7 @@ class Problem(NamedTuple):
                 return value, saves_state(sub), sub.t0, sub.t1, sub.steps, sub.ts
 
             out = [values, kind, jax.tree.map(saved, self.saveat.subs, is_leaf=is_sub)]
-            if events := self.events(clock, type(y0), controller, bound):
+            if events := self.events(clock, type(y0), options):
                 event = events.event
                 out += [events.values(clock.t0, y), event.direction, event.root_finder]
             return out

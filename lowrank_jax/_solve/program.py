@@ -101,9 +101,7 @@ class Stepper(NamedTuple):
 
         def one(index: Array, carry: tuple) -> tuple:
             old, report, whole, _ = carry
-            new, later = deduplicated(
-                self._whole, pieces[index, 0], pieces[index, 1], old
-            )
+            new, later = deduplicated(self._whole, *pieces[index], old)
             ahead = new, report + later, whole
             return *select(index == 0, (old, report, new.y), ahead), old.y
 

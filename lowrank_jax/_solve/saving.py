@@ -12,7 +12,7 @@ from .._linalg.buffers import filled, store
 from .._linalg.control import select
 from .._states.state import State
 from .._tracing.staging import TracedFunction
-from .._types import Args
+from .._types import Args, Flag
 from .clock import Clock
 from .outcome import Outcome, Saved
 from .program import Output
@@ -56,7 +56,7 @@ class Saver:
         y: AbstractFactors,
         bound: int | None,
     ):
-        self.sub, self.kinds = sub, [kind]
+        self.sub, self.kind, self.kinds = sub, kind, [kind]
         self.observe: TracedFunction | None = None
         if not saves_state(sub):
 
@@ -91,12 +91,7 @@ class Saver:
         return t, y if self.observe is None else self.observe(t, y), y.active_ranks()
 
     def finish(
-        self,
-        saved: Saved,
-        clock: Clock,
-        first: AbstractFactors,
-        out: Outcome,
-        located: Array | bool,
+        self, saved: Saved, clock: Clock, first: PyTree, out: Outcome, located: Flag
     ) -> tuple[Array, PyTree, Array]:
         """`ts`, `ys` and `ranks`. `located` says that an event cut the last step short."""
         sub, end = self.sub, out.now.value
@@ -123,10 +118,10 @@ class Saver:
                 buffers = store(buffers, slot, self._row(end, out.y))
         ts, values, ranks = buffers
         kinds = iter(self.kinds)
-        public = lambda x: (
-            next(kinds)._from_factors(_completed(x)) if is_factors(x) else x
-        )
-        return ts, jax.tree.map(public, values, is_leaf=is_factors), ranks
+        as_state = lambda ys: next(kinds)._from_factors(_completed(ys))
+        public = lambda x: as_state(x) if is_factors(x) else x
+        values = jax.tree.map(public, values, is_leaf=is_factors)
+        return ts, values, self.kind._public_ranks(ranks)
 
 
 def _completed(ys: AbstractFactors) -> AbstractFactors:

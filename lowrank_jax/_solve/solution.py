@@ -12,6 +12,7 @@ from .._linalg.control import any_member
 from .._results import RESULTS, is_okay, of_member, raise_on_failure
 from .._states.state import State
 from .._summary import Summarised
+from .._types import AnyArray
 
 
 class Solution(Summarised, eqx.Module):
@@ -110,7 +111,7 @@ def raising(solution: Solution) -> Solution:
     """Raise from inside a transformation. The host is called only after a failure."""
     result, time = lax.stop_gradient((solution.result, solution.stats["final_time"]))
 
-    def complain(result: RESULTS, time: ArrayLike) -> np.ndarray:
+    def complain(result: RESULTS, time: AnyArray) -> np.ndarray:
         raise_on_failure(result, time)
         return np.ones(np.shape(time), bool)
 

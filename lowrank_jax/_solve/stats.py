@@ -21,7 +21,7 @@ class Stats(NamedTuple):
     def at_start(report: Report, t0: Array) -> "Stats":
         zero, (_, dropped, capped, _) = jnp.zeros((), np.int32), report
         time, forced = jnp.where(capped, t0, jnp.inf), jnp.where(capped, dropped, 0)
-        return Stats(zero, zero, *map(jnp.asarray, (dropped, capped)), time, forced)
+        return Stats._make((zero, zero, dropped, capped, time, forced))
 
     @property
     def num_steps(self) -> Array:

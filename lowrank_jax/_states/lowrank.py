@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, ScalarLike
+from jaxtyping import Array, Float, Inexact
 
 from .._checks import validating
 from .._fields.expression import Factored
@@ -11,7 +11,7 @@ from .._formats.tucker import construct
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.arrays import conj
-from .._types import Numbers, Rank
+from .._types import Numbers, Rank, Scalar
 from .state import State, singular_values
 
 
@@ -48,7 +48,7 @@ class LowRank(State):
         a: Factored | Numbers,
         rank: Rank | None = None,
         *,
-        rtol: ScalarLike | None = None,
+        rtol: Scalar | None = None,
     ) -> "LowRank":
         """The truncated SVD of `a`.
 

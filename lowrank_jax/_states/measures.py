@@ -63,9 +63,7 @@ def _multilinear_norm(body: Multilinear) -> Array:
         others = [None if i == mode else x for i, x in enumerate(overlaps)]
         rest = arrays.unfold(arrays.mode_products(body.core, others), mode)
         spread = arrays.contract(coordinates(outside, outside), rest, 0, 0)
-        square += _inner(
-            arrays.scale(1 / size, rest), arrays.scale(1 / size, spread)
-        ).real
+        square += _inner(*(arrays.scale(1 / size, x) for x in (rest, spread))).real
     return size * arrays.safe_sqrt(square)
 
 

@@ -21,7 +21,7 @@ from .._operators.base import is_array
 from .._summary import Summarised
 from .._terms import indexing
 from .._terms.term import has_dense, single_body
-from .._types import Rank, Self
+from .._types import Rank, Scalar, Self
 
 
 @validating
@@ -138,7 +138,7 @@ class State(Summarised, Factored):
 
     @classmethod
     def _compress(
-        cls, a: Factored | Array, rank: Rank | None, rtol: ScalarLike | None
+        cls, a: Factored | Array, rank: Rank | None, rtol: Scalar | None
     ) -> Self:
         """`from_dense`, which also takes a factored value without expanding it."""
         if not isinstance(a, Factored):
@@ -165,11 +165,9 @@ class State(Summarised, Factored):
         cores = np.reshape(core, (-1, *core.shape[core.ndim - len(factors) :]))
         finite = [x for x in cores if np.isfinite(x).all() and x.any()]
         shares = [0.0]
-        for mode, factor in enumerate(factors):
-            if finite and factor.shape[-1] < min(x.shape[-2] for x in factors):
-                unfolded = np.moveaxis(finite[-1], mode, 0).reshape(
-                    factor.shape[-1], -1
-                )
+        for mode, rank in enumerate(cores.shape[1:]):
+            if finite and rank < min(x.shape[-2] for x in factors):
+                unfolded = np.moveaxis(finite[-1], mode, 0).reshape(rank, -1)
                 values = np.linalg.svd(unfolded, compute_uv=False)
                 shares.append(float(values[-1] / values[0]))
         return max(shares)

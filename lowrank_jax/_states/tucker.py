@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Sequence
 
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact, ScalarLike
+from jaxtyping import Array, Inexact
 
 from .._checks import validating
 from .._fields.expression import Factored
 from .._formats.tucker import construct
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
-from .._types import Numbers, Rank
+from .._types import Numbers, Rank, Scalar
 from .state import State, singular_values
 
 
@@ -37,7 +37,7 @@ class Tucker(State):
         a: Factored | Numbers,
         rank: Rank | None = None,
         *,
-        rtol: ScalarLike | None = None,
+        rtol: Scalar | None = None,
     ) -> "Tucker":
         """The truncated higher-order SVD of `a`.
 

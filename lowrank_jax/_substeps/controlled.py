@@ -33,16 +33,13 @@ class _State(NamedTuple):
 
 
 def controlled_flow(
-    controller: diffrax.AbstractAdaptiveStepSizeController,
-    solver: diffrax.AbstractSolver,
-    stepper: Callable,
-    rhs: Callable,
-    steps: int,
-    t0: Array,
-    t1: Array,
-    x: Array,
+    settings: tuple, stepper: Callable, rhs: Callable, t0: Array, t1: Array, x: Array
 ) -> tuple[Array, Result]:
-    """`stepper(t0, t1)` gives the solver's memory for that first step, and its `step`."""
+    """`stepper(t0, t1)` gives the solver's memory for that first step, and its `step`.
+
+    `settings` are the solver, steps and controller of a `Substep`.
+    """
+    solver, steps, controller = settings
     direction = jnp.where(t1 < t0, -1, 1).astype(t0.dtype)
     sizes = StepSizeControl(controller, direction)
     jumps = jump_times(controller.wrap(direction), t0.dtype)
@@ -58,7 +55,9 @@ def controlled_flow(
     # It may be `None`, which a controller with its own `error_order` accepts.
     order = solver.error_order(diffrax.ODETerm(lambda t, x, _: slope(t, x)))
     length = (last - first) / steps
-    goal, control = sizes.first(slope, first, last, lax.stop_gradient(x), length, order)
+    goal, control = sizes.first(
+        slope, (first, last, length), lax.stop_gradient(x), order
+    )
     goal = jnp.minimum(goal, last)
     memory, step = stepper(time(first, 0), time(goal, 1))
 
@@ -69,7 +68,7 @@ def controlled_flow(
         usable = (result == RESULTS.successful) & jnp.all(jnp.isfinite(new + error))
         error = jnp.where(usable, error, jnp.inf)
         keep, now, goal, jumped, control, verdict = sizes.judge(
-            s.now, s.goal, old, new, error, order, s.control
+            s.now, s.goal, (old, new, error), order, s.control
         )
         x, memory, jumped = select(keep, (x, memory, jumped), s[:3])
         finished = (now >= last) & keep

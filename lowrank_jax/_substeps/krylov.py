@@ -1,5 +1,6 @@
 """Exponential substeps for linear and affine fields, by Arnoldi's method."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -170,9 +171,8 @@ def _phi_column(h: Array) -> Array:
     size = jnp.max(jnp.sum(jnp.abs(bordered), axis=0))
     halvings = jnp.clip(jnp.nan_to_num(jnp.ceil(jnp.log2(size))) + 1, 0, 60)
     identity = jnp.eye(m + 1, dtype=h.dtype)
-    exponential = taylor_flow(
-        lambda e: arrays.matmul(bordered, e), identity, 0.5**halvings, 14
-    )
+    slope = functools.partial(arrays.matmul, bordered)
+    exponential = taylor_flow(slope, identity, 0.5**halvings, 14)
     square = lambda _, e: arrays.matmul(e, e)
     return loops.fori_loop(0, halvings.astype(np.int32), square, exponential)[:m, m]
 

@@ -16,9 +16,8 @@ def schur(matrix: Complex[Array, "n n"]) -> tuple[Array, Array]:
     lapack = unbatched_on_cpu(lambda x: tuple(lax.linalg.schur(x)))
     # Under `shard_map` the loop's result counts as varying, so LAPACK's must too.
     on_cpu = lambda x: loops.varying(lapack(x))
-    return lax.platform_dependent(
-        loops.varying(matrix), cpu=on_cpu, default=qr_iteration
-    )
+    matrix = loops.varying(matrix)
+    return lax.platform_dependent(matrix, cpu=on_cpu, default=qr_iteration)
 
 
 def qr_iteration(matrix: Complex[Array, "n n"]) -> tuple[Array, Array]:

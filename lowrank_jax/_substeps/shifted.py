@@ -46,9 +46,7 @@ class ShiftedInverse:
                 self.couplings[axis], frozen = jnp.triu(triangle, 1), jnp.diag(triangle)
             else:
                 self.fourier = form.fourier
-            diagonals.append(
-                jnp.expand_dims(frozen, np.delete(range(ndim), axis).tolist())
-            )
+            diagonals.append(lax.expand_dims(frozen, sorted({*range(ndim)} - {axis})))
         self.diagonal = functools.reduce(jnp.add, diagonals)
         coupling = arrays.total(map(frobenius, self.couplings.values()))
         # Below this it is the rounding of a normal matrix, and not worth a sweep.

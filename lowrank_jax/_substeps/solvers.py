@@ -62,9 +62,8 @@ def _survives_restarts(solver: diffrax.AbstractSolver, steps: int) -> bool:
     if type(solver).init is diffrax.AbstractRungeKutta.init:
         return True
     term = diffrax.ODETerm(lambda t, y, args: -y)
-    start = lambda: solver.init(
-        term, jnp.zeros(()), jnp.ones(()), jnp.ones((1, 1)), None
-    )
+    t0, t1 = np.arange(2.0)
+    start = lambda: solver.init(term, jnp.array(t0), jnp.array(t1), jnp.eye(1), None)
     if not jax.tree.leaves(eqx.filter_eval_shape(start)):
         return True
     if arrays.is_traced(solver):
@@ -88,10 +87,8 @@ def _trial(solver: diffrax.AbstractSolver, steps: int) -> Array:
         def step(k: Array, carry: tuple) -> tuple:
             y, memory = carry
             memory = lax.cond(k % period == 0, lambda: start(k, y), lambda: memory)
-            y, _, _, memory, _ = solver.step(
-                term, ts[k], ts[k + 1], y, None, memory, False
-            )
-            return y, memory
+            out = solver.step(term, ts[k], ts[k + 1], y, None, memory, False)
+            return out[0], out[3]
 
         return lax.fori_loop(0, count, step, (one, start(0, one)))[0][0, 0]
 
@@ -115,10 +112,8 @@ def solver_stepper(
     def step(
         t0: Array, t1: Array, x: Array, memory: PyTree, jumped: Bool[Array, ""] | bool
     ) -> tuple:
-        new, error, _, memory, result = solver.step(
-            term, t0, t1, x, None, memory, jumped
-        )
-        fine = result == diffrax.RESULTS.successful
+        new, error, _, memory, code = solver.step(term, t0, t1, x, None, memory, jumped)
+        fine = code == diffrax.RESULTS.successful
         return new.astype(x.dtype), error, memory, unless(fine, RESULTS.substep_failed)
 
     return solver.init(term, t0, t1, x, None), step

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree, ScalarLike
+from jaxtyping import Array, Float, PyTree
 
 from .._linalg.control import nextafter
 from .._results import RESULTS, Result, first_failure, unless
+from .._types import Scalar
 
 
 class Verdict(NamedTuple):
@@ -39,15 +40,13 @@ class StepSizeControl:
         self.controller = eqx.combine(lax.stop_gradient(numbers), rest)
 
     def first(
-        self,
-        slope: Callable,
-        t0: Array,
-        t1: Array,
-        y: Array,
-        dt0: Array | None,
-        order: ScalarLike | None,
+        self, slope: Callable, ends: tuple, y: Array, order: Scalar | None
     ) -> tuple[Array, PyTree]:
-        """The end of the first step for y′ = slope(t, y), and the controller's state."""
+        """The end of the first step for y′ = slope(t, y), and the controller's state.
+
+        `ends` is `(t0, t1, dt0)`.
+        """
+        t0, t1, dt0 = ends
         term = diffrax.ODETerm(lambda t, y, _: lax.stop_gradient(slope(t, y)))
         func = lambda term, *arguments: term.vf(*arguments)
         goal, state = self.controller.init(term, t0, t1, y, dt0, None, func, order)
@@ -55,16 +54,10 @@ class StepSizeControl:
         return goal, jax.tree.map(jnp.asarray, state)
 
     def judge(
-        self,
-        t0: Array,
-        t1: Array,
-        before: Array,
-        after: Array,
-        error: Array,
-        order: ScalarLike | None,
-        state: PyTree,
+        self, t0: Array, t1: Array, ys: tuple, order: Scalar | None, state: PyTree
     ) -> Verdict:
-        """The verdict on a step. One that failed must come with an infinite `error`."""
+        """`ys` is y before and after the step, and its error: inf if the step failed."""
+        before, after, error = ys
         usable = jnp.all(jnp.isfinite(after) & jnp.isfinite(error))
         # Not inf, which a complex division would turn into NaN.
         huge = float(np.finfo(error.dtype).max) ** 0.5

@@ -87,10 +87,9 @@ class Substep(AbstractSubstep):
         self, problem: Subproblem, t0: Array, t1: Array, x: Array
     ) -> tuple[Array, Result]:
         rhs, stepper = problem.rhs, functools.partial(self._stepper, problem, x)
-        if (controller := self.stepsize_controller) is not None:
-            return controlled_flow(
-                controller, self.solver, stepper, rhs, self.steps, t0, t1, x
-            )
+        if self.stepsize_controller is not None:
+            settings = self.solver, self.steps, self.stepsize_controller
+            return controlled_flow(settings, stepper, rhs, t0, t1, x)
         memory, step = stepper(t0, stage_time(t0, t1, 1 / self.steps))
         if self.steps == 1:
             x, _, _, result = step(t0, t1, x, memory, False)

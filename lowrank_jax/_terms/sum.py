@@ -7,7 +7,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Int, ScalarLike
 
 from .._linalg import arrays
-from .bodies import Multilinear, Tests
+from .bodies import Body, Multilinear, Tests
 from .label import Label
 from .term import Dependence, Term
 
@@ -20,6 +20,10 @@ class Sum(eqx.Module):
 
     terms: tuple[Term, ...]
     frame: Multilinear | None = None
+
+    @staticmethod
+    def of(*bodies: Body, frame: Multilinear | None = None) -> "Sum":
+        return Sum(tuple(map(Term.of, bodies)), frame)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -46,9 +50,8 @@ class Sum(eqx.Module):
     def sketch(self, count: int, seed: Int[Array, ""] | int = 0) -> Array:
         """The coordinates in `count` generic rows along each axis: about the same norm."""
         seeds = [16 * seed + mode for mode in range(len(self.shape))]
-        return self.contract(
-            generic_tests(self.shape, count, self.terms[0].precision, seeds)
-        )
+        tests = generic_tests(self.shape, count, self.terms[0].precision, seeds)
+        return self.contract(tests)
 
 
 def generic_tests(

@@ -165,9 +165,8 @@ def chain(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
         x, z = a.applied(skip=0), b.applied(skip=1)
         inner = arrays.contract(x.rows[1], z.rows[0], 1, 1)
         core = arrays.matmul(arrays.matmul(x.core, inner), z.core)
-        body = Multilinear(
-            core, (x.rows[0], z.rows[1]), (x.labels[0], z.labels[1], Label())
-        )
+        labels = x.labels[0], z.labels[1], Label()
+        body = Multilinear(core, (x.rows[0], z.rows[1]), labels)
         return Term(a.weight, body, (a.operators[0], b.operators[1])).scaled(b.weight)
 
     return [pair(a, b) for a in left for b in right]

@@ -66,12 +66,10 @@ def _through(
 ) -> list[Linearity]:
     """The dependence of each output, given that of each input."""
     jaxpr = jaxpr.jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else jaxpr
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    known, fixed = dict(zip(jaxpr.invars, inputs, strict=True)), Linearity.CONSTANT
 
     def read(v: core.Var | core.Literal) -> Linearity:
-        return (
-            known[v] if isinstance(v, core.Var) and v in known else Linearity.CONSTANT
-        )
+        return known.get(v, fixed) if isinstance(v, core.Var) else fixed
 
     for eqn in jaxpr.eqns:
         operands = list(map(read, eqn.invars))

@@ -57,9 +57,8 @@ class _Trace:
         return jax.core.eval_jaxpr(part, [], *(known[v] for v in inputs))
 
     def finish(self, known: dict, arguments: PyTree) -> PyTree:
-        known = known | dict(
-            zip(self.jaxpr.invars, jax.tree.leaves(loops.varying(arguments)))
-        )
+        leaves = jax.tree.leaves(loops.varying(arguments))
+        known = known | dict(zip(self.jaxpr.invars, leaves))
         outputs = self.run(self.jaxpr.outvars, known, effects=True)
         return jax.tree.unflatten(self.out_tree, outputs)
 

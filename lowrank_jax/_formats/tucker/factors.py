@@ -15,7 +15,6 @@ from ..._linalg.subspace import dominant, needed
 from ..._terms.bodies import Multilinear
 from ..._terms.label import Label
 from ..._terms.sum import Sum
-from ..._types import Self
 from ..base import AbstractFactors
 from .compress import mode_svds
 from .projections import BasisProjection, CoreProjection
@@ -109,7 +108,7 @@ class Factors(AbstractFactors):
         overlaps = list(map(coordinates, self.bases, bases))
         return Factors(arrays.mode_products(self.core, overlaps), tuple(bases), ranks)
 
-    def projected_on(self, other: Self) -> "Factors":
+    def projected_on(self, other: "Factors") -> "Factors":
         return self.moved_to(other.bases, other.ranks)
 
     def restricted(
@@ -119,7 +118,7 @@ class Factors(AbstractFactors):
         core = arrays.mode_products(self.core, [arrays.conj(p).T for p in vectors])
         return Factors(core, tuple(map(matmul, vectors, self.bases)), ranks)
 
-    def aligned_with(self, other: Self) -> "Factors":
+    def aligned_with(self, other: "Factors") -> "Factors":
         turns = lax.stop_gradient(list(map(coordinates, other.bases, self.bases)))
         return self.restricted(turns, other.ranks)
 
@@ -127,15 +126,14 @@ class Factors(AbstractFactors):
         svds = mode_svds(self.core)
         ranks = jnp.stack([needed(s.values, level * self.norm()) for s in svds])
         unfoldings = [arrays.unfold(self.core, mode) for mode in self.modes]
-        return self.restricted(
-            list(map(dominant, unfoldings, svds, self.widths, ranks)), ranks
-        )
+        vectors = list(map(dominant, unfoldings, svds, self.widths, ranks))
+        return self.restricted(vectors, ranks)
 
     def has_room(self, level: float) -> Array:
         values = [s.values for s in mode_svds(self.core)]
         return jnp.any(jnp.stack([x[-1] <= level * x[0] for x in values]))
 
-    def distance(self, other: Self) -> Array:
+    def distance(self, other: "Factors") -> Array:
         # Mode by mode, Y splits into a part in the other's basis and a part outside it.
         y, other = lax.stop_gradient((self, other))
         core, parts = y.core, []

@@ -20,7 +20,6 @@ from ..._operators.sparse import Diagonal
 from ..._terms.bodies import Multilinear
 from ..._terms.label import Label
 from ..._terms.sum import Sum
-from ..._terms.term import Term
 from ..base import AbstractProjection
 
 
@@ -31,7 +30,7 @@ class CoreProjection(AbstractProjection):
     frame: Multilinear
 
     def embed(self, x: Array) -> Sum:
-        return Sum((Term.of(self.frame.with_core(x)),), self.frame)
+        return Sum.of(self.frame.with_core(x), frame=self.frame)
 
     def restrict(self, value: Sum) -> Array:
         return value.contract(self.frame.rows, self.frame.labels)
@@ -54,7 +53,7 @@ class BasisProjection(AbstractProjection):
     mode: int
 
     def embed(self, x: Array) -> Sum:
-        return Sum((Term.of(self.frame.replace(self.mode, x)),), self.frame)
+        return Sum.of(self.frame.replace(self.mode, x), frame=self.frame)
 
     def restrict(self, value: Sum) -> Array:
         ready, pending = self.summands(value)
@@ -65,10 +64,8 @@ class BasisProjection(AbstractProjection):
 
     def linear_part(self, operators: Sequence[Operator | None]) -> KroneckerSum:
         (q, bases), mode = (self.frame.core, self.frame.rows), self.mode
-        others = [i for i in range(q.ndim) if i != mode]
-        moved = arrays.total(
-            _projected(operators[i], bases[i])._along(q, i) for i in others
-        )
+        along = lambda i: _projected(operators[i], bases[i])._along(q, i)
+        moved = arrays.total(along(i) for i in range(q.ndim) if i != mode)
         small = coordinates(arrays.unfold(moved, mode), arrays.unfold(q, mode)).T
         own = operators[mode] or Diagonal(jnp.zeros(bases[mode].shape[1], q.dtype))
         return KroneckerSum((Matrix(small), own))
@@ -154,7 +151,7 @@ class StackedProjection(AbstractProjection):
         parts, weights = [], []
         for side, k in zip(self.sides, map(arrays.resize, x, self.shapes)):
             body = side.frame.replace(side.mode, k)
-            ready, pending = side.summands(field(Sum((Term.of(body),), side.frame)))
+            ready, pending = side.summands(field(Sum.of(body, frame=side.frame)))
             own = [p for p in pending if p.label == body.labels[side.mode]]
             ready += [p.finish() for p in pending if p.label != body.labels[side.mode]]
             smalls = jnp.zeros((0, len(k)), k.dtype), *(p.small for p in own)
