@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,6 +16,8 @@ from .._linalg.basis import damped_inverse, span
 from .._terms import indexing
 from .._terms.bodies import Multilinear
 from .._terms.term import Term, has_dense, single_body
+from .._tracing.marked import is_marking, marked
+from .._tracing.staging import TracedFunction
 from .expression import Expression, Factored
 
 # Samples for each basis vector. More than one steadies the fit on rough bases.
@@ -38,6 +41,10 @@ def entrywise(fn: Callable[[Array], Array], y: Factored | Array) -> Any:
             varies in space, multiply the result.
         y: A factored matrix or an expression in one.
     """
+    if is_marking() and jnp.ndim(y) > 1:
+        # What `fn` closes over must be an operand, or the trace would leak.
+        point = jax.ShapeDtypeStruct((), y.dtype)
+        return marked(_on_array, _on_factors, TracedFunction(fn, point), y)
     if not isinstance(y, Factored):
         return fn(y)
     x = y._expression()
@@ -62,6 +69,14 @@ def entrywise(fn: Callable[[Array], Array], y: Factored | Array) -> Any:
     left = frame.with_core(identity(u)).replace(1, along_v - matmul(corner, v))
     right = frame.with_core(identity(v)).replace(0, along_u)
     return x._with(map(Term.of, (left, right)))
+
+
+def _on_array(fn: TracedFunction, y: Factored | Array) -> Array:
+    return jnp.vectorize(fn)(y.to_dense() if isinstance(y, Factored) else y)
+
+
+def _on_factors(fn: TracedFunction, y: Factored) -> Factored:
+    return entrywise(lambda x: jnp.vectorize(fn)(x.astype(y.dtype)), y)
 
 
 def _sampled(fn: Callable[[Array], Array], entries: Array) -> Array:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, ScalarLike
+from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from .._checks import validating
@@ -35,7 +35,8 @@ from .._operators.sparse import Diagonal
 from .._terms import indexing
 from .._terms.bodies import Full, Multilinear
 from .._terms.sum import Sum
-from .._terms.term import Term, broadcast_term, chain, has_dense, multiply
+from .._terms.term import Term, broadcast_term, chain, has_dense, term_products
+from .._tracing.marked import is_marking, marked
 from .._types import Whole
 from .seal import INTACT, check
 
@@ -66,6 +67,23 @@ def _refusal(what: str) -> TypeError:
 
 def _is_operand(x: object) -> bool:
     return isinstance(x, Factored) or is_scalar(x) or is_array(x)
+
+
+def _meets_arrays(method: Callable) -> Callable:
+    """Inside a dense function, leave arithmetic with a traced matrix to JAX."""
+
+    @functools.wraps(method)
+    def wrapped(self: "Factored", other: PyTree) -> PyTree:
+        if (
+            is_marking()
+            and arrays.is_traced(other)
+            and is_array(other)
+            and other.ndim > 1
+        ):
+            return getattr(self.to_dense(), method.__name__)(other)
+        return method(self, other)
+
+    return wrapped
 
 
 class _OnClassOnly:
@@ -109,6 +127,7 @@ class Factored(eqx.Module):
         x = self._expression()
         return x._with(term.scaled(weight) for term in x.terms)
 
+    @_meets_arrays
     def __add__(self, other: "Value") -> Any:
         if not _is_operand(other):
             return NotImplemented
@@ -124,6 +143,7 @@ class Factored(eqx.Module):
     def __pos__(self) -> "Factored":
         return self
 
+    @_meets_arrays
     def __sub__(self, other: "Value") -> Any:
         if not _is_operand(other):
             return NotImplemented
@@ -132,6 +152,7 @@ class Factored(eqx.Module):
     def __rsub__(self, other: "Value") -> Any:
         return -self + other
 
+    @_meets_arrays
     def __mul__(self, other: Any) -> Any:
         if is_array(other) or is_scalar(other):
             other = arrays.readable(other, "operand")
@@ -150,10 +171,11 @@ class Factored(eqx.Module):
         if has_dense(x.terms + z.terms):
             product = op.mul(*arrays.promote(x.to_dense(), z.to_dense()))
             return x._with([Term.of(Full(product))], z)
-        return x._with(multiply(x.terms, z.terms), z)
+        return x._with(term_products(x.terms, z.terms), z)
 
     __rmul__ = __mul__
 
+    @_meets_arrays
     def __truediv__(self, other: "Value") -> Any:
         if isinstance(other, Factored):
             raise _refusal("Division by a factored value")
@@ -171,6 +193,7 @@ class Factored(eqx.Module):
             return self._expression()._operand(1.0, "power")
         return functools.reduce(op.mul, [self] * int(power))
 
+    @_meets_arrays
     def __matmul__(self, other: "Factored | OperatorLike") -> Any:
         x = self._expression()
         if isinstance(other, Factored):
@@ -181,6 +204,7 @@ class Factored(eqx.Module):
             return x._dot(other, x.ndim - 1)
         return x._apply(as_operator(other), x.ndim - 1, from_right=True)
 
+    @_meets_arrays
     def __rmatmul__(self, other: "Factored | OperatorLike") -> Any:
         if not is_operator_like(other):
             return NotImplemented
@@ -230,9 +254,22 @@ class Factored(eqx.Module):
         """The sum of the diagonal."""
         return jnp.sum(self.diagonal())
 
+    @staticmethod
+    def _expression_of(x: "Factored") -> "Expression":
+        return x._expression()
+
+    @property
+    def __jax_array__(self) -> Callable[[], Array]:
+        """Inside a dense function `jax.numpy` may take this value, which stays factored."""
+        if not is_marking():
+            raise AttributeError("__jax_array__")
+        return self.to_dense
+
     def to_dense(self) -> Array:
         """The full array. One too large for memory is refused before allocating."""
         x = self._expression()
+        if is_marking():
+            return marked(Factored.to_dense, Factored._expression_of, x)
         check_fits(x.shape, x.terms[0].precision)
         return Sum(x.terms).contract([None] * x.ndim)
 

@@ -1,12 +1,16 @@
 """Refuse a dense array that cannot fit, before it is allocated."""
 
+import contextlib
+import contextvars
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
 from jaxtyping import DTypeLike
+
+_limited = contextvars.ContextVar("limited", default=True)
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -34,9 +38,19 @@ def _capacity() -> int:
     return 2**38
 
 
+@contextlib.contextmanager
+def unlimited() -> Iterator[None]:
+    """For a trace that is only read, and whose arrays are never made."""
+    token = _limited.set(False)
+    try:
+        yield
+    finally:
+        _limited.reset(token)
+
+
 def check_fits(shape: Sequence[int], dtype: DTypeLike) -> None:
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size > 2**28 and size > _capacity():
+    if size > 2**28 and _limited.get() and size > _capacity():
         raise TooLargeError(
             f"A dense array of shape {tuple(shape)} and dtype {np.dtype(dtype)} needs "
             f"{format_bytes(size)}, but memory holds {format_bytes(_capacity())}. "

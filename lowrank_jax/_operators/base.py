@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse.linalg
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._linalg import arrays
 from .._linalg.memory import check_fits
+from .._tracing.marked import is_marking, marked
 from .._types import AnyArray
 
 # A dense or sparse matrix of JAX, NumPy or SciPy, or an operator of lineax or of ours.
@@ -25,6 +26,10 @@ def is_array(x: object) -> bool:
 
 def is_scalar(x: object) -> bool:
     return isinstance(x, int | float | complex | AnyArray) and np.ndim(x) == 0
+
+
+def _along_factored(a: "Operator", y: PyTree, axis: int) -> PyTree:
+    return y._apply(a, axis)
 
 
 class Operator(eqx.Module):
@@ -63,6 +68,8 @@ class Operator(eqx.Module):
         """Apply to one axis of a dense array."""
         if not -x.ndim <= axis < x.ndim or x.shape[axis] != self.shape[1]:
             raise mismatch(self.shape, x.shape, axis)
+        if is_marking() and x.ndim > 1:
+            return marked(Operator._along, _along_factored, self, x, axis % x.ndim)
         moved = jnp.moveaxis(x, axis, -1)
         rows = self._apply(moved.reshape(-1, self.shape[1]))
         return jnp.moveaxis(rows.reshape(*moved.shape[:-1], self.shape[0]), -1, axis)

@@ -1,7 +1,5 @@
 """Norms and inner products, computed from the factors."""
 
-import math
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,9 +13,11 @@ from .._fields.expression import Expression, Factored
 from .._linalg import arrays
 from .._linalg.arrays import conj, coordinates
 from .._linalg.basis import span
-from .._linalg.blocks import map_blocks
-from .._terms.bodies import Multilinear
-from .._terms.term import Term, has_dense, single_body
+from .._terms.blockwise import over_slabs, slab_of
+from .._terms.bodies import Full, Multilinear
+from .._terms.sum import Sum
+from .._terms.term import Term, single_body
+from .._tracing.marked import is_marking, marked
 from .._types import Numbers
 from .state import State
 
@@ -34,15 +34,19 @@ def norm(y: Factored | Numbers) -> Array:
     """
     if isinstance(y, State):
         return y._map(lambda factors: factors.norm())
+    if is_marking() and isinstance(y, jax.Array):
+        return marked(norm, norm, y)
     if not isinstance(y, Expression):
         return arrays.frobenius(arrays.inexact(y, "y"))
     y = y._expression()
-    if has_dense(y.terms):
+    if any(isinstance(term.body, Full) for term in y.terms):
         return arrays.frobenius(y.to_dense())
     if all(isinstance(term.body, Multilinear) for term in y.terms):
         return _multilinear_norm(single_body(y.terms))
-    row_norms = lambda index: jax.vmap(arrays.frobenius)(_slab(y.terms, index))
-    return arrays.frobenius(_by_rows(row_norms, y.shape))
+    row_norms = lambda index: jax.vmap(arrays.frobenius)(
+        slab_of(Sum(y.terms), 0, index)
+    )
+    return arrays.frobenius(over_slabs(row_norms, y.shape, 0))
 
 
 @jax.jit
@@ -81,6 +85,8 @@ def vdot(y: Factored | Numbers, z: Factored | Numbers) -> Array:
         return jax.vmap(vdot, axes)(y, z)
     y = y if isinstance(y, Factored) else arrays.inexact(y, "y")
     z = z if isinstance(z, Factored) else arrays.inexact(z, "z")
+    if is_marking():
+        return marked(vdot, vdot, y, z)
     if y.shape != z.shape:
         raise ValueError(f"`vdot` needs equal shapes, got {y.shape} and {z.shape}.")
     if not isinstance(y, Factored) and not isinstance(z, Factored):
@@ -100,15 +106,7 @@ def _term_inner(a: Term, b: Term) -> Array:
         return _inner(body.core, b.contract(body.rows))
     if isinstance(b.body, Multilinear):
         return conj(_term_inner(b, a))
-    if has_dense([a, b]):
+    if isinstance(a.body, Full) or isinstance(b.body, Full):
         return _inner(a.to_dense(), b.to_dense())
-    row_sums = lambda index: jax.vmap(_inner)(a.slab(index), b.slab(index))
-    return jnp.sum(_by_rows(row_sums, a.shape))
-
-
-def _slab(terms: Sequence[Term], index: Array) -> Array:
-    return arrays.total(term.slab(index) for term in terms)
-
-
-def _by_rows(fn: Callable, shape: Sequence[int]) -> Array:
-    return map_blocks(fn, [jnp.arange(shape[0], dtype=np.int32)], math.prod(shape[1:]))
+    row_sums = lambda index: jax.vmap(_inner)(a.slab(0, index), b.slab(0, index))
+    return jnp.sum(over_slabs(row_sums, a.shape, 0))

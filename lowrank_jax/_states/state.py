@@ -21,6 +21,7 @@ from .._operators.base import is_array
 from .._summary import Summarised
 from .._terms import indexing
 from .._terms.term import has_dense, single_body
+from .._tracing.marked import is_marking
 from .._types import Rank, Scalar, Self
 
 
@@ -79,7 +80,7 @@ class State(Summarised, Factored):
     def _dense_if(self, other: Any, result: Factored) -> Any:
         """With a full array the result is one, so a field also runs on a dense `y`."""
         is_full = is_array(other) and other.shape == self.shape and min(self.shape) > 1
-        return result.to_dense() if is_full else result
+        return result.to_dense() if is_full and isinstance(result, Factored) else result
 
     def __add__(self, other: Value) -> Any:
         return self._dense_if(other, super().__add__(other))
@@ -97,6 +98,8 @@ class State(Summarised, Factored):
 
     def to_dense(self) -> Array:
         """The full array. One too large for memory is refused before allocating."""
+        if is_marking() and not self._batch_shape:
+            return self._expression().to_dense()
         check_fits(self.shape, self.dtype)
         return self._map(lambda y: y.as_sum().contract([None] * len(y.shape)))
 

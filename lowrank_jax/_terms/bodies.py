@@ -1,16 +1,19 @@
-"""What a term is made of: factors, a dense array, or a product.
+"""What a term is made of: factors, a dense array, a product, or a few entries.
 
 Each can be contracted with test bases: mode i is replaced by its coordinates in
 `tests[i]`, or left at full size where that is `None`.
 """
 
+import abc
 import functools
 import itertools
 import math
 from collections.abc import Iterable, Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 import opt_einsum
 from jax import lax
 from jaxtyping import Array
@@ -24,7 +27,34 @@ from .label import Label
 Tests = Sequence[Array | None]
 
 
-class Multilinear(eqx.Module):
+class Body(eqx.Module):
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype:
+        return arrays.common_dtype(x.dtype for x in jax.tree.leaves(self))
+
+    @abc.abstractmethod
+    def conj(self) -> "Body": ...
+
+    @abc.abstractmethod
+    def transpose(self, order: Sequence[int]) -> "Body": ...
+
+    @abc.abstractmethod
+    def contract(self, tests: Tests) -> Array: ...
+
+    @abc.abstractmethod
+    def slab(self, mode: int, indices: Array) -> Array:
+        """The dense entries at `indices` of one mode."""
+
+    def slab_modes(self) -> set[int]:
+        """The modes in which a `slab` costs only its share of the whole."""
+        return set(range(len(self.shape)))
+
+
+class Multilinear(Body):
     """core ×ᵢ rows[i], with a label for each mode's rows and, last, for the core.
 
     The rows need not be orthonormal.
@@ -76,8 +106,12 @@ class Multilinear(eqx.Module):
     def contract(self, tests: Tests, labels: Sequence[Label] = ()) -> Array:
         return arrays.mode_products(self.core, self.overlaps(tests, labels))
 
+    def slab(self, mode: int, indices: Array) -> Array:
+        cut = self.replace(mode, self.rows[mode][:, indices])
+        return cut.contract([None] * len(self.rows))
 
-class Full(eqx.Module):
+
+class Full(Body):
     """A dense array that the user already holds."""
 
     array: Array
@@ -93,18 +127,21 @@ class Full(eqx.Module):
         return Full(self.array.transpose(order))
 
     def contract(self, tests: Tests) -> Array:
-        return _test(self.array, tests)
+        return tested(self.array, tests)
+
+    def slab(self, mode: int, indices: Array) -> Array:
+        return jnp.take(self.array, indices, mode, mode="clip")
 
 
-def _test(array: Array, tests: Tests) -> Array:
+def tested(array: Array, tests: Tests) -> Array:
     for mode, test in enumerate(tests):
         if test is not None:
-            tested = arrays.contract(conj(test), array, 1, mode)
-            array = jnp.moveaxis(tested, 0, mode)
+            seen = arrays.contract(conj(test), array, 1, mode)
+            array = jnp.moveaxis(seen, 0, mode)
     return array
 
 
-class Product(eqx.Module):
+class Product(Body):
     """The entrywise product of `parts`. Its rank, the product of theirs, stays lazy."""
 
     parts: tuple[Multilinear, ...]
@@ -118,6 +155,10 @@ class Product(eqx.Module):
 
     def transpose(self, order: Sequence[int]) -> "Product":
         return Product(tuple(part.transpose(order) for part in self.parts))
+
+    def slab(self, mode: int, indices: Array) -> Array:
+        slabs = arrays.promote(*(part.slab(mode, indices) for part in self.parts))
+        return functools.reduce(lax.mul, slabs)
 
     def _rows(self, mode: int) -> list[Array]:
         return [part.rows[mode] for part in self.parts]
@@ -158,10 +199,12 @@ class Product(eqx.Module):
                 for part, x in zip(self.parts, rows)
             ]
             product = functools.reduce(lax.mul, arrays.promote(*pieces))
-            return jnp.moveaxis(_test(product, others), mode, -1)
+            return jnp.moveaxis(tested(product, others), mode, -1)
 
         out = jnp.moveaxis(map_blocks(slab, self._rows(mode), entries), -1, mode)
-        return _test(out, [test if i == mode else None for i, test in enumerate(tests)])
+        return tested(
+            out, [test if i == mode else None for i, test in enumerate(tests)]
+        )
 
     def _network(self, widths: Sequence[int]) -> tuple[str, list[tuple[int, ...]]]:
         """The einsum that joins the cores to each tested mode's moments."""
@@ -184,9 +227,9 @@ class Product(eqx.Module):
         plan = opt_einsum.contract_path(formula, *shapes, shapes=True)[1]
         if max(int(plan.largest_intermediate), *map(math.prod, shapes)) > 2**26:
             return math.inf
-        tested = math.prod(width for width in widths if width)
+        count = math.prod(width for width in widths if width)
         return float(plan.opt_cost) + sum(
-            n * self._rank(mode) * (width or tested)
+            n * self._rank(mode) * (width or count)
             for mode, (n, width) in enumerate(zip(self.shape, widths))
         )
 
@@ -211,13 +254,62 @@ class Product(eqx.Module):
         return jnp.moveaxis(out, -1, mode)
 
 
+class Sparse(Body):
+    """Zero but for `values` at `points`, one index array for each mode. Repeats add up."""
+
+    points: tuple[Array, ...]
+    values: Array
+    size: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def conj(self) -> "Sparse":
+        return Sparse(self.points, conj(self.values), self.size)
+
+    def transpose(self, order: Sequence[int]) -> "Sparse":
+        points, size = ([x[i] for i in order] for x in (self.points, self.size))
+        return Sparse(tuple(points), self.values, tuple(size))  # pyright: ignore[reportArgumentType]
+
+    def contract(self, tests: Tests) -> Array:
+        opened = [i for i, test in enumerate(tests) if test is None]
+        seen = {
+            i: conj(x)[:, self.points[i]] for i, x in enumerate(tests) if x is not None
+        }
+        blocks, widths = (
+            [self.values[None], *seen.values()],
+            list(map(len, seen.values())),
+        )
+        if not opened:
+            return arrays.contract(_khatri_rao(blocks[:-1]), blocks[-1], 1, 1).reshape(
+                widths
+            )
+        products, sizes = _khatri_rao(blocks).T, [self.size[i] for i in opened]
+        out = jnp.zeros((*sizes, products.shape[1]), products.dtype)
+        out = out.at[tuple(self.points[i] for i in opened)].add(products)
+        return out.reshape(sizes + widths).transpose(np.argsort([*opened, *seen]))
+
+    def slab(self, mode: int, indices: Array) -> Array:
+        count = len(indices)
+        place = jnp.full(self.size[mode], count).at[indices].set(jnp.arange(count))
+        points, size = list(self.points), list(self.size)
+        points[mode], size[mode] = place[points[mode]], count
+        out = (
+            jnp.zeros(size, self.dtype).at[tuple(points)].add(self.values, mode="drop")
+        )
+        # An index that is asked for twice has one place.
+        return jnp.take(out, place[indices], mode, mode="clip")
+
+
 def _khatri_rao(rows: Sequence[Array]) -> Array:
     """Every entrywise product of one row from each block."""
     pair = lambda a, b: (a[:, None] * b[None]).reshape(-1, a.shape[1])
     return functools.reduce(pair, arrays.promote(*rows))
-
-
-Body = Multilinear | Full | Product
 
 
 def merge(parts: Sequence[Multilinear]) -> Multilinear:

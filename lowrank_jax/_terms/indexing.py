@@ -14,7 +14,7 @@ from .._linalg import arrays
 from .._linalg.memory import check_fits
 from .._operators.sparse import Selection
 from .bodies import Full, Multilinear, Product
-from .term import Term
+from .term import Term, has_dense
 
 Item = slice | np.ndarray | Array
 
@@ -104,8 +104,25 @@ def entries(terms: Sequence[Term], items: Sequence[Item]) -> Array:
 
 
 def _term_entries(term: Term, items: Sequence[Item]) -> Array:
-    if isinstance(term.body, Full):
-        return term.to_dense()[tuple(items)]
+    if has_dense([term]):
+        # Only the slabs that hold the entries are formed.
+        counts = {
+            i: np.arange(n)[x].size if isinstance(x, slice) else x.size
+            for i, (x, n) in enumerate(zip(items, term.shape))
+        }
+        mode = min(counts, key=lambda i: counts[i] / term.shape[i])
+        item, n = items[mode], term.shape[mode]
+        if isinstance(term.body, Full) or counts[mode] >= n:
+            check_fits(term.shape, term.precision)
+            return term.to_dense()[tuple(items)]
+        check_fits([counts[mode], math.prod(term.shape) // n], term.precision)
+        if isinstance(item, slice):
+            wanted, within = np.arange(n)[item], slice(None)
+        else:
+            wanted, within = item.ravel() % n, np.arange(item.size).reshape(item.shape)
+        return term.slab(mode, jnp.asarray(wanted))[
+            (*items[:mode], within, *items[mode + 1 :])
+        ]
     if isinstance(term.body, Product) and term.is_plain_product():
         parts = arrays.promote(*(_leaf_entries(x, items) for x in term.body.parts))
         return arrays.scale(term.weight, functools.reduce(lax.mul, parts))

@@ -19,10 +19,18 @@ class Label:
 
     number: int = dataclasses.field(default_factory=itertools.count().__next__)
     conjugated: bool = False
+    # How many axes of size 1 were appended.
+    extra: int = 0
+
+    def widened(self, count: int = 1) -> "Label":
+        return Label(self.number, self.conjugated, self.extra + count)
 
     def conj(self, x: Array) -> "Label":
         """The label of the conjugate of `x`, which has this one."""
-        return Label(self.number, self.conjugated ^ arrays.is_complex(x))
+        return Label(self.number, self.conjugated ^ arrays.is_complex(x), self.extra)
 
+
+# The label of the 1×1 matrix 1.
+UNIT = Label(-1)
 
 jax.tree_util.register_pytree_node(Label, lambda _: ((), None), lambda *_: Label())

@@ -13,9 +13,10 @@ from jaxtyping import Array, ScalarLike
 from .._linalg import arrays
 from .._linalg.arrays import conj
 from .._operators.base import Composed, Operator
+from .._operators.composing import row_entries
 from .._operators.sparse import Diagonal
 from .._tracing.dependence import Linearity
-from .bodies import Body, Full, Multilinear, Product, Tests, merge
+from .bodies import Body, Multilinear, Product, Tests, merge
 from .label import Label
 
 
@@ -49,8 +50,7 @@ class Term(eqx.Module):
 
     @property
     def precision(self) -> np.dtype:
-        dtypes = (x.dtype for x in jax.tree.leaves(self.body))
-        return arrays.real_dtype(arrays.common_dtype(dtypes))
+        return arrays.real_dtype(self.body.dtype)
 
     def scaled(self, weight: ScalarLike) -> "Term":
         if not all(type(w) in (int, float, complex) for w in (weight, self.weight)):
@@ -113,31 +113,51 @@ class Term(eqx.Module):
     def to_dense(self) -> Array:
         return self.contract([None] * len(self.operators))
 
-    def slab(self, indices: Array) -> Array:
-        """The dense entries at `indices` of the first mode."""
-        body, opened = self.body, [None] * (len(self.operators) - 1)
-        cut = lambda x: x.replace(0, x.rows[0][:, indices])
-        if isinstance(body, Multilinear):
-            return cut(self.multilinear()).contract([None, *opened])
-        if isinstance(body, Product) and self.operators[0] is None:
-            body = Product(tuple(map(cut, body.parts)))
-            return dataclasses.replace(self, body=body).to_dense()
-        picks = jax.nn.one_hot(indices, self.shape[0], dtype=self.precision)
-        return self.contract([picks, *opened])
+    def slab_modes(self) -> set[int]:
+        """The modes in which a `slab` costs only its share of the whole."""
+        if isinstance(self.body, Multilinear):
+            return self.body.slab_modes()
+        local = lambda a: a is None or row_entries(a) is not None
+        return {i for i in self.body.slab_modes() if local(self.operators[i])}
+
+    def slab(self, mode: int, indices: Array) -> Array:
+        """The dense entries at `indices` of one mode."""
+        if isinstance(self.body, Multilinear):
+            return self.multilinear().slab(mode, indices)
+        if mode not in self.slab_modes():
+            picks = jax.nn.one_hot(indices, self.shape[mode], dtype=self.precision)
+            return self.contract(
+                [picks if i == mode else None for i in range(len(self.shape))]
+            )
+        own = self.operators[mode]
+        if own is None or (read := row_entries(own)) is None:
+            out = self.body.slab(mode, indices)
+        else:
+            weights, columns = read(indices)
+            out = jnp.moveaxis(self.body.slab(mode, columns.ravel()), mode, -1)
+            out = out.reshape(*out.shape[:-1], *columns.shape)
+            out = jnp.where(
+                weights.reshape((1,) * (out.ndim - 2) + weights.shape) == 0, 0, out
+            )
+            out = jnp.moveaxis(arrays.scale(weights, out).sum(-1), -1, mode)
+        for i, a in enumerate(self.operators):
+            out = out if a is None or i == mode else a._along(out, i)
+        return arrays.scale(self.weight, out)
 
     def is_plain_product(self) -> bool:
         return isinstance(self.body, Product) and not any(self.operators)
 
 
 def has_dense(terms: Sequence[Term]) -> bool:
-    return any(isinstance(term.body, Full) for term in terms)
+    """Whether any term has no factors."""
+    return not all(isinstance(term.body, Multilinear | Product) for term in terms)
 
 
 def single_body(terms: Sequence[Term]) -> Multilinear:
     return merge([term.multilinear() for term in terms])
 
 
-def multiply(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
+def term_products(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
     """The entrywise product of two sums without dense terms."""
 
     def operands(

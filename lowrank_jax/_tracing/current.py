@@ -148,7 +148,7 @@ class _Signature:
         name, parameters = eqn.primitive.name, eqn.params
         if name.startswith("custom_") and name.endswith("_call"):
             call = parameters.get("call_jaxpr", parameters.get("call"))
-            known = call is not None and _is_from_library(call.jaxpr)
+            known = call is not None and is_from_library(call.jaxpr)
             return self._of(call), known or self._rule(eqn, within)
         if "callback" in parameters:
             self.complete = False
@@ -188,6 +188,6 @@ class _Signature:
             self.depth -= 1
 
 
-def _is_from_library(jaxpr: core.Jaxpr) -> bool:
+def is_from_library(jaxpr: core.Jaxpr) -> bool:
     folders = Path(jaxpr.debug_info.func_filename or "").parts
     return not LIBRARIES.isdisjoint(folders[-4:-1])

@@ -1,0 +1,204 @@
+"""Operations that have no rule, evaluated exactly and a block at a time."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Sequence
+
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from ..._linalg import arrays
+from ..._terms.blockwise import Blockwise, Input, over_slabs, slab_of
+from ..._terms.bodies import Multilinear
+from ..._terms.sum import Sum
+from ..._terms.term import Term, single_body
+from ..._types import AnyArray
+from .layouts import as_lazy
+from .values import (
+    LIMITS,
+    Held,
+    Lazy,
+    NotSeparable,
+    as_traced_type,
+    by_axes,
+    by_modes,
+    compact,
+)
+
+
+def _input(x: Held, like: Lazy) -> Input:
+    if (array := compact(x)) is not None:
+        return jnp.asarray(by_modes(array, like.axes, like.layout))
+    terms = as_lazy(x, like.axes, like.layout).as_sum().terms
+    # Operators act on the factors once, and not again for each block.
+    factored = [term for term in terms if isinstance(term.body, Multilinear)]
+    rest = [term for term in terms if not isinstance(term.body, Multilinear)]
+    return Sum((*rest, *([Term.of(single_body(factored))] if factored else [])))
+
+
+def _free(inputs: Sequence[Input], modes: Iterable[int]) -> set[int]:
+    terms = [term for x in inputs if isinstance(x, Sum) for term in x.terms]
+    return set(modes).intersection(*(term.slab_modes() for term in terms))
+
+
+def blockwise(
+    fn: Callable,
+    values: Sequence[Held],
+    like: Lazy,
+    dtype: DTypeLike,
+    whole: int | None = None,
+) -> Lazy:
+    """`fn` of each entry of `values`, or of each fibre along the mode `whole`."""
+    inputs, types = tuple(_input(x, like) for x in values), [x.dtype for x in values]
+    free = _free(inputs, (i for i, n in enumerate(like.sizes) if n > 1 and i != whole))
+    if not free:
+        raise NotSeparable
+
+    def on_slabs(*slabs: Array) -> Array:
+        return fn(*jnp.broadcast_arrays(*map(as_traced_type, slabs, types)))
+
+    kind = arrays.dtype_like(np.zeros((), dtype), LIMITS.get().precision)
+    body = Blockwise(on_slabs, inputs, like.sizes, kind, tuple((i, i) for i in free))
+    return dataclasses.replace(like.holding([Term.of(body)]), dtype=np.dtype(dtype))
+
+
+def reduced(reduce: Callable, x: Lazy, axes: Sequence[int], nests: bool) -> Array:
+    """`reduce(slab, modes)` over whole modes. It `nests` if partial results combine by it."""
+    long = [[a for a in mode if x.axes[a] > 1] for mode in x.layout]
+    modes = [i for i, own in enumerate(long) if own and set(own) <= set(axes)]
+    kept = [i for i in range(len(long)) if i not in modes]
+    value = _input(x, x)
+    free = _free(
+        [value], (i for i in range(len(long)) if long[i] and (nests or i in kept))
+    )
+    if (
+        not free
+        or not isinstance(value, Sum)
+        or any(set(long[i]) & set(axes) for i in kept)
+    ):
+        raise NotSeparable
+    cut = max(free, key=lambda i: (i in kept, x.sizes[i]))
+    inner = tuple(i for i in modes if i != cut)
+
+    def part(indices: Array) -> Array:
+        slab = as_traced_type(slab_of(value, cut, indices), x.dtype)
+        return jnp.moveaxis(jnp.expand_dims(reduce(slab, inner), inner), cut, -1)
+
+    out = jnp.moveaxis(over_slabs(part, x.sizes, cut), -1, cut)
+    out = jnp.expand_dims(reduce(out, (cut,)), cut) if cut in modes else out
+    return by_axes(out, x.axes, x.layout).squeeze(tuple(axes))
+
+
+def is_entrywise(eqn: core.JaxprEqn) -> bool:
+    """Whether it acts on each entry alone. A call does if all that it runs does."""
+    if eqn.primitive.name in ENTRYWISE:
+        return True
+    if eqn.primitive.name == "broadcast_in_dim":
+        return not getattr(eqn.invars[0].aval, "shape", ())
+    body = called(eqn)
+    return (
+        body is not None and not body.consts and all(map(is_entrywise, body.jaxpr.eqns))
+    )
+
+
+def called(eqn: core.JaxprEqn) -> core.ClosedJaxpr | None:
+    """The body of `jit`, `checkpoint` or a function with a custom derivative."""
+    name = eqn.primitive.name
+    if name not in (
+        "jit",
+        "pjit",
+        "closed_call",
+        "remat2",
+        "checkpoint",
+        "custom_jvp_call",
+        "custom_vjp_call",
+    ):
+        return None
+    body = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
+    return (
+        core.ClosedJaxpr(body, ())
+        if type(body) is core.Jaxpr and not hasattr(body, "consts")
+        else body
+    )
+
+
+def bind(eqn: core.JaxprEqn, *operands: AnyArray) -> list[Array]:
+    """Run one equation on arrays of the shapes that it was traced with."""
+    inputs = [core.Var(v.aval) for v in eqn.invars]
+    outputs = [core.Var(v.aval) for v in eqn.outvars]
+    alone = _empty().replace(
+        invars=inputs,
+        outvars=outputs,
+        eqns=[eqn.replace(invars=inputs, outvars=outputs)],
+        effects=eqn.effects,
+    )
+    return jax.core.eval_jaxpr(alone, [], *operands)
+
+
+@functools.cache
+def _empty() -> core.Jaxpr:
+    return jax.make_jaxpr(lambda: None)().jaxpr
+
+
+def on_entries(eqn: core.JaxprEqn) -> Callable:
+    """An entrywise equation as a function of arrays of any one shape."""
+    if eqn.primitive.name == "broadcast_in_dim":
+        return lambda x: [x]
+    if (body := called(eqn)) is None:
+        return lambda *xs: [
+            eqn.primitive.bind(*jnp.broadcast_arrays(*xs), **eqn.params)
+        ]
+    run = functools.partial(_on_entries, body)
+    if eqn.primitive.name == "custom_vjp_call":
+        raise NotSeparable
+    if eqn.primitive.name != "custom_jvp_call":
+        return run
+    # The rule was written for any shape, but is kept for one. Its trace is entrywise too.
+    avals = [v.aval for v in eqn.invars]
+    smooth = [i for i, x in enumerate(avals) if jnp.issubdtype(x.dtype, jnp.inexact)]  # pyright: ignore[reportAttributeAccessIssue]
+    smooth = [i for i in smooth if i >= eqn.params["num_consts"]]
+
+    def slope(every: list[Array], directions: list[Array]) -> list[Array]:
+        at = lambda *xs: bind(
+            eqn, *(dict(enumerate(every)) | dict(zip(smooth, xs))).values()
+        )
+        return jax.jvp(at, [every[i] for i in smooth], directions)[1]
+
+    rule = jax.make_jaxpr(slope)(avals, [avals[i] for i in smooth])
+    if rule.consts or not all(map(is_entrywise, rule.jaxpr.eqns)):
+        raise NotSeparable
+
+    def jvp(xs: tuple, ts: tuple) -> tuple:
+        out = wrapped(*xs)
+        moved = _on_entries(rule, *xs, *(ts[i] for i in smooth))
+        return out, [jnp.broadcast_to(t, x.shape) for t, x in zip(moved, out)]
+
+    wrapped = jax.custom_jvp(
+        lambda *xs: list(jnp.broadcast_arrays(*run(*xs), *xs)[: len(eqn.outvars)])
+    )
+    wrapped.defjvp(jvp)
+    return wrapped
+
+
+def _on_entries(body: core.ClosedJaxpr, *inputs: Array) -> list[Array]:
+    known = dict(zip(body.jaxpr.invars, inputs))
+    get = lambda v: (
+        jnp.asarray(v.val, v.aval.dtype) if isinstance(v, core.Literal) else known[v]
+    )
+    for eqn in body.jaxpr.eqns:
+        known.update(zip(eqn.outvars, on_entries(eqn)(*map(get, eqn.invars))))
+    return list(map(get, body.jaxpr.outvars))
+
+
+ENTRYWISE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e
+    cbrt ceil clamp complex conj convert_element_type cos cosh digamma div eq erf erf_inv
+    erfc exp exp2 expm1 floor ge gt igamma igammac imag integer_pow is_finite le lgamma
+    log log1p logistic lt max min mul ne neg nextafter not or polygamma pow real
+    reduce_precision regularized_incomplete_beta rem round rsqrt select_n sign sin sinh
+    sqrt square stop_gradient sub tan tanh xor zeta""".split()  # noqa: SIM905
+)

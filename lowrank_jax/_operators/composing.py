@@ -1,0 +1,295 @@
+"""Operators that a trace gives piece by piece, put together so that their structure shows.
+
+`jnp.roll` is two slices and a concatenation, and a spectral derivative is two FFTs around
+a product. Composed here, they become a periodic band and a Fourier multiplier.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
+from jaxtyping import Array
+
+from .._linalg import arrays
+from .._linalg.arrays import conj
+from .base import Composed, Matrix, Operator
+from .fourier import Fourier
+from .sparse import Banded, Coordinate, Diagonal, Selection, from_scipy
+
+# A pattern with more entries in a row is no stencil.
+_WIDEST = 64
+
+
+class Pattern:
+    """A sparse matrix that is known while tracing. Equal ones are mostly one object."""
+
+    def __init__(self, matrix: scipy.sparse.sparray):
+        self.matrix: Any = scipy.sparse.csr_array(matrix)
+        self.matrix.eliminate_zeros()
+        self.width = int(np.diff(self.matrix.indptr).max())
+
+    @functools.cached_property
+    def operator(self) -> "Static | None":
+        """`None` for the identity."""
+        m, n = self.matrix.shape
+        unit = m == n == self.matrix.nnz and np.all(self.matrix.diagonal() == 1)
+        return None if unit else Static(self)
+
+    @functools.cached_property
+    def form(self) -> Operator:
+        """The fastest operator with these entries."""
+        a, (m, n) = from_scipy(self.matrix), self.matrix.shape
+        if not isinstance(a, Banded):
+            picks = (
+                self.width == 1
+                and self.matrix.nnz == m
+                and np.all(self.matrix.data == 1)
+            )
+            return Selection(self.matrix.indices, n) if picks else a
+        columns = np.arange(m) + np.array(a.offsets)[:, None]
+        inside = a.periodic | ((columns >= 0) & (columns < n))
+        first = np.take_along_axis(a.diagonals, inside.argmax(1)[:, None], 1)
+        if np.all((a.diagonals == first) | ~inside):
+            return Banded(first, a.offsets, a.size, a.periodic)
+        return Diagonal(a.diagonals[0]) if a.offsets == (0,) and m == n else a
+
+    @functools.cached_property
+    def by_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The entries of each row and their columns, padded with zeros to one width."""
+        a = self.matrix
+        place = a.indptr[:-1, None] + np.arange(max(self.width, 1))
+        place = np.where(place < a.indptr[1:, None], place, a.nnz)
+        return np.append(a.data, 0)[place], np.append(a.indices, 0)[place]
+
+
+class Static(Operator):
+    pattern: Pattern = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.matrix.shape
+
+    @property
+    def _real(self) -> bool:
+        return not arrays.is_complex(self.pattern.matrix)
+
+    @property
+    def T(self) -> Operator:
+        return Static(_transposed(self.pattern))
+
+    def _apply(self, rows: Array) -> Array:
+        return self.pattern.form._apply(rows)
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        return self.pattern.form._apply_transposed(rows)
+
+
+class Masked(Operator):
+    """Zero where `keep` is false, even if the entry there is NaN."""
+
+    keep: Array | np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.keep), len(self.keep)
+
+    def _apply(self, rows: Array) -> Array:
+        return jnp.where(self.keep[None], rows, 0)
+
+
+class Mapped(Operator):
+    """`fn(parameters, rows)`, which is linear in each row."""
+
+    fn: Callable = eqx.field(static=True)
+    size: tuple[int, int] = eqx.field(static=True)
+    parameters: Array | np.ndarray | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    def _apply(self, rows: Array) -> Array:
+        return self.fn(self.parameters, rows)
+
+
+class Transform(Operator):
+    """The FFT or its inverse, along one of the `axes` that a row is the flattening of."""
+
+    axes: tuple[int, ...] = eqx.field(static=True)
+    axis: int = eqx.field(static=True)
+    inverse: bool = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(self.axes), math.prod(self.axes)
+
+    @property
+    def _real(self) -> bool:
+        return False
+
+    def _apply(self, rows: Array) -> Array:
+        fft = jnp.fft.ifft if self.inverse else jnp.fft.fft
+        return fft(rows.reshape(-1, *self.axes), axis=self.axis + 1).reshape(rows.shape)
+
+    _apply_transposed = _apply  # pyright: ignore[reportAssignmentType]
+
+
+class RealPart(Operator):
+    inner: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape
+
+    @property
+    def _real(self) -> bool:
+        return True
+
+    def _apply(self, rows: Array) -> Array:
+        if arrays.is_complex(rows):
+            return lax.complex(self._apply(rows.real), self._apply(rows.imag))
+        return self.inner._apply(rows).real
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        return RealPart(self.inner.T)._apply(rows)
+
+
+def real_part(a: Operator, weight: complex | int = 1) -> Operator:
+    """The operator whose entries are the real parts of those of `weight * a`."""
+    if isinstance(a, Diagonal):
+        return Diagonal(arrays.scale(weight, jnp.asarray(a.entries)).real)
+    if isinstance(a, Fourier):
+        values = arrays.scale(weight, jnp.asarray(a.multiplier))
+        return Fourier((values + conj(jnp.roll(values[::-1], 1))) / 2, True)
+    return RealPart(a * weight)
+
+
+def picking(sources: np.ndarray | Array, length: int) -> Operator | None:
+    """x ↦ x[sources], with zeros where a source is negative."""
+    if isinstance(sources, np.ndarray):
+        return _picking(sources.astype(np.int32).tobytes(), length).operator
+    size, columns = len(sources), jnp.where(sources < 0, length, sources)
+    return Coordinate(
+        np.ones(size, np.float32), jnp.arange(size), columns, (size, length)
+    )
+
+
+# A field is interpreted once for each projection, and meets the same patterns each time.
+@functools.lru_cache(maxsize=64)
+def _picking(sources: bytes, length: int) -> Pattern:
+    columns = np.frombuffer(sources, np.int32)
+    rows = np.flatnonzero(columns >= 0)
+    entries = np.ones(len(rows)), (rows, columns[rows])
+    return Pattern(scipy.sparse.csr_array(entries, (len(columns), length)))
+
+
+@functools.lru_cache(maxsize=64)
+def _transposed(a: Pattern) -> Pattern:
+    return Pattern(a.matrix.T)
+
+
+@functools.lru_cache(maxsize=128)
+def _product(a: Pattern, b: Pattern) -> Pattern:
+    return Pattern(a.matrix @ b.matrix)
+
+
+@functools.lru_cache(maxsize=128)
+def _combination(
+    v: complex | float, a: Pattern, w: complex | float, b: Pattern
+) -> Pattern:
+    return Pattern(v * a.matrix + w * b.matrix)
+
+
+def combined(pairs: Sequence[tuple], size: int) -> Pattern | None:
+    """v a + w b for two `(weight, operator)` pairs, if all four are known now."""
+    known = lambda w, a: (
+        type(w) in (int, float, complex) and isinstance(a, Static | None)
+    )
+    if not all(known(*pair) for pair in pairs):
+        return None
+    identity = lambda: _picking(np.arange(size, dtype=np.int32).tobytes(), size)
+    (v, a), (w, b) = ((w, a.pattern if a else identity()) for w, a in pairs)
+    return _combination(v, a, w, b)
+
+
+def _is_diagonal(a: Operator) -> bool:
+    if isinstance(a, Static):
+        return a.pattern.matrix.nnz == np.count_nonzero(a.pattern.matrix.diagonal())
+    return isinstance(a, Diagonal | Masked)
+
+
+def composed(a: Operator | None, b: Operator | None) -> Operator | None:
+    """a ∘ b, where `None` is the identity. The last one applied stays outermost."""
+    if a is None or b is None:
+        return a or b
+    if isinstance(a, Transform) and a.inverse and len(a.axes) == 1:
+        between, rest = [], b
+        while isinstance(rest, Composed) and _is_diagonal(rest.left):
+            between, rest = [rest.left, *between], rest.right
+        first, rest = (
+            (rest.left, rest.right) if isinstance(rest, Composed) else (rest, None)
+        )
+        if isinstance(first, Transform) and (first.axes, first.inverse) == (
+            a.axes,
+            False,
+        ):
+            ones = jnp.ones((1, a.shape[0]))
+            values = functools.reduce(lambda x, step: step._apply(x), between, ones)
+            return composed(Fourier(values[0], False), rest) if between else rest
+    last, rest = (b.left, b.right) if isinstance(b, Composed) else (b, None)
+    if isinstance(a, Static) and isinstance(last, Static):
+        # A broadcast after a sum would fill the whole matrix.
+        if a.pattern.width * last.pattern.width <= _WIDEST or a.shape[0] <= _WIDEST:
+            return composed(_product(a.pattern, last.pattern).operator, rest)
+    elif isinstance(a, Diagonal | Masked) and isinstance(last, Diagonal):
+        entries = jnp.asarray(last.entries)[None]
+        return composed(Diagonal(a._apply(entries)[0]), rest)
+    elif (
+        isinstance(a, Static)
+        and isinstance(last, Matrix)
+        and 2 * a.shape[0] <= a.shape[1]
+    ):
+        return composed(Matrix(a._apply(jnp.asarray(last.entries).T).T), rest)
+    return Composed(a, b)
+
+
+def final_form(a: Operator | None) -> Operator | None:
+    """`a` without `Static` parts, as the queries of structure know it."""
+    is_static = lambda x: isinstance(x, Static)
+    if isinstance(a, Static):
+        return a.pattern.form
+    if any(map(is_static, jax.tree.leaves(a, is_leaf=is_static))):
+        return jax.tree.map(
+            lambda x: x.pattern.form if is_static(x) else x, a, is_leaf=is_static
+        )
+    return a
+
+
+def row_entries(a: Operator) -> Callable | None:
+    """From row numbers to those rows' entries and columns, if each row has few."""
+    if isinstance(a, Static) and a.pattern.width <= 9:
+        return lambda rows: tuple(jnp.asarray(x)[rows] for x in a.pattern.by_rows)
+    if isinstance(a, Diagonal):
+        return lambda rows: (jnp.asarray(a.entries)[rows, None], rows[:, None])
+    if isinstance(a, Masked):
+        return lambda rows: (jnp.asarray(a.keep, float)[rows, None], rows[:, None])
+    if not isinstance(a, Composed):
+        return None
+    left, right = row_entries(a.left), row_entries(a.right)
+    if left is None or right is None:
+        return None
+
+    def entries(rows: Array) -> tuple[Array, Array]:
+        outer, middle = left(rows)
+        inner, columns = right(middle.ravel())
+        values = arrays.scale(outer.reshape(-1, 1), inner)
+        return values.reshape(len(rows), -1), columns.reshape(len(rows), -1)
+
+    return entries

@@ -1,0 +1,97 @@
+"""A value with no structure, which is formed exactly and a block at a time."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._linalg import arrays
+from .._linalg.arrays import conj
+from .._linalg.blocks import map_blocks, sum_blocks
+from .._linalg.memory import check_fits
+from .bodies import Body, Tests, tested
+from .sum import Sum
+
+# A sum of terms, or an array with an axis of full size or of size 1 for each mode.
+Input = Sum | Array
+
+
+def slab_of(x: Input, mode: int, indices: Array) -> Array:
+    if isinstance(x, Sum):
+        return arrays.total(term.slab(mode, indices) for term in x.terms)
+    return x if x.shape[mode] == 1 else jnp.take(x, indices, mode, mode="clip")
+
+
+def over_slabs(fn: Callable, shape: Sequence[int], mode: int) -> Array:
+    """`fn` of blocks of the indices of `mode`, joined along the last axis."""
+    indices = jnp.arange(shape[mode], dtype=np.int32)
+    return map_blocks(fn, [indices], math.prod(shape) // shape[mode])
+
+
+class Blockwise(Body):
+    """`fn` of the inputs, slab by slab.
+
+    `free` pairs each mode that can be cut with the mode of the inputs that is cut for it.
+    """
+
+    fn: Callable = eqx.field(static=True)
+    inputs: tuple[Input, ...]
+    size: tuple[int, ...] = eqx.field(static=True)
+    kind: np.dtype = eqx.field(static=True)
+    free: tuple[tuple[int, int], ...] = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.kind
+
+    def conj(self) -> "Blockwise":
+        return dataclasses.replace(self, fn=lambda *slabs: conj(self.fn(*slabs)))
+
+    def transpose(self, order: Sequence[int]) -> "Blockwise":
+        fn = lambda *slabs: self.fn(*slabs).transpose(order)
+        free = tuple((list(order).index(own), theirs) for own, theirs in self.free)
+        size = tuple(self.size[i] for i in order)
+        return Blockwise(fn, self.inputs, size, self.kind, free)
+
+    def slab_modes(self) -> set[int]:
+        return set(dict(self.free))
+
+    def slab(self, mode: int, indices: Array) -> Array:
+        out = self.fn(
+            *(slab_of(x, dict(self.free)[mode], indices) for x in self.inputs)
+        )
+        shape = [len(indices) if i == mode else n for i, n in enumerate(self.size)]
+        return jnp.broadcast_to(out, shape).astype(self.kind)
+
+    def contract(self, tests: Tests) -> Array:
+        # An open mode needs no sum, and the longest one gives the smallest slabs.
+        mode = max(self.slab_modes(), key=lambda i: (tests[i] is None, self.size[i]))
+        own, others = (
+            tests[mode],
+            [None if i == mode else x for i, x in enumerate(tests)],
+        )
+        entries = math.prod(self.size) // self.size[mode]
+        check_fits([entries], self.kind)
+        if own is None:
+            part = lambda at: jnp.moveaxis(
+                tested(self.slab(mode, at), others), mode, -1
+            )
+            return jnp.moveaxis(over_slabs(part, self.size, mode), -1, mode)
+
+        def part_of_sum(at: Array, test: Array) -> Array:
+            return tested(
+                self.slab(mode, at),
+                [test if x is None and i == mode else x for i, x in enumerate(others)],
+            )
+
+        return sum_blocks(
+            part_of_sum, [jnp.arange(own.shape[1], dtype=np.int32), own], entries
+        )
