@@ -2,25 +2,53 @@
 
 import gc
 import os
-from importlib.metadata import version
+from pathlib import Path
 
-# Compiling dominates these small problems, and code generation is most of that.
-flags = "--xla_backend_optimization_level=0"
-if version("jaxlib").startswith("0.10."):
-    flags += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", flags)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tracing makes millions of objects that live on, and the collector would keep visiting them.
 gc.set_threshold(200_000, 20, 100)
 
 import jax
+import jaxtyping
 import numpy as np
 import pytest
+
+from tests.compiling import CHEAP_FLAGS
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
+# Lowering would attach a Python stack to every operation, which only profilers read.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+# Even with no folder for it, JAX would hash every program for its persistent cache.
+jax.config.update("jax_enable_compilation_cache", False)
+
+# Compiling takes memory and frees it in small pieces. With these settings glibc keeps it,
+# in huge pages. They are read when a process starts, so they reach xdist's workers.
+MALLOC = {
+    "hugetlb": 1,
+    "tcache_count": 4000,
+    "top_pad": 2**26,
+    "trim_threshold": 2**30,
+    "mmap_threshold": 2**25,
+}
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--optimised",
+        action="store_true",
+        help="compile with XLA's default flags, as users do",
+    )
+
+
+def pytest_configure(config):
+    tunables = ":".join(f"glibc.malloc.{k}={v}" for k, v in MALLOC.items())
+    os.environ.setdefault("GLIBC_TUNABLES", tunables)
+    if not config.getoption("optimised"):
+        # Compiling dominates these small problems. XLA reads this when it first runs.
+        os.environ.setdefault("XLA_FLAGS", CHEAP_FLAGS)
 
 
 @pytest.fixture
@@ -28,8 +56,24 @@ def rng():
     return np.random.default_rng(0)
 
 
+@pytest.fixture(autouse=True)
+def _no_error_from_the_type_checker(monkeypatch):
+    """Its errors are `TypeError`s that list every argument, so `raises` would accept
+    them in place of the library's own. Users have no checker."""
+    messages = []
+    note = lambda self, message: messages.append(message)
+    monkeypatch.setattr(jaxtyping.TypeCheckError, "__init__", note)
+    yield
+    assert not messages, messages[0]
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_programs():
-    """Thousands of live executables would exhaust the process's memory maps."""
+    """Thousands of live executables would exhaust the process's memory maps.
+
+    Linux allows 65,530 of them. Well below that, modules share their traces and programs.
+    """
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 15_000:
+        jax.clear_caches()

@@ -1,4 +1,7 @@
-"""The examples run as a reader would run them: in a new process, with JAX's defaults."""
+"""The examples run as a reader would run them: in a new process, with JAX's defaults.
+
+Only XLA's flags are inherited, and `--optimised` sets none.
+"""
 
 import re
 import subprocess
