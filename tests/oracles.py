@@ -23,7 +23,10 @@ def error(got, expected):
     """The relative Frobenius error."""
     got, expected = dense(got), dense(expected)
     assert got.shape == expected.shape
-    return np.linalg.norm(got - expected) / np.linalg.norm(expected)
+    relative = np.linalg.norm(got - expected) / np.linalg.norm(expected)
+    # Python's `max` would pass over a NaN among several errors.
+    assert not np.isnan(relative)
+    return relative
 
 
 def integrate(field, t0, t1, a0, args=None, tolerance=1e-13):
@@ -46,6 +49,8 @@ def central_difference(f, x, step=1e-5):
             np.asarray(f(x + k * e)) - np.asarray(f(x - k * e)) for k in (1, 2)
         )
         slopes.append((8 * near - far) / (12 * step))
+    # `assert_allclose` takes NaN to equal NaN.
+    assert np.isfinite(slopes).all()
     return np.reshape(slopes, x.shape + slopes[0].shape)
 
 

@@ -93,6 +93,10 @@ def test_stream_holds_two_snapshots_and_compiles_once(rng, caplog):
         lr.track(stream(), 2)
     assert max(most) == 2
     assert not [m for m in caplog.messages if "jit(_next)" in m]
+    caplog.clear()
+    with jax.log_compiles():
+        lr.track(stream(), 2)
+    assert not [m for m in caplog.messages if m.startswith("Compiling")]
 
 
 def test_factored_snapshots(rng):

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import lowrank_jax as lr
+from tests.algebra.values import equations
 from tests.models import MATRIX, TENSOR, linear, model, state
 from tests.oracles import dense, error, normal
 
@@ -61,6 +62,24 @@ def test_parallel_modes_of_the_other_integrators(rng, build):
         for p in (None, "vmap", "devices")
     ]
     assert max(error(end, ends[0]) for end in ends[1:]) < 1e-10
+
+
+@pytest.mark.parametrize(
+    "build", [lr.BUG, lr.AugmentedBUG, lr.MidpointBUG, lr.ParallelBUG]
+)
+def test_the_modes_do_run_side_by_side(rng, build):
+    """The results are the same either way, so only the program shows it."""
+    y0 = state(rng, (9, 5), 2)
+
+    def traced(parallel):
+        step = lambda y: build(parallel=parallel).step(lambda t, y, _: -y, 0, 1, y)
+        found = equations(step, y0)
+        shapes = {getattr(x.aval, "shape", ()) for e in found for x in e.outvars}
+        return (2, 2, 9) in shapes, "shard_map" in {e.primitive.name for e in found}
+
+    assert traced(None) == (False, False)
+    assert traced("vmap") == (True, False)
+    assert traced("devices")[1]
 
 
 def test_too_few_devices(rng):
@@ -151,7 +170,12 @@ def test_a_failed_member_leaves_a_shared_gradient_alone():
 def test_a_large_batch_of_factorisations_does_not_deadlock():
     y0, rates = state(np.random.default_rng(0), (128, 128), 8), jnp.linspace(0, 1, 256)
     run = lambda a: lr.solve(lambda t, y, a: a * y, lr.BUG(), 0, 1, 0.02, y0, a).ys.s
-    norms = np.linalg.norm(jax.jit(jax.vmap(run))(rates)[:, 0], axis=(1, 2))
+    program = jax.jit(jax.vmap(run)).lower(rates)
+    # A deadlock needs as many calls at once as there are threads, and each simulated
+    # device adds a thread. So look for its cause, a batched call of LAPACK.
+    calls = [x for x in program.as_text().splitlines() if "@lapack_" in x]
+    assert calls and not [x for x in calls if "tensor<256x" in x]
+    norms = np.linalg.norm(program.compile()(rates)[:, 0], axis=(1, 2))
     np.testing.assert_allclose(norms, np.linalg.norm(y0.s) * np.exp(rates), 1e-8)
 
 

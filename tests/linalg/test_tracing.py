@@ -9,7 +9,6 @@ from jax.experimental import sparse
 
 from lowrank_jax._linalg.dependence import Dependence, dependence, is_affine
 from lowrank_jax._linalg.staging import hoist, once
-from lowrank_jax._linalg.stored import stored
 from tests.oracles import error, normal
 
 
@@ -38,12 +37,13 @@ def test_once_keeps_every_side_effect():
     assert len(calls) == 2
 
 
-@pytest.mark.parametrize("dtype", [float, complex])
-def test_stored_changes_no_value_or_derivative(rng, dtype):
-    x = normal(rng, 2, 5, dtype=dtype) * np.logspace(-150, 150, 5)
-    slopes = jax.vmap(jax.grad(lambda x: jnp.sum(stored(x) ** 2).real))
-    np.testing.assert_array_equal(jax.jit(stored)(x), x)
-    np.testing.assert_array_equal(jax.jit(slopes)(x), 2 * x)
+def test_once_keeps_side_effects_whose_equations_are_equal():
+    """Each callback is a new object, but two calls of one compiled function are alike."""
+    calls = []
+    noted = jax.jit(lambda x: jax.debug.callback(calls.append, x))
+    jax.jit(lambda x: once(lambda x: (noted(x), noted(x)), x))(1.0)
+    jax.effects_barrier()
+    assert len(calls) == 2
 
 
 def test_hoist_leaves_only_what_varies():

@@ -46,6 +46,15 @@ def test_order(exact, substep, order):
     assert abs(fitted_order(steps, errors) - order) < 0.3
 
 
+class Idle(diffrax.Heun):
+    def step(self, terms, t0, t1, y0, *others, **options):
+        return y0, *super().step(terms, t0, t1, y0, *others, **options)[1:]
+
+
+def test_a_solvers_own_step_counts_and_not_its_tableau():
+    assert error(lr.BUG(Idle()).step(lambda t, y, _: -y, 0, 1, Y0), Y0) < 1e-14
+
+
 @pytest.mark.parametrize("solver", [lr.RK4(), diffrax.Tsit5()], ids=["rk4", "tsit5"])
 def test_nested_stages_equal_diffrax_s_own_step(rng, solver):
     a, c, y0 = normal(rng, 4, 4), normal(rng, 4, 4), state(rng, SHAPE, 4)

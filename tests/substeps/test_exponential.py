@@ -213,6 +213,7 @@ def test_lyapunov_error_does_not_grow_with_the_grid():
         field, y0, exact = lyapunov(n, rank=6)
         y = lr.solve(field, lr.BUG(lr.Exponential()), 0.0, 0.1, 0.01, y0).ys[-1]
         errors.append(float(lr.norm(y - exact(0.1)) / lr.norm(y)))
+    assert np.isfinite(errors).all()
     assert max(errors) < min(1e-2, 2 * min(errors))
 
 

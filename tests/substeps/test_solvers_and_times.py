@@ -118,8 +118,9 @@ def test_no_stage_rounds_out_of_its_step(substep, rng):
 
     ends = normal(rng, 200, 2)
     assert np.any(ends[:, 0] + (ends[:, 1] - ends[:, 0]) != ends[:, 1])
-    flow = jax.jit(lambda ts: CASE.flow(substep, fenced, ts[1], args=ts, t0=ts[0])[0])
-    assert all(np.isfinite(flow(ts)).all() for ts in ends)
+    flow = jax.jit(lambda ts: CASE.flow(substep, fenced, ts[1], args=ts, t0=ts[0]))
+    # A substep that meets a NaN may report failure and return its last finite value.
+    assert all(fine and np.isfinite(x).all() for x, fine in map(flow, ends))
 
 
 def switched(t, y, args):
