@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 import jax
+import pytest
 
 # Each option as most tests set it, and as XLA does by default.
 _OPTIONS = {
@@ -15,6 +16,16 @@ if version("jaxlib").startswith("0.10."):
 CHEAP_FLAGS = " ".join(f"--{k}={str(v[0]).lower()}" for k, v in _OPTIONS.items())
 # As `compiler_options`, these undo the flags for one program.
 OPTIMISED = {name: default for name, (_, default) in _OPTIONS.items()}
+
+
+def slow(*values):
+    """One case of a parametrised test, which only `-m slow` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def optimised(*values):
+    """One case of a parametrised test, which `-m optimised` runs too."""
+    return pytest.param(*values, marks=pytest.mark.optimised)
 
 
 def llvm_ir(fn, x, folder, options=None):

@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec as P
 
 import lowrank_jax as lr
 from tests.algebra.values import equations
+from tests.compiling import slow
 from tests.models import MATRIX, TENSOR, linear, model, state
 from tests.oracles import dense, error, normal
 
@@ -54,6 +55,7 @@ def test_parallel_modes_and_their_gradients(build, y0):
         assert error(got[0], expected[0]) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [lr.MidpointBUG, lr.ParallelBUG])
 def test_parallel_modes_of_the_other_integrators(rng, build):
     y0, m = state(rng, (9, 5), 3), model((9, 5))
@@ -144,7 +146,9 @@ SPREADS = {
 }
 
 
-@pytest.mark.parametrize("spread", SPREADS)
+@pytest.mark.parametrize(
+    "spread", ["vmap", slow("pmap"), "shard_map", slow("two-devices")]
+)
 def test_ensembles(ensemble, spread):
     fn, members, expected = ensemble
     for got, wanted in zip(SPREADS[spread](fn)(members), expected):
@@ -224,6 +228,7 @@ def test_rows_sharded_over_devices():
     assert 0 < max(traffic(four)) < 4096 / 8
 
 
+@pytest.mark.slow
 def test_traffic_does_not_grow_and_memory_falls():
     cases = (2048, 4), (16384, 4), (16384, 2), (16384, 1)
     small, *large = (row_sharded(n, devices)[0] for n, devices in cases)
@@ -241,9 +246,9 @@ def test_traffic_does_not_grow_and_memory_falls():
         lr.BUG(lr.Krylov()),
         lr.ProjectorSplitting(),
         lr.AugmentedBUG(truncation=TRUNCATION),
-        lr.MidpointBUG(),
-        lr.ParallelBUG(truncation=TRUNCATION),
-        lr.RKBUG(diffrax.Heun()),
+        slow(lr.MidpointBUG()),
+        slow(lr.ParallelBUG(truncation=TRUNCATION)),
+        slow(lr.RKBUG(diffrax.Heun())),
     ],
     ids=lambda x: type(x).__name__,
 )
@@ -262,7 +267,7 @@ def test_lowers_for_cuda_at_full_precision_without_the_host(rng, integrator):
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
-@pytest.mark.parametrize("n", [40, 300], ids=["householder", "products"])
+@pytest.mark.parametrize("n", [slow(40), 300], ids=["householder", "products"])
 def test_float32_stays_orthonormal_over_10000_steps(rng, n):
     y0, d = (
         state(rng, (n, n), 6, np.float32, decay=0.05),

@@ -10,6 +10,7 @@ import pytest
 from jax.experimental import sparse
 
 import lowrank_jax as lr
+from tests.compiling import slow
 from tests.models import MATRIX, TENSOR, linear, model, nonlinear, state
 from tests.oracles import central_difference, error, normal, orthonormal
 
@@ -37,25 +38,29 @@ def distance(y, seed=5):
         (lr.BUG(), MATRIX, float),
         (lr.BUG(), TENSOR, complex),
         (lr.BUG(lr.Substep(diffrax.Euler(), 2)), MATRIX, complex),
-        (lr.BUG(lr.Substep(diffrax.Tsit5(), stepsize_controller=PID)), MATRIX, complex),
+        slow(
+            lr.BUG(lr.Substep(diffrax.Tsit5(), stepsize_controller=PID)),
+            MATRIX,
+            complex,
+        ),
         (lr.BUG(lr.Krylov()), MATRIX, complex),
         (lr.ProjectorSplitting(order=2), MATRIX, complex),
-        (lr.ProjectorSplitting(), TENSOR, float),
-        (lr.AugmentedBUG(), (5, 4), float),
+        slow(lr.ProjectorSplitting(), TENSOR, float),
+        slow(lr.AugmentedBUG(), (5, 4), float),
         (lr.AugmentedBUG(truncation=COARSE), MATRIX, complex),
-        (lr.AugmentedBUG(truncation=COARSE), TENSOR, float),
-        (
+        slow(lr.AugmentedBUG(truncation=COARSE), TENSOR, float),
+        slow(
             lr.AugmentedBUG(
                 truncation=lr.Truncation(rtol=2e-3, max_rank=6, keep=np.ones(11))
             ),
             MATRIX,
             float,
         ),
-        (lr.MidpointBUG(), (14, 13), complex),
-        (lr.ParallelBUG(truncation=COARSE), MATRIX, float),
-        (lr.RKBUG(diffrax.Heun()), MATRIX, float),
+        slow(lr.MidpointBUG(), (14, 13), complex),
+        slow(lr.ParallelBUG(truncation=COARSE), MATRIX, float),
+        slow(lr.RKBUG(diffrax.Heun()), MATRIX, float),
         (lr.comparison.FactorODE(), MATRIX, complex),
-        (lr.comparison.OldBasisBUG(), MATRIX, float),
+        slow(lr.comparison.OldBasisBUG(), MATRIX, float),
     ],
     ids=[
         *("bug", "tucker", "euler", "adaptive-substep", "krylov", "strang", "nested"),
@@ -210,7 +215,7 @@ def _loss(integrator, field, **options):
     [
         (diffrax.ForwardMode(), jax.jacfwd),
         (diffrax.DirectAdjoint(), jax.jacrev),
-        (diffrax.RecursiveCheckpointAdjoint(checkpoints=2), jax.grad),
+        slow(diffrax.RecursiveCheckpointAdjoint(checkpoints=2), jax.grad),
     ],
     ids=["forward", "direct", "two-checkpoints"],
 )
@@ -223,7 +228,7 @@ def test_adjoints(adjoint, transform):
 
 @pytest.mark.parametrize(
     ("integrator", "reverse"),
-    [(lr.BUG(diffrax.Euler()), True), (lr.AugmentedBUG(diffrax.Euler()), False)],
+    [(lr.BUG(diffrax.Euler()), True), slow(lr.AugmentedBUG(diffrax.Euler()), False)],
 )
 def test_hessian_vector_products(integrator, reverse):
     loss, p = _loss(integrator, linear, saveat=diffrax.SaveAt(ts=[0.45]))

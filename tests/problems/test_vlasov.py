@@ -64,6 +64,7 @@ def test_conservative_truncation_keeps_the_mass():
     assert drift(None) > 1e-7
 
 
+@pytest.mark.slow
 def test_derivative_of_the_electric_energy_in_the_amplitude():
     def energy(amplitude):
         problem = lr.problems.landau_damping(SIZE, 5, amplitude=amplitude)

@@ -9,6 +9,7 @@ import pytest
 from diffrax import PIDController, SaveAt
 
 import lowrank_jax as lr
+from tests.compiling import slow
 from tests.oracles import dense, error
 
 Y0 = lr.LowRank.from_dense(np.array([[0.6, 0.0], [-0.48, 0.64]]), 2)
@@ -44,7 +45,7 @@ def test_a_field_that_oscillates_in_step_with_the_first_step():
 
 
 @pytest.mark.parametrize(
-    "kind", [lr.BUG, lr.AugmentedBUG, lr.MidpointBUG, lr.ParallelBUG]
+    "kind", [lr.BUG, lr.AugmentedBUG, slow(lr.MidpointBUG), slow(lr.ParallelBUG)]
 )
 def test_a_small_part_that_a_long_step_would_carry_out_of_the_bases(kind):
     """A narrow bump drifts over a constant that is 25 times its norm."""
@@ -167,6 +168,7 @@ def test_results_compare_with_those_of_diffrax():
     assert jax.tree.structure(results) == jax.tree.structure(lr.RESULTS.not_finite)
 
 
+@pytest.mark.slow
 def test_few_checkpoints_take_less_memory_for_the_same_gradient(rng):
     y0 = lr.LowRank.from_dense(rng.normal(size=(80, 60)), 2)
 
@@ -187,6 +189,7 @@ def test_few_checkpoints_take_less_memory_for_the_same_gradient(rng):
     np.testing.assert_allclose(few(0.7), 1.5 / 1.001, 1e-10)
 
 
+@pytest.mark.slow
 def test_no_nan_is_made_in_a_healthy_solve():
     y0 = lr.LowRank.from_factors(np.ones(3), np.arange(4.0))
     method = lr.AugmentedBUG(diffrax.Euler(), lr.Truncation(rtol=1e-8, max_rank=2))
