@@ -36,6 +36,7 @@ def test_leading_axes_give_one_value_each(rng):
 distance = jax.jit(lambda y, z, w: lr.norm(y + w - z))
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("size", [1e-150, 1.0, 1e150])
 def test_tiny_difference_keeps_its_digits(rng, size):
     """A norm from inner products would return rounding noise, 1e-8 of the size."""

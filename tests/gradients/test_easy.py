@@ -10,7 +10,7 @@ import pytest
 from jax.experimental import sparse
 
 import lowrank_jax as lr
-from tests.compiling import slow
+from tests.compiling import optimised, slow
 from tests.models import MATRIX, TENSOR, linear, model, nonlinear, state
 from tests.oracles import central_difference, error, normal, orthonormal
 
@@ -35,7 +35,7 @@ def distance(y, seed=5):
 @pytest.mark.parametrize(
     ("integrator", "shape", "dtype"),
     [
-        (lr.BUG(), MATRIX, float),
+        optimised(lr.BUG(), MATRIX, float),
         (lr.BUG(), TENSOR, complex),
         (lr.BUG(lr.Substep(diffrax.Euler(), 2)), MATRIX, complex),
         slow(

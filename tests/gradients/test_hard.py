@@ -194,6 +194,7 @@ def test_scaled_data(name, scale):
         compare(family, start(kind), p, scale=scale)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_float32(name):
     kind, p = PROBLEMS[name]
@@ -253,6 +254,7 @@ def test_ones_padded_to_rank_four():
     np.testing.assert_allclose(jax.grad(loss)(0.3), 2 * 25 * np.exp(0.6), 1e-9)
 
 
+@pytest.mark.optimised
 def test_repeated_singular_values_through_from_dense():
     a = np.diag([3.0, 2, 1, 1])
     end = lambda a: lr.solve(

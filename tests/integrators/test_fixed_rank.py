@@ -51,6 +51,7 @@ def test_one_field_three_ways_backward_in_time(rng, field):
     assert error(sol.ys[-1], expected) < 1e-13
 
 
+@pytest.mark.optimised
 def test_long_factors_and_nested_stages_match_plain_numpy(rng):
     """This takes the QR by products, and Horner's form of RK4."""
     shape = 300, 270

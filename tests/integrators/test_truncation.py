@@ -176,6 +176,7 @@ def test_a_kept_total_survives_coarse_truncation(rng, shape, kind):
     assert abs(dense(sol.ys[-1]).sum() - dense(y0).sum()) < 1e-12
 
 
+@pytest.mark.optimised
 def test_truncation_leaves_the_kept_moments_untouched(rng):
     w, y0 = normal(rng, SHAPE[1], 2, dtype=complex), state(rng, SHAPE, 8, complex)
     integrator = lr.AugmentedBUG(

@@ -29,6 +29,7 @@ def awkward_rows(rng, k, n, dtype):
     yield basis * float(np.finfo(dtype).tiny) ** 0.7
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("k", "n", "dtype"),
     [(6, 20, complex), (6, 700, float), (24, 700, complex), (6, 700, np.float32)],

@@ -56,6 +56,7 @@ def test_a_batch_on_any_axis(rng, axes, form):
     assert error(got, np.einsum(form, a, b)) < 1e-14
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("value", [0.0, 1e-200, 1e200])
 def test_the_norm_of_a_constant_array_at_any_scale(value):
     norm = jax.jit(lambda x: arrays.frobenius(jax.numpy.full((4, 9), x)))

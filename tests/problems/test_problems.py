@@ -9,7 +9,7 @@ import scipy.linalg
 
 import lowrank_jax as lr
 from lowrank_jax import problems
-from tests.compiling import slow
+from tests.compiling import optimised, slow
 from tests.oracles import dense, error, integrate
 
 tensor = functools.partial(problems.imaginary_time, d=3)
@@ -76,7 +76,7 @@ def test_error_is_near_the_best_for_its_rank(make, n, t1, low, high):
     ("make", "n", "t1"),
     [
         (problems.given_matrix, 12, 1.0),
-        (tensor, 6, 0.1),
+        optimised(tensor, 6, 0.1),
         (problems.schrodinger, 8, 0.5),
     ],
 )

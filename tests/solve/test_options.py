@@ -66,6 +66,7 @@ def test_float32_stays_float32():
     assert_on_path(sol.ts, sol.ys, tolerance=1e-5)
 
 
+@pytest.mark.optimised
 def test_default_float32_ends_exactly():
     with jax.enable_x64(False):
         y0 = lr.LowRank(*map(np.asarray, (Y0.u, Y0.s, Y0.v)))
@@ -249,6 +250,7 @@ def test_new_values_do_not_recompile_and_steps_do_not_grow_the_program():
     assert lines(0.1) == lines(1e-5)
 
 
+@pytest.mark.optimised
 def test_projections_are_made_once_for_each_step():
     """Each mode makes 15 long products. Four have an r×r result: the QR's Gram matrix,
     and the new basis against the old one, D U and W U."""

@@ -19,6 +19,7 @@ def scaling(t, y, rate):
     return rate * y
 
 
+@pytest.mark.optimised
 def test_save_times_change_no_adaptive_step():
     controller, ts = PIDController(1e-7, 1e-9), np.linspace(0, 3, 700)
     plain, saving = (
@@ -95,6 +96,7 @@ def test_the_earlier_event_and_its_gradient_backward_in_time():
     assert mask == {"a": False, "b": False, "c": True}
 
 
+@pytest.mark.optimised
 def test_an_event_far_from_zero_is_located_to_the_spacing_of_the_times():
     halved = lambda t, y, args, **_: lr.norm(y) - 0.5
     event, t0 = diffrax.Event(halved, optimistix.Newton(1e-12, 1e-12)), 1.7e9

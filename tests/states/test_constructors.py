@@ -44,6 +44,7 @@ def test_from_dense_is_the_truncated_svd(rng, dtype, tolerance):
     assert_orthonormal(y, tolerance)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("size", [0.0, 1e-150, 1.0, 1e150])
 def test_padding_is_exactly_zero_along_generic_directions(size):
     a = np.zeros((7, 5))
@@ -121,12 +122,14 @@ def test_tensorly_both_ways(rng):
     assert error(tensorly.tucker_to_tensor(y.to_tensorly()), a) < 1e-14
 
 
+@pytest.mark.optimised
 def test_gradient_at_repeated_singular_values():
     a = np.diag([3.0, 2, 1, 1])
     slope = jax.jit(jax.grad(lambda a: lr.norm(lr.LowRank.from_dense(a, 4))))(a)
     assert error(slope, a / np.sqrt(15)) < 1e-14
 
 
+@pytest.mark.optimised
 def test_gradient_at_zero_singular_values():
     loss = lambda a: lr.norm(lr.LowRank.from_dense(a * jnp.ones((5, 5)), 4)) ** 2
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(1.5), 75, rtol=1e-13)

@@ -18,6 +18,7 @@ def orthogonal_terms(weights, factors):
     return np.einsum(weights, [0], *operands, range(1, len(factors) + 1))
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "shape, weights, rank, dtype",
     [
@@ -41,6 +42,7 @@ def test_equal_terms_are_kept_whole(rng, shape, weights, rank, dtype):
         np.testing.assert_allclose(lost, np.linalg.norm(weights[rank:]), tolerance)
 
 
+@pytest.mark.optimised
 def test_leading_directions_that_do_not_meet():
     # Each mode prefers e₀, and a[0, 0, 0] is 0. The best of rank 1 has norm 2/√3.
     a = np.zeros((2, 2, 2))

@@ -33,6 +33,7 @@ def decayed(case, matrices, h):
     return np.exp(h * shift) * (flow @ case.x.ravel()).reshape(case.x.shape)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("substep", "a"),
     [

@@ -111,6 +111,7 @@ def test_a_fourier_operator_follows_any_oscillation():
     assert error(x, COMPLEX_K_STEP.exact(matrices, 0.1)) < 1e-10
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", ["tridiagonal", "circulant"])
 def test_single_precision(name):
     (a, entries), case = operators()[name], Case("basis", (M, N), (3, 3), 0, np.float32)

@@ -87,6 +87,7 @@ def test_a_users_tableau_on_tucker_subproblems(kind, rng):
         assert error(flow(h)[0].ravel(), half @ half @ case.x.ravel()) < 1e-11
 
 
+@pytest.mark.optimised
 def test_a_plain_field_in_single_precision():
     case = Case("basis", (M, N), (4, 4), dtype=np.float32, inactive=1)
     field = lambda t, y, args: laplacian(M) @ y + y @ OTHER.T
@@ -142,6 +143,7 @@ def test_a_stage_with_no_solution_fails_that_member_alone():
     assert error(sol.ys.to_dense()[0, -1], np.full((4, 3), 1.25)) < 1e-12
 
 
+@pytest.mark.optimised
 def test_a_grid_too_fine_for_a_dense_jacobian():
     field, y0, exact = lyapunov(8192, rank=8)
     y = lr.solve(field, lr.BUG(diffrax.Kvaerno3()), 0.0, 0.1, 0.01, y0).ys[-1]

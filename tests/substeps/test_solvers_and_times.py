@@ -101,6 +101,7 @@ def test_a_history_is_told_from_a_cache():
         lr.Substep(diffrax.LeapfrogMidpoint(), steps=3)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "substep",
     [
