@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.compiling import slow
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -17,7 +19,8 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if blocks(p)]
+MANUAL = [page for page in sorted(ROOT.glob("docs/*.md")) if blocks(page)]
+PAGES = [ROOT / "README.md", *map(slow, MANUAL)]
 
 
 def python(*arguments, cwd):
@@ -31,6 +34,7 @@ def python(*arguments, cwd):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
+    assert blocks(page)
     python("-c", "\n".join(blocks(page)), cwd=tmp_path)
 
 

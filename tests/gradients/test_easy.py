@@ -59,7 +59,7 @@ def distance(y, seed=5):
         slow(lr.MidpointBUG(), (14, 13), complex),
         slow(lr.ParallelBUG(truncation=COARSE), MATRIX, float),
         slow(lr.RKBUG(diffrax.Heun()), MATRIX, float),
-        (lr.comparison.FactorODE(), MATRIX, complex),
+        slow(lr.comparison.FactorODE(), MATRIX, complex),
         slow(lr.comparison.OldBasisBUG(), MATRIX, float),
     ],
     ids=[
@@ -214,7 +214,7 @@ def _loss(integrator, field, **options):
     ("adjoint", "transform"),
     [
         (diffrax.ForwardMode(), jax.jacfwd),
-        (diffrax.DirectAdjoint(), jax.jacrev),
+        slow(diffrax.DirectAdjoint(), jax.jacrev),
         slow(diffrax.RecursiveCheckpointAdjoint(checkpoints=2), jax.grad),
     ],
     ids=["forward", "direct", "two-checkpoints"],

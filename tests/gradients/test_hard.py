@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import lowrank_jax as lr
+from tests.compiling import slow
 from tests.oracles import central_difference, dense, error, normal, orthonormal
 
 N, RANK, T = 32, 20, 0.2
@@ -169,6 +170,7 @@ def test_exponential_substeps(substep):
         compare(family, start(kind, 12), p, substep, 50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["heat", "lyapunov", "both-strengths-at-zero", "nothing-happens"]
 )
@@ -179,7 +181,7 @@ def test_across_changes_of_rank(name):
     compare(family, 0.0 * y0 if kind == "zero" else y0, p, "truncated", STEPS)
 
 
-@pytest.mark.parametrize("field", [allen_cahn, schroedinger])
+@pytest.mark.parametrize("field", [slow(allen_cahn), schroedinger])
 def test_nonlinear_and_complex(field):
     for p in [1, 0.8, 0.3, 0, 1], [1, 0, 0, 0, 0]:
         compare(field, start("padded", 14), p, "strang", 200)
@@ -231,6 +233,7 @@ def tensor_family(t, y, args):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [[1, 0.8, 0.5], [0.3, 0, 0]])
 def test_tucker(p):
     p, one = np.asarray(p, float), np.ones((1, 1, 1))
@@ -296,6 +299,7 @@ def test_hessian_from_a_padded_start():
     assert error(jax.jit(jax.hessian(loss))(p), expected) < 1e-4
 
 
+@pytest.mark.slow
 def test_float32_with_short_augmented_steps():
     p = PROBLEMS["heat"][1]
     compare(

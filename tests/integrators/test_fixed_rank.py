@@ -210,6 +210,7 @@ def test_order_towards_the_projected_equation(rng, integrator, order, shape):
     assert abs(fitted_order(1 / counts, errors) - order) < 0.2
 
 
+@pytest.mark.slow
 def test_order_of_the_midpoint_rule_on_tensors(rng):
     shape, steps = (14, 13, 12), 1 / np.array([16, 32, 64])
     m, y0 = model(shape, p=(1, 0, 0, 0)), state(rng, shape, 2, decay=1e-6)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import lowrank_jax as lr
+from tests.compiling import slow
 from tests.models import MATRIX, TENSOR, linear, model, on_arrays, state
 from tests.oracles import (
     central_difference,
@@ -49,7 +50,7 @@ def fallen(t, y0, jumps):
         (lr.AugmentedBUG(diffrax.Euler(), TIGHT), 1, (30, 24)),
         (lr.ParallelBUG(diffrax.Euler(), TIGHT), 1, (12, 11, 10)),
         (lr.MidpointBUG(diffrax.Heun(), TIGHT), 2, (30, 24)),
-        (lr.MidpointBUG(diffrax.Heun(), TIGHT), 2, (12, 11, 10)),
+        slow(lr.MidpointBUG(diffrax.Heun(), TIGHT), 2, (12, 11, 10)),
         (lr.RKBUG(truncation=lr.Truncation(rtol=1e-13, max_rank=6)), 4, (30, 24)),
         (lr.ProjectorSplitting(order=2), 2, (30, 24)),
     ],
@@ -96,6 +97,7 @@ def test_a_density_matrix_stays_hermitian_when_the_jumps_outnumber_the_room(rng)
     assert np.trace(end).real > 0.9 + 0.1 * 8 / 12 - 1e-12
 
 
+@pytest.mark.slow
 def test_the_gradient_follows_a_direction_taken_from_the_field():
     (a, b), start = ladder((30, 24))
     other = ladder((30, 24), seed=1)[1]()
@@ -153,7 +155,7 @@ def test_a_pulse_that_no_step_notices_is_in_the_lost_norm(pulse, integral, contr
     assert "too small: the norm lost" in repr(sol)
 
 
-@pytest.mark.parametrize("shape", [MATRIX, TENSOR, (6, 5, 6, 5)])
+@pytest.mark.parametrize("shape", [MATRIX, TENSOR, slow((6, 5, 6, 5))])
 def test_the_lost_norm_is_about_the_integral_of_the_residual(rng, shape):
     m, y0 = model(shape, complex), state(rng, shape, 2, complex)
     ts = np.linspace(0.5, 0, 11)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import lowrank_jax as lr
+from tests.compiling import slow
 from tests.integrators import reference
 from tests.models import TENSOR, linear, model, on_arrays, state
 from tests.oracles import dense, error, integrate, normal
@@ -113,9 +114,9 @@ def test_ranks_fall_separately_in_each_member_and_mode(rng):
     "kind",
     [
         lr.AugmentedBUG,
-        lr.MidpointBUG,
-        lr.ParallelBUG,
-        lambda **k: lr.RKBUG(diffrax.Heun(), **k),
+        slow(lr.MidpointBUG),
+        slow(lr.ParallelBUG),
+        slow(lambda **k: lr.RKBUG(diffrax.Heun(), **k)),
     ],
     ids=["augmented", "midpoint", "parallel", "heun"],
 )
@@ -164,7 +165,7 @@ def conservative(t, y, m):
         (SHAPE, lr.AugmentedBUG),
         (SHAPE, lr.MidpointBUG),
         (SHAPE, lr.ParallelBUG),
-        (TENSOR, lr.AugmentedBUG),
+        slow(TENSOR, lr.AugmentedBUG),
     ],
 )
 def test_a_kept_total_survives_coarse_truncation(rng, shape, kind):

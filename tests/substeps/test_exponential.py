@@ -208,6 +208,7 @@ def test_documented_error_on_the_negative_axis(poles, bound):
     assert bound / 2 < np.abs(x[0] - np.exp(rates)).max() < bound
 
 
+@pytest.mark.slow
 def test_lyapunov_error_does_not_grow_with_the_grid():
     errors = []
     for n in (64, 2048):
@@ -238,6 +239,7 @@ def test_midpoint_bug_keeps_its_order_beyond_the_explicit_limit():
     assert fitted_order(steps, errors) > 1.9
 
 
+@pytest.mark.slow
 def test_gradient_of_a_solve_and_its_lowering_for_cuda(rng):
     y0 = lr.LowRank.from_dense(normal(rng, M, N), rank=3)
 

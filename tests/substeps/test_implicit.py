@@ -143,6 +143,7 @@ def test_a_stage_with_no_solution_fails_that_member_alone():
     assert error(sol.ys.to_dense()[0, -1], np.full((4, 3), 1.25)) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_grid_too_fine_for_a_dense_jacobian():
     field, y0, exact = lyapunov(8192, rank=8)
