@@ -1,4 +1,7 @@
-"""The examples run as a reader would run them: in a new process, with JAX's defaults."""
+"""The examples run as a reader would run them: in a new process, with JAX's defaults.
+
+Only XLA's flags are inherited, and `--optimised` sets none.
+"""
 
 import re
 import subprocess
@@ -7,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.compiling import slow
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -14,7 +19,8 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if blocks(p)]
+MANUAL = [page for page in sorted(ROOT.glob("docs/*.md")) if blocks(page)]
+PAGES = [ROOT / "README.md", *map(slow, MANUAL)]
 
 
 def python(*arguments, cwd):
@@ -28,6 +34,7 @@ def python(*arguments, cwd):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
+    assert blocks(page)
     python("-c", "\n".join(blocks(page)), cwd=tmp_path)
 
 

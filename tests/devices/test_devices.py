@@ -12,6 +12,8 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import lowrank_jax as lr
+from tests.algebra.values import equations
+from tests.compiling import slow
 from tests.models import MATRIX, TENSOR, linear, model, state
 from tests.oracles import dense, error, normal
 
@@ -53,6 +55,7 @@ def test_parallel_modes_and_their_gradients(build, y0):
         assert error(got[0], expected[0]) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [lr.MidpointBUG, lr.ParallelBUG])
 def test_parallel_modes_of_the_other_integrators(rng, build):
     y0, m = state(rng, (9, 5), 3), model((9, 5))
@@ -61,6 +64,24 @@ def test_parallel_modes_of_the_other_integrators(rng, build):
         for p in (None, "vmap", "devices")
     ]
     assert max(error(end, ends[0]) for end in ends[1:]) < 1e-10
+
+
+@pytest.mark.parametrize(
+    "build", [lr.BUG, lr.AugmentedBUG, lr.MidpointBUG, lr.ParallelBUG]
+)
+def test_the_modes_do_run_side_by_side(rng, build):
+    """The results are the same either way, so only the program shows it."""
+    y0 = state(rng, (9, 5), 2)
+
+    def traced(parallel):
+        step = lambda y: build(parallel=parallel).step(lambda t, y, _: -y, 0, 1, y)
+        found = equations(step, y0)
+        shapes = {getattr(x.aval, "shape", ()) for e in found for x in e.outvars}
+        return (2, 2, 9) in shapes, "shard_map" in {e.primitive.name for e in found}
+
+    assert traced(None) == (False, False)
+    assert traced("vmap") == (True, False)
+    assert traced("devices")[1]
 
 
 def test_too_few_devices(rng):
@@ -125,7 +146,9 @@ SPREADS = {
 }
 
 
-@pytest.mark.parametrize("spread", SPREADS)
+@pytest.mark.parametrize(
+    "spread", ["vmap", slow("pmap"), "shard_map", slow("two-devices")]
+)
 def test_ensembles(ensemble, spread):
     fn, members, expected = ensemble
     for got, wanted in zip(SPREADS[spread](fn)(members), expected):
@@ -151,7 +174,12 @@ def test_a_failed_member_leaves_a_shared_gradient_alone():
 def test_a_large_batch_of_factorisations_does_not_deadlock():
     y0, rates = state(np.random.default_rng(0), (128, 128), 8), jnp.linspace(0, 1, 256)
     run = lambda a: lr.solve(lambda t, y, a: a * y, lr.BUG(), 0, 1, 0.02, y0, a).ys.s
-    norms = np.linalg.norm(jax.jit(jax.vmap(run))(rates)[:, 0], axis=(1, 2))
+    program = jax.jit(jax.vmap(run)).lower(rates)
+    # A deadlock needs as many calls at once as there are threads, and each simulated
+    # device adds a thread. So look for its cause, a batched call of LAPACK.
+    calls = [x for x in program.as_text().splitlines() if "@lapack_" in x]
+    assert calls and not [x for x in calls if "tensor<256x" in x]
+    norms = np.linalg.norm(program.compile()(rates)[:, 0], axis=(1, 2))
     np.testing.assert_allclose(norms, np.linalg.norm(y0.s) * np.exp(rates), 1e-8)
 
 
@@ -200,6 +228,7 @@ def test_rows_sharded_over_devices():
     assert 0 < max(traffic(four)) < 4096 / 8
 
 
+@pytest.mark.slow
 def test_traffic_does_not_grow_and_memory_falls():
     cases = (2048, 4), (16384, 4), (16384, 2), (16384, 1)
     small, *large = (row_sharded(n, devices)[0] for n, devices in cases)
@@ -217,9 +246,9 @@ def test_traffic_does_not_grow_and_memory_falls():
         lr.BUG(lr.Krylov()),
         lr.ProjectorSplitting(),
         lr.AugmentedBUG(truncation=TRUNCATION),
-        lr.MidpointBUG(),
-        lr.ParallelBUG(truncation=TRUNCATION),
-        lr.RKBUG(diffrax.Heun()),
+        slow(lr.MidpointBUG()),
+        slow(lr.ParallelBUG(truncation=TRUNCATION)),
+        slow(lr.RKBUG(diffrax.Heun())),
     ],
     ids=lambda x: type(x).__name__,
 )
@@ -238,7 +267,7 @@ def test_lowers_for_cuda_at_full_precision_without_the_host(rng, integrator):
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
-@pytest.mark.parametrize("n", [40, 300], ids=["householder", "products"])
+@pytest.mark.parametrize("n", [slow(40), 300], ids=["householder", "products"])
 def test_float32_stays_orthonormal_over_10000_steps(rng, n):
     y0, d = (
         state(rng, (n, n), 6, np.float32, decay=0.05),

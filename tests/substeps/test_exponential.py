@@ -111,6 +111,7 @@ def test_a_fourier_operator_follows_any_oscillation():
     assert error(x, COMPLEX_K_STEP.exact(matrices, 0.1)) < 1e-10
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", ["tridiagonal", "circulant"])
 def test_single_precision(name):
     (a, entries), case = operators()[name], Case("basis", (M, N), (3, 3), 0, np.float32)
@@ -207,12 +208,14 @@ def test_documented_error_on_the_negative_axis(poles, bound):
     assert bound / 2 < np.abs(x[0] - np.exp(rates)).max() < bound
 
 
+@pytest.mark.slow
 def test_lyapunov_error_does_not_grow_with_the_grid():
     errors = []
     for n in (64, 2048):
         field, y0, exact = lyapunov(n, rank=6)
         y = lr.solve(field, lr.BUG(lr.Exponential()), 0.0, 0.1, 0.01, y0).ys[-1]
         errors.append(float(lr.norm(y - exact(0.1)) / lr.norm(y)))
+    assert np.isfinite(errors).all()
     assert max(errors) < min(1e-2, 2 * min(errors))
 
 
@@ -236,6 +239,7 @@ def test_midpoint_bug_keeps_its_order_beyond_the_explicit_limit():
     assert fitted_order(steps, errors) > 1.9
 
 
+@pytest.mark.slow
 def test_gradient_of_a_solve_and_its_lowering_for_cuda(rng):
     y0 = lr.LowRank.from_dense(normal(rng, M, N), rank=3)
 

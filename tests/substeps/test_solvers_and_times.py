@@ -101,6 +101,7 @@ def test_a_history_is_told_from_a_cache():
         lr.Substep(diffrax.LeapfrogMidpoint(), steps=3)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "substep",
     [
@@ -118,8 +119,9 @@ def test_no_stage_rounds_out_of_its_step(substep, rng):
 
     ends = normal(rng, 200, 2)
     assert np.any(ends[:, 0] + (ends[:, 1] - ends[:, 0]) != ends[:, 1])
-    flow = jax.jit(lambda ts: CASE.flow(substep, fenced, ts[1], args=ts, t0=ts[0])[0])
-    assert all(np.isfinite(flow(ts)).all() for ts in ends)
+    flow = jax.jit(lambda ts: CASE.flow(substep, fenced, ts[1], args=ts, t0=ts[0]))
+    # A substep that meets a NaN may report failure and return its last finite value.
+    assert all(fine and np.isfinite(x).all() for x, fine in map(flow, ends))
 
 
 def switched(t, y, args):
