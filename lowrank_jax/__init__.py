@@ -2,6 +2,7 @@
 
 from . import comparison, extend, plot, problems
 from ._driver import solve
+from ._explain import explain
 from ._fields.entrywise import entrywise
 from ._fields.expression import apply
 from ._fields.kinds import Dense, Increments, Semilinear
@@ -17,6 +18,7 @@ from ._integrators.truncation import Truncation
 from ._operators.make import fourier, operator, stencil
 from ._results import RESULTS
 from ._solve.solution import Solution
+from ._states.lift import lift
 from ._states.lowrank import LowRank
 from ._states.measures import norm, vdot
 from ._states.residual import residual
@@ -51,9 +53,11 @@ __all__ = [
     "apply",
     "comparison",
     "entrywise",
+    "explain",
     "extend",
     "fit",
     "fourier",
+    "lift",
     "load",
     "norm",
     "operator",

@@ -28,7 +28,8 @@ from ._solve.outcome import Outcome, Start
 from ._solve.problem import Problem
 from ._solve.saving import Saver, is_sub, subs_of
 from ._solve.solution import Solution, raising
-from ._states.state import State, check_state
+from ._states.state import State
+from ._states.trees import checked_start, working_form
 from ._tracing.current import Current, current
 from ._tracing.staging import TracedFunction, is_transformed
 from ._types import Args, Scalar
@@ -43,7 +44,7 @@ def solve(
     t0: Scalar,
     t1: Scalar,
     dt0: Scalar | None,
-    y0: State,
+    y0: State | PyTree,
     args: Args = None,
     *,
     saveat: diffrax.SaveAt = diffrax.SaveAt(t1=True),
@@ -61,28 +62,29 @@ def solve(
     field as it is then, and compiles again only if it computes something else.
 
     Args:
-        field: A function in the factored algebra, `Dense`, `Increments` or `Semilinear`.
+        field: Any JAX function of dense arrays, which may use the factored algebra too. Or
+            `Dense`, `Increments` or `Semilinear`.
         integrator: For example `BUG()`.
         t0: The start.
         t1: The end, which may be before the start.
         dt0: The step, with the sign of `t1 - t0`. The last step is cut to end at `t1`.
             It may be `None` with an adaptive controller, and must be with `StepTo`.
-        y0: A `LowRank` or `Tucker`.
+        y0: A `LowRank` or `Tucker`, or a pytree of those and of plain arrays.
         args: Any pytree, for the field. New float or array values do not recompile.
-        saveat: `diffrax.SaveAt` with `t0`, `t1`, `ts`, `steps`, `fn` or `subs`. `fn` gets
-            the factored state. A time between steps is reached by a step of its own.
+        saveat: `diffrax.SaveAt` with `t0`, `t1`, `ts`, `steps`, `fn` or `subs`. `fn` is
+            written for states or for dense arrays. A time between steps is reached by a step of its own.
         stepsize_controller: `ConstantStepSize`, `StepTo`, or an adaptive controller such
             as `PIDController`. That compares a step in two parts with the whole step, and
             holds the Frobenius norm of the difference to `atol + rtol * ‖Y‖`.
         adjoint: `RecursiveCheckpointAdjoint`, `ForwardMode` or `DirectAdjoint`. All three
             give the same derivatives, in either mode. `checkpoints` is honoured.
-        event: A `diffrax.Event`, whose conditions get the factored state.
+        event: A `diffrax.Event`, whose conditions are written as `fn` is.
         max_steps: By default, exactly enough for constant steps between known times, and
             otherwise 4,096. `None` is no limit, but then there are no derivatives.
         throw: Whether a failure raises an error. If not, check `result`.
         progress_meter: Such as `diffrax.TqdmProgressMeter()`.
     """
-    y0 = check_state(y0, "y0")
+    y0 = checked_start(y0, "y0")
     check_integrator(integrator)
     check_options(stepsize_controller, adjoint, max_steps, progress_meter)
     check_event(event)
@@ -106,7 +108,7 @@ def solve(
     checkpoints, raises = getattr(adjoint, "checkpoints", None), throw and transformed
     chosen = controller, progress_meter
     options = Options(*chosen, bound, checkpoints, uniform, transformed, raises)
-    widths = integrator._widths(y0._factors())
+    widths = integrator._widths(working_form(y0)[1])
     with current(Problem.evaluate_all, problem, clock, y0, widths, options) as given:
         solution = _solve(given, integrator, clock, verdict, y0, options)
     if throw and not transformed:
@@ -121,7 +123,7 @@ def _solve(
     integrator: AbstractIntegrator,
     clock: Clock,
     verdict: Result,
-    y0: State,
+    y0: PyTree,
     own: Options,
 ) -> Solution:
     clock, y0 = loops.varying((clock, y0))
@@ -130,10 +132,10 @@ def _solve(
     inputs, fixed = eqx.partition(problem.equation, eqx.is_array)
     problem = problem._replace(equation=eqx.combine(loops.varying(inputs), fixed))
     equation, saveat, event = problem
-    t0, kind = clock.t0, type(y0)
+    t0, (kind, y) = clock.t0, working_form(y0)
     enlarges = isinstance(integrator, AbstractTruncating)
     method = integrator._looped(kind)
-    equation, y = equation.analysed(t0, y0._factors())
+    equation, y = equation.analysed(t0, y)
     y, report = method._start(method._over(equation, t0, clock.first_end()), y)
     report = report._replace(result=first_failure(verdict, report.result))
     start = Start(y, report, None, None, None, meter.init())

@@ -27,6 +27,7 @@ from ._solve.stats import Stats
 from ._states.lowrank import LowRank
 from ._states.measures import norm
 from ._states.state import State
+from ._states.trees import Kind
 from ._states.tucker import Tucker
 from ._tracing.staging import is_transformed
 from ._types import Numbers, Rank
@@ -177,7 +178,7 @@ def _next(
 ) -> tuple:
     with arrays.numerics():
         step = integrator._over(*_line(after - before))
-        y, report = integrator._looped(_kind(y))._step(step, y)
+        y, report = integrator._looped(Kind((_kind(y),)))._step(step, y)
         if getattr(integrator, "symmetry", None):
             # A step sees only the core's symmetry, and a start checks the whole data.
             report += integrator._start(integrator._over(*_line(after)), y)[1]

@@ -1,9 +1,13 @@
 """A user's field bound to its arguments, giving a checked sum of terms."""
 
 import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,25 +18,38 @@ from .._formats.base import AbstractFactors
 from .._linalg import arrays
 from .._operators.base import Operator, is_array, is_scalar
 from .._operators.make import operator
-from .._terms.bodies import Full, Multilinear
+from .._terms.bodies import Body, Full, Multilinear
+from .._terms.joint import Joint, Terms, entries_of
 from .._terms.sum import Sum
-from .._terms.term import Dependence, broadcast_term
+from .._terms.term import Dependence, Term, broadcast_term
 from .._tracing.current import Current, current
 from .._tracing.dependence import linearity
 from .._types import Args
-from . import seal
-from .expression import WAYS_OUT, Expression, Factored
-from .kinds import Increments, Semilinear
+from .expression import Expression, Factored
+from .kinds import Dense, Increments, Semilinear
+from .lowering import lowered, warn_of_entries
 
 F = TypeVar("F", bound=AbstractFactors)
 
 
+V = TypeVar("V", bound=Sum | Joint)
+
+
 class Equation(NamedTuple):
-    """`depends` has an entry for each term of the field, once that is `analysed`."""
+    """The field and its `args`. `analysed` adds the next two attributes.
+
+    Attributes:
+        depends: For each part of the state, what each of its terms depends on.
+        function: The field as a function of t and the public form of Y.
+        others: For the equation of one part of a coupled state, the value at which the
+            rest stands still, and the number of that part.
+    """
 
     field: Any
     args: Args
-    depends: tuple[Dependence, ...] = ()
+    depends: tuple[tuple[Dependence, ...], ...] = ()
+    function: Callable | None = None
+    others: tuple[Joint, int] | None = None
 
     @property
     def has_increments(self) -> bool:
@@ -45,35 +62,68 @@ class Equation(NamedTuple):
         is_plain = type(self.field).__call__ is Semilinear.__call__
         return self.field.operators if is_plain else None
 
-    def value(self, t: Array, y: Sum) -> Sum:
+    def value(self, t: Array, y: V) -> V:
         """F(t, Y)."""
-        value = self._slope(t, y) if self.has_increments else self._call(t, y)
-        if len(self.depends) != len(value.terms):
-            return value
-        noted = lambda term, depends: dataclasses.replace(term, depends=depends)
-        return Sum(tuple(map(noted, value.terms, self.depends)))
+        if self.others is not None:
+            rest, at = self.others
+            whole = rest.with_parts([*rest.parts[:at], y, *rest.parts[at + 1 :]])  # pyright: ignore[reportArgumentType]
+            return self._replace(others=None).value(t, whole).parts[at]  # pyright: ignore[reportReturnType]
+        value = self._slope(t, y) if self.has_increments else self._call(t, y)  # pyright: ignore[reportArgumentType]
+        if list(map(len, self.depends)) == [len(x.terms) for x in value.parts]:
+            noted = lambda term, depends: dataclasses.replace(term, depends=depends)
+            parts = zip(value.parts, self.depends)
+            value = value.with_parts(
+                [Sum(tuple(map(noted, x.terms, own))) for x, own in parts]
+            )
+        return value  # pyright: ignore[reportReturnType]
 
-    def _call(self, t: Array, y: Sum) -> Sum:
-        if not callable(self.field):
+    def _lowered(self, t: Array, y: Terms) -> "Equation":
+        """With the `function` that suits the way in which the field is written."""
+        field, example = self.field, (t, as_argument(y))
+        if self.function is not None or (self.has_increments and isinstance(y, Sum)):
+            return self
+        if isinstance(y, Joint) and isinstance(field, Increments | Semilinear):
+            raise TypeError(
+                f"`lr.{type(field).__name__}` is for one state. For several, write the field as a plain function."
+            )
+        if not callable(field):
             raise TypeError(
                 "`field` must be a function `field(t, y, args)`, `lr.Dense`, "
-                f"`lr.Increments` or `lr.Semilinear`, got {type(self.field).__name__}."
+                f"`lr.Increments` or `lr.Semilinear`, got {type(field).__name__}."
             )
-        try:
-            out = self.field(t, Expression.of(y), self.args)
-        except (TypeError, AttributeError, ValueError) as error:
-            if "positional argument" in str(error):
-                error.add_note("A field takes three arguments: `field(t, y, args)`.")
-            if seal.is_about_a_seal(error):
-                raise TypeError(f"{seal.REFUSAL}\nThe cause: {error}") from error
-            named = Expression.__name__ in str(error) and WAYS_OUT not in str(error)
-            if isinstance(error, ValueError) or not named:
+
+        def bound(fn: Callable) -> Callable:
+            plain = lambda t, y: fn(t, y, self.args)
+            try:
+                return plain if isinstance(fn, Dense) else lowered(plain, *example)
+            except TypeError as error:
+                if "positional argument" in str(error):
+                    error.add_note(
+                        "A field takes three arguments: `field(t, y, args)`."
+                    )
                 raise
-            raise TypeError(
-                f"The field did something to `y` that cannot stay factored. {WAYS_OUT}"
-                f"\nThe cause: {error}"
-            ) from error
-        return _as_sum(out, y)
+
+        if self.stiff_operators is None or field.rest is None:
+            return self._replace(function=bound(field))
+        # The terms of the operators must stay apart from those of the rest.
+        rest = bound(field.rest)
+        field = eqx.tree_at(lambda x: x.rest, field, lambda t, y, _: rest(t, y))
+        function = functools.update_wrapper(lambda t, y: field(t, y), rest, (), ())
+        return self._replace(function=function)
+
+    def _call(self, t: Array, y: Terms) -> Terms:
+        function = self._lowered(t, y).function
+        assert function is not None
+        out = function(t, as_argument(y))
+        if isinstance(y, Sum):
+            return _as_sum(out, y)
+        try:
+            parts = y.structure.parts_of(out)
+        except ValueError as error:
+            raise ValueError(
+                f"The field must return a pytree with the structure of `y0`. {error}"
+            ) from None
+        return y.with_parts(list(map(_as_sum, parts, y.parts)))
 
     def given(self, t: Array, like: Sum) -> Sum:
         """A(t), for `Increments`."""
@@ -99,34 +149,74 @@ class Equation(NamedTuple):
                 parts += [body.replace(*pair) for pair in enumerate(slope.rows)]
         return Sum.of(*parts)
 
-    def _stated(self, t: Array, y: Sum) -> list[Array]:
-        """One number from each term of the function that the user wrote."""
-        terms = (self.given(t, y) if self.has_increments else self._call(t, y)).terms
-        tests = [jnp.ones((1, n), y.terms[0].precision) for n in y.shape]
-        return [term.contract(tests) for term in terms]
+    def _stated(self, t: Array, y: Terms) -> list[list[Array]]:
+        """For each part, one number from each term of the function that the user wrote."""
+        value = self.given(t, y) if self.has_increments else self._call(t, y)  # pyright: ignore[reportArgumentType]
+
+        def number(term: Term, like: Sum) -> Array:
+            return term.contract(
+                [jnp.ones((1, n), like.terms[0].precision) for n in like.shape]
+            )
+
+        return [
+            [number(term, like) for term in x.terms]
+            for x, like in zip(value.parts, y.parts)
+        ]
 
     def analysed(self, t: Array, y: F) -> tuple["Equation", F]:
-        """The equation with what its terms depend on, and Y, complex if the field is."""
+        """The equation with what its terms depend on, and Y, complex where the field is."""
         like = y.as_sum()
-        run = lambda t, bodies: self._stated(t, Sum.of(*bodies, frame=like.frame))
-        trace = jax.make_jaxpr(run)(t, [term.body for term in like.terms])
-        if any(map(arrays.is_complex, trace.out_avals)) and not arrays.is_complex(y):
-            return self.analysed(t, y.astype(np.promote_types(y.dtype, np.complex64)))
+        equation, bodies = self._lowered(t, like), [x.terms[0].body for x in like.parts]
+
+        def run(t: Array, bodies: list[Body]) -> list[list[Array]]:
+            parts = [Sum.of(body, frame=x.frame) for body, x in zip(bodies, like.parts)]
+            return equation._stated(t, like.with_parts(parts))
+
+        trace, out = jax.make_jaxpr(run, return_shape=True)(t, bodies)
+        if (wider := _promoted(y, out)) is not None:
+            return self.analysed(t, wider)
         if self.has_increments:
             return self, y
-        # A field is affine in Y if it is in each factor while the others are fixed.
-        time, *state = (linearity(trace.jaxpr, i) for i in range(len(trace.in_avals)))
+        warn_of_entries(getattr(equation.function, "__wrapped__", equation.function))
+        # A field is affine in Y if it is in all cores at once, and in each basis alone.
+        starts = np.cumsum([1, *(len(jax.tree.leaves(x)) for x in bodies)]).tolist()
+        groups = [starts[:-1], *([i] for i in range(1, starts[-1]) if i not in starts)]
+        time, *state = (linearity(trace.jaxpr, *group) for group in [[0], *groups])
         # A side effect, such as printing `t`, must happen at the right times.
         time = [bool(kind or trace.effects) for kind in time]
-        depends = map(Dependence, time, map(max, zip(*state)))
-        return self._replace(depends=tuple(depends)), y
+        each = map(Dependence, time, map(max, zip(*state)))
+        depends = tuple(tuple(itertools.islice(each, len(x))) for x in out)
+        return equation._replace(depends=depends), y
 
-    def evaluate_all(self, t: Array, y: AbstractFactors) -> tuple[list[Array], PyTree]:
-        """Run every function of the user's that a step can, as `current` asks."""
+    def evaluate_all(self, t: Array, y: F) -> tuple[PyTree, F]:
+        """Run every function of the user's that a step can, as `current` asks.
+
+        Also gives Y, complex where the field is.
+        """
         with arrays.numerics():
-            stiff = self.stiff_operators
+            like, stiff = y.as_sum(), self.stiff_operators
+            values = self._lowered(t, like)._stated(t, like)
             kind = self.has_increments, stiff and [a is None for a in stiff]
-            return self._stated(t, y.as_sum()), kind
+            return (values, kind), _promoted(y, values) or y
+
+
+def _promoted(y: F, values: Sequence[Sequence]) -> F | None:
+    """Y with the parts made complex whose `values` are, or `None` if all already are."""
+    turns = [
+        any(map(arrays.is_complex, x)) and not arrays.is_complex(part)
+        for x, part in zip(values, y.parts)
+    ]
+    return y.promoted(turns) if any(turns) else None
+
+
+def as_argument(y: Terms) -> PyTree:
+    """The value in the form that a user's function gets."""
+    if isinstance(y, Sum):
+        return Expression.of(y)
+    pairs = zip(y.parts, y.structure.factored)
+    return y.structure.filled(
+        Expression.of(x) if is_factored else entries_of(x) for x, is_factored in pairs
+    )
 
 
 def current_equation(
@@ -138,7 +228,11 @@ def current_equation(
 
 def _as_sum(out: Any, like: Sum) -> Sum:
     precision = like.terms[0].precision
-    if is_scalar(out):
+    if isinstance(like.terms[0].body, Full) and not isinstance(out, Factored):
+        # The slope of a plain array may be anything that broadcasts to it.
+        out = arrays.cast_like(arrays.inexact(out, "the field's value"), precision)
+        out = jnp.broadcast_to(out, like.shape) if out.ndim == 0 else out
+    elif is_scalar(out):
         return Sum((broadcast_term(arrays.cast_like(out, precision), like.shape),))
     if not (isinstance(out, Factored) or is_array(out)):
         raise TypeError(

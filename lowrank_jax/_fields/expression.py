@@ -38,7 +38,7 @@ from .._terms.sum import Sum
 from .._terms.term import Term, broadcast_term, chain, has_dense, term_products
 from .._tracing.marked import is_marking, marked
 from .._types import Whole
-from .seal import INTACT, check
+from .seal import INTACT, check, notice
 
 WAYS_OUT = (
     "Outside a field, `.to_dense()` gives the array and `lr.norm` its norm. In a field, "
@@ -351,6 +351,8 @@ class Expression(Factored):
         seal: ArrayLike | None = None,
     ):
         self.terms, self.frame = terms, frame
+        if has_dense(terms):
+            notice()
         self.seal = None if frame is None and seal is None else INTACT
 
     @staticmethod

@@ -34,7 +34,9 @@ class Dense(eqx.Module):
         self, t: ScalarLike, y: Factored | Array | np.ndarray, args: Args = None
     ) -> Any:
         try:
-            return self.fn(t, y.to_dense() if isinstance(y, Factored) else y, args)
+            is_factored = lambda x: isinstance(x, Factored)
+            full = lambda x: x.to_dense() if is_factored(x) else x
+            return self.fn(t, jax.tree.map(full, y, is_leaf=is_factored), args)
         except jax.errors.TracerArrayConversionError as error:
             error.add_note(
                 "In `lr.Dense`, `y` is a traced JAX array: use `jax.numpy` for NumPy, "

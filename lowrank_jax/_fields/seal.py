@@ -6,10 +6,15 @@ that nothing is computed from. `jit` and `cond` pass it on. JAX refuses to diffe
 with respect to it, and where it makes a tangent or a cotangent, that has no number type.
 """
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
+
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+_noticed: contextvars.ContextVar[list[bool]] = contextvars.ContextVar("noticed")
 INTACT = np.ones((), np.int32)
 REFUSAL = (
     "`jax.grad`, `vjp`, `jvp` or a Jacobian of the factored `y` of a field, or with "
@@ -23,6 +28,24 @@ def check(seal: ArrayLike | None) -> None:
     """Raise for the seal of a derivative. equinox's filters leave `None` in its place."""
     if seal is None or getattr(seal, "dtype", None) == jax.dtypes.float0:
         raise TypeError(REFUSAL)
+    if (
+        seal is not INTACT
+    ):  # it has been through `jit`, or through a map over its factors
+        notice()
+
+
+@contextlib.contextmanager
+def noticing() -> Iterator[list[bool]]:
+    """A list that is not empty if the lazy algebra did what a dense trace does better."""
+    token = _noticed.set(noticed := [])
+    try:
+        yield noticed
+    finally:
+        _noticed.reset(token)
+
+
+def notice() -> None:
+    _noticed.get([]).append(True)
 
 
 def is_about_a_seal(error: Exception) -> bool:

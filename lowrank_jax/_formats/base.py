@@ -12,9 +12,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Int, PyTree
 
-from .._operators.base import Operator
-from .._operators.kronecker import KroneckerSum
-from .._terms.sum import Sum
+from .._operators.kronecker import BlockDiagonal, KroneckerSum
+from .._terms.joint import Terms
 from .._types import Self
 
 if TYPE_CHECKING:  # pyright would take an abstract variable for a field
@@ -31,16 +30,31 @@ class AbstractFactors(eqx.Module):
     the same format.
     """
 
-    ranks: AbstractVar[Array | None]
-    shape: AbstractVar[tuple[int, ...]]
-    widths: AbstractVar[tuple[int, ...]]
+    ranks: AbstractVar[PyTree]
+    shape: AbstractVar[tuple]
+    widths: AbstractVar[tuple]
     dtype: AbstractVar[np.dtype]
 
     def replace(self, **changes: PyTree) -> Self:
         """A copy with other arrays, such as `replace(core=...)`."""
         return dataclasses.replace(self, **changes)
 
-    def active_ranks(self) -> Int[Array, " ranks"]:
+    @property
+    def parts(self) -> tuple:
+        """The states and plain arrays that it consists of."""
+        return (self,)
+
+    def with_parts(self, parts: Sequence) -> Self:
+        return parts[0]
+
+    def promoted(self, complex_: Sequence[bool]) -> Self:
+        """With the parts that are marked made complex."""
+        wider = lambda x, flag: (
+            x.astype(np.promote_types(x.dtype, np.complex64)) if flag else x
+        )
+        return self.with_parts(list(map(wider, self.parts, complex_)))
+
+    def active_ranks(self) -> PyTree:
         return jnp.asarray(self.widths, np.int32) if self.ranks is None else self.ranks
 
     def astype(self, dtype: DTypeLike) -> Self:
@@ -48,7 +62,7 @@ class AbstractFactors(eqx.Module):
         return jax.tree.map(convert, self)
 
     @abc.abstractmethod
-    def as_sum(self) -> Sum:
+    def as_sum(self) -> Terms:
         """Y as a field takes it."""
 
     @abc.abstractmethod
@@ -64,7 +78,7 @@ class AbstractFactors(eqx.Module):
         """The arrays that fix the Galerkin space, by the names that `replace` takes."""
 
     @abc.abstractmethod
-    def resized(self, widths: Sequence[int]) -> Self:
+    def resized(self, widths: Sequence) -> Self:
         """The same Y with inactive directions added or removed."""
 
     @abc.abstractmethod
@@ -88,15 +102,15 @@ class AbstractFactors(eqx.Module):
         """The same Y in the gauge of `other`, which spans the same spaces."""
 
     @abc.abstractmethod
-    def plus(self, value: Sum) -> Self:
+    def plus(self, value: Any) -> Self:
         """Y plus the projection of `value` on the Galerkin space of Y."""
 
     @abc.abstractmethod
-    def tangent_part(self, value: Sum) -> Sum:
+    def tangent_part(self, value: Any) -> Terms:
         """The orthogonal projection of `value` on the tangent space at Y."""
 
     @abc.abstractmethod
-    def normal_size(self, value: Sum, seed: Int[Array, ""]) -> Array:
+    def normal_size(self, value: Any, seed: Int[Array, ""]) -> Array:
         """An estimate of the norm of the rest of `value`, from a few generic vectors."""
 
 
@@ -104,11 +118,14 @@ class AbstractProjection(abc.ABC):
     """It turns Y′ = F(Y) into an equation for one small array x, such as K or the core."""
 
     @abc.abstractmethod
-    def slope(self, field: Callable[[Sum], Sum], x: Array) -> Array:
+    def slope(self, field: Callable, x: Array) -> Array:
         """x′."""
 
-    def linear_part(self, operators: Sequence[Operator | None]) -> KroneckerSum | None:
-        """What one operator on each axis of Y does to x, if that is a Kronecker sum."""
+    def linear_part(self, operators: Sequence) -> KroneckerSum | BlockDiagonal | None:
+        """What one operator on each axis of Y does to x, if that is a Kronecker sum.
+
+        `operators` has those of each part of Y.
+        """
         return None
 
 

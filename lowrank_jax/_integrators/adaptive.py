@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._checks import require, validating
-from .._formats.base import AbstractFactors
+from .._formats.base import AbstractFactors, is_factors
+from .._formats.coupled import Coupled
 from .._formats.tucker.compress import dropped_norm, leading_vectors, mode_svds
 from .._formats.tucker.construct import largest_ranks
 from .._formats.tucker.factors import Factors
@@ -21,7 +22,7 @@ from .._linalg import arrays, loops
 from .._linalg.control import max_member, update_if
 from .base import AbstractIntegrator
 from .spare import foreseen_change, none_added, raise_ranks
-from .step import Report, Step, Stepped, returned
+from .step import Report, Step, Stepped, Working, returned
 from .truncation import Truncation
 
 if TYPE_CHECKING:  # pyright would take an abstract variable for a field
@@ -42,9 +43,10 @@ def check_truncation(truncation: Truncation | None) -> Truncation | None:
 
 class AbstractTruncating(AbstractIntegrator):
     truncation: AbstractVar[Truncation | None]
+    couples = True
 
     @abc.abstractmethod
-    def augmented_step(self, step: Step, y: Factors) -> Stepped:
+    def augmented_step(self, step: Step, y: Working) -> Stepped:
         """Y at the end of `step`, in enlarged bases and not yet truncated, and a report."""
 
     def prepare(self, step: Step, y: Factors) -> Stepped:
@@ -52,23 +54,40 @@ class AbstractTruncating(AbstractIntegrator):
             return super().prepare(step, y)
         return self.truncation._prepare(y)
 
-    def _widths(self, y: AbstractFactors) -> tuple[int, ...]:
-        return y.widths if self.truncation is None else self.truncation._widths(y.shape)
+    def _widths(self, y: AbstractFactors) -> tuple:
+        if self.truncation is None:
+            return y.widths
+        widths = self.truncation._widths
+        return (
+            y._each(lambda x: widths(x.shape))
+            if isinstance(y, Coupled)
+            else widths(y.shape)
+        )
 
-    def advance(self, step: Step, y: Factors) -> Stepped:
+    def advance(self, step: Step, y: Working) -> Stepped:
         if y.ranks is None:
             return self._truncated_step(step, y, y.widths)
-        (y, added), capped = self._with_normal_directions(step, y)
+        if isinstance(y, Coupled):
+            each = step._each(self._with_normal_directions, y)
+            parts, added = zip(
+                *(x[0] if x else (old, ()) for x, old in zip(each, y.parts))
+            )
+            y, capped = (
+                y.with_parts(parts),
+                jnp.any(jnp.stack([x[1] for x in each if x])),
+            )
+        else:
+            (y, added), capped = self._with_normal_directions(step, y)
         y, report = self._adaptive_step(dataclasses.replace(step, _added=added), y)
         return y, Report(capped=capped) + report
 
-    def _truncated_step(self, step: Step, y: Factors, widths: Sequence[int]) -> Stepped:
+    def _truncated_step(self, step: Step, y: Working, widths: Sequence) -> Stepped:
         out = self.augmented_step(step, y)
-        wide, report = returned(out, self, "augmented_step", Factors, Report)
-        new, cut = self._truncated(step, wide, widths)
+        wide, report = returned(out, self, "augmented_step", type(y), Report)
+        new, cut = step._stepped(self._truncated, wide, widths)
         return new, report + cut
 
-    def _adaptive_step(self, step: Step, y: Factors) -> Stepped:
+    def _adaptive_step(self, step: Step, y: Any) -> Stepped:
         return at_narrowest(y, lambda x: self._truncated_step(step, x, y.widths))
 
     def _with_normal_directions(self, step: Step, y: Factors) -> tuple[tuple, Array]:
@@ -101,7 +120,8 @@ class AbstractTruncating(AbstractIntegrator):
         if self.truncation is None:
             return lost
         # While the ranks can rise, a step takes in whatever exceeds the tolerance.
-        free = jnp.all(_room(new) | (np.array(new.widths) == np.array(new.shape)))
+        is_free = lambda x: jnp.all(_room(x) | np.equal(x.widths, x.shape))
+        free = jnp.all(jnp.stack(list(map(is_free, filter(is_factors, new.parts)))))
         return jnp.where(free, jnp.minimum(lost, self._above_rounding(new)), lost)
 
     def _tolerance(self, step: Step, y: Factors) -> Array:
@@ -130,16 +150,18 @@ def _ladder(widest: int) -> list[int]:
     return [8, widest] if widest <= 32 else [8, round(math.sqrt(8 * widest)), widest]
 
 
-def at_narrowest(y: Factors, run: Callable) -> PyTree:
+def at_narrowest(y: Working, run: Callable) -> PyTree:
     """`run(y)`, with Y at the narrowest compiled width that holds its ranks."""
-    ladder = _ladder(max(y.widths))
+    ladder = _ladder(max(jax.tree.leaves(y.widths)))
 
     def branch(width: int) -> Callable:
-        widths = largest_ranks([min(width, w) for w in y.widths])
-        narrowed = lambda y: run(y.resized(widths))
+        cut = lambda x: x.resized(largest_ranks([min(width, w) for w in x.widths]))
+        narrowed = lambda y: run(
+            y.with_parts([cut(x) if is_factors(x) else x for x in y.parts])
+        )
         # Otherwise a gradient would store every branch's intermediates for each step.
         return jax.checkpoint(narrowed) if len(ladder) > 1 else narrowed  # pyright: ignore[reportPrivateImportUsage]
 
-    largest = max_member(jnp.max(y.active_ranks()))
+    largest = max_member(jnp.max(jnp.concatenate(jax.tree.leaves(y.active_ranks()))))
     index = jnp.sum(largest > np.array(ladder[:-1], np.int32), dtype=np.int32)
     return loops.switch(index, [branch(width) for width in ladder], y)

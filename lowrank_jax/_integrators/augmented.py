@@ -3,12 +3,11 @@
 import equinox as eqx
 
 from .._checks import validating
-from .._formats.tucker.factors import Factors
 from .._substeps.explicit import RK4
 from .._substeps.substep import SubstepLike, as_substep
 from .adaptive import AbstractTruncating, check_truncation
 from .bases import Parallel, check_parallel, update_bases
-from .step import Step, Stepped
+from .step import Step, Stepped, Working
 from .truncation import Truncation
 
 
@@ -46,7 +45,7 @@ class AugmentedBUG(AbstractAugmenting):
 
     order = 1
 
-    def augmented_step(self, step: Step, y: Factors) -> Stepped:
+    def augmented_step(self, step: Step, y: Working) -> Stepped:
         update = update_bases(step, y, augment=True, parallel=self.parallel)
         new, report = step.galerkin(update.y)
         return new, update.report + report + step.inconsistency(y, update.ks, new, 1)

@@ -4,27 +4,28 @@ from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ScalarLike
+from jaxtyping import Array, PyTree, ScalarLike
 
 from .._checks import require, validating
 from .._fields.equation import Equation, current_equation
 from .._fields.kinds import Field
 from .._formats.base import AbstractFactors
+from .._formats.coupled import Coupled
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.arrays import coordinates
 from .._linalg.control import nan_unless
 from .._results import RESULTS, Result, first_failure, raise_on_failure, unless
-from .._states.state import State, check_state
+from .._states.trees import Kind, checked_start, working_form
 from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
 from .._substeps.substep import as_substep
 from .._tracing.current import Current
 from .._types import Args, Flag
 from .spare import fill_padding
-from .step import Report, Step, Stepped, returned
+from .step import Report, Step, Stepped, Working, returned
 
-S = TypeVar("S", bound=State)
+S = TypeVar("S")
 
 
 class AbstractIntegrator(eqx.Module):
@@ -34,11 +35,14 @@ class AbstractIntegrator(eqx.Module):
 
     Attributes:
         order: The order of the method, which a step size controller needs.
+        couples: Whether `advance` takes a coupled state too. It does if it is written with
+            `update_bases`, `add_slope` and the methods of `Step` alone.
     """
 
     order: ClassVar[int]
+    couples: ClassVar[bool] = False
 
-    def advance(self, step: Step, y: Factors) -> Stepped:
+    def advance(self, step: Step, y: Any) -> Stepped:
         """The method itself: Y at the end of `step`, at the same ranks, and a report."""
         raise NotImplementedError(f"`{type(self).__name__}` must define `advance`.")
 
@@ -58,7 +62,7 @@ class AbstractIntegrator(eqx.Module):
     def _solver(self) -> AbstractSubstep:
         return as_substep(getattr(self, "substep", RK4()))
 
-    def _widths(self, y: AbstractFactors) -> tuple[int, ...]:
+    def _widths(self, y: AbstractFactors) -> tuple:
         """The widths of the arrays in a solve that starts from `y`."""
         return y.widths
 
@@ -74,12 +78,26 @@ class AbstractIntegrator(eqx.Module):
     def _over(self, equation: Equation, t0: Array, t1: Array, *options: Flag) -> Step:
         return Step(t0, t1, equation, self._solver, *options)  # pyright: ignore[reportArgumentType]
 
-    def _start(self, step: Step, y: Factors) -> Stepped:
-        new, report = returned(self.prepare(step, y), self, "prepare", Factors, Report)
-        return _spoilt_on_failure(new, Report(_check_factors(y)) + report)
+    def _start(self, step: Step, y: Working) -> Stepped:
+        if isinstance(y, Coupled) and not self.couples:
+            raise TypeError(
+                f"`{type(self).__name__}` takes one state, but `y0` has several parts. For "
+                "those take `BUG` without `symmetry`, `AugmentedBUG`, `MidpointBUG`, "
+                "`ParallelBUG`, `RKBUG` or `ProjectorSplitting`."
+            )
 
-    def _step(self, step: Step, y: Factors) -> Stepped:
-        new, report = returned(self.advance(step, y), self, "advance", Factors, Report)
+        def prepared(step: Step, y: Factors) -> Stepped:
+            new, report = returned(
+                self.prepare(step, y), self, "prepare", Factors, Report
+            )
+            return new, Report(_check_factors(y)) + report
+
+        finite = Report(unless(jnp.all(jnp.isfinite(y.core)), RESULTS.start_not_finite))
+        new, report = step._stepped(prepared, y)
+        return _spoilt_on_failure(new, finite + report)
+
+    def _step(self, step: Step, y: Working) -> Stepped:
+        new, report = returned(self.advance(step, y), self, "advance", type(y), Report)
         if (new.shape, new.widths) != (y.shape, y.widths):
             raise ValueError(
                 f"A step of `{type(self).__name__}` must keep the shape {y.shape} and "
@@ -87,9 +105,12 @@ class AbstractIntegrator(eqx.Module):
             )
         # Every basis enters the new core, so a NaN anywhere shows there.
         finite = unless(jnp.all(jnp.isfinite(new.core)), RESULTS.not_finite)
-        return _spoilt_on_failure(new.astype(y.dtype), report + Report(finite))
+        new = new.with_parts(
+            [x.astype(old.dtype) for x, old in zip(new.parts, y.parts)]
+        )
+        return _spoilt_on_failure(new, report + Report(finite))
 
-    def _looped(self, kind: type[State]) -> "AbstractIntegrator":
+    def _looped(self, kind: Kind) -> "AbstractIntegrator":
         """What a loop over states of `kind` must run, so that it takes this `step`."""
         if type(self).step is AbstractIntegrator.step:
             return self
@@ -110,8 +131,8 @@ class AbstractIntegrator(eqx.Module):
         inside a JAX transformation returns a state of NaN. If a subclass overrides it,
         `solve` and `track` run the override.
         """
-        state, (start, end) = check_state(y, "y"), jnp.asarray([t0, t1], float)
-        with current_equation(field, args, start, state._factors()) as equation:
+        state, (start, end) = checked_start(y, "y"), jnp.asarray([t0, t1], float)
+        with current_equation(field, args, start, working_form(state)[1]) as equation:
             state, result = _one_step(self, equation, start, end, state)
         if not arrays.is_traced(result):
             raise_on_failure(result, start)
@@ -122,35 +143,37 @@ class _ByStep(AbstractIntegrator):
     """An integrator whose `step` is its own."""
 
     inner: AbstractIntegrator
-    kind: type[State] = eqx.field(static=True)
+    couples = True
+    kind: Kind = eqx.field(static=True)
     order: int = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def prepare(self, step: Step, y: Factors) -> Stepped:
         return self.inner.prepare(step, y)
 
-    def advance(self, step: Step, y: Factors) -> Stepped:
-        (field, args, _), state = step._equation, self.kind._from_factors(y)
+    def advance(self, step: Step, y: Working) -> Stepped:
+        (field, args, *_), state = step._equation, self.kind.public(y)
         new = self.inner.step(field, step.t0, step.t1, state, args)
-        require(f"{type(self.inner).__name__}.step(...)", new, State, "a state")
-        return new._factors(), Report()
+        new = checked_start(new, f"{type(self.inner).__name__}.step(...)")
+        return working_form(new)[1], Report()
 
 
 @eqx.filter_jit
 def _one_step(
-    integrator: AbstractIntegrator, given: Current, t0: Array, t1: Array, state: State
+    integrator: AbstractIntegrator, given: Current, t0: Array, t1: Array, state: PyTree
 ) -> tuple[Any, Result]:
     with arrays.numerics():
-        equation, y = given.value().analysed(t0, state._factors())
+        kind, y = working_form(state)
+        equation, y = given.value().analysed(t0, y)
         step = integrator._over(equation, t0, t1)
         y, before = integrator._start(step, y)
         y, report = integrator._step(step, y)
-        return state._from_factors(y.completed()), (before + report).result
+        return kind.public(y.completed()), (before + report).result
 
 
 def _check_factors(y: Factors) -> RESULTS:
     errors = [coordinates(b, b) - jnp.eye(len(b), dtype=b.dtype) for b in y.bases]
     worst = jnp.max(jnp.stack([jnp.max(jnp.abs(error)) for error in errors]))
-    finite = jnp.isfinite(worst) & jnp.all(jnp.isfinite(y.core))
+    finite = jnp.isfinite(worst)
     tolerance = 1e-5 if arrays.eps(y.dtype) < 1e-10 else 1e-3
     return first_failure(
         unless(finite, RESULTS.start_not_finite),
@@ -158,7 +181,7 @@ def _check_factors(y: Factors) -> RESULTS:
     )
 
 
-def _spoilt_on_failure(y: Factors, report: Report) -> Stepped:
+def _spoilt_on_failure(y: Working, report: Report) -> Stepped:
     """A failed step must not pass for a solution."""
     core = nan_unless(report.result == RESULTS.successful, y.core)
     return y.replace(core=core), report.astype(y.dtype)

@@ -5,7 +5,7 @@ device, with the same result.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._formats.coupled import Coupled
 from .._formats.tucker.factors import Factors
 from .._formats.tucker.projections import StackedProjection
 from .._linalg import arrays
 from .._linalg.arrays import stack
 from .._linalg.basis import join, keep_rows, span
-from .._terms.sum import Sum
-from .step import Part, Report, Step
+from .step import Part, Report, Step, Working
 
 Parallel = Literal["vmap", "devices"] | None
 
@@ -41,9 +41,9 @@ class Update(NamedTuple):
         report: How the K-steps went.
     """
 
-    y: Factors
-    ks: Sequence[Array]
-    changes: Sequence[Array]
+    y: Any
+    ks: Sequence
+    changes: Sequence
     report: Report
 
 
@@ -71,7 +71,7 @@ def _enlarged(y: Factors, mode: int, blocks: Sequence, weighted: Sequence) -> _S
 
 def update_bases(
     step: Step,
-    y: Factors,
+    y: Working,
     augment: bool = False,
     part: Part = (0, 1),
     parallel: Parallel = None,
@@ -85,6 +85,12 @@ def update_bases(
         part: The fractions of the step between which to solve.
         parallel: As for `lr.BUG`.
     """
+    if isinstance(y, Coupled):
+        each = step._each(lambda *own: update_bases(*own, augment, part, parallel), y)
+        parts, ks, changes, reports = zip(
+            *(x or (old, None, None, Report()) for x, old in zip(each, y.parts))
+        )
+        return Update(y.with_parts(parts), ks, changes, sum(reports, Report()))
     sides, starts = zip(*map(y.basis_projection, y.modes))
 
     def to_span(mode: int, k: Array) -> _Span:
@@ -110,13 +116,21 @@ def update_bases(
     return Update(moved, ks, changes, sum(reports, Report()))
 
 
-def add_slope(
-    step: Step, y: Factors, update: Update, stage: Factors, slope: Sum
-) -> Factors:
+def updates_of(update: Update) -> list[Update]:
+    """That of each part of a coupled state."""
+    return [
+        Update(*own, Report()) for own in zip(update.y.parts, update.ks, update.changes)
+    ]
+
+
+def add_slope(step: Step, y: Working, update: Update, stage: Any, slope: Any) -> Any:
     """Y in the bases of `update`, enlarged by `stage.along(slope, mode)` in each mode.
 
     With F at a stage as the slope, a Galerkin step in these bases is of order 2.
     """
+    if isinstance(y, Coupled):
+        each = lambda *own: (add_slope(*own), Report())
+        return step._stepped(each, y, updates_of(update), stage.parts, slope.parts)[0]
     blocks, weighted = [], []
     for mode in y.modes:
         rows = stage.along(slope, mode)

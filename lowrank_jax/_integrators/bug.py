@@ -1,5 +1,7 @@
 """The basis-update & Galerkin integrator."""
 
+from typing import Any
+
 import equinox as eqx
 
 from .._checks import validating
@@ -56,13 +58,17 @@ class BUG(AbstractIntegrator):
         self.substep = as_substep(substep)
         self.symmetry, self.parallel = symmetry, parallel
 
+    @property
+    def couples(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.symmetry is None
+
     def prepare(self, step: Step, y: Factors) -> Stepped:
         y, report = super().prepare(step, y)
         if self.symmetry:
             return symmetric.prepare(step, y, self.symmetry)
         return y, report
 
-    def advance(self, step: Step, y: Factors) -> Stepped:
+    def advance(self, step: Step, y: Any) -> Stepped:
         if self.symmetry:
             return symmetric.advance(step, y, self.symmetry)
         # K and L steps, their QRs, and the core M S₀ Nᴴ in the new bases.

@@ -1,9 +1,8 @@
 """The BUG integrator of order 2."""
 
-from .._formats.tucker.factors import Factors
 from .augmented import AbstractAugmenting
 from .bases import add_slope, update_bases
-from .step import Step, Stepped
+from .step import Step, Stepped, Working
 
 
 class MidpointBUG(AbstractAugmenting):
@@ -18,7 +17,7 @@ class MidpointBUG(AbstractAugmenting):
 
     order = 2
 
-    def augmented_step(self, step: Step, y: Factors) -> Stepped:
+    def augmented_step(self, step: Step, y: Working) -> Stepped:
         half = 0, 0.5
         update = update_bases(step, y, True, half, self.parallel)
         middle, first = step.galerkin(update.y, half)

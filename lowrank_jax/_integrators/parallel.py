@@ -1,12 +1,15 @@
 """The BUG integrator whose substeps are all independent."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._formats.base import is_factors
+from .._formats.coupled import Coupled
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.arrays import coordinates, matmul
@@ -14,8 +17,8 @@ from .._linalg.control import bounded_while, nan_unless, update_if
 from .._linalg.subspace import dominant, svd
 from .adaptive import at_narrowest
 from .augmented import AbstractAugmenting
-from .bases import Update, enlarge, update_bases
-from .step import Report, Step, Stepped
+from .bases import Update, enlarge, update_bases, updates_of
+from .step import Report, Step, Stepped, Working
 
 
 class ParallelBUG(AbstractAugmenting):
@@ -32,12 +35,13 @@ class ParallelBUG(AbstractAugmenting):
 
     order = 1
 
-    def augmented_step(self, step: Step, y: Factors) -> Stepped:
+    def augmented_step(self, step: Step, y: Working) -> Stepped:
         return _assemble(step, y, update_bases(step, y, True, parallel=self.parallel))
 
-    def _adaptive_step(self, step: Step, y: Factors) -> Stepped:
-        if type(self).augmented_step is not ParallelBUG.augmented_step:
-            # The test for a repeat holds for this method's own step alone.
+    def _adaptive_step(self, step: Step, y: Any) -> Stepped:
+        own = type(self).augmented_step is ParallelBUG.augmented_step
+        if isinstance(y, Coupled) or not own:
+            # The test for a repeat holds for this method's own step on one state.
             return super()._adaptive_step(step, y)
 
         def attempt(start: Factors) -> tuple[Factors, Array, Report]:
@@ -61,18 +65,26 @@ class ParallelBUG(AbstractAugmenting):
         return new.replace(core=nan_unless(~again, new.core)), report
 
 
-def _assemble(step: Step, y: Factors, update: Update) -> Stepped:
+def _assemble(step: Step, y: Working, update: Update) -> Stepped:
+    small, report = step.galerkin(y)
+    if isinstance(y, Factors):
+        wide = _wide(y, small, update)
+    else:
+        rows = zip(y.parts, small.parts, updates_of(update))
+        wide = y.with_parts([_wide(*x) if is_factors(x[0]) else x[1] for x in rows])
+    return wide, update.report + report + step.inconsistency(y, update.ks, wide, 1)
+
+
+def _wide(y: Factors, small: Factors, update: Update) -> Factors:
     """The core [[S̄, L₁ᴴVₙ], [UₙᴴK₁, 0]], in whatever gauge the new bases have."""
     new = update.y.bases
     overlaps = list(map(coordinates, y.bases, new))
-    small, report = step.galerkin(y)
     blocks = [arrays.mode_products(small.core, overlaps)]
     for mode, k in enumerate(update.ks):
         outside = _new_part(k, new[mode], overlaps[mode])
         matrices = [outside if i == mode else m for i, m in enumerate(overlaps)]
         blocks.append(arrays.mode_products(y.isolate(mode)[0], matrices))
-    wide = update.y.replace(core=arrays.total(blocks))
-    return wide, update.report + report + step.inconsistency(y, update.ks, wide, 1)
+    return update.y.replace(core=arrays.total(blocks))
 
 
 def _unseen(step: Step, y: Factors, wide: Factors) -> Array:

@@ -2,20 +2,21 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
+import jax
 import numpy as np
 
 from .._checks import validating
+from .._formats.coupled import Coupled
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._substeps.explicit import RK4, explicit_tableau, stages
 from .._substeps.solvers import runs_as
-from .._terms.sum import Sum
 from .adaptive import AbstractTruncating, check_truncation
 from .bases import enlarge
-from .step import Report, Step, Stepped
+from .step import Report, Step, Stepped, Working
 from .truncation import Truncation
 
 
@@ -53,20 +54,21 @@ class RKBUG(AbstractTruncating):
     def order(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
 
-    def augmented_step(self, step: Step, y: Factors) -> Stepped:
+    def augmented_step(self, step: Step, y: Working) -> Stepped:
         tableau = explicit_tableau(self.solver)
         rows = stages(tableau) if tableau else [(0.0, np.zeros(0))]
         widths = y.widths
         if self.truncation is not None:
-            limits = self.truncation._widths(y.shape)
-            widths = [min(2 * w, limit) for w, limit in zip(widths, limits)]
+            widths = jax.tree.map(
+                lambda w, limit: min(2 * w, limit), widths, self._widths(y)
+            )
         done: list[_Stage] = []
         for node, weights in rows:
             point = y
             if done:
                 # What a stage drops never reaches the result but through h F.
                 wide = _combine(step, y, weights, done)
-                point = self._truncated(step, wide, widths)[0]
+                point = step._stepped(self._truncated, wide, widths)[0]
             value = step.field(node, point)
             done.append(_Stage(node, point, value, _used(weights)))
         return _combine(step, y, tableau.b_sol if tableau else [1.0], done), Report()
@@ -76,8 +78,8 @@ class _Stage(NamedTuple):
     """cⱼ, Yⱼ, F(Yⱼ), and the earlier stages that Yⱼ was made from."""
 
     node: float
-    point: Factors
-    value: Sum
+    point: Any
+    value: Any
     sources: set
 
 
@@ -86,9 +88,29 @@ def _used(weights: Sequence[float] | np.ndarray) -> set[int]:
 
 
 def _combine(
+    step: Step, y: Working, weights: Sequence[float] | np.ndarray, done: list[_Stage]
+) -> Working:
+    """Y₀ + h Σ wⱼ Fⱼ in bases that span U₀ and each Uⱼ and FⱼVⱼ."""
+    used = _used(weights)
+    if isinstance(y, Coupled):
+        of_part = lambda at: [
+            x._replace(point=x.point.parts[at], value=x.value.parts[at]) for x in done
+        ]
+        each = lambda step, part, at: (
+            _enlarged(step, part, weights, of_part(at)),
+            Report(),
+        )
+        wide = step._stepped(each, y, range(len(y.parts)))[0]
+    else:
+        wide = _enlarged(step, y, weights, done)
+    h = step.t1 - step.t0
+    slopes = [done[j].value.scaled(h * float(weights[j])) for j in sorted(used)]
+    return wide.plus(sum(slopes[1:], slopes[0]))
+
+
+def _enlarged(
     step: Step, y: Factors, weights: Sequence[float] | np.ndarray, done: list[_Stage]
 ) -> Factors:
-    """Y₀ + h Σ wⱼ Fⱼ in bases that span U₀ and each Uⱼ and FⱼVⱼ."""
     used = _used(weights)
     h, reach = step.t1 - step.t0, float(np.sum(weights))
     # The stage nearest the middle gives the best estimate of the end.
@@ -106,5 +128,4 @@ def _combine(
         if not sources <= used:
             blocks[mode].append((point.bases[mode], point.active(mode)))
             weighted[mode].append(point.along(point.as_sum() - y.as_sum(), mode))
-    slopes = [done[j].value.scaled(h * float(weights[j])) for j in sorted(used)]
-    return enlarge(y, blocks, weighted).plus(sum(slopes[1:], slopes[0]))
+    return enlarge(y, blocks, weighted)

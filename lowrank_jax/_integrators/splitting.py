@@ -1,5 +1,6 @@
 """The projector-splitting integrator."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Literal
@@ -7,6 +8,8 @@ from typing import Literal
 import equinox as eqx
 
 from .._checks import validating
+from .._formats.base import is_factors
+from .._formats.coupled import Coupled, JointProjection
 from .._formats.tucker.factors import Factors
 from .._formats.tucker.projections import BackwardProjection, BasisProjection
 from .._linalg import arrays
@@ -15,7 +18,7 @@ from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
 from .._substeps.substep import SubstepLike, as_substep
 from .base import AbstractIntegrator
-from .step import Part, Report, Step, Stepped
+from .step import Part, Report, Step, Stepped, Working
 
 
 @validating
@@ -35,6 +38,7 @@ class ProjectorSplitting(AbstractIntegrator):
     """
 
     substep: AbstractSubstep
+    couples = True
     order: int = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def __init__(self, substep: SubstepLike = RK4(), order: Literal[1, 2] = 1):
@@ -42,7 +46,9 @@ class ProjectorSplitting(AbstractIntegrator):
             raise ValueError(f"`order` must be 1 or 2, got {order!r}.")
         self.substep, self.order = as_substep(substep), int(order)  # pyright: ignore[reportIncompatibleVariableOverride]
 
-    def advance(self, step: Step, y: Factors) -> Stepped:
+    def advance(self, step: Step, y: Working) -> Stepped:
+        if isinstance(y, Coupled):
+            return self._in_turn(step, y)
         first = (0, 1) if self.order == 1 else (0, 0.5)
         # A matrix's last backward step would only undo the Galerkin step after it.
         modes = [0] if len(y.bases) == 2 else y.modes
@@ -56,6 +62,24 @@ class ProjectorSplitting(AbstractIntegrator):
         total = Report()
         for stage in stages:
             y, report = stage(y)
+            total += report
+        return y, total
+
+    def _in_turn(self, step: Step, y: Coupled) -> Stepped:
+        """The same splitting over the parts: the plain arrays together, then each state."""
+        plain = tuple(not is_factors(x) for x in y.parts)
+        *first, last = [None] * any(plain) + [at for at, x in enumerate(plain) if not x]
+        turns = [(at, 0, 1 / self.order) for at in first] + [(last, 0, 1)]
+        turns += [(at, 0.5, 1) for at in first[::-1] if self.order == 2]
+        total = Report()
+        for at, start, end in turns:
+            own = dataclasses.replace(step, t0=step.time(start), t1=step.time(end))
+            if at is None:
+                core, report = own.flow(JointProjection(y, plain), y.core)
+                y = y.replace(core=core)
+            else:
+                new, report = self.advance(own._within(y, at), y.parts[at])
+                y = y.with_parts([*y.parts[:at], new, *y.parts[at + 1 :]])
             total += report
         return y, total
 

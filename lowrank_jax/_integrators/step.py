@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +13,13 @@ from jaxtyping import Array
 
 from .._fields.equation import Equation
 from .._fields.subproblem import Subproblem
-from .._formats.base import AbstractFactors, AbstractProjection
+from .._formats.base import AbstractFactors, AbstractProjection, is_factors
+from .._formats.coupled import Coupled
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.control import nan_unless
 from .._results import RESULTS, Result, first_failure
 from .._substeps.base import AbstractSubstep, stage_time
-from .._terms.sum import Sum
 from .._types import Flag
 
 Part = tuple[float | int, float | int]
@@ -56,7 +56,9 @@ class Report(NamedTuple):
         return Report(self.result, real(self.dropped), capped, real(self.inconsistency))
 
 
-Stepped = tuple[Factors, Report]
+# A state as an integrator gets it.
+Working = Factors | Coupled
+Stepped = tuple[Any, Report]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,7 +74,7 @@ class Step:
     # Whether a step size controller will judge the step.
     _controlled: bool = False
     # The directions that each mode took from the field for this step.
-    _added: tuple[Array, ...] = ()
+    _added: tuple = ()
 
     def time(self, fraction: float | int) -> Array:
         """The time at a fraction of the step. Rounding never takes it past `t1`."""
@@ -80,7 +82,7 @@ class Step:
             return self.t1 if fraction else self.t0
         return stage_time(self.t0, self.t1, float(fraction))
 
-    def field(self, fraction: float | int, y: AbstractFactors) -> Sum:
+    def field(self, fraction: float | int, y: AbstractFactors) -> Any:
         """F(t, Y) at a fraction of the step."""
         return self._equation.value(self.time(fraction), y.as_sum())
 
@@ -101,13 +103,13 @@ class Step:
             new = nan_unless(result == RESULTS.successful, new)
         return new, Report(result)
 
-    def galerkin(self, y: Factors, part: Part = (0, 1)) -> Stepped:
+    def galerkin(self, y: Working, part: Part = (0, 1)) -> Stepped:
         """The S-step: advance the core in the bases of `y`."""
         core, report = self.flow(y.core_projection(), y.core, part)
         return y.replace(core=core), report
 
     def inconsistency(
-        self, old: Factors, ks: Sequence[Array], new: Factors, order: int
+        self, old: Working, ks: Sequence, new: Working, order: int
     ) -> Report:
         """How far `new` is from what the K-steps `ks` foresaw, if a controller will ask.
 
@@ -118,6 +120,9 @@ class Step:
         """
         if not self._controlled:
             return Report()
+        if isinstance(old, Coupled):
+            each = lambda step, *own: step.inconsistency(*own, order)
+            return sum(filter(None, self._each(each, old, ks, new.parts)), Report())
         old, ks, new = lax.stop_gradient((old, ks, new))
         errors = []
         for mode, k in enumerate(ks):
@@ -127,10 +132,33 @@ class Step:
             errors.append(miss * (miss / jnp.where(change == 0, 1, change)) ** order)
         return Report(inconsistency=functools.reduce(jnp.maximum, errors))
 
+    def _within(self, y: Coupled, at: int) -> "Step":
+        """The step of one part of `y`, during which the others stand still."""
+        equation = self._equation._replace(others=(y.as_sum(), at))
+        return dataclasses.replace(
+            self, _equation=equation, _added=self._added and self._added[at]
+        )
+
+    def _each(self, fn: Callable, y: Coupled, *others: Sequence) -> list:
+        """`fn(its step, part, its entry in each of others)`, and `None` for plain arrays."""
+        rows = enumerate(zip(y.parts, *others))
+        return [
+            fn(self._within(y, at), *row) if is_factors(row[0]) else None
+            for at, row in rows
+        ]
+
+    def _stepped(self, fn: Callable, y: Working, *others: Sequence) -> Stepped:
+        """`fn(step, y, *others)` for one state, and part by part for a coupled one."""
+        if isinstance(y, Factors):
+            return fn(self, y, *others)
+        results = self._each(fn, y, *others)
+        parts = [x[0] if x else old for x, old in zip(results, y.parts)]
+        return y.with_parts(parts), sum((x[1] for x in results if x), Report())
+
     def _added_to(self, mode: int) -> list[Array]:
         return list(self._added[mode : mode + 1])
 
-    def _change(self, y: AbstractFactors, fraction: float | int = 0) -> Sum:
+    def _change(self, y: AbstractFactors, fraction: float | int = 0) -> Any:
         """The change of Y over the step, to first order. For a step of no length, F."""
         if self._equation.has_increments:
             given = lambda t: self._equation.given(t, y.as_sum())

@@ -1,5 +1,8 @@
 """A sum of operators, each on its own axis."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import equinox as eqx
 from jaxtyping import Array
 
@@ -18,3 +21,11 @@ class KroneckerSum(eqx.Module):
     @property
     def T(self) -> "KroneckerSum":
         return KroneckerSum(tuple(a.T for a in self.axes))
+
+
+class BlockDiagonal(NamedTuple):
+    """A `KroneckerSum`, or `None` for zero, on each of the arrays that `split` makes of x."""
+
+    blocks: tuple[KroneckerSum | None, ...]
+    split: Callable
+    join: Callable

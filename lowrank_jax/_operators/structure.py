@@ -66,6 +66,11 @@ def nearest_form(a: Operator, dtype: DTypeLike) -> Form:
     return form or Spectrum(jnp.zeros(a.shape[0], dtype), False)
 
 
+def identity_like(a: Operator | None, n: int) -> Operator:
+    """The identity, in a form that leaves a sum with `a` the structure of `a`."""
+    return Banded(np.ones((1, 1)), (0,), (n, n), a is None or _is_circulant(a))
+
+
 def _summands(a: Operator) -> list[Operator]:
     if isinstance(a, Added):
         return _summands(a.left) + _summands(a.right)

@@ -13,15 +13,15 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._checks import require, validating
-from .._fields.equation import Equation
-from .._fields.expression import Expression
+from .._fields.equation import Equation, as_argument
 from .._fields.kinds import Field
 from .._formats.base import AbstractFactors
 from .._linalg import arrays
 from .._linalg.control import select
 from .._results import RESULTS, first_failure, unless
+from .._states.lift import observe
 from .._states.measures import norm
-from .._states.state import State
+from .._states.trees import working_form
 from .._tracing.staging import TracedFunction
 from .._types import Args
 from .outcome import Outcome, Start
@@ -31,10 +31,10 @@ class _Velocity:
     """Stands in for the solver that `diffrax.steady_state_event` asks for Y′."""
 
     @staticmethod
-    def func(terms: Field, t: Array, y: State, args: Args) -> Expression:
-        factors = y._factors()
+    def func(terms: Field, t: Array, y: PyTree, args: Args) -> PyTree:
+        factors = working_form(y)[1]
         value = Equation(terms, args).value(t, factors.as_sum())
-        return Expression.of(factors.tangent_part(value))
+        return as_argument(factors.tangent_part(value))
 
 
 @validating
@@ -74,7 +74,8 @@ class Events:
         state = self.as_state(y)
 
         def evaluate(fn: Callable) -> Array:
-            value = jnp.asarray(fn(t, state, self.args, **self.options))
+            bound = lambda t, y: fn(t, y, self.args, **self.options)
+            value = jnp.asarray(observe(bound, t, state))
             if value.shape != () or value.dtype.kind not in "bf":
                 raise ValueError(
                     "An `event` condition must return one boolean or real number, got "

@@ -33,7 +33,7 @@ class Saved(NamedTuple):
 
     times: Instant
     values: PyTree
-    ranks: Array
+    ranks: PyTree
     filled: Array
     served: Array
 

@@ -8,7 +8,8 @@ from jaxtyping import PyTree
 
 from .._fields.equation import Equation
 from .._linalg import arrays
-from .._states.state import State
+from .._states.lift import observe
+from .._states.trees import Kind, working_form
 from .clock import Clock
 from .events import Events
 from .options import Options
@@ -22,10 +23,10 @@ class Problem(NamedTuple):
     saveat: diffrax.SaveAt
     event: diffrax.Event | None
 
-    def events(self, clock: Clock, kind: type[State], own: Options) -> Events | None:
+    def events(self, clock: Clock, kind: Kind, own: Options) -> Events | None:
         if self.event is None:
             return None
-        as_state = lambda y: kind._from_factors(y.completed())
+        as_state = lambda y: kind.public(y.completed())
         given = {
             "t0": clock.t0,
             "t1": clock.t1,
@@ -36,20 +37,23 @@ class Problem(NamedTuple):
         return Events(self.event, self.equation, as_state, given)
 
     def evaluate_all(
-        self, clock: Clock, y0: State, widths: tuple[int, ...], options: Options
+        self, clock: Clock, y0: PyTree, widths: tuple, options: Options
     ) -> PyTree:
         """What each function gives on a state of the solve's shape, and all the options."""
         with arrays.numerics():
-            y = y0._factors().resized(widths).replace(ranks=None)
-            values, kind = self.equation.evaluate_all(clock.t0, y)
-            y = y.astype(arrays.dtype_like(arrays.total(values), y.dtype))
+            kind, y = working_form(y0)
+            y = y.resized(widths).replace(ranks=None)
+            values, y = self.equation.evaluate_all(clock.t0, y)
 
             def saved(sub: diffrax.SubSaveAt) -> tuple:
-                value = sub.fn(clock.t0, y0._from_factors(y), self.equation.args)
+                fn = lambda t, y: sub.fn(t, y, self.equation.args)
+                value = (
+                    None if saves_state(sub) else observe(fn, clock.t0, kind.public(y))
+                )
                 return value, saves_state(sub), sub.t0, sub.t1, sub.steps, sub.ts
 
-            out = [values, kind, jax.tree.map(saved, self.saveat.subs, is_leaf=is_sub)]
-            if events := self.events(clock, type(y0), options):
+            out = [values, jax.tree.map(saved, self.saveat.subs, is_leaf=is_sub)]
+            if events := self.events(clock, kind, options):
                 event = events.event
                 out += [events.values(clock.t0, y), event.direction, event.root_finder]
             return out

@@ -10,7 +10,8 @@ from .._checks import require, validating
 from .._formats.base import AbstractFactors, is_factors
 from .._linalg.buffers import filled, store
 from .._linalg.control import select
-from .._states.state import State
+from .._states.lift import observe
+from .._states.trees import Kind, is_state
 from .._tracing.staging import TracedFunction
 from .._types import Args, Flag
 from .clock import Clock
@@ -51,7 +52,7 @@ class Saver:
         self,
         sub: diffrax.SubSaveAt,
         args: Args,
-        kind: type[State],
+        kind: Kind,
         t: Array,
         y: AbstractFactors,
         bound: int | None,
@@ -60,15 +61,15 @@ class Saver:
         self.observe: TracedFunction | None = None
         if not saves_state(sub):
 
-            def observe(t: Array, y: AbstractFactors) -> PyTree:
-                value = sub.fn(t, kind._from_factors(y.completed()), args)
-                is_state = lambda x: isinstance(x, State)
-                leaves = jax.tree.leaves(value, is_leaf=is_state)
-                self.kinds = [type(x) for x in leaves if is_state(x)]
+            def saved(t: Array, y: AbstractFactors) -> PyTree:
+                fn = lambda t, y: sub.fn(t, y, args)
+                value = observe(fn, t, kind.public(y.completed()))
+                states = filter(is_state, jax.tree.leaves(value, is_leaf=is_state))
+                self.kinds = [Kind((type(x),)) for x in states]
                 unpack = lambda x: x._factors() if is_state(x) else jnp.asarray(x)
                 return jax.tree.map(unpack, value, is_leaf=is_state)
 
-            self.observe = TracedFunction(observe, t, y)
+            self.observe = TracedFunction(saved, t, y)
         size = sub.t0 + (0 if sub.ts is None else len(sub.ts))
         if sub.steps:
             if bound is None:
@@ -92,7 +93,7 @@ class Saver:
 
     def finish(
         self, saved: Saved, clock: Clock, first: PyTree, out: Outcome, located: Flag
-    ) -> tuple[Array, PyTree, Array]:
+    ) -> tuple[Array, PyTree, PyTree]:
         """`ts`, `ys` and `ranks`. `located` says that an event cut the last step short."""
         sub, end = self.sub, out.now.value
         if self.output().size == 0 and self.size:
@@ -118,10 +119,10 @@ class Saver:
                 buffers = store(buffers, slot, self._row(end, out.y))
         ts, values, ranks = buffers
         kinds = iter(self.kinds)
-        as_state = lambda ys: next(kinds)._from_factors(_completed(ys))
+        as_state = lambda ys: next(kinds).public(_completed(ys), others=False)
         public = lambda x: as_state(x) if is_factors(x) else x
         values = jax.tree.map(public, values, is_leaf=is_factors)
-        return ts, values, self.kind._public_ranks(ranks)
+        return ts, values, self.kind.ranks(ranks)
 
 
 def _completed(ys: AbstractFactors) -> AbstractFactors:

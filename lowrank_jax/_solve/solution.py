@@ -11,6 +11,7 @@ from .._linalg import arrays, loops
 from .._linalg.control import any_member
 from .._results import RESULTS, is_okay, of_member, raise_on_failure
 from .._states.state import State
+from .._states.trees import is_state
 from .._summary import Summarised
 from .._types import AnyArray
 
@@ -23,7 +24,8 @@ class Solution(Summarised, eqx.Module):
         t1: The end that was asked for.
         ts: The saved times. Slots that the solve did not reach hold inf, here and in `ys`.
         ys: The saved states, or what `SaveAt(fn=...)` made of them, with time first.
-        ranks: The active rank at each of `ts`; for a tensor, one for each mode.
+        ranks: The active rank at each of `ts`; for a tensor, one for each mode. For a pytree
+            of states it has that structure, with `None` for a plain array.
         stats: `num_steps`, `num_accepted_steps`, `num_rejected_steps`; `final_time`, where
             the solve stopped; `lost_norm`, an estimate of the norm lost to the rank;
             `lost_share`, that loss relative to the solution's norm at the time;
@@ -56,7 +58,7 @@ class Solution(Summarised, eqx.Module):
         if isinstance(self.ys, State):
             rows |= self.ys._summary()
         else:
-            shapes = jax.tree.map(np.shape, self.ys)
+            shapes = jax.tree.map(np.shape, self.ys, is_leaf=is_state)
             rows["saved"] = " ".join(str(shapes).split())[:80]
         ranks = np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.ranks)])
         ranks = ranks[ranks > 0]

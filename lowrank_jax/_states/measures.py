@@ -27,13 +27,20 @@ def norm(y: Factored | Numbers) -> Array:
     """The Frobenius norm of a state, an expression or a dense array.
 
     A small difference of two large factored values keeps its digits, and the gradient
-    at zero is finite. A state with leading axes gives one norm for each member.
+    at zero is finite. A state with leading axes gives one norm for each member, and
+    a pytree with states in it that of all its leaves.
 
     The cost is linear in the sizes, except with a dense term or an entrywise product,
     where every entry is visited (a block at a time, for a product).
     """
     if isinstance(y, State):
         return y._map(lambda factors: factors.norm())
+    parts = jax.tree.leaves(y, is_leaf=lambda x: isinstance(x, Factored))
+    if len(parts) > 1 and any(isinstance(x, Factored) for x in parts):
+        sizes = arrays.promote(*jnp.broadcast_arrays(*map(norm, parts)))
+        return jnp.vectorize(arrays.frobenius, signature="(k)->()")(
+            jnp.stack(sizes, -1)
+        )
     if is_marking() and isinstance(y, jax.Array):
         return marked(norm, norm, y)
     if not isinstance(y, Expression):

@@ -1,30 +1,35 @@
 """What the tangent space of the low-rank manifold misses of a field."""
 
+import functools
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ScalarLike
+from jaxtyping import Array, PyTree, ScalarLike
 
 from .._checks import validating
 from .._fields.equation import current_equation
 from .._fields.expression import Expression
 from .._fields.kinds import Field
-from .._formats.base import AbstractFactors
+from .._formats.base import AbstractFactors, is_factors
 from .._linalg import arrays
 from .._tracing.current import Current
 from .._types import Args
 from .measures import norm
-from .state import State, check_state
+from .state import State
+from .trees import checked_start, working_form
 
 
 @validating
-def residual(field: Field, t: ScalarLike, y: State, args: Args = None) -> Array:
+def residual(
+    field: Field, t: ScalarLike, y: State | PyTree, args: Args = None
+) -> Array:
     """The norm of the part of F(t, Y) outside the tangent space at Y.
 
     It answers "is my rank enough?": a solve loses about this much for each unit of
     time, however small its steps. It costs about one evaluation of the field, or one
     pass over all entries if the field has a dense term or an entrywise product.
     """
-    factors, t = check_state(y, "y")._factors(), jnp.asarray(t, float)
+    factors, t = working_form(checked_start(y, "y"))[1], jnp.asarray(t, float)
     with current_equation(field, args, t, factors) as equation:
         return _residual(equation, t, factors)
 
@@ -33,4 +38,8 @@ def residual(field: Field, t: ScalarLike, y: State, args: Args = None) -> Array:
 def _residual(given: Current, t: Array, y: AbstractFactors) -> Array:
     with arrays.numerics():
         value = given.value().value(t, y.as_sum())
-        return norm(Expression.of(value - y.tangent_part(value)))
+        parts = (value - y.tangent_part(value)).parts
+        sizes = [
+            norm(Expression.of(x)) for x, own in zip(parts, y.parts) if is_factors(own)
+        ]
+        return functools.reduce(jnp.hypot, sizes)

@@ -12,12 +12,13 @@ from .._checks import validating
 from .._fields.subproblem import Subproblem
 from .._linalg import loops
 from .._linalg.arrays import scale
+from .._operators.kronecker import BlockDiagonal, KroneckerSum
 from .._operators.structure import Band, exact_form
 from .._results import RESULTS, Result, unless
 from .._tracing.dependence import Linearity
 from .._types import Whole
 from .base import AbstractSubstep
-from .doubling import doubling_flow
+from .doubling import Source, doubling_flow
 from .pieces import flow_in_pieces
 from .rational import HIGHEST_DEGREE, rational_flow
 from .shifted import resolvent
@@ -25,7 +26,10 @@ from .shifted import resolvent
 
 @validating
 class Exponential(AbstractSubstep):
-    """Exponential substeps for a `Semilinear` field, at a step free of its stiffness.
+    """Exponential substeps, at a step that is free of the stiffness of the linear part.
+
+    That part is the `operators` of a `Semilinear` field. In any other field it is the
+    terms that apply a constant operator to one axis of Y, which `lr.explain` marks.
 
     The method is ETD-RK2, of order 2 however stiff the operators are, and exact when
     `rest` is absent or constant. `rest` itself is treated explicitly.
@@ -64,10 +68,14 @@ class Exponential(AbstractSubstep):
         linear = problem.linear_part()
         if linear is None:
             raise TypeError(
-                "`Exponential` substeps must know which part of the field is stiff, so "
-                "`field` must be `lr.Semilinear(operators, rest)`, got "
-                f"{type(problem._equation.field).__name__}."
+                "`Exponential` substeps need a term that applies a constant operator to "
+                "one axis of `y`, and `field` has none. State its stiff part with "
+                "`lr.Semilinear(operators, rest)`, or take an implicit solver such as "
+                f"`diffrax.Kvaerno3()`, got {type(problem._equation.field).__name__}."
             )
+        if isinstance(linear, BlockDiagonal):
+            flow = functools.partial(_block_flow, linear)
+            return _etd_rk2(flow, problem.rest(), t0, t1, x)[0], RESULTS.successful
         forms: list = [exact_form(a, x.dtype) for a in linear.axes]
         if forms[-1] is None or isinstance(forms[-1], Band):
             solve = resolvent(linear, x.dtype)
@@ -81,6 +89,24 @@ class Exponential(AbstractSubstep):
             given = jnp.all(jnp.isfinite(linear(x) + forcing))
             fine &= jnp.all(jnp.isfinite(new)) | ~given
         return new, unless(fine, RESULTS.substep_failed)
+
+
+def _block_flow(
+    linear: BlockDiagonal, h: Array, x: Array, ab: Source
+) -> tuple[Array, Array]:
+    """The flow of the cores and plain arrays of a coupled state, each by itself."""
+    a, b = ([None] * len(linear.blocks) if z is None else linear.split(z) for z in ab)
+
+    def flow(
+        block: KroneckerSum | None, x: Array, a: Array | None, b: Array | None
+    ) -> Array:
+        if block is None:
+            return x + (0 if a is None else a) + (0 if b is None else b / 2)
+        forms: list = [exact_form(axis, x.dtype) for axis in block.axes]
+        return doubling_flow(forms, h, x, (a, b))
+
+    parts = list(map(flow, linear.blocks, linear.split(x), a, b))
+    return linear.join(parts), jnp.ones((), bool)
 
 
 def _etd_rk2(

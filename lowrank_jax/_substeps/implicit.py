@@ -19,6 +19,7 @@ from .._fields.subproblem import Subproblem
 from .._linalg import arrays, loops
 from .._linalg.arrays import frobenius, scale
 from .._linalg.gmres import gmres, solve_or_nan, tight
+from .._operators.kronecker import BlockDiagonal, KroneckerSum
 from .._results import RESULTS, unless
 from .base import stage_time
 from .explicit import strictly_lower
@@ -72,7 +73,7 @@ def implicit_stepper(tableau: Tableau, problem: Subproblem, like: Array) -> Call
     if linear is None:
         inverses = [lambda p, h, b: b] * 2
     else:
-        inverses = [ShiftedInverse(a, like.dtype) for a in (linear, linear.T)]
+        inverses = [_inverse(linear, like, transposed) for transposed in (False, True)]
     diagonal, count = np.diag(tableau.matrix), len(tableau.nodes)
     first = int(diagonal[0] == 0)
 
@@ -114,6 +115,21 @@ def implicit_stepper(tableau: Tableau, problem: Subproblem, like: Array) -> Call
         return z, error, None, unless(fine, RESULTS.substep_failed)
 
     return step
+
+
+def _inverse(
+    linear: KroneckerSum | BlockDiagonal, like: Array, transposed: bool
+) -> Callable:
+    if isinstance(linear, KroneckerSum):
+        return ShiftedInverse(linear.T if transposed else linear, like.dtype)
+    own = [
+        a and _inverse(a, x, transposed)
+        for a, x in zip(linear.blocks, linear.split(like))
+    ]
+    each = lambda p, h, b: [
+        f(p, h, x) if f else x for f, x in zip(own, linear.split(b))
+    ]
+    return lambda p, h, b: linear.join(each(p, h, b))
 
 
 def _root(

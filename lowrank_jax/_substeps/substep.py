@@ -36,7 +36,7 @@ class Substep(AbstractSubstep):
     Args:
         solver: A diffrax solver for ordinary differential equations. The stages of an
             implicit one are solved to near rounding by Newton's method and GMRES, in
-            place of its `root_finder`; a `Semilinear` field preconditions them. The
+            place of its `root_finder`; the field's linear part preconditions them. The
             solver starts afresh in each substep, so a multistep one is refused unless
             a controller or enough `steps` make up for that.
         steps: The number of equal steps. With a controller, the first step is the

@@ -33,6 +33,13 @@ class Sum(eqx.Module):
     def depends(self) -> Dependence:
         return Dependence(*map(max, zip(*(term.depends for term in self.terms))))
 
+    @property
+    def parts(self) -> tuple["Sum", ...]:
+        return (self,)
+
+    def with_parts(self, parts: Sequence["Sum"]) -> "Sum":
+        return parts[0]
+
     def __add__(self, other: "Sum") -> "Sum":
         return Sum(self.terms + other.terms)
 

@@ -31,14 +31,15 @@ def _inputs_read(fn: Callable, *arguments: PyTree) -> list[bool]:
     return used[len(used) - len(jaxpr.invars) :]
 
 
-def linearity(jaxpr: core.Jaxpr, argument: int) -> list[Linearity]:
-    """How each output depends on one input, over the real numbers.
+def linearity(jaxpr: core.Jaxpr, *arguments: int) -> list[Linearity]:
+    """How each output depends on some inputs together, over the real numbers.
 
     A derivative that is constant does not make a function affine: `sign` and
     `stop_gradient(x) ** 2` have one too. So each operation is judged by itself.
     """
     inputs = [Linearity.CONSTANT] * len(jaxpr.invars)
-    inputs[argument] = Linearity.AFFINE
+    for i in arguments:
+        inputs[i] = Linearity.AFFINE
     return _through(jaxpr, inputs)
 
 

@@ -38,8 +38,8 @@ class CoreProjection(AbstractProjection):
     def slope(self, field: Callable[[Sum], Sum], x: Array) -> Array:
         return self.restrict(field(self.embed(x)))
 
-    def linear_part(self, operators: Sequence[Operator | None]) -> KroneckerSum:
-        return KroneckerSum(tuple(map(_projected, operators, self.frame.rows)))
+    def linear_part(self, operators: Sequence) -> KroneckerSum:
+        return KroneckerSum(tuple(map(_projected, operators[0], self.frame.rows)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,12 +62,12 @@ class BasisProjection(AbstractProjection):
     def slope(self, field: Callable[[Sum], Sum], x: Array) -> Array:
         return self.restrict(field(self.embed(x)))
 
-    def linear_part(self, operators: Sequence[Operator | None]) -> KroneckerSum:
+    def linear_part(self, operators: Sequence) -> KroneckerSum:
         (q, bases), mode = (self.frame.core, self.frame.rows), self.mode
-        along = lambda i: _projected(operators[i], bases[i])._along(q, i)
+        along = lambda i: _projected(operators[0][i], bases[i])._along(q, i)
         moved = arrays.total(along(i) for i in range(q.ndim) if i != mode)
         small = coordinates(arrays.unfold(moved, mode), arrays.unfold(q, mode)).T
-        own = operators[mode] or Diagonal(jnp.zeros(bases[mode].shape[1], q.dtype))
+        own = operators[0][mode] or Diagonal(jnp.zeros(bases[mode].shape[1], q.dtype))
         return KroneckerSum((Matrix(small), own))
 
     def against(self, tensor: Array) -> Array:
@@ -88,7 +88,7 @@ class BasisProjection(AbstractProjection):
             if not isinstance(term.body, Multilinear):
                 ready.append(self.against(term.contract(tests)))
                 continue
-            body, a = term.applied(skip=mode), term.operators[mode]
+            body, a = term.applied(skip=mode), term.operators[0][mode]
             rows, overlaps = body.rows[mode], body.overlaps(tests, frame.labels)
             overlaps[mode] = None
             others = [x for x in overlaps if x is not None]
@@ -133,10 +133,12 @@ class BackwardProjection(AbstractProjection):
         core = arrays.mode_product(frame.core, x, mode)
         return -self.forward.against(CoreProjection(frame).slope(field, core))
 
-    def linear_part(self, operators: Sequence[Operator | None]) -> KroneckerSum:
+    def linear_part(self, operators: Sequence) -> KroneckerSum:
         frame, mode = self.forward.frame, self.forward.mode
         others = self.forward.linear_part(operators).axes[0]
-        return KroneckerSum((-others, -_projected(operators[mode], frame.rows[mode])))
+        return KroneckerSum(
+            (-others, -_projected(operators[0][mode], frame.rows[mode]))
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,0 +1,217 @@
+"""Say what a field comes to on a factored state, before anything is compiled."""
+
+import contextlib
+import dataclasses
+import math
+import warnings
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jaxtyping import PyTree
+
+from ._checks import validating
+from ._fields.dense.function import DenseFunction
+from ._fields.dense.interpreter import traced
+from ._fields.equation import Equation, as_argument, as_traced
+from ._fields.kinds import Field
+from ._fields.subproblem import separated
+from ._formats.base import AbstractFactors
+from ._integrators.bug import BUG
+from ._linalg import arrays
+from ._linalg.memory import format_bytes, format_shape, unlimited
+from ._operators.base import (
+    Added,
+    Composed,
+    Conjugated,
+    Matrix,
+    Operator,
+    Scaled,
+    Transposed,
+)
+from ._operators.composing import Masked, Static, Transform
+from ._operators.fourier import Fourier
+from ._operators.sparse import Banded, Coordinate, Diagonal, Selection
+from ._states.state import State
+from ._states.trees import checked_start, is_state, working_form
+from ._summary import Summarised
+from ._terms.bodies import Body, Full, Multilinear, Product, Sparse
+from ._terms.joint import Terms
+from ._tracing.dependence import Linearity
+from ._types import Args
+
+_WORDS = {
+    Linearity.CONSTANT: "",
+    Linearity.AFFINE: "linear",
+    Linearity.AFFINE_IN_VALUE: "linear",
+}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Explanation(Summarised):
+    """The report of `explain`. Print it.
+
+    Attributes:
+        terms: One line for each term.
+        in_blocks: The operations that visit every entry, each with its source line.
+        operations: About how many a step of `BUG` takes, and one of RK4 on dense arrays.
+        memory: The bytes of the largest array in each of those two steps.
+    """
+
+    terms: tuple[str, ...]
+    in_blocks: tuple[str, ...]
+    operations: tuple[float, float]
+    memory: tuple[int, int]
+
+    def _summary(self) -> dict[str, str]:
+        rows = {f"term {k}": line for k, line in enumerate(self.terms, 1)}
+        rows |= {f"not separable {k}": line for k, line in enumerate(self.in_blocks, 1)}
+        rows["operations"] = "{:.2g} in a step, against {:.2g} dense".format(
+            *self.operations
+        )
+        sizes = map(format_bytes, self.memory)
+        return rows | {
+            "memory": "{} in the largest array, against {} dense".format(*sizes)
+        }
+
+
+@validating
+def explain(field: Field, y0: State | PyTree, args: Args = None) -> Explanation:
+    """A printable report on how `solve` will evaluate `field`, from shapes alone.
+
+    It lists the terms that were found, with their ranks and operators. Those marked
+    "stiff part" are what `Exponential` solves exactly and implicit solvers precondition
+    with. It names each operation that is not separable, with its source line, and counts a
+    step's operations and memory beside those of the dense equation.
+    """
+    y0, found = checked_start(y0, "y0"), {}
+    (_, start), t = working_form(y0), jnp.zeros(())
+
+    def step(y: AbstractFactors) -> PyTree:
+        equation, y = Equation(field, as_traced(args)).analysed(t, y)
+        like, method = y.as_sum(), BUG()
+        value, function = equation.value(t, like), equation.function
+        found["terms"] = tuple(_lines(equation, value, like, y0))
+        found["notes"] = getattr(
+            getattr(function, "__wrapped__", function), "notes", []
+        )
+        with contextlib.suppress(
+            Exception
+        ):  # it may be written for factored values alone
+            found["dense"] = DenseFunction(
+                lambda t, y: equation.field(t, y, equation.args), t, as_argument(like)
+            ).trace.jaxpr
+        return method._step(method._over(equation, t, t + 1), y)[0]  # pyright: ignore[reportArgumentType]
+
+    with arrays.numerics(), unlimited(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* is not separable")
+        ours = _cost(traced(step, start)[0].jaxpr)
+    entries = sum(math.prod(x.shape) for x in start.parts)
+    each, largest = (
+        _cost(found["dense"])
+        if "dense" in found
+        else (entries * len(found["terms"]), 0)
+    )
+    how = lambda x: "on the full array" if x.whole else "in blocks"
+    notes = tuple(
+        f"`{x.operation}` {how(x)} of {format_shape(x.shape)}, at {x.line}"
+        for x in found["notes"]
+    )
+    dense = 4 * each + 14 * entries, max(largest, entries * start.dtype.itemsize)
+    return Explanation(found["terms"], notes, (ours[0], dense[0]), (ours[1], dense[1]))
+
+
+def _lines(equation: Equation, value: Terms, y: Terms, y0: PyTree) -> Iterator[str]:
+    leaves = jax.tree.leaves_with_path(y0, is_leaf=is_state)
+    names = [
+        jax.tree_util.keystr(path)
+        for path, x in leaves
+        if is_state(x) or eqx.is_array(x)
+    ]
+    rests = separated(equation, value, y)[1].parts
+    for name, part, rest, own in zip(names, value.parts, rests, y.parts):
+        for term in part.terms:
+            words = [_body(term.body, own.terms[0].body)]
+            words += [
+                f"{_operator(a)} on axis {i}" for i, a in enumerate(term.operators) if a
+            ]
+            words.append(_WORDS.get(term.depends.state, "nonlinear"))
+            words.append("depends on t" if term.depends.time else "")
+            words.append("" if any(term is x for x in rest.terms) else "stiff part")
+            yield (f"y{name}: " if name else "") + ", ".join(filter(None, words))
+
+
+def _body(body: Body, own: Body) -> str:
+    def rank(x: Multilinear) -> str:
+        return (
+            str(min(x.core.shape))
+            if x.core.ndim == 2
+            else f"({format_shape(x.core.shape)})"
+        )
+
+    if isinstance(body, Multilinear):
+        is_own = body.labels == getattr(own, "labels", None)
+        return f"{'the unknown' if is_own else 'factors'} of rank {rank(body)}"
+    if isinstance(body, Product):
+        return "product of ranks " + " and ".join(map(rank, body.parts))
+    if isinstance(body, Sparse):
+        return f"{len(body.values):,} single entries"
+    return "an array" if isinstance(body, Full) else "entries in blocks, of full rank"
+
+
+def _operator(a: Operator) -> str:
+    if isinstance(a, Composed | Added):
+        return (" ∘ " if isinstance(a, Composed) else " + ").join(
+            map(_operator, (a.left, a.right))
+        )
+    if isinstance(a, Scaled | Transposed | Conjugated):
+        return _operator(a.inner)
+    if isinstance(a, Static):
+        return _operator(a.pattern.form)
+    if isinstance(a, Banded):
+        return f"{'periodic ' * a.periodic}band of {len(a.offsets)}"
+    names = {
+        Diagonal: "diagonal",
+        Masked: "mask",
+        Matrix: "matrix",
+        Fourier: "Fourier multiplier",
+        Transform: "FFT",
+    }
+    return names.get(
+        type(a),
+        "sparse matrix" if isinstance(a, Coordinate | Selection) else "linear map",
+    )
+
+
+def _cost(jaxpr: core.Jaxpr) -> tuple[float, int]:
+    """The operations on a usual path through a trace, and its largest array in bytes."""
+    total, largest = 0.0, 0
+    for eqn in jaxpr.eqns:
+        name, p = eqn.primitive.name, eqn.params
+        shapes = [getattr(v.aval, "shape", ()) for v in (*eqn.invars, *eqn.outvars)]
+        out = [v.aval for v in eqn.outvars if hasattr(v.aval, "size")]
+        inner = list(map(_cost, core.jaxprs_in_params(p)))
+        count = sum(x.size for x in out)  # pyright: ignore[reportAttributeAccessIssue]
+        if name == "lowrank_jax_product":
+            count = 2 * math.prod(
+                dict(zip(sum(p["axes"], ()), sum(shapes, ()))).values()
+            )
+        elif name == "dot_general":
+            count *= 2 * math.prod(shapes[0][a] for a in p["dimension_numbers"][0][0])
+        elif name == "fft":
+            count *= 5 * math.log2(math.prod(p["fft_lengths"]))
+        elif inner:
+            # A branch is for the rare case, and a loop of unknown length mostly runs once.
+            count = (min if name == "cond" else sum)(x[0] for x in inner) * p.get(
+                "length", 1
+            )
+        total += count
+        largest = max(
+            largest,
+            *(x[1] for x in inner),
+            *(x.size * x.dtype.itemsize for x in out),
+            0,
+        )  # pyright: ignore[reportAttributeAccessIssue]
+    return total, largest

@@ -1,0 +1,84 @@
+"""Choose how a user's function runs on factored values.
+
+The lazy algebra runs it as it is, and knows SciPy's matrices and the states' methods.
+Whatever that refuses, or could do only with a full array, is traced as a function of dense
+arrays and interpreted.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import jax
+from jaxtyping import PyTree
+
+from .._linalg.memory import format_shape, unlimited
+from .._operators.base import is_array
+from . import seal
+from .dense.function import DenseFunction, is_factored
+from .expression import WAYS_OUT
+
+
+def lowered(
+    fn: Callable, *example: PyTree, keep: Callable = lambda out: False
+) -> Callable:
+    """`fn`, or its `DenseFunction`. It stays `fn` if that runs and `keep(its result)`."""
+    refusal = None
+
+    def attempt() -> None:
+        out = fn(*example)
+        for x in filter(
+            is_factored, leaves := jax.tree.leaves(out, is_leaf=is_factored)
+        ):
+            x._expression()
+        if any(is_array(x) and x.shape in shapes for x in leaves):
+            seal.notice()
+        if keep(out):
+            noticed.clear()
+
+    shapes = [
+        x.shape for x in jax.tree.leaves(example, is_leaf=is_factored) if is_factored(x)
+    ]
+    try:
+        with seal.noticing() as noticed, unlimited():
+            jax.make_jaxpr(attempt)()
+        if not noticed:
+            return fn
+    except Exception as error:  # JAX refuses a foreign type in many ways
+        refusal = error
+    try:
+        return DenseFunction(fn, *example)
+    except Exception as error:
+        if refusal is None:
+            return fn
+        if not _is_about_factors(refusal):
+            raise refusal from None
+        if isinstance(
+            error, jax.errors.TracerArrayConversionError | AttributeError
+        ) or "scipy" in str(error):
+            error.add_note(
+                "This function uses more than the factored algebra, so it gets traced JAX "
+                "arrays. Use `jax.numpy` for NumPy, wrap a SciPy sparse matrix in "
+                "`lr.operator`, and leave out methods of states such as `.to_dense()`."
+            )
+        raise error from None
+
+
+def _is_about_factors(error: Exception) -> bool:
+    signs = "Expression", "LowRank", "Tucker", WAYS_OUT, seal.REFUSAL
+    return seal.is_about_a_seal(error) or any(sign in str(error) for sign in signs)
+
+
+def warn_of_entries(fn: Callable) -> None:
+    """Warn once if a large problem's time goes to operations that visit every entry."""
+    notes = [x for x in getattr(fn, "notes", ()) if math.prod(x.shape) >= 2**22]
+    if notes:
+        worst = max(notes, key=lambda x: (x.whole, math.prod(x.shape)))
+        how = "on the full array" if worst.whole else "in blocks"
+        warnings.warn(
+            f"`{worst.operation}` at {worst.line} is not separable, so it is evaluated "
+            f"{how}, at the time of a dense solve of {format_shape(worst.shape)} entries. "
+            "A polynomial stays factored, and `lr.entrywise(fn, y)` interpolates any "
+            "function of each entry. `lr.explain` lists all such operations.",
+            stacklevel=2,
+        )

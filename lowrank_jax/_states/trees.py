@@ -1,0 +1,77 @@
+"""From a state, or a pytree of states and arrays, to the working form and back."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .._fields.dense.function import is_factored
+from .._fields.expression import Factored
+from .._formats.base import AbstractFactors
+from .._formats.coupled import Coupled
+from .._linalg import arrays
+from .._terms.joint import Structure
+from .state import State, check_state
+
+
+def is_state(x: object) -> bool:
+    return isinstance(x, State)
+
+
+@dataclasses.dataclass(frozen=True)
+class Kind:
+    """The class of each part, `None` for a plain array, and their pytree if there is one."""
+
+    classes: tuple[type[State] | None, ...]
+    structure: Structure | None = None
+
+    def _of_parts(self, method: str, parts: Sequence, others: bool = True) -> PyTree:
+        made = [getattr(c, method)(x) if c else x for c, x in zip(self.classes, parts)]
+        return self.structure.filled(made, others) if self.structure else made[0]
+
+    def public(self, y: AbstractFactors, others: bool = True) -> PyTree:
+        """Without `others`, leaves that are no arrays become `None`."""
+        return self._of_parts("_from_factors", y.parts, others)
+
+    def ranks(self, ranks: PyTree) -> PyTree:
+        return self._of_parts(
+            "_public_ranks", ranks if self.structure else [ranks], False
+        )
+
+
+def checked_start(y: PyTree, name: str) -> PyTree:
+    """A state, or a pytree of at least one state and of arrays of floating point."""
+    if is_state(y) or not any(map(is_state, jax.tree.leaves(y, is_leaf=is_state))):
+        return check_state(y, name)
+
+    def checked(path: tuple, x: PyTree) -> PyTree:
+        where = name + jax.tree_util.keystr(path)
+        if isinstance(x, Factored):
+            return check_state(x, where)
+        return (
+            arrays.inexact(x, where)
+            if eqx.is_array_like(x) and not isinstance(x, bool)
+            else x
+        )
+
+    return jax.tree.map_with_path(checked, y, is_leaf=is_factored)
+
+
+def working_form(y: PyTree) -> tuple[Kind, Any]:
+    if isinstance(y, State):
+        return Kind((type(y),)), y._factors()
+    leaves, tree = jax.tree.flatten(y, is_leaf=is_state)
+    evolves = lambda x: is_state(x) or eqx.is_array(x)
+    parts, fixed = (
+        list(filter(evolves, leaves)),
+        [pair for pair in enumerate(leaves) if not evolves(pair[1])],
+    )
+    structure = Structure(tree, tuple(fixed), tuple(map(is_state, parts)))
+    kind = Kind(tuple(type(x) if is_state(x) else None for x in parts), structure)
+    return kind, Coupled(
+        tuple(x._factors() if is_state(x) else jnp.asarray(x) for x in parts), structure
+    )
