@@ -41,11 +41,11 @@ def test_deduplicated_keeps_every_side_effect():
     assert len(calls) == 2
 
 
-def test_once_keeps_side_effects_whose_equations_are_equal():
+def test_deduplicated_keeps_side_effects_whose_equations_are_equal():
     """Each callback is a new object, but two calls of one compiled function are alike."""
     calls = []
     noted = jax.jit(lambda x: jax.debug.callback(calls.append, x))
-    jax.jit(lambda x: once(lambda x: (noted(x), noted(x)), x))(1.0)
+    jax.jit(lambda x: deduplicated(lambda x: (noted(x), noted(x)), x))(1.0)
     jax.effects_barrier()
     assert len(calls) == 2
 
