@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._linalg import arrays
 from .._linalg.arrays import conj
@@ -109,7 +109,11 @@ class Mapped(Operator):
 
     fn: Callable = eqx.field(static=True)
     size: tuple[int, int] = eqx.field(static=True)
-    parameters: Array | np.ndarray | None = None
+    parameters: PyTree = None
+
+    @property
+    def _real(self) -> bool:
+        return not any(map(arrays.is_complex, jax.tree.leaves(self.parameters)))
 
     @property
     def shape(self) -> tuple[int, int]:

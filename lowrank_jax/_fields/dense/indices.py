@@ -224,7 +224,7 @@ def pad(x: Held, fill: AnyArray, config: Sequence[tuple], shape: Shape) -> Held:
         a: indices(x.shape[a], shape[a], low, gap)
         for a, (low, _, gap) in enumerate(config)
     }
-    if not arrays.is_traced(fill) and fill == 0:
+    if not arrays.is_traced(fill) and np.asarray(fill) == 0:
         return sliced(x, maps)
     less = summed([x, spread(-fill, x.shape)], x.shape)
     return summed([sliced(less, maps), spread(fill, shape)], shape)

@@ -119,6 +119,17 @@ def _is_held(x: object) -> bool:
     return isinstance(x, Lazy | Spread)
 
 
+def _plain_numbers(x: PyTree) -> PyTree:
+    """A primitive's parameter with Python's integers, and tuples for lists."""
+    if type(x) in (tuple, list):
+        return tuple(map(_plain_numbers, x))
+    return int(x) if isinstance(x, np.integer) else x
+
+
+def _is_view(x: object) -> bool:
+    return isinstance(x, Lazy) and x.view is not None
+
+
 def _shape(v: core.Var | core.Literal) -> Shape:
     return getattr(v.aval, "shape", ())
 
@@ -205,11 +216,11 @@ class Interpreter:
             ) from None
 
     def rule(self, eqn: core.JaxprEqn, values: list) -> Held | list[Held]:
-        name, p, shape = (
+        name, p = (
             eqn.primitive.name,
-            eqn.params,
-            _shape(eqn.outvars[0]) if eqn.outvars else (),
+            {k: _plain_numbers(x) for k, x in eqn.params.items()},
         )
+        shape = _shape(eqn.outvars[0]) if eqn.outvars else ()
         if name in ENTRYWISE or (
             name == "custom_jvp_call" and len(eqn.outvars) == 1 and is_entrywise(eqn)
         ):
@@ -227,12 +238,12 @@ class Interpreter:
             return reshape(values[0], shape)
         if name in ("cond", "scan"):
             return (self.branch if name == "cond" else self.loop)(eqn, values)
-        if any(isinstance(x, Lazy) and x.view is not None for x in values):
+        if any(map(_is_view, values)):
             return self.on_views(eqn, values, shape)
         if name == "lowrank_jax_marked":
             return _marked(values, p, eqn.outvars[0].aval.dtype)  # pyright: ignore[reportAttributeAccessIssue]
         if name in _REDUCTIONS or name in _FIBREWISE:
-            out = _by_fibres(eqn, as_lazy_value(values[0]))
+            out = _by_fibres(eqn, as_lazy_value(values[0]), p)
             self.note(eqn, whole=False)
             return out
         if name in ("conv_general_dilated", "reduce_window_sum"):
@@ -250,13 +261,11 @@ class Interpreter:
 
     def entrywise(self, eqn: core.JaxprEqn, values: list[Held], shape: Shape) -> Held:
         name, fn = eqn.primitive.name, lambda *xs: on_entries(eqn)(*xs)[0]
-        views = [x for x in values if isinstance(x, Lazy) and x.view is not None]
+        views = [x for x in values if isinstance(x, Lazy) and _is_view(x)]
         if views:
             axes = views[0].axes
             inner = [reshape(x, axes) if x.shape == shape else x for x in values]
-            if any(
-                x.shape not in (axes, ()) or getattr(x, "view", None) for x in inner
-            ):
+            if any(x.shape not in (axes, ()) or _is_view(x) for x in inner):
                 raise NotSeparable
             return reshape(self.entrywise(eqn, inner, axes), shape)
         if not any(isinstance(x, Lazy) or has_factors(x) for x in values):
@@ -295,13 +304,13 @@ class Interpreter:
         """What is left to do with a flattened value: reduce all of it."""
         name, x = (
             eqn.primitive.name,
-            next(x for x in values if getattr(x, "view", None)),
+            next(filter(_is_view, values)),
         )
         inner, every = reshape(x, x.axes), range(len(x.axes))
         assert isinstance(inner, Lazy)
         if shape == () and name == "dot_general":
             other = reshape(values[values[0] is x], x.axes)
-            if getattr(other, "view", None) is None and len(x.shape) == 1:
+            if not _is_view(other) and len(x.shape) == 1:
                 return formed(reduce_sum(entrywise_product(inner, other), every))
         if shape == () and name == "reduce_sum":
             return formed(reduce_sum(inner, every))
@@ -388,12 +397,18 @@ def _grows(eqn: core.JaxprEqn) -> bool:
 
 
 def _now(values: Sequence[Held], eqn: core.JaxprEqn) -> AbstractContextManager:
-    """Compute indices, masks and weights now if they can be, so that patterns are known."""
+    """Compute indices, masks and weights now if they can be, so that patterns are known.
+
+    The same goes for a function of a full coefficient, so that it can be compressed.
+    """
+    coefficient = eqn.primitive.name in ENTRYWISE and any(
+        is_large(x.shape) for x in values
+    )
     wanted = lambda v: (
         math.prod(_shape(v)) == 1 or not jnp.issubdtype(v.aval.dtype, jnp.inexact)
     )
-    known = not (arrays.is_traced(values) or eqn.effects) and all(
-        map(wanted, eqn.outvars)
+    known = not (arrays.is_traced(values) or eqn.effects) and (
+        coefficient or all(map(wanted, eqn.outvars))
     )
     return jax.ensure_compile_time_eval() if known else contextlib.nullcontext()
 
@@ -410,7 +425,7 @@ def _plain(eqn: core.JaxprEqn, values: list) -> list[Held]:
 # A constant that only changes its shape stays a constant, at no cost in compiling.
 _ON_HOST: dict[str, Callable] = {
     "broadcast_in_dim": lambda x, shape, p: broadcast(
-        x, shape, p["broadcast_dimensions"]
+        x, shape, _plain_numbers(p["broadcast_dimensions"])
     ),
     "squeeze": lambda x, shape, p: x.reshape(shape),
     "transpose": lambda x, shape, p: x.transpose(p["permutation"]),
@@ -455,8 +470,8 @@ def _matches(a: AnyArray, b: AnyArray, shape: Shape) -> Lazy | None:
     return Lazy((Term.of(body),), (), shape, tuple(axes), np.dtype(bool))
 
 
-def _by_fibres(eqn: core.JaxprEqn, x: Lazy) -> Held:
-    name, p = eqn.primitive.name, eqn.params
+def _by_fibres(eqn: core.JaxprEqn, x: Lazy, p: dict) -> Held:
+    name = eqn.primitive.name
     if name in _REDUCTIONS:
         reduce = lambda z, axes: eqn.primitive.bind(z, **p | {"axes": axes})
         if name.startswith("arg") and x.axes[p["axes"][0]] == 1:
@@ -473,7 +488,7 @@ def _by_fibres(eqn: core.JaxprEqn, x: Lazy) -> Held:
 def as_expression(x: Held) -> Expression:
     """With one mode for each axis, as the rest of the library has it."""
     layout = tuple((axis,) for axis in range(len(x.shape)))
-    if isinstance(x, Lazy) and x.view is not None:
+    if _is_view(x):
         raise NotSeparable
     x = as_lazy(x, x.shape, layout)
     frame = x.frame if x.frame and x.frame.shape == x.shape else None
@@ -481,7 +496,7 @@ def as_expression(x: Held) -> Expression:
 
 
 def _marked(values: list[Held], parameters: dict, dtype: np.dtype) -> Held:
-    operands = [as_expression(x) if _is_held(x) else x for x in values]
+    operands = [as_expression(x) if _is_held(x) else jnp.asarray(x) for x in values]
     arguments = arguments_of(operands, parameters["form"])
     has_value = any(isinstance(x, Factored) for x in arguments)
     out = parameters["factored" if has_value else "dense"](*arguments)

@@ -118,7 +118,15 @@ def _matrix_factors(array: AnyArray) -> tuple[np.ndarray, np.ndarray] | None:
     """Rows x and z with xᵀz equal to a matrix to rounding, if it is known and has such."""
     if arrays.is_traced(array) or array.dtype.kind not in "fc":
         return None
-    return _compressed(_Keyed(np.squeeze(np.asarray(array))))
+    matrix = np.squeeze(np.asarray(array))
+    # A sample is enough to tell most rough coefficients, at a fraction of the cost.
+    sample = matrix[:: -(-matrix.shape[0] // 256), :: -(-matrix.shape[1] // 256)]
+    is_rough = (
+        min(sample.shape) > 2 * _MOST_RANK
+        and sample.any()
+        and not _compressed(_Keyed(sample))
+    )
+    return None if is_rough else _compressed(_Keyed(matrix))
 
 
 class _Keyed:

@@ -315,20 +315,21 @@ def _outer_product(a: AnyArray, b: AnyArray, labels: Labels, shape: Shape) -> He
     return Lazy((term,), (), shape, layout, np.promote_types(a.dtype, b.dtype))
 
 
-def by_columns(x: Held, solve: Callable[[Array], Array], axis: int, size: int) -> Lazy:
-    """A linear map of each column of a matrix, or for `axis` 1 of each row."""
+def by_columns(x: Held, fn: Callable, fixed: list, axis: int, size: int) -> Lazy:
+    """`fn(*fixed, x)`, which maps each column of a matrix, or for `axis` 1 each row."""
     if len(x.shape) != 2:
         raise NotSeparable
     x = as_lazy(x, x.shape, ((0,), (1,)))
     turn = (lambda z: z) if axis else jnp.transpose
-    run = lambda z: arrays.cast_like(turn(solve(turn(z.astype(x.dtype)))), z.dtype)
 
-    def apply(_: None, rows: Array) -> Array:
+    def apply(fixed: list, rows: Array) -> Array:
         if arrays.is_complex(rows) and not arrays.is_complex(x):
-            return lax.complex(run(rows.real), run(rows.imag))
-        return run(rows)
+            return lax.complex(apply(fixed, rows.real), apply(fixed, rows.imag))
+        return arrays.cast_like(
+            turn(fn(*fixed, turn(rows.astype(x.dtype)))), rows.dtype
+        )
 
-    a = Mapped(apply, (size, x.shape[axis]), np.zeros((), x.dtype))
+    a = Mapped(apply, (size, x.shape[axis]), fixed)
     shape = (x.shape[0], size) if axis else (size, x.shape[1])
     return x.mapped([None, a] if axis else [a, None], shape, x.layout)
 

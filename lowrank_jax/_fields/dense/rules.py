@@ -3,9 +3,9 @@
 A rule gets the operands, the parameters, the `shape` of the result and the `eqn`.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 
-import jax
 import numpy as np
 from jax import lax
 from jax.extend import core
@@ -140,15 +140,11 @@ def _columnwise(*values: Held, eqn: core.JaxprEqn, shape: Shape, **p: PyTree) ->
     """A product or a solve with a matrix that is no array, for its last operand."""
     *fixed, x = values
     axis = int(not p.get("left_side", True))
-    plain = p.get("dimension_numbers", (((1,), (0,)), ((), ())))
-    if not isinstance(x, Lazy | Spread) or jax.tree.map(
-        tuple, plain, is_leaf=lambda v: isinstance(v, list)
-    ) != (((1,), (0,)), ((), ())):
+    usual = ((1,), (0,)), ((), ())
+    if not isinstance(x, Lazy | Spread) or p.get("dimension_numbers", usual) != usual:
         raise NotSeparable
-    fixed = list(map(formed, fixed))
-    return by_columns(
-        x, lambda z: eqn.primitive.bind(*fixed, z, **p), axis, shape[axis]
-    )
+    fn = functools.partial(eqn.primitive.bind, **p)
+    return by_columns(x, fn, list(map(formed, fixed)), axis, shape[axis])
 
 
 RULES: dict[str, Callable] = {

@@ -88,7 +88,7 @@ class BasisProjection(AbstractProjection):
             if not isinstance(term.body, Multilinear):
                 ready.append(self.against(term.contract(tests)))
                 continue
-            body, a = term.applied(skip=mode), term.operators[0][mode]
+            body, a = term.applied(skip=mode), term.operators[mode]
             rows, overlaps = body.rows[mode], body.overlaps(tests, frame.labels)
             overlaps[mode] = None
             others = [x for x in overlaps if x is not None]
