@@ -1,17 +1,17 @@
-"""Entrywise functions of a factored matrix, by interpolation from rows and columns."""
+"""Entrywise functions of a factored value, by interpolation from a few of its fibres."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Int
 
 from .._checks import validating
-from .._linalg import arrays, loops
-from .._linalg.arrays import conj, coordinates, matmul
+from .._linalg import arrays
+from .._linalg.arrays import matmul
 from .._linalg.basis import damped_inverse, span
+from .._linalg.pivots import pivots
 from .._terms import indexing
 from .._terms.bodies import Multilinear
 from .._terms.term import Term, has_dense, single_body
@@ -23,7 +23,7 @@ _OVERSAMPLING = 3
 
 @validating
 def entrywise(fn: Callable[[Array], Array], y: Factored | Array) -> Any:
-    """`fn` of each entry of a matrix, from a few sampled rows and columns.
+    """`fn` of each entry of a matrix or tensor, from a few sampled fibres.
 
     With U and V the bases of the state, rows p and columns q are picked by pivoting
     (DEIM), and G = fn(y) is replaced by A G[p, :] + G[:, q] Bᴴ − A G[p, q] Bᴴ, where
@@ -31,26 +31,34 @@ def entrywise(fn: Callable[[Array], Array], y: Factored | Array) -> Any:
     the tangent space at the state, which is what low-rank integration assumes anyway.
     The samples stay fixed within a substep and carry no derivative.
 
+    For a tensor of order d, the core is fitted on a grid of about 9 rᵈ entries, and the
+    change of each basis on 3r fibres through that grid. This too is exact in the tangent
+    space, and costs O(r² Σ nᵢ + d rᵈ⁺¹).
+
     On a dense array this is `fn(y)`. For polynomials, `y ** k` is exact.
 
     Args:
         fn: Acts on each entry alone, the same at every position. For a factor that
             varies in space, multiply the result.
-        y: A factored matrix or an expression in one.
+        y: A factored matrix or tensor, or an expression in one.
     """
     if not isinstance(y, Factored):
         return fn(y)
     x = y._expression()
-    if x.ndim != 2:
-        raise ValueError(
-            f"`entrywise` takes a matrix, got shape {x.shape}. For a tensor use "
-            "`y ** k`, `y * z` or `lr.Dense`."
-        )
     if has_dense(x.terms):
         return Expression(Expression.given(fn(x.to_dense())).terms, None, x.seal)
     if (frame := x.frame) is None:
         body = single_body(x.terms)
-        frame = Multilinear(body.core, map(span, body.rows))
+        bases = [span(rows) for rows in body.rows]
+        frame = Multilinear(body.contract(bases), bases)
+    interpolant = _of_matrix if x.ndim == 2 else _of_tensor
+    return x._with(map(Term.of, interpolant(fn, x, frame)))
+
+
+def _of_matrix(
+    fn: Callable[[Array], Array], x: Expression, frame: Multilinear
+) -> list[Multilinear]:
+    """The rows and columns hold their own crossings, and the core plays no part."""
     u, v = frame.rows
     (p, a), (q, b) = _interpolation(u), _interpolation(v)
     rows = _sampled(fn, indexing.entries(x.terms, [p, slice(None)]))
@@ -61,7 +69,40 @@ def entrywise(fn: Callable[[Array], Array], y: Factored | Array) -> Any:
     identity = lambda basis: jnp.eye(len(basis), dtype=basis.dtype)
     left = frame.with_core(identity(u)).replace(1, along_v - matmul(corner, v))
     right = frame.with_core(identity(v)).replace(0, along_u)
-    return x._with(map(Term.of, (left, right)))
+    return [left, right]
+
+
+def _of_tensor(
+    fn: Callable[[Array], Array], x: Expression, frame: Multilinear
+) -> list[Multilinear]:
+    """A core in the bases, and for each mode the part that leaves its basis.
+
+    A tangent vector is D ×ⱼ Uⱼ + Σᵢ C ×ᵢ Zᵢ ×ⱼ Uⱼ, where Zᵢ can be taken to have a zero
+    fit in Uᵢ. Then the fit on the grid sees D alone, and what the fit leaves of a fibre
+    along mode i comes from Zᵢ alone.
+    """
+    # The grid has as many samples for each entry of the core as a matrix's has.
+    each = _OVERSAMPLING ** (2 / x.ndim)
+    nodes, fits = zip(*(_interpolation(basis, each) for basis in frame.rows))
+    grid = _sampled(fn, indexing.entries(x.terms, jnp.ix_(*nodes)))
+    bodies = [frame.with_core(arrays.mode_products(grid, [fit.T for fit in fits]))]
+    at_nodes = [basis[:, at] for basis, at in zip(frame.rows, nodes)]
+    for mode, basis in enumerate(frame.rows):
+        # Orthonormal rows for the core's keep small singular values out of the fit.
+        q = arrays.fold(span(arrays.unfold(frame.core, mode)), mode, frame.core.shape)
+        seen = arrays.mode_products(q, [*at_nodes[:mode], None, *at_nodes[mode + 1 :]])
+        columns, fit = _interpolation(arrays.unfold(seen, mode))
+        places = jnp.unravel_index(
+            columns, (*seen.shape[:mode], 1, *seen.shape[mode + 1 :])
+        )
+        items = [
+            slice(None) if i == mode else nodes[i][at] for i, at in enumerate(places)
+        ]
+        fibres = _sampled(fn, indexing.entries(x.terms, items))
+        rows = matmul(fit, fibres.T if indexing.points_position(items) else fibres)
+        inside = arrays.contract(rows[:, nodes[mode]], fits[mode], 1, 1)
+        bodies.append(frame.with_core(q).replace(mode, rows - matmul(inside, basis)))
+    return bodies
 
 
 def _sampled(fn: Callable[[Array], Array], entries: Array) -> Array:
@@ -81,26 +122,10 @@ def _sampled(fn: Callable[[Array], Array], entries: Array) -> Array:
     return arrays.cast_like(values, entries.dtype)
 
 
-def _interpolation(basis: Array) -> tuple[Int[Array, " samples"], Array]:
+def _interpolation(
+    basis: Array, oversampling: int | float = _OVERSAMPLING
+) -> tuple[Int[Array, " samples"], Array]:
     """Sample points, and the matrix that fits coordinates in `basis` to samples."""
-    points = _pivots(lax.stop_gradient(basis))
-    return points, damped_inverse(basis[:, points].T)
-
-
-def _pivots(basis: Array) -> Int[Array, " samples"]:
-    """Column-pivoted QR, restarted on the unused columns after each full round."""
     r, n = basis.shape
-    count = min(n, _OVERSAMPLING * r)
-
-    def pick(k: Array, carry: tuple) -> tuple:
-        rest, points, free = carry
-        rest = jnp.where(k % r == 0, basis, rest)
-        sizes = jnp.sum((rest * conj(rest)).real, axis=0)
-        point = jnp.argmax(jnp.where(free, sizes, -1)).astype(np.int32)
-        length = jnp.sqrt(jnp.where(sizes[point] > 0, sizes[point], 1))
-        pivot = arrays.scale(1 / length, rest[:, point])[None]
-        rest -= pivot.T * coordinates(rest.T, pivot).T
-        return rest, points.at[k].set(point), free.at[point].set(False)
-
-    start = basis, jnp.zeros(count, np.int32), jnp.ones(n, bool)
-    return loops.fori_loop(0, count, pick, start)[1]
+    points = pivots(basis, min(n, math.ceil(oversampling * r)))
+    return points, damped_inverse(basis[:, points].T)

@@ -34,6 +34,7 @@ from .._operators.base import (
 from .._operators.sparse import Diagonal
 from .._terms import indexing
 from .._terms.bodies import Full, Multilinear
+from .._terms.parts import real_terms
 from .._terms.sum import Sum
 from .._terms.term import Term, broadcast_term, chain, has_dense, multiply
 from .._types import Whole
@@ -208,6 +209,56 @@ class Factored(eqx.Module):
         x = self._expression()
         frame = x.frame and x.frame.conj()
         return Expression(tuple(term.conj() for term in x.terms), frame, x.seal)
+
+    def conjugate(self) -> "Factored":
+        return self.conj()
+
+    def swapaxes(self, axis1: Whole, axis2: Whole) -> "Factored":
+        """Exchange two axes."""
+        return self.transpose(arrays.swapped(self.ndim, axis1, axis2))
+
+    @property
+    def mT(self) -> "Factored":
+        """The last two axes exchanged."""
+        return self.swapaxes(-2, -1)
+
+    @property
+    def real(self) -> "Factored":
+        """The real part, with a real dtype and up to twice the rank."""
+        x = self._expression()
+        if not arrays.is_complex(x):
+            return x
+        # Complex bases do not span the real part, and would make `entrywise` complex.
+        frame = None if x.frame and arrays.is_complex(x.frame.rows[0]) else x.frame
+        return Expression(tuple(real_terms(x.terms)), frame, x.seal)
+
+    @property
+    def imag(self) -> "Factored":
+        """The imaginary part, like `real`."""
+        return self._scaled(-1j).real if arrays.is_complex(self) else self._scaled(0.0)
+
+    def astype(self, dtype: DTypeLike) -> "Factored":
+        """The value in single or double precision, real or complex."""
+        x = self._expression()
+        dtype = arrays.conversion(x.dtype, dtype)
+        if dtype == x.dtype:
+            return x
+        # Weights and operators take the precision of what they act on.
+        convert = lambda body: jax.tree.map(lambda a: a.astype(dtype), body)
+        terms = (Term(t.weight, convert(t.body), t.operators) for t in x.terms)
+        frame = jax.tree.map(lambda a: arrays.cast_like(a, dtype), x.frame)
+        return Expression(tuple(terms), frame, x.seal)
+
+    def copy(self) -> "Factored":
+        """The same value in new buffers, which outlive a donation of the old ones."""
+        if arrays.is_traced(self):
+            return self
+        return jax.tree.map(lambda x: x.copy() if isinstance(x, Array) else x, self)
+
+    @property
+    def itemsize(self) -> int:
+        """The bytes of one entry."""
+        return self._expression().dtype.itemsize
 
     def sum(self, axis: Axes | None = None, keepdims: bool = False) -> Any:
         """Sum over axes. The result is dense if at most one axis is left."""

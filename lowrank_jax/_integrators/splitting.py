@@ -64,7 +64,9 @@ def _in_mode(step: Step, mode: int, substeps: str, part: Part, y: Factors) -> St
     """Write Y = q ×_mode (s @ basis), and take K-steps and backward S-steps in turn."""
     (q, s), frame, total = y.isolate(mode), y.core_projection().frame, Report()
     for substep in substeps:
-        side = BasisProjection(frame.with_core(q), mode)
+        side = BasisProjection(
+            frame.with_core(q), mode, arrays.mode_product(q, s, mode)
+        )
         if substep == "S":
             s, report = step.flow(BackwardProjection(side), s, part)
         else:

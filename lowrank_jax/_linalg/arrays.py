@@ -16,8 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, Inexact, PyTree
+from numpy.lib.array_utils import normalize_axis_index
 
-from .._types import Numbers
+from .._checks import require, validating
+from .._types import Numbers, Whole
 from .product import product
 
 T = TypeVar("T")
@@ -108,6 +110,23 @@ def cast_like(x: Numbers, dtype: DTypeLike) -> Array:
     return jnp.asarray(readable(x, "operand")).astype(dtype_like(x, dtype))
 
 
+def conversion(old: DTypeLike, new: object) -> np.dtype:
+    """The dtype that `astype(new)` gives factors of dtype `old`."""
+    wanted = "`dtype` must be float32, float64, complex64 or complex128"
+    try:
+        dtype = np.dtype(cast(DTypeLike, new))
+    except TypeError:
+        raise TypeError(f"{wanted}, got {new!r}.") from None
+    if dtype.char not in "fdFD":
+        raise TypeError(f"{wanted}, got {dtype}. Convert entries, as in `y[i, :]`.")
+    if np.dtype(old).kind == "c" and dtype.kind != "c":
+        raise TypeError(
+            f"`dtype` must be complex for a value of {np.dtype(old)}, got {dtype}. To "
+            "drop the imaginary part, take `.real` first."
+        )
+    return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+
+
 def reciprocal(x: ArrayLike, dtype: DTypeLike) -> ArrayLike:
     """`1 / x` at the precision of `dtype`, however narrow the type of `x` is."""
     x = readable(x, "divisor")
@@ -180,6 +199,16 @@ def mode_products(core: Array, matrices: Sequence[Array | None]) -> Array:
     for matrix, mode in sorted(present, key=lambda p: p[0].shape[1] / p[0].shape[0]):
         core = mode_product(core, matrix, mode)
     return core
+
+
+@validating
+def swapped(ndim: int, axis1: Whole, axis2: Whole) -> list[int]:
+    """The order of the axes once two are exchanged."""
+    require("axis1", axis1, Whole, "an integer")
+    require("axis2", axis2, Whole, "an integer")
+    i = normalize_axis_index(int(axis1), ndim, "axis1")
+    j = normalize_axis_index(int(axis2), ndim, "axis2")
+    return [{i: j, j: i}.get(axis, axis) for axis in range(ndim)]
 
 
 def unfold(core: Array, mode: int) -> Array:

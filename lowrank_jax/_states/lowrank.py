@@ -1,16 +1,21 @@
 """The low-rank matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
 from .._checks import validating
 from .._fields.expression import Factored
 from .._formats.tucker import construct
+from .._formats.tucker.cross.construct import from_function
 from .._formats.tucker.factors import Factors
-from .._linalg import arrays
-from .._linalg.arrays import conj
+from .._linalg import arrays, hermitian
+from .._linalg.arrays import conj, matmul
+from .._linalg.control import nan_unless
 from .._types import Numbers, Rank, Scalar
 from .state import State, singular_values
 
@@ -92,6 +97,36 @@ class LowRank(State):
         core = jnp.eye(len(rows[0]), dtype=x.dtype)
         return cls._from_factors(construct.from_rows(core, rows, rank))
 
+    @classmethod
+    def from_function(
+        cls,
+        fn: Callable[..., Numbers],
+        *grids: Numbers,
+        rank: Rank | None = None,
+        rtol: Scalar | None = None,
+    ) -> "LowRank":
+        """The matrix `fn(x[:, None], z[None, :])`, from a few of its rows and columns.
+
+        This is cross approximation, at a cost of O((m + n) r²). The result is checked on
+        about a million entries spread over the grids, and on fresh ones at the end. If it
+        is less accurate there than `rank` and `rtol` allow, a `RuntimeWarning` says so. A
+        feature that none of these entries touches is missed.
+
+        Args:
+            fn: Takes an array of coordinates for each grid, and acts on each point alone.
+                It may use NumPy when nothing is traced.
+            *grids: The vectors `x` and `z`.
+            rank: As in `from_dense`, and required under `jit`, `vmap` and `grad`. The
+                choice of rows and columns has no derivative.
+            rtol: As in `from_dense`.
+        """
+        if len(grids) != 2:
+            raise ValueError(
+                f"`grids` must be two vectors, got {len(grids)}. Use `Tucker` for a "
+                "tensor, and give `rank` and `rtol` by name."
+            )
+        return cls._from_factors(from_function(fn, grids, rank, rtol))
+
     @property
     def rank(self) -> int:
         """The width of the factors."""
@@ -100,6 +135,28 @@ class LowRank(State):
     def singular_values(self) -> Float[Array, "*batch r"]:
         """In falling order."""
         return singular_values(self.s)
+
+    def eigenvalues(self) -> Float[Array, "*batch r"]:
+        """The r eigenvalues of a Hermitian state, in rising order. The others are zero.
+
+        A state that is not Hermitian to half the digits of its dtype raises an error, or
+        gives NaN under `jit`, `vmap` and `grad`. So that a failed solve can be looked at,
+        a member that is not finite gives NaN.
+        """
+        if self.shape[-2] != self.shape[-1]:
+            raise ValueError(
+                f"`eigenvalues` needs a square matrix, got shape {self.shape}. Use "
+                "`singular_values`."
+            )
+        values, defect = self._map(_eigenvalues)
+        limit = _hermitian_limit(self.dtype)
+        if not arrays.is_traced(values, defect) and jnp.any(defect > limit):
+            raise ValueError(
+                f"`eigenvalues` needs a state that is Hermitian to {limit:.0e} of its "
+                f"norm, got {float(jnp.nanmax(defect)):.1e}. Use `singular_values`, or "
+                "take the Hermitian part: `lr.LowRank.from_dense((y + y.conj().T) / 2)`."
+            )
+        return values
 
     @property
     def T(self) -> "LowRank":
@@ -119,3 +176,21 @@ class LowRank(State):
     @classmethod
     def _from_factors(cls, y: Factors) -> "LowRank":
         return cls(y.bases[0].mT, y.core, conj(y.bases[1]).mT)
+
+
+def _hermitian_limit(dtype: DTypeLike) -> float:
+    return arrays.eps(dtype) ** 0.5
+
+
+@jax.jit
+def _eigenvalues(y: Factors) -> tuple[Array, Array]:
+    """Those of H in Y = u H uᴴ, and the relative error of that form."""
+    # Padding may differ between u and v, so neither s nor uᴴv tells if Y is Hermitian.
+    uh, rows = conj(y.bases[0]), matmul(y.core, y.bases[1])
+    small = arrays.coordinates(rows, uh)
+    small = (small + conj(small).T) / 2
+    rest = lax.stop_gradient(rows - matmul(small, uh))
+    defect = arrays.frobenius(rest) / arrays.divisor(y.core)
+    # As a factor, the NaN reaches the gradient too.
+    valid = nan_unless(defect <= _hermitian_limit(y.dtype), jnp.ones_like(defect))
+    return valid * hermitian.eigenvalues(small), defect

@@ -1,7 +1,6 @@
 """What `LowRank` and `Tucker` share: leading axes, indexing and printing."""
 
 import abc
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree, ScalarLike
 
 from .._checks import validating
@@ -21,7 +21,7 @@ from .._operators.base import is_array
 from .._summary import Summarised
 from .._terms import indexing
 from .._terms.term import has_dense, single_body
-from .._types import Rank, Scalar, Self
+from .._types import Rank, Scalar, Self, Whole
 
 
 @validating
@@ -94,6 +94,48 @@ class State(Summarised, Factored):
 
     def conj(self) -> Self:
         return jax.tree.map(arrays.conj, self)
+
+    def swapaxes(self, axis1: Whole, axis2: Whole) -> Self:
+        """Exchange two leading axes, or two axes of each member."""
+        order, lead = arrays.swapped(self.ndim, axis1, axis2), len(self._batch_shape)
+        if any(axis >= lead for axis in order[:lead]):
+            raise ValueError(
+                f"`axis1` and `axis2` must both be among the {lead} leading time or "
+                f"batch axes of shape {self.shape}, or both after them, got {axis1} "
+                f"and {axis2}."
+            )
+        y = self._factors()
+        moved = lambda x: x.transpose(*order[:lead], lead, lead + 1)
+        bases = tuple(moved(y.bases[axis - lead]) for axis in order[lead:])
+        return self._from_factors(Factors(y.core.transpose(order), bases))
+
+    @property
+    def real(self) -> Self:
+        """The real part. Of a complex state, it has twice the rank if the sizes allow."""
+        if not arrays.is_complex(self):
+            return self
+        return self._from_factors(self._map(construct.real_part))
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        """The state in single or double precision, real or complex."""
+        dtype = arrays.conversion(self.dtype, dtype)
+        y = jax.tree.map(lambda x: x.astype(dtype), self)
+        if arrays.eps(dtype) >= arrays.eps(self.dtype):
+            return y
+        # The bases were orthonormal only to the old precision, and a step trusts them.
+        renewed = lambda x: construct.from_rows(x.core, x.bases, None)
+        return self._from_factors(y._map(renewed))
+
+    @property
+    def itemsize(self) -> int:
+        """The bytes of one entry."""
+        return self.dtype.itemsize
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes that the factors take. The full array's are `size * itemsize`."""
+        core, factors = self._parts()
+        return sum(x.size for x in (core, *factors)) * self.itemsize
 
     def to_dense(self) -> Array:
         """The full array. One too large for memory is refused before allocating."""
@@ -176,8 +218,7 @@ class State(Summarised, Factored):
         core, factors = self._parts()
         if not all(eqx.is_array(x) and x.ndim >= 2 for x in (core, *factors)):
             return {}
-        stored = sum(x.size for x in (core, *factors)) * self.dtype.itemsize
-        dense = math.prod(self.shape) * self.dtype.itemsize
+        stored, dense = self.nbytes, self.size * self.itemsize
         ranks = [x.shape[-1] for x in factors]
         ratio = dense / max(stored, 1)
         saving = (

@@ -1,6 +1,6 @@
 """The Tucker tensor."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
@@ -8,6 +8,7 @@ from jaxtyping import Array, Inexact
 from .._checks import validating
 from .._fields.expression import Factored
 from .._formats.tucker import construct
+from .._formats.tucker.cross.construct import from_function
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._types import Numbers, Rank, Scalar
@@ -69,6 +70,26 @@ class Tucker(State):
         return cls._from_factors(
             construct.from_rows(core, [x.T for x in columns], rank)
         )
+
+    @classmethod
+    def from_function(
+        cls,
+        fn: Callable[..., Numbers],
+        *grids: Numbers,
+        rank: Rank | None = None,
+        rtol: Scalar | None = None,
+    ) -> "Tucker":
+        """The tensor of `fn(x, z, ...)` on the grids, from a few fibres along each axis.
+
+        The arguments and the check are those of `LowRank.from_function`. The cost is
+        O(r² Σ nᵢ), plus that of a core somewhat wider than the result's.
+        """
+        if len(grids) < 2:
+            raise ValueError(
+                f"`grids` must be two or more vectors, got {len(grids)}. Unpack a list "
+                "of them as `*grids`."
+            )
+        return cls._from_factors(from_function(fn, grids, rank, rtol))
 
     def to_tensorly(self) -> tuple[Array, list[Array]]:
         """The pair `(core, factors)` that TensorLy's functions take."""

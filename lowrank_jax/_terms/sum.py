@@ -15,7 +15,8 @@ from .term import Dependence, Term
 class Sum(eqx.Module):
     """A matrix or tensor as a sum of terms, none of them evaluated. It has `+` and `-`.
 
-    In a field's argument, the rows of `frame` are the bases of the state.
+    In a field's argument, `frame` is the state at the start of the substep: its bases
+    and its core.
     """
 
     terms: tuple[Term, ...]

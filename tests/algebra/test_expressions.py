@@ -121,7 +121,7 @@ def test_what_cannot_stay_factored_names_the_ways_out(rng, use):
 
 
 @pytest.mark.parametrize(
-    "use", [jnp.sin, jnp.sum, jax.nn.relu, lambda y: y.real, lambda y: y.reshape(-1)]
+    "use", [jnp.sin, jnp.sum, jax.nn.relu, lambda y: y.ravel(), lambda y: y.reshape(-1)]
 )
 def test_jax_functions_in_a_field_name_the_ways_out(rng, use):
     with pytest.raises(TypeError, match=r"lr\.entrywise.*lr\.Dense"):

@@ -85,7 +85,7 @@ def test_entrywise_is_linear_in_the_size():
 def test_entrywise_bad_input(rng):
     y, cube = state(rng, (30, 20))[0], state(rng, (4, 5, 3))[0]
     for fn, x, cause in [
-        (jnp.sin, cube, "takes a matrix"),
+        (jnp.sum, cube, "keep the shape"),
         (jnp.sum, y, "keep the shape"),
         (lambda x: x * jnp.ones((30, 20)), y, "grid's shape"),
     ]:

@@ -16,6 +16,8 @@ from ..._checks import validating
 from ..._linalg import arrays
 from ..._linalg.basis import complete, span
 from ..._linalg.subspace import Svd
+from ..._terms.bodies import Multilinear
+from ..._terms.parts import split
 from ..._types import Numbers, Rank, Scalar
 from .compress import leading_vectors, mode_svds, needed_ranks
 from .factors import Factors
@@ -73,8 +75,14 @@ def from_dense(a: Array, rank: Rank | None, rtol: Scalar | None) -> Factors:
             "Under `jit`, `vmap` or `grad`, `from_dense` needs `rank`: a shape cannot "
             "depend on the data. With both, `rtol` zeroes the tail within that rank."
         )
-    ranks = _numerical_ranks(mode_svds(a), a, rtol)
-    return _from_dense(a, tuple(ranks.tolist()), rtol)
+    # These ranks become the shape of a core, which cannot be empty.
+    ranks = np.maximum(_own_ranks(a, rtol), 1).tolist()
+    return _from_dense(a, largest_ranks(ranks), rtol)
+
+
+@jax.jit
+def _own_ranks(a: Array, rtol: Numbers | None) -> Array:
+    return _numerical_ranks(mode_svds(a), a, rtol)
 
 
 def _numerical_ranks(svds: Sequence[Svd], a: Array, rtol: Numbers | None) -> Array:
@@ -84,10 +92,7 @@ def _numerical_ranks(svds: Sequence[Svd], a: Array, rtol: Numbers | None) -> Arr
     ranks = jnp.stack([jnp.sum(s.values > floor, dtype=np.int32) for s in svds])
     if rtol is not None:
         ranks = jnp.minimum(ranks, needed_ranks(svds, arrays.scale(rtol, norm)))
-    if arrays.is_traced(ranks):
-        return ranks
-    # Known ranks become the shape of a core, which cannot be empty.
-    return jnp.asarray(largest_ranks(np.maximum(ranks, 1).tolist()), np.int32)
+    return ranks
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -124,3 +129,21 @@ def _from_rows(core: Array, rows: list[Array], widths: tuple[int, ...]) -> Facto
     if kept != y.core.shape:
         y = y.restricted(leading_vectors(y.core, mode_svds(y.core), kept, None))
     return y if kept == widths else y.resized(widths).completed()
+
+
+@jax.jit
+def real_part(y: Factors) -> Factors:
+    """Re Y at twice the widths, or as many as the sizes allow."""
+    body = split(Multilinear(y.core, y.bases))[0]
+    # The real and imaginary parts of a basis are often dependent, and a span of them would
+    # then lose derivatives. So each basis spans Re Y itself, seen through the others.
+    frozen = [span(lax.stop_gradient(x)) for x in body.rows]
+    overlaps = body.overlaps(frozen)
+    bases = []
+    for mode, rows in enumerate(body.rows):
+        others = [None if i == mode else x for i, x in enumerate(overlaps)]
+        weights = arrays.unfold(arrays.mode_products(body.core, others), mode)
+        seen = arrays.contract(arrays.coordinates(rows, frozen[mode]), weights, 0, 0)
+        weights = arrays.coordinates(weights, span(lax.stop_gradient(seen)))
+        bases.append(span(arrays.matmul(weights.T, rows)))
+    return Factors(body.contract(bases), tuple(bases))

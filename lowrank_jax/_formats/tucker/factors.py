@@ -81,10 +81,11 @@ class Factors(AbstractFactors):
     def basis_projection(self, mode: int) -> tuple[BasisProjection, Array]:
         """The K-step of one mode, and its initial value."""
         q, s = self.isolate(mode)
-        return BasisProjection(self._frame(q), mode), matmul(s, self.bases[mode])
+        side = BasisProjection(self._frame(q), mode, self.core)
+        return side, matmul(s, self.bases[mode])
 
     def side(self, mode: int) -> BasisProjection:
-        return BasisProjection(self._frame(self.isolate(mode)[0]), mode)
+        return BasisProjection(self._frame(self.isolate(mode)[0]), mode, self.core)
 
     def _frame(self, core: Array) -> Multilinear:
         return Multilinear(core, self.bases, (*self.labels, Label()))

@@ -46,14 +46,21 @@ class CoreProjection(AbstractProjection):
 class BasisProjection(AbstractProjection):
     """The K-step of one mode: Y = q ×_mode K in the other bases, for the frame's core q.
 
-    K is stored by rows, like a basis. The L-step of a matrix is mode 1's K-step.
+    K is stored by rows, like a basis. The L-step of a matrix is mode 1's K-step. `core` is
+    that of Y at the start, in the frame's bases.
     """
 
     frame: Multilinear
     mode: int
+    core: Array | None = None
+
+    @property
+    def state(self) -> Multilinear:
+        """The frame that a field sees. A tensor's tangent space depends on its core."""
+        return self.frame if self.core is None else self.frame.with_core(self.core)
 
     def embed(self, x: Array) -> Sum:
-        return Sum.of(self.frame.replace(self.mode, x), frame=self.frame)
+        return Sum.of(self.frame.replace(self.mode, x), frame=self.state)
 
     def restrict(self, value: Sum) -> Array:
         ready, pending = self.summands(value)
@@ -131,7 +138,8 @@ class BackwardProjection(AbstractProjection):
     def slope(self, field: Callable[[Sum], Sum], x: Array) -> Array:
         frame, mode = self.forward.frame, self.forward.mode
         core = arrays.mode_product(frame.core, x, mode)
-        return -self.forward.against(CoreProjection(frame).slope(field, core))
+        galerkin = CoreProjection(self.forward.state)
+        return -self.forward.against(galerkin.slope(field, core))
 
     def linear_part(self, operators: Sequence[Operator | None]) -> KroneckerSum:
         frame, mode = self.forward.frame, self.forward.mode
@@ -151,7 +159,7 @@ class StackedProjection(AbstractProjection):
         parts, weights = [], []
         for side, k in zip(self.sides, map(arrays.resize, x, self.shapes)):
             body = side.frame.replace(side.mode, k)
-            ready, pending = side.summands(field(Sum.of(body, frame=side.frame)))
+            ready, pending = side.summands(field(Sum.of(body, frame=side.state)))
             own = [p for p in pending if p.label == body.labels[side.mode]]
             ready += [p.finish() for p in pending if p.label != body.labels[side.mode]]
             smalls = jnp.zeros((0, len(k)), k.dtype), *(p.small for p in own)

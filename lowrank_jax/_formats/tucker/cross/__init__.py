@@ -1,0 +1,1 @@
+"""Factors from samples of a function, by cross approximation."""

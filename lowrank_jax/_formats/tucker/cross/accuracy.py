@@ -1,0 +1,63 @@
+"""How accurate a cross has to be, and what to say if it is not."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from jax.typing import DTypeLike
+
+from ...._linalg import arrays
+from .survey import SAMPLES
+
+# The most entries of a core, unless the rank asked for needs more.
+LARGEST_CORE = 2**24
+# Sampling may lose this many times what the truncation to a given rank does.
+TAIL_SLACK = 3
+
+
+def noise_limit(dtype: DTypeLike) -> float:
+    """The largest relative error that may pass for rounding within the function."""
+    return arrays.eps(dtype) ** (2 / 3)
+
+
+def oversampled(
+    ranks: Sequence[int], shape: Sequence[int], factor: int, entries: int
+) -> list[int]:
+    """Widths above `ranks`, from which a truncation can find nearly the best factors."""
+    room = (entries / math.prod(ranks)) ** (1 / len(ranks))
+    wanted = [min(factor * (r + 4), max(int(room * r), r + 2)) for r in ranks]
+    return [min(k, n) for k, n in zip(wanted, shape)]
+
+
+def warn_of_error(error: float, allowed: float, remedy: str) -> None:
+    _warn(
+        f"`from_function` reached a relative error of about {error:.1e} on further "
+        f"samples, not {allowed:.1e}. {remedy} A jump, a kink or a thin ridge that "
+        "runs across the axes has no low rank: smooth it."
+    )
+
+
+def warn_of_zero() -> None:
+    _warn(
+        f"`fn` was zero at about {SAMPLES:,} points spread over the grids, so the state "
+        "is zero. If it has a feature narrow enough to lie between them, build that "
+        "with `from_factors`. For a state that is meant to be zero, write `0 * y`."
+    )
+
+
+def _warn(message: str) -> None:
+    # The user's line is past the search, `construct.from_function` and the class method.
+    warnings.warn(message, RuntimeWarning, stacklevel=6)
+
+
+def tail(core: np.ndarray, ranks: Sequence[int]) -> float:
+    """A lower bound on the share of `core` that any truncation to `ranks` drops."""
+    shares = [0.0]
+    for mode, rank in enumerate(ranks):
+        if rank < core.shape[mode] and core.any():
+            unfolded = np.moveaxis(core, mode, -1).reshape(-1, core.shape[mode])
+            values = np.linalg.svd(unfolded, compute_uv=False)
+            values = values / values[0]
+            shares.append(float(np.linalg.norm(values[rank:]) / np.linalg.norm(values)))
+    return max(shares)

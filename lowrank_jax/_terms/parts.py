@@ -1,0 +1,50 @@
+"""The real part of a sum of terms, as terms with real factors."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._linalg import arrays
+from .bodies import Full, Multilinear, Product
+from .term import Term
+
+
+def real_terms(terms: Sequence[Term]) -> list[Term]:
+    return [part for term in terms for part in _real(term)]
+
+
+def _real(term: Term) -> list[Term]:
+    body, has_real_operators = term.body, all(a._real for a in term.operators if a)
+    if isinstance(body, Full):
+        return [Term.of(Full(term.to_dense().real))]
+    if isinstance(body, Multilinear) or not has_real_operators:
+        return [Term.of(split(term.multilinear())[0])]
+    # Expanding a product would multiply the ranks, so multiply out (a + ib)(c + id)...
+    first, *rest = body.parts
+    first = first.with_core(arrays.scale(term.weight, first.core))
+    summands: list[tuple[int, tuple[Multilinear, ...]]] = [(0, ())]
+    for part in first, *rest:
+        halves = list(enumerate(split(part)))
+        summands = [(k + j, (*xs, x)) for k, xs in summands for j, x in halves]
+    return [
+        Term((-1.0) ** (power // 2), Product(parts), term.operators)
+        for power, parts in summands
+        if power % 2 == 0
+    ]
+
+
+def split(body: Multilinear) -> list[Multilinear]:
+    """The real part and, if it is complex, the imaginary one. They share their rows."""
+    core = body.core
+    for mode, rows in enumerate(body.rows):
+        if arrays.is_complex(rows):
+            body = body.replace(mode, jnp.concatenate([rows.real, rows.imag]))
+            core = jnp.concatenate(arrays.promote(core, _times_i(core)), mode)
+    parts = [core.real, core.imag] if arrays.is_complex(core) else [core]
+    return [body.with_core(x) for x in parts]
+
+
+def _times_i(x: Array) -> Array:
+    return arrays.scale(np.complex64(1j), x)
