@@ -23,6 +23,8 @@ from ._results import RESULTS, Result, first_failure, raise_on_failure
 from ._solve.clock import MOST_STEPS, Clock, make_clock
 from ._solve.controller import traced_controller
 from ._solve.events import check_event, first_listed
+from ._solve.interpolation import Interpolation
+from ._solve.nodes import interpolation
 from ._solve.options import Options, check_integrator, check_options
 from ._solve.outcome import Outcome, Start
 from ._solve.problem import Problem
@@ -71,6 +73,7 @@ def solve(
         args: Any pytree, for the field. New float or array values do not recompile.
         saveat: `diffrax.SaveAt` with `t0`, `t1`, `ts`, `steps`, `fn` or `subs`. `fn` gets
             the factored state. A time between steps is reached by a step of its own.
+            `dense=True` keeps every step, in room for `max_steps`, for `sol.evaluate(t)`.
         stepsize_controller: `ConstantStepSize`, `StepTo`, or an adaptive controller such
             as `PIDController`. That compares a step in two parts with the whole step, and
             holds the Frobenius norm of the difference to `atol + rtol * ‖Y‖`.
@@ -168,7 +171,10 @@ def _solve(
         advance = lambda t0, t1, y: steps.advance(t0, t1, steps.at(y))[0].y
         out = events.locate(out, clock.direction, advance)
     rows = [s.finish(x, clock, y, out, located) for s, x in zip(savers, out.saved)]
-    solution = _packed(rows, saveat, clock, out)
+    dense, as_state = None, lambda y: kind._from_factors(y.completed())
+    if saveat.dense:
+        dense = interpolation(rows.pop(), program, clock, y, out, as_state)
+    solution = _packed(rows, saveat, clock, out, dense)
     return raising(solution) if own.throw else solution
 
 
@@ -199,11 +205,15 @@ def _traced_method(
 
 
 def _packed(
-    rows: list[tuple], saveat: diffrax.SaveAt, clock: Clock, out: Outcome
+    rows: list[tuple],
+    saveat: diffrax.SaveAt,
+    clock: Clock,
+    out: Outcome,
+    dense: Interpolation | None,
 ) -> Solution:
     tree = jax.tree.structure(saveat.subs, is_leaf=is_sub)
     lost = jnp.maximum(out.loss.total, out.stats.dropped_norm)
     stats = out.stats.public(out.reached.value, lost, out.loss.share)
-    ts, ys, ranks = (jax.tree.unflatten(tree, x) for x in zip(*rows))
+    ts, ys, ranks = (jax.tree.unflatten(tree, [x[k] for x in rows]) for k in range(3))
     mask = out.event and first_listed(out.event[1])
-    return Solution(clock.t0, clock.t1, ts, ys, ranks, stats, out.result, mask)
+    return Solution(clock.t0, clock.t1, ts, ys, ranks, stats, out.result, mask, dense)

@@ -20,6 +20,7 @@ from ._checks import require, validating
 from ._fields.expression import Factored
 from ._linalg import arrays
 from ._results import RESULTS
+from ._solve.interpolation import Interpolation
 from ._solve.solution import Solution
 from ._states.lowrank import LowRank
 from ._states.tucker import Tucker
@@ -30,8 +31,8 @@ _Path = str | bytes | os.PathLike
 # The JSON that describes one value in the header.
 _Node = dict[str, Any]
 
-_FORMAT, _VERSION = "lowrank-jax", 1
-_CLASSES = {"LowRank": LowRank, "Tucker": Tucker, "Solution": Solution}
+_FORMAT, _VERSION = "lowrank-jax", 2
+_CLASSES = {x.__name__: x for x in (LowRank, Tucker, Solution, Interpolation)}
 _SEQUENCES = {"tuple": tuple, "list": list}
 _ZIP_MAGIC = b"PK\x03\x04"
 
@@ -55,7 +56,8 @@ def save(path: _Path, x: PyTree) -> None:
         raise TypeError(f"`save` needs values: {advice}.")
     # The header's name is taken first, so that no array of `x` gets it.
     entries: dict[str, np.ndarray] = {"header": np.array("")}
-    header = {"format": _FORMAT, "version": _VERSION, "tree": _encode(x, "", entries)}
+    tree = _encode(x, "", entries)
+    header = {"format": _FORMAT, "version": _version(tree), "tree": tree}
     entries["header"] = np.array(json.dumps(header))
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for key, array in entries.items():
@@ -84,6 +86,12 @@ def load(path: _Path, *, downcast: bool = False) -> PyTree:
 
 class _Unreadable(Exception):
     """Why a file cannot be loaded."""
+
+
+def _version(node: _Node) -> int:
+    """The oldest format that holds `node`, so that older releases read all they can."""
+    own = 2 if node["type"] == "Interpolation" else 1
+    return max([own, *(_version(child) for _, child in node.get("items", ()))])
 
 
 def _result_numbers() -> dict[str, int]:
@@ -127,6 +135,8 @@ def _children(x: object, where: str) -> tuple[_Node, list[tuple[Any, Any]]]:
     name = type(x).__name__
     if type(x) in _CLASSES.values() and dataclasses.is_dataclass(x):
         fields = [field.name for field in dataclasses.fields(x)]
+        if isinstance(x, Solution) and x.interpolation is None:
+            fields.remove("interpolation")  # version 1 has no such field
         return {"type": name}, [(field, getattr(x, field)) for field in fields]
     if type(x) is tuple or type(x) is list:
         return {"type": name}, list(enumerate(x))

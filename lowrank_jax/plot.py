@@ -304,6 +304,11 @@ def _check_single(y: Factored | AnyArray) -> None:
 def _saved_times(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """The times that the solve reached, and their slots."""
     require("solution", solution, Solution, "what `lr.solve` returns")
+    if solution.ts is None:
+        raise ValueError(
+            "This solution has only dense output. Add times to plot, as in "
+            "`SaveAt(ts=..., dense=True)`."
+        )
     if not is_array(solution.ts):
         raise ValueError(
             "This solution has several outputs, from `SaveAt(subs=...)`. Pick one "

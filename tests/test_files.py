@@ -56,6 +56,11 @@ def rewrite(path, change):
     np.savez(path, **entries)
 
 
+def header(path):
+    with np.load(path) as file:
+        return json.loads(str(file["header"]))
+
+
 def assert_refused(path, cause):
     with pytest.raises(ValueError, match=f"{re.escape(path.name)}.*{cause}"):
         lr.load(path)
@@ -174,9 +179,9 @@ def test_foreign_files(path):
 
 def test_newer_files(rng, path):
     lr.save(path, matrix(rng))
-    newer = lambda text: str(text).replace('"version": 1', '"version": 2')
+    newer = lambda text: str(text).replace('"version": 1', '"version": 3')
     rewrite(path, lambda entries: entries.update(header=newer(entries["header"])))
-    assert_refused(path, "version 2 is newer")
+    assert_refused(path, "version 3 is newer")
     lr.save(path, lr.RESULTS.successful)
     rewrite(path, lambda entries: entries.update(value="from_the_future"))
     assert_refused(path, "from_the_future")
@@ -253,3 +258,18 @@ def test_files_of_version_1_still_load():
     assert solution.ts.tolist() == [0, 0.5, 1] and solution.ranks.tolist() == [2, 2, 2]
     assert error(solution.ys, np.exp(-np.array([0, 0.5, 1]))[:, None, None] * a) < 1e-9
     assert "100" in repr(solution)
+
+
+def test_dense_output_is_version_2(path):
+    """The file holds the same Y(t), backward from t = 1. Never rewrite it."""
+    a = np.outer([1, 2j, 3], [4, 5]) + np.eye(3, 2)
+    solution = lr.load(DATA / "v2_dense.npz")
+    assert solution.ys is None
+    assert error(solution.evaluate(0.337), np.exp(-0.337) * a) < 1e-7
+    assert_same(round_trip(path, {"run": solution}), {"run": solution})
+    assert header(path)["version"] == 2
+
+
+def test_a_solution_without_dense_output_is_written_as_version_1(path):
+    lr.save(path, lr.load(DATA / "v1_solution.npz"))
+    assert header(path) == header(DATA / "v1_solution.npz")

@@ -33,13 +33,16 @@ def subs_of(saveat: diffrax.SaveAt) -> list[diffrax.SubSaveAt]:
     require(
         "saveat", saveat, diffrax.SaveAt, "a `diffrax.SaveAt`, such as `SaveAt(ts=...)`"
     )
-    for name in ("dense", "solver_state", "controller_state", "made_jump"):
+    for name in ("solver_state", "controller_state", "made_jump"):
         if getattr(saveat, name):
             raise ValueError(
                 f"`SaveAt({name}=True)` is not supported. Use `ts=` for the solution at "
                 "chosen times; a saved state is all that continuing a solve needs."
             )
-    if not (subs := jax.tree.leaves(saveat.subs, is_leaf=is_sub)):
+    subs = jax.tree.leaves(saveat.subs, is_leaf=is_sub)
+    if saveat.dense:  # its nodes are one more output, the last
+        subs.append(diffrax.SubSaveAt(t0=True, steps=True))
+    if not subs:
         raise ValueError("`saveat` saves nothing. Pass `t1=True` or `ts=...`.")
     return subs
 
@@ -73,7 +76,8 @@ class Saver:
         if sub.steps:
             if bound is None:
                 raise ValueError(
-                    "`SaveAt(steps=...)` needs an integer `max_steps`, got None."
+                    "`SaveAt(steps=...)` and `SaveAt(dense=True)` need an integer "
+                    "`max_steps`, got None."
                 )
             ends_between = bound % sub.steps != 0 or bound == 0
             size += bound // sub.steps + (sub.t1 and ends_between)

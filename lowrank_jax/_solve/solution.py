@@ -7,12 +7,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike, PyTree
 
+from .._checks import validating
 from .._linalg import arrays, loops
 from .._linalg.control import any_member
 from .._results import RESULTS, is_okay, of_member, raise_on_failure
 from .._states.state import State
 from .._summary import Summarised
-from .._types import AnyArray
+from .._types import AnyArray, Numbers
+from .interpolation import Interpolation
 
 
 class Solution(Summarised, eqx.Module):
@@ -32,6 +34,8 @@ class Solution(Summarised, eqx.Module):
             when it first did, and `max_rank_dropped`, the norm those steps dropped.
         result: `RESULTS.successful`, `RESULTS.event_occurred`, or what went wrong.
         event_mask: Which condition of the event fired, if there was an event.
+        interpolation: What `evaluate` reads, with `SaveAt(dense=True)`. If nothing else
+            is saved, `ts`, `ys` and `ranks` are `None`.
     """
 
     t0: ArrayLike
@@ -42,6 +46,27 @@ class Solution(Summarised, eqx.Module):
     stats: dict[str, PyTree]
     result: RESULTS
     event_mask: PyTree
+    interpolation: Interpolation | None = None
+
+    @validating
+    def evaluate(self, t: Numbers) -> PyTree:
+        """The state at any time that was solved for. It needs `SaveAt(dense=True)`.
+
+        It is a polynomial of degree 5 in Y through the nearest steps, never across one of
+        the controller's `jump_ts`, brought back to the width of the states. It equals the
+        steps at their times, and costs O(n r²). The steps must resolve the solution in
+        time, which the long steps of an exponential substep need not.
+
+        Args:
+            t: A time, or an array of them, whose axes follow those of a batch. A time
+                outside the solved interval is an error, or gives NaN when traced.
+        """
+        if self.interpolation is None:
+            raise ValueError(
+                "This solution has no dense output to evaluate. Pass "
+                "`saveat=diffrax.SaveAt(dense=True)` to `solve`."
+            )
+        return self.interpolation.evaluate(t)
 
     def _summary(self) -> dict[str, str]:
         leaves = jax.tree.leaves(self)
@@ -55,10 +80,13 @@ class Solution(Summarised, eqx.Module):
             rows["steps"] += f" ({_span(stats['num_rejected_steps'], 'd')} rejected)"
         if isinstance(self.ys, State):
             rows |= self.ys._summary()
-        else:
+        elif self.ys is not None:
             shapes = jax.tree.map(np.shape, self.ys)
             rows["saved"] = " ".join(str(shapes).split())[:80]
-        ranks = np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.ranks)])
+        if self.interpolation is not None:
+            nodes = np.isfinite(self.interpolation.ts).sum(axis=-1)
+            rows["dense"] = f"{_span(nodes, 'd')} states, for `evaluate(t)`"
+        ranks = np.concatenate([[0], *map(np.ravel, jax.tree.leaves(self.ranks))])
         ranks = ranks[ranks > 0]
         if len(ranks) and (stats["dropped_norm"].any() or "rank" not in rows):
             width = f" (width {rows['rank']})" if "rank" in rows else ""

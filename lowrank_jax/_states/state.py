@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree, ScalarLike
 from .._checks import validating
 from .._fields.expression import Expression, Factored, Index, Value
 from .._formats.tucker import construct
+from .._formats.tucker.combine import combined
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.memory import check_fits, format_bytes, format_shape
@@ -75,6 +76,10 @@ class State(Summarised, Factored):
     def _scaled(self, weight: ScalarLike) -> Self:
         y = self._factors()
         return self._from_factors(y.replace(core=arrays.scale(weight, y.core)))
+
+    def _combined(self, weights: Array, error_weights: Array) -> Self:
+        """The weighted sum of nearby states along the leading axis, at their width."""
+        return self._from_factors(combined(self._factors(), weights, error_weights))
 
     def _dense_if(self, other: Any, result: Factored) -> Any:
         """With a full array the result is one, so a field also runs on a dense `y`."""

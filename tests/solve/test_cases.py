@@ -153,7 +153,16 @@ def test_bad_traced_times_are_flagged():
         ({"t1": np.nan}, "t1"),
         ({"saveat": diffrax.SaveAt(ts=[0.5, 0.2])}, "saveat.ts"),
         ({"saveat": diffrax.SaveAt(ts=[0.5, 1.2])}, "saveat.ts"),
-        ({"saveat": diffrax.SaveAt(dense=True)}, "dense"),
+        ({"saveat": diffrax.SaveAt(t1=True, made_jump=True)}, "made_jump"),
+        (
+            {
+                "saveat": diffrax.SaveAt(dense=True),
+                "max_steps": None,
+                "t1": np.inf,
+                "event": diffrax.Event(lambda t, y, args, **_: t > 1),
+            },
+            "dense.*max_steps",
+        ),
         ({"saveat": [0.5]}, "saveat"),
         ({"integrator": lr.BUG}, "integrator"),
         ({"integrator": diffrax.Tsit5()}, "integrator"),

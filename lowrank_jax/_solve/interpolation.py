@@ -1,0 +1,136 @@
+"""Dense output: a Lagrange polynomial in Y through the states nearest to a time.
+
+The factors of two steps are in unrelated gauges, so only Y itself can be interpolated.
+Slopes are not used: a stiff field would magnify the error of a state in them.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._checks import validating
+from .._linalg import arrays
+from .._linalg.control import nan_unless
+from .._states.state import State
+from .._types import Numbers
+
+# The error is O(h⁶), which is below that of a method of order 4 even at long steps.
+NODES = 6
+
+
+@validating
+class Interpolation(eqx.Module):
+    """The nodes of a dense solution, in the order of the solve, after any batch axes.
+
+    Attributes:
+        ts: Their times. Slots that the solve did not need hold inf.
+        ys: Their states: any pytree of states and arrays.
+        pieces: How many jumps lie before the interval that ends at each.
+    """
+
+    ts: Array
+    ys: PyTree
+    pieces: Array
+
+    def evaluate(self, t: Numbers) -> PyTree:
+        """Y at `t`. The axes of `t` come after those of a batch."""
+        t = jnp.asarray(t) if arrays.is_traced(t) else np.asarray(t)
+        if t.dtype.kind not in "iuf":
+            raise ValueError(
+                f"`t` must be a real number or array, got dtype {t.dtype}."
+            )
+        coarsest = max(arrays.eps(x.dtype) for x in (t, self.ts) if x.dtype.kind == "f")
+        y, inside = _evaluate(self, jnp.asarray(t, self.ts.dtype), coarsest)
+        if not arrays.is_traced(t, self.ts, inside) and not np.all(inside):
+            raise ValueError(_outside(np.asarray(self.ts), t, np.asarray(inside)))
+        return y
+
+
+def _outside(ts: np.ndarray, t: Numbers, inside: np.ndarray) -> str:
+    index = tuple(map(int, np.argwhere(~inside)[0]))
+    member, time = index[: ts.ndim - 1], np.asarray(t)[index[ts.ndim - 1 :]]
+    reached = ts[member][np.isfinite(ts[member])]
+    span = f"from {reached[0]} to {reached[-1]}" if len(reached) else "which is empty"
+    whose = f" of member {', '.join(map(str, member))}" if member else ""
+    return f"`t` must lie in the solved interval{whose}, {span}, got {time}."
+
+
+@eqx.filter_jit
+@arrays.numerics()
+def _evaluate(nodes: Interpolation, t: Array, eps: float) -> tuple[PyTree, Array]:
+    at = lambda nodes, t: _at(nodes, t, eps)
+    for _ in t.shape:
+        at = jax.vmap(at, (None, 0))
+    for _ in nodes.ts.shape[:-1]:
+        at = jax.vmap(at, (0, None))
+    return at(nodes, t)
+
+
+def _at(nodes: Interpolation, t: Array, eps: float) -> tuple[PyTree, Bool[Array, ""]]:
+    """Y at one time, or NaN, and whether that time was solved for to within `eps`."""
+    reached = jnp.isfinite(nodes.ts)
+    last = jnp.maximum(jnp.sum(reached, dtype=np.int32) - 1, 0)
+    sign = jnp.where(nodes.ts[last] < nodes.ts[0], -1, 1)
+    ts, t = jnp.where(reached, sign * nodes.ts, jnp.inf), sign * t
+    margin = 2 * eps * (jnp.abs(ts[0]) + jnp.abs(ts[last]))
+    margin = jnp.minimum(margin, 1e-3 * (ts[last] - ts[0]))
+    inside = reached[0] & (t >= ts[0] - margin) & (t <= ts[last] + margin)
+    t = jnp.where(inside, t, ts[0])
+
+    chosen, used = _stencil(*lax.stop_gradient((ts, t)), nodes.pieces, last)
+    weights = _lagrange(ts[chosen], used, t)
+    # The polynomial without the farthest node is one order less accurate.
+    fewer = used & (jnp.arange(NODES) < jnp.maximum(jnp.sum(used) - 1, 2))
+    error_weights = weights - _lagrange(ts[chosen], fewer, t)
+
+    def combined(ys: State | Array) -> State | Array:
+        if isinstance(ys, State):
+            return ys._combined(weights, error_weights)
+        return arrays.contract(ys, arrays.cast_like(weights, ys.dtype), 0, 0)
+
+    stencil = jax.tree.map(lambda x: x[chosen], nodes.ys)
+    y = jax.tree.map(combined, stencil, is_leaf=lambda x: isinstance(x, State))
+    return jax.tree.map(lambda x: nan_unless(inside, x), y), inside
+
+
+def _stencil(
+    ts: Float[Array, " slots"], t: Array, pieces: Int[Array, " slots"], last: Array
+) -> tuple[Int[Array, " nodes"], Bool[Array, " nodes"]]:
+    """The nodes for `t` among the rising `ts`, and which of them there were to be had.
+
+    They are the nearest to its interval, on its side of any jump. Nodes much closer
+    together than its length would magnify the errors of the steps, so some are skipped.
+    """
+    end = jnp.minimum(jnp.maximum(jnp.sum(ts < t, dtype=np.int32), 1), last)
+    start = jnp.maximum(end - 1, 0)
+    own = pieces == pieces[end]
+    free = jnp.isfinite(ts) & (own | jnp.append(own[1:], False))
+    # An interval that only rounding made, as at an event on a step, has no slope to give.
+    before = jnp.where(own[start], ts[start] - ts[jnp.maximum(start - 1, 0)], 0)
+    length = ts[end] - ts[start]
+    gap = jnp.maximum(length / 4, arrays.eps(ts.dtype) ** 0.5 * before)
+    # The end of a step leads, as its bases hold all that the step has brought in.
+    lead = jnp.where((length <= gap) & (t - ts[start] < length / 2), start, end)
+    distance = jnp.abs(ts - (ts[start] + length / 2))
+
+    def choose(free: Array, previous: Array) -> tuple[Array, Array]:
+        free &= jnp.abs(ts - ts[previous]) > gap
+        nearest = jnp.argmin(jnp.where(free, distance, jnp.inf)).astype(np.int32)
+        return free, jnp.where(free[nearest], nearest, lead)
+
+    chosen = [lead]
+    for _ in range(NODES - 1):
+        free, node = choose(free, chosen[-1])
+        chosen.append(node)
+    chosen = jnp.stack(chosen)
+    return chosen, (chosen != lead).at[0].set(True)
+
+
+def _lagrange(ts: Array, used: Array, t: Array) -> Float[Array, " nodes"]:
+    """The weight of each node at `t`: exactly 1 and 0 at a node, and 0 if not `used`."""
+    pairs = used[:, None] & used[None, :] & ~np.eye(len(ts), dtype=bool)
+    ratios = (t - ts[None, :]) / jnp.where(pairs, ts[:, None] - ts[None, :], 1)
+    return jnp.where(used, jnp.prod(jnp.where(pairs, ratios, 1), axis=1), 0)
