@@ -2,6 +2,7 @@ site_name: lowrank-jax
 theme: readthedocs
 nav:
   - Home: index.md
+  - From a dense program: dense.md
   - Stating a problem: fields.md
   - Choosing an integrator: integrators.md
   - Stiff equations: stiff.md

@@ -6,7 +6,17 @@ from pathlib import Path
 
 import harness
 
-SCRIPTS = "speed", "scale", "gradients", "fits", "stiff", "accuracy", "options", "track"
+SCRIPTS = (
+    "speed",
+    "dense",
+    "scale",
+    "gradients",
+    "fits",
+    "stiff",
+    "accuracy",
+    "options",
+    "track",
+)
 
 
 def main(names):

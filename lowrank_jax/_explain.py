@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend import core
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ._checks import validating
 from ._fields.dense.function import DenseFunction
@@ -89,7 +89,7 @@ def explain(field: Field, y0: State | PyTree, args: Args = None) -> Explanation:
     y0, found = checked_start(y0, "y0"), {}
     (_, start), t = working_form(y0), jnp.zeros(())
 
-    def step(y: AbstractFactors) -> PyTree:
+    def step(t: Array, y: AbstractFactors) -> PyTree:
         equation, y = Equation(field, as_traced(args)).analysed(t, y)
         like, method = y.as_sum(), BUG()
         value, function = equation.value(t, like), equation.function
@@ -107,7 +107,7 @@ def explain(field: Field, y0: State | PyTree, args: Args = None) -> Explanation:
 
     with arrays.numerics(), unlimited(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* is not separable")
-        ours = _cost(traced(step, start)[0].jaxpr)
+        ours = _cost(traced(step, t, start)[0].jaxpr)
     entries = sum(math.prod(x.shape) for x in start.parts)
     each, largest = (
         _cost(found["dense"])

@@ -22,7 +22,7 @@ class RESULTS(diffrax.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
     )
     substep_failed = (
         "A substep did not converge or ran out of steps. Try a smaller step `dt0` or "
-        "looser substep tolerances, or state a stiff equation as `lr.Semilinear` with "
+        "looser substep tolerances, or for a stiff equation take "
         "`lr.Exponential()` substeps."
     )
     start_not_finite = (
@@ -51,6 +51,10 @@ class RESULTS(diffrax.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
         "take a smaller step `dt0`."
     )
     invalid_save_times = "`saveat.ts` must be sorted from `t0` to `t1` and lie between."
+    step_not_orthonormal = (
+        "The integrator returned bases that are not orthonormal. Make each new basis with "
+        "`lr.extend.span`."
+    )
 
 
 if TYPE_CHECKING:  # a code is a member at run time, but a string to a type checker

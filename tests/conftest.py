@@ -56,6 +56,13 @@ def rng():
     return np.random.default_rng(0)
 
 
+@pytest.fixture
+def usual_promotion():
+    """For fields that are written as users write them."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _no_error_from_the_type_checker(monkeypatch):
     """Its errors are `TypeError`s that list every argument, so `raises` would accept

@@ -196,3 +196,34 @@ def test_comparison_is_written_on_the_public_interface():
     relative = [x for x in nodes if isinstance(x, ast.ImportFrom) and x.level]
     assert {x.module or x.names[0].name for x in relative} == {"extend"}
     assert not [x for x in nodes if isinstance(x, ast.Attribute) and x.attr[0] == "_"]
+
+
+class Plain(lr.extend.AbstractIntegrator):
+    substep: object = lr.RK4()
+    order = 1
+
+    def advance(self, step, y):
+        return step.galerkin(lr.extend.update_bases(step, y).y)
+
+
+@pytest.mark.slow
+def test_a_step_that_leaves_its_bases_is_rejected():
+    """One step to the end, and its two parts, all lose Y in the same way."""
+    x = np.linspace(-6, 6, 64)
+    g = np.exp(-(x**2)) + 0j
+    sol = lr.solve(
+        lambda t, y, _: -1j * (x[:, None] * y + y * x[None, :]),
+        *(Plain(lr.Krylov()), 0.0, 15.0, 15.0, lr.LowRank.from_factors(g, g)),
+        stepsize_controller=diffrax.PIDController(1e-4, 0.0),
+    )
+    exact = np.exp(-15j * x) * g
+    assert error(sol.ys[-1], np.outer(exact, exact)) < 0.1
+
+
+def test_bases_that_are_not_orthonormal_fail_the_step(rng):
+    class Stretched(Plain):
+        def advance(self, step, y):
+            return y.replace(bases=(1.01 * y.bases[0], y.bases[1])), Report()
+
+    with pytest.raises(RuntimeError, match="not orthonormal.*span"):
+        Stretched().step(decay, 0.0, 0.1, state(rng, MATRIX, 3))

@@ -26,6 +26,9 @@ PROBLEMS = {
     "allen-cahn": problems.allen_cahn,
     "nonlinear-schrodinger": problems.nonlinear_schrodinger,
     "burgers": problems.burgers,
+    "line-source": problems.line_source,
+    "landau-damping-3d": problems.landau_damping_3d,
+    "spins-with-decay": problems.spins_with_decay,
 }
 
 # Each is given the substep that suits the problem.
@@ -57,7 +60,7 @@ def make_parser() -> argparse.ArgumentParser:
     text = f"{', '.join(PROBLEMS)} (default: %(default)s)"
     add("problem", nargs="?", choices=PROBLEMS, metavar="problem", help=text)
     parser.set_defaults(problem="imaginary-time")
-    text = "points on each axis; MxN for landau-damping, two-stream and burgers"
+    text = "points on each axis, or spins; MxN for the plasmas and burgers"
     add("--size", type=_size, metavar="N", help=text)
     add("--rank", type=_whole, metavar="R", help="the rank, for every axis")
     add("--step", type=_positive, metavar="H", help="the time step")

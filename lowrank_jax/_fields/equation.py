@@ -84,7 +84,8 @@ class Equation(NamedTuple):
             return self
         if isinstance(y, Joint) and isinstance(field, Increments | Semilinear):
             raise TypeError(
-                f"`lr.{type(field).__name__}` is for one state. For several, write the field as a plain function."
+                f"`lr.{type(field).__name__}` is for one state. For several, write "
+                "the field as a plain function."
             )
         if not callable(field):
             raise TypeError(

@@ -42,12 +42,8 @@ from .._types import Whole
 from .seal import INTACT, check, notice
 
 WAYS_OUT = (
-    "Outside a field, `.to_dense()` gives the array and `lr.norm` its norm. In a field, "
-    "either write it in the factored algebra (+, -, @, scalar and diagonal *, y * z, "
-    "y ** k, .T, .conj(), .sum, .trace, lr.apply, lr.vdot; lr.stencil for shifts), or use "
-    "`lr.entrywise(fn, y)` for a function of each entry, or wrap the field in "
-    "`lr.Dense`, which hands it the full array. A BCOO or lineax operator on the left "
-    "needs `lr.operator`."
+    "`lr.lift(fn)(y)` runs any `jax.numpy` function on factored values, `.to_dense()` "
+    "gives the array, and `lr.entrywise(fn, y)` interpolates a function of each entry."
 )
 
 Axes = int | Sequence[int]

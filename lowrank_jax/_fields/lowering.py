@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable
 
 import jax
+from jax.extend import core
 from jaxtyping import PyTree
 
 from .._linalg.memory import format_shape, unlimited
@@ -18,12 +19,15 @@ from . import seal
 from .dense.function import DenseFunction, is_factored
 from .expression import WAYS_OUT
 
+# From this many entries on, it matters whether an array is formed.
+_LARGE = 2**22
+
 
 def lowered(
     fn: Callable, *example: PyTree, keep: Callable = lambda out: False
 ) -> Callable:
     """`fn`, or its `DenseFunction`. It stays `fn` if that runs and `keep(its result)`."""
-    refusal = None
+    refusal, kept = None, []
 
     def attempt() -> None:
         out = fn(*example)
@@ -33,16 +37,15 @@ def lowered(
             x._expression()
         if any(is_array(x) and x.shape in shapes for x in leaves):
             seal.notice()
-        if keep(out):
-            noticed.clear()
+        kept.append(keep(out))
 
     shapes = [
         x.shape for x in jax.tree.leaves(example, is_leaf=is_factored) if is_factored(x)
     ]
     try:
         with seal.noticing() as noticed, unlimited():
-            jax.make_jaxpr(attempt)()
-        if not noticed:
+            trace = jax.make_jaxpr(attempt)()
+        if any(kept) or not (noticed or _forms_a_matrix(trace.jaxpr)):
             return fn
     except Exception as error:  # JAX refuses a foreign type in many ways
         refusal = error
@@ -64,6 +67,17 @@ def lowered(
         raise error from None
 
 
+def _forms_a_matrix(jaxpr: core.Jaxpr) -> bool:
+    """Whether it makes a large array from smaller ones, as `meshgrid` or `eye` does."""
+    size = lambda v: getattr(v.aval, "size", 0)
+    return any(
+        size(v) >= max([_LARGE, *(2 * size(x) for x in eqn.invars)])
+        and sorted(getattr(v.aval, "shape", ()))[-2:-1] > [64]
+        for eqn in jaxpr.eqns
+        for v in eqn.outvars
+    )
+
+
 def _is_about_factors(error: Exception) -> bool:
     signs = "Expression", "LowRank", "Tucker", WAYS_OUT, seal.REFUSAL
     return seal.is_about_a_seal(error) or any(sign in str(error) for sign in signs)
@@ -71,7 +85,7 @@ def _is_about_factors(error: Exception) -> bool:
 
 def warn_of_entries(fn: Callable) -> None:
     """Warn once if a large problem's time goes to operations that visit every entry."""
-    notes = [x for x in getattr(fn, "notes", ()) if math.prod(x.shape) >= 2**22]
+    notes = [x for x in getattr(fn, "notes", ()) if math.prod(x.shape) >= _LARGE]
     if notes:
         worst = max(notes, key=lambda x: (x.whole, math.prod(x.shape)))
         how = "on the full array" if worst.whole else "in blocks"

@@ -84,6 +84,8 @@ class AbstractTruncating(AbstractIntegrator):
     def _truncated_step(self, step: Step, y: Working, widths: Sequence) -> Stepped:
         out = self.augmented_step(step, y)
         wide, report = returned(out, self, "augmented_step", type(y), Report)
+        if self.truncation is not None:  # what it drops is no error of the step
+            report = self._guarded(step, y, wide, report)
         new, cut = step._stepped(self._truncated, wide, widths)
         return new, report + cut
 

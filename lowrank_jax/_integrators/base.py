@@ -1,9 +1,12 @@
 """What every integrator provides."""
 
+import inspect
 from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree, ScalarLike
 
 from .._checks import require, validating
@@ -14,6 +17,7 @@ from .._formats.coupled import Coupled
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.arrays import coordinates
+from .._linalg.basis import keep_rows
 from .._linalg.control import nan_unless
 from .._results import RESULTS, Result, first_failure, raise_on_failure, unless
 from .._states.trees import Kind, checked_start, working_form
@@ -22,6 +26,7 @@ from .._substeps.explicit import RK4
 from .._substeps.substep import as_substep
 from .._tracing.current import Current
 from .._types import Args, Flag
+from .bases import update_bases
 from .spare import fill_padding
 from .step import Report, Step, Stepped, Working, returned
 
@@ -55,7 +60,8 @@ class AbstractIntegrator(eqx.Module):
 
     @property
     def _order(self) -> int:
-        require("order", getattr(self, "order", None), int, "the method's order")
+        wanted = f"set in `{type(self).__name__}`, as in `order = 1`"
+        require("order", getattr(self, "order", None), int, wanted)
         return self.order
 
     @property
@@ -96,6 +102,19 @@ class AbstractIntegrator(eqx.Module):
         new, report = step._stepped(prepared, y)
         return _spoilt_on_failure(new, finite + report)
 
+    def _guarded(self, step: Step, y: Working, new: Working, report: Report) -> Report:
+        """`report`, with the checks that a method from outside the package may lack."""
+        if (
+            type(self).__module__.startswith("lowrank_jax.")
+            and type(self) is not _ByStep
+        ):
+            return report
+        if step._controlled and isinstance(report.inconsistency, float):
+            report += step.inconsistency(y, update_bases(step, y).ks, new, self._order)
+        errors = [_skew(x) for x in new.parts if isinstance(x, Factors)]
+        skewed = jnp.max(jnp.stack(errors)) > _most_skew(y.dtype)
+        return report + Report(unless(~skewed, RESULTS.step_not_orthonormal))
+
     def _step(self, step: Step, y: Working) -> Stepped:
         new, report = returned(self.advance(step, y), self, "advance", type(y), Report)
         if (new.shape, new.widths) != (y.shape, y.widths):
@@ -103,6 +122,8 @@ class AbstractIntegrator(eqx.Module):
                 f"A step of `{type(self).__name__}` must keep the shape {y.shape} and "
                 f"the ranks {y.widths}, got {new.shape} and {new.widths}."
             )
+        if getattr(self, "truncation", None) is None:
+            report = self._guarded(step, y, new, report)
         # Every basis enters the new core, so a NaN anywhere shows there.
         finite = unless(jnp.all(jnp.isfinite(new.core)), RESULTS.not_finite)
         new = new.with_parts(
@@ -114,6 +135,13 @@ class AbstractIntegrator(eqx.Module):
         """What a loop over states of `kind` must run, so that it takes this `step`."""
         if type(self).step is AbstractIntegrator.step:
             return self
+        try:
+            inspect.signature(self.step).bind("field", "t0", "t1", "y", "args")
+        except TypeError:
+            raise TypeError(
+                f"`{type(self).__name__}.step` must take `(field, t0, t1, y, args)`. For a "
+                "method on factors, define `advance(self, step, y)` instead."
+            ) from None
         if getattr(self, "truncation", None) is not None:
             raise TypeError(
                 f"`{type(self).__name__}` overrides `step`, whose states cannot carry "
@@ -170,11 +198,24 @@ def _one_step(
         return kind.public(y.completed()), (before + report).result
 
 
+def _skew(y: Factors) -> Array:
+    """How far the active rows of the bases are from orthonormal."""
+
+    def error(mode: int) -> Array:
+        basis = lax.stop_gradient(y.bases[mode])
+        unit = keep_rows(jnp.eye(len(basis), dtype=basis.dtype), y.active(mode))
+        return jnp.max(jnp.abs(coordinates(basis, basis) - unit))
+
+    return jnp.max(jnp.stack(list(map(error, y.modes))))
+
+
+def _most_skew(dtype: DTypeLike) -> float:
+    return 1e-5 if arrays.eps(dtype) < 1e-10 else 1e-3
+
+
 def _check_factors(y: Factors) -> RESULTS:
-    errors = [coordinates(b, b) - jnp.eye(len(b), dtype=b.dtype) for b in y.bases]
-    worst = jnp.max(jnp.stack([jnp.max(jnp.abs(error)) for error in errors]))
-    finite = jnp.isfinite(worst)
-    tolerance = 1e-5 if arrays.eps(y.dtype) < 1e-10 else 1e-3
+    worst = _skew(y)
+    finite, tolerance = jnp.isfinite(worst), _most_skew(y.dtype)
     return first_failure(
         unless(finite, RESULTS.start_not_finite),
         unless(worst <= tolerance, RESULTS.start_not_orthonormal),

@@ -171,8 +171,9 @@ def returned(out: Any, owner: object, method: str, first: type, second: type) ->
     """What a user's method returned, checked to be a pair of these two types."""
     parts = out if type(out) is tuple else (out,)
     if len(parts) != 2 or not all(map(isinstance, parts, (first, second))):
+        wanted = "y, Report()" if second is Report else "x, lr.RESULTS.successful"
         raise TypeError(
-            f"`{type(owner).__name__}.{method}` must return a pair of {first.__name__} "
-            f"and {second.__name__}, got {', '.join(type(x).__name__ for x in parts)}."
+            f"`{type(owner).__name__}.{method}` must return a pair such as `{wanted}`, "
+            f"got {', '.join(type(x).__name__ for x in parts)}."
         )
     return parts

@@ -55,5 +55,5 @@ def check_fits(shape: Sequence[int], dtype: DTypeLike) -> None:
             f"A dense array of shape {tuple(shape)} and dtype {np.dtype(dtype)} needs "
             f"{format_bytes(size)}, but memory holds {format_bytes(_capacity())}. "
             "Keep the value factored: index the rows you need, use `lr.norm` or "
-            "`lr.vdot`, and in a field use the algebra or `lr.entrywise`."
+            "`lr.vdot`, or pass a dense function to `lr.lift`."
         )

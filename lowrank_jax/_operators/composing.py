@@ -105,15 +105,17 @@ class Masked(Operator):
 
 
 class Mapped(Operator):
-    """`fn(parameters, rows)`, which is linear in each row."""
+    """`fn(parameters, rows)`, which is linear in each row, and `real` if they are."""
 
     fn: Callable = eqx.field(static=True)
     size: tuple[int, int] = eqx.field(static=True)
     parameters: PyTree = None
+    real: bool = eqx.field(default=True, static=True)
 
     @property
     def _real(self) -> bool:
-        return not any(map(arrays.is_complex, jax.tree.leaves(self.parameters)))
+        leaves = jax.tree.leaves(self.parameters)
+        return self.real and not any(map(arrays.is_complex, leaves))
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -54,7 +54,7 @@ class Krylov(AbstractSubstep):
             raise ValueError(
                 "`Krylov` substeps assume a field that is linear or affine in `y`, and "
                 f"this one is {found}. Use `lr.RK4()`, another diffrax solver, or "
-                "`lr.Exponential()` with `lr.Semilinear`."
+                "`lr.Exponential()`."
             )
 
         def frozen(x: Array, part: tuple) -> tuple[Array, Array]:

@@ -40,7 +40,7 @@ def check_one_term(solver: diffrax.AbstractSolver) -> None:
             "A substep is one ordinary differential equation, but "
             f"`{solver_name(solver)}` needs several terms, as IMEX, symplectic and "
             "stochastic solvers do. For a stiff field use `diffrax.Kvaerno3()`, or "
-            "`lr.Exponential()` with `lr.Semilinear`."
+            "`lr.Exponential()`."
         )
 
 

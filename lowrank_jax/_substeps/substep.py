@@ -145,6 +145,7 @@ def as_substep(substep: SubstepLike) -> AbstractSubstep:
     if isinstance(substep, diffrax.AbstractSolver):
         return Substep(substep)
     raise TypeError(
-        "`substep` must be an instance of a diffrax solver, `lr.Substep`, `lr.Krylov` "
-        f"or `lr.Exponential`, such as `lr.RK4()`, got {substep!r}."
+        "`substep` must be an instance of a diffrax solver, `lr.Substep`, `lr.Krylov`, "
+        "`lr.Exponential` or `lr.extend.AbstractSubstep`, "
+        f"such as `lr.RK4()`, got {substep!r}."
     )

@@ -7,8 +7,39 @@ import numpy as np
 from jaxtyping import Array
 
 from .._linalg import arrays
-from .bodies import Full, Multilinear, Product
+from .bodies import Body, Full, Multilinear, Product, Tests
 from .term import Term
+
+
+class RealOf(Body):
+    """The real part of a term that has no factors."""
+
+    term: Term
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.term.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.term.precision
+
+    def conj(self) -> "RealOf":
+        return self
+
+    def transpose(self, order: Sequence[int]) -> "RealOf":
+        return RealOf(self.term.transpose(order))
+
+    def contract(self, tests: Tests) -> Array:
+        if not any(map(arrays.is_complex, tests)):
+            return self.term.contract(tests).real
+        return (self.term.contract(tests) + self.term.conj().contract(tests)) / 2
+
+    def slab(self, mode: int, indices: Array) -> Array:
+        return self.term.slab(mode, indices).real
+
+    def slab_modes(self) -> set[int]:
+        return self.term.slab_modes()
 
 
 def real_terms(terms: Sequence[Term]) -> list[Term]:
@@ -19,6 +50,8 @@ def _real(term: Term) -> list[Term]:
     body, has_real_operators = term.body, all(a._real for a in term.operators if a)
     if isinstance(body, Full):
         return [Term.of(Full(term.to_dense().real))]
+    if not isinstance(body, Multilinear | Product):
+        return [Term.of(RealOf(term))]
     if isinstance(body, Multilinear) or not has_real_operators:
         return [Term.of(split(term.multilinear())[0])]
     # Expanding a product would multiply the ranks, so multiply out (a + ib)(c + id)...

@@ -4,12 +4,15 @@ from ._allen_cahn import allen_cahn
 from ._burgers import burgers
 from ._given_matrix import given_matrix
 from ._imaginary_time import imaginary_time
+from ._line_source import line_source
 from ._lyapunov import lyapunov
 from ._nonlinear_schrodinger import nonlinear_schrodinger
 from ._problem import Problem
 from ._riccati import riccati
 from ._schrodinger import schrodinger
+from ._spins import spins_with_decay
 from ._vlasov import VlasovPoisson, landau_damping, two_stream
+from ._vlasov_3d import landau_damping_3d
 
 __all__ = [
     "Problem",
@@ -19,9 +22,12 @@ __all__ = [
     "given_matrix",
     "imaginary_time",
     "landau_damping",
+    "landau_damping_3d",
+    "line_source",
     "lyapunov",
     "nonlinear_schrodinger",
     "riccati",
     "schrodinger",
+    "spins_with_decay",
     "two_stream",
 ]

@@ -90,6 +90,16 @@ SEPARABLE = {
     "scan": lambda u: lax.scan(lambda c, w: (c + w * A @ c, c[0]), u, X[:3]),
     "checkpoint": lambda u: jax.checkpoint(jax.jit(lambda v: v[1:] ** 3))(u),
     "triangle": lambda u: jax.scipy.linalg.solve_triangular(A + 9 * np.eye(12), u),
+    "mgrid": lambda u: jnp.mgrid[:12, :10][0] * u / (1 + jnp.indices(u.shape)[1]),
+    "crossed indices": lambda u: u[(np.arange(12)[:, None] + 1) % 12, jnp.arange(10)],
+    "delete": lambda u: jnp.insert(jnp.delete(u, 0, 0), 3, 1.0, 0),
+    "kron": lambda u: jnp.kron(u, Z[:2, None]),
+    "map": lambda u: lax.map(lambda row: row - jnp.roll(row, 1), jnp.tile(u, (3, 1))),
+    "select": lambda u: jnp.select([u[0, 0].real > 9, X[0] < 0], [u, 2 * u], 0),
+    "guarded division": lambda u: jnp.where(
+        unknown(u, 0.0) > 0, u / unknown(u, 0.0), u
+    ),
+    "built matrix": lambda u: (jnp.eye(12, k=1) - jnp.diag(traced(X))) @ u,
     "library": lambda u: jnp.flip(STENCIL @ u + SOURCE) * SOURCE * lr.norm(u),
     "scipy": lambda u: jnp.flip(lr.operator(SCATTERED) @ u) * lr.vdot(SOURCE, u),
 }
@@ -99,6 +109,7 @@ REAL = {
     "grad": lambda u: jax.grad(lambda v: jnp.sum(jnp.diff(v) ** 2 + v[:, 1:] ** 4))(u),
     "sparse grad": lambda u: jax.grad(lambda v: jnp.sum(jnp.sin(v[ROWS, COLUMNS])))(u),
     "bcoo": lambda u: sparse.BCOO.from_scipy_sparse(SCATTERED) @ u,
+    "fftconvolve": lambda u: signal.fftconvolve(u, KERNEL, "same"),
     "jvp": lambda u: jax.jvp(lambda v: v * v[::-1], (u,), (u + 1,))[1],
 }
 IN_BLOCKS = {
@@ -111,6 +122,11 @@ IN_BLOCKS = {
     "extremes": lambda u: u.max() * u.min(0) + jnp.argmax(u, 1)[:, None],
     "sort": lambda u: lax.cummax(u, 0) + jnp.cumprod(u, 1),
     "rough coefficient": lambda u: G * u,
+    "infinite mask": lambda u: jax.nn.softmax(jnp.where(Z > 1, -jnp.inf, u), 1),
+    "kernel": lambda u: jnp.tanh(X[:, None] - 2 * traced(X)) @ u,
+    "poisson": lambda u: (
+        jnp.fft.ifft2(jnp.fft.fft2(u) / (traced(X)[:, None] ** 2 + Z)).real
+    ),
     "disc": lambda u: (X[:, None] ** 2 + Z**2 < 2) * u,
     "stacked": lambda u: jnp.exp(jnp.stack([u, -u])).sum(0)[2:],
     "flat": lambda u: jnp.tanh(u.ravel()).reshape(u.shape)[::-1],

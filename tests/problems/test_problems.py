@@ -29,6 +29,14 @@ tensor = functools.partial(problems.imaginary_time, d=3)
         (problems.allen_cahn, 9, 2.0, 1.3),
         (problems.nonlinear_schrodinger, 9, 1.0, 0.8),
         (problems.burgers, (12, 9), 0.3, 0.7),
+        (lambda n, _: problems.line_source(n, 1, degree=3, width=0.4), 5, 0.3, 0.7),
+        (
+            lambda n, _: problems.landau_damping_3d(n, 1, amplitude=0.2),
+            (3, 4),
+            0.5,
+            None,
+        ),
+        (problems.spins_with_decay, 3, 0.5, 0.4),
     ],
 )
 def test_reference_solves_the_field_on_dense_arrays(make, n, t, args):
@@ -88,8 +96,16 @@ def test_the_papers_problems_in_float32(make, n, t1):
     assert error(y, problem.reference(t1)) < 3e-5
 
 
+SIZED_OTHERWISE = {
+    "given_matrix",
+    "line_source",
+    "landau_damping_3d",
+    "spins_with_decay",
+}
+
+
 @pytest.mark.parametrize(
-    "name", sorted(set(problems.__all__) - {"Problem", "VlasovPoisson", "given_matrix"})
+    "name", sorted(set(filter(str.islower, problems.__all__)) - SIZED_OTHERWISE)
 )
 def test_a_huge_problem_stays_factored(name):
     n = 2**18

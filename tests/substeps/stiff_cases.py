@@ -93,7 +93,9 @@ class Case:
             projection = projections.BackwardProjection(projection)
         with numerics():
             equation = Equation(field, args).analysed(t0, y)[0]
-            x, result = substep.flow(Subproblem(equation, projection, (t0, x)), t0, h, x)
+            x, result = substep.flow(
+                Subproblem(equation, projection, (t0, x)), t0, h, x
+            )
         return x, result == lr.RESULTS.successful
 
     def compiled(self, substep, field):

@@ -16,10 +16,20 @@ from ..._linalg import arrays
 from ..._operators.composing import Masked, combined, real_part
 from ..._operators.sparse import Diagonal
 from ..._terms import indexing
-from ..._terms.blockwise import Blockwise
-from ..._terms.bodies import Full, Multilinear, Sparse
+from ..._terms.bodies import Full, Multilinear, Product, Sparse
 from ..._terms.term import Term, has_dense, term_products
-from .values import Lazy, NotSeparable, Outer, as_factor, by_modes, compact, times
+from ..._types import AnyArray
+from .values import (
+    Lazy,
+    NotSeparable,
+    Outer,
+    as_factor,
+    as_vector,
+    by_modes,
+    compact,
+    is_number,
+    times,
+)
 
 T = TypeVar("T")
 
@@ -71,22 +81,25 @@ def _joined_terms(a: Term, b: Term) -> Term | None:
 
 
 def _joined_outers(a: Outer, b: Outer) -> Outer | None:
-    varying = {*a.varying(), *b.varying()}
-    if len(varying) > 1:
-        return None
-    if not varying:
-        return Outer(a.weight + b.weight, a.vectors)
-    [mode] = varying
-    own = lambda x: as_factor(1.0 if x.vectors[mode] is None else x.vectors[mode])
-    total = as_factor(a.weight) * own(a) + as_factor(b.weight) * own(b)
-    return Outer(
-        1.0, tuple(total if i == mode else None for i in range(len(a.vectors)))
-    )
+    def same(v: AnyArray | None, w: AnyArray | None) -> bool:
+        known = isinstance(v, np.ndarray) and isinstance(w, np.ndarray)
+        return v is w or (known and np.array_equal(v, w))  # pyright: ignore[reportArgumentType]
+
+    differ = [i for i, pair in enumerate(zip(a.vectors, b.vectors)) if not same(*pair)]
+    if len(differ) != 1:
+        return None if differ else Outer(a.weight + b.weight, a.vectors)
+    [mode] = differ
+    parts = [
+        (x.weight, np.ones(1) if (v := x.vectors[mode]) is None else v) for x in (a, b)
+    ]
+    total = sum(as_vector(w) * as_vector(v) for w, v in parts)
+    return Outer(1.0, a.vectors).with_vector(mode, total)  # pyright: ignore[reportArgumentType]
 
 
 def add(x: Lazy, z: Lazy) -> Lazy:
     terms = _gathered(x.terms + z.terms, _joined_terms)
-    total = x.holding(terms, _gathered(x.outers + z.outers, _joined_outers))
+    outers = _gathered(x.outers + z.outers, _joined_outers)
+    total = x.holding(terms, (outer for outer in outers if not outer.is_zero()))
     return dataclasses.replace(total, frame=x.frame or z.frame)
 
 
@@ -112,7 +125,7 @@ def _times_sparse(term: Term, z: Lazy) -> Term:
 def at_points(x: Lazy, points: Sequence[Array]) -> Array:
     """The entries at one vector of indices for each mode."""
     terms = x.as_sum().terms
-    if any(isinstance(term.body, Blockwise | Sparse) for term in terms):
+    if any(not isinstance(term.body, Multilinear | Product | Full) for term in terms):
         raise NotSeparable
     return indexing.entries(terms, points)
 
@@ -143,7 +156,9 @@ def power(x: Lazy, exponent: int) -> Lazy:
         return power(multiply(x, x), exponent // 2)
     if not x.terms and len(x.outers) == 1:
         weight, vectors = x.outers[0]
-        vectors = tuple(None if v is None else v**exponent for v in vectors)
+        vectors = tuple(
+            None if v is None else as_factor(v) ** exponent for v in vectors
+        )
         return x.holding((), [Outer(as_factor(weight) ** exponent, vectors)])
     if exponent < 0:
         raise NotSeparable
@@ -151,7 +166,7 @@ def power(x: Lazy, exponent: int) -> Lazy:
 
 
 def conjugate(x: Lazy) -> Lazy:
-    flip = lambda v: None if v is None else arrays.conj(v)
+    flip = lambda v: None if v is None else v.conj()
     outers = [Outer(w.conjugate(), tuple(map(flip, vs))) for w, vs in x.outers]  # pyright: ignore[reportAttributeAccessIssue]
     new = x.holding((term.conj() for term in x.terms), outers)
     return dataclasses.replace(new, frame=x.frame and x.frame.conj())
@@ -217,27 +232,57 @@ def _wave(x: Lazy, weight: complex | float) -> Lazy:
     return real(scaled(exponential(scaled(x, 1j)), weight))
 
 
+def _masked(x: Lazy, keep: Array, mode: int) -> Lazy:
+    """Zero where `keep` is false, even if the case that is not chosen is NaN."""
+    used = jnp.any(keep)
+    masks = [
+        Masked(jnp.broadcast_to(keep if i == mode else used, (n,)))
+        for i, n in enumerate(x.sizes)
+    ]
+    if len(keep) > 1:
+        masks = [a if i == mode else None for i, a in enumerate(masks)]
+    x = x.mapped(masks, x.axes, x.layout)
+    finite = lambda w: w if is_number(w) else jnp.where(used, w, 0)
+
+    def cleared(term: Term) -> Term:
+        body = term.body
+        if isinstance(body, Multilinear) and len(keep) == 1:
+            body = body.with_core(finite(body.core))
+        return Term(finite(term.weight), body, term.operators)
+
+    outers = (Outer(finite(weight), vectors) for weight, vectors in x.outers)
+    return x.holding(map(cleared, x.terms), outers)
+
+
 def _select(which: Lazy, *cases: Lazy) -> Lazy:
-    if which.dtype != bool:
-        raise NotSeparable
     varying = {i for outer in which.outers for i in outer.varying()}
     if not which.terms and len(varying) <= 1:
-        # Masks, since the case that is not chosen may be NaN.
-        mode = min(varying, default=0)
-        keep = by_modes(compact(which), which.axes, which.layout).ravel()  # pyright: ignore[reportArgumentType]
-        keep = jnp.broadcast_to(keep, (which.sizes[mode],))
-        masks = [
-            [Masked(flags) if i == mode else None for i in range(len(which.layout))]
-            for flags in (~keep, keep)
-        ]
-        return add(*(x.mapped(mask, x.axes, x.layout) for x, mask in zip(cases, masks)))
+        index = by_modes(compact(which), which.axes, which.layout)  # pyright: ignore[reportArgumentType]
+        index, mode = jnp.ravel(index).astype(int), min(varying, default=0)
+        return functools.reduce(
+            add, (_masked(x, index == k, mode) for k, x in enumerate(cases))
+        )
+    if which.dtype != bool:
+        raise NotSeparable
     if any(
-        isinstance(term.body, Blockwise | Full)
+        not isinstance(term.body, Multilinear | Product | Sparse)
         for x in (which, *cases)
         for term in x.terms
     ):
         raise NotSeparable
     return add(cases[0], multiply(which, subtract(cases[1], cases[0])))
+
+
+def _cosh(x: Lazy) -> Lazy:
+    return scaled(add(exponential(x), exponential(scaled(x, -1.0))), 0.5)
+
+
+def _absolute(x: Lazy) -> Lazy:
+    if x.terms or len(x.outers) != 1:
+        raise NotSeparable
+    weight, vectors = x.outers[0]
+    vectors = tuple(None if v is None else abs(v) for v in vectors)
+    return x.holding((), [Outer(abs(weight), vectors)])  # pyright: ignore[reportArgumentType]
 
 
 def _logical(rule: Callable) -> Callable:
@@ -256,7 +301,8 @@ def _divide(x: Lazy, z: Lazy) -> Lazy:
     known = type(weight) in (float, complex) and weight != 0
     inverse = 1 / (weight if known else as_factor(weight))
     return _times_outer(
-        x, Outer(inverse, tuple(None if v is None else 1 / v for v in vectors))
+        x,
+        Outer(inverse, tuple(None if v is None else 1 / as_factor(v) for v in vectors)),
     )
 
 
@@ -301,6 +347,8 @@ SEPARABLE: dict[str, Callable] = {
     "exp": exponential,
     "cos": lambda x: _wave(x, 1.0),
     "sin": lambda x: _wave(x, -1j),
+    "cosh": _cosh,
+    "abs": _absolute,
     "select_n": _select,
     "and": _logical(multiply),
     "or": _logical(lambda x, z: subtract(add(x, z), multiply(x, z))),

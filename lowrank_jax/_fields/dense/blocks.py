@@ -33,11 +33,12 @@ from .values import (
 def _input(x: Held, like: Lazy) -> Input:
     if (array := compact(x)) is not None:
         return jnp.asarray(by_modes(array, like.axes, like.layout))
-    terms = as_lazy(x, like.axes, like.layout).as_sum().terms
+    x = as_lazy(x, like.axes, like.layout)
     # Operators act on the factors once, and not again for each block.
-    factored = [term for term in terms if isinstance(term.body, Multilinear)]
-    rest = [term for term in terms if not isinstance(term.body, Multilinear)]
-    return Sum((*rest, *([Term.of(single_body(factored))] if factored else [])))
+    factored = [term for term in x.terms if isinstance(term.body, Multilinear)]
+    rest = [term for term in x.terms if not isinstance(term.body, Multilinear)]
+    merged = [Term.of(single_body(factored))] if factored else []
+    return x.holding(rest + merged, x.outers).as_sum()
 
 
 def _free(inputs: Sequence[Input], modes: Iterable[int]) -> set[int]:

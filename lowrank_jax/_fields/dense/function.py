@@ -12,9 +12,7 @@ from jaxtyping import Array, PyTree
 from ..._linalg import arrays
 from ..._linalg.memory import unlimited
 from ..._operators.composing import final_form
-from ..._terms.blockwise import Blockwise
-from ..._terms.bodies import Full, Multilinear
-from ..._terms.sum import Sum
+from ..._terms.parts import real_terms
 from ..._terms.term import Term, has_dense
 from ..._tracing.marked import marking
 from ..._types import AnyArray
@@ -27,7 +25,6 @@ from .values import (
     Limits,
     NotSeparable,
     Spread,
-    as_factor,
     formed,
     is_large,
 )
@@ -114,9 +111,9 @@ def _result(x: Held) -> Expression | Array:
         value = as_expression(x)
     except NotSeparable:
         return jnp.asarray(formed(x))
-    terms = (
-        value.terms if arrays.is_complex(x) else map(_with_real_numbers, value.terms)
-    )
+    terms = value.terms
+    if not arrays.is_complex(x):
+        terms = itertools.chain.from_iterable(map(_with_real_numbers, terms))
     final = lambda term: Term(
         term.weight, term.body, tuple(map(final_form, term.operators))
     )
@@ -126,34 +123,8 @@ def _result(x: Held) -> Expression | Array:
     )
 
 
-def _with_real_numbers(term: Term) -> Term:
+def _with_real_numbers(term: Term) -> list[Term]:
     """The real part of one of the terms of a real value."""
-    parts = term.weight, term.body
-    if not any(map(arrays.is_complex, parts)) and all(
-        a is None or a._real for a in term.operators
-    ):
-        return term
-    if not has_dense([term]):
-        body = term.multilinear()
-        # Each row is its real part plus i times its imaginary part.
-        mix = [
-            jnp.concatenate([jnp.eye(len(x)), 1j * jnp.eye(len(x))], axis=1)
-            for x in body.rows
-        ]
-        core = arrays.mode_products(body.core, list(map(as_factor, mix)))
-        return Term.of(
-            Multilinear(
-                core.real, [jnp.concatenate([x.real, x.imag]) for x in body.rows]
-            )
-        )
-    if not (free := term.slab_modes()):
-        return Term.of(Full(term.to_dense().real))
-    return Term.of(
-        Blockwise(
-            jnp.real,
-            (Sum((term,)),),
-            term.shape,
-            term.precision,
-            tuple((i, i) for i in free),
-        )
-    )
+    is_real = all(a is None or a._real for a in term.operators)
+    is_real &= not any(map(arrays.is_complex, (term.weight, term.body)))
+    return [term] if is_real else real_terms([term])

@@ -23,16 +23,19 @@ from ..._terms.bodies import Sparse
 from ..._terms.term import Term
 from ..._types import AnyArray
 from .arithmetic import add, at_points, subtract
-from .layouts import as_lazy, common_layout
+from .layouts import as_lazy, common_layout, finest
 from .values import (
     Held,
     Layout,
     Lazy,
+    NotSeparable,
     Shape,
     Spread,
     as_factor,
     as_traced_type,
+    compact,
     formed,
+    is_large,
     spread,
 )
 
@@ -88,7 +91,10 @@ def _owning(x: Lazy, axes: tuple[int, ...]) -> Lazy:
 def reading(value: Held, reads: Sequence[Reads], shape: Shape) -> Held:
     """The array of `shape` whose entries are those that `reads` name, or zero."""
     x = as_lazy_value(value)
-    for axis, (own, indices) in enumerate(reads):
+    grown = lambda mode: is_large(shape[a] for a in _axes(reads[i] for i in mode))
+    if not isinstance(value, Lazy) and any(len(m) > 1 and grown(m) for m in x.layout):
+        x = as_lazy(value, value.shape, finest(value.shape))
+    for axis, (_, indices) in enumerate(reads):
         trivial = (
             not arrays.is_traced(indices)
             and np.size(indices) == 1
@@ -101,6 +107,8 @@ def reading(value: Held, reads: Sequence[Reads], shape: Shape) -> Held:
         [reads[a] for a in mode], [x.axes[a] for a in mode], shape, axes
     )
     if _overlap(layout, shape):
+        if is_large(shape) and 4 * math.prod(shape) > math.prod(x.shape):
+            raise NotSeparable
         points = [jnp.asarray(flat(mode, range(len(shape)))) for mode in x.layout]
         valid = functools.reduce(jnp.logical_and, [p >= 0 for p in points])
         return as_traced_type(
@@ -171,16 +179,35 @@ def reshape(x: Held, shape: Shape) -> Held:
         while left > 1:
             axis = next(new)
             if left % shape[axis]:
-                return dataclasses.replace(x, view=shape)
+                return _reshape_across(x, shape, mode)
             layout[mode], left = (*layout[mode], axis), left // shape[axis]
     return dataclasses.replace(
         x, axes=shape, layout=tuple(layout), view=None, inside=None
     )
 
 
+def _reshape_across(x: Lazy, shape: Shape, mode: int) -> Held:
+    """A new axis runs from `mode` into the next. They become one if either is short."""
+    own = [a for a in x.layout[mode] if x.axes[a] > 1]
+    later = [a for a, n in enumerate(x.axes) if n > 1 and a > own[0] and a not in own]
+    other = (
+        next(i for i, axes in enumerate(x.layout) if later[0] in axes)
+        if later
+        else mode
+    )
+    joined = tuple(sorted(x.layout[mode] + x.layout[other]))
+    rest = [axes for i, axes in enumerate(x.layout) if i not in (mode, other)]
+    if other == mode or is_large(x.axes[a] for a in joined):
+        return dataclasses.replace(x, view=shape)
+    x = as_lazy(dataclasses.replace(x, view=None), x.axes, (*rest, joined))
+    return reshape(x, shape)
+
+
 def sliced(x: Held, indices: Mapping[int, AnyArray]) -> Held:
     """With other `indices` along some axes, where −1 gives a zero."""
     shape = tuple(len(indices[a]) if a in indices else n for a, n in enumerate(x.shape))  # pyright: ignore[reportArgumentType]
+    if 0 in shape:
+        return np.zeros(shape, x.dtype)
     return reading(x, _with(x.shape, indices), shape)
 
 
@@ -242,17 +269,23 @@ def window(
     ]
 
 
+def _component(indices: Held, k: int) -> AnyArray:
+    """`indices[..., k]`, with size 1 along the axes where it is known to repeat."""
+    if isinstance(indices, Lazy | Spread):
+        one = sliced(indices, {len(indices.shape) - 1: np.array([k])})
+        indices, k = formed(one) if (small := compact(one)) is None else small, 0
+    return (indices if arrays.is_traced(indices) else np.asarray(indices))[..., k]
+
+
 def gathered(
     operand: Shape,
-    indices: AnyArray,
+    indices: Held,
     numbers: lax.GatherDimensionNumbers,
     sizes: Sequence[int],
     drops: bool,
 ) -> list[Reads]:
     """What a gather reads. A window out of range is moved inside, unless it `drops`."""
-    xp = jnp if arrays.is_traced(indices) else np
-    indices = xp.asarray(indices)
-    count = len(numbers.offset_dims) + indices.ndim - 1
+    count = len(numbers.offset_dims) + len(indices.shape) - 1
     batch = [a for a in range(count) if a not in numbers.offset_dims]
     skipped = {*numbers.collapsed_slice_dims, *numbers.operand_batching_dims}
     offsets = dict(
@@ -268,14 +301,15 @@ def gathered(
             continue
         start, axes = np.zeros((), int), []
         if a in numbers.start_index_map:
-            start = indices[..., numbers.start_index_map.index(a)].astype(int)
+            start = _component(indices, numbers.start_index_map.index(a)).astype(int)
             # An axis along which the index is the same does not tie the modes together.
             varies = lambda i, start=start: (
-                start.shape[i] > 1 and (xp is jnp or np.ptp(start, axis=i).any())
+                start.shape[i] > 1
+                and (arrays.is_traced(start) or np.ptp(start, axis=i).any())
             )
             axes = [axis for i, axis in enumerate(batch) if varies(i)]
             start = start[tuple(slice(None) if axis in axes else 0 for axis in batch)]
-        own = xp if arrays.is_traced(start) else np
+        own = jnp if arrays.is_traced(start) else np
         at = own.clip(start, 0, n - k)[..., None] + np.arange(k)
         at = own.where((at[..., 0] == start)[..., None], at, -1) if drops else at
         if a in offsets:

@@ -200,10 +200,11 @@ class Interpreter:
         )
         if not (any(map(_is_held, values)) or is_scaled or _grows(eqn)):
             return _plain(eqn, values)
-        if all(map(math.prod, shapes)):
-            with contextlib.suppress(NotSeparable):
-                out = self.rule(eqn, values)
-                return out if isinstance(out, list) else [out]
+        if shapes and not any(map(math.prod, shapes)):
+            return [np.zeros(v.aval.shape, v.aval.dtype) for v in eqn.outvars]  # pyright: ignore[reportAttributeAccessIssue]
+        with contextlib.suppress(NotSeparable):
+            out = self.rule(eqn, values)
+            return out if isinstance(out, list) else [out]
         self.note(eqn, whole=True)
         try:
             for v in eqn.outvars:
@@ -282,8 +283,8 @@ class Interpreter:
         ]
         layout, dtype = common_layout(values, shape), eqn.outvars[0].aval.dtype  # pyright: ignore[reportAttributeAccessIssue]
         if name in SEPARABLE or name in ("integer_pow", "convert_element_type"):
-            lazy = [as_lazy(x, shape, layout) for x in values]
             with contextlib.suppress(NotSeparable):
+                lazy = [as_lazy(x, shape, layout) for x in values]
                 out = separable(name, lazy, eqn.params)
                 if lazy[0].inside is not None and not has_dense(out.terms):
                     self.notes.pop(lazy[0].inside, None)
@@ -346,6 +347,9 @@ class Interpreter:
     def loop(self, eqn: core.JaxprEqn, values: list) -> list[Held]:
         p = eqn.params
         fixed, end = p["num_consts"], p["num_consts"] + p["num_carry"]
+        if fixed == end and p["length"] > _MOST_ROUNDS:  # `lax.map`
+            axes = [None] * fixed + [0] * (len(values) - fixed)
+            return self.call(jax.vmap(core.jaxpr_as_fun(p["jaxpr"]), axes), *values)
         if not 0 < p["length"] <= _MOST_ROUNDS:
             raise NotSeparable
         carry, rows = values[fixed:end], {}
@@ -415,7 +419,8 @@ def _now(values: Sequence[Held], eqn: core.JaxprEqn) -> AbstractContextManager:
 
 def _plain(eqn: core.JaxprEqn, values: list) -> list[Held]:
     name, p = eqn.primitive.name, eqn.params
-    if not arrays.is_traced(values) and name in _ON_HOST:
+    is_key = any(jnp.issubdtype(x.dtype, jax.dtypes.extended) for x in values)
+    if not (arrays.is_traced(values) or is_key) and name in _ON_HOST:
         shape = _shape(eqn.outvars[0])
         return [np.asarray(_ON_HOST[name](*map(np.asarray, values), shape, p))]
     with _now(values, eqn):

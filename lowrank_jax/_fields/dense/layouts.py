@@ -22,6 +22,7 @@ from .values import (
     Shape,
     Spread,
     as_factor,
+    as_vector,
     as_weight,
     by_modes,
     compact,
@@ -29,7 +30,7 @@ from .values import (
 )
 
 # A full coefficient is worth factors up to this rank, and a term for each up to the next.
-_MOST_RANK, _MOST_OUTERS = 32, 8
+_MOST_RANK, _MOST_OUTERS = 64, 8
 
 
 def finest(shape: Shape) -> Layout:
@@ -65,16 +66,18 @@ def as_lazy(x: Held, shape: Shape, layout: Layout) -> Lazy:
     array = by_modes(
         array if arrays.is_traced(array) else np.asarray(array), shape, layout
     )
+    # Zeros in the other factors would turn these into NaN.
+    if isinstance(array, np.ndarray) and not np.isfinite(array).all():
+        raise NotSeparable
     empty = Lazy((), (), shape, layout, np.dtype(x.dtype))
     varying = [i for i, n in enumerate(array.shape) if n > 1]
     outer = lambda w, *vectors: Outer(
         w,
-        tuple(map(dict(zip(varying, map(as_factor, vectors))).get, range(len(layout)))),
+        tuple(map(dict(zip(varying, map(as_vector, vectors))).get, range(len(layout)))),
     )
     if not varying:
         weight = as_weight(array)
-        is_zero = type(weight) in (float, complex) and weight == 0
-        return empty.holding((), [] if is_zero else [outer(weight)])
+        return empty.holding((), [] if outer(weight).is_zero() else [outer(weight)])
     if len(varying) == 1:
         return empty.holding((), [outer(1.0, array.ravel())])
     found = len(varying) == 2 and _matrix_factors(array)

@@ -6,6 +6,7 @@ import typing
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -169,6 +170,8 @@ def product(x: Held, z: Held, labels: Labels) -> Held:
         return _by_slices(x, z, labels, min(shared, key=x.axes.__getitem__), shape)
     if isinstance(z, Lazy) and factored and not has_dense(x.terms + z.terms):
         return _of_factors(x, z, labels, shape)
+    if isinstance(z, Lazy) and factored and _is_matrix_product(z, labels):
+        return _by_lazy_matrix(x, z, labels)
     if not modes:
         x, modes = x.with_mode(), {len(x.layout)}
     [at] = modes
@@ -294,6 +297,27 @@ def _of_factors(x: Lazy, z: Lazy, labels: Labels, shape: Shape) -> Held:
     return _in_order(
         Lazy.of(Sum(tuple(chain(left, right))), x.dtype), order, labels.out
     )
+
+
+def _is_matrix_product(z: Lazy, labels: Labels) -> bool:
+    shared = [i for i in labels.left if i in labels.right]
+    return len(z.shape) == 2 and len(shared) == 1 and shared[0] not in labels.out
+
+
+def _by_lazy_matrix(x: Lazy, z: Lazy, labels: Labels) -> Held:
+    """The product with a matrix that has no factors, such as `jnp.eye` or a kernel."""
+    inner = int(labels.right[1] in labels.left)
+    axis, size = labels.left.index(labels.right[inner]), z.shape[1 - inner]
+    if (axis,) not in x.layout:
+        raise NotSeparable
+    matrix = as_lazy(z, z.shape, ((inner,), (1 - inner,))).as_sum()
+    apply = lambda matrix, rows: matrix.contract([arrays.conj(rows), None])
+    is_real = not arrays.is_complex(jax.eval_shape(lambda: matrix.sketch(1)))
+    a = Mapped(apply, (size, x.shape[axis]), matrix, is_real)
+    operators = [a if mode == (axis,) else None for mode in x.layout]
+    new = x.mapped(operators, (*x.shape[:axis], size, *x.shape[axis + 1 :]), x.layout)
+    order = (*labels.left[:axis], labels.right[1 - inner], *labels.left[axis + 1 :])
+    return _in_order(new, order, labels.out)
 
 
 def _outer_product(a: AnyArray, b: AnyArray, labels: Labels, shape: Shape) -> Held:

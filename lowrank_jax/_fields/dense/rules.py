@@ -93,9 +93,7 @@ def _dynamic_update(x: Held, update: Held, *starts: Held, **_: PyTree) -> Held:
 
 def _gather(x: Held, indices: Held, shape: Shape, **p: PyTree) -> Held:
     drops = p["mode"] == _DROPS
-    reads = gathered(
-        x.shape, _indices(indices), p["dimension_numbers"], p["slice_sizes"], drops
-    )
+    reads = gathered(x.shape, indices, p["dimension_numbers"], p["slice_sizes"], drops)
     return gather(x, reads, shape, p["fill_value"] if drops else 0)
 
 
@@ -115,7 +113,7 @@ def _scatter(
     skipped = {*n.inserted_window_dims, *n.operand_batching_dims}
     sizes = [1 if a in skipped else next(widths) for a in range(len(x.shape))]
     drops = p["mode"] != lax.GatherScatterMode.CLIP
-    reads = gathered(x.shape, _indices(indices), numbers, sizes, drops)
+    reads = gathered(x.shape, indices, numbers, sizes, drops)
     if name == "scatter" and p["update_jaxpr"] is not None:  # `.at[...].apply`
         raise NotSeparable
     if name == "scatter-mul":

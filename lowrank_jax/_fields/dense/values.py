@@ -9,13 +9,12 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, ScalarLike
 
@@ -27,11 +26,13 @@ from ..._operators.sparse import Diagonal
 from ..._terms.blockwise import Blockwise
 from ..._terms.bodies import Body, Full, Multilinear, Product, Sparse
 from ..._terms.label import UNIT, Label
+from ..._terms.parts import RealOf
 from ..._terms.sum import Sum
 from ..._terms.term import Term, has_dense
 from ..._types import AnyArray
 from ..expression import Expression
 
+A = TypeVar("A", Array, np.ndarray)
 Shape = tuple[int, ...]
 # The axes of each mode, in rising order. An axis of size 1 need not belong to any.
 Layout = tuple[tuple[int, ...], ...]
@@ -60,6 +61,17 @@ def as_factor(x: ArrayLike) -> Array:
     return arrays.cast_like(x, LIMITS.get().precision)
 
 
+def as_vector(x: AnyArray) -> AnyArray:
+    """Like `as_factor`, but in NumPy if it is known, so that its zeros can be seen."""
+    if arrays.is_traced(x):
+        return as_factor(x)
+    return np.asarray(x, arrays.dtype_like(x, LIMITS.get().precision))
+
+
+def is_number(weight: ScalarLike) -> bool:
+    return type(weight) in (float, complex)
+
+
 def as_weight(x: AnyArray) -> ScalarLike:
     """A Python number if it is known, so that it can enter a stencil."""
     if arrays.is_traced(x):
@@ -71,17 +83,18 @@ def as_weight(x: AnyArray) -> ScalarLike:
 def times(v: ScalarLike, w: ScalarLike) -> ScalarLike:
     if type(v) is float and v == 1:
         return w
-    known = all(type(x) in (float, complex) for x in (v, w))
-    return v * w if known else arrays.scale(w, as_factor(v))
+    if any(is_number(x) and x == 0 for x in (v, w)):
+        return 0.0
+    return v * w if is_number(v) and is_number(w) else arrays.scale(w, as_factor(v))
 
 
-def as_traced_type(x: Array, dtype: DTypeLike) -> Array:
+def as_traced_type(x: A, dtype: DTypeLike) -> A:
     """Entries that were computed in floating point, as the type that the trace has."""
     kind = np.dtype(dtype).kind
     if x.dtype == dtype or not eqx.is_inexact_array(x):
         return x.astype(dtype)
     x = x if kind == "c" else x.real
-    return (jnp.round(x) if kind in "biu" else x).astype(dtype)
+    return (x.round() if kind in "biu" else x).astype(dtype)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -100,28 +113,39 @@ class Outer(NamedTuple):
     """A weight times one vector for each mode, where `None` is all ones."""
 
     weight: ScalarLike
-    vectors: tuple[Array | None, ...]
+    vectors: tuple[AnyArray | None, ...]
 
     def varying(self) -> list[int]:
         return [i for i, v in enumerate(self.vectors) if v is not None]
 
-    def mapped(self, a: Operator | None, mode: int) -> "Outer":
-        if a is None:
-            return self
-        weight, vectors = self.weight, list(self.vectors)
-        own = vectors[mode]
-        if own is None and isinstance(a, Static):
-            sums = a.pattern.matrix.sum(axis=1)
-            if np.all(sums == sums[0]):
-                return Outer(times(weight, as_weight(sums[0])), self.vectors)
-        own = as_factor(jnp.ones(a.shape[1])) if own is None else own
-        vectors[mode] = a._apply(own[None])[0]
-        return Outer(weight, tuple(vectors))
+    def is_zero(self) -> bool:
+        return is_number(self.weight) and self.weight == 0
+
+    def with_vector(self, mode: int, vector: AnyArray) -> "Outer":
+        """A vector that is constant joins the weight."""
+        known = isinstance(vector, np.ndarray)
+        constant = len(vector) == 1 or (known and np.all(vector == vector[0]))
+        weight = times(self.weight, as_weight(vector[:1])) if constant else self.weight
+        own = None if constant else vector
+        return Outer(weight, (*self.vectors[:mode], own, *self.vectors[mode + 1 :]))
+
+    def mapped(self, a: Operator, mode: int) -> "Outer":
+        own = self.vectors[mode]
+        if own is None and isinstance(a, Diagonal):
+            return self.with_vector(mode, as_vector(a.entries))
+        known = as_vector(np.ones(a.shape[1]) if own is None else own)
+        if isinstance(known, np.ndarray) and isinstance(a, Static):
+            return self.with_vector(mode, as_vector(a.pattern.matrix @ known))
+        if isinstance(a, Diagonal) and not arrays.is_traced(known, a):
+            return self.with_vector(mode, known * as_vector(a.entries))
+        own = as_factor(jnp.ones(a.shape[1]) if own is None else own)
+        return self.with_vector(mode, a._apply(own[None])[0])
 
     def term(self, sizes: Shape) -> Term:
         ones = lambda *shape: jnp.ones(shape, LIMITS.get().precision)
         rows = [
-            ones(1, n) if v is None else v[None] for v, n in zip(self.vectors, sizes)
+            ones(1, n) if v is None else as_factor(v)[None]
+            for v, n in zip(self.vectors, sizes)
         ]
         return Term.of(Multilinear(ones(*[1] * len(sizes)), rows)).scaled(self.weight)
 
@@ -187,6 +211,7 @@ class Lazy:
                 _with_operator(x, a, mode, made[id(x.operators[mode])]) for x in terms
             ]
             outers = [x.mapped(a, mode) for x in outers]
+            outers = [x for x in outers if not x.is_zero()]
         return Lazy(
             tuple(terms), tuple(outers), axes, layout, self.dtype, frame=self.frame
         )
@@ -243,6 +268,8 @@ def _with_mode(term: Term) -> Term:
             return Sparse(points, body.values, (*body.size, 1))
         if isinstance(body, Full):
             return Full(body.array[..., None])
+        if isinstance(body, RealOf):
+            return RealOf(_with_mode(body.term))
         assert isinstance(body, Blockwise)
         fn = lambda *slabs: body.fn(*slabs)[..., None]
         return dataclasses.replace(body, fn=fn, size=(*body.size, 1))
@@ -332,7 +359,7 @@ def by_modes(array: AnyArray, axes: Shape, layout: Layout) -> AnyArray:
     return array.reshape([math.prod(axes[a] for a in mode) for mode in varying])
 
 
-def by_axes(array: Array, axes: Shape, layout: Layout) -> Array:
+def by_axes(array: A, axes: Shape, layout: Layout) -> A:
     """Undo `by_modes`."""
     order = [a for mode, n in zip(layout, array.shape) if n > 1 for a in mode]
     array = array.reshape([axes[a] for a in order]).transpose(np.argsort(order))
@@ -346,13 +373,15 @@ def compact(x: Held) -> AnyArray | None:
     varying = {i for outer in x.outers for i in outer.varying()}
     if x.terms or x.view is not None or is_large(x.sizes[i] for i in varying):
         return None
-    total = as_factor(jnp.zeros([1] * len(x.layout)))
-    for outer in x.outers:
-        part = as_factor(outer.weight).reshape([1] * total.ndim)
-        for i in outer.varying():
-            part = part * lax.expand_dims(
-                outer.vectors[i], np.delete(range(total.ndim), i).tolist()
-            )  # pyright: ignore
+    # Known integers stay known, since they may be indices.
+    known = x.dtype.kind in "biu" and not arrays.is_traced(x.outers)
+    convert = np.asarray if known else as_factor
+    total = convert(np.zeros([1] * len(x.layout)))
+    for weight, vectors in x.outers:
+        part = convert(weight).reshape([1] * total.ndim)
+        for i, v in enumerate(vectors):
+            shape = [-1 if k == i else 1 for k in range(total.ndim)]
+            part = part if v is None else part * convert(v).reshape(shape)
         total = total + part
     return by_axes(as_traced_type(total, x.dtype), x.axes, x.layout)
 

@@ -1,0 +1,170 @@
+"""Dense fields in a solve: their value, their cost, and what is said about them."""
+
+import warnings
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lowrank_jax as lr
+from tests.algebra.values import largest_array
+from tests.compiling import optimised, slow
+from tests.models import state
+from tests.oracles import central_difference, dense, error, integrate
+
+pytestmark = pytest.mark.usefixtures("usual_promotion")
+N = 40_000
+
+
+def second(u, axis):
+    return jnp.roll(u, 1, axis) + jnp.roll(u, -1, axis) - 2 * u
+
+
+def reacting(t, u, p):
+    x = jnp.linspace(-1, 1, len(u)).reshape(-1, *[1] * (u.ndim - 1))
+    drift = jnp.zeros_like(u).at[1:].set(jnp.diff(u, axis=0))
+    return p * second(u, -1) + jnp.cos(t) * x * drift - u**3 + 0.1 * jnp.tanh(u)
+
+
+def huge(rank=3):
+    x = jnp.linspace(0, 1, N)
+    return lr.LowRank.from_factors(jnp.cos(x), jnp.sin(x), rank=rank)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"), [optimised((14, 11), float), slow((8, 7, 6), complex)]
+)
+def test_a_step_equals_that_on_the_full_array(rng, shape, dtype):
+    y = state(rng, shape, 3, dtype)
+    ours, theirs = (
+        lr.BUG().step(f, 0.2, 0.3, y, 0.7) for f in (reacting, lr.Dense(reacting))
+    )
+    assert error(ours, theirs) < 1e-12
+
+
+def test_under_vmap_and_grad_in_float32(rng):
+    y0 = state(rng, (14, 11), 3)
+
+    def loss(p, y0=y0, field=reacting):
+        end = lr.solve(field, lr.BUG(diffrax.Euler()), 0.0, 0.2, 0.1, y0, p).ys[-1]
+        return end[2, 3]
+
+    full = jax.jit(lambda p: loss(p, field=lr.Dense(reacting)))
+    expected = [central_difference(full, p) for p in (0.7, 0.2)]
+    with jax.enable_x64(False):
+        single = lambda p: loss(p, y0.astype(np.float32))
+        got = jax.jit(jax.vmap(jax.grad(single)))(jnp.array([0.7, 0.2]))
+    assert got.dtype == np.float32
+    np.testing.assert_allclose(got, expected, 2e-4)
+
+
+def spectral(u, axis):
+    symbol = 2 * jnp.cos(2 * jnp.pi * jnp.fft.fftfreq(u.shape[axis])) - 2
+    spectrum = jnp.expand_dims(symbol, 1 - axis) * jnp.fft.fft(u, axis=axis)
+    return jnp.fft.ifft(spectrum, axis=axis).real
+
+
+@pytest.mark.parametrize(
+    ("spelling", "substep"),
+    [
+        (second, lr.Exponential()),
+        slow(spectral, lr.Exponential()),
+        slow(second, diffrax.Kvaerno3()),
+    ],
+)
+def test_the_stiff_part_is_found(spelling, substep):
+    """The step is 10⁵ times the longest explicit one."""
+    n, h = 4096, 1e-3
+    x = 2 * np.pi * np.arange(n) / n
+    y0 = lr.LowRank.from_factors(
+        np.c_[np.sin(x), np.cos(2 * x)], np.c_[np.cos(x), np.sin(x)]
+    )
+    field = lambda t, u, nu: nu * n**2 * (spelling(u, 0) + spelling(u, 1)) + t * u
+    end = lr.solve(field, lr.BUG(substep), 0.0, 10 * h, h, y0, 1.0).ys[-1]
+    rate = lambda k: n**2 * (2 * np.cos(2 * np.pi * k / n) - 2)
+    growth = np.exp(10 * h * (rate(np.array([1, 2])) + rate(1)) + (10 * h) ** 2 / 2)
+    np.testing.assert_allclose(end.singular_values(), n / 2 * growth, 1e-3)
+
+
+def test_observed_entries_cost_in_proportion_to_them(rng):
+    count = 1_000_000
+    rows, columns = rng.integers(N, size=(2, count))
+    loss = lambda y, seen: jnp.sum((y[rows, columns] - seen) ** 2)
+    field = lambda t, y, seen: -jax.grad(loss)(y, seen)
+    report = lr.explain(field, huge(), np.ones(count))
+    assert report.in_blocks == () and "1,000,000 single entries" in str(report)
+    assert report.operations[0] < 2000 * count
+    assert report.memory[0] <= 8 * 8 * count
+
+
+def test_a_large_operation_in_blocks_gets_one_warning_with_its_line():
+    def field(t, u, args):
+        return jnp.sin(u) + second(u, 0)
+
+    line = field.__code__.co_firstlineno + 1
+    run = lambda y: lr.solve(field, lr.BUG(), 0.0, 1.0, 0.5, y).ys
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert largest_array(run, huge()) < N**2 / 100
+    [warning] = caught
+    assert f"test_solves.py:{line}" in str(warning.message)
+    assert "`sin`" in str(warning.message) and "lr.entrywise" in str(warning.message)
+    assert f"test_solves.py:{line}" in lr.explain(field, huge()).in_blocks[0]
+
+
+def test_what_cannot_work_names_the_operation_and_the_line():
+    def field(t, u, args):
+        return jnp.linalg.cholesky(u)
+
+    y = lr.LowRank.from_factors(*[np.ones(10**6)] * 2)
+    line = field.__code__.co_firstlineno + 1
+    with pytest.raises(ValueError, match=f"`cholesky` at .*test_solves.py:{line}"):
+        lr.solve(field, lr.BUG(), 0.0, 1.0, 0.5, y)
+
+
+def test_explain_lists_terms_and_costs():
+    field = lambda t, u, args: second(u, 0) - t * u**3
+    report = lr.explain(field, huge())
+    assert len(report.terms) == 2
+    assert "periodic band of 3 on axis 0, linear, stiff part" in report.terms[0]
+    assert "ranks 3 and 3 and 3, nonlinear, depends on t" in report.terms[1]
+    assert report.operations[0] < report.operations[1] / 100
+    assert report.memory[1] == 8 * N**2
+
+
+def test_lift_gives_values_states_and_gradients(rng):
+    y = state(rng, (40, 30), 3, complex)
+    energy = lambda u, c: jnp.sum(jnp.abs(jnp.diff(u, axis=1)) ** 2) + c * u[0, 1].real
+    np.testing.assert_allclose(lr.lift(energy)(y, c=2.0), energy(dense(y), 2.0), 1e-13)
+    lifted, plain = (
+        jax.jit(jax.grad(f))(y)
+        for f in (
+            lambda y: lr.lift(energy)(y, 2.0),
+            lambda y: energy(y.to_dense(), 2.0),
+        )
+    )
+    assert error(lifted.u, plain.u) < 1e-12
+    rolled = lr.lift(lambda u: jnp.roll(u, 1, 0) - u)(y)
+    assert isinstance(rolled, lr.LowRank)
+    assert error(rolled, np.roll(dense(y), 1, 0) - dense(y)) < 1e-13
+
+
+def test_lift_builds_a_start_that_no_memory_holds():
+    x = np.linspace(-1, 1, 10**6)
+    bump = lambda x: jnp.exp(-(x[:, None] ** 2) - 2 * x[None, :] ** 2) + x[:, None]
+    y = lr.lift(bump)(x)
+    np.testing.assert_allclose(
+        y[5, :9], np.exp(-(x[5] ** 2) - 2 * x[:9] ** 2) + x[5], 1e-11
+    )
+
+
+def test_the_two_styles_mix(rng):
+    d, source = lr.stencil([1.0, -2.0, 1.0], 14), state(rng, (14, 11), 1)
+    field = lambda t, y, _: d @ y + jnp.roll(y, 1, 1) + t * source
+    y0 = lr.LowRank.from_dense(state(rng, (14, 11), 1), 11)
+    end = lr.solve(field, lr.BUG(), 0.0, 0.3, 0.01, y0).ys[-1]
+    band = np.eye(14, k=1) + np.eye(14, k=-1) - 2 * np.eye(14)
+    plain = lambda t, y, _: band @ y + np.roll(y, 1, 1) + t * dense(source)
+    assert error(end, integrate(plain, 0.0, 0.3, dense(y0))) < 1e-7
