@@ -190,10 +190,12 @@ def _cost(jaxpr: core.Jaxpr) -> tuple[float, int]:
     total, largest = 0.0, 0
     for eqn in jaxpr.eqns:
         name, p = eqn.primitive.name, eqn.params
-        shapes = [getattr(v.aval, "shape", ()) for v in (*eqn.invars, *eqn.outvars)]
-        out = [v.aval for v in eqn.outvars if hasattr(v.aval, "size")]
+        shapes: list = [
+            getattr(v.aval, "shape", ()) for v in (*eqn.invars, *eqn.outvars)
+        ]
+        out: list = [v.aval for v in eqn.outvars if hasattr(v.aval, "size")]
         inner = list(map(_cost, core.jaxprs_in_params(p)))
-        count = sum(x.size for x in out)  # pyright: ignore[reportAttributeAccessIssue]
+        count: float = sum(x.size for x in out)
         if name == "lowrank_jax_product":
             count = 2 * math.prod(
                 dict(zip(sum(p["axes"], ()), sum(shapes, ()))).values()
@@ -213,5 +215,5 @@ def _cost(jaxpr: core.Jaxpr) -> tuple[float, int]:
             *(x[1] for x in inner),
             *(x.size * x.dtype.itemsize for x in out),
             0,
-        )  # pyright: ignore[reportAttributeAccessIssue]
+        )
     return total, largest

@@ -7,7 +7,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PyTree, Real
 
 # `np.generic` also covers scalars such as bfloat16, which are no `np.number`.
-AnyArray = Array | np.ndarray | np.generic
+# Those behave as arrays, which NumPy's type stubs do not say.
+if TYPE_CHECKING:
+    AnyArray = Array | np.ndarray
+else:
+    AnyArray = Array | np.ndarray | np.generic
 # An array, a number, or nested lists of numbers.
 Numbers = ArrayLike | np.generic | Sequence
 Whole = int | np.integer

@@ -47,7 +47,7 @@ def entrywise(fn: Callable[[Array], Array], y: Factored | Array) -> Any:
     """
     if is_marking() and jnp.ndim(y) > 1:
         # What `fn` closes over must be an operand, or the trace would leak.
-        point = jax.ShapeDtypeStruct((), y.dtype)
+        point = jax.ShapeDtypeStruct((), y.dtype)  # pyright: ignore[reportAttributeAccessIssue]
         return marked(_on_array, _on_factors, TracedFunction(fn, point), y)
     if not isinstance(y, Factored):
         return fn(y)
@@ -117,7 +117,7 @@ def _on_array(fn: TracedFunction, y: Factored | Array) -> Array:
 
 
 def _on_factors(fn: TracedFunction, y: Factored) -> Factored:
-    return entrywise(lambda x: jnp.vectorize(fn)(x.astype(y.dtype)), y)
+    return entrywise(lambda x: jnp.vectorize(fn)(x.astype(y.dtype)), y)  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def _sampled(fn: Callable[[Array], Array], entries: Array) -> Array:

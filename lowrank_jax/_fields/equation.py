@@ -79,7 +79,8 @@ class Equation(NamedTuple):
 
     def _lowered(self, t: Array, y: Terms) -> "Equation":
         """With the `function` that suits the way in which the field is written."""
-        field, example = self.field, (t, as_argument(y))
+        field: PyTree = self.field
+        example = t, as_argument(y)
         if self.function is not None or (self.has_increments and isinstance(y, Sum)):
             return self
         if isinstance(y, Joint) and isinstance(field, Increments | Semilinear):
@@ -104,10 +105,10 @@ class Equation(NamedTuple):
                     )
                 raise
 
-        if self.stiff_operators is None or field.rest is None:
+        if self.stiff_operators is None or field.rest is None:  # pyright: ignore[reportFunctionMemberAccess]
             return self._replace(function=bound(field))
         # The terms of the operators must stay apart from those of the rest.
-        rest = bound(field.rest)
+        rest = bound(field.rest)  # pyright: ignore[reportFunctionMemberAccess]
         field = eqx.tree_at(lambda x: x.rest, field, lambda t, y, _: rest(t, y))
         function = functools.update_wrapper(lambda t, y: field(t, y), rest, (), ())
         return self._replace(function=function)
@@ -234,7 +235,7 @@ def _as_sum(out: Any, like: Sum) -> Sum:
         out = arrays.cast_like(arrays.inexact(out, "the field's value"), precision)
         out = jnp.broadcast_to(out, like.shape) if out.ndim == 0 else out
     elif is_scalar(out):
-        return Sum((broadcast_term(arrays.cast_like(out, precision), like.shape),))
+        return Sum((broadcast_term(arrays.cast_like(out, precision), like.shape),))  # pyright: ignore[reportArgumentType]
     if not (isinstance(out, Factored) or is_array(out)):
         raise TypeError(
             f"The field must return a factored value or an array of shape {like.shape}, "

@@ -72,7 +72,7 @@ def _forms_a_matrix(jaxpr: core.Jaxpr) -> bool:
     size = lambda v: getattr(v.aval, "size", 0)
     return any(
         size(v) >= max([_LARGE, *(2 * size(x) for x in eqn.invars)])
-        and sorted(getattr(v.aval, "shape", ()))[-2:-1] > [64]
+        and sum(n > 64 for n in getattr(v.aval, "shape", ())) > 1
         for eqn in jaxpr.eqns
         for v in eqn.outvars
     )
@@ -83,7 +83,7 @@ def _is_about_factors(error: Exception) -> bool:
     return seal.is_about_a_seal(error) or any(sign in str(error) for sign in signs)
 
 
-def warn_of_entries(fn: Callable) -> None:
+def warn_of_entries(fn: Callable | None) -> None:
     """Warn once if a large problem's time goes to operations that visit every entry."""
     notes = [x for x in getattr(fn, "notes", ()) if math.prod(x.shape) >= _LARGE]
     if notes:

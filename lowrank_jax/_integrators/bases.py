@@ -86,7 +86,9 @@ def update_bases(
         parallel: As for `lr.BUG`.
     """
     if isinstance(y, Coupled):
-        each = step._each(lambda *own: update_bases(*own, augment, part, parallel), y)
+        each = step._each(
+            lambda own, x: update_bases(own, x, augment, part, parallel), y
+        )
         parts, ks, changes, reports = zip(
             *(x or (old, None, None, Report()) for x, old in zip(each, y.parts))
         )

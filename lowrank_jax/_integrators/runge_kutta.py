@@ -105,7 +105,7 @@ def _combine(
         wide = _enlarged(step, y, weights, done)
     h = step.t1 - step.t0
     slopes = [done[j].value.scaled(h * float(weights[j])) for j in sorted(used)]
-    return wide.plus(sum(slopes[1:], slopes[0]))
+    return wide.plus(sum(slopes[1:], slopes[0]))  # pyright: ignore[reportArgumentType]
 
 
 def _enlarged(

@@ -127,7 +127,7 @@ class Step:
         errors = []
         for mode, k in enumerate(ks):
             side, start = old.basis_projection(mode)
-            miss = arrays.frobenius(side.restrict(new.as_sum()) - k)
+            miss = arrays.frobenius(side.restrict(new.as_sum()) - k)  # pyright: ignore[reportArgumentType]
             change = jnp.maximum(arrays.frobenius(k - start), miss)
             errors.append(miss * (miss / jnp.where(change == 0, 1, change)) ** order)
         return Report(inconsistency=functools.reduce(jnp.maximum, errors))
@@ -161,7 +161,7 @@ class Step:
     def _change(self, y: AbstractFactors, fraction: float | int = 0) -> Any:
         """The change of Y over the step, to first order. For a step of no length, F."""
         if self._equation.has_increments:
-            given = lambda t: self._equation.given(t, y.as_sum())
+            given = lambda t: self._equation.given(t, y.as_sum())  # pyright: ignore[reportArgumentType]
             return given(self.t1) - given(self.t0)
         length = jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
         return self.field(fraction, y).scaled(length)

@@ -100,7 +100,7 @@ def landau_damping_3d(
     rate = 3 * np.pi * (6 / dx + 0.1 / dv)
     return Problem(
         name="Vlasov–Poisson, Landau damping in 3 + 3 dimensions",
-        field=_Plasma(*map(jnp.asarray, (v, ikx, ikv, green)), dx**3),
+        field=_Plasma(*map(jnp.asarray, (v, ikx, ikv, green)), cell=dx**3),
         y0=LowRank.from_factors(1 + amplitude * ripple, maxwellian, rank),
         args=None,
         t0=0.0,

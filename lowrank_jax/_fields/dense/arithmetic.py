@@ -201,7 +201,9 @@ def real(x: Lazy) -> Lazy:
         terms += [Term(weight, term.body, operators) for weight, operators in parts]
     for weight, vectors in x.outers:
         pairs = [
-            [v.real, v.imag] if v is not None and arrays.is_complex(v) else [v]
+            [jnp.real(v), jnp.imag(v)]
+            if v is not None and arrays.is_complex(v)
+            else [v]
             for v in vectors
         ]
         outers += itertools.starmap(Outer, _expanded(weight, pairs))
@@ -216,7 +218,7 @@ def exponential(x: Lazy) -> Lazy:
     for outer in x.outers:
         for mode in outer.varying():
             parts[mode] = (
-                parts.get(mode, 0) + as_factor(outer.weight) * outer.vectors[mode]
+                parts.get(mode, 0) + as_factor(outer.weight) * outer.vectors[mode]  # pyright: ignore[reportOperatorIssue]
             )  # pyright: ignore[reportOperatorIssue]
         total = total if outer.varying() else total + as_factor(outer.weight)
     # No factor overflows unless the product does.
@@ -233,16 +235,16 @@ def _wave(x: Lazy, weight: complex | float) -> Lazy:
 
 
 def _masked(x: Lazy, keep: Array, mode: int) -> Lazy:
-    """Zero where `keep` is false, even if the case that is not chosen is NaN."""
-    used = jnp.any(keep)
+    """Zero where `keep` is false along `mode`, even if the value there is NaN.
+
+    If it is one flag for all entries, every factor may be what is not finite.
+    """
+    modes = range(len(x.layout)) if len(keep) == 1 else [mode]
     masks = [
-        Masked(jnp.broadcast_to(keep if i == mode else used, (n,)))
+        Masked(jnp.broadcast_to(keep, (n,))) if i in modes else None
         for i, n in enumerate(x.sizes)
     ]
-    if len(keep) > 1:
-        masks = [a if i == mode else None for i, a in enumerate(masks)]
-    x = x.mapped(masks, x.axes, x.layout)
-    finite = lambda w: w if is_number(w) else jnp.where(used, w, 0)
+    finite = lambda w: w if is_number(w) else jnp.where(jnp.any(keep), w, 0)
 
     def cleared(term: Term) -> Term:
         body = term.body
@@ -250,8 +252,12 @@ def _masked(x: Lazy, keep: Array, mode: int) -> Lazy:
             body = body.with_core(finite(body.core))
         return Term(finite(term.weight), body, term.operators)
 
-    outers = (Outer(finite(weight), vectors) for weight, vectors in x.outers)
-    return x.holding(map(cleared, x.terms), outers)
+    def weighted(outer: Outer) -> Outer:
+        weight = jnp.broadcast_to(as_factor(outer.weight), x.sizes[mode : mode + 1])
+        return Outer(1.0, outer.vectors).mapped(Diagonal(weight), mode)
+
+    x = x.holding(map(cleared, x.terms), map(weighted, x.outers))
+    return x.mapped(masks, x.axes, x.layout)
 
 
 def _select(which: Lazy, *cases: Lazy) -> Lazy:
@@ -362,7 +368,7 @@ def separable(name: str, values: Sequence[Lazy], parameters: dict) -> Lazy:
     if name == "integer_pow":
         return power(values[0], parameters["y"])
     if name == "convert_element_type":
-        return _convert(*values, **parameters)
+        return _convert(values[0], **parameters)
     if name not in SEPARABLE:
         raise NotSeparable
     return SEPARABLE[name](*values)

@@ -120,16 +120,16 @@ def called(eqn: core.JaxprEqn) -> core.ClosedJaxpr | None:
     ):
         return None
     body = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
-    return (
+    return (  # pyright: ignore[reportReturnType]
         core.ClosedJaxpr(body, ())
         if type(body) is core.Jaxpr and not hasattr(body, "consts")
         else body
     )
 
 
-def bind(eqn: core.JaxprEqn, *operands: AnyArray) -> list[Array]:
+def bind(eqn: core.JaxprEqn, *operands: AnyArray) -> list:
     """Run one equation on arrays of the shapes that it was traced with."""
-    inputs = [core.Var(v.aval) for v in eqn.invars]
+    inputs: list = [core.Var(v.aval) for v in eqn.invars]
     outputs = [core.Var(v.aval) for v in eqn.outvars]
     alone = _empty().replace(
         invars=inputs,
@@ -188,7 +188,7 @@ def on_entries(eqn: core.JaxprEqn) -> Callable:
 def _on_entries(body: core.ClosedJaxpr, *inputs: Array) -> list[Array]:
     known = dict(zip(body.jaxpr.invars, inputs))
     get = lambda v: (
-        jnp.asarray(v.val, v.aval.dtype) if isinstance(v, core.Literal) else known[v]
+        jnp.asarray(v.val, v.aval.dtype) if isinstance(v, core.Literal) else known[v]  # pyright: ignore[reportAttributeAccessIssue]
     )
     for eqn in body.jaxpr.eqns:
         known.update(zip(eqn.outvars, on_entries(eqn)(*map(get, eqn.invars))))

@@ -71,9 +71,9 @@ class DenseFunction:
         outputs = [x for x in jax.tree.leaves(self.out) if x.ndim > 1]
         sizes = [n for x in factored or outputs for n in x.shape] or [2**10]
         # A few rows of the state are no more than its factors.
-        limit = limit or max(sizes) * min(32, max(1, min(sizes) // 2))
+        usual = max(sizes) * min(32, max(1, min(sizes) // 2))
         types = [x._precision for x in factored] or [jnp.result_type(float)]
-        self.limits = Limits(limit, arrays.common_dtype(types))
+        self.limits = Limits(limit or usual, arrays.common_dtype(types))
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         leaves = itertools.compress(

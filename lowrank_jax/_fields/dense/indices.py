@@ -333,7 +333,7 @@ def gather(x: Held, reads: Sequence[Reads], shape: Shape, fill: ScalarLike) -> H
     return (
         summed([out, spread(filled, shape)], shape)
         if isinstance(out, Lazy)
-        else out + filled
+        else out + filled  # pyright: ignore[reportOperatorIssue]
     )
 
 

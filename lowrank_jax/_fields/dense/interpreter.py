@@ -275,7 +275,7 @@ class Interpreter:
             if not is_large(joint) or joint in [x.shape for x in small]:
                 with _now(small, eqn):
                     return spread(fn(*map(jnp.asarray, small)), shape)
-            if name == "eq" and (found := _matches(*small, shape)):
+            if name == "eq" and (found := _matches(small[0], small[1], shape)):
                 return found
         grown = lambda x: isinstance(x, Lazy) and x.shape != shape
         values = [

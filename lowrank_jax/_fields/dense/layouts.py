@@ -51,7 +51,7 @@ def common_layout(values: Sequence[Held], shape: Shape) -> Layout:
     # What varies over several axes and is still small may as well be one mode.
     groups = [set(mode) for mode in finest(shape)]
     for array in map(compact, values):
-        own = set(_long(range(np.ndim(array)), np.shape(array)))  # pyright: ignore[reportArgumentType]
+        own = set(_long(range(np.ndim(array)), np.shape(array)))  # pyright: ignore[reportCallIssue, reportArgumentType]
         joined = set().union(*(group for group in groups if group & own))
         if joined and not is_large(shape[axis] for axis in joined):
             groups = [joined, *(group for group in groups if not group & own)]

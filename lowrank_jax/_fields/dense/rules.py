@@ -125,7 +125,7 @@ def _scatter(
         updates = (
             scaled(updates, -1.0)
             if isinstance(updates, Lazy)
-            else spread(-compact(updates), updates.shape)
+            else spread(-compact(updates), updates.shape)  # pyright: ignore[reportOptionalOperand]
         )  # pyright: ignore[reportOptionalOperand]
     return scatter(x, updates, reads, name in ("scatter", "scatter-mul"))
 

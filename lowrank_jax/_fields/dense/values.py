@@ -61,7 +61,7 @@ def as_factor(x: ArrayLike) -> Array:
     return arrays.cast_like(x, LIMITS.get().precision)
 
 
-def as_vector(x: AnyArray) -> AnyArray:
+def as_vector(x: ArrayLike) -> AnyArray:
     """Like `as_factor`, but in NumPy if it is known, so that its zeros can be seen."""
     if arrays.is_traced(x):
         return as_factor(x)
@@ -93,7 +93,7 @@ def as_traced_type(x: A, dtype: DTypeLike) -> A:
     kind = np.dtype(dtype).kind
     if x.dtype == dtype or not eqx.is_inexact_array(x):
         return x.astype(dtype)
-    x = x if kind == "c" else x.real
+    x = x if kind == "c" else x.real  # pyright: ignore[reportAssignmentType, reportAttributeAccessIssue]
     return (x.round() if kind in "biu" else x).astype(dtype)
 
 
@@ -119,7 +119,7 @@ class Outer(NamedTuple):
         return [i for i, v in enumerate(self.vectors) if v is not None]
 
     def is_zero(self) -> bool:
-        return is_number(self.weight) and self.weight == 0
+        return is_number(self.weight) and bool(self.weight == 0)
 
     def with_vector(self, mode: int, vector: AnyArray) -> "Outer":
         """A vector that is constant joins the weight."""
@@ -287,7 +287,7 @@ def _regrouped(term: Term, counts: list[int]) -> Term:
     assert isinstance(body, Multilinear)
     core, rows, labels, operators, start = body.core, [], [], [], 0
     applied = lambda i: (
-        body.rows[i] if (a := term.operators[i]) is None else a._apply(body.rows[i])
+        body.rows[i] if (a := term.operators[i]) is None else a._apply(body.rows[i])  # pyright: ignore[reportAttributeAccessIssue]
     )
     dropped = range(sum(counts), core.ndim)
     undone = all(body.labels[i] == UNIT and term.operators[i] is None for i in dropped)
@@ -383,7 +383,7 @@ def compact(x: Held) -> AnyArray | None:
             shape = [-1 if k == i else 1 for k in range(total.ndim)]
             part = part if v is None else part * convert(v).reshape(shape)
         total = total + part
-    return by_axes(as_traced_type(total, x.dtype), x.axes, x.layout)
+    return by_axes(as_traced_type(total, x.dtype), x.axes, x.layout)  # pyright: ignore[reportArgumentType]
 
 
 def spread(array: AnyArray, shape: Shape) -> Held:

@@ -34,7 +34,7 @@ class _NumPy(Backend):
 
     def select(self, fibres: Block, width: int) -> Block:
         # The triangle has the same pivots, and a QR without pivots is much faster.
-        sizes, order = _pivoted_qr(np.linalg.qr(fibres.T, mode="r"))
+        sizes, order = _pivoted_qr(np.linalg.qr(fibres.T, mode="r"))  # pyright: ignore[reportArgumentType]
         level = max(self.level, 2 * arrays.eps(self.function.dtype))
         return order[: np.clip(np.sum(sizes > level * sizes[0]), 1, width)]
 

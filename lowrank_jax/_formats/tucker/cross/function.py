@@ -76,7 +76,7 @@ class Function:
                 f"`fn` must return one value for each point, but mapped coordinates of "
                 f"shape {shape} to shape {np.shape(values)}."
             )
-        return (jnp if isinstance(values, Array) else np).broadcast_to(values, shape)
+        return (jnp if isinstance(values, Array) else np).broadcast_to(values, shape)  # pyright: ignore[reportArgumentType]
 
     def _checked(self, points: Sequence[Block], values: np.ndarray) -> np.ndarray:
         if arrays.is_complex(values) and self.dtype.kind != "c":

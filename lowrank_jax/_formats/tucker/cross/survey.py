@@ -83,7 +83,7 @@ def worst_points(backend: Backend, samples: Survey, missed: Block, count: int) -
     """Points of large error. Pivoting keeps them from all lying on one feature."""
     xp, count = backend.xp, min(count, missed.shape[1])
     mix = np.random.default_rng(0).normal(size=(count, len(missed)))
-    columns = backend.pivots(xp.asarray(mix, missed.real.dtype) @ missed, count)
+    columns = backend.pivots(xp.asarray(mix, missed.real.dtype) @ missed, count)  # pyright: ignore[reportAttributeAccessIssue]
     rows = xp.argmax(xp.abs(missed[:, columns]), axis=0)
     halves = xp.asarray(samples.left)[rows], xp.asarray(samples.right)[columns]
     return xp.concatenate(halves, axis=1)

@@ -75,7 +75,7 @@ def search(
     core = interpolate(live, bases, y.nodes)[1] * nan_unless(
         jnp.isfinite(error), jnp.ones_like(error)
     )
-    return Factors(core, tuple(bases)), error
+    return Factors(core, tuple(bases)), error  # pyright: ignore[reportArgumentType]
 
 
 def _verify(core: Array, ranks: Sequence[int], rtol: Scalar, error: Array) -> None:
