@@ -124,8 +124,8 @@ def test_overrides_of_fields_and_diffrax_solvers_are_not_skipped(rng):
 
     y0, field = state(rng, MATRIX, 3), Twice((-np.eye(MATRIX[0]), None))
     assert error(end(lr.BUG(lr.Krylov()), y0, field), np.exp(-0.8) * dense(y0)) < 1e-13
-    with pytest.raises(TypeError, match="got Twice"):
-        end(lr.BUG(lr.Exponential()), y0, field)
+    got = end(lr.BUG(lr.Exponential()), y0, field)
+    assert error(got, np.exp(-0.8) * dense(y0)) < 1e-13
     with pytest.raises(LookupError, match="reached"):
         end(lr.BUG(Started()), y0, decay)
 
@@ -155,7 +155,7 @@ def test_a_failed_substep_fails_the_solve(rng, method, result):
 @pytest.mark.parametrize(
     ("advance", "kind", "message"),
     [
-        (lambda step, y: y, TypeError, "pair of Factors and Report, got Factors"),
+        (lambda step, y: y, TypeError, "`y, Report..`, got Factors"),
         (lambda step, y: (y.resized((4, 4)), Report()), ValueError, r"ranks \(3, 3\)"),
     ],
 )
@@ -225,5 +225,5 @@ def test_bases_that_are_not_orthonormal_fail_the_step(rng):
         def advance(self, step, y):
             return y.replace(bases=(1.01 * y.bases[0], y.bases[1])), Report()
 
-    with pytest.raises(RuntimeError, match="not orthonormal.*span"):
+    with pytest.raises(ValueError, match="not orthonormal.*span"):
         Stretched().step(decay, 0.0, 0.1, state(rng, MATRIX, 3))

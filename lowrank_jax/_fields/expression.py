@@ -42,8 +42,9 @@ from .._types import Whole
 from .seal import INTACT, check, notice
 
 WAYS_OUT = (
-    "`lr.lift(fn)(y)` runs any `jax.numpy` function on factored values, `.to_dense()` "
-    "gives the array, and `lr.entrywise(fn, y)` interpolates a function of each entry."
+    "`lr.lift(fn)(y)` runs any `jax.numpy` function on factored values, and "
+    "`lr.entrywise(fn, y)` interpolates a function of each entry. `.to_dense()` gives the "
+    "full array, as `lr.Dense` does for a field."
 )
 
 Axes = int | Sequence[int]

@@ -61,8 +61,8 @@ def lowered(
         ) or "scipy" in str(error):
             error.add_note(
                 "This function uses more than the factored algebra, so it gets traced JAX "
-                "arrays. Use `jax.numpy` for NumPy, wrap a SciPy sparse matrix in "
-                "`lr.operator`, and leave out methods of states such as `.to_dense()`."
+                "arrays. Use `jax.numpy` for NumPy, `@` for a product with a SciPy matrix, "
+                "and leave out methods of states such as `.to_dense()`."
             )
         raise error from None
 

@@ -227,7 +227,9 @@ def combined(pairs: Sequence[tuple], size: int) -> Pattern | None:
 
 def _is_diagonal(a: Operator) -> bool:
     if isinstance(a, Static):
-        return a.pattern.matrix.nnz == np.count_nonzero(a.pattern.matrix.diagonal())
+        return a.pattern.matrix.nnz == int(
+            np.count_nonzero(a.pattern.matrix.diagonal())
+        )
     return isinstance(a, Diagonal | Masked)
 
 

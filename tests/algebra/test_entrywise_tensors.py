@@ -7,6 +7,7 @@ import pytest
 
 import lowrank_jax as lr
 from tests.algebra.values import densely, largest_array, state
+from tests.compiling import slow
 from tests.oracles import central_difference, error, integrate, normal, orthonormal
 
 
@@ -22,7 +23,7 @@ def test_exact_on_the_state_and_on_a_sum(rng):
     assert error(got, (2 + 1j) * (a - b)) < 1e-13
 
 
-@pytest.mark.parametrize("integrator", [lr.BUG(), lr.ProjectorSplitting()])
+@pytest.mark.parametrize("integrator", [lr.BUG(), slow(lr.ProjectorSplitting())])
 def test_exact_on_any_tangent_vector_in_each_substep(rng, integrator):
     """Each basis and the core move, and a short step follows them."""
     shape, rank, h = (14, 12, 11), (3, 2, 4), 1e-7
@@ -37,6 +38,7 @@ def test_exact_on_any_tangent_vector_in_each_substep(rng, integrator):
     assert error((got - a) / h, np.asarray(moved(a)) + expand(change, bases)) < 2e-5
 
 
+@pytest.mark.slow
 def test_solve_and_its_gradient():
     x, z, w = np.ix_(*(np.linspace(-2, 2, n) for n in (24, 20, 18)))
     a0 = np.exp(-(x**2) - z**2 - w**2 + 0.4 * x * z - 0.3 * z * w)

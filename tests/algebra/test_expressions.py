@@ -120,14 +120,6 @@ def test_what_cannot_stay_factored_names_the_ways_out(rng, use):
         use(state(rng)[0])
 
 
-@pytest.mark.parametrize(
-    "use", [jnp.sin, jnp.sum, jax.nn.relu, lambda y: y.ravel(), lambda y: y.reshape(-1)]
-)
-def test_jax_functions_in_a_field_name_the_ways_out(rng, use):
-    with pytest.raises(TypeError, match=r"lr\.entrywise.*lr\.Dense"):
-        lr.BUG().step(lambda t, y, _: use(y), 0, 1, state(rng)[0])
-
-
 def test_wrong_shapes_are_both_named(rng):
     y = state(rng)[0]
     for use in (

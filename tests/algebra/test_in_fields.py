@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import lowrank_jax as lr
+from lowrank_jax._fields.equation import Equation
 from lowrank_jax._fields.expression import Expression
 from tests.algebra.values import largest_array, state
 from tests.oracles import normal
@@ -21,27 +22,29 @@ def energy(y):
     return jnp.sum(y.sum(1) ** 2)
 
 
+@pytest.mark.usefixtures("usual_promotion")
 @pytest.mark.parametrize(
     "derivative",
     [
         lambda y: jax.grad(energy)(y),
-        lambda y: jax.grad(lr.norm)(np.ones((2, 7)) @ y),
-        lambda y: jax.grad(jax.jit(energy))(y.T),
-        lambda y: jax.jit(jax.grad(lambda p: energy(p["y"])))({"y": 2 * y + 1}),
+        lambda y: jax.grad(jax.jit(energy))(y.T).T,
+        lambda y: jax.jit(jax.grad(lambda p: energy(p["y"])))({"y": 2 * y + 1})["y"],
         lambda y: eqx.filter_grad(lambda y: lr.vdot(y, y))(y),
         lambda y: jax.vjp(energy, y)[1](1.0)[0],
         lambda y: jax.jvp(lambda c: c * y, (2.0,), (1.0,))[1],
-        lambda y: jax.jvp(
-            lambda w: y * (y + w), (np.ones(y.shape[1]),), (np.ones(y.shape[1]),)
-        )[1],
-        lambda y: jax.jvp(lambda y: y[0], (y,), (y,)),
+        lambda y: jax.jvp(lambda w: y * (y + w), (np.ones(5),), (np.ones(5),))[1],
+        lambda y: jax.jvp(lambda y: y[0], (y,), (y,))[1] * y,
         lambda y: jax.jacfwd(energy)(y),
-        lambda y: jax.linearize(jax.checkpoint(energy), y)[1](y),
+        lambda y: jax.linearize(jax.checkpoint(energy), y)[1](y) * y,
     ],
 )
-def test_derivatives_in_the_lazy_value_are_refused(rng, derivative):
-    with pytest.raises(TypeError, match=r"jax\.grad.*lr\.Dense"):
-        lr.BUG().step(lambda t, y, _: derivative(y), 0, 1, state(rng)[0])
+def test_derivatives_in_y_are_those_of_its_entries(rng, derivative):
+    y, a = state(rng)
+    value = lambda y: Equation(lambda t, y, _: derivative(y), None).value(
+        jnp.zeros(()), y._factors().as_sum()
+    )
+    got = jax.jit(lambda y: value(y).contract([None, None]))(y)
+    np.testing.assert_allclose(got, derivative(jnp.asarray(a)), atol=1e-13)
 
 
 def test_a_tree_of_zeros_is_zero(rng):

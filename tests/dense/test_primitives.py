@@ -101,6 +101,7 @@ SEPARABLE = {
     ),
     "built matrix": lambda u: (jnp.eye(12, k=1) - jnp.diag(traced(X))) @ u,
     "library": lambda u: jnp.flip(STENCIL @ u + SOURCE) * SOURCE * lr.norm(u),
+    "bare scipy": lambda u: jnp.roll(u.T @ SCATTERED, 1, 0).T + SCATTERED @ jnp.flip(u),
     "scipy": lambda u: jnp.flip(lr.operator(SCATTERED) @ u) * lr.vdot(SOURCE, u),
 }
 REAL = {

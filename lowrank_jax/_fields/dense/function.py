@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 from ..._linalg import arrays
 from ..._linalg.memory import unlimited
 from ..._operators.composing import final_form
+from ..._operators.scipy_products import scipy_products
 from ..._terms.parts import real_terms
 from ..._terms.term import Term, has_dense
 from ..._tracing.marked import marking
@@ -64,7 +65,7 @@ class DenseFunction:
                 is_leaf=is_factored,
             )
 
-        with marking(True), unlimited():
+        with marking(True), unlimited(), scipy_products():
             self.trace, self.out = traced(run, *shapes)
         self.notes: list[Note] = []
         factored = [x for x in leaves if is_factored(x)]

@@ -68,7 +68,7 @@ def as_vector(x: ArrayLike) -> AnyArray:
     return np.asarray(x, arrays.dtype_like(x, LIMITS.get().precision))
 
 
-def is_number(weight: ScalarLike) -> bool:
+def is_number(weight: ArrayLike) -> bool:
     return type(weight) in (float, complex)
 
 
