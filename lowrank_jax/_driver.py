@@ -14,7 +14,7 @@ from ._adjoint.perturbation import sample_field
 from ._adjoint.program import TapedProgram
 from ._adjoint.replay import integrate
 from ._checks import validating
-from ._fields.equation import Equation, as_traced
+from ._fields.equation import Equation
 from ._fields.kinds import Field
 from ._integrators.adaptive import AbstractTruncating
 from ._integrators.base import AbstractIntegrator
@@ -65,7 +65,7 @@ def solve(
 
     Args:
         field: Any JAX function of dense arrays, which may use the factored algebra too. Or
-            `Dense`, `Increments` or `Semilinear`.
+            a `diffrax.ODETerm`, `Dense`, `Increments` or `Semilinear`.
         integrator: For example `BUG()`.
         t0: The start.
         t1: The end, which may be before the start.
@@ -106,7 +106,7 @@ def solve(
         bound = None
 
     bound = None if bound is None else int(bound)
-    problem = Problem(Equation(field, as_traced(args)), saveat, event)
+    problem = Problem(Equation.of(field, args), saveat, event)
     uniform = steps is not None and event is None and all(x is None for x in times)
     checkpoints, raises = getattr(adjoint, "checkpoints", None), throw and transformed
     chosen = controller, progress_meter

@@ -15,9 +15,9 @@ from jaxtyping import Array, PyTree
 from ._checks import validating
 from ._fields.dense.function import DenseFunction
 from ._fields.dense.interpreter import traced
-from ._fields.equation import Equation, as_argument, as_traced
+from ._fields.equation import Equation, as_argument
 from ._fields.kinds import Field
-from ._fields.subproblem import separated
+from ._fields.subproblem import separated, stiff_term
 from ._formats.base import AbstractFactors
 from ._integrators.bug import BUG
 from ._linalg import arrays
@@ -89,8 +89,11 @@ def explain(field: Field, y0: State | PyTree, args: Args = None) -> Explanation:
     y0, found = checked_start(y0, "y0"), {}
     (_, start), t = working_form(y0), jnp.zeros(())
 
-    def step(t: Array, y: AbstractFactors) -> PyTree:
-        equation, y = Equation(field, as_traced(args)).analysed(t, y)
+    # As in a solve, the arrays of the field and of `args` are traced.
+    given, fixed = eqx.partition(Equation.of(field, args), eqx.is_array)
+
+    def step(t: Array, y: AbstractFactors, given: Equation) -> PyTree:
+        equation, y = eqx.combine(given, fixed).analysed(t, y)
         like, method = y.as_sum(), BUG()
         value, function = equation.value(t, like), equation.function
         found["terms"] = tuple(_lines(equation, value, like, y0))
@@ -107,7 +110,7 @@ def explain(field: Field, y0: State | PyTree, args: Args = None) -> Explanation:
 
     with arrays.numerics(), unlimited(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* is not separable")
-        ours = _cost(traced(step, t, start)[0].jaxpr)
+        ours = _cost(traced(step, t, start, given)[0].jaxpr)
     entries = sum(math.prod(x.shape) for x in start.parts)
     each, largest = (
         _cost(found["dense"])
@@ -139,7 +142,10 @@ def _lines(equation: Equation, value: Terms, y: Terms, y0: PyTree) -> Iterator[s
             ]
             words.append(_WORDS.get(term.depends.state, "nonlinear"))
             words.append("depends on t" if term.depends.time else "")
-            words.append("" if any(term is x for x in rest.terms) else "stiff part")
+            is_stiff = not any(term is x for x in rest.terms) or (
+                equation.stiff_operators is None and stiff_term(term, own)
+            )
+            words.append("stiff part" if is_stiff else "")
             yield (f"y{name}: " if name else "") + ", ".join(filter(None, words))
 
 

@@ -18,7 +18,8 @@ class RESULTS(diffrax.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
     not_finite = (
         "The solution is no longer finite (NaN or inf). Try a smaller step `dt0`. If "
         "the equation is stiff, use a stiff substep: `lr.Exponential()`, `lr.Krylov()` "
-        "or an implicit diffrax solver. Check too that the field and `args` are finite."
+        "or an implicit diffrax solver. `lr.explain` shows which terms count as stiff. "
+        "Check too that the field and `args` are finite."
     )
     substep_failed = (
         "A substep did not converge or ran out of steps. Try a smaller step `dt0` or "

@@ -9,6 +9,7 @@ import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -18,6 +19,7 @@ from ._linalg.arrays import unmasked
 from ._operators.base import is_array
 from ._solve.solution import Solution
 from ._states.state import State
+from ._states.trees import is_state
 from ._types import AnyArray, Numbers, Whole
 
 if TYPE_CHECKING:
@@ -59,8 +61,8 @@ def singular_values(
     style = _line_style(style)
     require("x", x, Solution | State, "a solution or a state")
     if isinstance(x, Solution):
-        times, slots = _saved_states(x)
-        values = _spectrum(np.asarray(x.ys._parts()[0])[slots], 1, mode)
+        times, slots, ys = _saved_states(x)
+        values = _spectrum(np.asarray(ys._parts()[0])[slots], 1, mode)
         ax = _axes(ax)
         shades = _matplotlib().colormaps["viridis"](np.linspace(0, 0.9, len(values.T)))
         for k, (curve, shade) in enumerate(zip(values.T, shades)):
@@ -80,13 +82,15 @@ def singular_values(
 
 @validating
 def rank(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The active rank against time; for a tensor, one line for each mode."""
+    """The active rank against time; for a tensor, one line for each mode or part."""
     times, slots = _saved_times(solution)
-    ranks = np.asarray(solution.ranks)[slots].reshape(len(times), -1)
+    parts = [np.asarray(x)[slots] for x in jax.tree.leaves(solution.ranks)]
+    ranks = np.hstack([x.reshape(len(times), -1) for x in parts])
     style = _line_style(style)
     ax, label = _axes(ax), style.pop("label", None)
+    word = "mode" if len(parts) == 1 else "part"
     for mode, curve in enumerate(ranks.T):
-        name = label if len(ranks.T) == 1 else f"{label or ''} mode {mode}".strip()
+        name = label if len(ranks.T) == 1 else f"{label or ''} {word} {mode}".strip()
         options = {"drawstyle": "steps-post", "label": name} | _lone_marker(times)
         _line(ax, times, curve, options | style)
     # The axis starts at rank zero, so that a small change looks small.
@@ -153,11 +157,11 @@ def animate(
     Keep it with `.save("film.gif")`, or show it in Jupyter with
     `IPython.display.HTML(film.to_jshtml())`. Frames are computed as they are drawn.
     """
-    times, slots = _saved_states(solution)
+    times, slots, ys = _saved_states(solution)
     if not fps > 0:
         raise ValueError(f"`fps` must be positive, got {fps}.")
-    shape = solution.ys.shape[1:]
-    index, (cores, bases) = _window(shape, at, pixels), _on_host(solution.ys)
+    shape = ys.shape[1:]
+    index, (cores, bases) = _window(shape, at, pixels), _on_host(ys)
 
     def frame(k: Whole) -> np.ndarray:
         return _part(_entries(cores[k], [basis[k] for basis in bases], index), part)
@@ -328,13 +332,17 @@ def _saved_times(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
 
 
 @validating
-def _saved_states(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+def _saved_states(solution: Solution) -> tuple[np.ndarray, np.ndarray, State]:
     saved = _saved_times(solution)
-    if not isinstance(solution.ys, State):
-        got = type(solution.ys).__name__
+    states = list(filter(is_state, jax.tree.leaves(solution.ys, is_leaf=is_state)))
+    if len(states) != 1:
         advice = "Solve without `SaveAt(fn=...)`."
-        raise ValueError(f"`ys` must hold states, got {got}. {advice}")
-    return saved
+        advice = (
+            "Save one, as with `SaveAt(fn=lambda t, y, _: y[0])`." if states else advice
+        )
+        got = f"{len(states)} in a " * bool(states) + type(solution.ys).__name__
+        raise ValueError(f"`ys` must hold states of one part, got {got}. {advice}")
+    return *saved, states[0]
 
 
 def _spectrum(cores: np.ndarray, lead: int, mode: int) -> np.ndarray:

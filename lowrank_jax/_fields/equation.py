@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeVar
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -50,6 +51,12 @@ class Equation(NamedTuple):
     depends: tuple[tuple[Dependence, ...], ...] = ()
     function: Callable | None = None
     others: tuple[Joint, int] | None = None
+
+    @staticmethod
+    def of(field: object, args: Args) -> "Equation":
+        """From what a user passes."""
+        is_term = isinstance(field, diffrax.ODETerm)
+        return Equation(field.vector_field if is_term else field, _as_traced(args))
 
     @property
     def has_increments(self) -> bool:
@@ -98,6 +105,12 @@ class Equation(NamedTuple):
             plain = lambda t, y: fn(t, y, self.args)
             try:
                 return plain if isinstance(fn, Dense) else lowered(plain, *example)
+            except jax.errors.ConcretizationTypeError as error:
+                error.add_note(
+                    "In a field, `t`, `y` and the floats and arrays in `args` are traced. "
+                    "Use `jnp.where` for `if`, or close over a value that is fixed."
+                )
+                raise
             except TypeError as error:
                 if "positional argument" in str(error):
                     error.add_note(
@@ -225,7 +238,7 @@ def current_equation(
     field: object, args: Args, t: Array, y: AbstractFactors
 ) -> AbstractContextManager[Current]:
     """The equation as it is now, for a compiled function of states like `y`."""
-    return current(Equation.evaluate_all, Equation(field, as_traced(args)), t, y)
+    return current(Equation.evaluate_all, Equation.of(field, args), t, y)
 
 
 def _as_sum(out: Any, like: Sum) -> Sum:
@@ -249,7 +262,7 @@ def _as_sum(out: Any, like: Sum) -> Sum:
     return Sum(Expression.given(out).terms)
 
 
-def as_traced(args: Args) -> Args:
+def _as_traced(args: Args) -> Args:
     """`args` with floats as arrays, so that new values do not compile again."""
 
     def convert(x: PyTree) -> PyTree:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import diffrax
 import equinox as eqx
 import jax
 import numpy as np
@@ -106,4 +107,4 @@ class Semilinear(eqx.Module):
 
 
 # `Dense` and `Semilinear` are functions too.
-Field = FieldFunction | Increments
+Field = FieldFunction | Increments | diffrax.ODETerm

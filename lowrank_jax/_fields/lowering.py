@@ -93,6 +93,7 @@ def warn_of_entries(fn: Callable | None) -> None:
             f"`{worst.operation}` at {worst.line} is not separable, so it is evaluated "
             f"{how}, at the time of a dense solve of {format_shape(worst.shape)} entries. "
             "A polynomial stays factored, and `lr.entrywise(fn, y)` interpolates any "
-            "function of each entry. `lr.explain` lists all such operations.",
+            "function of each entry. Pass a full-size coefficient as a factored state, or "
+            "build it inside the field. `lr.explain` lists all such operations.",
             stacklevel=2,
         )

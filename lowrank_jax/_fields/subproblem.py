@@ -1,13 +1,18 @@
 """The small equation that a substep solves, and its stiff part."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._formats.base import AbstractProjection
+from .._linalg import arrays
 from .._operators.base import Operator
 from .._operators.kronecker import BlockDiagonal, KroneckerSum
+from .._operators.sparse import Diagonal
 from .._operators.structure import identity_like
 from .._terms.bodies import Multilinear
 from .._terms.joint import Terms
@@ -86,14 +91,35 @@ def _is_zero(term: Term) -> bool:
     return type(term.weight) is float and term.weight == 0
 
 
-def _is_stiff(term: Term, y: Sum) -> bool:
-    """Whether it is a constant operator on one axis of the unknown itself."""
+def _is_interior(a: Operator) -> bool:
+    """Whether it keeps most entries and zeroes the others, as a boundary condition does."""
+    if not isinstance(a, Diagonal) or arrays.is_traced(a):
+        return False
+    entries = np.asarray(a.entries)
+    return bool(np.all(np.isin(entries, (0, 1))) and entries.real.mean() > 0.5)
+
+
+def stiff_term(term: Term, y: Sum) -> Term | None:
+    """`term` if it is a constant operator on one axis of the unknown itself.
+
+    For a stencil that is applied in the interior alone, the same on whole lines. It is
+    given zero row sums, or it could grow on the boundary, where the other axes' are off.
+    """
     own, body = y.terms[0].body, term.body
     is_own = isinstance(body, Multilinear) and body.labels == getattr(
         own, "labels", None
     )
-    constant = term.depends == Dependence(False, Linearity.AFFINE)
-    return is_own and constant and sum(map(bool, term.operators)) <= 1
+    if not is_own or term.depends != Dependence(False, Linearity.AFFINE):
+        return None
+    if sum(map(bool, term.operators)) <= 1:
+        return term
+    acting = [a for a in term.operators if a and not _is_interior(a)]
+    if len(acting) != 1 or isinstance(acting[0], Diagonal):
+        return None
+    [a] = acting
+    sums = Diagonal(a._apply(jnp.ones((1, a.shape[1]), term.precision))[0])
+    operators = tuple(a - sums if x is a else None for x in term.operators)
+    return dataclasses.replace(term, operators=operators)
 
 
 def separated(equation: Equation, value: Terms, y: Terms) -> tuple[list, Terms]:
@@ -103,7 +129,10 @@ def separated(equation: Equation, value: Terms, y: Terms) -> tuple[list, Terms]:
     operators, rests = [], []
     for part, own in zip(value.parts, y.parts):
         axes: list[Operator | None] = [None] * len(own.shape)
-        stiff = [term for term in part.terms if _is_stiff(term, own)]
+        pairs = [(term, stiff_term(term, own)) for term in part.terms]
+        stiff = [x for _, x in pairs if x is not None]
+        rest = [term for term, x in pairs if x is not term]
+        rest += [x.scaled(-1.0) for term, x in pairs if x is not None and x is not term]
         # Multiples of Y come last, and join the first axis in the form that it has by then.
         for term in sorted(stiff, key=lambda term: not any(term.operators)):
             mode = next((i for i, a in enumerate(term.operators) if a), 0)
@@ -118,7 +147,5 @@ def separated(equation: Equation, value: Terms, y: Terms) -> tuple[list, Terms]:
             Dependence(False, Linearity.CONSTANT),
         )
         operators.append(axes)
-        rests.append(
-            Sum(tuple(x for x in part.terms if not _is_stiff(x, own)) or (nothing,))
-        )
+        rests.append(Sum(tuple(rest) or (nothing,)))
     return operators, value.with_parts(rests)

@@ -18,9 +18,8 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._linalg import arrays
-from .._linalg.arrays import conj
 from .base import Composed, Matrix, Operator
-from .fourier import Fourier
+from .fourier import Fourier, mirror
 from .sparse import Banded, Coordinate, Diagonal, Selection, from_scipy
 
 # A pattern with more entries in a row is no stencil.
@@ -167,13 +166,15 @@ class RealPart(Operator):
         return RealPart(self.inner.T)._apply(rows)
 
 
-def real_part(a: Operator, weight: complex | int = 1) -> Operator:
+def real_part(a: Operator, weight: complex | int = 1) -> Operator | None:
     """The operator whose entries are the real parts of those of `weight * a`."""
     if isinstance(a, Diagonal):
         return Diagonal(arrays.scale(weight, jnp.asarray(a.entries)).real)
     if isinstance(a, Fourier):
-        values = arrays.scale(weight, jnp.asarray(a.multiplier))
-        return Fourier((values + conj(jnp.roll(values[::-1], 1))) / 2, True)
+        values = weight * a.multiplier
+        values = (values + mirror(values).conj()) / 2
+        is_identity = isinstance(values, np.ndarray) and np.all(values == 1)
+        return None if is_identity else Fourier(values, True)
     return RealPart(a * weight)
 
 
@@ -233,6 +234,15 @@ def _is_diagonal(a: Operator) -> bool:
     return isinstance(a, Diagonal | Masked)
 
 
+def applied(vector: Array | np.ndarray, a: Operator) -> Array | np.ndarray:
+    """`a` times one vector, in NumPy if both are known."""
+    if isinstance(vector, np.ndarray) and isinstance(a, Static):
+        return a.pattern.matrix @ vector
+    if isinstance(a, Diagonal) and not arrays.is_traced(vector, a):
+        return np.asarray(vector) * np.asarray(a.entries)
+    return a._apply(jnp.asarray(vector)[None])[0]
+
+
 def composed(a: Operator | None, b: Operator | None) -> Operator | None:
     """a ∘ b, where `None` is the identity. The last one applied stays outermost."""
     if a is None or b is None:
@@ -248,17 +258,15 @@ def composed(a: Operator | None, b: Operator | None) -> Operator | None:
             a.axes,
             False,
         ):
-            ones = jnp.ones((1, a.shape[0]))
-            values = functools.reduce(lambda x, step: step._apply(x), between, ones)
-            return composed(Fourier(values[0], False), rest) if between else rest
+            values = functools.reduce(applied, between, np.ones(a.shape[0]))
+            return composed(Fourier(values, False), rest) if between else rest
     last, rest = (b.left, b.right) if isinstance(b, Composed) else (b, None)
     if isinstance(a, Static) and isinstance(last, Static):
         # A broadcast after a sum would fill the whole matrix.
         if a.pattern.width * last.pattern.width <= _WIDEST or a.shape[0] <= _WIDEST:
             return composed(_product(a.pattern, last.pattern).operator, rest)
     elif isinstance(a, Diagonal | Masked) and isinstance(last, Diagonal):
-        entries = jnp.asarray(last.entries)[None]
-        return composed(Diagonal(a._apply(entries)[0]), rest)
+        return composed(Diagonal(applied(last.entries, a)), rest)
     elif (
         isinstance(a, Static)
         and isinstance(last, Matrix)

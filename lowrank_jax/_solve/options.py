@@ -30,9 +30,8 @@ class Options(NamedTuple):
 
 
 def check_integrator(integrator: object) -> None:
-    require(
-        "integrator", integrator, AbstractIntegrator, "an integrator such as `lr.BUG()`"
-    )
+    wanted = "an integrator such as `lr.BUG()`, which takes a substep as its argument"
+    require("integrator", integrator, AbstractIntegrator, wanted)
 
 
 def check_options(

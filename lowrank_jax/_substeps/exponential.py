@@ -71,7 +71,7 @@ class Exponential(AbstractSubstep):
                 "`Exponential` substeps need a term that applies a constant operator to "
                 "one axis of `y`, and `field` has none. State its stiff part with "
                 "`lr.Semilinear(operators, rest)`, or take an implicit solver such as "
-                f"`diffrax.Kvaerno3()`, got {type(problem._equation.field).__name__}."
+                "`diffrax.Kvaerno3()`. `lr.explain` shows the terms that were found."
             )
         if isinstance(linear, BlockDiagonal):
             flow = functools.partial(_block_flow, linear)

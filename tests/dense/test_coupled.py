@@ -10,6 +10,7 @@ import numpy as np
 import optimistix
 import pytest
 from jax.flatten_util import ravel_pytree
+from matplotlib.figure import Figure
 
 import lowrank_jax as lr
 from tests.compiling import optimised, slow
@@ -91,6 +92,9 @@ def test_adaptive_rank_and_steps_with_dense_output_and_a_file(tmp_path):
     again = lr.load(tmp_path / "wave.npz")
     assert error(flat(again.evaluate(0.33)), exact(wave, y0, 2.0, 0.33)) < 1e-5
     assert "saved" in repr(again)
+    assert len(lr.plot.rank(sol, ax=Figure().subplots()).lines) == 2
+    with pytest.raises(ValueError, match="got 2 in a tuple. Save one"):
+        lr.plot.singular_values(sol)
 
 
 def test_an_event_and_an_observable_written_for_dense_arrays():

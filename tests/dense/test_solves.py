@@ -88,6 +88,45 @@ def test_the_stiff_part_is_found(spelling, substep):
     np.testing.assert_allclose(end.singular_values(), n / 2 * growth, 1e-3)
 
 
+def interior(u):
+    inner = u[2:, 1:-1] + u[:-2, 1:-1] + u[1:-1, 2:] + u[1:-1, :-2] - 4 * u[1:-1, 1:-1]
+    return jnp.zeros_like(u).at[1:-1, 1:-1].set(inner)
+
+
+K = np.fft.fftfreq(48)[:, None] ** 2 + np.fft.fftfreq(40) ** 2
+LAPLACIANS = {
+    "interior": interior,
+    "fft2": lambda u: jnp.fft.ifft2(-9 * K * jnp.fft.fft2(u)).real,
+    "rfft2": lambda u: jnp.fft.irfft2(-9 * K[:, :21] * jnp.fft.rfft2(u), u.shape),
+}
+
+
+@pytest.mark.parametrize("name", ["interior", *map(slow, list(LAPLACIANS)[1:])])
+def test_laplacians_on_both_axes_at_once_are_stiff_parts(name):
+    """The step is about 20 times the longest explicit one. The boundary is not zero."""
+    x, z = np.linspace(0, 2 * np.pi, 48), np.linspace(0, 2 * np.pi, 40)
+    y0 = lr.LowRank.from_factors(np.exp(np.sin(x)), np.cos(z), rank=12)
+    field = lambda t, u, nu: nu * LAPLACIANS[name](u) - u
+    end = lr.solve(field, lr.AugmentedBUG(lr.Exponential()), 0.0, 0.2, 0.01, y0, 900.0)
+    exact = integrate(jax.jit(field), 0.0, 0.2, dense(y0), 900.0, 1e-8)
+    assert error(end.ys[-1], exact) < 3e-3
+
+
+def test_a_symbol_that_is_a_sum_over_the_axes_is_a_stiff_part():
+    y0 = lr.LowRank.from_factors(np.ones(48), np.ones(40))
+    terms = lr.explain(lambda t, u, _: -(1 + K) * u, y0).terms
+    assert len(terms) == 2 and all("stiff part" in line for line in terms)
+
+
+def test_a_full_tensor_coefficient_is_compressed_unless_it_is_traced():
+    a, b, c = np.meshgrid(*[np.linspace(1, 2, 70)] * 3)
+    y0, coefficient = lr.Tucker.from_factors(1.0, [np.ones(70)] * 3), a * b + np.sin(c)
+    term = diffrax.ODETerm(lambda t, u, _: coefficient * u)
+    assert lr.explain(term, y0).in_blocks == ()
+    assert error(lr.lift(lambda u: coefficient * u)(y0), coefficient) < 1e-14
+    assert "`mul`" in lr.explain(lambda t, u, w: w * u, y0, coefficient).in_blocks[0]
+
+
 def test_observed_entries_cost_in_proportion_to_them(rng):
     count = 1_000_000
     rows, columns = rng.integers(N, size=(2, count))

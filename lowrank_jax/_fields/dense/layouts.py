@@ -1,7 +1,6 @@
 """Bring values to one layout, so that their terms can meet."""
 
 import dataclasses
-import functools
 from collections.abc import Iterable, Sequence
 
 import jax.numpy as jnp
@@ -11,8 +10,7 @@ from ..._linalg import arrays
 from ..._terms.blockwise import Blockwise
 from ..._terms.bodies import Full, Multilinear
 from ..._terms.term import Term
-from ..._tracing.snapshot import digest
-from ..._types import AnyArray
+from .coefficients import MOST_RANK, known_factors
 from .values import (
     Held,
     Layout,
@@ -29,8 +27,8 @@ from .values import (
     is_large,
 )
 
-# A full coefficient is worth factors up to this rank, and a term for each up to the next.
-_MOST_RANK, _MOST_OUTERS = 64, 8
+# Up to this rank, a full coefficient gets a term for each pair of factors.
+_MOST_OUTERS = 8
 
 
 def finest(shape: Shape) -> Layout:
@@ -80,15 +78,18 @@ def as_lazy(x: Held, shape: Shape, layout: Layout) -> Lazy:
         return empty.holding((), [] if outer(weight).is_zero() else [outer(weight)])
     if len(varying) == 1:
         return empty.holding((), [outer(1.0, array.ravel())])
-    found = len(varying) == 2 and _matrix_factors(array)
-    if found and len(found[0]) <= _MOST_OUTERS:
-        return empty.holding((), [outer(1.0, *pair) for pair in zip(*found)])
+    found = known_factors(array)
+    if found and (len(found[0]) <= _MOST_OUTERS or len(varying) > 2):
+        outers = [outer(1.0) for _ in found[0]]
+        for mode, rows in zip(varying, found):
+            outers = [x.with_vector(mode, as_vector(v)) for x, v in zip(outers, rows)]
+        return empty.holding((), [x for x in outers if not x.is_zero()])
     rows = [as_factor(jnp.ones((1, n))) for n in empty.sizes]
     if found:
         ranks = [len(found[0]) if i in varying else 1 for i in range(len(rows))]
         core = jnp.eye(len(found[0])).reshape(ranks)
         rows[varying[0]], rows[varying[1]] = map(as_factor, found)
-    elif array.size // max(array.shape) <= _MOST_RANK and not is_large(array.shape):
+    elif array.size // max(array.shape) <= MOST_RANK and not is_large(array.shape):
         # The short modes get the identity for a basis, and the long one the entries.
         long = int(np.argmax(array.shape))
         for i in varying:
@@ -109,57 +110,11 @@ def as_lazy(x: Held, shape: Shape, layout: Layout) -> Lazy:
 
 
 def has_factors(x: Held) -> bool:
-    """Whether `x` is a large matrix that is known now, and of low rank."""
+    """Whether `x` is a large array that is known now, and of low rank."""
     array = x.array if isinstance(x, Spread) else x
     if isinstance(array, Lazy) or not is_large(array.shape):
         return False
-    varying = _long(range(array.ndim), array.shape)
-    return len(varying) == 2 and bool(_matrix_factors(array))
-
-
-def _matrix_factors(array: AnyArray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Rows x and z with xᵀz equal to a matrix to rounding, if it is known and has such."""
-    if arrays.is_traced(array) or array.dtype.kind not in "fc":
-        return None
-    matrix = np.squeeze(np.asarray(array))
-    # A sample is enough to tell most rough coefficients, at a fraction of the cost.
-    sample = matrix[:: -(-matrix.shape[0] // 256), :: -(-matrix.shape[1] // 256)]
-    is_rough = (
-        min(sample.shape) > 2 * _MOST_RANK
-        and sample.any()
-        and not _compressed(_Keyed(sample))
-    )
-    return None if is_rough else _compressed(_Keyed(matrix))
-
-
-class _Keyed:
-    """A matrix that compares by its entries."""
-
-    def __init__(self, array: np.ndarray):
-        self.array, self.key = array, digest(array)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Keyed) and self.key == other.key
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-
-@functools.lru_cache(maxsize=8)
-def _compressed(matrix: _Keyed) -> tuple[np.ndarray, np.ndarray] | None:
-    """Gaussian elimination with complete pivoting, which checks every entry as it goes."""
-    rest, left, right = matrix.array.copy(), [], []
-    tolerance = 8 * arrays.eps(rest.dtype) * np.abs(rest).max()
-    for _ in range(min(_MOST_RANK, min(rest.shape) // 2) + 1):
-        i, j = np.unravel_index(np.argmax(np.abs(rest)), rest.shape)
-        if not np.isfinite(tolerance):
-            break
-        if abs(rest[i, j]) <= tolerance:
-            return (np.array(left), np.array(right)) if left else None
-        left.append(rest[:, j] / rest[i, j])
-        right.append(rest[i].copy())
-        rest -= np.outer(left[-1], right[-1])
-    return None
+    return bool(known_factors(array))
 
 
 def _aligned(x: Lazy, layout: Layout) -> Lazy:

@@ -21,7 +21,7 @@ from jaxtyping import Array, ArrayLike, ScalarLike
 from ..._linalg import arrays
 from ..._linalg.memory import check_fits
 from ..._operators.base import Operator
-from ..._operators.composing import Static, composed
+from ..._operators.composing import applied, composed
 from ..._operators.sparse import Diagonal
 from ..._terms.blockwise import Blockwise
 from ..._terms.bodies import Body, Full, Multilinear, Product, Sparse
@@ -133,13 +133,8 @@ class Outer(NamedTuple):
         own = self.vectors[mode]
         if own is None and isinstance(a, Diagonal):
             return self.with_vector(mode, as_vector(a.entries))
-        known = as_vector(np.ones(a.shape[1]) if own is None else own)
-        if isinstance(known, np.ndarray) and isinstance(a, Static):
-            return self.with_vector(mode, as_vector(a.pattern.matrix @ known))
-        if isinstance(a, Diagonal) and not arrays.is_traced(known, a):
-            return self.with_vector(mode, known * as_vector(a.entries))
-        own = as_factor(jnp.ones(a.shape[1]) if own is None else own)
-        return self.with_vector(mode, a._apply(own[None])[0])
+        own = as_vector(np.ones(a.shape[1])) if own is None else own
+        return self.with_vector(mode, as_vector(applied(own, a)))
 
     def term(self, sizes: Shape) -> Term:
         ones = lambda *shape: jnp.ones(shape, LIMITS.get().precision)
@@ -286,13 +281,13 @@ def _regrouped(term: Term, counts: list[int]) -> Term:
     body = term.body.expand() if isinstance(term.body, Product) else term.body
     assert isinstance(body, Multilinear)
     core, rows, labels, operators, start = body.core, [], [], [], 0
-    applied = lambda i: (
+    mapped = lambda i: (
         body.rows[i] if (a := term.operators[i]) is None else a._apply(body.rows[i])  # pyright: ignore[reportAttributeAccessIssue]
     )
     dropped = range(sum(counts), core.ndim)
     undone = all(body.labels[i] == UNIT and term.operators[i] is None for i in dropped)
     for mode in () if undone else dropped:
-        core = arrays.mode_product(core, applied(mode), mode)
+        core = arrays.mode_product(core, mapped(mode), mode)
     for count in counts:
         group, start = range(start, start + count), start + count
         if count == 1:
@@ -301,9 +296,7 @@ def _regrouped(term: Term, counts: list[int]) -> Term:
             check_fits(
                 [math.prod(term.shape[i] * core.shape[i] for i in group)], core.dtype
             )
-            rows.append(
-                functools.reduce(jnp.kron, arrays.promote(*map(applied, group)))
-            )
+            rows.append(functools.reduce(jnp.kron, arrays.promote(*map(mapped, group))))
         labels.append(body.labels[group[0]] if count == 1 else Label())
         operators.append(term.operators[group[0]] if count == 1 else None)
     own = (
