@@ -38,6 +38,7 @@ def test_page(page, tmp_path, monkeypatch):
     python("-c", "\n".join(blocks(page)), cwd=tmp_path)
 
 
+@pytest.mark.slow
 def test_two_processes(tmp_path):
     output = python(ROOT / "examples" / "two_processes.py", cwd=tmp_path)
     assert "process 0 of 2" in output

@@ -7,7 +7,6 @@ import pytest
 
 import lowrank_jax as lr
 from tests.algebra.values import densely, largest_array, state
-from tests.compiling import slow
 from tests.oracles import central_difference, error, integrate, normal, orthonormal
 
 
@@ -23,7 +22,8 @@ def test_exact_on_the_state_and_on_a_sum(rng):
     assert error(got, (2 + 1j) * (a - b)) < 1e-13
 
 
-@pytest.mark.parametrize("integrator", [lr.BUG(), slow(lr.ProjectorSplitting())])
+@pytest.mark.parametrize("integrator", [lr.BUG(), lr.ProjectorSplitting()])
+@pytest.mark.slow
 def test_exact_on_any_tangent_vector_in_each_substep(rng, integrator):
     """Each basis and the core move, and a short step follows them."""
     shape, rank, h = (14, 12, 11), (3, 2, 4), 1e-7

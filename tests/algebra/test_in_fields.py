@@ -52,6 +52,7 @@ def test_a_tree_of_zeros_is_zero(rng):
     assert not jax.jit(zeros)(state(rng)[0]).any()
 
 
+@pytest.mark.slow
 def test_transformed_helpers_and_gradients_in_other_things(rng):
     y0, a = state(rng)
     double = jax.jit(jax.checkpoint(lambda y: 2 * y))

@@ -110,6 +110,7 @@ def test_an_event_and_an_observable_written_for_dense_arrays():
     assert sol.ranks["e"] is None
 
 
+@pytest.mark.slow
 def test_gradients_in_a_batch():
     y0 = start()
 

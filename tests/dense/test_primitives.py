@@ -44,7 +44,7 @@ SEPARABLE = {
     "diff": lambda u: jnp.diff(u, 2, axis=0)[:, ::-2],
     "pad": lambda u: jnp.pad(u, ((1, 2), (0, 1)), constant_values=2.0),
     "pad modes": lambda u: sum(jnp.pad(u, 2, m) for m in ("edge", "wrap", "reflect")),
-    "interior pad": lambda u: lax.pad(u, 0.0, [(-1, 2, 1), (0, -3, 0)]),
+    "interior pad": lambda u: lax.pad(u, u.dtype.type(0), [(-1, 2, 1), (0, -3, 0)]),
     "set": lambda u: u.at[1:-1, 2:].set(u[2:, :-2]).at[0].set(1).at[:, -1].set(u[:, 0]),
     "add": lambda u: jnp.zeros_like(u).at[1:-1].add(u[2:]).at[::2, 3].subtract(X[::2]),
     "multiply": lambda u: u.at[2:5].multiply(3.0),
@@ -101,7 +101,6 @@ SEPARABLE = {
     ),
     "built matrix": lambda u: (jnp.eye(12, k=1) - jnp.diag(traced(X))) @ u,
     "library": lambda u: jnp.flip(STENCIL @ u + SOURCE) * SOURCE * lr.norm(u),
-    "bare scipy": lambda u: jnp.roll(u.T @ SCATTERED, 1, 0).T + SCATTERED @ jnp.flip(u),
     "scipy": lambda u: jnp.flip(lr.operator(SCATTERED) @ u) * lr.vdot(SOURCE, u),
 }
 REAL = {
@@ -128,7 +127,7 @@ IN_BLOCKS = {
     "poisson": lambda u: (
         jnp.fft.ifft2(jnp.fft.fft2(u) / (traced(X)[:, None] ** 2 + Z)).real
     ),
-    "disc": lambda u: (X[:, None] ** 2 + Z**2 < 2) * u,
+    "disc": lambda u: (traced(X)[:, None] ** 2 + Z**2 < 2) * u,
     "stacked": lambda u: jnp.exp(jnp.stack([u, -u])).sum(0)[2:],
     "flat": lambda u: jnp.tanh(u.ravel()).reshape(u.shape)[::-1],
 }

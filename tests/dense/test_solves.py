@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import lowrank_jax as lr
 from tests.algebra.values import largest_array
@@ -44,6 +45,7 @@ def test_a_step_equals_that_on_the_full_array(rng, shape, dtype):
     assert error(ours, theirs) < 1e-12
 
 
+@pytest.mark.slow
 def test_under_vmap_and_grad_in_float32(rng):
     y0 = state(rng, (14, 11), 3)
 
@@ -201,9 +203,11 @@ def test_lift_builds_a_start_that_no_memory_holds():
 
 def test_the_two_styles_mix(rng):
     d, source = lr.stencil([1.0, -2.0, 1.0], 14), state(rng, (14, 11), 1)
-    field = lambda t, y, _: d @ y + jnp.roll(y, 1, 1) + t * source
+    shift = scipy.sparse.csr_array(np.roll(np.eye(11), -1, 1))
+    field = lambda t, y, _: d @ y + jnp.roll(y, 2, 1) @ shift + t * source
     y0 = lr.LowRank.from_dense(state(rng, (14, 11), 1), 11)
     end = lr.solve(field, lr.BUG(), 0.0, 0.3, 0.01, y0).ys[-1]
+    assert "__matmul__" not in vars(scipy.sparse.csr_array)
     band = np.eye(14, k=1) + np.eye(14, k=-1) - 2 * np.eye(14)
     plain = lambda t, y, _: band @ y + np.roll(y, 1, 1) + t * dense(source)
     assert error(end, integrate(plain, 0.0, 0.3, dense(y0))) < 1e-7

@@ -46,6 +46,7 @@ def value_and_gradient(integrator, y0, m):
     ],
     ids=["bug", "augmented-tucker"],
 )
+@pytest.mark.slow
 def test_parallel_modes_and_their_gradients(build, y0):
     m = model(y0.shape, y0.dtype)
     expected = value_and_gradient(build(), y0, m)
@@ -216,6 +217,7 @@ def traffic(program):
     )
 
 
+@pytest.mark.slow
 def test_rows_sharded_over_devices():
     (one, inputs), (four, spread) = (
         row_sharded(4096, devices, True) for devices in (1, 4)

@@ -36,7 +36,7 @@ def distance(y, seed=5):
     ("integrator", "shape", "dtype"),
     [
         optimised(lr.BUG(), MATRIX, float),
-        (lr.BUG(), TENSOR, complex),
+        slow(lr.BUG(), TENSOR, complex),
         (lr.BUG(lr.Substep(diffrax.Euler(), 2)), MATRIX, complex),
         slow(
             lr.BUG(lr.Substep(diffrax.Tsit5(), stepsize_controller=PID)),
@@ -85,6 +85,7 @@ def test_every_method(rng, integrator, shape, dtype):
         assert np.max(ranks[0]) > 3
 
 
+@pytest.mark.slow
 def test_symmetric(rng):
     u, a = orthonormal(rng, 9, 3, complex), normal(rng, 9, 9, dtype=complex) / 4
     y0 = lr.LowRank(u, np.diag([1, -0.5, 0.3]), u)
@@ -98,6 +99,7 @@ def test_symmetric(rng):
     )
 
 
+@pytest.mark.slow
 def test_krylov_at_breakdown(rng):
     """At p = 0 the start is an eigenvector, so the Krylov space has one dimension."""
     a, b = np.diag(-np.linspace(1, 60, 7)), normal(rng, 7, 7)
@@ -111,6 +113,7 @@ def test_krylov_at_breakdown(rng):
     )
 
 
+@pytest.mark.slow
 def test_closures_operators_networks_and_the_start(rng):
     class Field(eqx.Module):
         net: eqx.nn.MLP
@@ -173,6 +176,7 @@ def test_a_located_event(rng):
     np.testing.assert_allclose(jax.jit(jax.grad(time))(0.7), expected, 1e-8)
 
 
+@pytest.mark.slow
 def test_adaptive_steps_give_the_gradient_of_the_equation(rng):
     y0, controller = state(rng, MATRIX, 3), diffrax.PIDController(1e-10, 0.0)
 

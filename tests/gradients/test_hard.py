@@ -148,7 +148,7 @@ PROBLEMS = {
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.parametrize("integrator", ["bug", "strang", "augmented"])
+@pytest.mark.parametrize("integrator", [slow("bug"), "strang", slow("augmented")])
 def test_linear_problems(integrator, name):
     kind, p = PROBLEMS[name]
     compare(family, start(kind), p, integrator, STEPS if integrator == "bug" else 200)
@@ -181,7 +181,8 @@ def test_across_changes_of_rank(name):
     compare(family, 0.0 * y0 if kind == "zero" else y0, p, "truncated", STEPS)
 
 
-@pytest.mark.parametrize("field", [slow(allen_cahn), schroedinger])
+@pytest.mark.parametrize("field", [allen_cahn, schroedinger])
+@pytest.mark.slow
 def test_nonlinear_and_complex(field):
     for p in [1, 0.8, 0.3, 0, 1], [1, 0, 0, 0, 0]:
         compare(field, start("padded", 14), p, "strang", 200)
@@ -189,6 +190,7 @@ def test_nonlinear_and_complex(field):
 
 @pytest.mark.parametrize("scale", [1e-120, 1e120])
 @pytest.mark.parametrize("name", ["heat", "lyapunov", "both-strengths-at-zero"])
+@pytest.mark.slow
 def test_scaled_data(name, scale):
     kind, p = PROBLEMS[name]
     compare(family, start(kind), p, "strang", 200, scale)
@@ -215,6 +217,7 @@ def test_float32_over_5000_steps():
     )
 
 
+@pytest.mark.slow
 def test_a_source_that_vanishes_away_from_zero():
     shifted = lambda t, y, args: family(
         t, y, (args[0] - np.array([0, 3, 1, 0]), args[1])
@@ -270,6 +273,7 @@ def test_repeated_singular_values_through_from_dense():
     ("kind", "integrator", "steps"),
     [("padded", "bug", STEPS), ("repeated", "strang", 200), ("full", "augmented", 200)],
 )
+@pytest.mark.slow
 def test_rotated_factors_change_nothing(rng, kind, integrator, steps):
     """Spare directions are set by rounding, so there it holds to the solve's error."""
     y0, (a, b) = start(kind), (orthonormal(rng, RANK, RANK) for _ in range(2))
@@ -313,6 +317,7 @@ def test_float32_with_short_augmented_steps():
     )
 
 
+@pytest.mark.slow
 def test_second_derivative_in_an_amplitude_at_and_near_zero():
     """The loss is quadratic in the amplitude, and the rank has little room to spare."""
     y0, source = start("padded", 8), lr.LowRank.from_dense(SOURCE, 1)

@@ -37,6 +37,7 @@ def growing():
     return m, y0, integrate(coupled, 0, 1, dense(y0), m)
 
 
+@pytest.mark.slow
 def test_error_follows_the_tolerance_from_rank_one(growing):
     m, y0, exact = growing
     for tolerance in 1e-3, 1e-5, 1e-7, 1e-10:
@@ -120,6 +121,7 @@ def test_ranks_fall_separately_in_each_member_and_mode(rng):
     ],
     ids=["augmented", "midpoint", "parallel", "heun"],
 )
+@pytest.mark.slow
 def test_tucker_ranks_rise_from_one(rng, kind):
     m, y0 = model(TENSOR, complex), state(rng, TENSOR, 1, complex)
     integrator = kind(truncation=lr.Truncation(rtol=1e-9, max_rank=8))

@@ -104,6 +104,7 @@ def oscillators():
     ("method", "expected", "norm_change"),
     [(lr.BUG, 1.7e-3, -9.4e-5), (lr.ProjectorSplitting, 1.5e-3, 0)],
 )
+@pytest.mark.slow
 def test_schrodinger_error_and_norm(oscillators, method, expected, norm_change):
     problem, exact = oscillators
     y = problem.solve(method(lr.Krylov())).ys[-1]
@@ -112,6 +113,7 @@ def test_schrodinger_error_and_norm(oscillators, method, expected, norm_change):
     assert change == pytest.approx(norm_change, rel=0.1, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_schrodinger_potential_is_differentiable():
     problem = lr.problems.schrodinger(32, 8)
     target = dense(problem.y0)

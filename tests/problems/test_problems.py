@@ -9,7 +9,7 @@ import scipy.linalg
 
 import lowrank_jax as lr
 from lowrank_jax import problems
-from tests.compiling import optimised, slow
+from tests.compiling import optimised
 from tests.oracles import dense, error, integrate
 
 tensor = functools.partial(problems.imaginary_time, d=3)
@@ -60,12 +60,13 @@ def best_error(a, rank):
     [
         (problems.two_stream, (16, 64), 20.0, 3, 7),
         (problems.lyapunov, 24, 0.1, 3, 7),
-        slow(problems.riccati, 24, 0.1, 4, 10),
-        slow(problems.allen_cahn, 24, 2.0, 4, 12),
+        (problems.riccati, 24, 0.1, 4, 10),
+        (problems.allen_cahn, 24, 2.0, 4, 12),
         (problems.nonlinear_schrodinger, 40, 1.0, 3, 8),
-        slow(problems.burgers, (100, 12), 0.5, 5, 10),
+        (problems.burgers, (100, 12), 0.5, 5, 10),
     ],
 )
+@pytest.mark.slow
 def test_error_is_near_the_best_for_its_rank(make, n, t1, low, high):
     """The low rank runs in float32, whose rounding is far below that rank's error."""
     problem = make(n, high)

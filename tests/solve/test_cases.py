@@ -175,7 +175,7 @@ def test_bad_traced_times_are_flagged():
         ({"field": lambda t, y, _: y.T}, r"\(14, 11\).*\(11, 14\)"),
         ({"field": lambda t, y, _: np.eye(3) @ y}, r"\(3, 3\).*\(14, 11\)"),
         ({"field": lambda t, y, _: None}, "NoneType"),
-        ({"field": lambda t, y, _: jnp.sin(y)}, "lr.entrywise.*lr.Dense"),
+        ({"field": lambda t, y, _: np.sin(y)}, "jax.numpy"),
         (
             {"field": lambda t, y, _: y * y, "integrator": lr.BUG(lr.Krylov())},
             "linear or affine",

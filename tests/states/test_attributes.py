@@ -60,7 +60,7 @@ def test_gradient_of_a_part_where_the_bases_are_real(rng):
     u, v, du, w = (normal(rng, *x) for x in [(7, 2), (5, 2), (7, 2), (7, 5)])
 
     def loss(t):
-        y = lr.LowRank.from_factors(u + 1j * t.astype(complex) * du, v)
+        y = lr.LowRank.from_factors(jax.lax.complex(u, t * du), v)
         return lr.vdot(w, ((1 + 2j) * y).real)
 
     assert error(jax.jit(jax.grad(loss))(0.0), np.sum(w * (-2 * du @ v.T))) < 1e-12

@@ -219,6 +219,7 @@ def test_lyapunov_error_does_not_grow_with_the_grid():
     assert max(errors) < min(1e-2, 2 * min(errors))
 
 
+@pytest.mark.slow
 def test_midpoint_bug_keeps_its_order_beyond_the_explicit_limit():
     a, x = dense_laplacian(M), np.arange(1, M + 1) / (M + 1)
     bump = lambda centre: np.exp(-(((x - centre) / 0.15) ** 2)) * np.sin(np.pi * x)
@@ -272,7 +273,7 @@ def test_schur_form_without_lapack(rng):
 def test_bad_input_is_named():
     y = lr.LowRank.from_dense(CONSTANT + 0j, rank=2)
     integrator = lr.BUG(lr.Exponential())
-    with pytest.raises(TypeError, match="must be `lr.Semilinear"):
+    with pytest.raises(TypeError, match="`field` has none.*lr.Semilinear"):
         integrator.step(source, 0.0, 0.1, y)
     with pytest.raises(ValueError, match="needs `operators` of shapes"):
         integrator.step(lr.Semilinear((OTHER, OTHER)), 0.0, 0.1, y)

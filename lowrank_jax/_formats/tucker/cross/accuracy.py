@@ -1,6 +1,9 @@
 """How accurate a cross has to be, and what to say if it is not."""
 
+import inspect
+import itertools
 import math
+import traceback
 import warnings
 from collections.abc import Sequence
 
@@ -14,6 +17,7 @@ from .survey import SAMPLES
 LARGEST_CORE = 2**24
 # Sampling may lose this many times what the truncation to a given rank does.
 TAIL_SLACK = 3
+_WRAPPERS = "lowrank_jax", "jaxtyping", "equinox"
 
 
 def noise_limit(dtype: DTypeLike) -> float:
@@ -47,8 +51,11 @@ def warn_of_zero() -> None:
 
 
 def _warn(message: str) -> None:
-    # The user's line is past the search, `construct.from_function` and the class method.
-    warnings.warn(message, RuntimeWarning, stacklevel=6)
+    # The user's line is the first outside this package and the wrappers of a type checker.
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    inside = lambda frame: frame.f_globals.get("__name__", "").startswith(_WRAPPERS)
+    depth = len(list(itertools.takewhile(inside, frames)))
+    warnings.warn(message, RuntimeWarning, stacklevel=depth + 1)
 
 
 def tail(core: np.ndarray, ranks: Sequence[int]) -> float:
