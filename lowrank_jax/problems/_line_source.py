@@ -36,7 +36,7 @@ def flux_matrices(degree: int) -> np.ndarray:
 
 @validating
 def line_source(
-    n: Whole = 64, rank: Rank = 40, *, degree: Whole = 11, width: Scalar = 0.05
+    n: Whole = 64, rank: Rank = 60, *, degree: Whole = 11, width: Scalar = 0.05
 ) -> Problem:
     """∂ₜψ + Ω·∇ψ = σ(⟨ψ⟩ − ψ) on [−1.5, 1.5]², from an isotropic Gaussian, up to t = 1.
 
