@@ -36,9 +36,42 @@ def in_forward_solves(n, rank, steps):
     ]
 
 
-def memory(steps):
-    problem = Torsion(4096, 16)
-    gradient = jax.value_and_grad(loss_of(problem, steps), 1)
+def with_a_profile(n=100_000, rank=8, steps=20, own_rank=None):
+    """A source of `n` values. The equation is affine, so a difference is an exact check."""
+    x, d = np.linspace(-6, 6, n), lr.stencil([1.0, -2.0, 1.0], n)
+    y0 = lr.LowRank.from_factors(np.exp(-(x**2)), np.exp(-((x - 1) ** 2)), rank)
+    field = lambda t, y, p: (
+        d @ y + y @ d.T + p[:, None] * np.cos(x) - x[:, None] * y * x / 99
+    )
+    options = {"adjoint": lr.LowRankAdjoint(own_rank)} if own_rank else {}
+
+    def loss(p):
+        end = lr.solve(field, lr.BUG(), 0, steps * 0.01, 0.01, y0, p, **options).ys[-1]
+        return lr.vdot(y0, end)
+
+    p, direction = jnp.zeros(n), np.cos(x / 2)
+    forward, _ = harness.compiled(loss, p)
+    both, compiling = harness.compiled(jax.value_and_grad(loss), p)
+    gap = abs(both(p)[1] @ direction / (forward(p + direction) - forward(p)) - 1)
+    harness.require(gap < 1e-4, f"the gradient is {gap:.1e} off finite differences")
+    once, twice = harness.best(lambda: forward(p), lambda: both(p), repeats=2)
+    name = f"{n:,} parameters, rank {rank}, adjoint of rank {own_rank or 'by default'}"
+    return [name, f"{twice / once:.1f}", f"{compiling:.1f}", f"{gap:.0e}"]
+
+
+def memory(steps, checkpoints=None):
+    problem, adjoint = (
+        Torsion(4096, 16),
+        diffrax.RecursiveCheckpointAdjoint(checkpoints),
+    )
+
+    def loss(y0, c):
+        times = 0.0, steps * STEP, STEP
+        return lr.norm(
+            lr.solve(problem.field, lr.BUG(), *times, y0, c, adjoint=adjoint).ys[-1]
+        )
+
+    gradient = jax.value_and_grad(loss, 1)
     return harness.program_bytes(harness.compiled(gradient, problem.y0, 1.0)[0])
 
 
@@ -75,20 +108,17 @@ def main():
         in_forward_solves(*case)
         for case in [(128, 8, 300), (1024, 16, 100), (8192, 32, 20)]
     ]
+    rows += [with_a_profile(), with_a_profile(own_rank=4)]
     harness.table(
         "Value and gradient",
         ["case", "forward solves", "compile, s", "off finite differences"],
         rows,
     )
-    sizes = {steps: memory(steps) for steps in (100, 1000, 10000)}
-    rows = [
-        [f"{k:,}", f"{v / 1e6:.0f}", f"{v / sizes[k // 10]:.1f}" if k > 100 else ""]
-        for k, v in sizes.items()
-    ]
+    cases = [(100, None), (1000, None), (10000, None), (1000, 2)]
     harness.table(
         "Memory of a gradient at 4,096², rank 16",
-        ["steps", "MB", "times the row above"],
-        rows,
+        ["steps", "checkpoints", "MB"],
+        [[*case, f"{memory(*case) / 1e6:.0f}"] for case in cases],
     )
     harness.table(
         "Beside the gradient of the dense diffrax solve",

@@ -12,6 +12,7 @@ SCRIPTS = (
     "scale",
     "gradients",
     "fits",
+    "inverse",
     "stiff",
     "accuracy",
     "options",

@@ -17,6 +17,7 @@ from ._integrators.splitting import ProjectorSplitting
 from ._integrators.truncation import Truncation
 from ._operators.make import fourier, operator, stencil
 from ._results import RESULTS
+from ._solve.adjoint import LowRankAdjoint
 from ._solve.solution import Solution
 from ._states.lift import lift
 from ._states.lowrank import LowRank
@@ -42,6 +43,7 @@ __all__ = [
     "Increments",
     "Krylov",
     "LowRank",
+    "LowRankAdjoint",
     "MidpointBUG",
     "ParallelBUG",
     "ProjectorSplitting",

@@ -10,16 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ._adjoint.perturbation import sample_field
-from ._adjoint.program import TapedProgram
-from ._adjoint.replay import integrate
+from ._adjoint.program import Adjoint, Sketches, TapedProgram
+from ._adjoint.rule import integrate
 from ._checks import validating
 from ._fields.equation import Equation
 from ._fields.kinds import Field
+from ._formats.base import is_factors
 from ._integrators.adaptive import AbstractTruncating
+from ._integrators.adjoint import AdjointStep
 from ._integrators.base import AbstractIntegrator
+from ._integrators.probe import traced_probe
 from ._linalg import arrays, loops
 from ._results import RESULTS, Result, first_failure, raise_on_failure
+from ._solve.adjoint import LowRankAdjoint
 from ._solve.clock import MOST_STEPS, Clock, make_clock
 from ._solve.controller import traced_controller
 from ._solve.events import check_event, first_listed
@@ -31,7 +34,7 @@ from ._solve.problem import Problem
 from ._solve.saving import Saver, is_sub, subs_of
 from ._solve.solution import Solution, raising
 from ._states.state import State
-from ._states.trees import checked_start, working_form
+from ._states.trees import checked_start, linked, origins, working_form
 from ._tracing.current import Current, current
 from ._tracing.staging import TracedFunction, is_transformed
 from ._types import Args, Scalar
@@ -79,8 +82,9 @@ def solve(
         stepsize_controller: `ConstantStepSize`, `StepTo`, or an adaptive controller such
             as `PIDController`. That compares a step in two parts with the whole step, and
             holds the Frobenius norm of the difference to `atol + rtol * ‖Y‖`.
-        adjoint: `RecursiveCheckpointAdjoint`, `ForwardMode` or `DirectAdjoint`. All three
-            give the same derivatives, in either mode. `checkpoints` is honoured.
+        adjoint: `RecursiveCheckpointAdjoint`, `ForwardMode` and `DirectAdjoint` all give the
+            same derivatives, in either mode, and solve the adjoint equation where a gradient
+            needs it. `LowRankAdjoint` always does. `checkpoints` is honoured.
         event: A `diffrax.Event`, whose conditions are written as `fn` is.
         max_steps: By default, exactly enough for constant steps between known times, and
             otherwise 4,096. `None` is no limit, but then there are no derivatives.
@@ -110,10 +114,16 @@ def solve(
     uniform = steps is not None and event is None and all(x is None for x in times)
     checkpoints, raises = getattr(adjoint, "checkpoints", None), throw and transformed
     chosen = controller, progress_meter
-    options = Options(*chosen, bound, checkpoints, uniform, transformed, raises)
+    asked = adjoint if isinstance(adjoint, LowRankAdjoint) else None
+    options = Options(*chosen, bound, checkpoints, uniform, transformed, raises, asked)
     widths = integrator._widths(working_form(y0)[1])
     with current(Problem.evaluate_all, problem, clock, y0, widths, options) as given:
-        solution = _solve(given, integrator, clock, verdict, y0, options)
+        start = y0, origins(y0) if transformed else None
+        solution, sketches = _solve(given, integrator, clock, verdict, start, options)
+    outputs = jax.tree.structure(saveat.subs, is_leaf=is_sub).flatten_up_to(solution.ys)
+    for ys, own in zip(outputs, sketches):
+        if own is not None:
+            linked(ys, own)
     if throw and not transformed:
         raise_on_failure(solution.result, solution.stats["final_time"])
     return solution
@@ -126,10 +136,12 @@ def _solve(
     integrator: AbstractIntegrator,
     clock: Clock,
     verdict: Result,
-    y0: PyTree,
+    initial: tuple,
     own: Options,
-) -> Solution:
-    clock, y0 = loops.varying((clock, y0))
+) -> tuple[Solution, list]:
+    """`initial` is `y0` and its origins. Also gives the sketches of each output."""
+    inputs, fixed = eqx.partition((clock, *initial), eqx.is_array)
+    clock, y0, origin = eqx.combine(loops.varying(inputs), fixed)
     controller, meter, bound = own[:3]
     problem: Problem = given.value()
     inputs, fixed = eqx.partition(problem.equation, eqx.is_array)
@@ -149,7 +161,13 @@ def _solve(
     step, probe, rank_loss = _traced_method(method, equation, t0, y, own)
     if events := problem.events(clock, kind, own):
         watch, start = events.watcher(t0, start)
-    savers = [Saver(sub, equation.args, kind, t0, y, bound) for sub in subs_of(saveat)]
+    adjoint = (
+        _adjoint_step(method, equation, t0, y, own) if method is integrator else None
+    )
+    blank = adjoint and adjoint.sketches(y)
+    savers = [
+        Saver(x, equation.args, kind, t0, y, bound, blank) for x in subs_of(saveat)
+    ]
     program = TapedProgram(
         step,
         tuple(saver.output() for saver in savers),
@@ -163,21 +181,45 @@ def _solve(
         uniform_steps=own.uniform_steps,
         bound=bound,
         checkpoints=own.checkpoints,
+        adjoint=adjoint
+        and Adjoint(
+            adjoint,
+            y.as_sum().with_parts(origin),
+            tuple(saver.sketched for saver in savers),
+            tolerance=(own.adjoint or LowRankAdjoint())._tolerance,
+            always=own.adjoint is not None,
+            timed=any(x.time for part in equation.depends for x in part),
+        ),
     )
 
-    out, located = integrate(program, clock, start), False
+    (out, y, sketches), located = integrate(program, clock, start), False
+    *ends, inside = sketches or Sketches(None, None, {})
     meter.close(out.meter)
     if events is not None and program.back_up:
         steps = program.stepper(y, False)
         located = out.result == RESULTS.event_occurred
         advance = lambda t0, t1, y: steps.advance(t0, t1, steps.at(y))[0].y
         out = events.locate(out, clock.direction, advance)
-    rows = [s.finish(x, clock, y, out, located) for s, x in zip(savers, out.saved)]
+    rows = [
+        saver.finish(out.saved[k], clock, y, out, located, (*ends, inside.get(k)))
+        for k, saver in enumerate(savers)
+    ]
     dense, as_state = None, lambda y: kind.public(y.completed(), others=False)
     if saveat.dense:
         dense = interpolation(rows.pop(), program, clock, y, out, as_state)
     solution = _packed(rows, saveat, clock, out, dense)
-    return raising(solution) if own.throw else solution
+    return raising(solution) if own.throw else solution, [x[3] for x in rows]
+
+
+def _adjoint_step(
+    method: AbstractIntegrator, equation: Equation, t: Array, y: PyTree, own: Options
+) -> AdjointStep | None:
+    """`None` if there can be no derivative, or the steps hold every perturbation."""
+    cut = any(x.widths != x.shape for x in y.parts if is_factors(x))
+    if not (own.transformed and own.bound is not None and (cut or y.ranks is not None)):
+        return None
+    over = functools.partial(method._over, equation)
+    return AdjointStep(over, equation, t, y, (own.adjoint or LowRankAdjoint())._ranks)
 
 
 def _traced_method(
@@ -200,9 +242,7 @@ def _traced_method(
     example = y.subspaces(), y, t, t, jnp.zeros((), bool)
     stepper = TracedFunction(step, *example, registry=registry)
     if own.transformed and stepper.parameters:
-        sample = functools.partial(sample_field, equation)
-        level = jnp.zeros((), arrays.real_dtype(y.dtype))
-        probe = TracedFunction(sample, t, y, seed, level, registry=registry)
+        probe = traced_probe(equation, t, y, registry)
     return stepper, probe, TracedFunction(rank_loss, t, t, y, y, seed)
 
 

@@ -26,13 +26,17 @@ from ._solve.solution import Solution, raising
 from ._solve.stats import Stats
 from ._states.lowrank import LowRank
 from ._states.measures import norm
-from ._states.state import State
+from ._states.state import Link, State
 from ._states.trees import Kind
 from ._states.tucker import Tucker
+from ._terms.bodies import FullVariation, Multilinear, Variation
+from ._terms.sum import Sum
 from ._tracing.staging import is_transformed
 from ._types import Numbers, Rank
 
 Snapshot = State | Array
+# Beyond this relative error, a derivative is that of the approximation itself.
+_CLOSE = 1e-2
 
 
 @validating
@@ -68,7 +72,7 @@ def track(
         snapshots = _mapped(snapshots)
     if isinstance(snapshots, np.ndarray):
         snapshots = arrays.unmasked(snapshots, "snapshots")
-    transformed = is_transformed()
+    transformed, series = is_transformed(), None
     whole = isinstance(snapshots, jax.Array | State)
     if whole or isinstance(snapshots, np.ndarray):
         _check_series(snapshots)
@@ -79,10 +83,30 @@ def track(
         rows = _streamed(integrator, _read(snapshots), rank, throw)
     solution = _packed(*rows)
     if throw and arrays.is_traced(solution):
-        return raising(solution)
-    if throw:
+        solution = raising(solution)
+    elif throw:
         _raise_on_failure(solution.result, int(solution.stats["final_time"]))
+    if series is not None and arrays.is_traced(series):
+        _link(solution, series)
     return solution
+
+
+def _link(solution: Solution, series: Snapshot) -> None:
+    """Give the states the derivative of the snapshots, if they have followed them closely.
+
+    The steps see only the part of a change in the data that lies in their tangent spaces.
+    """
+
+    def variation(x: Snapshot) -> Expression:
+        if isinstance(x, State):
+            y = x._factors()
+            return Expression.of(Sum.of(*Variation.of(Multilinear(y.core, y.bases))))
+        return Expression.of(Sum.of(FullVariation(x - lax.stop_gradient(x))))
+
+    ys = solution.ys
+    close = jnp.full(len(ys), solution.stats["lost_share"] < _CLOSE, ys._precision)
+    value = lambda x: (variation(x[1]) - variation(x[2]))._scaled(x[0])
+    ys._linking(Link((close, series, jax.tree.map(jnp.asarray, ys)), value, "adds"))
 
 
 def _mapped(path: str | os.PathLike) -> np.ndarray:

@@ -130,6 +130,12 @@ def test_gradient_under_jit(rng):
     np.testing.assert_allclose(slope, central_difference(loss, 0.1), rtol=1e-7)
 
 
+def test_the_gradient_in_data_that_are_followed_closely_is_whole(rng):
+    data, weights = series(rng), normal(rng, 5, 9, 7)
+    loss = lambda a: jnp.sum(weights * lr.track(a, 3).ys.to_dense())
+    assert error(jax.jit(jax.grad(loss))(data), weights) < 1e-12
+
+
 def test_one_snapshot_in_single_precision(rng):
     data = series(rng)[:1].astype(np.float32)
     got = lr.track(jnp.asarray(data), 3)

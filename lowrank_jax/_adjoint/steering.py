@@ -6,6 +6,8 @@ away from such a point: the perturbation then lines the spare directions up, and
 derivative flows through the core. Parameters that raise no rank are left alone.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
@@ -23,14 +25,18 @@ from .program import TapedProgram
 from .tape import Tape
 
 
-def _in_spaces_of(plain: PyTree, steered: PyTree) -> PyTree:
-    """The plain values, with each state projected on the spaces of the steered one."""
+def _in_spaces_of(perturbed: Perturbed, plain: PyTree, steered: PyTree) -> PyTree:
+    """The plain values, with each state in spaces that hold the steered one."""
 
     def move(x: PyTree, other: PyTree) -> PyTree:
         if not is_factors(x):
             return x
+        if perturbed.twice:
+            new = x.projected_on(other)
+        else:
+            new = x.making_room_for(other, 3e-3 * perturbed.level(x.dtype))
         # A slot that was never reached holds inf, and stays as it is.
-        return select(jnp.isfinite(x.norm()), x.projected_on(other), x)
+        return select(jnp.isfinite(x.norm()), new, x)
 
     return jax.tree.map(move, plain, steered, is_leaf=is_factors)
 
@@ -41,7 +47,7 @@ def run_steered(
     """A taped solve, made a second time with an offset if the first shows that it needs one."""
     parameters = program.probe.parameters if program.probe else {}
     offsets = {key: jnp.zeros_like(parameters[key]) for key in perturbed.keys}
-    none = Offset(offsets, jnp.zeros((), bool))
+    none = Offset(offsets, *jnp.zeros(2, bool))
 
     def run(offset: Offset) -> Outcome:
         y = start.y
@@ -83,11 +89,12 @@ def run_steered(
     _, out, plain, offset, _ = loops.while_loop(another, one_pass, carry)
 
     def restore(steered: Outcome) -> Outcome:
+        move = functools.partial(_in_spaces_of, perturbed)
         saved = [
-            a._replace(values=jax.vmap(_in_spaces_of)(a.values, b.values))
+            a._replace(values=jax.vmap(move)(a.values, b.values))
             for a, b in zip(plain.saved, steered.saved)
         ]
-        return plain._replace(y=_in_spaces_of(plain.y, steered.y), saved=tuple(saved))
+        return plain._replace(y=move(plain.y, steered.y), saved=tuple(saved))
 
     restored = update_if(offset.is_active(), restore, out._replace(tape=None))
     return restored._replace(tape=out.tape), offset

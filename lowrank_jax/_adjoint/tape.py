@@ -14,15 +14,23 @@ from .._solve.clock import START, Clock, Instant
 from .._solve.outcome import Entry
 from .program import TapedProgram
 
-# A differentiated step stores about this many states' worth of intermediates.
-_STATES_PER_STEP = 16
 _MOST_PARTS = 32
 
 
 def splits(length: int) -> list[int]:
-    """Into how many parts to split a segment, level by level, to reach single rounds."""
+    """Into how many parts to split a long segment, level by level, to reach single rounds."""
     levels = math.ceil(math.log(length, _MOST_PARTS) - 1e-9)
-    return [math.ceil(length ** (1 / levels) - 1e-9)] * levels if levels else []
+    return [math.ceil(length ** (1 / levels) - 1e-9)] * levels if levels > 1 else []
+
+
+def most_rounds(program: TapedProgram, clock: Clock) -> int:
+    assert program.bound is not None
+    return max(1, program.bound + sum(len(x) for x in clock.ts if x is not None))
+
+
+def capacity(program: TapedProgram, rounds: int) -> int:
+    """How many states reverse mode may hold."""
+    return min(program.checkpoints or 10 * rounds.bit_length(), rounds)
 
 
 class Tape(NamedTuple):
@@ -34,11 +42,12 @@ class Tape(NamedTuple):
 
     @staticmethod
     def empty(program: TapedProgram, clock: Clock, y: AbstractFactors) -> "Tape":
-        assert program.bound is not None
-        rounds = max(1, program.bound + sum(len(x) for x in clock.ts if x is not None))
-        length = max(1, round(math.sqrt(rounds / _STATES_PER_STEP)))
-        if program.checkpoints is not None:
-            length = math.prod(splits(-(-rounds // program.checkpoints)))
+        rounds = most_rounds(program, clock)
+        room = capacity(program, rounds)
+        # The shortest segments that leave room for the states inside one, or else half the room.
+        fitting = (k for k in range(1, room + 1) if -(-rounds // k) + k - 1 <= room)
+        length = next(fitting, -(-rounds // max(1, room // 2)))
+        length = math.prod(splits(length)) if length > _MOST_PARTS else length
         segments = -(-rounds // length)
         slots = tuple(jnp.full(2, output.size, np.int32) for output in program.outputs)
         now = Instant.at(clock.t0, START)
@@ -66,3 +75,6 @@ class Tape(NamedTuple):
     def state(self, segment: Array) -> AbstractFactors:
         """The state before `segment`."""
         return row(self.states, segment)
+
+    def last(self) -> AbstractFactors:
+        return self.state(self.segments_used())

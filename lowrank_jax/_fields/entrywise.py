@@ -15,7 +15,7 @@ from .._linalg.basis import damped_inverse, span
 from .._linalg.pivots import pivots
 from .._terms import indexing
 from .._terms.bodies import Multilinear
-from .._terms.term import Term, has_dense, single_body
+from .._terms.term import Term, has_dense, single_body, without_variations
 from .._tracing.marked import is_marking, marked
 from .._tracing.staging import TracedFunction
 from .expression import Expression, Factored
@@ -51,7 +51,9 @@ def entrywise(fn: Callable[[Array], Array], y: Factored | Array) -> Any:
         return marked(_on_array, _on_factors, TracedFunction(fn, point), y)
     if not isinstance(y, Factored):
         return fn(y)
-    x = y._expression()
+    # A map over its factors leaves a state with no other terms than those.
+    x = (y if isinstance(y, Expression) else jax.tree.map(jnp.asarray, y))._expression()
+    x = x._with(without_variations(x.terms))
     if has_dense(x.terms):
         return Expression(Expression.given(fn(x.to_dense())).terms, None, x.seal)
     if (frame := x.frame) is None:

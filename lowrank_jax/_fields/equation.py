@@ -22,10 +22,11 @@ from .._operators.make import operator
 from .._terms.bodies import Body, Full, Multilinear
 from .._terms.joint import Joint, Terms, entries_of
 from .._terms.sum import Sum
-from .._terms.term import Dependence, Term, broadcast_term
+from .._terms.term import Dependence, Term, broadcast_term, without_variations
 from .._tracing.current import Current, current
 from .._tracing.dependence import linearity
 from .._types import Args
+from .dense.function import is_factored
 from .expression import Expression, Factored
 from .kinds import Dense, Increments, Semilinear
 from .lowering import lowered, warn_of_entries
@@ -34,6 +35,18 @@ F = TypeVar("F", bound=AbstractFactors)
 
 
 V = TypeVar("V", bound=Sum | Joint)
+
+
+class _Packed(eqx.Module):
+    """A state in `args`, beside what it was made from. Only that has a derivative in a column
+    of zeros, and a state alone would lose it on its way into the compiled solve."""
+
+    state: Any
+    value: Expression
+
+
+def _is_packed(x: object) -> bool:
+    return isinstance(x, _Packed)
 
 
 class Equation(NamedTuple):
@@ -47,7 +60,7 @@ class Equation(NamedTuple):
     """
 
     field: Any
-    args: Args
+    packed_args: Args
     depends: tuple[tuple[Dependence, ...], ...] = ()
     function: Callable | None = None
     others: tuple[Joint, int] | None = None
@@ -57,6 +70,15 @@ class Equation(NamedTuple):
         """From what a user passes."""
         is_term = isinstance(field, diffrax.ODETerm)
         return Equation(field.vector_field if is_term else field, _as_traced(args))
+
+    @property
+    def args(self) -> Args:
+        unpacked = lambda x: x.state._equal_to(x.value) if _is_packed(x) else x
+        if not any(
+            map(_is_packed, jax.tree.leaves(self.packed_args, is_leaf=_is_packed))
+        ):
+            return self.packed_args
+        return jax.tree.map(unpacked, self.packed_args, is_leaf=_is_packed)
 
     @property
     def has_increments(self) -> bool:
@@ -230,7 +252,7 @@ def as_argument(y: Terms) -> PyTree:
         return Expression.of(y)
     pairs = zip(y.parts, y.structure.factored)
     return y.structure.filled(
-        Expression.of(x) if is_factored else entries_of(x) for x, is_factored in pairs
+        Expression.of(x) if factored else entries_of(x) for x, factored in pairs
     )
 
 
@@ -259,7 +281,7 @@ def _as_sum(out: Any, like: Sum) -> Sum:
             f"The field must return the state's shape {like.shape}, got {out.shape}."
         )
     out = out if isinstance(out, Factored) else arrays.cast_like(out, precision)
-    return Sum(Expression.given(out).terms)
+    return Sum(without_variations(Expression.given(out).terms))
 
 
 def _as_traced(args: Args) -> Args:
@@ -272,4 +294,8 @@ def _as_traced(args: Args) -> Args:
             return arrays.readable(x, "args")
         return operator(x) if scipy.sparse.issparse(x) else x
 
-    return jax.tree.map(convert, args)
+    def packed(x: PyTree) -> PyTree:
+        value = x._as_given() if is_factored(x) else None
+        return x if value is None else _Packed(x, value)
+
+    return jax.tree.map(convert, jax.tree.map(packed, args, is_leaf=is_factored))

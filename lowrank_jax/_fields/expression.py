@@ -121,6 +121,10 @@ class Factored(eqx.Module):
     def _precision(self) -> np.dtype:
         return self._expression().terms[0].precision
 
+    def _as_given(self) -> "Expression | None":
+        """The factors that the user gave, if they are traced and this is all of them."""
+        return None
+
     def _scaled(self, weight: ScalarLike) -> "Factored":
         x = self._expression()
         return x._with(term.scaled(weight) for term in x.terms)
@@ -509,10 +513,10 @@ class Expression(Factored):
             rows = [x if i in left else arrays.matmul(x, vectors[i])[:, None]
                     for i, x in enumerate(body.rows)]  # fmt: skip
             if keepdims:
-                return Term.of(Multilinear(body.core, tuple(rows)))
+                return Term.of(type(body)(body.core, tuple(rows)))
             sums = [None if i in left else x for i, x in enumerate(rows)]
             core = arrays.mode_products(body.core, sums).squeeze(modes)
-            return Term.of(Multilinear(core, tuple(rows[i] for i in left)))
+            return Term.of(type(body)(core, tuple(rows[i] for i in left)))
 
         return Expression(tuple(map(reduced, self.terms)), None, self.seal)
 

@@ -96,7 +96,7 @@ def _is_interior(a: Operator) -> bool:
     if not isinstance(a, Diagonal) or arrays.is_traced(a):
         return False
     entries = np.asarray(a.entries)
-    return bool(np.all(np.isin(entries, (0, 1))) and entries.real.mean() > 0.5)
+    return bool(np.all(np.isin(entries, (0, 1))) and np.mean(entries == 1) > 0.5)
 
 
 def stiff_term(term: Term, y: Sum) -> Term | None:

@@ -25,8 +25,10 @@ from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
 from .._substeps.substep import as_substep
 from .._tracing.current import Current
+from .._tracing.staging import TracedFunction, is_transformed
 from .._types import Args, Flag
 from .bases import update_bases
+from .probe import steered, traced_probe
 from .spare import fill_padding
 from .step import Report, Step, Stepped, Working, returned
 
@@ -161,7 +163,9 @@ class AbstractIntegrator(eqx.Module):
         """
         state, (start, end) = checked_start(y, "y"), jnp.asarray([t0, t1], float)
         with current_equation(field, args, start, working_form(state)[1]) as equation:
-            state, result = _one_step(self, equation, start, end, state)
+            state, result = _one_step(
+                self, equation, start, end, state, is_transformed()
+            )
         if not arrays.is_traced(result):
             raise_on_failure(result, start)
         return state
@@ -179,7 +183,11 @@ class _ByStep(AbstractIntegrator):
         return self.inner.prepare(step, y)
 
     def advance(self, step: Step, y: Working) -> Stepped:
-        (field, args, *_), state = step._equation, self.kind.public(y)
+        field, args, state = (
+            step._equation.field,
+            step._equation.args,
+            self.kind.public(y),
+        )
         new = self.inner.step(field, step.t0, step.t1, state, args)
         new = checked_start(new, f"{type(self.inner).__name__}.step(...)")
         return working_form(new)[1], Report()
@@ -187,15 +195,33 @@ class _ByStep(AbstractIntegrator):
 
 @eqx.filter_jit
 def _one_step(
-    integrator: AbstractIntegrator, given: Current, t0: Array, t1: Array, state: PyTree
+    integrator: AbstractIntegrator,
+    given: Current,
+    t0: Array,
+    t1: Array,
+    state: PyTree,
+    transformed: bool,
 ) -> tuple[Any, Result]:
     with arrays.numerics():
         kind, y = working_form(state)
         equation, y = given.value().analysed(t0, y)
-        step = integrator._over(equation, t0, t1)
-        y, before = integrator._start(step, y)
-        y, report = integrator._step(step, y)
-        return kind.public(y.completed()), (before + report).result
+
+        def run(t0: Array, t1: Array, y: Working) -> tuple:
+            step = integrator._over(equation, t0, t1)
+            y, before = integrator._start(step, y)
+            y, report = integrator._step(step, y)
+            return y.completed(), (before + report).result
+
+        registry = {}
+        if (
+            transformed
+            and (probe := traced_probe(equation, t0, y, registry)).parameters
+        ):
+            traced = TracedFunction(run, t0, t1, y, registry=registry)
+            y, result = traced.updated(steered((probe, t0, t1, y)))(t0, t1, y)
+        else:
+            y, result = run(t0, t1, y)
+        return kind.public(y), result
 
 
 def _skew(y: Factors) -> Array:

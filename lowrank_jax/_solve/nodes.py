@@ -34,7 +34,7 @@ def interpolation(
     as_state: Callable[[AbstractFactors], PyTree],
 ) -> Interpolation:
     """From the finished `steps` of the last output, which saved the start and each step."""
-    ts, ys, _ = steps
+    ts, ys, *_ = steps
     # A step that failed must not spoil the polynomials of those before it.
     last = jnp.arange(len(ts), dtype=np.int32) == out.stats.num_accepted_steps
     ts = jnp.where(last & ~jnp.isfinite(out.y.norm()), jnp.inf, ts)

@@ -8,6 +8,7 @@ import optimistix
 
 from .._checks import require
 from .._integrators.base import AbstractIntegrator
+from .adjoint import LowRankAdjoint
 
 _ADJOINTS = (
     diffrax.RecursiveCheckpointAdjoint,
@@ -27,6 +28,7 @@ class Options(NamedTuple):
     uniform_steps: bool
     transformed: bool
     throw: bool
+    adjoint: LowRankAdjoint | None
 
 
 def check_integrator(integrator: object) -> None:
@@ -50,9 +52,10 @@ def check_options(
                 f"`{kind.__name__}` cannot be honoured. Give its times to `StepTo`."
             )
     wanted = (
-        "diffrax's `RecursiveCheckpointAdjoint()`, `ForwardMode()` or `DirectAdjoint()`"
+        "`lr.LowRankAdjoint()`, or diffrax's `RecursiveCheckpointAdjoint()`, `ForwardMode()` "
+        "or `DirectAdjoint()`"
     )
-    require("adjoint", adjoint, _ADJOINTS, wanted)
+    require("adjoint", adjoint, (*_ADJOINTS, LowRankAdjoint), wanted)
     wanted = "a diffrax progress meter"
     require("progress_meter", meter, diffrax.AbstractProgressMeter, wanted)
     if max_steps not in (..., None) and not (

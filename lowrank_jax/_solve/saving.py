@@ -11,7 +11,7 @@ from .._formats.base import AbstractFactors, is_factors
 from .._linalg.buffers import filled, store
 from .._linalg.control import select
 from .._states.lift import observe
-from .._states.trees import Kind, is_state
+from .._states.trees import Kind, is_state, linked
 from .._tracing.staging import TracedFunction
 from .._types import Args, Flag
 from .clock import Clock
@@ -59,20 +59,24 @@ class Saver:
         t: Array,
         y: AbstractFactors,
         bound: int | None,
+        sketches: PyTree = None,
     ):
         self.sub, self.kind, self.kinds = sub, kind, [kind]
         self.observe: TracedFunction | None = None
+        # The same function of Y and its sketches, if a derivative may need those.
+        self.sketched: TracedFunction | None = None
         if not saves_state(sub):
 
-            def saved(t: Array, y: AbstractFactors) -> PyTree:
-                fn = lambda t, y: sub.fn(t, y, args)
-                value = observe(fn, t, kind.public(y.completed()))
+            def saved(t: Array, y: AbstractFactors, sketches: PyTree = None) -> PyTree:
+                fn, state = lambda t, y: sub.fn(t, y, args), kind.public(y.completed())
+                value = observe(fn, t, linked(state, sketches) if sketches else state)
                 states = filter(is_state, jax.tree.leaves(value, is_leaf=is_state))
                 self.kinds = [Kind((type(x),)) for x in states]
                 unpack = lambda x: x._factors() if is_state(x) else jnp.asarray(x)
                 return jax.tree.map(unpack, value, is_leaf=is_state)
 
             self.observe = TracedFunction(saved, t, y)
+            self.sketched = sketches and TracedFunction(saved, t, y, sketches)
         size = sub.t0 + (0 if sub.ts is None else len(sub.ts))
         if sub.steps:
             if bound is None:
@@ -92,41 +96,57 @@ class Saver:
         size = self.size if inside else 0
         return Output(self.observe, int(self.sub.t0), self.sub.steps, size)
 
-    def _row(self, t: Array, y: AbstractFactors) -> tuple:
-        return t, y if self.observe is None else self.observe(t, y), y.active_ranks()
+    def _row(self, t: Array, y: AbstractFactors, sketches: PyTree) -> tuple:
+        if self.observe is None:
+            return t, y, y.active_ranks(), sketches
+        value = self.sketched(t, y, sketches) if self.sketched else self.observe(t, y)
+        return t, value, y.active_ranks(), None
 
     def finish(
-        self, saved: Saved, clock: Clock, first: PyTree, out: Outcome, located: Flag
-    ) -> tuple[Array, PyTree, PyTree]:
-        """`ts`, `ys` and `ranks`. `located` says that an event cut the last step short."""
+        self,
+        saved: Saved,
+        clock: Clock,
+        first: PyTree,
+        out: Outcome,
+        located: Flag,
+        sketches: tuple,
+    ) -> tuple[Array, PyTree, PyTree, PyTree]:
+        """`ts`, `ys`, `ranks` and the sketches of `ys`.
+
+        `located` says that an event cut the last step short. `sketches` are those of the first
+        state, the last one and the buffer.
+        """
         sub, end = self.sub, out.now.value
+        start, last = (clock.t0, first, sketches[0]), (end, out.y, sketches[1])
         if self.output().size == 0 and self.size:
-            ends = [(clock.t0, first)] * sub.t0 + [(end, out.y)] * sub.t1
+            ends = [start] * sub.t0 + [last] * sub.t1
             rows = [self._row(*x) for x in ends]
             buffers = jax.tree.map(lambda *xs: jnp.stack(xs), *rows)
         else:
-            buffers, used = (saved.times.value, saved.values, saved.ranks), saved.filled
+            buffers = saved.times.value, saved.values, saved.ranks, sketches[2]
+            used = saved.filled
             if located is not False:
                 # What was saved in the last step after the event is taken back.
                 late = jnp.isfinite(buffers[0]) & located
                 late &= clock.direction * (buffers[0] - end) > 0
-                buffers = jax.vmap(select)(late, filled(buffers, (), np.inf), buffers)
+                blank = *filled(buffers[:3], (), np.inf), buffers[3]
+                buffers = jax.vmap(select)(late, blank, buffers)
                 used -= jnp.sum(late, dtype=used.dtype)
             if sub.t0:
-                buffers = store(buffers, 0, self._row(clock.t0, first))
+                buffers = store(buffers, 0, self._row(*start))
             if sub.t1 or sub.steps:
                 steps, wanted = out.stats.num_accepted_steps, jnp.asarray(sub.t1)
                 if sub.steps:
                     as_step = (steps % sub.steps == 0) & (steps > 0)
                     wanted = jnp.where(as_step, located, wanted)
                 slot = jnp.where(wanted, used, self.size)
-                buffers = store(buffers, slot, self._row(end, out.y))
-        ts, values, ranks = buffers
+                buffers = store(buffers, slot, self._row(*last))
+        ts, values, ranks, own = buffers
         kinds = iter(self.kinds)
         as_state = lambda ys: next(kinds).public(_completed(ys), others=False)
         public = lambda x: as_state(x) if is_factors(x) else x
         values = jax.tree.map(public, values, is_leaf=is_factors)
-        return ts, values, self.kind.ranks(ranks)
+        return ts, values, self.kind.ranks(ranks), own
 
 
 def _completed(ys: AbstractFactors) -> AbstractFactors:

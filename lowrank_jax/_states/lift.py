@@ -11,9 +11,10 @@ from .._fields.dense.function import DenseFunction, is_factored
 from .._fields.expression import Expression
 from .._fields.lowering import lowered, warn_of_entries
 from .._formats.tucker import construct
-from .._terms.term import has_dense, single_body
+from .._terms.term import has_dense, single_body, without_variations
 from .._tracing.marked import is_marking
 from .lowrank import LowRank
+from .state import Link
 from .trees import is_state
 from .tucker import Tucker
 
@@ -50,9 +51,11 @@ def _as_states(tree: PyTree) -> PyTree:
     def convert(x: PyTree) -> PyTree:
         if not isinstance(x, Expression) or has_dense(x.terms):
             return x
-        body = single_body(x.terms)
+        body = single_body(without_variations(x.terms))
         y = construct.from_rows(body.core, body.rows, None)
-        return (LowRank if x.ndim == 2 else Tucker)._from_factors(y)
+        state = (LowRank if x.ndim == 2 else Tucker)._from_factors(y)
+        variations = tuple(term for term in x.terms if term.is_variation)
+        return state._linking(Link(variations, Expression, "adds"))
 
     return jax.tree.map(convert, tree, is_leaf=is_factored)
 

@@ -78,9 +78,8 @@ class LowRank(State):
     ) -> "LowRank":
         """The matrix x zᴴ, at a cost linear in its sizes.
 
-        Derivatives need independent columns, since the bases cannot turn toward a
-        column that is zero. For an amplitude that may be 0, write `a * from_factors(x,
-        z)` in place of `from_factors(a * x, z)`.
+        The bases cannot turn toward a column that is zero. So where one may be, make the
+        state where it is used: passed through `jit`, it has only its factors.
 
         Args:
             x: An m×k matrix or a vector.
@@ -95,7 +94,7 @@ class LowRank(State):
                 f"{x.shape} and {z.shape}."
             )
         core = jnp.eye(len(rows[0]), dtype=x.dtype)
-        return cls._from_factors(construct.from_rows(core, rows, rank))
+        return cls._of_rows(core, rows, rank)
 
     @classmethod
     def from_function(
@@ -134,7 +133,7 @@ class LowRank(State):
 
     def singular_values(self) -> Float[Array, "*batch r"]:
         """In falling order."""
-        return singular_values(self.s)
+        return singular_values(self._for_core().s)
 
     def eigenvalues(self) -> Float[Array, "*batch r"]:
         """The r eigenvalues of a Hermitian state, in rising order. The others are zero.
@@ -148,7 +147,7 @@ class LowRank(State):
                 f"`eigenvalues` needs a square matrix, got shape {self.shape}. Use "
                 "`singular_values`."
             )
-        values, defect = self._map(_eigenvalues)
+        values, defect = self._for_core()._map(_eigenvalues)
         limit = _hermitian_limit(self.dtype)
         if not arrays.is_traced(values, defect) and jnp.any(defect > limit):
             raise ValueError(
@@ -161,7 +160,8 @@ class LowRank(State):
     @property
     def T(self) -> "LowRank":
         """The transpose of each matrix."""
-        return LowRank(conj(self.v), self.s.mT, conj(self.u))
+        new = LowRank(conj(self.v), self.s.mT, conj(self.u))
+        return self._derived(new, lambda x: x.T)  # pyright: ignore[reportArgumentType]
 
     def _parts(self) -> tuple[Array, Sequence[Array]]:
         return self.s, (self.u, self.v)

@@ -1,5 +1,6 @@
 """Norms and inner products, computed from the factors."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -13,10 +14,11 @@ from .._fields.expression import Expression, Factored
 from .._linalg import arrays
 from .._linalg.arrays import conj, coordinates
 from .._linalg.basis import span
+from .._linalg.derivative import with_derivative_of
 from .._terms.blockwise import over_slabs, slab_of
 from .._terms.bodies import Full, Multilinear
 from .._terms.sum import Sum
-from .._terms.term import Term, single_body
+from .._terms.term import Term, single_body, without_variations
 from .._tracing.marked import is_marking, marked
 from .._types import Numbers
 from .state import State
@@ -34,7 +36,7 @@ def norm(y: Factored | Numbers) -> Array:
     where every entry is visited (a block at a time, for a product).
     """
     if isinstance(y, State):
-        return y._map(lambda factors: factors.norm())
+        return y._for_core()._map(lambda factors: factors.norm())
     parts = jax.tree.leaves(y, is_leaf=lambda x: isinstance(x, Factored))
     if len(parts) > 1 and any(isinstance(x, Factored) for x in parts):
         sizes = arrays.promote(*jnp.broadcast_arrays(*map(norm, parts)))
@@ -46,6 +48,12 @@ def norm(y: Factored | Numbers) -> Array:
     if not isinstance(y, Expression):
         return arrays.frobenius(arrays.inexact(y, "y"))
     y = y._expression()
+    if len(plain := without_variations(y.terms)) < len(y.terms):
+        return with_derivative_of(_norm(Expression(plain)), _norm(y))
+    return _norm(y)
+
+
+def _norm(y: Expression) -> Array:
     if any(isinstance(term.body, Full) for term in y.terms):
         return arrays.frobenius(y.to_dense())
     if all(isinstance(term.body, Multilinear) for term in y.terms):
@@ -88,8 +96,16 @@ def vdot(y: Factored | Numbers, z: Factored | Numbers) -> Array:
     batched = [isinstance(x, State) and x._batch_shape != () for x in (y, z)]
     if any(batched):
         most = max(np.ndim(y), np.ndim(z))
-        axes = [0 if np.ndim(x) == most else None for x in (y, z)]
-        return jax.vmap(vdot, axes)(y, z)
+        # A member is picked by its index, which keeps its link to the solve.
+        pick = lambda x, k: x if np.ndim(x) < most else _member(x, k)
+        counts = {np.shape(x)[0] for x in (y, z) if np.ndim(x) == most}
+        if len(counts) > 1:
+            raise ValueError(
+                f"`vdot` needs equal shapes, got {np.shape(y)} and {np.shape(z)}."
+            )
+        return jax.vmap(lambda k: vdot(pick(y, k), pick(z, k)))(
+            jnp.arange(counts.pop())
+        )
     y = y if isinstance(y, Factored) else arrays.inexact(y, "y")
     z = z if isinstance(z, Factored) else arrays.inexact(z, "z")
     if is_marking():
@@ -99,7 +115,16 @@ def vdot(y: Factored | Numbers, z: Factored | Numbers) -> Array:
     if not isinstance(y, Factored) and not isinstance(z, Factored):
         return _inner(y, z)
     left, right = Expression.given(y), Expression.given(z)
-    return arrays.total(_term_inner(a, b) for a in left.terms for b in right.terms)
+    pairs = itertools.product(left.terms, right.terms)
+    return arrays.total(
+        a.finished(b.finished(_term_inner(a, b)))
+        for a, b in pairs
+        if not (a.is_variation and b.is_variation)
+    )
+
+
+def _member(x: Factored | Numbers, k: Array) -> Factored | Array:
+    return x._members(lambda z: z[k]) if isinstance(x, State) else jnp.asarray(x)[k]
 
 
 def _inner(a: Array, b: Array) -> Array:

@@ -1,8 +1,9 @@
 """What `LowRank` and `Tucker` share: leading axes, indexing and printing."""
 
 import abc
+import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,9 +22,28 @@ from .._linalg.memory import check_fits, format_bytes, format_shape
 from .._operators.base import is_array
 from .._summary import Summarised
 from .._terms import indexing
-from .._terms.term import has_dense, single_body
+from .._terms.bodies import Multilinear
+from .._terms.sum import Sum
+from .._terms.term import has_dense, single_body, without_variations
 from .._tracing.marked import is_marking
 from .._types import Rank, Scalar, Self, Whole
+
+
+class Link(NamedTuple):
+    """What a derivative should know of a state, beyond its factors.
+
+    It is no part of the pytree, whose structure must not depend on where a state came from.
+    `value` of one member's `arrays` is an expression. It `adds` a variation to the factors,
+    or `equals` them, or is what the state `truncates`.
+    """
+
+    arrays: PyTree
+    value: Callable[[PyTree], Factored]
+    role: Literal["adds", "equals", "truncates"]
+
+
+# By the identity of a living state. An attribute would enter equinox's pytree structure.
+_links: dict[int, Link] = {}
 
 
 @validating
@@ -64,6 +84,61 @@ class State(Summarised, Factored):
             fn = jax.vmap(fn)
         return fn(self._factors())
 
+    @property
+    def _link(self) -> Link | None:
+        return _links.get(id(self))
+
+    def _linking(self, link: Link | None) -> Self:
+        if link is not None and arrays.is_traced(link.arrays):
+            _links[id(self)] = link
+            weakref.finalize(self, _links.pop, id(self), None)
+        return self
+
+    def _derived(self, new: Self, operation: Callable) -> Self:
+        """`new`, which is a linear `operation` of each member."""
+        if (link := self._link) is None:
+            return new
+        return new._linking(link._replace(value=lambda x: operation(link.value(x))))
+
+    def _members(self, pick: Callable[[Array], Array]) -> Self:
+        link = self._link and self._link._replace(
+            arrays=jax.tree.map(pick, self._link.arrays)
+        )
+        return jax.tree.map(pick, self)._linking(link)
+
+    def _each(self, fn: Callable[[Self], PyTree]) -> PyTree:
+        """`fn` of each member, as a state."""
+        if not self._batch_shape:
+            return fn(self)
+        link = self._link
+        linked = lambda y, x: y._linking(link and link._replace(arrays=x))._each(fn)
+        return jax.vmap(linked)(self, link and link.arrays)
+
+    def _for_core(self) -> Self:
+        """The state for a function whose gradient lies in the span of the bases."""
+        if self._link is None or self._link.role != "adds":
+            return self
+
+        def member(y: State) -> State:
+            variation = Sum(y._expression().terms[1:])
+            return y._from_factors(y._factors().plus(variation))
+
+        return self._each(member)
+
+    def _as_given(self) -> Expression | None:
+        return (
+            self._expression() if self._link and self._link.role == "equals" else None
+        )
+
+    def _equal_to(self, value: Expression) -> Self:
+        return self._members(lambda x: x)._linking(Link(value, lambda x: x, "equals"))
+
+    def _origin(self) -> Sum:
+        """What a solve from this state is the dense model's solve from."""
+        link = self._link
+        value = link.value(link.arrays) if link and link.role == "truncates" else self
+        return Sum(value._expression().terms)
+
     def _expression(self) -> Expression:
         if self._batch_shape:
             raise ValueError(
@@ -72,11 +147,16 @@ class State(Summarised, Factored):
                 "over them with `jax.vmap`."
             )
         # No frame: in `source + y`, `entrywise` must sample by the bases of `y`.
-        return Expression(self._factors().as_sum().terms)
+        terms, link = self._factors().as_sum().terms, self._link
+        if link is None or link.role == "truncates":
+            return Expression(terms)
+        linked = link.value(link.arrays)._expression().terms
+        return Expression(terms + linked if link.role == "adds" else linked)
 
     def _scaled(self, weight: ScalarLike) -> Self:
         y = self._factors()
-        return self._from_factors(y.replace(core=arrays.scale(weight, y.core)))
+        new = self._from_factors(y.replace(core=arrays.scale(weight, y.core)))
+        return self._derived(new, lambda x: x._scaled(weight))
 
     def _combined(self, weights: Array, error_weights: Array) -> Self:
         """The weighted sum of nearby states along the leading axis, at their width."""
@@ -99,7 +179,7 @@ class State(Summarised, Factored):
     __radd__, __rmul__ = __add__, __mul__
 
     def conj(self) -> Self:
-        return jax.tree.map(arrays.conj, self)
+        return self._derived(jax.tree.map(arrays.conj, self), lambda x: x.conj())
 
     def swapaxes(self, axis1: Whole, axis2: Whole) -> Self:
         """Exchange two leading axes, or two axes of each member."""
@@ -113,24 +193,32 @@ class State(Summarised, Factored):
         y = self._factors()
         moved = lambda x: x.transpose(*order[:lead], lead, lead + 1)
         bases = tuple(moved(y.bases[axis - lead]) for axis in order[lead:])
-        return self._from_factors(Factors(y.core.transpose(order), bases))
+        new = self._from_factors(Factors(y.core.transpose(order), bases))
+        if order[:lead] != sorted(order[:lead]):
+            return new
+        return self._derived(
+            new, lambda x: x.transpose([i - lead for i in order[lead:]])
+        )
 
     @property
     def real(self) -> Self:
         """The real part. Of a complex state, it has twice the rank if the sizes allow."""
         if not arrays.is_complex(self):
             return self
-        return self._from_factors(self._map(construct.real_part))
+        new = self._from_factors(self._map(construct.real_part))
+        return self._derived(new, lambda x: x.real)
 
     def astype(self, dtype: DTypeLike) -> Self:
         """The state in single or double precision, real or complex."""
         dtype = arrays.conversion(self.dtype, dtype)
         y = jax.tree.map(lambda x: x.astype(dtype), self)
         if arrays.eps(dtype) >= arrays.eps(self.dtype):
-            return y
+            return self._derived(y, lambda x: x.astype(dtype))
         # The bases were orthonormal only to the old precision, and a step trusts them.
         renewed = lambda x: construct.from_rows(x.core, x.bases, None)
-        return self._from_factors(y._map(renewed))
+        return self._derived(
+            self._from_factors(y._map(renewed)), lambda x: x.astype(dtype)
+        )
 
     @property
     def itemsize(self) -> int:
@@ -148,7 +236,9 @@ class State(Summarised, Factored):
         if is_marking() and not self._batch_shape:
             return self._expression().to_dense()
         check_fits(self.shape, self.dtype)
-        return self._map(lambda y: y.as_sum().contract([None] * len(y.shape)))
+        return self._each(
+            lambda y: Sum(y._expression().terms).contract([None] * y.ndim)
+        )
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -169,7 +259,7 @@ class State(Summarised, Factored):
                 "pick a state first, as in `sol.ys[-1]`."
             ) from None
         members, inner = tuple(items[:lead]), tuple(items[lead:])
-        picked = jax.tree.map(lambda x: x[members], self)
+        picked = self._members(lambda x: x[members])
         if all(isinstance(item, slice) and item == slice(None) for item in inner):
             return picked
         gathers = [[np.ndim(x) > 0 for x in part] for part in (members, inner)]
@@ -177,7 +267,7 @@ class State(Summarised, Factored):
             raise IndexError(
                 "Index the leading axes first, as in `ys[times][:, rows, columns]`."
             )
-        out = picked._map(lambda y: indexing.entries(y.as_sum().terms, inner))
+        out = picked._each(lambda y: indexing.entries(y._expression().terms, inner))
         # NumPy places the axes of array indices by looking at the whole index.
         count = max((x.ndim for x in items if not isinstance(x, slice)), default=0)
         now = indexing.points_position(members)
@@ -191,18 +281,28 @@ class State(Summarised, Factored):
         cls, a: Factored | Array, rank: Rank | None, rtol: Scalar | None
     ) -> Self:
         """`from_dense`, which also takes a factored value without expanding it."""
-        if not isinstance(a, Factored):
-            return cls._from_factors(construct.from_dense(a, rank, rtol))
-        x = a._expression()
+        x = Expression.given(a)
+        link = Link(x, lambda x: x, "truncates")
         if has_dense(x.terms):
-            return cls._compress(x.to_dense(), rank, rtol)
-        body = single_body(x.terms)
+            a = a.to_dense() if isinstance(a, Factored) else a
+            return cls._from_factors(construct.from_dense(a, rank, rtol))._linking(link)
+        body = single_body(without_variations(x.terms))
         y = construct.from_rows(body.core, body.rows, rank)
         if rank is None or rtol is not None:
             small = construct.from_dense(y.core, rank, rtol)
             bases = tuple(map(arrays.matmul, small.bases, y.bases))
             y = Factors(small.core, bases)
-        return cls._from_factors(y)
+        return cls._from_factors(y)._linking(link)
+
+    @classmethod
+    def _of_rows(cls, core: Array, rows: Sequence[Array], rank: Rank | None) -> Self:
+        y = construct.from_rows(core, rows, rank)
+        own = construct.largest_ranks([min(x.shape) for x in rows])
+        role = "equals" if np.all(np.less_equal(own, y.widths)) else "truncates"
+        value = lambda x: Expression.of(Sum.of(Multilinear(x[0], x[1:])))
+        return cls._from_factors(y)._linking(
+            Link(arrays.promote(core, *rows), value, role)
+        )
 
     @classmethod
     def _public_ranks(cls, ranks: Array) -> Array:

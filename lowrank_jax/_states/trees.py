@@ -10,12 +10,15 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._fields.dense.function import is_factored
-from .._fields.expression import Factored
+from .._fields.expression import Expression, Factored
 from .._formats.base import AbstractFactors
 from .._formats.coupled import Coupled
+from .._formats.tucker.sketch import Sketch
 from .._linalg import arrays
+from .._terms.bodies import Full
 from .._terms.joint import Structure
-from .state import State, check_state
+from .._terms.sum import Sum
+from .state import Link, State, check_state
 
 
 def is_state(x: object) -> bool:
@@ -75,3 +78,18 @@ def working_form(y: PyTree) -> tuple[Kind, Any]:
     return kind, Coupled(
         tuple(x._factors() if is_state(x) else jnp.asarray(x) for x in parts), structure
     )
+
+
+def origins(y: PyTree) -> tuple[Sum, ...]:
+    """For each part, what it was made from."""
+    leaves = jax.tree.leaves(y, is_leaf=is_state)
+    origin = lambda x: x._origin() if is_state(x) else Sum.of(Full(jnp.asarray(x)))
+    return tuple(origin(x) for x in leaves if is_state(x) or eqx.is_array(x))
+
+
+def linked(y: PyTree, sketches: Sequence[Sketch | None]) -> PyTree:
+    """`y`, whose states have just been made, with a sketch for each."""
+    states = filter(is_state, jax.tree.leaves(y, is_leaf=is_state))
+    for state, sketch in zip(states, filter(None, sketches), strict=True):
+        state._linking(Link(sketch, lambda x: Expression.of(x.variation()), "adds"))
+    return y

@@ -67,9 +67,7 @@ class Tucker(State):
                 f"`core` must have one axis for each of the {len(columns)} factors, "
                 f"got shape {core.shape}. Use `jax.vmap` for a batch."
             )
-        return cls._from_factors(
-            construct.from_rows(core, [x.T for x in columns], rank)
-        )
+        return cls._of_rows(core, [x.T for x in columns], rank)
 
     @classmethod
     def from_function(
@@ -109,7 +107,7 @@ class Tucker(State):
             values = singular_values(unfoldings)
             return tuple(x[:rank] for x, rank in zip(values, self.rank))
 
-        return self._map(all_modes)
+        return self._for_core()._map(all_modes)
 
     def _parts(self) -> tuple[Array, Sequence[Array]]:
         return self.core, self.factors

@@ -76,19 +76,19 @@ class Multilinear(Body):
 
     def conj(self) -> "Multilinear":
         labels = map(Label.conj, self.labels, (*self.rows, self.core))
-        return Multilinear(conj(self.core), map(conj, self.rows), labels)
+        return type(self)(conj(self.core), map(conj, self.rows), labels)
 
     def transpose(self, order: Sequence[int]) -> "Multilinear":
         rows, labels = [self.rows[i] for i in order], [self.labels[i] for i in order]
-        return Multilinear(self.core.transpose(order), rows, [*labels, Label()])
+        return type(self)(self.core.transpose(order), rows, [*labels, Label()])
 
     def replace(self, mode: int, new: Array) -> "Multilinear":
         rows, labels = list(self.rows), list(self.labels)
         rows[mode], labels[mode] = new, Label()
-        return Multilinear(self.core, rows, labels)
+        return type(self)(self.core, rows, labels)
 
     def with_core(self, core: Array) -> "Multilinear":
-        return Multilinear(core, self.rows, [*self.labels[:-1], Label()])
+        return type(self)(core, self.rows, [*self.labels[:-1], Label()])
 
     def overlaps(
         self, tests: Tests, labels: Sequence[Label] = ()
@@ -111,6 +111,18 @@ class Multilinear(Body):
         return cut.contract([None] * len(self.rows))
 
 
+class Variation(Multilinear):
+    """A body that is zero, and is there for its derivative. Its value is not computed."""
+
+    @staticmethod
+    def of(body: Multilinear) -> list["Variation"]:
+        """Those that have the derivative of `body` in sum."""
+        core, rows = lax.stop_gradient((body.core, body.rows))
+        frozen = Variation(core, rows, ())
+        turned = (frozen.replace(i, x - rows[i]) for i, x in enumerate(body.rows))
+        return [frozen.with_core(body.core - core), *turned]  # pyright: ignore[reportReturnType]
+
+
 class Full(Body):
     """A dense array that the user already holds."""
 
@@ -121,16 +133,20 @@ class Full(Body):
         return self.array.shape
 
     def conj(self) -> "Full":
-        return Full(conj(self.array))
+        return type(self)(conj(self.array))
 
     def transpose(self, order: Sequence[int]) -> "Full":
-        return Full(self.array.transpose(order))
+        return type(self)(self.array.transpose(order))
 
     def contract(self, tests: Tests) -> Array:
         return tested(self.array, tests)
 
     def slab(self, mode: int, indices: Array) -> Array:
         return jnp.take(self.array, indices, mode, mode="clip")
+
+
+class FullVariation(Full):
+    """A `Variation` that is a dense array."""
 
 
 def tested(array: Array, tests: Tests) -> Array:
@@ -175,7 +191,8 @@ class Product(Body):
             check_fits([self._rank(mode), self.shape[mode]], dtype)
         cores = arrays.promote(*(part.core for part in self.parts))
         rows = tuple(_khatri_rao(self._rows(mode)) for mode in modes)
-        return Multilinear(functools.reduce(jnp.kron, cores), rows)
+        kind = max(map(type, self.parts), key=lambda kind: kind is Variation)
+        return kind(functools.reduce(jnp.kron, cores), rows)
 
     def contract(self, tests: Tests) -> Array:
         """By moments or by slabs, whichever takes fewer operations."""

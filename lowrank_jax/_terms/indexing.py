@@ -100,7 +100,7 @@ def selections(
 
 def entries(terms: Sequence[Term], items: Sequence[Item]) -> Array:
     """The dense entries at a normalised index."""
-    return arrays.total(_term_entries(term, items) for term in terms)
+    return arrays.total(term.finished(_term_entries(term, items)) for term in terms)
 
 
 def _term_entries(term: Term, items: Sequence[Item]) -> Array:

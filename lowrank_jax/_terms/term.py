@@ -1,6 +1,7 @@
 """One summand of a value: a body, a weight, and operators not yet applied."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
@@ -12,11 +13,12 @@ from jaxtyping import Array, ScalarLike
 
 from .._linalg import arrays
 from .._linalg.arrays import conj
+from .._linalg.derivative import with_derivative_of
 from .._operators.base import Composed, Operator
 from .._operators.composing import row_entries
 from .._operators.sparse import Diagonal
 from .._tracing.dependence import Linearity
-from .bodies import Body, Multilinear, Product, Tests, merge
+from .bodies import Body, FullVariation, Multilinear, Product, Tests, Variation, merge
 from .label import Label
 
 
@@ -51,6 +53,17 @@ class Term(eqx.Module):
     @property
     def precision(self) -> np.dtype:
         return arrays.real_dtype(self.body.dtype)
+
+    @property
+    def is_variation(self) -> bool:
+        parts = self.body.parts if isinstance(self.body, Product) else [self.body]
+        return any(isinstance(x, Variation | FullVariation) for x in parts)
+
+    def finished(self, entries: Array) -> Array:
+        """`entries` of this term, which for a variation are known to be zero."""
+        if not self.is_variation:
+            return entries
+        return with_derivative_of(jnp.zeros_like(entries), entries)
 
     def scaled(self, weight: ScalarLike) -> "Term":
         if not all(type(w) in (int, float, complex) for w in (weight, self.weight)):
@@ -95,8 +108,9 @@ class Term(eqx.Module):
 
     def contract(self, tests: Tests, labels: Sequence[Label] = ()) -> Array:
         if isinstance(self.body, Multilinear):
-            return arrays.scale(self.weight, self.applied().contract(tests, labels))
-        return self.contract_from_tests(tests)
+            out = arrays.scale(self.weight, self.applied().contract(tests, labels))
+            return self.finished(out)
+        return self.finished(self.contract_from_tests(tests))
 
     def contract_from_tests(self, tests: Tests) -> Array:
         """`contract` with the operators applied to the tests, which pays if those are few."""
@@ -123,7 +137,7 @@ class Term(eqx.Module):
     def slab(self, mode: int, indices: Array) -> Array:
         """The dense entries at `indices` of one mode."""
         if isinstance(self.body, Multilinear):
-            return self.multilinear().slab(mode, indices)
+            return self.finished(self.multilinear().slab(mode, indices))
         if mode not in self.slab_modes():
             picks = jax.nn.one_hot(indices, self.shape[mode], dtype=self.precision)
             return self.contract(
@@ -142,7 +156,7 @@ class Term(eqx.Module):
             out = jnp.moveaxis(arrays.scale(weights, out).sum(-1), -1, mode)
         for i, a in enumerate(self.operators):
             out = out if a is None or i == mode else a._along(out, i)
-        return arrays.scale(self.weight, out)
+        return self.finished(arrays.scale(self.weight, out))
 
     def is_plain_product(self) -> bool:
         return isinstance(self.body, Product) and not any(self.operators)
@@ -151,6 +165,10 @@ class Term(eqx.Module):
 def has_dense(terms: Sequence[Term]) -> bool:
     """Whether any term has no factors."""
     return not all(isinstance(term.body, Multilinear | Product) for term in terms)
+
+
+def without_variations(terms: Sequence[Term]) -> tuple[Term, ...]:
+    return tuple(term for term in terms if not term.is_variation)
 
 
 def single_body(terms: Sequence[Term]) -> Multilinear:
@@ -169,12 +187,15 @@ def term_products(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
             for term in terms
             if isinstance(term.body, Product) and term.is_plain_product()
         ]
+        products += [(1.0, (x.multilinear(),)) for x in rest if x.is_variation]
+        rest = without_variations(rest)
         return products + ([(1.0, (single_body(rest),))] if rest else [])
 
+    pairs = itertools.product(operands(left), operands(right))
     return [
         Term.of(Product(a + b)).scaled(v).scaled(w)
-        for v, a in operands(left)
-        for w, b in operands(right)
+        for (v, a), (w, b) in pairs
+        if sum(isinstance(x, Variation) for x in a + b) < 2
     ]
 
 
@@ -186,10 +207,12 @@ def chain(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
         inner = arrays.contract(x.rows[1], z.rows[0], 1, 1)
         core = arrays.matmul(arrays.matmul(x.core, inner), z.core)
         labels = x.labels[0], z.labels[1], Label()
-        body = Multilinear(core, (x.rows[0], z.rows[1]), labels)
+        kind = Variation if a.is_variation or b.is_variation else Multilinear
+        body = kind(core, (x.rows[0], z.rows[1]), labels)
         return Term(a.weight, body, (a.operators[0], b.operators[1])).scaled(b.weight)
 
-    return [pair(a, b) for a in left for b in right]
+    pairs = itertools.product(left, right)
+    return [pair(a, b) for a, b in pairs if not (a.is_variation and b.is_variation)]
 
 
 def broadcast_term(x: Array, shape: Sequence[int]) -> Term:

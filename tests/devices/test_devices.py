@@ -227,7 +227,7 @@ def test_rows_sharded_over_devices():
             y @ np.cos(np.arange(4096.0)) if isinstance(y, lr.LowRank) else y
         )
         assert error(probe(got), probe(expected)) < 1e-10
-    assert 0 < max(traffic(four)) < 4096 / 8
+    assert traffic(four) == traffic(row_sharded(8192, 4, True)[0]) != []
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import numpy as np
 from diffrax import ConstantStepSize
 
 from lowrank_jax._adjoint.program import TapedProgram
-from lowrank_jax._adjoint.replay import integrate
+from lowrank_jax._adjoint.rule import integrate
 from lowrank_jax._formats.base import AbstractFactors
 from lowrank_jax._integrators.step import Report
 from lowrank_jax._solve.clock import make_clock
@@ -60,7 +60,7 @@ def test_a_solve_and_its_gradient(rng):
             **dict.fromkeys(["back_up", "uniform_steps", "enlarges"], False),
             bound=steps,
         )
-        return integrate(program, clock, Start(y, report, *[None] * 4)).y.norm()
+        return integrate(program, clock, Start(y, report, *[None] * 4))[0].y.norm()
 
     power = lambda p: jnp.linalg.matrix_power(jnp.eye(3) + p * a / 4, 4)
     expected = jax.value_and_grad(lambda p: jnp.linalg.norm(power(p) @ x))(0.7)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 
 import jax.core
@@ -35,8 +36,9 @@ def _input(x: Held, like: Lazy) -> Input:
         return jnp.asarray(by_modes(array, like.axes, like.layout))
     x = as_lazy(x, like.axes, like.layout)
     # Operators act on the factors once, and not again for each block.
-    factored = [term for term in x.terms if isinstance(term.body, Multilinear)]
-    rest = [term for term in x.terms if not isinstance(term.body, Multilinear)]
+    merges = lambda term: type(term.body) is Multilinear
+    factored = list(filter(merges, x.terms))
+    rest = list(itertools.filterfalse(merges, x.terms))
     merged = [Term.of(single_body(factored))] if factored else []
     return x.holding(rest + merged, x.outers).as_sum()
 

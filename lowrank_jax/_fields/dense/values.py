@@ -251,7 +251,7 @@ def _with_mode(term: Term) -> Term:
     def widened(body: Body) -> Body:
         if isinstance(body, Multilinear):
             rows = *body.rows, jnp.ones((1, 1), body.core.dtype)
-            return Multilinear(
+            return type(body)(
                 body.core[..., None],
                 rows,
                 (*body.labels[:-1], UNIT, body.labels[-1].widened()),
@@ -304,7 +304,7 @@ def _regrouped(term: Term, counts: list[int]) -> Term:
         if undone and set(counts) == {1}
         else Label()
     )
-    body = Multilinear(core.reshape(list(map(len, rows))), rows, (*labels, own))
+    body = type(body)(core.reshape(list(map(len, rows))), rows, (*labels, own))
     return Term(term.weight, body, tuple(operators))
 
 

@@ -1,0 +1,285 @@
+"""One backward step of the adjoint equation Λ′ = −(∂F/∂Y)ᴴΛ, by augmented BUG.
+
+Its K-steps and its Galerkin step are the transposes of the forward ones, taken in bases that
+hold Λ as well as Y. So it needs no second field, runs with the solve's own substep, and gives
+the integral of ⟨Λ, ∂F/∂p⟩ at that substep's order.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._fields.equation import Equation
+from .._formats.base import is_factors
+from .._formats.coupled import Coupled
+from .._formats.tucker.compress import dropped_norm, mode_svds
+from .._formats.tucker.construct import from_rows, largest_ranks
+from .._formats.tucker.factors import Factors
+from .._formats.tucker.projections import BasisProjection
+from .._formats.tucker.sketch import Sketch, gradient
+from .._linalg import arrays
+from .._linalg.arrays import conj, coordinates
+from .._linalg.basis import join, span
+from .._linalg.buffers import filled
+from .._linalg.memory import unlimited
+from .._terms.bodies import Full
+from .._terms.joint import Terms, entries_of
+from .._terms.sum import Sum
+from .._terms.term import single_body
+from .._tracing.dependence import Linearity
+from .._tracing.staging import TracedFunction
+from .step import Step, Working
+
+Ranks = tuple[int, ...]
+
+
+class AdjointStep(eqx.Module):
+    """Λ is a working form like Y. It is the conjugate of what JAX calls a cotangent.
+
+    Attributes:
+        k_steps: `(t0, t1, Y, frames, ks)` to the K's at `t1`, by mode and then by part.
+        galerkin: `(t0, t1, Y)` to the core at `t1`.
+        ranks: Those of each part of Λ, and `None` for a plain array.
+        affine: Whether ∂F/∂Y is the same for all Y.
+    """
+
+    k_steps: TracedFunction
+    galerkin: TracedFunction
+    ranks: tuple[Ranks | None, ...] = eqx.field(static=True)
+    affine: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        over: Callable,
+        equation: Equation,
+        t: Array,
+        y: Working,
+        rank_of: Callable,
+    ):
+        """`over(t0, t1)` is the step, and `rank_of(widths)` Λ's ranks for a state's."""
+        depends = [x for part in equation.depends for x in part]
+        self.affine = all(x.state <= Linearity.AFFINE for x in depends)
+        self.ranks = tuple(
+            _within(x.shape, rank_of(x.widths)) if is_factors(x) else None
+            for x in y.parts
+        )
+        lam = self.zero(y)
+        narrow = _blank(y, [lam] if self.affine else [lam, y])
+        frames = [[_blank_frame(x, i) for x in narrow.parts] for i in _modes(y)]
+        ks = [_restricted(narrow, i, own, narrow) for i, own in enumerate(frames)]
+        k_steps = lambda t0, t1, *rest: _k_steps(over(t0, t1), *rest)
+        galerkin = lambda t0, t1, y: over(t0, t1).galerkin(y)[0].core
+        # Most solves are never differentiated, so a width must be no error here.
+        with unlimited():
+            self.k_steps = TracedFunction(k_steps, t, t, narrow, frames, ks)
+            self.galerkin = TracedFunction(galerkin, t, t, _blank(y, [lam, lam, y, y]))
+
+    def zero(self, y: Working) -> Working:
+        def part(x: PyTree, ranks: Ranks | None) -> PyTree:
+            return jnp.zeros_like(x) if ranks is None else _zeros(x, ranks)
+
+        return y.with_parts(list(map(part, y.parts, self.ranks)))
+
+    def sketches(self, y: Working) -> tuple[Sketch | None, ...]:
+        pairs = zip(y.parts, self.ranks)
+        return tuple(Sketch.blank(x.shape, r, x.dtype) if r else None for x, r in pairs)
+
+    def gradient(
+        self, y: Working, cotangent: Working, sketches: Sequence
+    ) -> tuple[Terms, Array, Array]:
+        """As `sketch.gradient`, for all parts."""
+        nothing = jnp.zeros_like(y.norm())
+
+        def part(x: PyTree, own: PyTree, sketch: Sketch | None) -> tuple:
+            if sketch is None:
+                return Sum.of(Full(conj(own))), nothing, nothing
+            return gradient(x, own, sketch)
+
+        values, *sizes = zip(*map(part, y.parts, cotangent.parts, sketches))
+        return y.as_sum().with_parts(values), *map(arrays.total, sizes)  # pyright: ignore[reportReturnType]
+
+    def added(self, lam: Working, value: Terms) -> tuple[Working, Array]:
+        """Λ + `value` at the ranks of Λ, and the norm that this drops."""
+
+        def part(x: PyTree, z: Sum) -> PyTree:
+            if not is_factors(x):
+                return x + entries_of(z)
+            body = single_body((x.as_sum() + z).terms)
+            return from_rows(body.core, body.rows, None)
+
+        return self._truncated(lam.with_parts(list(map(part, lam.parts, value.parts))))
+
+    def backward(
+        self,
+        t0: Array,
+        t1: Array,
+        old: Working,
+        new: Working,
+        lam: Working,
+        moving: PyTree,
+    ) -> tuple[Working, Array, tuple]:
+        """Λ at `t0` from that at `t1`, over the step from `old` to `new`.
+
+        Also gives the dropped norm, and the cotangents of both times and of `moving`, which
+        is `galerkin` with `None` for the parameters that are not wanted.
+        """
+        narrow = _in_span(old, [lam] if self.affine else [lam, old])
+        own = list(zip(old.parts, lam.parts, narrow.parts))
+        frames = [[_frame(*x, i, self.affine) for x in own] for i in _modes(old)]
+        ks, ends = (
+            [_restricted(narrow, i, x, z) for i, x in enumerate(frames)]
+            for z in (narrow, lam)
+        )
+        pull = jax.vjp(lambda ks: self.k_steps(t0, t1, narrow, frames, ks), ks)[1]
+        [ks] = jax.tree.map(conj, pull(jax.tree.map(conj, ends)))
+
+        def directions(at: int, x: PyTree) -> PyTree:
+            if not is_factors(x):
+                return x
+            widths = x.widths[::-1] if len(x.widths) == 2 else x.widths
+            return x.replace(bases=tuple(ks[i][at][:r] for i, r in enumerate(widths)))
+
+        found = lam.with_parts(list(map(directions, range(len(own)), lam.parts)))
+        wide = _in_span(old, [lam, found, old, new])
+
+        def galerkin(core: Array, t0: Array, t1: Array, moving: PyTree) -> Array:
+            return eqx.combine(moving, self.galerkin)(t0, t1, wide.replace(core=core))
+
+        pull = jax.vjp(galerkin, wide.core, t0, t1, moving)[1]
+        core, *rest = pull(conj(lam.projected_on(wide).core))  # pyright: ignore[reportArgumentType]
+        return *self._truncated(wide.replace(core=conj(core))), tuple(rest)
+
+    def _truncated(self, lam: Working) -> tuple[Working, Array]:
+        def part(x: PyTree, ranks: Ranks | None) -> tuple:
+            if ranks is None:
+                return x, jnp.zeros_like(lam.norm())
+            svds = mode_svds(x.core)
+            vectors = [s.u[:, :r].T for s, r in zip(svds, ranks)]
+            return x.restricted(vectors), dropped_norm(svds, ranks)
+
+        parts, dropped = zip(*map(part, lam.parts, self.ranks))
+        return lam.with_parts(parts), arrays.total(dropped)
+
+
+def pairing(lam: Working, value: Terms) -> Array:
+    """Re ⟨Λ, value⟩."""
+
+    def part(x: PyTree, z: Sum) -> Array:
+        own, seen = (
+            (x.core, z.contract(x.bases)) if is_factors(x) else (x, entries_of(z))
+        )
+        return jnp.vdot(*arrays.promote(own, seen)).real
+
+    return arrays.total(map(part, lam.parts, value.parts))
+
+
+def _within(shape: Sequence[int], ranks: Sequence[int]) -> Ranks:
+    return largest_ranks(list(map(min, shape, ranks)))
+
+
+def _modes(y: Working) -> range:
+    return range(max(len(x.shape) for x in y.parts if is_factors(x)))
+
+
+def _zeros(x: Factors, widths: Sequence[int]) -> Factors:
+    bases = tuple(jnp.zeros(size, x.dtype) for size in zip(widths, x.shape))
+    return Factors(jnp.zeros(widths, x.dtype), bases)
+
+
+def _by_parts(fn: Callable, y: Working, others: Sequence[Working]) -> Working:
+    """`fn(part, for each mode the bases of all of others)`. Plain arrays stay."""
+    rows = zip(y.parts, *(x.parts for x in others))
+    return y.with_parts(
+        [
+            fn(x, list(zip(*(z.bases for z in own)))) if is_factors(x) else x
+            for x, *own in rows
+        ]
+    )
+
+
+def _in_span(y: Working, others: Sequence[Working]) -> Working:
+    """Y in bases that span those of `others`, the first one's in their first rows."""
+    spans = lambda modes: [span(join(x, [None] * len(x))[0]) for x in modes]
+    return _by_parts(lambda x, modes: x.moved_to(spans(modes)), y, others)
+
+
+def _blank(y: Working, others: Sequence[Working]) -> Working:
+    """Zeros in the shapes of `_in_span`."""
+    width = lambda n, bases: min(n, sum(map(len, bases)))
+    blank = lambda x, modes: _zeros(x, list(map(width, x.shape, modes)))
+    return filled(_by_parts(blank, y, others), (), 0)
+
+
+def _frame(
+    y: PyTree, lam: PyTree, both: PyTree, index: int, affine: bool
+) -> Array | None:
+    """For a tensor, the q of a K-step that holds Λ, in its first rows, and Y."""
+    if not is_factors(both) or both.core.ndim == 2:
+        return None
+    mode = index % both.core.ndim
+
+    def rows(x: Factors) -> Array:
+        overlaps: list = list(map(coordinates, x.bases, both.bases))
+        overlaps[mode] = None
+        return arrays.unfold(arrays.mode_products(x.core, overlaps), mode)
+
+    blocks = list(map(rows, [lam] if affine else [lam, y]))
+    q = span(join(blocks, [None] * len(blocks))[0])
+    count = len(arrays.unfold(_blank_frame(both, index), mode))  # pyright: ignore[reportArgumentType]
+    return arrays.fold(q[:count], mode, both.core.shape)
+
+
+def _blank_frame(x: PyTree, index: int) -> Array | None:
+    if not is_factors(x) or x.core.ndim == 2:
+        return None
+    mode = index % x.core.ndim
+    return jnp.zeros(
+        (*x.widths[:mode], largest_ranks(x.widths)[mode], *x.widths[mode + 1 :]),
+        x.dtype,
+    )
+
+
+def _sides(y: Working, index: int, frames: Sequence) -> list[BasisProjection | None]:
+    """The K-step of each part. One of a lower order goes through its modes again."""
+
+    def side(x: Factors, q: Array | None) -> BasisProjection:
+        mode = index % len(x.shape)
+        return x.side(mode) if q is None else BasisProjection(x._frame(q), mode, x.core)
+
+    return [side(x, q) if is_factors(x) else None for x, q in zip(y.parts, frames)]
+
+
+def _restricted(
+    y: Working, index: int, frames: Sequence, value: Working
+) -> list[Array]:
+    pairs = zip(_sides(y, index, frames), value.parts)
+    return [side.restrict(x.as_sum()) if side else x for side, x in pairs]
+
+
+def _k_steps(step: Step, y: Working, frames: Sequence, ks: Sequence) -> list:
+    """Each part moves while the others stand still, but in terms of their own K's.
+
+    So the transpose hands the directions of one part of Λ on to those that it drives.
+    """
+
+    def in_mode(index: int, frames: Sequence, ks: Sequence) -> list[Array]:
+        sides = _sides(y, index, frames)
+        values = [x.embed(k) if x else Sum.of(Full(k)) for x, k in zip(sides, ks)]
+
+        def flow(at: int) -> Array:
+            others = (
+                (y.as_sum().with_parts(values), at) if isinstance(y, Coupled) else None
+            )
+            equation, k = step._equation._replace(others=others), ks[at]
+            if side := sides[at]:
+                return dataclasses.replace(step, _equation=equation).flow(side, k)[0]
+            slope = entries_of(equation.value(step.t0, values[at])).astype(k.dtype)
+            return k + arrays.scale(step.t1 - step.t0, slope)
+
+        return list(map(flow, range(len(ks))))
+
+    return list(map(in_mode, range(len(ks)), frames, ks))

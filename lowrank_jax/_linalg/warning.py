@@ -1,0 +1,42 @@
+"""A warning that is given while a compiled program runs."""
+
+import functools
+import warnings
+
+import jax
+from jax import lax
+from jax.extend import core
+from jax.interpreters import mlir
+from jaxtyping import Array, Bool, PyTree
+
+from .control import any_member
+
+_warning = core.Primitive("lowrank_jax_warning")
+_warning.multiple_results = True
+
+
+def warn_if(flag: Bool[Array, ""], message: str) -> None:
+    """The host is called only to give it. `jax.export` allows no such call, and leaves it out."""
+    _warning.bind(any_member(flag), message=message)
+
+
+def _run(flag: Array, message: str) -> list:
+    warn = lambda: warnings.warn(message, RuntimeWarning, stacklevel=1)
+    lax.cond(flag, lambda: jax.debug.callback(warn), lambda: None)
+    return []
+
+
+def _lowered(context: PyTree, flag: PyTree, message: str) -> PyTree:
+    if context.module_context.lowering_parameters.for_export:
+        return []
+    return mlir.lower_fun(_run)(context, flag, message=message)
+
+
+@functools.cache
+def _effects() -> PyTree:
+    return jax.make_jaxpr(lambda: jax.debug.callback(lambda: None))().effects
+
+
+_warning.def_impl(_run)
+_warning.def_effectful_abstract_eval(lambda *_, message: ([], _effects()))
+mlir.register_lowering(_warning, _lowered)

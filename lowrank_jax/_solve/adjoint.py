@@ -1,0 +1,60 @@
+"""The option that asks for the adjoint equation."""
+
+import math
+from collections.abc import Sequence
+from typing import NoReturn
+
+import diffrax
+import equinox as eqx
+import numpy as np
+from jaxtyping import PyTree
+
+from .._checks import validating
+from .._types import Whole
+
+
+@validating
+class LowRankAdjoint(diffrax.AbstractAdjoint):
+    """Reverse mode by the adjoint equation, solved as a low-rank problem of its own.
+
+    The gradient is the dense model's, for any number of parameters and for the initial value.
+    By default `solve` turns to this where the derivative of its own steps would miss part of
+    the gradient. Pass it to use it always, or to choose its rank. If it loses more than `rtol`
+    of its norm, a `RuntimeWarning` says so.
+
+    Args:
+        rank: The adjoint's rank, for every axis. By default a little above the solution's, and
+            higher the smaller `rtol` is.
+        rtol: The share of its norm that the adjoint may lose in all. By default 3e-3.
+    """
+
+    rank: int | None = eqx.field(static=True)
+    rtol: float | None = eqx.field(static=True)
+
+    def __init__(self, rank: Whole | None = None, *, rtol: float | None = None):
+        whole = isinstance(rank, int | np.integer) and not isinstance(rank, bool)
+        if rank is not None and not (whole and rank > 0):
+            raise ValueError(
+                f"`rank` must be a positive integer or None, got {rank!r}."
+            )
+        if rtol is not None and not (
+            isinstance(rtol, float | np.floating) and 0 < rtol < 1
+        ):
+            raise ValueError(f"`rtol` must be between 0 and 1, or None, got {rtol!r}.")
+        self.rank = None if rank is None else int(rank)
+        self.rtol = None if rtol is None else float(rtol)
+
+    @property
+    def _tolerance(self) -> float:
+        return self.rtol or 3e-3
+
+    def _ranks(self, widths: Sequence[int]) -> list[int]:
+        if self.rank is not None:
+            return [self.rank] * len(widths)
+        digits = max(0, math.ceil(math.log10(3e-3 / self._tolerance)))
+        if len(widths) == 2:
+            return [max(r + 4, 12) + 4 * digits for r in widths]
+        return [r + 2 + 2 * digits for r in widths]
+
+    def loop(self, **_: PyTree) -> NoReturn:  # pyright: ignore[reportIncompatibleMethodOverride]
+        raise TypeError("`LowRankAdjoint` is for `lr.solve`, not for `diffeqsolve`.")
