@@ -45,7 +45,8 @@ class Run(NamedTuple):
 def _leaving(run: Run, causes: Causes, cautious: bool = False) -> dict[int, Array]:
     """For each parameter that moves, the entries whose perturbation leaves.
 
-    If `cautious`, also those that may have acted only between the states that are visited.
+    Being `cautious` costs only an adjoint solve. It counts entries that leave slightly, or that
+    may have acted between the states that are visited. A warning needs a clear case.
     """
     assert run.program.adjoint is not None
     moved = causes.probe.parameters if causes.probe else {}
@@ -54,7 +55,9 @@ def _leaving(run: Run, causes: Causes, cautious: bool = False) -> dict[int, Arra
     dtype, steered = run.out.y.norm().dtype, run.offset.is_active()
     # Steered directions are faint, so they are less exact, and the start lacks them.
     level = (spare_level(dtype) * jnp.where(steered, 0.01, 1)).astype(dtype)
-    floor = jnp.maximum(jnp.where(steered, 3e-3, 1e-4), 3 * noise(dtype)).astype(dtype)
+    floor = jnp.where(steered, *((3e-3, 1e-4) if cautious else (0.5, 1e-2)))
+    floor = jnp.maximum(floor, (3 if cautious else 20) * noise(dtype)).astype(dtype)
+    timed = cautious and run.program.adjoint.timed
     stride = jnp.maximum(run.out.tape.segments_used() // _VISITS, 1)
     found = sizes_along(run.program, run.out, keys, level, floor, (stride, stride))[0]
 
@@ -62,7 +65,7 @@ def _leaving(run: Run, causes: Causes, cautious: bool = False) -> dict[int, Arra
         own = found[key]
         # A rough perturbation that is tangent now need not stay so.
         turns = (own.turning > own.whole) & (own.whole.size > MOST_STEERED)
-        unseen = (own.whole == 0) & cautious
+        unseen = (own.whole == 0) & timed
         return own.raises_rank() | turns | unseen
 
     return {key: leaves(key) for key in keys}
@@ -85,8 +88,7 @@ def are_few(causes: Causes) -> bool:
 def needs_adjoint(run: Run, causes: Causes) -> Array:
     """Whether some perturbation of the `causes` is out of the steps' reach."""
     assert causes.adjoint is not None
-    cautious = causes.adjoint.timed and not are_few(causes)
-    flags = list(_leaving(run, causes, cautious).values())
+    flags = list(_leaving(run, causes, cautious=not are_few(causes)).values())
     for body in (term.body for x in causes.adjoint.origin.parts for term in x.terms):
         if jax.tree.leaves(body.rows if type(body) is Multilinear else body):
             return run.is_near_dense()
