@@ -115,7 +115,7 @@ def test_gradients_in_a_batch():
     y0 = start()
 
     def loss(p):
-        y = y0 | {"e": p[1] * y0["e"]}
+        y = y0 | {"f": p[1] * y0["f"]}
         end = last(lr.solve(field, lr.BUG(diffrax.Heun()), 0.0, T, T / 4, y, p[0]))
         return flat(end) @ np.cos(np.arange(len(flat(end))))
 
