@@ -55,7 +55,7 @@ class _Plasma(eqx.Module):
 
 @validating
 def landau_damping_3d(
-    n: Sizes = (8, 24), rank: Rank = 10, *, amplitude: Scalar = 0.01
+    n: Sizes = (8, 32), rank: Rank = 10, *, amplitude: Scalar = 0.01
 ) -> Problem:
     """Landau damping in 3 + 3 dimensions, up to t = 20.
 

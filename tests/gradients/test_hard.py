@@ -77,7 +77,7 @@ def low_rank(field, integrator, steps):
         return measure(end, target), end
 
     # Programs that make several long runs repay the optimisation that the tests skip.
-    busy = integrator in ("bug", "truncated") and steps == STEPS
+    busy = integrator in ("bug", "truncated") and steps >= STEPS
     options = {"xla_backend_optimization_level": 2} if busy else None
     return jax.jit(jax.grad(loss, has_aux=True), compiler_options=options)
 
@@ -195,7 +195,7 @@ def test_scaled_data(name, scale):
     kind, p = PROBLEMS[name]
     compare(family, start(kind), p, "strang", 200, scale)
     if name == "both-strengths-at-zero":
-        compare(family, start(kind), p, scale=scale)
+        compare(family, start(kind), p, steps=STEPS + 1000, scale=scale)
 
 
 @pytest.mark.optimised

@@ -47,7 +47,7 @@ def test_the_line_source_stays_radial_and_keeps_its_mass():
 
 @pytest.mark.slow
 def test_landau_damping_in_six_dimensions_has_the_rate_of_linear_theory():
-    problem, ts = problems.landau_damping_3d((4, 24), 8), np.arange(401) / 20
+    problem, ts = problems.landau_damping_3d((4, 32), 8), np.arange(401) / 20
     energy = lambda t, f, args: problem.field.electric_energy(f)
     logs = np.log(problem.solve(saveat=diffrax.SaveAt(ts=ts, fn=energy)).ys) / 2
     peaks = scipy.signal.find_peaks(logs)[0][1:]
