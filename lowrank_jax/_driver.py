@@ -181,6 +181,7 @@ def _solve(
         uniform_steps=own.uniform_steps,
         bound=bound,
         checkpoints=own.checkpoints,
+        interpolated=saveat.dense,
         adjoint=adjoint
         and Adjoint(
             adjoint,

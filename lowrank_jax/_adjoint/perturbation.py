@@ -40,6 +40,10 @@ class Perturbed:
         keys = () if d_program.adjoint and d_program.adjoint.always else keys
         return Perturbed(keys, bool(jax.tree.leaves(d_clock)))
 
+    def projects(self, program: TapedProgram) -> bool:
+        """Whether the returned states must have the very spaces of the steered ones."""
+        return self.twice or program.interpolated
+
     def level(self, dtype: DTypeLike) -> float:
         """The size, relative to Y, below which a direction is spare.
 
@@ -138,7 +142,9 @@ def choose(
     # Only a truncation that drops next to nothing can be lifted without changing Y.
     active = _any_nonzero(offsets)
     return Offset(
-        offsets, active & (share < noise(size.dtype)), active & (not perturbed.twice)
+        offsets,
+        active & (share < noise(size.dtype)),
+        active & (not perturbed.projects(program)),
     )
 
 

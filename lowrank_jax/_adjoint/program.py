@@ -42,6 +42,7 @@ class TapedProgram(Program):
         bound: The most steps there can be.
         checkpoints: How many states a gradient may store, if the user said.
         adjoint: `None` if only the steps can be differentiated.
+        interpolated: Whether it has dense output, which reads the spare directions of states.
     """
 
     probe: TracedFunction | None
@@ -49,6 +50,7 @@ class TapedProgram(Program):
     bound: int | None = eqx.field(static=True)
     checkpoints: int | None = eqx.field(static=True)
     adjoint: Adjoint | None = None
+    interpolated: bool = eqx.field(default=False, static=True)
 
     @property
     def saves_first(self) -> bool:

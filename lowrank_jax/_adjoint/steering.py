@@ -25,13 +25,15 @@ from .program import TapedProgram
 from .tape import Tape
 
 
-def _in_spaces_of(perturbed: Perturbed, plain: PyTree, steered: PyTree) -> PyTree:
+def _in_spaces_of(
+    program: TapedProgram, perturbed: Perturbed, plain: PyTree, steered: PyTree
+) -> PyTree:
     """The plain values, with each state in spaces that hold the steered one."""
 
     def move(x: PyTree, other: PyTree) -> PyTree:
         if not is_factors(x):
             return x
-        if perturbed.twice:
+        if perturbed.projects(program):
             new = x.projected_on(other)
         else:
             new = x.making_room_for(other, 3e-3 * perturbed.level(x.dtype))
@@ -89,7 +91,7 @@ def run_steered(
     _, out, plain, offset, _ = loops.while_loop(another, one_pass, carry)
 
     def restore(steered: Outcome) -> Outcome:
-        move = functools.partial(_in_spaces_of, perturbed)
+        move = functools.partial(_in_spaces_of, program, perturbed)
         saved = [
             a._replace(values=jax.vmap(move)(a.values, b.values))
             for a, b in zip(plain.saved, steered.saved)

@@ -139,10 +139,7 @@ class Factors(AbstractFactors):
 
         new = self.moved_to(list(map(basis, self.modes)), other.ranks)
         fits = other.distance(other.projected_on(new)) <= level * other.norm()
-        # Spaces that already hold Y stay, since their faintest directions are the better ones.
-        projected = self.projected_on(other)
-        held = self.distance(projected) <= level / 30 * self.norm()
-        return select(fits & ~held, new, projected)
+        return select(fits, new, self.projected_on(other))
 
     def moving_as(self, other: "Factors") -> "Factors":
         y, value = lax.stop_gradient(self), other.as_sum()
