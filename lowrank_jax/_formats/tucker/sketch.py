@@ -84,7 +84,8 @@ def gradient(
     own, sketch = jax.tree.map(conj, ((cotangent.core, cotangent.bases), sketch))
     whole, error = sketch.recovered()
     value, galerkin = whole.as_sum(), y.core_projection()
-    core = own[0] - galerkin.restrict(value)
+    # The user's state has generic directions in place of the inactive ones.
+    core = jnp.where(y.active_entries(), own[0] - galerkin.restrict(value), 0)
     value, sizes = value + galerkin.embed(core), [arrays.frobenius(core)]
     for mode, basis in enumerate(y.bases):
         side, weights = y.side(mode), conj(y.isolate(mode)[1]).T
