@@ -207,7 +207,8 @@ def _product(a: Pattern, b: Pattern) -> Pattern:
     return Pattern(a.matrix @ b.matrix)
 
 
-@functools.lru_cache(maxsize=128)
+# 1.0 equals 1 + 0j, but a real field must not get the pattern that a complex one left.
+@functools.lru_cache(maxsize=128, typed=True)
 def _combination(
     v: complex | float, a: Pattern, w: complex | float, b: Pattern
 ) -> Pattern:

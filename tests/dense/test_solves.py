@@ -114,6 +114,14 @@ def test_laplacians_on_both_axes_at_once_are_stiff_parts(name):
     assert error(end.ys[-1], exact) < 3e-3
 
 
+def test_a_complex_field_leaves_nothing_behind_for_a_real_one():
+    field = lambda t, u, _: jnp.roll(u, 1, 0) + 0.375 * jnp.roll(u, -1, 0) - 1.25 * u
+    for phase in 1j, 1.0:
+        y0 = lr.LowRank.from_factors(phase * np.ones(53), np.ones(40))
+        [term] = lr.explain(field, y0).terms
+        assert "stiff part" in term
+
+
 def test_a_symbol_that_is_a_sum_over_the_axes_is_a_stiff_part():
     y0 = lr.LowRank.from_factors(np.ones(48), np.ones(40))
     terms = lr.explain(lambda t, u, _: -(1 + K) * u, y0).terms

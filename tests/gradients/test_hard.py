@@ -15,6 +15,8 @@ from tests.oracles import central_difference, dense, error, normal, orthonormal
 N, RANK, T = 32, 20, 0.2
 # Enough for a first-order method to come within 1e-6 of the dense solution.
 STEPS = 5000
+# Plain BUG needs more for "both-strengths-at-zero".
+BUG_STEPS = 6000
 X = np.linspace(-1, 1, N)
 LAPLACE = 4 * (np.eye(N, k=1) - 2 * np.eye(N) + np.eye(N, k=-1))
 SPIN = np.eye(N, k=1) - np.eye(N, k=-1)
@@ -151,7 +153,8 @@ PROBLEMS = {
 @pytest.mark.parametrize("integrator", [slow("bug"), "strang", slow("augmented")])
 def test_linear_problems(integrator, name):
     kind, p = PROBLEMS[name]
-    compare(family, start(kind), p, integrator, STEPS if integrator == "bug" else 200)
+    steps = BUG_STEPS if integrator == "bug" else 200
+    compare(family, start(kind), p, integrator, steps)
 
 
 @pytest.mark.slow
@@ -195,7 +198,7 @@ def test_scaled_data(name, scale):
     kind, p = PROBLEMS[name]
     compare(family, start(kind), p, "strang", 200, scale)
     if name == "both-strengths-at-zero":
-        compare(family, start(kind), p, steps=STEPS + 1000, scale=scale)
+        compare(family, start(kind), p, steps=BUG_STEPS, scale=scale)
 
 
 @pytest.mark.optimised
