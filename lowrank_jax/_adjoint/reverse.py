@@ -1,5 +1,7 @@
 """Reverse mode: one backward pass, by the derivative of the steps or by the adjoint equation."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,12 +11,13 @@ from .._integrators.adjoint import pairing
 from .._linalg import loops
 from .._linalg.control import any_member, select, update_if
 from .._linalg.warning import warn_if
+from .._types import Flag
 from .by_adjoint import ByAdjoint, adjoint_step
 from .by_steps import BySteps, advanced, moving_part, plus, reverse_step
 from .checkpoints import backward_over
-from .program import Causes, Ends
+from .program import Adjoint, Causes, Ends
 from .reach import Run, are_few, needs_adjoint
-from .replay import floats, last_state
+from .replay import floats, last_state, replay
 from .tape import capacity
 
 # An adjoint that has lost this share of its norm is no better than the steps' derivative.
@@ -36,44 +39,85 @@ def _sweep(run: Run, visit: PyTree, carry: PyTree) -> PyTree:
 
 def pull_back(run: Run, ends: Ends, zeros: Causes) -> Causes:
     """The cotangents of the causes, from those of the `ends`."""
-    tape, adjoint = run.out.tape, run.program.adjoint
-    times = jax.tree.map(jnp.ravel, zeros.times)
-    [last] = jax.vjp(last_state(run), floats(tape.last()))[1](ends.last)
-    by_steps = BySteps(tape.last(), last, zeros.functions, times)
-
-    def visit(method: PyTree, flag: Array | bool, carry: PyTree, *at: PyTree) -> PyTree:
-        if flag is True and run.program.uniform_steps:
-            return method(run, ends, carry, *at)
-        return update_if(
-            flag & (at[2] < tape.length), lambda x: method(run, ends, x, *at), carry
-        )
-
-    def of_steps(carry: BySteps) -> Causes:
-        y = moving_part(zeros.y, plus(carry.y, ends.first))
-        return zeros._replace(functions=carry.functions, y=y, times=shaped(carry.times))
-
-    shaped = lambda times: jax.tree.map(
-        lambda x: x.reshape(tape.entries.kept.shape), times
-    )
-    if adjoint is not None and not adjoint.always and are_few(zeros):
+    if (adjoint := run.program.adjoint) is not None:
+        if adjoint.always or not are_few(zeros):
+            return _by_either(run, adjoint, ends, zeros)
         warn_if(needs_adjoint(run, zeros), _NO_ROOM)
-        adjoint = None
-    if adjoint is None:
-        return of_steps(_sweep(run, lambda *x: visit(reverse_step, True, *x), by_steps))
+    if run.program.checkpoints is None:
+        return transposed_replay(run, ends, zeros)
+    visit = lambda *x: _visit(reverse_step, run, ends, True, *x)
+    return _of_steps(_sweep(run, visit, _last_steps(run, ends, zeros)), ends, zeros)
+
+
+def transposed_replay(run: Run, ends: Ends, zeros: Causes) -> Causes:
+    """The derivative of the steps, a segment at a time.
+
+    It recomputes less than a pass round by round, but cannot keep to a number of checkpoints.
+    """
+    forward = lambda causes: replay(run, causes)[0]
+    return jax.linear_transpose(forward, zeros)(ends._replace(sketches=None))[0]
+
+
+def _visit(
+    method: Callable, run: Run, ends: Ends, flag: Flag, carry: PyTree, *at: PyTree
+) -> PyTree:
+    update = lambda x: method(run, ends, x, *at)
+    if flag is True and run.program.uniform_steps:
+        return update(carry)
+    return update_if(flag & (at[2] < run.out.tape.length), update, carry)
+
+
+def _last_steps(run: Run, ends: Ends, zeros: Causes) -> BySteps:
+    y = run.out.tape.last()
+    [last] = jax.vjp(last_state(run), floats(y))[1](ends.last)
+    return BySteps(y, last, zeros.functions, jax.tree.map(jnp.ravel, zeros.times))
+
+
+def _with_times(zeros: Causes, times: tuple) -> Causes:
+    shaped = lambda x, like: x.reshape(like.shape)
+    return zeros._replace(times=jax.tree.map(shaped, times, zeros.times))
+
+
+def _of_steps(carry: BySteps, ends: Ends, zeros: Causes) -> Causes:
+    y = moving_part(zeros.y, plus(carry.y, ends.first))
+    return _with_times(zeros, carry.times)._replace(functions=carry.functions, y=y)
+
+
+def _of_adjoint(
+    run: Run, adjoint: Adjoint, carry: ByAdjoint, ends: Ends, zeros: Causes
+) -> tuple[ByAdjoint, Causes]:
+    assert ends.sketches is not None and zeros.adjoint is not None
+    if jax.tree.leaves(origin := zeros.adjoint.origin):
+        if run.program.saves_first:
+            carry = carry.taking(run, run.first, ends.first, ends.sketches.first)
+        paired = lambda x: pairing(carry.lam, eqx.combine(x, adjoint.origin))
+        origin = jax.grad(paired)(moving_part(origin, adjoint.origin))
+    found = eqx.tree_at(
+        lambda x: (x.step.galerkin, x.observers, x.origin),
+        zeros.adjoint,
+        (carry.galerkin, carry.observers, origin),
+        is_leaf=lambda x: x is None,
+    )
+    return carry, _with_times(zeros, carry.times)._replace(adjoint=found)
+
+
+def _by_either(run: Run, adjoint: Adjoint, ends: Ends, zeros: Causes) -> Causes:
+    """By the adjoint if it is needed, and by the steps if it is not or proves useless."""
     assert ends.sketches is not None and zeros.adjoint is not None
     wanted = jnp.asarray(adjoint.always or needs_adjoint(run, zeros))
-    nothing, moving = jnp.zeros_like(run.out.y.norm()), zeros.adjoint
+    by_steps, nothing = _last_steps(run, ends, zeros), jnp.zeros_like(run.out.y.norm())
     by_adjoint = ByAdjoint(
-        *(
-            by_steps.later,
-            adjoint.step.zero(by_steps.later),
-            moving.step.galerkin,
-            moving.observers,
-        ),
-        *(times, nothing, nothing, nothing),
+        later=by_steps.later,
+        lam=adjoint.step.zero(by_steps.later),
+        galerkin=zeros.adjoint.step.galerkin,
+        observers=zeros.adjoint.observers,
+        times=by_steps.times,
+        largest=nothing,
+        lost=nothing,
+        blind=nothing,
     )
-    first = lambda x: x.taking(run, run.out.y, ends.last, ends.sketches.last)  # pyright: ignore[reportOptionalMemberAccess]
-    by_adjoint = update_if(wanted, first, by_adjoint)
+    last = run, run.out.y, ends.last, ends.sketches.last
+    by_adjoint = update_if(any_member(wanted), lambda x: x.taking(*last), by_adjoint)
     useless = lambda x: jnp.logical_or(*x.exceeds(_USELESS)) & (not adjoint.always)
 
     # One loop makes the second pass too, so that the step is compiled once.
@@ -81,10 +125,11 @@ def pull_back(run: Run, ends: Ends, zeros: Causes) -> Causes:
         (now_adjoint, now_steps), both = carry
 
         def either(both: tuple, *at: PyTree) -> tuple:
-            own = visit(adjoint_step, now_adjoint & ~useless(both[0]), both[0], *at)
-            return own, both[1] if adjoint.always else visit(
-                reverse_step, now_steps, both[1], *at
-            )
+            own, other = both
+            own = _visit(adjoint_step, run, ends, now_adjoint & ~useless(own), own, *at)
+            if not adjoint.always:
+                other = _visit(reverse_step, run, ends, now_steps, other, *at)
+            return own, other
 
         both = _sweep(run, either, both)
         return (jnp.zeros((), bool), now_adjoint & useless(both[0])), both
@@ -93,25 +138,11 @@ def pull_back(run: Run, ends: Ends, zeros: Causes) -> Causes:
     carry = (wanted & ~hopeless, ~wanted | hopeless), (by_adjoint, by_steps)
     unfinished = lambda carry: any_member(carry[0][0] | carry[0][1])
     by_adjoint, by_steps = loops.while_loop(unfinished, one_pass, carry)[1]
-    used = wanted & ~useless(by_adjoint)
-
-    def of_adjoint(both: tuple) -> tuple:
-        carry, origin = both[0], moving.origin
-        if jax.tree.leaves(origin):
-            if run.program.saves_first:
-                carry = carry.taking(run, run.first, ends.first, ends.sketches.first)  # pyright: ignore[reportOptionalMemberAccess]
-            paired = lambda x: pairing(carry.lam, eqx.combine(x, adjoint.origin))
-            origin = jax.grad(paired)(moving_part(origin, adjoint.origin))
-        where = lambda x: (x.step.galerkin, x.observers, x.origin)
-        found = eqx.tree_at(
-            where,
-            moving,
-            (carry.galerkin, carry.observers, origin),
-            is_leaf=lambda x: x is None,
-        )
-        return carry, zeros._replace(adjoint=found, times=shaped(carry.times))
-
-    by_adjoint, causes = update_if(used, of_adjoint, (by_adjoint, of_steps(by_steps)))
+    by_adjoint, causes = update_if(
+        wanted & ~useless(by_adjoint),
+        lambda both: _of_adjoint(run, adjoint, both[0], ends, zeros),
+        (by_adjoint, _of_steps(by_steps, ends, zeros)),
+    )
     _tell(wanted, *by_adjoint.exceeds(adjoint.tolerance))
     return causes
 

@@ -24,7 +24,7 @@ from .perturbation import Perturbed
 from .program import Causes, Ends, Sketches, TapedProgram
 from .reach import Run, warn_unless_held
 from .replay import floats, no_tangent, replay, stored_values, with_zeros
-from .reverse import pull_back
+from .reverse import pull_back, transposed_replay
 from .steering import run_steered
 
 
@@ -138,11 +138,7 @@ def _pulled(inputs: tuple) -> Causes:
 @_pulled.def_jvp
 @arrays.numerics()
 def _pulled_jvp(primals: tuple, tangents: tuple) -> tuple:
-    def transposed(inputs: tuple) -> Causes:
-        run, ends, zeros = inputs
-        forward = lambda causes: replay(run, causes)[0]
-        return jax.linear_transpose(forward, zeros)(ends._replace(sketches=None))[0]
-
+    transposed = lambda inputs: transposed_replay(*inputs)
     warn_unless_held(primals[0][0], primals[0][2], tangents=False)
     out, moved = eqx.filter_jvp(transposed, primals, tangents)
     return batched_like(out, primals), with_zeros(moved, out)
