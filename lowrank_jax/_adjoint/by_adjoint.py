@@ -65,7 +65,8 @@ def adjoint_step(run: Run, ends: Ends, carry: ByAdjoint, *at: PyTree) -> ByAdjoi
         taking = functools.partial(_with_saved, run, ends, entry, new, sub)
         carry, d_t1 = update_if(saved, taking, (carry, d_t1))
     moving = moving_part(carry.galerkin, step.galerkin)
-    lam, dropped, (*times, moved) = step.backward(t0, t1, y, new, carry.lam, moving)
+    wanted = moving, bool(jax.tree.leaves(carry.times))
+    lam, dropped, (*times, moved) = step.backward(t0, t1, y, new, carry.lam, *wanted)
     if branches:
         joined = lambda _: step.added(lam, behind.as_sum())
         lam, more = update_if(~entry.kept, joined, (lam, jnp.zeros_like(dropped)))

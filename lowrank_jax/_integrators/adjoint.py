@@ -6,6 +6,7 @@ the integral of ⟨Λ, ∂F/∂p⟩ at that substep's order.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
@@ -17,20 +18,21 @@ from .._fields.equation import Equation
 from .._formats.base import is_factors
 from .._formats.coupled import Coupled
 from .._formats.tucker.compress import dropped_norm, mode_svds
-from .._formats.tucker.construct import from_rows, largest_ranks
+from .._formats.tucker.construct import largest_ranks
 from .._formats.tucker.factors import Factors
 from .._formats.tucker.projections import BasisProjection
 from .._formats.tucker.sketch import Sketch, gradient
 from .._linalg import arrays
-from .._linalg.arrays import conj, coordinates
+from .._linalg.arrays import conj, coordinates, divisor, scale
 from .._linalg.basis import join, span
 from .._linalg.buffers import filled
 from .._linalg.memory import unlimited
+from .._linalg.qr import nearly_spanning
 from .._terms.bodies import Full
 from .._terms.joint import Terms, entries_of
 from .._terms.sum import Sum
 from .._terms.term import single_body
-from .._tracing.dependence import Linearity
+from .._tracing.dependence import Linearity, inputs_read
 from .._tracing.staging import TracedFunction
 from .step import Step, Working
 
@@ -43,14 +45,15 @@ class AdjointStep(eqx.Module):
     Attributes:
         k_steps: `(t0, t1, Y, frames, ks)` to the K's at `t1`, by mode and then by part.
         galerkin: `(t0, t1, Y)` to the core at `t1`.
+        own_galerkin: The same in bases of Λ alone. Only an affine field has it, since its
+            ∂F/∂Y is the same for all Y.
         ranks: Those of each part of Λ, and `None` for a plain array.
-        affine: Whether ∂F/∂Y is the same for all Y.
     """
 
     k_steps: TracedFunction
     galerkin: TracedFunction
+    own_galerkin: TracedFunction | None
     ranks: tuple[Ranks | None, ...] = eqx.field(static=True)
-    affine: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -62,25 +65,30 @@ class AdjointStep(eqx.Module):
     ):
         """`over(t0, t1)` is the step, and `rank_of(widths)` Λ's ranks for a state's."""
         depends = [x for part in equation.depends for x in part]
-        self.affine = all(x.state <= Linearity.AFFINE for x in depends)
+        affine = all(x.state <= Linearity.AFFINE for x in depends)
         self.ranks = tuple(
             _within(x.shape, rank_of(x.widths)) if is_factors(x) else None
             for x in y.parts
         )
         lam = self.zero(y)
-        narrow = _blank(y, [lam] if self.affine else [lam, y])
+        narrow = _blank(y, [lam] if affine else [lam, y])
         frames = [[_blank_frame(x, i) for x in narrow.parts] for i in _modes(y)]
         ks = [_restricted(narrow, i, own, narrow) for i, own in enumerate(frames)]
         k_steps = lambda t0, t1, *rest: _k_steps(over(t0, t1), *rest)
         galerkin = lambda t0, t1, y: over(t0, t1).galerkin(y)[0].core
+        traced = functools.partial(TracedFunction, galerkin, t, t, registry={})
         # Most solves are never differentiated, so a width must be no error here.
         with unlimited():
             self.k_steps = TracedFunction(k_steps, t, t, narrow, frames, ks)
-            self.galerkin = TracedFunction(galerkin, t, t, _blank(y, [lam, lam, y, y]))
+            self.galerkin = traced(_blank(y, [lam, lam, y, y]))
+            self.own_galerkin = traced(_blank(y, [lam, lam])) if affine else None
 
     def zero(self, y: Working) -> Working:
         def part(x: PyTree, ranks: Ranks | None) -> PyTree:
-            return jnp.zeros_like(x) if ranks is None else _zeros(x, ranks)
+            if ranks is None:
+                return jnp.zeros_like(x)
+            rows = (arrays.generic(size, x.dtype, 3) for size in zip(ranks, x.shape))
+            return Factors(jnp.zeros(ranks, x.dtype), tuple(rows))
 
         return y.with_parts(list(map(part, y.parts, self.ranks)))
 
@@ -109,7 +117,8 @@ class AdjointStep(eqx.Module):
             if not is_factors(x):
                 return x + entries_of(z)
             body = single_body((x.as_sum() + z).terms)
-            return from_rows(body.core, body.rows, None)
+            lowers, bases = zip(*map(_spanning, body.rows, x.widths))
+            return Factors(arrays.mode_products(body.core, lowers), bases)
 
         return self._truncated(lam.with_parts(list(map(part, lam.parts, value.parts))))
 
@@ -121,15 +130,18 @@ class AdjointStep(eqx.Module):
         new: Working,
         lam: Working,
         moving: PyTree,
+        timed: bool,
     ) -> tuple[Working, Array, tuple]:
         """Λ at `t0` from that at `t1`, over the step from `old` to `new`.
 
         Also gives the dropped norm, and the cotangents of both times and of `moving`, which
-        is `galerkin` with `None` for the parameters that are not wanted.
+        is `galerkin` with `None` for the parameters that are not wanted. Those of the times
+        mean something only if it is `timed`.
         """
-        narrow = _in_span(old, [lam] if self.affine else [lam, old])
+        affine = self.own_galerkin is not None
+        narrow = lam if affine else _in_common_bases(lam, old)[1]
         own = list(zip(old.parts, lam.parts, narrow.parts))
-        frames = [[_frame(*x, i, self.affine) for x in own] for i in _modes(old)]
+        frames = [[_frame(*x, i, affine) for x in own] for i in _modes(old)]
         ks, ends = (
             [_restricted(narrow, i, x, z) for i, x in enumerate(frames)]
             for z in (narrow, lam)
@@ -141,17 +153,49 @@ class AdjointStep(eqx.Module):
             if not is_factors(x):
                 return x
             widths = x.widths[::-1] if len(x.widths) == 2 else x.widths
-            return x.replace(bases=tuple(ks[i][at][:r] for i, r in enumerate(widths)))
+            changes = ((ks[i][at] - ends[i][at])[:r] for i, r in enumerate(widths))
+            return x.replace(bases=tuple(scale(1 / divisor(k), k) for k in changes))
 
         found = lam.with_parts(list(map(directions, range(len(own)), lam.parts)))
-        wide = _in_span(old, [lam, found, old, new])
+        if self._needs_no_state(t0, t1, lam, moving, timed):
+            own, lam = self.own_galerkin, _in_common_bases(lam, found)[0]
+            core, *rest = self._transposed(own, t0, t1, lam, lam, moving)
+        else:
+            lam, y = _in_common_bases(lam, old, found, new)
+            core, *rest = self._transposed(self.galerkin, t0, t1, y, lam, moving)
+        return *self._truncated(lam.replace(core=conj(core))), tuple(rest)
 
-        def galerkin(core: Array, t0: Array, t1: Array, moving: PyTree) -> Array:
-            return eqx.combine(moving, self.galerkin)(t0, t1, wide.replace(core=core))
+    def _transposed(
+        self,
+        galerkin: PyTree,
+        t0: Array,
+        t1: Array,
+        y: Working,
+        lam: Working,
+        moving: PyTree,
+    ) -> tuple:
+        """The cotangents of the core of Y, of both times and of `moving`."""
 
-        pull = jax.vjp(galerkin, wide.core, t0, t1, moving)[1]
-        core, *rest = pull(conj(lam.projected_on(wide).core))  # pyright: ignore[reportArgumentType]
-        return *self._truncated(wide.replace(core=conj(core))), tuple(rest)
+        def core(core: Array, t0: Array, t1: Array, moving: PyTree) -> Array:
+            parameters = eqx.combine(moving, self.galerkin).parameters
+            return galerkin.updated(parameters)(t0, t1, y.replace(core=core))
+
+        return jax.vjp(core, y.core, t0, t1, moving)[1](conj(lam.core))
+
+    def _needs_no_state(
+        self, t0: Array, t1: Array, lam: Working, moving: PyTree, timed: bool
+    ) -> bool:
+        """Whether the wanted cotangents are the same for all Y, as a source's are."""
+        if timed or self.own_galerkin is None:
+            return False
+
+        def wanted(core: Array, lam: Working) -> tuple:
+            y = lam.replace(core=core)
+            out = self._transposed(self.own_galerkin, t0, t1, y, lam, moving)
+            return out[0], out[3]
+
+        wide = _blank(lam, [lam, lam])
+        return not inputs_read(wanted, wide.core, wide)[0]
 
     def _truncated(self, lam: Working) -> tuple[Working, Array]:
         def part(x: PyTree, ranks: Ranks | None) -> tuple:
@@ -201,14 +245,38 @@ def _by_parts(fn: Callable, y: Working, others: Sequence[Working]) -> Working:
     )
 
 
-def _in_span(y: Working, others: Sequence[Working]) -> Working:
-    """Y in bases that span those of `others`, the first one's in their first rows."""
-    spans = lambda modes: [span(join(x, [None] * len(x))[0]) for x in modes]
-    return _by_parts(lambda x, modes: x.moved_to(spans(modes)), y, others)
+def _spanning(rows: Array, exact: int) -> tuple[Array, Array]:
+    """`nearly_spanning` for rows of any size. A tiny one may be paired with a huge one."""
+    sizes = jax.vmap(arrays.frobenius)(rows)[:, None]
+    unit = scale(1 / jnp.where(sizes == 0, 1, sizes), rows)
+    lower, basis = nearly_spanning(unit, exact)
+    return scale(sizes, lower), basis
+
+
+def _in_common_bases(
+    lam: Working, y: Working, *others: Working
+) -> tuple[Working, Working]:
+    """Λ and Y in bases that span theirs and those of `others`, with Λ's in the first rows."""
+
+    def part(own: PyTree, x: PyTree, *rest: PyTree) -> tuple:
+        if not is_factors(x):
+            return own, x
+        modes = zip(*(z.bases for z in (own, x, *rest)))
+        found = [nearly_spanning(jnp.concatenate(rows), len(rows[0])) for rows in modes]
+        lowers, bases = zip(*found)
+
+        def moved(z: Factors, starts: Sequence[int]) -> Factors:
+            blocks = [a[at : at + r] for a, at, r in zip(lowers, starts, z.widths)]
+            return Factors(arrays.mode_products(z.core, blocks), bases)
+
+        return moved(own, [0] * len(bases)), moved(x, own.widths)
+
+    lams, ys = zip(*map(part, lam.parts, y.parts, *(x.parts for x in others)))
+    return lam.with_parts(lams), y.with_parts(ys)
 
 
 def _blank(y: Working, others: Sequence[Working]) -> Working:
-    """Zeros in the shapes of `_in_span`."""
+    """Zeros in the shapes of `_in_common_bases`."""
     width = lambda n, bases: min(n, sum(map(len, bases)))
     blank = lambda x, modes: _zeros(x, list(map(width, x.shape, modes)))
     return filled(_by_parts(blank, y, others), (), 0)

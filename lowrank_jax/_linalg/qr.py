@@ -41,6 +41,32 @@ def by_products(rows: Inexact[Array, "k n"]) -> Inexact[Array, "k n"]:
     return update_if(~accurate, lambda _: gram_schmidt(rows), q)
 
 
+def nearly_spanning(
+    rows: Inexact[Array, "k n"], exact: int
+) -> tuple[Inexact[Array, "k q"], Inexact[Array, "q n"]]:
+    """L and Q with L Q = rows, for rows of norm at most 1 that may be nearly dependent.
+
+    The first `exact` rows are independent and are held to rounding. The others are held to
+    eps^0.6. At that price it takes four products, where `orthonormalise` refines such rows
+    again and again. It is Cholesky QR twice, the first time with a shift.
+    """
+    (k, n), eps = rows.shape, arrays.eps(rows.dtype)
+    short = n <= max(_SHORT, _sketch_size(k))
+    levels = np.where(np.arange(k) < exact, 0, 8 * eps if short else eps**0.6)[:, None]
+    fill = generic(rows.shape, rows.dtype, seed=2)
+    rows = rows + scale(arrays.cast_like(levels, rows.dtype), fill)
+    located = lambda q: (coordinates(rows, q), q)
+    if short:
+        return located(householder(rows))
+    shift = np.diag(np.where(np.arange(k) < exact, 0, 8 * k * eps)).astype(rows.dtype)
+    first, inverse = _cholesky_factor(coordinates(rows, rows) + shift)
+    x = matmul(inverse, rows)
+    second, inverse = _cholesky_factor(coordinates(x, x))
+    found = matmul(first, second), matmul(inverse, x)
+    accurate = eps * arrays.squared_norm(inverse) < 1e-2
+    return update_if(~accurate, lambda _: located(gram_schmidt(rows)), found)
+
+
 @unbatched_on_cpu
 def householder(rows: Array) -> Array:
     q, r = lax.linalg.qr(rows.T, full_matrices=False)

@@ -24,7 +24,7 @@ class Linearity(enum.IntEnum):
     UNKNOWN = 4
 
 
-def _inputs_read(fn: Callable, *arguments: PyTree) -> list[bool]:
+def inputs_read(fn: Callable, *arguments: PyTree) -> list[bool]:
     """For each leaf of the arguments, whether the result reads it."""
     jaxpr = jax.make_jaxpr(fn)(*arguments).jaxpr
     used = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
@@ -192,7 +192,7 @@ def _has_constant_slope(eqn: core.JaxprEqn, operands: list[Linearity]) -> bool:
 
     every = [v.aval for v in variables]
     try:
-        read = _inputs_read(slope, [every[i] for i in smooth], every)
+        read = inputs_read(slope, [every[i] for i in smooth], every)
     except Exception:  # another library's rule may refuse in any way
         return False
     return any(read[: len(smooth)]) and not any(read[len(smooth) + i] for i in varying)

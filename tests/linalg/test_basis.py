@@ -107,3 +107,19 @@ def test_two_derivatives_of_a_subspace(rng, ours, oracle, shape):
     slope = lambda s: central_difference(lambda s: oracle(a + s * d), s, 1e-3)
     assert error(got[0], slope(0.0)) < 1e-8
     assert error(got[1], central_difference(slope, 0.0, 1e-3)) < 1e-7
+
+
+@pytest.mark.parametrize("dtype", [float, complex, np.float32])
+@pytest.mark.parametrize("n", [10, 900])
+def test_nearly_dependent_rows_are_spanned(rng, n, dtype):
+    first = orthonormal(rng, n, 4, dtype=complex if dtype is complex else float).T
+    near = (
+        normal(rng, 9, 4) @ first / 4
+        + np.logspace(-1, -17, 9)[:, None] * normal(rng, 9, n) / n
+    )
+    rows = np.concatenate([first, near, 0 * first, first]).astype(dtype)
+    spanning = jax.jit(qr.nearly_spanning, static_argnums=1)
+    lower, q = map(np.asarray, spanning(rows, 4))
+    eps, misses = np.finfo(dtype).eps, np.linalg.norm(lower @ q - rows, axis=1)
+    assert misses[:4].max() < 10 * eps and misses.max() < 3 * eps**0.6
+    assert np.abs(q @ q.conj().T - np.eye(len(q))).max() < 30 * eps**0.6
