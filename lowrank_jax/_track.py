@@ -26,7 +26,7 @@ from ._solve.solution import Solution, raising
 from ._solve.stats import Stats
 from ._states.lowrank import LowRank
 from ._states.measures import norm
-from ._states.state import Link, State
+from ._states.state import Link, State, compressed
 from ._states.trees import Kind
 from ._states.tucker import Tucker
 from ._terms.bodies import FullVariation, Multilinear, Variation
@@ -191,7 +191,7 @@ def _first(
     integrator: AbstractIntegrator, a: Snapshot, ranks: tuple[int, ...]
 ) -> tuple:
     with arrays.numerics():
-        y = Tucker.from_dense(a, ranks)._factors()
+        y = compressed(a, ranks, None)
         y, report = integrator._start(integrator._over(*_line(a)), y)
         return y, _row(y, report)
 

@@ -38,8 +38,8 @@ V = TypeVar("V", bound=Sum | Joint)
 
 
 class _Packed(eqx.Module):
-    """A state in `args`, beside what it was made from. Only that has a derivative in a column
-    of zeros, and a state alone would lose it on its way into the compiled solve."""
+    """A state in `args` or the field, beside what it was made from. Only that has a derivative in
+    a column of zeros, and a state alone would lose it on its way into the compiled solve."""
 
     state: Any
     value: Expression
@@ -47,6 +47,21 @@ class _Packed(eqx.Module):
 
 def _is_packed(x: object) -> bool:
     return isinstance(x, _Packed)
+
+
+def _packed(tree: PyTree) -> PyTree:
+    given = lambda x: x._as_given() if is_factored(x) else None
+    if all(given(x) is None for x in jax.tree.leaves(tree, is_leaf=is_factored)):
+        return tree
+    pack = lambda x: x if (value := given(x)) is None else _Packed(x, value)
+    return jax.tree.map(pack, tree, is_leaf=is_factored)
+
+
+def _unpacked(tree: PyTree) -> PyTree:
+    if not any(map(_is_packed, jax.tree.leaves(tree, is_leaf=_is_packed))):
+        return tree
+    unpack = lambda x: x.state._equal_to(x.value) if _is_packed(x) else x
+    return jax.tree.map(unpack, tree, is_leaf=_is_packed)
 
 
 class Equation(NamedTuple):
@@ -59,7 +74,7 @@ class Equation(NamedTuple):
             rest stands still, and the number of that part.
     """
 
-    field: Any
+    packed_field: Any
     packed_args: Args
     depends: tuple[tuple[Dependence, ...], ...] = ()
     function: Callable | None = None
@@ -68,28 +83,27 @@ class Equation(NamedTuple):
     @staticmethod
     def of(field: object, args: Args) -> "Equation":
         """From what a user passes."""
-        is_term = isinstance(field, diffrax.ODETerm)
-        return Equation(field.vector_field if is_term else field, _as_traced(args))
+        field = field.vector_field if isinstance(field, diffrax.ODETerm) else field
+        return Equation(_packed(field), _as_traced(_packed(args)))
+
+    @property
+    def field(self) -> Any:
+        return _unpacked(self.packed_field)
 
     @property
     def args(self) -> Args:
-        unpacked = lambda x: x.state._equal_to(x.value) if _is_packed(x) else x
-        if not any(
-            map(_is_packed, jax.tree.leaves(self.packed_args, is_leaf=_is_packed))
-        ):
-            return self.packed_args
-        return jax.tree.map(unpacked, self.packed_args, is_leaf=_is_packed)
+        return _unpacked(self.packed_args)
 
     @property
     def has_increments(self) -> bool:
-        return isinstance(self.field, Increments)
+        return isinstance(self.packed_field, Increments)
 
     @property
     def stiff_operators(self) -> tuple[Operator | None, ...] | None:
         """Those of a `Semilinear` field, whose value lists their terms first."""
         # A subclass with a `__call__` of its own may compute anything.
-        is_plain = type(self.field).__call__ is Semilinear.__call__
-        return self.field.operators if is_plain else None
+        is_plain = type(self.packed_field).__call__ is Semilinear.__call__
+        return self.packed_field.operators if is_plain else None
 
     def value(self, t: Array, y: V) -> V:
         """F(t, Y)."""
@@ -108,10 +122,9 @@ class Equation(NamedTuple):
 
     def _lowered(self, t: Array, y: Terms) -> "Equation":
         """With the `function` that suits the way in which the field is written."""
-        field: PyTree = self.field
-        example = t, as_argument(y)
         if self.function is not None or (self.has_increments and isinstance(y, Sum)):
             return self
+        field, args, example = self.field, self.args, (t, as_argument(y))
         if isinstance(y, Joint) and isinstance(field, Increments | Semilinear):
             raise TypeError(
                 f"`lr.{type(field).__name__}` is for one state. For several, write "
@@ -124,7 +137,7 @@ class Equation(NamedTuple):
             )
 
         def bound(fn: Callable) -> Callable:
-            plain = lambda t, y: fn(t, y, self.args)
+            plain = lambda t, y: fn(t, y, args)
             try:
                 return plain if isinstance(fn, Dense) else lowered(plain, *example)
             except jax.errors.ConcretizationTypeError as error:
@@ -294,8 +307,4 @@ def _as_traced(args: Args) -> Args:
             return arrays.readable(x, "args")
         return operator(x) if scipy.sparse.issparse(x) else x
 
-    def packed(x: PyTree) -> PyTree:
-        value = x._as_given() if is_factored(x) else None
-        return x if value is None else _Packed(x, value)
-
-    return jax.tree.map(convert, jax.tree.map(packed, args, is_leaf=is_factored))
+    return jax.tree.map(convert, args)

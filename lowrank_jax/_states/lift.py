@@ -52,9 +52,10 @@ def _as_states(tree: PyTree) -> PyTree:
         if not isinstance(x, Expression) or has_dense(x.terms):
             return x
         body = single_body(without_variations(x.terms))
-        y = construct.from_rows(body.core, body.rows, None)
-        state = (LowRank if x.ndim == 2 else Tucker)._from_factors(y)
-        variations = tuple(term for term in x.terms if term.is_variation)
+        kind = LowRank if x.ndim == 2 else Tucker
+        if not (variations := tuple(term for term in x.terms if term.is_variation)):
+            return kind._of_rows(body.core, body.rows, None)
+        state = kind._from_factors(construct.from_rows(body.core, body.rows, None))
         return state._linking(Link(variations, Expression, "adds"))
 
     return jax.tree.map(convert, tree, is_leaf=is_factored)

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, Inexact
 from .._checks import validating
 from .._fields.expression import Factored
 from .._formats.tucker import construct
-from .._formats.tucker.cross.construct import from_function
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays, hermitian
 from .._linalg.arrays import conj, matmul
@@ -79,7 +78,7 @@ class LowRank(State):
         """The matrix x zᴴ, at a cost linear in its sizes.
 
         The bases cannot turn toward a column that is zero. So where one may be, make the
-        state where it is used: passed through `jit`, it has only its factors.
+        state where it is used. If it passes through `jit`, its derivative gives a warning.
 
         Args:
             x: An m×k matrix or a vector.
@@ -124,7 +123,7 @@ class LowRank(State):
                 f"`grids` must be two vectors, got {len(grids)}. Use `Tucker` for a "
                 "tensor, and give `rank` and `rtol` by name."
             )
-        return cls._from_factors(from_function(fn, grids, rank, rtol))
+        return cls._of_function(fn, grids, rank, rtol)
 
     @property
     def rank(self) -> int:

@@ -16,7 +16,9 @@ from .._checks import validating
 from .._fields.expression import Expression, Factored, Index, Value
 from .._formats.tucker import construct
 from .._formats.tucker.combine import combined
+from .._formats.tucker.cross.construct import from_function
 from .._formats.tucker.factors import Factors
+from .._formats.tucker.unseen import watched
 from .._linalg import arrays
 from .._linalg.memory import check_fits, format_bytes, format_shape
 from .._operators.base import is_array
@@ -26,7 +28,7 @@ from .._terms.bodies import Multilinear
 from .._terms.sum import Sum
 from .._terms.term import has_dense, single_body, without_variations
 from .._tracing.marked import is_marking
-from .._types import Rank, Scalar, Self, Whole
+from .._types import Numbers, Rank, Scalar, Self, Whole
 
 
 class Link(NamedTuple):
@@ -281,28 +283,32 @@ class State(Summarised, Factored):
         cls, a: Factored | Array, rank: Rank | None, rtol: Scalar | None
     ) -> Self:
         """`from_dense`, which also takes a factored value without expanding it."""
-        x = Expression.given(a)
-        link = Link(x, lambda x: x, "truncates")
-        if has_dense(x.terms):
-            a = a.to_dense() if isinstance(a, Factored) else a
-            return cls._from_factors(construct.from_dense(a, rank, rtol))._linking(link)
-        body = single_body(without_variations(x.terms))
-        y = construct.from_rows(body.core, body.rows, rank)
-        if rank is None or rtol is not None:
-            small = construct.from_dense(y.core, rank, rtol)
-            bases = tuple(map(arrays.matmul, small.bases, y.bases))
-            y = Factors(small.core, bases)
-        return cls._from_factors(y)._linking(link)
+        y = compressed(a, rank, rtol)
+        link = Link(Expression.given(a), lambda x: x, "truncates")
+        return cls._from_factors(watched(y, y.widths))._linking(link)
 
     @classmethod
     def _of_rows(cls, core: Array, rows: Sequence[Array], rank: Rank | None) -> Self:
         y = construct.from_rows(core, rows, rank)
         own = construct.largest_ranks([min(x.shape) for x in rows])
-        role = "equals" if np.all(np.less_equal(own, y.widths)) else "truncates"
+        given = tuple(map(min, own, y.widths))
         value = lambda x: Expression.of(Sum.of(Multilinear(x[0], x[1:])))
-        return cls._from_factors(y)._linking(
-            Link(arrays.promote(core, *rows), value, role)
-        )
+        role = "equals" if given == own else "truncates"
+        link = Link(arrays.promote(core, *rows), value, role)
+        return cls._from_factors(watched(y, given))._linking(link)
+
+    @classmethod
+    def _of_function(
+        cls,
+        fn: Callable[..., Numbers],
+        grids: Sequence[Numbers],
+        rank: Rank | None,
+        rtol: Scalar | None,
+    ) -> Self:
+        y = from_function(fn, grids, rank, rtol)
+        if isinstance(y, Factors):
+            return cls._from_factors(y)
+        return cls._compress(y, rank, rtol)
 
     @classmethod
     def _public_ranks(cls, ranks: Array) -> Array:
@@ -337,6 +343,19 @@ class State(Summarised, Factored):
             "rank": str(ranks[0]) if len(ranks) == 2 else format_shape(ranks),
             "memory": f"{format_bytes(stored)}, {saving} {format_bytes(dense)} dense",
         }
+
+
+def compressed(a: Factored | Array, rank: Rank | None, rtol: Scalar | None) -> Factors:
+    terms = Expression.given(a).terms
+    if has_dense(terms):
+        full = a.to_dense() if isinstance(a, Factored) else a
+        return construct.from_dense(full, rank, rtol)
+    body = single_body(without_variations(terms))
+    y = construct.from_rows(body.core, body.rows, rank)
+    if rank is not None and rtol is None:
+        return y
+    small = construct.from_dense(y.core, rank, rtol)
+    return Factors(small.core, tuple(map(arrays.matmul, small.bases, y.bases)))
 
 
 def check_state(y: object, name: str) -> State:

@@ -8,7 +8,6 @@ from jaxtyping import Array, Inexact
 from .._checks import validating
 from .._fields.expression import Factored
 from .._formats.tucker import construct
-from .._formats.tucker.cross.construct import from_function
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._types import Numbers, Rank, Scalar
@@ -87,7 +86,7 @@ class Tucker(State):
                 f"`grids` must be two or more vectors, got {len(grids)}. Unpack a list "
                 "of them as `*grids`."
             )
-        return cls._from_factors(from_function(fn, grids, rank, rtol))
+        return cls._of_function(fn, grids, rank, rtol)
 
     def to_tensorly(self) -> tuple[Array, list[Array]]:
         """The pair `(core, factors)` that TensorLy's functions take."""

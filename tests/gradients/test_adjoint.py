@@ -136,16 +136,16 @@ def test_a_tensor_coupled_to_a_matrix_and_a_vector():
             + y[2][5]
         )
 
-    def start(a):
+    def start(a, e):
         cube = lr.Tucker.from_factors(1.0, [a, bump(z, 0.3), bump(w, 0.5)], 6)
-        return cube, lr.LowRank.from_factors(x + 0j, z, 6), 0 * x
+        return cube, lr.LowRank.from_factors(x + 0j, z, 6), e
 
     def ours(p):
-        ys = lr.solve(field, lr.AugmentedBUG(), 0.0, T, T / 50, start(p[0]), p[1]).ys
+        ys = lr.solve(field, lr.AugmentedBUG(), 0.0, T, T / 50, start(*p[:2]), p[2]).ys
         return lr.lift(loss)([y[-1] for y in ys])
 
-    theirs = lambda p: loss([y[-1] for y in dense(field, full(start(p[0])), p[1])])
-    assert max(gaps(ours, theirs, (bump(x, 0.4), 0 * x))) < 3e-3
+    theirs = lambda p: loss([y[-1] for y in dense(field, full(start(*p[:2])), p[2])])
+    assert max(gaps(ours, theirs, (bump(x, 0.4), 0 * x, 0 * x))) < 3e-3
 
 
 @pytest.mark.slow
@@ -159,6 +159,30 @@ def test_a_short_pulse_and_a_factored_source_in_args():
         dense(field, START, (p[0], jnp.outer(p[1], bump(Z, 0.1))))[-1]
     )
     assert max(gaps(ours, theirs, (np.zeros(6), 0 * X))) < 1e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("dtype", "wanted", "tolerance"), [(complex, 0, 1e-6), (np.float32, 1, 3e-4)]
+)
+def test_a_source_and_a_coefficient_on_long_axes(dtype, wanted, tolerance):
+    """Long rows have another QR, and a source's gradient needs no bases of Y."""
+    real, phase = np.finfo(dtype).dtype, 0.6 + 0.8j if dtype is complex else 1
+    x, z = np.linspace(0, 1, 300, dtype=real), np.linspace(0, 1, 270, dtype=real)
+    loss = lambda u: jnp.sum(jnp.abs(u - np.outer(np.sin(50 * x), np.cos(90 * z))) ** 2)
+    start = np.cos(40 * x).astype(dtype), np.sin(70 * z)
+
+    def field(t, u, p):
+        source, absorption = (0.3 * x, p) if wanted else (p, 0.3 * x)
+        return phase * heat(u) + source[:, None] * z - absorption[:, None] * u * z
+
+    def ours(p):
+        y0 = lr.LowRank.from_factors(*start, 10)
+        sol = lr.solve(field, lr.MidpointBUG(), 0.0, T, T / STEPS, y0, p)
+        return lr.lift(loss)(sol.ys[-1])
+
+    theirs = lambda p: loss(dense(field, np.outer(*start) + np.zeros(1), p)[-1])
+    assert gaps(ours, theirs, 0 * x)[0] < tolerance
 
 
 def sensors(u):

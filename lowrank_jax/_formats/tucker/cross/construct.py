@@ -14,7 +14,7 @@ from ...._linalg import arrays
 from ...._types import Numbers, Rank, Scalar
 from ..construct import check_ranks, from_dense, largest_ranks
 from ..factors import Factors
-from . import accuracy, adaptive, traced
+from . import accuracy, adaptive, reach, traced
 from .function import Function
 
 # Up to this size, all entries cost less than a search.
@@ -27,7 +27,8 @@ def from_function(
     grids: Sequence[Numbers],
     rank: Rank | None,
     rtol: Scalar | None,
-) -> Factors:
+) -> Factors | jax.Array:
+    """The cross, or all entries if they are few."""
     _check_rtol(rtol)
     with arrays.numerics():
         function = Function(fn, grids)
@@ -43,7 +44,7 @@ def from_function(
         if math.prod(function.shape) <= _SMALL:
             entries = function.traced_entries if is_traced else function.known_entries
             a = entries(np.ix_(*map(np.arange, function.shape)))
-            return from_dense(jnp.asarray(a, function.dtype), ranks, rtol)
+            return jnp.asarray(a, function.dtype)
         rtol = 0.0 if rtol is None else rtol
         if ranks and is_traced:
             y, error = traced.search(function, ranks, rtol)
@@ -51,7 +52,8 @@ def from_function(
             cross, error = adaptive.search(function, ranks, float(rtol))
             convert = lambda x: jnp.asarray(np.asarray(x, function.dtype))
             y = Factors(convert(cross.core), tuple(map(convert, cross.bases)))
-    return _truncated(y, ranks, rtol, error)
+    y = _truncated(y, ranks, rtol, error)
+    return reach.checked(y, function) if function.is_traced else y
 
 
 def _check_rtol(rtol: object) -> None:
