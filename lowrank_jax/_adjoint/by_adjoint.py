@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._linalg import loops
+from .._linalg import arrays, loops
 from .._linalg.buffers import row, store
 from .._linalg.control import select, update_if
+from .._linalg.tangents import floats, moving_part
 from .._solve.outcome import Entry
-from .by_steps import advanced, at_slots, moving_part, plus
+from .by_steps import advanced, at_slots, plus
 from .program import Ends
 from .reach import Run
-from .replay import floats
 
 
 class ByAdjoint(NamedTuple):
@@ -65,8 +65,11 @@ def adjoint_step(run: Run, ends: Ends, carry: ByAdjoint, *at: PyTree) -> ByAdjoi
         taking = functools.partial(_with_saved, run, ends, entry, new, sub)
         carry, d_t1 = update_if(saved, taking, (carry, d_t1))
     moving = moving_part(carry.galerkin, step.galerkin)
-    wanted = moving, bool(jax.tree.leaves(carry.times))
-    lam, dropped, (*times, moved) = step.backward(t0, t1, y, new, carry.lam, *wanted)
+    floor = carry.largest * arrays.eps(carry.largest.dtype) ** 0.5
+    wanted = moving, bool(jax.tree.leaves(carry.times)), floor
+    lam, share, *times, moved = step.backward(t0, t1, y, new, carry.lam, *wanted)
+    # What is left of a gradient that has decayed may act for longer than all the rest.
+    dropped = share * carry.largest
     if branches:
         joined = lambda _: step.added(lam, behind.as_sum())
         lam, more = update_if(~entry.kept, joined, (lam, jnp.zeros_like(dropped)))

@@ -10,16 +10,11 @@ from jaxtyping import Array, PyTree
 from .._formats.base import AbstractFactors
 from .._linalg.buffers import filled, store
 from .._linalg.control import select
+from .._linalg.tangents import floats, moving_part
 from .._solve.outcome import Entry
 from .program import Ends
 from .reach import Run
-from .replay import floats, one_round, stored_values
-
-
-def moving_part(tangent: PyTree, primal: PyTree) -> PyTree:
-    """The part of `primal` for which `tangent` is not `None`."""
-    pick = lambda t, x: None if t is None else x
-    return jax.tree.map(pick, tangent, primal, is_leaf=lambda x: x is None)
+from .replay import one_round, stored_values
 
 
 def plus(a: PyTree, b: PyTree) -> PyTree:

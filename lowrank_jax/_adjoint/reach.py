@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._formats.base import AbstractFactors
-from .._integrators.probe import noise, samples, spare_level
+from .._integrators.probe import FEW, noise, samples, spare_level
 from .._linalg import arrays
 from .._linalg.warning import warn_if
 from .._solve.outcome import Outcome
@@ -24,7 +24,7 @@ from .program import Causes, TapedProgram
 
 # A solution that has lost this share of its norm to the rank is no dense model's.
 _FAR_OFF = 0.1
-_VISITS, _FEW = 6, 8
+_VISITS = 6
 
 
 class Run(NamedTuple):
@@ -82,7 +82,7 @@ def are_few(causes: Causes) -> bool:
     """
     assert causes.adjoint is not None
     count = sum(x.size for x in jax.tree.leaves(causes.probe))
-    return count <= _FEW and not jax.tree.leaves(causes.adjoint.origin)
+    return count <= FEW and not jax.tree.leaves(causes.adjoint.origin)
 
 
 def needs_adjoint(run: Run, causes: Causes) -> Array:

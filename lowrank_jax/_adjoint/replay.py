@@ -13,6 +13,7 @@ from .._formats.base import AbstractFactors
 from .._linalg import loops
 from .._linalg.buffers import row
 from .._linalg.control import only_if, select, update_if
+from .._linalg.tangents import floats, with_zeros
 from .._solve.outcome import Entry, Outcome
 from .._solve.program import Point, Stepper, observed
 from .._tracing.staging import deduplicated
@@ -21,20 +22,6 @@ from .reach import Run
 from .tape import splits
 
 _checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-
-
-def no_tangent(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda _: None, tree)
-
-
-def floats(tree: PyTree) -> PyTree:
-    """The part of `tree` that has tangents, with `None` elsewhere."""
-    return eqx.filter(tree, eqx.is_inexact_array)
-
-
-def with_zeros(tangent: PyTree, primal: PyTree) -> PyTree:
-    fill = lambda t, p: t if t is not None or p is None else jnp.zeros_like(p)
-    return jax.tree.map(fill, tangent, primal, is_leaf=lambda x: x is None)
 
 
 def stored_values(program: TapedProgram, out: Outcome) -> dict[int, PyTree]:

@@ -10,14 +10,15 @@ from jaxtyping import Array, PyTree
 from .._integrators.adjoint import pairing
 from .._linalg import loops
 from .._linalg.control import any_member, select, update_if
+from .._linalg.tangents import floats, moving_part
 from .._linalg.warning import warn_if
 from .._types import Flag
 from .by_adjoint import ByAdjoint, adjoint_step
-from .by_steps import BySteps, advanced, moving_part, plus, reverse_step
+from .by_steps import BySteps, advanced, plus, reverse_step
 from .checkpoints import backward_over
 from .program import Adjoint, Causes, Ends
 from .reach import Run, are_few, needs_adjoint
-from .replay import floats, last_state, replay
+from .replay import last_state, replay
 from .tape import capacity
 
 # An adjoint that has lost this share of its norm is no better than the steps' derivative.
@@ -143,16 +144,18 @@ def _by_either(run: Run, adjoint: Adjoint, ends: Ends, zeros: Causes) -> Causes:
         lambda both: _of_adjoint(run, adjoint, both[0], ends, zeros),
         (by_adjoint, _of_steps(by_steps, ends, zeros)),
     )
-    _tell(wanted, *by_adjoint.exceeds(adjoint.tolerance))
+    _tell(adjoint, wanted, *by_adjoint.exceeds(adjoint.tolerance))
     return causes
 
 
-def _tell(wanted: Array, lost: Array, blind: Array) -> None:
+def _tell(adjoint: Adjoint, wanted: Array, lost: Array, blind: Array) -> None:
+    rank = max(jax.tree.leaves(adjoint.step.ranks))
     warn_if(
         wanted & lost,
         "This gradient of `solve` may be far from the dense model's: the rank of its adjoint is "
-        "too small. Pass `adjoint=lr.LowRankAdjoint(rank=...)` with a higher one, up to that of "
-        "the loss's gradient in Y, which is the number of sensors if those are scattered.",
+        f"too small. At rank {rank} it lost more than {adjoint.tolerance:g} of its norm. Pass "
+        "`adjoint=lr.LowRankAdjoint(rank=...)` with a higher one, up to that of the loss's "
+        "gradient in Y, which is the number of sensors if those are scattered.",
     )
     warn_if(
         wanted & blind & ~lost,

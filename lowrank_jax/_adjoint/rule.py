@@ -15,7 +15,8 @@ from jaxtyping import PyTree
 
 from .._linalg import arrays, loops
 from .._linalg.buffers import filled
-from .._linalg.transposable import batched_like, linear_map
+from .._linalg.tangents import floats, no_tangent
+from .._linalg.transposable import batched_like, differentiated_as, linear_map
 from .._results import is_usable
 from .._solve.clock import Clock, Instant
 from .._solve.loop import run_loop
@@ -23,7 +24,7 @@ from .._solve.outcome import Outcome, Start
 from .perturbation import Perturbed
 from .program import Causes, Ends, Sketches, TapedProgram
 from .reach import Run, warn_unless_held
-from .replay import floats, no_tangent, replay, stored_values, with_zeros
+from .replay import replay, stored_values
 from .reverse import pull_back, transposed_replay
 from .steering import run_steered
 
@@ -127,18 +128,9 @@ def _forward(run: Run, causes: Causes) -> Ends:
 
 @arrays.numerics()
 def _backward(run: Run, ends: Ends, zeros: Causes) -> Causes:
-    return _pulled((run, ends, zeros))
+    return differentiated_as(pull_back, _transposed, run, ends, zeros)
 
 
-@eqx.filter_custom_jvp
-def _pulled(inputs: tuple) -> Causes:
-    return batched_like(pull_back(*inputs), inputs)
-
-
-@_pulled.def_jvp
-@arrays.numerics()
-def _pulled_jvp(primals: tuple, tangents: tuple) -> tuple:
-    transposed = lambda inputs: transposed_replay(*inputs)
-    warn_unless_held(primals[0][0], primals[0][2], tangents=False)
-    out, moved = eqx.filter_jvp(transposed, primals, tangents)
-    return batched_like(out, primals), with_zeros(moved, out)
+def _transposed(run: Run, ends: Ends, zeros: Causes) -> Causes:
+    warn_unless_held(run, zeros, tangents=False)
+    return transposed_replay(run, ends, zeros)

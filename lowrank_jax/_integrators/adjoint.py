@@ -26,6 +26,7 @@ from .._linalg import arrays
 from .._linalg.arrays import conj, coordinates, divisor, scale
 from .._linalg.basis import join, span
 from .._linalg.buffers import filled
+from .._linalg.control import update_if
 from .._linalg.memory import unlimited
 from .._linalg.qr import nearly_spanning
 from .._terms.bodies import Full
@@ -34,6 +35,7 @@ from .._terms.sum import Sum
 from .._terms.term import single_body
 from .._tracing.dependence import Linearity, inputs_read
 from .._tracing.staging import TracedFunction
+from .layers import Back, in_pieces
 from .step import Step, Working
 
 Ranks = tuple[int, ...]
@@ -131,13 +133,33 @@ class AdjointStep(eqx.Module):
         lam: Working,
         moving: PyTree,
         timed: bool,
-    ) -> tuple[Working, Array, tuple]:
-        """Λ at `t0` from that at `t1`, over the step from `old` to `new`.
+        floor: Array,
+    ) -> Back:
+        """From Λ at `t1` to `t0`, over the step from `old` to `new`.
 
-        Also gives the dropped norm, and the cotangents of both times and of `moving`, which
-        is `galerkin` with `None` for the parameters that are not wanted. Those of the times
-        mean something only if it is `timed`.
+        `moving` is `galerkin` with `None` for the parameters whose cotangents are not wanted.
+        Those of the times mean something only if it is `timed`. A norm below `floor` is noise.
         """
+        alone = self._needs_no_state(t0, t1, lam, moving, timed)
+
+        def piece(a: Array, b: Array, lam: Working) -> tuple:
+            found = self._directions(a, b, old, lam)
+            if alone:
+                galerkin, wide = self.own_galerkin, _in_common_bases(lam, found)[0]
+                y = wide
+            else:
+                galerkin = self.galerkin
+                wide, y = _in_common_bases(lam, old, found, new)
+                advanced = lambda core: self.galerkin(t0, a, y.replace(core=core))
+                y = y.replace(core=update_if(a != t0, advanced, y.core))
+            core, *rest = self._transposed(galerkin, a, b, y, wide, moving)
+            turned = _beyond(wide.replace(core=core), self.ranks)
+            return wide, conj(core), turned, rest
+
+        return in_pieces(piece, self._truncated, t0, t1, lam, moving, floor)
+
+    def _directions(self, t0: Array, t1: Array, old: Working, lam: Working) -> Working:
+        """Λ with the rows by which the K-steps change it in place of its bases."""
         affine = self.own_galerkin is not None
         narrow = lam if affine else _in_common_bases(lam, old)[1]
         own = list(zip(old.parts, lam.parts, narrow.parts))
@@ -156,14 +178,7 @@ class AdjointStep(eqx.Module):
             changes = ((ks[i][at] - ends[i][at])[:r] for i, r in enumerate(widths))
             return x.replace(bases=tuple(scale(1 / divisor(k), k) for k in changes))
 
-        found = lam.with_parts(list(map(directions, range(len(own)), lam.parts)))
-        if self._needs_no_state(t0, t1, lam, moving, timed):
-            own, lam = self.own_galerkin, _in_common_bases(lam, found)[0]
-            core, *rest = self._transposed(own, t0, t1, lam, lam, moving)
-        else:
-            lam, y = _in_common_bases(lam, old, found, new)
-            core, *rest = self._transposed(self.galerkin, t0, t1, y, lam, moving)
-        return *self._truncated(lam.replace(core=conj(core))), tuple(rest)
+        return lam.with_parts(list(map(directions, range(len(own)), lam.parts)))
 
     def _transposed(
         self,
@@ -213,12 +228,18 @@ def pairing(lam: Working, value: Terms) -> Array:
     """Re ⟨Λ, value⟩."""
 
     def part(x: PyTree, z: Sum) -> Array:
-        own, seen = (
-            (x.core, z.contract(x.bases)) if is_factors(x) else (x, entries_of(z))
-        )
-        return jnp.vdot(*arrays.promote(own, seen)).real
+        if is_factors(x):
+            return x.paired(z)
+        return jnp.vdot(*arrays.promote(x, entries_of(z))).real
 
     return arrays.total(map(part, lam.parts, value.parts))
+
+
+def _beyond(lam: Working, ranks: Sequence[Ranks | None]) -> Array:
+    """The norm of Λ outside the first `ranks` rows of its bases."""
+    rest = lambda core, own: core - arrays.resize(arrays.resize(core, own), core.shape)
+    pairs = zip(lam.parts, ranks)
+    return arrays.total(arrays.frobenius(rest(x.core, own)) for x, own in pairs if own)
 
 
 def _within(shape: Sequence[int], ranks: Sequence[int]) -> Ranks:

@@ -1,5 +1,6 @@
 """What every integrator provides."""
 
+import functools
 import inspect
 from typing import Any, ClassVar, TypeVar
 
@@ -25,10 +26,10 @@ from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
 from .._substeps.substep import as_substep
 from .._tracing.current import Current
-from .._tracing.staging import TracedFunction, is_transformed
+from .._tracing.staging import is_transformed
 from .._types import Args, Flag
 from .bases import update_bases
-from .probe import steered, traced_probe
+from .single import differentiable
 from .spare import fill_padding
 from .step import Report, Step, Stepped, Working, returned
 
@@ -212,13 +213,12 @@ def _one_step(
             y, report = integrator._step(step, y)
             return y.completed(), (before + report).result
 
-        registry = {}
-        if (
-            transformed
-            and (probe := traced_probe(equation, t0, y, registry)).parameters
-        ):
-            traced = TracedFunction(run, t0, t1, y, registry=registry)
-            y, result = traced.updated(steered((probe, t0, t1, y)))(t0, t1, y)
+        if transformed:
+            over = functools.partial(integrator._over, equation)
+            keeps = integrator._widths(y) == y.widths
+            y, result = differentiable(
+                run, over if keeps else None, equation, t0, t1, y
+            )
         else:
             y, result = run(t0, t1, y)
         return kind.public(y), result

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, PyTree
+from jaxtyping import ArrayLike, PyTree
 
-from . import loops
+from . import arrays, loops
+from .tangents import with_zeros
 
 _map = core.Primitive("lowrank_jax_linear_map")
 _map.multiple_results = True
@@ -56,14 +57,36 @@ def batched_like(x: PyTree, others: PyTree) -> PyTree:
     return linear_map(same, same, others, x, x)
 
 
-def _run(*operands: Array, forward: Callable, count: int, **_: PyTree) -> list:
+def differentiated_as(method: Callable, other: Callable, *inputs: PyTree) -> PyTree:
+    """`method(*inputs)`, or under a derivative `other(*inputs)`.
+
+    It is for a `backward` that has no derivative of its own, in a second derivative.
+    """
+    return _either(inputs, method=method, other=other)
+
+
+@eqx.filter_custom_jvp
+def _either(inputs: tuple, *, method: Callable, other: Callable) -> PyTree:
+    return batched_like(method(*inputs), inputs)
+
+
+@_either.def_jvp
+@arrays.numerics()
+def _either_jvp(
+    primals: tuple, tangents: tuple, *, method: Callable, other: Callable
+) -> tuple:
+    out, moved = eqx.filter_jvp(lambda inputs: other(*inputs), primals, tangents)
+    return batched_like(out, primals), with_zeros(moved, out)
+
+
+def _run(*operands: ArrayLike, forward: Callable, count: int, **_: PyTree) -> list:
     return forward(list(operands[:count]), list(operands[count:]))
 
 
 def _jvp(primals: Sequence, tangents: Sequence, **parameters: PyTree) -> tuple:
     moving = [i for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)]
 
-    def run(*values: Array) -> list:
+    def run(*values: ArrayLike) -> list:
         operands = dict(enumerate(primals)) | dict(zip(moving, values))
         return _run(*operands.values(), **parameters)
 
@@ -75,6 +98,8 @@ def _transposed(
 ) -> list:
     inputs = operands[count:]
     unknown = list(map(ad.is_undefined_primal, inputs))
+    if all(isinstance(x, ad.Zero) for x in cotangents):
+        return [None] * len(operands)
     types = [x.aval if flag else jax.typeof(x) for x, flag in zip(inputs, unknown)]
     zeros = loops.varying([jnp.zeros(x.shape, x.dtype) for x in types])
     cotangents = loops.varying(list(map(ad.instantiate_zeros, cotangents)))

@@ -4,10 +4,11 @@ import functools
 import warnings
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 from jax.interpreters import mlir
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from .control import any_member
 
@@ -15,9 +16,9 @@ _warning = core.Primitive("lowrank_jax_warning")
 _warning.multiple_results = True
 
 
-def warn_if(flag: Bool[Array, ""], message: str) -> None:
+def warn_if(flag: Bool[ArrayLike, ""], message: str) -> None:
     """The host is called only to give it. `jax.export` allows no such call, and leaves it out."""
-    _warning.bind(any_member(flag), message=message)
+    _warning.bind(any_member(jnp.asarray(flag)), message=message)
 
 
 def _run(flag: Array, message: str) -> list:

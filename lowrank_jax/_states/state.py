@@ -285,7 +285,9 @@ class State(Summarised, Factored):
         """`from_dense`, which also takes a factored value without expanding it."""
         y = compressed(a, rank, rtol)
         link = Link(Expression.given(a), lambda x: x, "truncates")
-        return cls._from_factors(watched(y, y.widths))._linking(link)
+        return cls._from_factors(watched(y, Sum(link.arrays.terms), y.widths))._linking(
+            link
+        )
 
     @classmethod
     def _of_rows(cls, core: Array, rows: Sequence[Array], rank: Rank | None) -> Self:
@@ -295,7 +297,8 @@ class State(Summarised, Factored):
         value = lambda x: Expression.of(Sum.of(Multilinear(x[0], x[1:])))
         role = "equals" if given == own else "truncates"
         link = Link(arrays.promote(core, *rows), value, role)
-        return cls._from_factors(watched(y, given))._linking(link)
+        y = watched(y, Sum(value(link.arrays).terms), given)
+        return cls._from_factors(y)._linking(link)
 
     @classmethod
     def _of_function(
@@ -345,6 +348,7 @@ class State(Summarised, Factored):
         }
 
 
+@validating
 def compressed(a: Factored | Array, rank: Rank | None, rtol: Scalar | None) -> Factors:
     terms = Expression.given(a).terms
     if has_dense(terms):

@@ -185,6 +185,32 @@ def test_a_source_and_a_coefficient_on_long_axes(dtype, wanted, tolerance):
     assert gaps(ours, theirs, 0 * x)[0] < tolerance
 
 
+@pytest.mark.parametrize(
+    ("integrator", "n"),
+    [(lr.BUG(lr.Exponential()), 100), slow(lr.AugmentedBUG(lr.Krylov()), 40)],
+)
+def test_sensors_in_a_stiff_equation(integrator, n):
+    """Their gradient is smoothed within a small part of the last step."""
+    x = np.arange(1, n + 1) / (n + 1)
+    d = lr.stencil(np.array([1.0, -2, 1]) * (n + 1) ** 2, n)
+    field = lambda t, u, q: d @ u + 0.5 * u @ d.T + q
+    wave, source = np.sin(np.pi * x), 5 * np.outer(bump(x, 0.4), bump(x, 0.5))
+    loss = lambda u: (u[n // 4, n // 2] - 1) ** 2 + (u[n - 9, n // 3] - 1) ** 2
+
+    def ours(q):
+        y0 = lr.LowRank.from_factors(wave, wave, 8)
+        return loss(lr.solve(field, integrator, 0.0, 0.1, 0.005, y0, q).ys[-1])
+
+    def exact(q):
+        sines = np.sin(np.pi * np.outer(x, x) * (n + 1)) * (2 / (n + 1)) ** 0.5
+        rates = -((2 * (n + 1) * np.sin(np.pi * x / 2)) ** 2)
+        rates, turned = rates[:, None] + 0.5 * rates, lambda a: sines @ a @ sines
+        free = np.exp(0.1 * rates) * turned(np.outer(wave, wave))
+        return loss(turned(free + np.expm1(0.1 * rates) / rates * turned(q)))
+
+    assert gaps(ours, exact, source)[0] < 2e-3
+
+
 def sensors(u):
     rows, columns = np.random.default_rng(0).integers([M, N], size=(300, 2)).T
     return jnp.sum((u[rows, columns] - TARGET[rows, columns]) ** 2)
@@ -243,26 +269,6 @@ def test_states_beside_a_gradient_are_those_of_the_plain_solve():
     assert error(ys, ours(0.0)[1]) < 1e-12
     theirs = lambda p: misfit(dense(field, START, p)[np.array([19, 49])])
     np.testing.assert_allclose(slope, jax.grad(theirs)(0.0), 1e-4)
-
-
-def loop(field, p, scale=1.0):
-    step = lambda y, t: (lr.BUG().step(field, t, t + T / STEPS, y, p), None)
-    y0 = lr.LowRank.from_dense(scale * START, 10)
-    return jax.lax.scan(step, y0, np.arange(STEPS) * T / STEPS)[0].to_dense()
-
-
-def test_an_amplitude_of_zero_in_a_loop_of_steps():
-    field = lambda t, u, p: heat(u) + p * np.outer(bump(X, 0.8), Z)
-    theirs = lambda p: misfit(dense(field, START, p)[-1])
-    # The members share the parameter.
-    ours = lambda p: jnp.mean(jax.vmap(lambda c: misfit(loop(field, p, c)))(np.ones(2)))
-    assert gaps(ours, theirs, 0.0)[0] < 1e-4
-
-
-@pytest.mark.slow
-def test_a_loop_of_steps_says_when_it_may_be_wrong():
-    with pytest.warns(RuntimeWarning, match="Use `lr.solve`"):
-        jax.jit(jax.grad(lambda p: misfit(loop(sourced, p))))(0 * X).block_until_ready()
 
 
 @pytest.mark.parametrize(

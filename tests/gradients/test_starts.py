@@ -1,5 +1,7 @@
 """The gradient in what a state was made from is the dense one, or the user is told."""
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -35,6 +37,26 @@ def solved(field, y0):
     return lr.solve(field, lr.BUG(), 0.0, T, T / STEPS, y0).ys[-1]
 
 
+def through_factors(make, loss):
+    return lambda p: jax.jit(lambda y: loss(y.to_dense()))(make(p))
+
+
+@pytest.mark.parametrize(
+    ("make", "p", "tolerance"),
+    [
+        (lambda a: lr.LowRank.from_dense(a, 5), START, 1e-11),
+        (lambda a: lr.LowRank.from_dense(a, 5), np.float32(START), 1e-4),
+        (lambda a: lr.Tucker.from_dense(a, 5), (0.6 + 0.8j) * CUBE, 1e-11),
+    ],
+)
+def test_spare_directions_carry_a_gradient_of_low_rank(make, p, tolerance):
+    rng = np.random.default_rng(0)
+    rows = [rng.normal(size=(2, n)) for n in p.shape]
+    target = sum(math.prod(np.ix_(*x)) for x in zip(*rows)).astype(p.real.dtype)
+    loss = lambda u: jnp.sum(jnp.abs(u - target) ** 2)
+    assert gaps(through_factors(make, loss), loss, p)[0] < tolerance
+
+
 @pytest.mark.parametrize(
     ("make", "p"),
     [
@@ -44,17 +66,19 @@ def solved(field, y0):
         (lambda x: lr.LowRank.from_factors(x, Z, 4), 0 * X),
     ],
 )
-def test_a_state_that_goes_on_as_factors_gets_a_warning(make, p):
-    loss = lambda p: jax.jit(lambda y: jnp.abs(y.to_dense() - 1).sum())(make(p))
+def test_any_other_that_comes_through_the_factors_gets_a_warning(make, p):
+    noise = lambda u: np.random.default_rng(0).normal(size=u.shape)
+    loss = through_factors(make, lambda u: jnp.sum(u.real * noise(u)))
     with pytest.warns(RuntimeWarning, match="straight to `lr.solve`"):
         done(jax.grad(loss), p)
 
 
-def test_a_start_of_a_step_gets_a_warning():
-    step = lambda y: lr.BUG().step(lambda t, u, _: heat(u), 0.0, 0.02, y)
-    loss = lambda a: misfit(step(lr.LowRank.from_dense(a, 4)).to_dense())
-    with pytest.warns(RuntimeWarning, match="straight to `lr.solve`"):
-        done(jax.vmap(jax.grad(loss)), np.stack([START, 2 * START]))
+@pytest.mark.slow
+def test_a_start_of_a_compiled_solve():
+    field = lambda t, u, _: heat(u)
+    compiled = jax.jit(lambda y: misfit(solved(field, y).to_dense()))
+    ours = lambda a: compiled(lr.LowRank.from_dense(a, 8))
+    assert gaps(ours, lambda a: misfit(dense(field, a, None)[-1]), START)[0] < 1e-5
 
 
 def test_only_a_change_that_raises_the_rank_gets_it():
@@ -62,7 +86,7 @@ def test_only_a_change_that_raises_the_rank_gets_it():
     slope = jax.jit(lambda change: jax.jvp(same, (1j * START,), (change + 0j,))[1])
     tangent = np.outer(X, bump(Z, 0.6))
     assert error(slope(tangent), tangent) < 1e-12
-    with pytest.warns(RuntimeWarning, match="raises the rank"):
+    with pytest.warns(RuntimeWarning, match="raise the rank"):
         slope(TARGET).block_until_ready()
     size = jax.grad(lambda a: lr.norm(lr.LowRank.from_dense(a, 4)))
     assert error(done(size, START), START / np.linalg.norm(START)) < 1e-12

@@ -100,6 +100,10 @@ class Factors(AbstractFactors):
         change = self.core_projection().restrict(value).astype(self.dtype)
         return self.replace(core=self.core + change)
 
+    def paired(self, value: Sum) -> Array:
+        """Re ⟨Y, value⟩."""
+        return jnp.vdot(*arrays.promote(self.core, value.contract(self.bases))).real
+
     def tangent_part(self, value: Sum) -> Sum:
         return tangent_part(value, list(map(self.side, self.modes)))
 

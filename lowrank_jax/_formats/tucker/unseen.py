@@ -1,60 +1,104 @@
-"""Warn of a derivative that the factors of a new state cannot pass on.
+"""The derivative that the factors of a new state pass on to what it was made from.
 
 Bases cannot turn toward a direction of weight zero. So if a state has such directions, its
-factors carry only the part of a derivative that is tangent to the others. The core's entries
-between those directions are a sample of the rest.
+factors carry only the part of a derivative that is tangent to the others, unless the spare
+ones can carry the rest. The core's entries between those are a sample of what is missed.
 """
 
 import functools
 import math
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
 
 from ..._linalg import arrays
 from ..._linalg.basis import damping
-from ..._linalg.inspected import inspected
+from ..._linalg.control import select, update_if
+from ..._linalg.tangents import moving_part, with_zeros
+from ..._linalg.transposable import batched_like, differentiated_as, linear_map
 from ..._linalg.warning import warn_if
+from ..._terms.sum import Sum
+from ..._types import Flag
 from .compress import mode_svds
 from .factors import Factors
+from .faint import carried, with_faint
 
 _MESSAGE = (
     "This derivative of a state from `from_dense` or `from_factors` may be far from the dense "
-    "model's: it went through the factors, which miss any change that raises the rank. Hand the "
-    "state straight to `lr.solve`, with no `jit`, `vmap`, `scan` or `step` in between, and write "
-    "other terms of the loss with the original arrays. If those cannot raise the rank, it is right."
+    "model's: it went through the factors, which miss changes that raise the rank. Hand the state "
+    "straight to `lr.solve`, with no `jit`, `vmap`, `scan` or `step` in between, or raise the rank "
+    "and use `jax.grad`. If the arrays it was made from cannot raise the rank, it is right."
 )
 
 
-def watched(y: Factors, widths: tuple[int, ...]) -> Factors:
-    """Y, of which the first `widths` directions are given and the others are padding."""
+class _Made(NamedTuple):
+    y: Factors
+    origin: Sum
+    widths: tuple[int, ...]
+
+
+def watched(y: Factors, origin: Sum, widths: tuple[int, ...]) -> Factors:
+    """Y, of which the first `widths` directions are from `origin` and the others are padding."""
     if widths == y.shape or not arrays.is_traced(y):
         return y
-    return Factors(*_watched(y.core, y.bases, widths))
+    return _watched(_Made(y, origin, widths))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _watched(core: Array, bases: tuple, widths: tuple[int, ...]) -> tuple:
-    return core, bases
+@eqx.filter_custom_jvp
+def _watched(made: _Made) -> Factors:
+    return batched_like(made.y, made)
 
 
-@_watched.defjvp
-def _watched_jvp(widths: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple:
-    looks = (functools.partial(_look, widths, forward) for forward in (True, False))
-    core, *bases = inspected(
-        [tangents[0], *tangents[1]], lax.stop_gradient(primals[0]), *looks
-    )
-    return primals, (core, tuple(bases))
+@_watched.def_jvp
+@arrays.numerics()
+def _watched_jvp(primals: tuple, tangents: tuple) -> tuple:
+    (made,), (moved,) = primals, tangents
+    # A solve would take the faint weights of a zero for its directions.
+    y = batched_like(select(made.y.norm() > 0, with_faint(made.y), made.y), made)
+    return y, linear_map(_forward, _backward, made._replace(y=y), moved, y)
+
+
+def _forward(made: _Made, moved: _Made) -> Factors:
+    change = with_zeros(moved.y, made.y)
+    _look(made.widths, True, True, *lax.stop_gradient((made.y, change)))
+    return change
+
+
+def _backward(made: _Made, cotangent: Factors, zeros: _Made) -> _Made:
+    return differentiated_as(_by_either, _by_factors, made, cotangent, zeros)
+
+
+def _by_factors(
+    made: _Made, cotangent: Factors, zeros: _Made, wanted: Flag = True
+) -> _Made:
+    _look(made.widths, False, wanted, *lax.stop_gradient((made.y, cotangent)))
+    return zeros._replace(y=moving_part(zeros.y, cotangent))
+
+
+@eqx.filter_jit
+@arrays.numerics()
+def _by_either(made: _Made, cotangent: Factors, zeros: _Made) -> _Made:
+    gradient, whole = carried(made.y, cotangent)
+
+    def by_origin(_: _Made) -> _Made:
+        paired = lambda x: gradient.paired(eqx.combine(x, made.origin))
+        return zeros._replace(
+            origin=jax.grad(paired)(moving_part(zeros.origin, made.origin))
+        )
+
+    return update_if(whole, by_origin, _by_factors(made, cotangent, zeros, ~whole))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 @arrays.numerics()
 def _look(
-    widths: tuple[int, ...], forward: bool, core: Array, change: Array, *turns: Array
+    widths: tuple[int, ...], forward: bool, wanted: Flag, y: Factors, moved: Factors
 ) -> None:
-    """`change` and `turns` are the tangents of the core and the bases, or the cotangents."""
+    """`moved` is the tangent of Y, or the cotangent."""
+    core, change, turns = y.core, moved.core, moved.bases
     size = arrays.divisor(core)
     if forward:
         weights = (arrays.unfold(core, mode) for mode in range(core.ndim))
@@ -77,4 +121,4 @@ def _look(
     seen = 1 / math.sqrt(math.prod(sorted(x.shape[1] for x in turns)[-2:]))
     faint = jnp.max(jnp.where(spare[0], svds[0].values, 0)) / size
     level = max(1e-2 * seen, 16 * arrays.eps(core.dtype)) + 30 * faint
-    warn_if(normal > level * whole, _MESSAGE)
+    warn_if(wanted & (normal > level * whole), _MESSAGE)

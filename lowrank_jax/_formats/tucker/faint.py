@@ -1,0 +1,134 @@
+"""Spare directions that carry the gradient of a loss in Y through the factors alone.
+
+The cotangent of a basis is the gradient's product with the other bases and the core. So spare
+directions with a weight far below rounding give products with generic vectors, to all digits.
+If they outnumber the rank of the gradient, Nyström's formula recovers it from those.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ..._linalg import arrays
+from ..._linalg.arrays import conj, coordinates, frobenius, matmul, scale
+from ..._linalg.basis import span
+from ..._linalg.derivative import with_derivative_of
+from ..._linalg.subspace import svd
+from .compress import mode_svds
+from .construct import from_rows
+from .factors import Factors
+
+
+def _weight(norm: Array) -> Array:
+    """The largest faint entry of a core of this norm."""
+    least = float(np.finfo(norm.dtype).tiny) ** 0.3
+    return jnp.maximum(norm, least) * arrays.eps(norm.dtype) ** 1.5
+
+
+def _row_norms(core: Array, mode: int) -> Array:
+    return jax.vmap(frobenius)(arrays.unfold(core, mode))
+
+
+def _gains(y: Factors, spare: Sequence[Array]) -> list[Array]:
+    """A generic unit vector sees 1/√n of another."""
+    dtype = arrays.real_dtype(y.dtype)
+    return [jnp.where(x, n**0.5, 1).astype(dtype) for x, n in zip(spare, y.shape)]
+
+
+def with_faint(y: Factors, level: float = 0) -> Factors:
+    """Y with faint weights on the directions that are at most `level` of its norm."""
+    core = lax.stop_gradient(y.core)
+    norm = frobenius(core)
+    spare = [_row_norms(core, mode) <= level * norm for mode in y.modes]
+    counts = arrays.total(jnp.ix_(*(x.astype(norm.dtype) for x in spare)))
+    if core.ndim == 2:
+        pattern = jnp.equal(*jnp.ix_(*map(jnp.cumsum, spare))).astype(norm.dtype)
+    else:
+        pattern = arrays.generic(core.shape, norm.dtype, 7)
+    gains = (x / n**0.5 for x, n in zip(_gains(y, spare), y.shape))
+    faint = _weight(norm) * pattern * math.prod(jnp.ix_(*gains))
+    faint = jnp.where(counts > 1, faint, 0).astype(y.dtype)
+    return y.replace(
+        core=with_derivative_of(jnp.where(counts > 0, faint, core), y.core)
+    )
+
+
+def without_faint(y: Factors) -> Factors:
+    """Beside any other state they are below rounding, but not beside zero."""
+    core = lax.stop_gradient(y.core)
+    zero = jnp.all(jnp.abs(core) <= 2 * _weight(jnp.zeros_like(y.norm())))
+    return y.replace(core=with_derivative_of(jnp.where(zero, 0, core), y.core))
+
+
+def carrying(y: Factors) -> Factors:
+    """Y in its singular directions, with faint weights on those that are rounding."""
+    vectors = [x.u.T for x in mode_svds(lax.stop_gradient(y.core))]
+    return with_faint(y.restricted(vectors), 4 * arrays.eps(y.dtype))
+
+
+@arrays.numerics()
+def carried(y: Factors, cotangent: Factors) -> tuple[Factors, Bool[Array, ""]]:
+    """The gradient in Y from the cotangent of its factors, and whether that is all of it."""
+    core, *turns = map(conj, (cotangent.core, *cotangent.bases))
+    if y.widths == y.shape:
+        return y.replace(core=core), jnp.ones((), bool)
+    most = 2 * y.core.size * _weight(y.norm())
+    spare = [_row_norms(y.core, mode) <= most for mode in y.modes]
+    found = [_range(y, mode, spare, core, turns[mode]) for mode in y.modes]
+    rows, flags, sizes = zip(*found)
+    gradient = from_rows(core, rows, None)
+    # An inverse of noise would show as a norm far above that of the samples.
+    bounded = gradient.norm() <= 10 * arrays.total(sizes)
+    return gradient, bounded & jnp.all(jnp.stack(flags))
+
+
+def _range(
+    y: Factors, mode: int, spare: Sequence[Array], core: Array, turn: Array
+) -> tuple[Array, Array, Array]:
+    """Rows that make `core` the gradient, whether those can be trusted, and about its norm."""
+    basis, gains, eps = y.bases[mode], _gains(y, spare), arrays.eps(y.dtype)
+    (width, n), gain = basis.shape, gains[mode]
+    if width == n:
+        return basis, jnp.ones((), bool), frobenius(core)
+    weights = gain * _row_norms(scale(1 / math.prod(jnp.ix_(*gains)), y.core), mode)
+    generic = (spare[mode] & (weights > 0))[:, None]
+    # The other rows have the rounding of the largest, so they stay as small as they are.
+    unit = 1 / jnp.where(generic, weights[:, None], arrays.divisor(y.core))
+    samples, own = scale(unit, turn), scale(unit, arrays.unfold(y.core, mode))
+    inside = coordinates(arrays.unfold(core, mode), own).T
+    stated = coordinates(samples, basis)
+    outside, seen = samples - matmul(stated, basis), scale(gain, inside)
+    turned = _solved(seen, outside, 64 * eps)
+
+    tests, count = jnp.where(generic, samples, 0), jnp.sum(generic, dtype=np.int32)
+    values = svd(coordinates(tests, span(tests))).values
+    beyond = frobenius(jnp.where(generic, outside, 0)) * (n / (n - width)) ** 0.5
+    among = jnp.where(spare[mode], seen, 0)
+    misfits = [
+        # The samples have a direction to spare,
+        values[jnp.maximum(count - 1, 0)],
+        # the tests see all that is in them,
+        frobenius(outside - matmul(seen, turned)),
+        frobenius(outside) - 100 * frobenius(among),
+        # and no rule on the way has damped the turning of the spare directions.
+        frobenius(jnp.where(generic, stated - inside, 0)),
+        frobenius(jnp.where(generic, among, 0)) - 10 * width**0.5 * beyond,
+    ]
+    size = jnp.maximum(jnp.maximum(values[0], frobenius(outside)), frobenius(core))
+    limit = max(1e-4, 1e4 * eps) * size
+    whole = (count > 0) & jnp.all(jnp.stack(misfits) <= limit)
+    return basis + scale(gain[:, None], jnp.where(whole, turned, 0)), whole, size
+
+
+def _solved(matrix: Array, rows: Array, level: float) -> Array:
+    """By least squares, without the singular values below `level` of the largest."""
+    u, values, vh = svd(matrix)
+    kept = (values > level * values[0])[:, None]
+    inverted = jnp.where(kept, 1 / jnp.where(kept, values[:, None], 1), 0)
+    # A formed inverse would spread the rounding of its largest entries over all directions.
+    return matmul(conj(vh).T, scale(inverted, matmul(conj(u).T, rows)))
