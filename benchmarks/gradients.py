@@ -36,26 +36,29 @@ def in_forward_solves(n, rank, steps):
     ]
 
 
-def with_a_profile(n=100_000, rank=8, steps=20, own_rank=None):
-    """A source of `n` values. The equation is affine, so a difference is an exact check."""
+def with_a_profile(kind, n=100_000, rank=8, steps=20, own_rank=None):
+    """A source or a coefficient of `n` values."""
     x, d = np.linspace(-6, 6, n), lr.stencil([1.0, -2.0, 1.0], n)
     y0 = lr.LowRank.from_factors(np.exp(-(x**2)), np.exp(-((x - 1) ** 2)), rank)
-    field = lambda t, y, p: (
-        d @ y + y @ d.T + p[:, None] * np.cos(x) - x[:, None] * y * x / 99
-    )
     options = {"adjoint": lr.LowRankAdjoint(own_rank)} if own_rank else {}
+
+    def field(t, y, p):
+        source, absorption = (p, x / 99) if kind == "source" else (jnp.sin(x), p)
+        return (
+            d @ y + y @ d.T + source[:, None] * np.cos(x) - absorption[:, None] * y * x
+        )
 
     def loss(p):
         end = lr.solve(field, lr.BUG(), 0, steps * 0.01, 0.01, y0, p, **options).ys[-1]
         return lr.vdot(y0, end)
 
-    p, direction = jnp.zeros(n), np.cos(x / 2)
+    p, change = jnp.zeros(n), 1e-3 * np.cos(x / 2)
     forward, _ = harness.compiled(loss, p)
     both, compiling = harness.compiled(jax.value_and_grad(loss), p)
-    gap = abs(both(p)[1] @ direction / (forward(p + direction) - forward(p)) - 1)
+    gap = abs(2 * both(p)[1] @ change / (forward(p + change) - forward(p - change)) - 1)
     harness.require(gap < 1e-4, f"the gradient is {gap:.1e} off finite differences")
-    once, twice = harness.best(lambda: forward(p), lambda: both(p), repeats=2)
-    name = f"{n:,} parameters, rank {rank}, adjoint of rank {own_rank or 'by default'}"
+    once, twice = harness.best(lambda: forward(p), lambda: both(p), repeats=3)
+    name = f"a {kind} of {n:,} values, rank {rank}, adjoint of rank {own_rank or 12}"
     return [name, f"{twice / once:.1f}", f"{compiling:.1f}", f"{gap:.0e}"]
 
 
@@ -108,7 +111,8 @@ def main():
         in_forward_solves(*case)
         for case in [(128, 8, 300), (1024, 16, 100), (8192, 32, 20)]
     ]
-    rows += [with_a_profile(), with_a_profile(own_rank=4)]
+    rows += [with_a_profile("source"), with_a_profile("coefficient")]
+    rows += [with_a_profile("coefficient", own_rank=6)]
     harness.table(
         "Value and gradient",
         ["case", "forward solves", "compile, s", "off finite differences"],
