@@ -25,7 +25,7 @@ from .._linalg.tangents import floats, moving_part, no_tangent, with_zeros
 from .._linalg.transposable import batched_like, differentiated_as, linear_map
 from .._linalg.warning import warn_if
 from .._results import Result
-from .._tracing.staging import TracedFunction
+from .._tracing.staging import TracedFunction, deduplicated
 from .._types import Flag
 from .adjoint import AdjointStep, pairing
 from .probe import FEW, Sizes, noise, offset, sizes, spare_level, traced_probe
@@ -62,7 +62,8 @@ def differentiable(
     traced = TracedFunction(run, t0, t1, y, registry=registry)
     probe = traced_probe(equation, t0, y, registry) if traced.parameters else None
     if over and any(x.widths != x.shape for x in y.parts if is_factors(x)):
-        adjoint = AdjointStep(over, equation, t0, y, lambda widths: widths)
+        # This leaves the wide blanks that it is traced on out of the program.
+        adjoint = deduplicated(lambda: AdjointStep(over, equation, t0, y, tuple))
     return _stepped(_Single(traced, probe, adjoint, t0, t1, y))
 
 
