@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._linalg import arrays, loops
+from .._linalg import loops
 from .._linalg.buffers import row, store
 from .._linalg.control import select, update_if
 from .._linalg.tangents import floats, moving_part
@@ -65,8 +65,7 @@ def adjoint_step(run: Run, ends: Ends, carry: ByAdjoint, *at: PyTree) -> ByAdjoi
         taking = functools.partial(_with_saved, run, ends, entry, new, sub)
         carry, d_t1 = update_if(saved, taking, (carry, d_t1))
     moving = moving_part(carry.galerkin, step.galerkin)
-    floor = carry.largest * arrays.eps(carry.largest.dtype) ** 0.5
-    wanted = moving, bool(jax.tree.leaves(carry.times)), floor
+    wanted = moving, bool(jax.tree.leaves(carry.times)), carry.largest
     lam, share, *times, moved = step.backward(t0, t1, y, new, carry.lam, *wanted)
     # What is left of a gradient that has decayed may act for longer than all the rest.
     dropped = share * carry.largest

@@ -133,13 +133,15 @@ class AdjointStep(eqx.Module):
         lam: Working,
         moving: PyTree,
         timed: bool,
-        floor: Array,
+        largest: Array,
     ) -> Back:
         """From Λ at `t1` to `t0`, over the step from `old` to `new`.
 
         `moving` is `galerkin` with `None` for the parameters whose cotangents are not wanted.
-        Those of the times mean something only if it is `timed`. A norm below `floor` is noise.
+        Those of the times mean something only if it is `timed`. A norm far below the `largest`
+        that Λ has had is noise.
         """
+        floor = largest * arrays.eps(largest.dtype) ** 0.5
         alone = self._needs_no_state(t0, t1, lam, moving, timed)
 
         def piece(a: Array, b: Array, lam: Working) -> tuple:

@@ -67,9 +67,11 @@ def differentiable(
     return _stepped(_Single(traced, probe, adjoint, t0, t1, y))
 
 
-@eqx.filter_custom_jvp
-def _stepped(single: _Single) -> tuple[Working, Result]:
+def _plain(single: _Single) -> tuple[Working, Result]:
     return _batched(single.run(single.t0, single.t1, single.y), single)
+
+
+_stepped = eqx.filter_custom_jvp(_plain)
 
 
 def _batched(out: tuple, single: _Single) -> tuple:
@@ -89,8 +91,7 @@ def _stepped_jvp(primals: tuple, tangents: tuple) -> tuple:
     single, many, no_room = _steered(single, keys, carries)
     if not carries:
         warn_if(no_room, _NO_ROOM)
-        plain = lambda x: _batched(x.run(x.t0, x.t1, x.y), x)
-        out, changes = eqx.filter_jvp(plain, (single,), (moved,))
+        out, changes = eqx.filter_jvp(_plain, (single,), (moved,))
         return out, (with_zeros(changes[0], out[0]), no_tangent(out[1]))
     # A `scan` would strip a plain call of the rules that a second derivative needs.
     new, result = eqx.filter_jvp(lambda x: _with_room(x, many), (single,), (moved,))[0]
@@ -189,9 +190,8 @@ def _of_adjoint(taken: _Taken, lam: Working, zeros: _Single) -> _Single:
         moving_part(zeros.adjoint.galerkin, adjoint.galerkin),
         bool(jax.tree.leaves(times)),
     )
-    floor = lam.norm() * arrays.eps(lam.dtype) ** 0.5
     lam, _, *found, galerkin = adjoint.backward(
-        t0, t1, y, taken.new, lam, *wanted, floor
+        t0, t1, y, taken.new, lam, *wanted, lam.norm()
     )
     d_y = jax.grad(lambda x: pairing(lam, x.as_sum()))(y)
     d_t0, d_t1, d_y = moving_part((*times, zeros.y), (*found, d_y))

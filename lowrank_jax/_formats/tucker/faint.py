@@ -40,12 +40,17 @@ def _gains(y: Factors, spare: Sequence[Array]) -> list[Array]:
     return [jnp.where(x, n**0.5, 1).astype(dtype) for x, n in zip(spare, y.shape)]
 
 
+def spare_counts(spare: Sequence[Array]) -> Array:
+    """For each entry of a core, how many of its directions are `spare`."""
+    return arrays.total(jnp.ix_(*(x.astype(np.int32) for x in spare)))
+
+
 def with_faint(y: Factors, level: float = 0) -> Factors:
     """Y with faint weights on the directions that are at most `level` of its norm."""
     core = lax.stop_gradient(y.core)
     norm = frobenius(core)
     spare = [_row_norms(core, mode) <= level * norm for mode in y.modes]
-    counts = arrays.total(jnp.ix_(*(x.astype(norm.dtype) for x in spare)))
+    counts = spare_counts(spare)
     if core.ndim == 2:
         pattern = jnp.equal(*jnp.ix_(*map(jnp.cumsum, spare))).astype(norm.dtype)
     else:

@@ -24,7 +24,7 @@ from ..._terms.sum import Sum
 from ..._types import Flag
 from .compress import mode_svds
 from .factors import Factors
-from .faint import carried, with_faint
+from .faint import carried, spare_counts, with_faint
 
 _MESSAGE = (
     "This derivative of a state from `from_dense` or `from_factors` may be far from the dense "
@@ -114,8 +114,7 @@ def _look(
     vectors = [arrays.conj(x.u) if forward else x.u for x in svds]
     change = arrays.mode_products(arrays.resize(change, widths), vectors)
     spare = [x.values <= damping(core.dtype) * size for x in svds]
-    counts = arrays.total(jnp.ix_(*(x.astype(size.dtype) for x in spare)))
-    normal = arrays.frobenius(jnp.where(counts > 1, change, 0))
+    normal = arrays.frobenius(jnp.where(spare_counts(spare) > 1, change, 0))
 
     # Generic directions see little of it. Faint ones have a little that is tangent.
     seen = 1 / math.sqrt(math.prod(sorted(x.shape[1] for x in turns)[-2:]))
