@@ -6,6 +6,7 @@ from ._explain import explain
 from ._fields.entrywise import entrywise
 from ._fields.expression import apply
 from ._fields.kinds import Dense, Increments, Semilinear
+from ._fields.network.sum_of_products import SumOfProducts
 from ._files import load, save
 from ._fit import fit
 from ._integrators.augmented import AugmentedBUG
@@ -15,14 +16,17 @@ from ._integrators.parallel import ParallelBUG
 from ._integrators.runge_kutta import RKBUG
 from ._integrators.splitting import ProjectorSplitting
 from ._integrators.truncation import Truncation
+from ._integrators.two_site import TwoSiteSplitting
 from ._operators.make import fourier, operator, stencil
 from ._results import RESULTS
 from ._solve.adjoint import LowRankAdjoint
 from ._solve.solution import Solution
 from ._states.lift import lift
 from ._states.lowrank import LowRank
-from ._states.measures import norm, vdot
+from ._states.measures import expect, norm, vdot
 from ._states.residual import residual
+from ._states.train import TensorTrain
+from ._states.tree import Tree
 from ._states.tucker import Tucker
 from ._substeps.explicit import RK4
 from ._substeps.exponential import Exponential
@@ -50,11 +54,16 @@ __all__ = [
     "Semilinear",
     "Solution",
     "Substep",
+    "SumOfProducts",
+    "TensorTrain",
+    "Tree",
     "Truncation",
     "Tucker",
+    "TwoSiteSplitting",
     "apply",
     "comparison",
     "entrywise",
+    "expect",
     "explain",
     "extend",
     "fit",

@@ -15,10 +15,12 @@ from ._adjoint.rule import integrate
 from ._checks import validating
 from ._fields.equation import Equation
 from ._fields.kinds import Field
+from ._fields.network.equation import equation_for
 from ._formats.base import is_factors
+from ._formats.tree.factors import TreeFactors
 from ._integrators.adaptive import AbstractTruncating
 from ._integrators.adjoint import AdjointStep
-from ._integrators.base import AbstractIntegrator
+from ._integrators.base import AbstractIntegrator, Method
 from ._integrators.probe import traced_probe
 from ._linalg import arrays, loops
 from ._results import RESULTS, Result, first_failure, raise_on_failure
@@ -33,7 +35,7 @@ from ._solve.outcome import Outcome, Start
 from ._solve.problem import Problem
 from ._solve.saving import Saver, is_sub, subs_of
 from ._solve.solution import Solution, raising
-from ._states.state import State
+from ._states.base import AnyState
 from ._states.trees import checked_start, linked, origins, working_form
 from ._tracing.current import Current, current
 from ._tracing.staging import TracedFunction, is_transformed
@@ -49,7 +51,7 @@ def solve(
     t0: Scalar,
     t1: Scalar,
     dt0: Scalar | None,
-    y0: State | PyTree,
+    y0: AnyState | PyTree,
     args: Args = None,
     *,
     saveat: diffrax.SaveAt = diffrax.SaveAt(t1=True),
@@ -74,7 +76,7 @@ def solve(
         t1: The end, which may be before the start.
         dt0: The step, with the sign of `t1 - t0`. The last step is cut to end at `t1`.
             It may be `None` with an adaptive controller, and must be with `StepTo`.
-        y0: A `LowRank` or `Tucker`, or a pytree of those and of plain arrays.
+        y0: A state of any format, or a pytree of `LowRank`, `Tucker` and plain arrays.
         args: Any pytree, for the field. New float or array values do not recompile.
         saveat: `diffrax.SaveAt` with `t0`, `t1`, `ts`, `steps`, `fn` or `subs`. `fn` is
             written for states or for dense arrays. A time between steps is reached by a
@@ -110,15 +112,19 @@ def solve(
         bound = None
 
     bound = None if bound is None else int(bound)
-    problem = Problem(Equation.of(field, args), saveat, event)
+    kind, y = working_form(y0)
+    problem = Problem(equation_for(field, args, y), saveat, event)
+    on_tree = isinstance(y, TreeFactors)
     uniform = steps is not None and event is None and all(x is None for x in times)
     checkpoints, raises = getattr(adjoint, "checkpoints", None), throw and transformed
     chosen = controller, progress_meter
     asked = adjoint if isinstance(adjoint, LowRankAdjoint) else None
     options = Options(*chosen, bound, checkpoints, uniform, transformed, raises, asked)
-    widths = integrator._widths(working_form(y0)[1])
+    widths = (
+        integrator._looped(kind, y)._widths(y) if on_tree else integrator._widths(y)
+    )
     with current(Problem.evaluate_all, problem, clock, y0, widths, options) as given:
-        start = y0, origins(y0) if transformed else None
+        start = y0, origins(y0) if transformed and not on_tree else None
         solution, sketches = _solve(given, integrator, clock, verdict, start, options)
     outputs = jax.tree.structure(saveat.subs, is_leaf=is_sub).flatten_up_to(solution.ys)
     for ys, own in zip(outputs, sketches):
@@ -149,7 +155,7 @@ def _solve(
     equation, saveat, event = problem
     t0, (kind, y) = clock.t0, working_form(y0)
     enlarges = isinstance(integrator, AbstractTruncating)
-    method = integrator._looped(kind)
+    method = integrator._looped(kind, y)
     equation, y = equation.analysed(t0, y)
     y, report = method._start(method._over(equation, t0, clock.first_end()), y)
     report = report._replace(result=first_failure(verdict, report.result))
@@ -161,9 +167,8 @@ def _solve(
     step, probe, rank_loss = _traced_method(method, equation, t0, y, own)
     if events := problem.events(clock, kind, own):
         watch, start = events.watcher(t0, start)
-    adjoint = (
-        _adjoint_step(method, equation, t0, y, own) if method is integrator else None
-    )
+    is_own = method is integrator
+    adjoint = _adjoint_step(integrator, equation, t0, y, own) if is_own else None
     blank = adjoint and adjoint.sketches(y)
     savers = [
         Saver(x, equation.args, kind, t0, y, bound, blank) for x in subs_of(saveat)
@@ -224,7 +229,7 @@ def _adjoint_step(
 
 
 def _traced_method(
-    method: AbstractIntegrator, equation: Equation, t: Array, y: PyTree, own: Options
+    method: Method, equation: Equation, t: Array, y: PyTree, own: Options
 ) -> tuple[TracedFunction, TracedFunction | None, TracedFunction]:
     """A `Program`'s `step`, `probe` and `rank_loss`."""
 

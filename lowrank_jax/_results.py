@@ -56,6 +56,11 @@ class RESULTS(diffrax.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
         "The integrator returned bases that are not orthonormal. Make each new basis with "
         "`lr.extend.span`."
     )
+    backward_step_unstable = (
+        "A backward substep of the splitting has magnified rounding errors, as it does on "
+        "a strongly dissipative equation. Take a smaller step `dt0`, or `lr.AugmentedBUG`, "
+        "which never runs backward."
+    )
 
 
 if TYPE_CHECKING:  # a code is a member at run time, but a string to a type checker
@@ -122,7 +127,11 @@ def raise_on_failure(result: Result, time: Scalar | AnyArray) -> None:
     where = f"t = {np.broadcast_to(np.ravel(time), fine.shape)[member]:.6g}"
     if fine.size > 1:
         where += f" for member {member} of the batch"
-    numerical = RESULTS.not_finite, RESULTS.substep_failed
+    numerical = (
+        RESULTS.not_finite,
+        RESULTS.substep_failed,
+        RESULTS.backward_step_unstable,
+    )
     numerical += RESULTS.max_steps_reached, RESULTS.dt_min_reached
     error = RuntimeError if any(code == c for c in numerical) else ValueError
     advice = " With `throw=False` the other members go on." if fine.size > 1 else ""

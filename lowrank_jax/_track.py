@@ -202,7 +202,7 @@ def _next(
 ) -> tuple:
     with arrays.numerics():
         step = integrator._over(*_line(after - before))
-        y, report = integrator._looped(Kind((_kind(y),)))._step(step, y)
+        y, report = integrator._looped(Kind((_kind(y),)), y)._step(step, y)
         if getattr(integrator, "symmetry", None):
             # A step sees only the core's symmetry, and a start checks the whole data.
             report += integrator._start(integrator._over(*_line(after)), y)[1]

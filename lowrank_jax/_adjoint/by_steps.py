@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._formats.base import AbstractFactors
+from .._formats.base import AnyFactors
 from .._linalg.buffers import filled, store
 from .._linalg.control import select
 from .._linalg.tangents import floats, moving_part
@@ -66,6 +66,6 @@ def reverse_step(run: Run, ends: Ends, carry: BySteps, *at: PyTree) -> BySteps:
     return BySteps(y, before, plus(carry.functions, functions), times)
 
 
-def advanced(run: Run, entry: Entry, y: AbstractFactors) -> AbstractFactors:
+def advanced(run: Run, entry: Entry, y: AnyFactors) -> AnyFactors:
     stepper = run.program.stepper(y, run.offset.keep_all)
     return stepper.advance(entry.start.value, entry.end.value, stepper.at(y))[0].y

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import PyTree
 
-from .._formats.base import AbstractFactors
+from .._formats.base import AnyFactors
 from .._integrators.adjoint import AdjointStep
 from .._solve.program import Program
 from .._terms.joint import Terms
@@ -77,8 +77,8 @@ class Sketches(NamedTuple):
 class Ends(NamedTuple):
     """What a loss may depend on: the first and last states, and each output's buffer."""
 
-    first: AbstractFactors
-    last: AbstractFactors
+    first: AnyFactors
+    last: AnyFactors
     saved: dict[int, PyTree]
     sketches: Sketches | None
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._formats.base import AbstractFactors
+from .._formats.base import AnyFactors
 from .._integrators.probe import FEW, noise, samples, spare_level
 from .._linalg import arrays
 from .._linalg.warning import warn_if
@@ -31,7 +31,7 @@ class Run(NamedTuple):
     """A taped solve, from the state `first`, with the `offset` that its program has."""
 
     program: TapedProgram
-    first: AbstractFactors
+    first: AnyFactors
     out: Outcome
     offset: Offset
 

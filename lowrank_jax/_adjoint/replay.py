@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._formats.base import AbstractFactors
+from .._formats.base import AnyFactors
 from .._linalg import loops
 from .._linalg.buffers import row
 from .._linalg.control import only_if, select, update_if
@@ -95,8 +95,8 @@ def replay(run: Run, causes: Causes) -> tuple[Ends, PyTree]:
     segments, length = tape.entries.kept.shape
 
     @_checkpoint
-    def tangent(d_y: PyTree, part: _Part, states: AbstractFactors) -> tuple:
-        def replayed(functions: list, y: AbstractFactors, times: tuple) -> tuple:
+    def tangent(d_y: PyTree, part: _Part, states: AnyFactors) -> tuple:
+        def replayed(functions: list, y: AnyFactors, times: tuple) -> tuple:
             own = run._replace(program=program.with_functions(functions))
             y, values = _segment(own, y, times, part.entries, stored)
             # Recomputed bases may differ from the stored ones in their spare directions.
@@ -114,7 +114,7 @@ def replay(run: Run, causes: Causes) -> tuple[Ends, PyTree]:
         return select(part.first < tape.length, moved, d_y), d_values
 
     def through(
-        carry: tuple, part: _Part, states: AbstractFactors, levels: list[int]
+        carry: tuple, part: _Part, states: AnyFactors, levels: list[int]
     ) -> tuple:
         """The tangents of Y and of the saved values after one part of the tape."""
         if not levels:
@@ -123,8 +123,8 @@ def replay(run: Run, causes: Causes) -> tuple[Ends, PyTree]:
             return d_y, {k: _add_at(carry[1][k], slots[k], d_values[k]) for k in stored}
 
         @_checkpoint
-        def in_parts(carry: tuple, part: _Part, states: AbstractFactors) -> tuple:
-            def ahead(y: AbstractFactors, part: _Part) -> tuple:
+        def in_parts(carry: tuple, part: _Part, states: AnyFactors) -> tuple:
+            def ahead(y: AnyFactors, part: _Part) -> tuple:
                 step = lambda y: _segment(run, y, part.times, part.entries, {})[0]
                 return update_if(part.first < tape.length, step, y), y
 
@@ -159,7 +159,7 @@ def _add_at(buffers: PyTree, slots: Array, values: PyTree) -> PyTree:
 
 def _segment(
     run: Run, y: PyTree, times: tuple, entries: Entry, stored: dict
-) -> tuple[AbstractFactors, dict]:
+) -> tuple[AnyFactors, dict]:
     """Run the rounds of one segment again, with the values that they saved."""
     program, stepper = run.program, run.program.stepper(y, run.offset.keep_all)
     # Uniform steps leave no round idle, unless segments of several had to be padded.

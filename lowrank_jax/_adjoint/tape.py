@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._formats.base import AbstractFactors
+from .._formats.base import AnyFactors
 from .._linalg.buffers import filled, row, store
 from .._solve.clock import START, Clock, Instant
 from .._solve.outcome import Entry
@@ -37,11 +37,11 @@ class Tape(NamedTuple):
     """The rounds by segment, the state before each segment and after the last."""
 
     entries: Entry
-    states: AbstractFactors
+    states: AnyFactors
     length: Array
 
     @staticmethod
-    def empty(program: TapedProgram, clock: Clock, y: AbstractFactors) -> "Tape":
+    def empty(program: TapedProgram, clock: Clock, y: AnyFactors) -> "Tape":
         rounds = most_rounds(program, clock)
         room = capacity(program, rounds)
         # The shortest segments that leave room for the states inside one, or else half the room.
@@ -56,7 +56,7 @@ class Tape(NamedTuple):
         states = store(filled(y, (segments + 1,), 0), 0, y)
         return Tape(jax.tree.map(spread, idle), states, jnp.zeros((), np.int32))
 
-    def recorded(self, entry: Entry, y: AbstractFactors, counts: Array) -> "Tape":
+    def recorded(self, entry: Entry, y: AnyFactors, counts: Array) -> "Tape":
         """With `entry` if it `counts`, and the state after it if it ends a segment."""
         segments, length = self.entries.kept.shape
         segment, place = jnp.divmod(self.length, length)
@@ -69,12 +69,12 @@ class Tape(NamedTuple):
     def segments_used(self) -> Array:
         return -(-self.length // self.entries.kept.shape[1])
 
-    def ended(self, y: AbstractFactors) -> "Tape":
+    def ended(self, y: AnyFactors) -> "Tape":
         return self._replace(states=store(self.states, self.segments_used(), y))
 
-    def state(self, segment: Array) -> AbstractFactors:
+    def state(self, segment: Array) -> AnyFactors:
         """The state before `segment`."""
         return row(self.states, segment)
 
-    def last(self) -> AbstractFactors:
+    def last(self) -> AnyFactors:
         return self.state(self.segments_used())

@@ -238,6 +238,18 @@ class Equation(NamedTuple):
         depends = tuple(tuple(itertools.islice(each, len(x))) for x in out)
         return equation._replace(depends=depends), y
 
+    def slope_size(self, t0: Array, t: Array, y: AbstractFactors) -> Array:
+        """About ‖F‖ at the start, plus the norm of its change in an Euler step to `t`.
+
+        On this one number, diffrax's rule for a first step sees what it would see on Y.
+        """
+        if self.has_increments:
+            return jnp.zeros((), arrays.real_dtype(y.dtype))
+        slope = self.value(t0, y.as_sum())
+        later = self.value(t, y.plus(slope.scaled(t - t0)).as_sum())
+        before, after = slope.sketch(2), later.sketch(2)
+        return arrays.frobenius(before) + arrays.frobenius(after - before)
+
     def evaluate_all(self, t: Array, y: F) -> tuple[PyTree, F]:
         """Run every function of the user's that a step can, as `current` asks.
 

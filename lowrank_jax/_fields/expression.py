@@ -129,6 +129,10 @@ class Factored(eqx.Module):
         x = self._expression()
         return x._with(term.scaled(weight) for term in x.terms)
 
+    def _applied(self, a: Operator, axis: int) -> Any:
+        x = self._expression()
+        return x._apply(a, normalize_axis_tuple(axis, x.ndim, "axis")[0])
+
     @_meets_arrays
     def __add__(self, other: "Value") -> Any:
         if not _is_operand(other):
@@ -523,7 +527,7 @@ class Expression(Factored):
 
 @validating
 def apply(a: OperatorLike, y: Value, axis: int) -> Any:
-    """Apply the operator `a` along one axis of a matrix, tensor or dense array.
+    """Apply the operator `a` along one axis of a state of any format, or of a dense array.
 
     For a matrix, `apply(a, y, 0)` is `a @ y` and `apply(a, y, 1)` is `y @ a.T`.
     """
@@ -532,7 +536,6 @@ def apply(a: OperatorLike, y: Value, axis: int) -> Any:
             "`apply(a, y, axis)` takes the operator first, but `a` is a factored value."
         )
     a = as_operator(a)
-    if not isinstance(y, Factored):
-        return a._along(arrays.inexact(y, "y"), axis)
-    x = y._expression()
-    return x._apply(a, normalize_axis_tuple(axis, x.ndim, "axis")[0])
+    if hasattr(y, "_applied"):
+        return y._applied(a, axis)  # pyright: ignore[reportAttributeAccessIssue]
+    return a._along(arrays.inexact(y, "y"), axis)

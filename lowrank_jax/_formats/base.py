@@ -22,8 +22,8 @@ else:
     from equinox import AbstractVar
 
 
-class AbstractFactors(eqx.Module):
-    """A solution in the form that steps work on.
+class AnyFactors(eqx.Module):
+    """A solution in the form that steps work on, as the time loop and its derivative know it.
 
     Its arrays have static `widths`. When the rank adapts, `ranks` counts the directions
     that are active, and the others are zero. Otherwise it is `None`. An `other` is of
@@ -62,10 +62,6 @@ class AbstractFactors(eqx.Module):
         return jax.tree.map(convert, self)
 
     @abc.abstractmethod
-    def as_sum(self) -> Terms:
-        """Y as a field takes it."""
-
-    @abc.abstractmethod
     def norm(self) -> Array:
         """The Frobenius norm of Y."""
 
@@ -84,10 +80,6 @@ class AbstractFactors(eqx.Module):
     @abc.abstractmethod
     def completed(self) -> Self:
         """The same Y at a fixed rank, with generic directions for its inactive ones."""
-
-    @abc.abstractmethod
-    def leading(self, level: Array) -> Self:
-        """Y with a tail of relative size `level` made inactive."""
 
     @abc.abstractmethod
     def has_room(self, level: float) -> Array:
@@ -109,6 +101,18 @@ class AbstractFactors(eqx.Module):
     def moving_as(self, other: Any) -> Self:
         """Y with the derivative of a nearby `other`, whose spaces it holds."""
         return other.aligned_with(self)
+
+
+class AbstractFactors(AnyFactors):
+    """A format whose fields are sums of terms, each with factors of its own."""
+
+    @abc.abstractmethod
+    def as_sum(self) -> Terms:
+        """Y as a field takes it."""
+
+    @abc.abstractmethod
+    def leading(self, level: Array) -> Self:
+        """Y with a tail of relative size `level` made inactive."""
 
     @abc.abstractmethod
     def plus(self, value: Any) -> Self:
@@ -139,4 +143,4 @@ class AbstractProjection(abc.ABC):
 
 
 def is_factors(x: object) -> bool:
-    return isinstance(x, AbstractFactors)
+    return isinstance(x, AnyFactors)

@@ -1,13 +1,18 @@
 """The rank-adaptive BUG integrator."""
 
+import functools
+from collections.abc import Callable
+
 import equinox as eqx
 
 from .._checks import validating
+from .._formats.tree.factors import TreeFactors
 from .._substeps.explicit import RK4
 from .._substeps.substep import SubstepLike, as_substep
 from .adaptive import AbstractTruncating, check_truncation
 from .bases import Parallel, check_parallel, update_bases
 from .step import Step, Stepped, Working
+from .tree.bug import basis_update
 from .truncation import Truncation
 
 
@@ -44,6 +49,9 @@ class AugmentedBUG(AbstractAugmenting):
     """
 
     order = 1
+
+    def _scheme(self, y: TreeFactors) -> Callable | None:
+        return functools.partial(basis_update, augmented=True)
 
     def augmented_step(self, step: Step, y: Working) -> Stepped:
         update = update_bases(step, y, augment=True, parallel=self.parallel)

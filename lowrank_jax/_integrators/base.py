@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
@@ -11,10 +12,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree, ScalarLike
 
 from .._checks import require, validating
-from .._fields.equation import Equation, current_equation
+from .._fields.equation import Equation
 from .._fields.kinds import Field
-from .._formats.base import AbstractFactors
+from .._fields.network.equation import equation_for
+from .._formats.base import AbstractFactors, AnyFactors
 from .._formats.coupled import Coupled
+from .._formats.tree.factors import TreeFactors
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.arrays import coordinates
@@ -25,13 +28,14 @@ from .._states.trees import Kind, checked_start, working_form
 from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
 from .._substeps.substep import as_substep
-from .._tracing.current import Current
+from .._tracing.current import Current, current
 from .._tracing.staging import is_transformed
 from .._types import Args, Flag
 from .bases import update_bases
 from .single import differentiable
 from .spare import fill_padding
 from .step import Report, Step, Stepped, Working, returned
+from .tree.method import TreeMethod
 
 S = TypeVar("S")
 
@@ -134,8 +138,34 @@ class AbstractIntegrator(eqx.Module):
         )
         return _spoilt_on_failure(new, report + Report(finite))
 
-    def _looped(self, kind: Kind) -> "AbstractIntegrator":
-        """What a loop over states of `kind` must run, so that it takes this `step`."""
+    def _scheme(self, y: TreeFactors) -> Callable | None:
+        """The method on this train or tree, if there is one."""
+        return None
+
+    def _on_tree(self, y: TreeFactors) -> TreeMethod:
+        owner = next(x for x in type(self).__mro__ if "_scheme" in vars(x))
+        hooks = "advance", "augmented_step", "prepare", "step"
+        same = all(getattr(type(self), x, 0) == getattr(owner, x, 0) for x in hooks)
+        if (scheme := same and self._scheme(y)) in (None, False):
+            is_train = y.network.layout.is_train
+            raise TypeError(
+                f"`{type(self).__name__}`, as it is set up, does not take a "
+                f"`{'TensorTrain' if is_train else 'Tree'}`. Those that do are `BUG` without "
+                "`symmetry`, `AugmentedBUG`, `ParallelBUG` and `ProjectorSplitting`, and on "
+                "a train `TwoSiteSplitting`."
+            )
+        truncation = getattr(self, "truncation", None)
+        if truncation is not None and truncation.keep is not None:
+            raise ValueError(
+                "`Truncation(keep=...)` is for `LowRank` and `Tucker`. Leave it out for a "
+                "train or tree."
+            )
+        return TreeMethod(scheme, self._solver, truncation, self._order)  # pyright: ignore[reportArgumentType]
+
+    def _looped(self, kind: Kind, y: AnyFactors) -> "Method":
+        """What a loop from `y`, of this `kind`, must run, so that it takes this `step`."""
+        if isinstance(y, TreeFactors):
+            return self._on_tree(y)
         if type(self).step is AbstractIntegrator.step:
             return self
         try:
@@ -163,13 +193,19 @@ class AbstractIntegrator(eqx.Module):
         `solve` and `track` run the override.
         """
         state, (start, end) = checked_start(y, "y"), jnp.asarray([t0, t1], float)
-        with current_equation(field, args, start, working_form(state)[1]) as equation:
+        factors = working_form(state)[1]
+        given = equation_for(field, args, factors)
+        with current(type(given).evaluate_all, given, start, factors) as equation:
             state, result = _one_step(
                 self, equation, start, end, state, is_transformed()
             )
         if not arrays.is_traced(result):
             raise_on_failure(result, start)
         return state
+
+
+# What a loop runs.
+Method = AbstractIntegrator | TreeMethod
 
 
 class _ByStep(AbstractIntegrator):
@@ -206,14 +242,17 @@ def _one_step(
     with arrays.numerics():
         kind, y = working_form(state)
         equation, y = given.value().analysed(t0, y)
+        method: Any = (
+            integrator._on_tree(y) if isinstance(y, TreeFactors) else integrator
+        )
 
-        def run(t0: Array, t1: Array, y: Working) -> tuple:
-            step = integrator._over(equation, t0, t1)
-            y, before = integrator._start(step, y)
-            y, report = integrator._step(step, y)
+        def run(t0: Array, t1: Array, y: AnyFactors) -> tuple:
+            step = method._over(equation, t0, t1)
+            y, before = method._start(step, y)
+            y, report = method._step(step, y)
             return y.completed(), (before + report).result
 
-        if transformed:
+        if transformed and method is integrator:
             over = functools.partial(integrator._over, equation)
             keeps = integrator._widths(y) == y.widths
             y, result = differentiable(

@@ -1,10 +1,12 @@
 """The basis-update & Galerkin integrator."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 
 from .._checks import validating
+from .._formats.tree.factors import TreeFactors
 from .._formats.tucker.factors import Factors
 from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
@@ -14,6 +16,7 @@ from .base import AbstractIntegrator
 from .bases import Parallel, check_parallel, update_bases
 from .step import Step, Stepped
 from .symmetric import Symmetry
+from .tree.bug import basis_update
 
 
 @validating
@@ -61,6 +64,9 @@ class BUG(AbstractIntegrator):
     @property
     def couples(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.symmetry is None
+
+    def _scheme(self, y: TreeFactors) -> Callable | None:
+        return None if self.symmetry else basis_update
 
     def prepare(self, step: Step, y: Factors) -> Stepped:
         y, report = super().prepare(step, y)

@@ -1,6 +1,7 @@
 """The BUG integrator whose substeps are all independent."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxtyping import Array
 
 from .._formats.base import is_factors
 from .._formats.coupled import Coupled
+from .._formats.tree.factors import TreeFactors
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.arrays import coordinates, matmul
@@ -19,6 +21,7 @@ from .adaptive import at_narrowest
 from .augmented import AbstractAugmenting
 from .bases import Update, enlarge, update_bases, updates_of
 from .step import Report, Step, Stepped, Working
+from .tree.bug import parallel_update
 
 
 class ParallelBUG(AbstractAugmenting):
@@ -34,6 +37,9 @@ class ParallelBUG(AbstractAugmenting):
     """
 
     order = 1
+
+    def _scheme(self, y: TreeFactors) -> Callable | None:
+        return parallel_update
 
     def augmented_step(self, step: Step, y: Working) -> Stepped:
         return _assemble(step, y, update_bases(step, y, True, parallel=self.parallel))

@@ -1,5 +1,6 @@
 """Measure how much of ∂F/∂p lies outside the spaces of a state."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,10 +11,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from .._fields.equation import Equation
-from .._formats.base import AbstractFactors
+from .._fields.network.equation import NetworkEquation
+from .._formats.base import AbstractFactors, AnyFactors
 from .._linalg import arrays, loops
 from .._terms.joint import Terms
 from .._tracing.staging import TracedFunction
+from .tree.probe import tree_samples
 
 _SAMPLES = 4
 # So many numbers can be steered for, which spares compiling an adjoint.
@@ -46,12 +49,14 @@ def samples(value: Terms, y: AbstractFactors, seed: Array) -> Array:
 
 
 def traced_probe(
-    equation: Equation, t: Array, y: AbstractFactors, registry: dict
+    equation: Equation, t: Array, y: AnyFactors, registry: dict
 ) -> TracedFunction:
     """`(t, y, seed, level)` to the `samples` of F, for Y cut at `level`."""
     probe = lambda t, y, seed, level: samples(
         equation.value(t, y.as_sum()), y.leading(level), seed
     )
+    if isinstance(equation, NetworkEquation):
+        probe = functools.partial(tree_samples, equation)  # pyright: ignore[reportAssignmentType]
     seed, level = jnp.zeros((), np.int32), jnp.zeros((), arrays.real_dtype(y.dtype))
     return TracedFunction(probe, t, y, seed, level, registry=registry)
 

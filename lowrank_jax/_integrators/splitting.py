@@ -10,6 +10,7 @@ import equinox as eqx
 from .._checks import validating
 from .._formats.base import is_factors
 from .._formats.coupled import Coupled, JointProjection
+from .._formats.tree.factors import TreeFactors
 from .._formats.tucker.factors import Factors
 from .._formats.tucker.projections import BackwardProjection, BasisProjection
 from .._linalg import arrays
@@ -19,6 +20,7 @@ from .._substeps.explicit import RK4
 from .._substeps.substep import SubstepLike, as_substep
 from .base import AbstractIntegrator
 from .step import Part, Report, Step, Stepped, Working
+from .tree.splitting import one_site
 
 
 @validating
@@ -45,6 +47,9 @@ class ProjectorSplitting(AbstractIntegrator):
         if order not in (1, 2):
             raise ValueError(f"`order` must be 1 or 2, got {order!r}.")
         self.substep, self.order = as_substep(substep), int(order)  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    def _scheme(self, y: TreeFactors) -> Callable | None:
+        return partial(one_site, order=self.order)
 
     def advance(self, step: Step, y: Working) -> Stepped:
         if isinstance(y, Coupled):

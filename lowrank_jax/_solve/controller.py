@@ -11,9 +11,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._fields.equation import Equation
-from .._formats.base import AbstractFactors
-from .._integrators.base import AbstractIntegrator
-from .._linalg import arrays
+from .._integrators.base import Method
 from .._substeps.stepsize import StepSizeControl, Verdict
 from .._tracing.staging import TracedFunction
 from .clock import Clock
@@ -22,7 +20,7 @@ from .outcome import Start
 
 def traced_controller(
     controller: diffrax.AbstractAdaptiveStepSizeController,
-    integrator: AbstractIntegrator,
+    integrator: Method,
     equation: Equation,
     clock: Clock,
     start: Start,
@@ -34,7 +32,7 @@ def traced_controller(
     sizes = StepSizeControl(controller, sign)
     lowest, highest = integrator._order + 1, _highest_order(integrator) + 1
     size, first = _off_zero(y.norm()), None if dt0 is None else sign * dt0
-    slope = lambda t, _: _slope_size(equation, t0, sign * t, y)
+    slope = lambda t, _: equation.slope_size(t0, sign * t, y)
     goal, state = sizes.first(slope, (sign * t0, sign * t1, first), size, lowest)
 
     def control(
@@ -56,21 +54,8 @@ def _off_zero(size: Array) -> Array:
     return jnp.where(size == 0, np.finfo(size.dtype).tiny ** 0.5, size)
 
 
-def _highest_order(integrator: AbstractIntegrator) -> int:
+def _highest_order(integrator: Method) -> int:
     """The order that a step shows where only its substeps are in error."""
     solver = getattr(integrator._solver, "solver", None)
     order = solver and solver.order(diffrax.ODETerm(lambda t, y, args: y))
     return max(integrator._order, order or 4)
-
-
-def _slope_size(equation: Equation, t0: Array, t: Array, y: AbstractFactors) -> Array:
-    """About ‖F‖ at the start, plus the norm of its change in an Euler step to `t`.
-
-    On this one number, diffrax's rule for a first step sees what it would see on Y.
-    """
-    if equation.has_increments:
-        return jnp.zeros((), arrays.real_dtype(y.dtype))
-    slope = equation.value(t0, y.as_sum())
-    later = equation.value(t, y.plus(slope.scaled(t - t0)).as_sum())
-    before, after = slope.sketch(2), later.sketch(2)
-    return arrays.frobenius(before) + arrays.frobenius(after - before)

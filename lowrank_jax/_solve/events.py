@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 from .._checks import require, validating
 from .._fields.equation import Equation, as_argument
 from .._fields.kinds import Field
-from .._formats.base import AbstractFactors
+from .._formats.base import AnyFactors
 from .._linalg import arrays
 from .._linalg.control import select
 from .._results import RESULTS, first_failure, unless
@@ -70,7 +70,7 @@ class Events:
             )
         self.options = options | {"terms": equation.field, "solver": _Velocity}
 
-    def values(self, t: Array, y: AbstractFactors) -> PyTree:
+    def values(self, t: Array, y: AnyFactors) -> PyTree:
         state = self.as_state(y)
 
         def evaluate(fn: Callable) -> Array:
@@ -86,7 +86,7 @@ class Events:
         return jax.tree.map(evaluate, self.event.cond_fn, is_leaf=callable)
 
     def update(
-        self, t: Array, y: AbstractFactors, previous: PyTree | None
+        self, t: Array, y: AnyFactors, previous: PyTree | None
     ) -> tuple[PyTree, PyTree]:
         """The values, and which conditions fired."""
         values = self.values(t, y)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._checks import validating
 from .._linalg import arrays
 from .._linalg.control import nan_unless
-from .._states.state import State
+from .._states.base import AnyState
 from .._types import Numbers
 
 # The error is O(h⁶), which is below that of a method of order 4 even at long steps.
@@ -86,13 +86,13 @@ def _at(nodes: Interpolation, t: Array, eps: float) -> tuple[PyTree, Bool[Array,
     fewer = used & (jnp.arange(NODES) < jnp.maximum(jnp.sum(used) - 1, 2))
     error_weights = weights - _lagrange(ts[chosen], fewer, t)
 
-    def combined(ys: State | Array) -> State | Array:
-        if isinstance(ys, State):
+    def combined(ys: AnyState | Array) -> AnyState | Array:
+        if isinstance(ys, AnyState):
             return ys._combined(weights, error_weights)
         return arrays.contract(ys, arrays.cast_like(weights, ys.dtype), 0, 0)
 
     stencil = jax.tree.map(lambda x: x[chosen], nodes.ys)
-    y = jax.tree.map(combined, stencil, is_leaf=lambda x: isinstance(x, State))
+    y = jax.tree.map(combined, stencil, is_leaf=lambda x: isinstance(x, AnyState))
     return jax.tree.map(lambda x: nan_unless(inside, x), y), inside
 
 

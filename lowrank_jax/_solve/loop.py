@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._formats.base import AbstractFactors
+from .._formats.base import AnyFactors
 from .._integrators.step import Report
 from .._linalg import loops
 from .._linalg.buffers import store
@@ -26,7 +26,7 @@ class _Attempt(NamedTuple):
     end: Point
     report: Report
     error: Array
-    inner: AbstractFactors
+    inner: AnyFactors
 
 
 class _Control(NamedTuple):
@@ -67,7 +67,7 @@ class _Step(NamedTuple):
     rejected: Array | bool
     resume: Instant
     control: _Control | None = None
-    inner: AbstractFactors | None = None
+    inner: AnyFactors | None = None
 
 
 class _Loop(NamedTuple):

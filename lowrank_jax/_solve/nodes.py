@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._formats.base import AbstractFactors
+from .._formats.base import AnyFactors
 from .._linalg import loops
 from .._linalg.buffers import row
 from .._linalg.control import only_if, select
@@ -29,9 +29,9 @@ def interpolation(
     steps: tuple,
     program: Program,
     clock: Clock,
-    first: AbstractFactors,
+    first: AnyFactors,
     out: Outcome,
-    as_state: Callable[[AbstractFactors], PyTree],
+    as_state: Callable[[AnyFactors], PyTree],
 ) -> Interpolation:
     """From the finished `steps` of the last output, which saved the start and each step."""
     ts, ys, *_ = steps

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._formats.base import AbstractFactors
+from .._formats.base import AnyFactors
 from .._integrators.step import Report
 from .._linalg.buffers import filled
 from .._results import RESULTS
@@ -20,7 +20,7 @@ from .stats import Stats
 class Start(NamedTuple):
     """The state at `t0`, with the initial states of controller, event and meter."""
 
-    y: AbstractFactors
+    y: AnyFactors
     report: Report
     goal: Array | None
     control: PyTree
@@ -57,7 +57,7 @@ class Outcome(NamedTuple):
     A `tape` is any pytree with a method `recorded(entry, y, counts)`, which sees each round.
     """
 
-    y: AbstractFactors
+    y: AnyFactors
     now: Instant
     reached: Instant
     saved: tuple[Saved, ...]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._formats.base import AbstractFactors
+from .._formats.base import AnyFactors
 from .._integrators.step import Report
 from .._linalg import loops
 from .._linalg.control import any_member, select
@@ -51,7 +51,7 @@ class Program(eqx.Module):
     back_up: bool = eqx.field(static=True)
     uniform_steps: bool = eqx.field(static=True)
 
-    def stepper(self, y: AbstractFactors, keep_all: Array | bool) -> "Stepper":
+    def stepper(self, y: AnyFactors, keep_all: Array | bool) -> "Stepper":
         """The step, for states shaped like `y`."""
         prepare, finish = self.step.split(y.subspaces())
         return Stepper(prepare, finish, jnp.asarray(keep_all), self.control is not None)
@@ -63,7 +63,7 @@ class Point(NamedTuple):
     The Galerkin step has just computed those, so carrying them on makes them free.
     """
 
-    y: AbstractFactors
+    y: AnyFactors
     prepared: list
 
 
@@ -75,7 +75,7 @@ class Stepper(NamedTuple):
     keep_all: Array
     in_parts: bool
 
-    def at(self, y: AbstractFactors) -> Point:
+    def at(self, y: AnyFactors) -> Point:
         return Point(y, self.prepare(y.subspaces()))
 
     def advance(self, t0: Array, t1: Array, point: Point) -> tuple[Point, Report]:
@@ -91,7 +91,7 @@ class Stepper(NamedTuple):
 
     def estimated(
         self, t0: Array, t1: Array, point: Point, wanted: Array, with_error: Array
-    ) -> tuple[Point, Report, Array, AbstractFactors]:
+    ) -> tuple[Point, Report, Array, AnyFactors]:
         """`advance`, the error of Y, and Y between the parts.
 
         One loop runs the whole and the parts, so that the step is compiled once. It skips
@@ -129,5 +129,5 @@ def _pieces(t0: Array, t1: Array) -> Float[Array, "3 2"]:
     return jnp.array([[t0, t1], [t0, split], [split, t1]])
 
 
-def observed(output: Output, t: Array, y: AbstractFactors) -> PyTree:
+def observed(output: Output, t: Array, y: AnyFactors) -> PyTree:
     return y if output.observe is None else output.observe(t, y)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._checks import require, validating
-from .._formats.base import AbstractFactors, is_factors
+from .._formats.base import AnyFactors, is_factors
 from .._linalg.buffers import filled, store
 from .._linalg.control import select
 from .._states.lift import observe
@@ -57,7 +57,7 @@ class Saver:
         args: Args,
         kind: Kind,
         t: Array,
-        y: AbstractFactors,
+        y: AnyFactors,
         bound: int | None,
         sketches: PyTree = None,
     ):
@@ -67,7 +67,7 @@ class Saver:
         self.sketched: TracedFunction | None = None
         if not saves_state(sub):
 
-            def saved(t: Array, y: AbstractFactors, sketches: PyTree = None) -> PyTree:
+            def saved(t: Array, y: AnyFactors, sketches: PyTree = None) -> PyTree:
                 fn, state = lambda t, y: sub.fn(t, y, args), kind.public(y.completed())
                 value = observe(fn, t, linked(state, sketches) if sketches else state)
                 states = filter(is_state, jax.tree.leaves(value, is_leaf=is_state))
@@ -96,7 +96,7 @@ class Saver:
         size = self.size if inside else 0
         return Output(self.observe, int(self.sub.t0), self.sub.steps, size)
 
-    def _row(self, t: Array, y: AbstractFactors, sketches: PyTree) -> tuple:
+    def _row(self, t: Array, y: AnyFactors, sketches: PyTree) -> tuple:
         if self.observe is None:
             return t, y, y.active_ranks(), sketches
         value = self.sketched(t, y, sketches) if self.sketched else self.observe(t, y)
@@ -149,5 +149,5 @@ class Saver:
         return ts, values, self.kind.ranks(ranks), own
 
 
-def _completed(ys: AbstractFactors) -> AbstractFactors:
+def _completed(ys: AnyFactors) -> AnyFactors:
     return ys if ys.ranks is None else jax.vmap(lambda y: y.completed())(ys)

@@ -11,7 +11,7 @@ from .._checks import validating
 from .._linalg import arrays, loops
 from .._linalg.control import any_member
 from .._results import RESULTS, is_okay, of_member, raise_on_failure
-from .._states.state import State
+from .._states.base import AnyState
 from .._states.trees import is_state
 from .._summary import Summarised
 from .._types import AnyArray, Numbers
@@ -80,7 +80,7 @@ class Solution(Summarised, eqx.Module):
         rows["steps"] = _span(stats["num_accepted_steps"], "d")
         if stats["num_rejected_steps"].any():
             rows["steps"] += f" ({_span(stats['num_rejected_steps'], 'd')} rejected)"
-        if isinstance(self.ys, State):
+        if isinstance(self.ys, AnyState):
             rows |= self.ys._summary()
         elif self.ys is not None:
             shapes = jax.tree.map(np.shape, self.ys, is_leaf=is_state)
@@ -105,10 +105,10 @@ class Solution(Summarised, eqx.Module):
                 "the solution's, less what the equation has damped since. Compare with a "
                 "higher rank."
             )
-        elif isinstance(self.ys, State) and (share := self.ys._last_share()) > 1e-2:
+        elif isinstance(self.ys, AnyState) and (share := self.ys._last_share()) > 1e-2:
             rows["note"] = (
                 f"The smallest singular value is {share:.2g} of the largest, so the rank "
-                "may be too small. Check with `lr.residual`."
+                "may be too small. Check with `lr.residual`, or compare with a higher rank."
             )
         drift = np.max(stats["num_accepted_steps"]) * arrays.eps(lost.dtype)
         if drift > 1e-3:

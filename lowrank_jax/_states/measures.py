@@ -1,6 +1,7 @@
 """Norms and inner products, computed from the factors."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,17 +11,23 @@ from jax import lax
 from jaxtyping import Array
 
 from .._checks import validating
-from .._fields.expression import Expression, Factored
+from .._fields.expression import Expression, Factored, apply
+from .._fields.network.sum_of_products import SumOfProducts
+from .._fields.network.value import NetworkValue
+from .._formats.tree import contract
+from .._formats.tree.network import shifted
 from .._linalg import arrays
 from .._linalg.arrays import conj, coordinates
 from .._linalg.basis import span
 from .._linalg.derivative import with_derivative_of
+from .._operators.base import OperatorLike, as_operator
 from .._terms.blockwise import over_slabs, slab_of
 from .._terms.bodies import Full, Multilinear
 from .._terms.sum import Sum
 from .._terms.term import Term, single_body, without_variations
 from .._tracing.marked import is_marking, marked
 from .._types import Numbers
+from .base import AnyState
 from .state import State
 
 
@@ -35,6 +42,8 @@ def norm(y: Factored | Numbers) -> Array:
     The cost is linear in the sizes, except with a dense term or an entrywise product,
     where every entry is visited (a block at a time, for a product).
     """
+    if isinstance(y, NetworkValue):
+        return each_member(lambda y: shifted(*contract.norm(y._evaluated())), y)
     if isinstance(y, State):
         return y._for_core()._map(lambda factors: factors.norm())
     parts = jax.tree.leaves(y, is_leaf=lambda x: isinstance(x, Factored))
@@ -93,7 +102,7 @@ def vdot(y: Factored | Numbers, z: Factored | Numbers) -> Array:
     A state with leading axes gives one value for each member.
     """
     y, z = arrays.readable(y, "y"), arrays.readable(z, "z")
-    batched = [isinstance(x, State) and x._batch_shape != () for x in (y, z)]
+    batched = [isinstance(x, AnyState) and x._batch_shape != () for x in (y, z)]
     if any(batched):
         most = max(np.ndim(y), np.ndim(z))
         # A member is picked by its index, which keeps its link to the solve.
@@ -106,6 +115,11 @@ def vdot(y: Factored | Numbers, z: Factored | Numbers) -> Array:
         return jax.vmap(lambda k: vdot(pick(y, k), pick(z, k)))(
             jnp.arange(counts.pop())
         )
+    if isinstance(y, NetworkValue) and isinstance(z, NetworkValue):
+        if y._layout == z._layout:
+            pairs = itertools.product(y._networks(), z._networks())
+            return arrays.total(itertools.starmap(contract.inner, pairs))
+    y, z = (x.to_dense() if isinstance(x, NetworkValue) else x for x in (y, z))
     y = y if isinstance(y, Factored) else arrays.inexact(y, "y")
     z = z if isinstance(z, Factored) else arrays.inexact(z, "z")
     if is_marking():
@@ -123,8 +137,42 @@ def vdot(y: Factored | Numbers, z: Factored | Numbers) -> Array:
     )
 
 
+def each_member(fn: Callable, y: Any) -> Array:
+    return y._each(fn) if isinstance(y, AnyState) else fn(y)
+
+
+@validating
+def expect(a: OperatorLike | SumOfProducts, y: Factored | Numbers) -> Array:
+    """The vector of ⟨y, `a` applied along axis k to y⟩ for all axes k. It is not normalised.
+
+    A train or tree needs one sweep for all of them. A state with leading axes gives a vector
+    for each member. For a `SumOfProducts` it is the one number ⟨y, a(y)⟩.
+    """
+    if isinstance(a, Factored):
+        raise TypeError("`expect(a, y)` takes the operator first, but `a` is a state.")
+    if not isinstance(y, Factored | NetworkValue):
+        y = arrays.inexact(y, "y")
+    if isinstance(a, SumOfProducts):
+        return each_member(lambda y: vdot(y, a(y)), y)
+    a = as_operator(a)
+
+    def along_each(y: Any) -> Array:
+        if a.shape[0] != a.shape[1] or set(y.shape) != {a.shape[0]}:
+            raise ValueError(
+                f"`a` must be square and fit every axis of `y`, got shape {a.shape} for axes "
+                f"of sizes {sorted(set(y.shape))}. For one axis take "
+                "`lr.vdot(y, lr.apply(a, y, axis))`."
+            )
+        if not isinstance(y, NetworkValue):
+            return jnp.stack([vdot(y, apply(a, y, k)) for k in range(y.ndim)])
+        matrix = a._apply(jnp.eye(a.shape[0], dtype=y._precision)).T
+        return contract.expectations(matrix, y._evaluated())
+
+    return each_member(along_each, y)
+
+
 def _member(x: Factored | Numbers, k: Array) -> Factored | Array:
-    return x._members(lambda z: z[k]) if isinstance(x, State) else jnp.asarray(x)[k]
+    return x._members(lambda z: z[k]) if isinstance(x, AnyState) else jnp.asarray(x)[k]
 
 
 def _inner(a: Array, b: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import abc
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -20,15 +20,15 @@ from .._formats.tucker.cross.construct import from_function
 from .._formats.tucker.factors import Factors
 from .._formats.tucker.unseen import watched
 from .._linalg import arrays
-from .._linalg.memory import check_fits, format_bytes, format_shape
+from .._linalg.memory import check_fits, format_shape
 from .._operators.base import is_array
-from .._summary import Summarised
 from .._terms import indexing
 from .._terms.bodies import Multilinear
 from .._terms.sum import Sum
 from .._terms.term import has_dense, single_body, without_variations
 from .._tracing.marked import is_marking
 from .._types import Numbers, Rank, Scalar, Self, Whole
+from .base import AnyState, memory_row
 
 
 class Link(NamedTuple):
@@ -49,16 +49,12 @@ _links: dict[int, Link] = {}
 
 
 @validating
-class State(Summarised, Factored):
-    """A value with orthonormal factors. Leading axes are time or batch."""
+class State(AnyState):
+    """A value with a core and orthonormal factors."""
 
     @abc.abstractmethod
     def _factors(self) -> Factors:
         """The working form, with the leading axes of this state."""
-
-    @classmethod
-    @abc.abstractmethod
-    def _from_factors(cls, y: Any) -> Self: ...
 
     @abc.abstractmethod
     def _parts(self) -> tuple[Array, Sequence[Array]]:
@@ -161,7 +157,6 @@ class State(Summarised, Factored):
         return self._derived(new, lambda x: x._scaled(weight))
 
     def _combined(self, weights: Array, error_weights: Array) -> Self:
-        """The weighted sum of nearby states along the leading axis, at their width."""
         return self._from_factors(combined(self._factors(), weights, error_weights))
 
     def _dense_if(self, other: Any, result: Factored) -> Any:
@@ -242,12 +237,6 @@ class State(Summarised, Factored):
             lambda y: Sum(y._expression().terms).contract([None] * y.ndim)
         )
 
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __iter__(self) -> Iterator[Any]:
-        return (self[k] for k in range(len(self)))
-
     def __getitem__(self, index: Index) -> Any:
         """Indexing only leading axes gives a state. Otherwise the result is dense."""
         lead = len(self._batch_shape)
@@ -313,13 +302,7 @@ class State(Summarised, Factored):
             return cls._from_factors(y)
         return cls._compress(y, rank, rtol)
 
-    @classmethod
-    def _public_ranks(cls, ranks: Array) -> Array:
-        """Active ranks as `Solution.ranks` shows them."""
-        return ranks
-
     def _last_share(self) -> float:
-        """The last member's smallest singular value over its largest, if it could have more."""
         core, factors = self._parts()
         cores = np.reshape(core, (-1, *core.shape[core.ndim - len(factors) :]))
         finite = [x for x in cores if np.isfinite(x).all() and x.any()]
@@ -337,14 +320,10 @@ class State(Summarised, Factored):
             return {}
         stored, dense = self.nbytes, self.size * self.itemsize
         ranks = [x.shape[-1] for x in factors]
-        ratio = dense / max(stored, 1)
-        saving = (
-            f"{ratio:,.{int(ratio < 10)}f} times less than" if ratio > 1 else "against"
-        )
         return {
             "shape": f"{format_shape(self.shape)}, {self.dtype}",
             "rank": str(ranks[0]) if len(ranks) == 2 else format_shape(ranks),
-            "memory": f"{format_bytes(stored)}, {saving} {format_bytes(dense)} dense",
+            "memory": memory_row(stored, dense),
         }
 
 
@@ -362,10 +341,11 @@ def compressed(a: Factored | Array, rank: Rank | None, rtol: Scalar | None) -> F
     return Factors(small.core, tuple(map(arrays.matmul, small.bases, y.bases)))
 
 
-def check_state(y: object, name: str) -> State:
-    if not isinstance(y, State):
+def check_state(y: object, name: str) -> Any:
+    if not isinstance(y, AnyState):
         raise TypeError(
-            f"`{name}` must be a `LowRank` or a `Tucker`, got {type(y).__name__}. Make "
+            f"`{name}` must be a `LowRank` or a `Tucker`, or a `TensorTrain` or a `Tree`, "
+            f"got {type(y).__name__}. Make "
             f"one with `lr.LowRank.from_dense({name}, rank=...)` or `from_factors`, or for "
             "a tensor with those of `lr.Tucker`."
         )

@@ -11,32 +11,33 @@ from jaxtyping import PyTree
 
 from .._fields.dense.function import is_factored
 from .._fields.expression import Expression, Factored
-from .._formats.base import AbstractFactors
+from .._formats.base import AnyFactors
 from .._formats.coupled import Coupled
 from .._formats.tucker.sketch import Sketch
 from .._linalg import arrays
 from .._terms.bodies import Full
 from .._terms.joint import Structure
 from .._terms.sum import Sum
+from .base import AnyState
 from .state import Link, State, check_state
 
 
 def is_state(x: object) -> bool:
-    return isinstance(x, State)
+    return isinstance(x, AnyState)
 
 
 @dataclasses.dataclass(frozen=True)
 class Kind:
     """The class of each part, `None` for a plain array, and their pytree if there is one."""
 
-    classes: tuple[type[State] | None, ...]
+    classes: tuple[type[AnyState] | None, ...]
     structure: Structure | None = None
 
     def _of_parts(self, method: str, parts: Sequence, others: bool = True) -> PyTree:
         made = [getattr(c, method)(x) if c else x for c, x in zip(self.classes, parts)]
         return self.structure.filled(made, others) if self.structure else made[0]
 
-    def public(self, y: AbstractFactors, others: bool = True) -> PyTree:
+    def public(self, y: AnyFactors, others: bool = True) -> PyTree:
         """Without `others`, leaves that are no arrays become `None`."""
         return self._of_parts("_from_factors", y.parts, others)
 
@@ -53,6 +54,11 @@ def checked_start(y: PyTree, name: str) -> PyTree:
 
     def checked(path: tuple, x: PyTree) -> PyTree:
         where = name + jax.tree_util.keystr(path)
+        if is_state(x) and not isinstance(x, State):
+            raise TypeError(
+                f"`{where}` is a `{type(x).__name__}`, which must be all of `{name}`. The "
+                "parts of a pytree may be `LowRank`, `Tucker` and plain arrays."
+            )
         if isinstance(x, Factored):
             return check_state(x, where)
         return (
@@ -65,7 +71,7 @@ def checked_start(y: PyTree, name: str) -> PyTree:
 
 
 def working_form(y: PyTree) -> tuple[Kind, Any]:
-    if isinstance(y, State):
+    if isinstance(y, AnyState):
         return Kind((type(y),)), y._factors()
     leaves, tree = jax.tree.flatten(y, is_leaf=is_state)
     evolves = lambda x: is_state(x) or eqx.is_array(x)

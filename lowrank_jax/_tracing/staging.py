@@ -132,7 +132,7 @@ class TracedFunction(eqx.Module):
         heads = trace.jaxpr.invars[: len(leaves)]
         alone = trace.depending_on(heads) & trace.computed()
         alone -= trace.depending_on(trace.jaxpr.invars[len(leaves) :])
-        limit = max(x.size for x in leaves) // 2
+        limit = max((x.size for x in leaves), default=0) // 2
         cut = trace.frontier({v for v in alone if getattr(v.aval, "size", 0) <= limit})
 
         def prepare(first: PyTree) -> list:

@@ -1,0 +1,211 @@
+"""A user's field on a train or tree, frozen for a step as an operator and a source."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from ..._formats.base import AnyFactors
+from ..._formats.tree import contract
+from ..._formats.tree.algebra import operator_cores
+from ..._formats.tree.environment import Affine
+from ..._formats.tree.factors import TreeFactors, reported
+from ..._formats.tree.network import Network, normalised
+from ..._linalg import arrays
+from ..._operators.base import is_array, is_scalar
+from ..._terms.term import Dependence
+from ..._tracing.dependence import Linearity, linearity
+from ..._types import Args
+from ..equation import Equation
+from ..expression import Factored
+from ..kinds import Dense
+from . import parts
+from .dense import DenseField, from_array
+from .sum_of_products import SumOfProducts
+from .value import REFUSAL, NetworkExpression, NetworkValue, unknown
+
+# The operator on the unknown, and the source. Either may be missing.
+Split = tuple[Network | None, Network | None]
+Frozen = tuple[Network, tuple[Affine, ...]]
+
+
+def equation_for(field: object, args: Args, y: AnyFactors) -> Equation:
+    """From what a user passes, for states like `y`."""
+    if not isinstance(y, TreeFactors):
+        return Equation.of(field, args)
+    is_sum = lambda x: isinstance(x, SumOfProducts)
+    ready = lambda x: x._ready_for(y.network.layout) if is_sum(x) else x
+    return NetworkEquation(
+        *Equation.of(*jax.tree.map(ready, (field, args), is_leaf=is_sum))
+    )
+
+
+class NetworkEquation(Equation):
+    """Its `depends` has one entry, for the numbers of the operator and the source."""
+
+    @property
+    def is_timed(self) -> bool:
+        return self.depends[0][0].time
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return self.depends[0][0].state != Linearity.CONSTANT
+
+    def _with_function(self, t: Array, y: Network) -> "NetworkEquation":
+        if self.function is not None:
+            return self
+        field, args = self.field, self.args
+        if self.has_increments:
+            return self._replace(function=lambda t, y: field.fn(t, args))
+        if not callable(field):
+            raise TypeError(
+                "`field` must be a function `field(t, y, args)`, `lr.Dense`, "
+                f"`lr.Increments` or `lr.Semilinear`, got {type(field).__name__}."
+            )
+        if isinstance(field, SumOfProducts):
+            raise TypeError(
+                "`field` must be a function of `(t, y, args)`, got a `SumOfProducts`. Pass "
+                "`lambda t, y, h: h(y)`, with the operator as `args`."
+            )
+        if isinstance(field, Dense):
+            return self._replace(function=lambda t, y: field(t, y.to_dense(), args))
+        if isinstance(field, jax.stages.Wrapped):
+            field = inspect.unwrap(field)
+        return self._replace(function=_lowered(lambda t, y: field(t, y, args), t, y))
+
+    def _value(self, t: Array, y: Network) -> NetworkValue:
+        assert self.function is not None
+        out, shape = self.function(t, unknown(y)), y.layout.shape
+        if is_scalar(out):
+            return unknown(y)._operand(out, "add")
+        if not (isinstance(out, NetworkValue | Factored) or is_array(out)):
+            raise TypeError(
+                f"The field must return a factored value or an array of shape {shape}, "
+                f"got {type(out).__name__}."
+            )
+        if out.shape != shape:
+            raise ValueError(
+                f"The field must return the state's shape {shape}, got {out.shape}."
+            )
+        if isinstance(out, NetworkValue) and out._layout == y.layout:
+            return out
+        return from_array(
+            arrays.cast_like(out if is_array(out) else out.to_dense(), y.dtype), y
+        )
+
+    def split(self, t: Array, y: Network) -> Split:
+        return _split(self._value(t, y), y)
+
+    def frozen(self, t0: Array, t1: Array, y: Network, at: Network) -> Frozen:
+        """Y at the scale of the step, and the field for each group of nodes.
+
+        It is taken in the middle of the step, and where it is not affine, `at` a given Y.
+        """
+        h = t1 - t0
+        if not self.has_increments:
+            return _frozen(self.split(t0 + h / 2, at), y, h)
+        change = self._value(t1, y) - self._value(t0, y)
+        return _frozen(_split(change / jnp.where(h == 0, 1, h), y), y, h)
+
+    def analysed(self, t: Array, y: Any) -> tuple["NetworkEquation", Any]:
+        equation, network = self._with_function(t, y.network), y.network
+        numbers = lambda t, y: [
+            x and (x.cores, x.exponent) for x in equation.split(t, y)
+        ]
+        trace = jax.make_jaxpr(numbers)(t, network)
+        if any(map(arrays.is_complex, trace.out_avals)) and not arrays.is_complex(y):
+            return self.analysed(t, y.promoted([True]))
+        if isinstance(equation.function, DenseField):
+            equation.function.warn(network)
+        time = any(linearity(trace.jaxpr, 0)) and not self.has_increments
+        state = max(linearity(trace.jaxpr, *range(1, len(trace.in_avals))))
+        return equation._replace(depends=((Dependence(time, state),),)), y
+
+    def evaluate_all(self, t: Array, y: Any) -> tuple[PyTree, Any]:
+        with arrays.numerics():
+            values = self._with_function(t, y.network).split(t, y.network)
+            is_complex = any(map(arrays.is_complex, filter(None, values)))
+            return (values, self.has_increments), y.promoted([is_complex])
+
+    def slope_size(self, t0: Array, t: Array, y: Any) -> Array:
+        """‖F‖ at the start."""
+        if self.has_increments:
+            return jnp.zeros((), arrays.real_dtype(y.dtype))
+        return reported(*contract.norm(self._value(t0, y.network)._evaluated()))
+
+    def unevenness(self, t0: Array, t1: Array, y: TreeFactors) -> Array:
+        """About the error of freezing the field: Simpson's rule less the midpoint rule.
+
+        A step and its parts would all miss a change near an end, and so agree.
+        """
+        times, network = lax.stop_gradient(
+            (jnp.stack([t0, (t0 + t1) / 2, t1]), y.network)
+        )
+        first, middle, last = (self._value(t, network) for t in times)
+        miss = (first + last - 2 * middle) * ((t1 - t0) / 6)
+        return lax.stop_gradient(reported(*contract.norm(miss._evaluated())))
+
+
+def _lowered(fn: Callable, t: Array, y: Network) -> Callable:
+    """`fn` if the lazy algebra can run it, and otherwise its `DenseField`."""
+    is_full = []
+    try:
+        jax.make_jaxpr(
+            lambda: is_full.append(is_array(out := fn(t, unknown(y))) and out.ndim)
+        )()
+        if not is_full[0]:
+            return fn
+        refusal = None
+    except Exception as error:  # JAX refuses a foreign type in many ways
+        refusal = error
+    about_us = any(sign in str(refusal) for sign in (REFUSAL, "FieldValue"))
+    try:
+        return DenseField(fn, t, y)
+    except Exception as error:
+        if refusal is None:
+            return fn
+        if not about_us:
+            if isinstance(refusal, jax.errors.ConcretizationTypeError):
+                refusal.add_note(
+                    "In a field, `t`, `y` and the floats and arrays in `args` are traced. "
+                    "Use `jnp.where` for `if`, or close over a value that is fixed."
+                )
+            raise refusal from None
+        error.add_note(
+            "This field was traced as a function of dense arrays, which suits few axes. "
+            f"On the factors it failed with: {refusal}"
+        )
+        raise error from None
+
+
+def _split(value: NetworkValue, y: Network) -> Split:
+    pieces, precision = value._pieces(), arrays.real_dtype(y.dtype)
+    own = tuple(part for x in pieces if x.network is None for part in x.operator)
+    others = tuple(x for x in pieces if x.network is not None)
+    source = NetworkExpression(others)._evaluated(levelled=True) if others else None
+    source = source and source.astype(arrays.dtype_like(source.root, precision))
+    return parts.compiled(own, y.layout, precision) if own else None, source
+
+
+def _frozen(split: Split, y: Network, h: Array) -> Frozen:
+    operator, source = (x and x.astype(y.dtype) for x in split)
+    operators = sources = (None,) * len(y.cores)
+    if operator is not None:
+        operators = operator_cores(operator, y.cores[0].shape[2])
+    if source is not None:
+        # The unit is the larger of Y and of what the source adds to it.
+        added = arrays.scale(h, source.root)
+        lowest = np.iinfo(np.int32).min
+        own = jnp.where(jnp.any(y.root != 0), y.exponent, lowest)
+        more = jnp.where(
+            jnp.any(added != 0), source.exponent + normalised(added)[1], lowest
+        )
+        unit = jnp.maximum(own, more)
+        unit = jnp.where(unit == lowest, source.exponent, unit)
+        y, sources = y.at_exponent(unit), source.at_exponent(unit).cores
+    return y, tuple(map(Affine, operators, sources))

@@ -1,0 +1,300 @@
+"""The forms of an operator on all axes, and how each becomes a network.
+
+An operator is a tuple of parts, which stands for their sum.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Hashable, Iterable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike
+
+from ..._formats.tree import algebra
+from ..._formats.tree.automaton import Table, automaton, tree_operator
+from ..._formats.tree.construct import compressed_operator
+from ..._formats.tree.layout import Layout
+from ..._formats.tree.network import Network
+from ..._linalg import arrays
+from ..._linalg.memory import check_fits
+from ..._operators.base import Composed, Matrix, Operator, mismatch
+from ..._types import AnyArray
+
+Shape = tuple[int, ...]
+# An operator, or a stack of matrices.
+Bank = Operator | AnyArray
+# Below this many states, an operator is not worth a look at its numbers.
+_WIDE = 7
+_MOST_PATHS = 4096
+
+
+def identity_of(a: Bank) -> Hashable:
+    """Equal for operators that are known to be equal."""
+    leaves, tree = jax.tree.flatten(a)
+
+    def key(x: ArrayLike) -> Hashable:
+        if arrays.is_traced(x) or not isinstance(x, AnyArray):
+            return id(x)
+        return x.shape, x.dtype, np.asarray(x).tobytes()
+
+    return tree, *map(key, leaves)
+
+
+class Products(eqx.Module):
+    """`weight` times a sum of products. `table` numbers the matrices through all `banks`.
+
+    `compressed` is the same sum without the weight, for one layout.
+    """
+
+    weight: ArrayLike
+    coefficients: AnyArray
+    banks: tuple[Bank, ...]
+    table: Table = eqx.field(static=True)
+    compressed: Network | None = None
+
+    @staticmethod
+    def single(operators: dict[int, Operator], weight: ArrayLike = 1) -> "Products":
+        term = tuple((axis, k) for k, axis in enumerate(operators))
+        return Products(weight, np.ones(1, np.float32), (*operators.values(),), (term,))
+
+    def terms(self) -> Iterable[tuple[ArrayLike, dict[int, Operator]]]:
+        each = lambda x: [x] if isinstance(x, Operator) else map(Matrix, x)
+        operators = [a for bank in self.banks for a in each(bank)]
+        for coefficient, term in zip(self.coefficients, self.table):
+            own = {axis: operators[k] for axis, k in term}
+            yield times(self.weight, coefficient), own
+
+    def shape_from(self, shape: Shape) -> Shape:
+        sizes = [x.shape[-2:] for x in self.banks for _ in range(_count(x))]
+        changes = set()
+        for term in self.table:
+            for axis, k in term:
+                if not -len(shape) <= axis < len(shape):
+                    raise ValueError(
+                        f"A term acts on axis {axis}, but the value has {len(shape)} axes."
+                    )
+                if sizes[k][1] != shape[axis]:
+                    raise mismatch(sizes[k], shape, axis)
+            if len({axis % len(shape) for axis, _ in term}) < len(term):
+                raise ValueError(
+                    f"A term names one axis twice: {[x[0] for x in term]}."
+                )
+            new = ((axis % len(shape), sizes[k][0]) for axis, k in term)
+            changes.add(frozenset(x for x in new if x[1] != shape[x[0]]))
+        if len(changes) > 1:
+            raise ValueError(
+                "All terms must give one shape, but some change its sizes."
+            )
+        new = dict(*changes)
+        return tuple(new.get(axis, n) for axis, n in enumerate(shape))
+
+    def ready_for(self, layout: Layout) -> "Products":
+        """With its `compressed` form, if its numbers are known and allow a narrower one."""
+        if self.compressed is not None and _joins(self.compressed, layout):
+            return self
+        plain = dataclasses.replace(self, compressed=None)
+        if arrays.is_traced(self.coefficients, self.banks):
+            return plain
+        self.shape_from(layout.shape)
+        if max(automaton(_from_zero(self.table, layout), layout).limits) < _WIDE:
+            return plain
+        key = self.table, identity_of(self.coefficients), *map(identity_of, self.banks)
+        return dataclasses.replace(
+            self, compressed=_compressed(_Keyed(key, plain), layout)
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Keyed:
+    key: tuple
+    part: Products = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=8)
+def _compressed(given: _Keyed, layout: Layout) -> Network | None:
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        part = dataclasses.replace(given.part, weight=1)
+        a = _symbolic([part], layout, _size([part], layout), jnp.result_type(float))
+        new = compressed_operator(a)
+        return new if new.width < a.width else None
+
+
+class Cores(eqx.Module):
+    """`weight` times an operator that is a network, with the `shapes` of its matrices."""
+
+    weight: ArrayLike
+    network: Network
+    shapes: tuple[tuple[int, int], ...] = eqx.field(static=True)
+
+    def shape_from(self, shape: Shape) -> Shape:
+        rows, columns = zip(*self.shapes)
+        if columns != shape:
+            raise ValueError(
+                f"This operator acts on the shape {columns}, got a value of shape {shape}."
+            )
+        return rows
+
+    def products(self) -> Products:
+        """A train as one term for each path through its blocks that are not known zeros."""
+        [cores] = algebra.operator_cores(self.network, max(map(max, self.shapes)))
+        known = (
+            None
+            if arrays.is_traced(self.network)
+            else np.asarray(self.network.cores[0])
+        )
+        paths, banks = [(0, ())], []
+        for axis, (m, n) in enumerate(self.shapes):
+            states, longer = range(self.network.limits[axis]), []
+            for child in dict.fromkeys(state for state, _ in paths):
+                for state in states:
+                    if known is None or known[axis, state, :, child].any():
+                        step = (axis, len(banks))
+                        longer += [(state, (*x, step)) for k, x in paths if k == child]
+                        banks.append(Matrix(cores[axis, state, :m, :n, child]))
+            if len(paths := longer) > _MOST_PATHS:
+                raise ValueError(
+                    f"These cores make more than {_MOST_PATHS} products, too many for "
+                    "anything but a `TensorTrain` or a dense array. Give the terms to "
+                    "`SumOfProducts`."
+                )
+        table = tuple(term for _, term in paths)
+        weight = times(self.weight, 2.0**self.network.exponent)
+        return Products(weight, np.ones(len(table), np.float32), tuple(banks), table)
+
+
+class Chained(eqx.Module):
+    """`weight` times the product of two operators."""
+
+    weight: ArrayLike
+    outer: tuple
+    inner: tuple
+
+    def shape_from(self, shape: Shape) -> Shape:
+        return shape_from(self.outer, shape_from(self.inner, shape))
+
+
+Part = Products | Cores | Chained
+Parts = tuple[Part, ...]
+IDENTITY = (Products.single({}),)
+
+
+def times(a: ArrayLike, b: ArrayLike) -> ArrayLike:
+    with jax.numpy_dtype_promotion("standard"):
+        return a * b  # pyright: ignore[reportOperatorIssue, reportReturnType]
+
+
+def scaled(parts: Parts, weight: ArrayLike) -> Parts:
+    return tuple(dataclasses.replace(x, weight=times(weight, x.weight)) for x in parts)
+
+
+def shape_from(parts: Parts, shape: Shape) -> Shape:
+    first, *others = {part.shape_from(shape) for part in parts}
+    if others:
+        raise ValueError(f"Cannot add values of shapes {first} and {others[0]}.")
+    return first
+
+
+def chained(outer: Parts, inner: Parts) -> Parts:
+    """The product. Single terms multiply out, so that they can be compressed with others."""
+    is_term = lambda x: isinstance(x, Products) and len(x.table) == 1
+    if all(is_term(x) and x.table == ((),) for x in inner):  # pyright: ignore[reportAttributeAccessIssue]
+        weights = (next(iter(x.terms()))[0] for x in inner)  # pyright: ignore[reportAttributeAccessIssue]
+        return scaled(outer, functools.reduce(jnp.add, weights))
+    axes = (axis for x in outer + inner if is_term(x) for axis, _ in x.table[0])  # pyright: ignore[reportAttributeAccessIssue]
+    if (
+        len(outer) > 1
+        or not all(map(is_term, outer + inner))
+        or min(axes, default=0) < 0
+    ):
+        return (Chained(1, outer, inner),)
+    [(weight, later)], out = outer[0].terms(), []  # pyright: ignore[reportAttributeAccessIssue]
+    for part in inner:
+        [(own, earlier)] = part.terms()  # pyright: ignore[reportAttributeAccessIssue]
+        both = {k: Composed(later[k], a) for k, a in earlier.items() if k in later}
+        out.append(Products.single(earlier | later | both, times(weight, own)))
+    return tuple(out)
+
+
+def compiled(parts: Parts, layout: Layout, precision: DTypeLike) -> Network:
+    """The operator as a network of exponent 0, for values of this layout."""
+    return _compiled(parts, layout, _size(parts, layout), precision)
+
+
+def _compiled(parts: Parts, layout: Layout, size: int, precision: DTypeLike) -> Network:
+    symbolic, networks = [], []
+    for part in parts:
+        if isinstance(part, Cores) and not _joins(part.network, layout):
+            part = part.products()
+        if isinstance(part, Chained):
+            inner = _compiled(part.inner, layout, size, precision)
+            middle = layout.with_shape(shape_from(part.inner, layout.shape))
+            a = algebra.composed(_compiled(part.outer, middle, size, precision), inner)
+        elif isinstance(part, Cores):
+            a = part.network
+        elif (a := part.ready_for(layout).compressed) is None:
+            symbolic.append(part)
+            continue
+        a = algebra.with_size(a.astype(arrays.dtype_like(a.root, precision)), size)
+        networks.append(a.with_root(arrays.scale(part.weight, a.root)))
+    if symbolic:
+        networks.append(_symbolic(symbolic, layout, size, precision))
+    return algebra.added(networks).at_exponent(jnp.int32(0))
+
+
+def _symbolic(
+    parts: Sequence[Products], layout: Layout, size: int, precision: DTypeLike
+) -> Network:
+    starts, stacks, table, coefficients = (
+        {},
+        [jnp.zeros((0, size, size), precision)],
+        [],
+        [],
+    )
+    for part in parts:
+        numbers = []
+        for bank in part.banks:
+            if (key := identity_of(bank)) not in starts:
+                starts[key] = sum(map(len, stacks))
+                stacks.append(_matrices(bank, size, precision))
+            numbers += range(starts[key], starts[key] + _count(bank))
+        table += [tuple((axis, numbers[k]) for axis, k in term) for term in part.table]
+        own = arrays.cast_like(part.coefficients, precision)
+        coefficients.append(arrays.scale(part.weight, own))
+    joined = (jnp.concatenate(arrays.promote(*x)) for x in (coefficients, stacks))
+    return tree_operator(_from_zero(table, layout), *joined, layout)
+
+
+def _from_zero(table: Sequence, layout: Layout) -> Table:
+    d = len(layout.shape)
+    return tuple(tuple((axis % d, k) for axis, k in term) for term in table)
+
+
+def _matrices(bank: Bank, size: int, precision: DTypeLike) -> Array:
+    check_fits((size, size), precision)
+    if isinstance(bank, Operator):
+        bank = bank._apply(jnp.eye(bank.shape[1], dtype=precision)).T[None]
+    return arrays.resize(arrays.cast_like(bank, precision), (len(bank), size, size))
+
+
+def _count(bank: Bank) -> int:
+    return 1 if isinstance(bank, Operator) else len(bank)
+
+
+def _size(parts: Sequence[Part], layout: Layout) -> int:
+    def sizes(part: Part) -> Iterable[int]:
+        if isinstance(part, Chained):
+            return [_size(part.outer + part.inner, layout)]
+        if isinstance(part, Cores):
+            return [math.isqrt(part.network.layout.shape[0])]
+        return (n for bank in part.banks for n in bank.shape[-2:])
+
+    return max(*layout.shape, 1, *(n for part in parts for n in sizes(part)))
+
+
+def _joins(a: Network, layout: Layout) -> bool:
+    return (a.layout.joints, a.layout.count) == (layout.joints, layout.count)

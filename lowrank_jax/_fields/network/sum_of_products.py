@@ -1,0 +1,262 @@
+"""An operator on all axes at once."""
+
+import functools
+import operator as op
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._checks import validating
+from ..._formats.tree.algebra import operator_cores, operator_layout
+from ..._formats.tree.layout import Layout
+from ..._formats.tree.network import shifted, stacked
+from ..._linalg import arrays
+from ..._operators.base import Matrix, Operator, OperatorLike, as_operator, is_scalar
+from ..._tracing.marked import is_marking
+from ..._types import AnyArray, Numbers
+from ..expression import Factored, apply
+from . import parts
+from .parts import Chained, Cores, Part, Parts, Products
+from .value import NetworkValue
+
+_TERM = "a pair `(coefficient, {axis: operator})`"
+
+
+@validating
+class SumOfProducts(eqx.Module):
+    """The operator Σ coefficient · ⊗ operators, each on its axis, with identities elsewhere.
+
+    `h(y)` applies it to a state of any format, lazily, or to a dense array. It has `+`, `-`
+    and `*` with a number, and is a pytree of arrays: pass it in `args`, or build it in the
+    field from `t` and `args`.
+
+    On a train or tree its terms are compressed, so a chain of neighbours costs a step the
+    same at each site, however long it is.
+
+    Args:
+        terms: Pairs `(coefficient, {axis: operator})`. Coefficients and the entries of
+            operators may be traced. An operator is anything that `lr.apply` takes.
+    """
+
+    _parts: Parts
+
+    # NumPy then leaves `number * h` to `__rmul__`.
+    __array_ufunc__ = None
+
+    def __init__(self, terms: Iterable[tuple[Numbers, Mapping[int, OperatorLike]]]):
+        if isinstance(terms, _Made):
+            self._parts = tuple(terms)
+            return
+        if not isinstance(terms, Iterable) or not (terms := list(terms)):
+            raise TypeError(
+                f"`terms` must be a list, each item {_TERM}, got {terms!r}."
+            )
+        self._parts = (_products(list(map(_checked, terms, range(len(terms))))),)
+
+    @classmethod
+    def from_cores(cls, cores: Sequence[Numbers]) -> "SumOfProducts":
+        """From a matrix product operator, with cores of shape (w, n_out, n_in, w′)."""
+        given = chain_of_cores(cores, "(w, n_out, n_in, w′)", 4)
+        shapes = tuple(x.shape[1:3] for x in given)
+        n = max(map(max, shapes))
+
+        def flat(x: AnyArray) -> AnyArray:
+            xp = jnp if arrays.is_traced(x) else np
+            x = xp.pad(x, [(0, 0), (0, n - x.shape[1]), (0, n - x.shape[2]), (0, 0)])
+            return x.reshape(len(x), n * n, -1).T
+
+        layout = operator_layout(Layout((n,) * len(given)), n)
+        network = stacked(layout, list(map(flat, given)), balance=False)
+        return cls(_Made([Cores(1, network, shapes)]))  # pyright: ignore[reportArgumentType]
+
+    def _ready_for(self, layout: Layout) -> "SumOfProducts":
+        """In the form for this layout, made while its numbers are still known."""
+
+        def ready(part: Part) -> Part:
+            if isinstance(part, Cores) and not layout.is_train:
+                return part if arrays.is_traced(part) else part.products()
+            return part.ready_for(layout) if isinstance(part, Products) else part
+
+        try:
+            return SumOfProducts(_Made(map(ready, self._parts)))
+        except (
+            ValueError
+        ):  # it is for something else, or its use will say what is wrong
+            return self
+
+    def __call__(self, y: Factored | NetworkValue | Numbers) -> Any:
+        if isinstance(y, NetworkValue):
+            return y._operated(self._parts)
+        y = y if isinstance(y, Factored) else arrays.inexact(y, "y")
+        parts.shape_from(self._parts, y.shape)
+        return _applied(self._parts, y)
+
+    def __add__(self, other: "SumOfProducts") -> "SumOfProducts":
+        if type(other) is int and other == 0:  # as `sum` starts
+            return self
+        if not isinstance(other, SumOfProducts):
+            raise TypeError(
+                f"A `SumOfProducts` adds only to another, got {type(other).__name__}. A "
+                "multiple of the identity is `SumOfProducts([(number, {})])`."
+            )
+        return SumOfProducts(_Made(self._parts + other._parts))
+
+    __radd__ = __add__
+
+    def __mul__(self, weight: Numbers) -> "SumOfProducts":
+        if not is_scalar(weight):
+            raise TypeError(
+                f"`*` scales a `SumOfProducts` by a number, got {type(weight).__name__}. "
+                "Apply it as `h(y)`."
+            )
+        weight = arrays.readable(weight, "weight")
+        return SumOfProducts(_Made(parts.scaled(self._parts, weight)))  # pyright: ignore[reportArgumentType]
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "SumOfProducts":
+        return self * -1.0
+
+    def __sub__(self, other: "SumOfProducts") -> "SumOfProducts":
+        return self + -other
+
+    def __truediv__(self, divisor: Numbers) -> "SumOfProducts":
+        return self * (1 / divisor)  # pyright: ignore[reportOperatorIssue]
+
+    def __repr__(self) -> str:
+        terms = sum(len(x.table) for x in self._parts if isinstance(x, Products))
+        trains = sum(isinstance(x, Cores) for x in self._parts)
+        return f"SumOfProducts({terms} terms{', and cores' if trains else ''})"
+
+
+class _Made(list):
+    """Parts, where the constructor otherwise takes terms."""
+
+
+def chain_of_cores(cores: object, form: str, ndim: int) -> list[AnyArray]:
+    """Checked cores of a train, as NumPy's arrays unless they are traced."""
+    if not isinstance(cores, Iterable):
+        raise TypeError(
+            f"`cores` must be a list of arrays, got {type(cores).__name__}."
+        )
+    given = [numbers(x, "cores") for x in cores]
+    shapes = [x.shape for x in given]
+    if len(given) < 2 or any(len(x) != ndim or 0 in x for x in shapes):
+        raise ValueError(
+            f"`cores` must be two or more arrays of shape {form}, got shapes {shapes}."
+        )
+    if [1, *(x[-1] for x in shapes)] != [*(x[0] for x in shapes), 1]:
+        raise ValueError(
+            f"`cores` of shape {form} must start and end with rank 1, and each must end with "
+            f"the rank that the next starts with, got shapes {shapes}."
+        )
+    return given
+
+
+def numbers(x: object, name: str) -> AnyArray:
+    """`arrays.inexact`, but NumPy's array unless `x` is traced."""
+    if arrays.is_traced(x):
+        return arrays.inexact(x, name)
+    with jax.ensure_compile_time_eval():
+        return np.asarray(arrays.inexact(x, name))
+
+
+def _checked(term: Any, number: int) -> tuple:
+    is_pair = isinstance(term, Sequence) and len(term) == 2
+    if not (is_pair and is_scalar(term[0]) and isinstance(term[1], Mapping)):
+        kinds = [type(x).__name__ for x in term] if is_pair else type(term).__name__
+        raise TypeError(
+            f"`terms[{number}]` must be {_TERM} with one number, got {kinds}."
+        )
+    if not all(isinstance(axis, int | np.integer) for axis in term[1]):
+        raise TypeError(
+            f"The axes of `terms[{number}]` must be integers, got {list(term[1])}."
+        )
+    return arrays.readable(term[0], "terms"), term[1]
+
+
+def _products(terms: list[tuple]) -> Products:
+    """Equal operators get one number, and matrices of one shape and type one stack."""
+    keys, banks, seen = {}, {}, {}
+    for a in (a for _, operators in terms for a in operators.values()):
+        if id(a) not in keys:
+            own = as_operator(np.asarray(a) if isinstance(a, list) else a)
+            keys[id(a)] = key = parts.identity_of(own)
+            if seen.setdefault(key, own) is own:
+                is_matrix = type(own) is Matrix
+                bank = (
+                    (own.shape, own.entries.dtype, arrays.is_traced(own))
+                    if is_matrix
+                    else key
+                )  # pyright: ignore[reportAttributeAccessIssue]
+                banks.setdefault(bank, []).append(key)
+    places = {
+        key: k for k, key in enumerate(x for bank in banks.values() for x in bank)
+    }
+    numbered = lambda own: tuple((int(k), places[keys[id(a)]]) for k, a in own.items())
+
+    def bank(operators: list[Operator]) -> parts.Bank:
+        if type(operators[0]) is not Matrix:
+            return operators[0]
+        return _stack([a.entries for a in operators])  # pyright: ignore[reportAttributeAccessIssue]
+
+    stacks = tuple(bank([seen[key] for key in own]) for own in banks.values())
+    table = tuple(numbered(operators) for _, operators in terms)
+    return Products(1, _stack([x for x, _ in terms]), stacks, table)
+
+
+def _stack(items: list) -> Array:
+    """In floating point. It is not traced unless an item is."""
+    with jax.numpy_dtype_promotion("standard"):
+        if not arrays.is_traced(items):
+            with jax.ensure_compile_time_eval():
+                return arrays.inexact(np.array([np.asarray(x) for x in items]), "terms")
+        traced = {id(x): x for x in items if arrays.is_traced(x)}
+        known = [x for x in items if id(x) not in traced]
+        places = {key: k for k, key in enumerate(traced)}
+        rest = iter(range(len(traced), len(items) + 1))
+        index = [places[id(x)] if id(x) in places else next(rest) for x in items]
+        blocks = [jnp.stack(list(traced.values())), *([_stack(known)] if known else [])]
+        return arrays.inexact(jnp.concatenate(blocks)[np.array(index)], "terms")
+
+
+def _applied(operator: Parts, y: Factored | Array) -> Any:
+    """On a full array, a matrix or a Tucker tensor."""
+
+    def one(part: Part) -> Iterable:
+        if isinstance(part, Chained):
+            return [_scaled(part.weight, _applied(part.outer, _applied(part.inner, y)))]
+        if isinstance(part, Cores):
+            if not (isinstance(y, Factored) or is_marking()):
+                return [_scaled(part.weight, _through_cores(part, y))]
+            part = part.products()
+        along = lambda y, pair: apply(pair[1], y, pair[0])
+        terms = part.terms()
+        return (_scaled(c, functools.reduce(along, own.items(), y)) for c, own in terms)
+
+    values = [value for part in operator for value in one(part)]
+    return (
+        functools.reduce(op.add, values)
+        if isinstance(y, Factored)
+        else arrays.total(values)
+    )
+
+
+def _scaled(weight: Any, y: Factored | Array) -> Any:
+    return y * weight if isinstance(y, Factored) else arrays.scale(weight, y)
+
+
+def _through_cores(part: Cores, y: Array) -> Array:
+    """Each core takes the state and the first axis, and puts its own axis last."""
+    [cores], y = operator_cores(part.network, max(map(max, part.shapes))), y[None]
+    for core, (m, n) in zip(cores, part.shapes):
+        core = arrays.cast_like(core[:, :m, :n, : len(y)], y.dtype)
+        flat = y.reshape(len(y), n, -1)
+        out = arrays.einsum(core, (0, 1, 2, 3), flat, (3, 2, 4), (0, 4, 1))
+        y = out.reshape(len(out), *y.shape[2:], m)
+    return shifted(y[0], part.network.exponent)

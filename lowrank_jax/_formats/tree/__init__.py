@@ -1,0 +1,1 @@
+"""Tree tensor networks. A tensor train is the tree that is a path."""

@@ -1,0 +1,123 @@
+"""Compress a sum of products into a tree operator without looking at its numbers.
+
+Across an edge, each term has a part inside the subtree and a part outside. Terms with one
+inside share a state of that edge. So do terms with one outside, once their coefficients
+are taken in. The fewest states that serve all terms are a minimum vertex cover of the graph
+of insides and outsides (Ren, Li, Jiang and Shuai 2020). Coefficients and matrices stay
+as they are, so they may depend on time and have derivatives.
+"""
+
+import collections
+import functools
+from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Inexact
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from ..._linalg import arrays
+from .algebra import operator_layout
+from .layout import Layout
+from .network import Network
+
+# For each term, its pairs of an axis and the number of a matrix.
+Table = tuple[tuple[tuple[int, int], ...], ...]
+# The number of the identity among the matrices, and of 1 among the coefficients.
+_ONE = -1
+
+
+class Automaton(NamedTuple):
+    """For each node, rows of (coefficient, matrix, its state, *its children's states).
+
+    State 0 is the identity, except on the edge of the root, where it is the whole sum.
+    """
+
+    rows: list[list[tuple[int, ...]]]
+    limits: tuple[int, ...]
+
+
+def _covering_outsides(pairs: Iterable[tuple[Hashable, Hashable]]) -> set:
+    """The second items in a minimum vertex cover of the pairs, by König's theorem."""
+    neighbours, columns = collections.defaultdict(list), {}
+    for inside, outside in pairs:
+        neighbours[inside].append(columns.setdefault(outside, len(columns)))
+    lists = list(neighbours.values())
+    if len(lists) <= 1:
+        return set()
+    starts, indices = np.cumsum([0, *map(len, lists)]), np.concatenate(lists)
+    entries = np.ones(len(indices)), indices.astype(np.int32), starts.astype(np.int32)
+    partners = maximum_bipartite_matching(scipy.sparse.csr_array(entries), "row")
+    waiting, reached = list(set(range(len(lists))) - set(partners.tolist())), set()
+    while waiting:
+        new = set(lists[waiting.pop()]) - reached
+        reached |= new
+        waiting += [partners[column] for column in new]
+    return {outside for outside, column in columns.items() if column in reached}
+
+
+@functools.lru_cache(maxsize=64)
+def automaton(table: Table, layout: Layout) -> Automaton:
+    # A term is a coefficient and what it still has to do: a matrix under the complement
+    # of each axis, and a state under the number of each edge.
+    terms = {k: (k, {~axis: x for axis, x in term}) for k, term in enumerate(table)}
+    waiting = collections.defaultdict(set)
+    for k, (_, left) in terms.items():
+        for key in left:
+            waiting[key].add(k)
+    rows, limits = [], []
+    for node in range(layout.count):
+        children, is_root = layout.children(node), node == layout.count - 1
+        met = set().union(*(waiting.pop(key, ()) for key in (~node, *children)))
+        parts = {}
+        for k in sorted(terms if is_root else met & terms.keys()):
+            left = terms[k][1]
+            inside = left.pop(~node, _ONE), *(left.pop(x, 0) for x in children)
+            parts[k] = inside, frozenset(left.items())
+        summed = {frozenset()} | _covering_outsides(x for x in parts.values() if x[1])
+        own = [] if is_root else [(_ONE, _ONE, 0, *[0] * len(children))]
+        states = {} if is_root else {None: 0}
+        for k, (inside, outside) in parts.items():
+            coefficient, left = terms.pop(k)
+            key = outside if outside in summed else inside
+            is_new, state = key not in states, states.setdefault(key, len(states))
+            if key is outside:
+                own.append((coefficient, inside[0], state, *inside[1:]))
+            elif is_new:
+                own.append((_ONE, inside[0], state, *inside[1:]))
+            if is_new or key is inside:
+                terms[k] = coefficient if key is inside else _ONE, left | {node: state}
+                waiting[node].add(k)
+        rows.append(own)
+        limits.append(max(len(states), 1))
+    return Automaton(rows, tuple(limits))
+
+
+def tree_operator(
+    table: Table,
+    coefficients: Inexact[Array, " terms"],
+    matrices: Inexact[Array, "k n n"],
+    layout: Layout,
+) -> Network:
+    rows, limits = automaton(table, layout)
+    coefficients, matrices = arrays.promote(coefficients, matrices)
+    size, dtype, width = matrices.shape[-1], matrices.dtype, max(limits)
+    coefficients = jnp.concatenate([coefficients, jnp.ones(1, dtype)])
+    matrices = jnp.concatenate([matrices, jnp.eye(size, dtype=dtype)[None]])
+    blocks = matrices.reshape(len(matrices), -1), jnp.ones((1, 1), dtype)
+
+    def stack(group: range, children: np.ndarray, blocks: Array) -> Array:
+        arity = children.shape[1]
+        full = lambda row: (*row, *[0] * (3 + arity - len(row)))
+        listed: Sequence = [(k - group.start, *full(x)) for k in group for x in rows[k]]
+        node, coefficient, matrix, *states = (
+            np.array(listed, int).reshape(-1, 4 + arity).T
+        )
+        cores = jnp.zeros((len(group), *[width] * (1 + arity), blocks.shape[1]), dtype)
+        values = coefficients[coefficient][:, None] * blocks[matrix]
+        return jnp.moveaxis(cores.at[(node, *states)].add(values), -1, 2)
+
+    cores = tuple(map(stack, layout.groups, layout.tables, blocks))
+    return Network(cores, jnp.int32(0), operator_layout(layout, size), limits)

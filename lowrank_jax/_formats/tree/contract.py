@@ -1,0 +1,149 @@
+"""Numbers from a network in any gauge: inner products, marginals and the full array."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from ..._linalg import arrays, loops
+from .algebra import alike
+from .gauge import orthonormalised, overlap
+from .layout import Layout
+from .network import Network, normalised, shifted, stacked
+from .sweeps import Node, absorbed, corner, downward, upward
+
+
+@eqx.filter_jit
+def inner(y: Network, z: Network) -> Array:
+    """Σ conj(Y) Z."""
+    y, z = alike(y, z)
+
+    def visit(node: Node, children: list, bra: Array, ket: Array) -> tuple:
+        ket = absorbed(ket, [x[0] for x in children])
+        matrix, exponent = normalised(overlap(ket, bra))
+        return (matrix, exponent + sum(x[1] for x in children)), ()
+
+    absent = corner((z.width, y.width), y.dtype), jnp.int32(0)
+    matrix, exponent = upward(y.layout, visit, absent, y.cores, z.cores)[0]
+    return shifted(matrix[0, 0], exponent + y.exponent + z.exponent)
+
+
+@eqx.filter_jit
+def norm(y: Network) -> tuple[Array, Array]:
+    """The norm, as a number and an exponent of two."""
+    y = orthonormalised(y)[0]
+    return arrays.frobenius(y.root), y.exponent
+
+
+@eqx.filter_jit
+def expectations(matrix: Inexact[Array, "n n"], y: Network) -> Inexact[Array, " d"]:
+    """⟨Y, `matrix` along axis k of Y⟩ for each k."""
+    y = orthonormalised(y)[0]
+
+    def visit(node: Node, density: Array, core: Array) -> tuple:
+        weighted = arrays.matmul(density, core)
+        pair = lambda axis: (arrays.unfold(x, axis) for x in (core, weighted))
+        own, *sent = (
+            arrays.conj(arrays.coordinates(*pair(axis))) for axis in range(1, core.ndim)
+        )
+        is_site = own.shape == matrix.shape
+        return sent, (jnp.sum(arrays.scale(matrix, own)) if is_site else None,)
+
+    first = corner((y.width,) * 2, y.dtype)
+    return shifted(downward(y.layout, visit, first, y.cores)[0][0], 2 * y.exponent)
+
+
+@eqx.filter_jit
+def to_dense(y: Network) -> Array:
+    layout, blocks = y.layout, {}
+    for node, core in enumerate(y.unstacked()):
+        below = [blocks.pop(child) for child in layout.children(node)]
+        block, exponent = normalised(absorbed(core, [x[0] for x in below]))
+        axes = [node] * (node < len(layout.shape)) + [k for x in below for k in x[1]]
+        exponent += sum(x[2] for x in below)
+        blocks[node] = block.reshape(len(block), -1), axes, exponent
+    block, axes, exponent = blocks[layout.count - 1]
+    block = shifted(block, y.exponent + exponent)
+    return block.reshape([layout.shape[k] for k in axes]).transpose(np.argsort(axes))
+
+
+@eqx.filter_jit
+def contracted(y: Network, vectors: Inexact[Array, "d n"]) -> Array:
+    """Y with each axis contracted with its vector, without a conjugate."""
+
+    def visit(node: Node, children: list, core: Array, vector: Array | None) -> tuple:
+        core = core[:, 0] if vector is None else arrays.contract(core, vector, 1, 0)
+        for child, _ in children:
+            core = arrays.contract(core, child, 1, 0)
+        core, exponent = normalised(core)
+        return (core, exponent + sum(x[1] for x in children)), ()
+
+    absent = corner((y.width,), y.dtype), jnp.int32(0)
+    column, exponent = upward(y.layout, visit, absent, y.cores, (vectors, None))[0]
+    return shifted(column[0], exponent + y.exponent)
+
+
+def entries(y: Network, vectors: Inexact[Array, "d n"], kept: tuple[int, ...]) -> Array:
+    """`reduced`, as a full array."""
+    return to_dense(reduced(y, vectors, kept)) if kept else contracted(y, vectors)
+
+
+def reduced(
+    y: Network, vectors: Inexact[Array, "d n"], kept: tuple[int, ...]
+) -> Network:
+    """The network of the axes `kept`, once each other is contracted with its vector."""
+    if not y.layout.is_train:
+        return _reduced_tree(y, vectors, kept)
+    cores, exponent = _reduced_train(y, vectors, jnp.asarray(kept, np.int32))
+    layout = Layout(tuple(y.layout.shape[k] for k in kept))
+    limits = (*(y.limits[k] for k in kept[:-1]), 1)
+    cores = cores[:, :, : max(layout.shape)]
+    return Network((cores,), exponent, layout, limits).resized(limits)
+
+
+@eqx.filter_jit
+def _reduced_train(y: Network, vectors: Array, kept: Array) -> tuple[Array, Array]:
+    identity = jnp.eye(y.width, dtype=y.dtype)
+
+    def visit(carry: tuple, site: tuple) -> tuple:
+        (matrix, total), (core, vector, keep) = carry, site
+        core, exponent = normalised(arrays.matmul(core, matrix))
+        matrix = jnp.where(keep, identity, arrays.contract(core, vector, 1, 0))
+        return (matrix, total + exponent), core
+
+    keep = jnp.zeros(len(vectors), bool).at[kept].set(True)
+    sites = y.cores[0], vectors, keep
+    (last, exponent), cores = loops.scan(visit, (identity, y.exponent), sites)
+    cores = cores[kept]
+    return cores.at[-1].set(arrays.matmul(last, cores[-1])), exponent
+
+
+@eqx.filter_jit
+def _reduced_tree(y: Network, vectors: Array, kept: tuple[int, ...]) -> Network:
+    """Each node becomes a vector, a node of the new tree, or a part of its only child."""
+    layout, exponent = y.layout, y.exponent
+    cores, joints, columns, numbers = {}, [], {}, {}
+    for node, core in enumerate(y.unstacked()):
+        children = layout.children(node)
+        if not children and node not in kept:
+            core = arrays.matmul(core, vectors[node, : core.shape[1]])[:, None]
+        for axis, child in reversed(list(enumerate(children, 2))):
+            if child in columns:
+                core = arrays.contract(core, columns[child], axis, 0)
+        core, own = normalised(core)
+        exponent += own
+        below = tuple(numbers[child] for child in children if child in numbers)
+        if len(below) == 1:
+            numbers[node], core = below[0], arrays.matmul(core[:, 0], cores[below[0]])
+        elif below:
+            numbers[node] = len(kept) + len(joints)
+            joints.append(below)
+        elif node in kept:
+            numbers[node] = kept.index(node)
+        else:
+            columns[node] = core[:, 0]
+            continue
+        cores[numbers[node]] = core
+    layout = Layout(tuple(layout.shape[k] for k in kept), tuple(joints))
+    new = stacked(layout, [cores[node] for node in range(layout.count)])
+    return new.replace(exponent=new.exponent + exponent)

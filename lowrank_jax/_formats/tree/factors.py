@@ -1,0 +1,83 @@
+"""A network as the time loop and its derivative know it."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from ..._linalg import arrays
+from ..._linalg.subspace import svd
+from ..base import AnyFactors
+from . import contract
+from .algebra import added
+from .gauge import edge_matrices, limits_of, overlaps
+from .network import Network, shifted
+from .sweeps import absorbed, corner, of_children, on_edges
+
+
+class TreeFactors(AnyFactors):
+    """In a solve, the cores below the root are orthonormal."""
+
+    network: Network
+    ranks: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.network.layout.shape
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return self.network.limits
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.network.dtype
+
+    def norm(self) -> Array:
+        return reported(arrays.frobenius(self.network.root), self.network.exponent)
+
+    def distance(self, other: "TreeFactors") -> Array:
+        y, z = lax.stop_gradient((self.network, other.network))
+        size, exponent = contract.norm(added([y, z.with_root(-z.root)]))
+        return reported(shifted(size, exponent - y.exponent), y.exponent)
+
+    def subspaces(self) -> dict[str, PyTree]:
+        return {}
+
+    def resized(self, widths: Sequence) -> "TreeFactors":
+        return TreeFactors(self.network.resized(tuple(widths)), self.active_ranks())
+
+    def completed(self) -> "TreeFactors":
+        """The inactive directions stay zero: a state may be in any gauge."""
+        return TreeFactors(self.network)
+
+    def has_room(self, level: float) -> Array:
+        values = jax.vmap(svd)(edge_matrices(self.network)).values
+        last = jnp.take_along_axis(values, limits_of(self.network)[:, None] - 1, 1)
+        return jnp.any(last <= level * values[:, :1])
+
+    def projected_on(self, other: "TreeFactors") -> "TreeFactors":
+        y, z = self.network, other.network
+        absent = corner((y.width, z.width), y.dtype)
+        children = of_children(y.layout, overlaps(y, z), absent)[-1]
+        new = z.with_root(absorbed(y.root, [x[-1] for x in children]))
+        return other.replace(network=new.replace(exponent=y.exponent))
+
+    def aligned_with(self, other: "TreeFactors") -> "TreeFactors":
+        y = self.network.at_exponent(other.network.exponent)
+        turns = overlaps(*lax.stop_gradient((y, other.network)))
+        turns = turns.at[-1].set(corner(turns.shape[1:], y.dtype))
+        cores = on_edges(y, arrays.conj(turns), turns)
+        return self.replace(network=y.replace(cores=cores))
+
+
+def reported(size: Array, exponent: Array) -> Array:
+    """A size in units of 2^`exponent`, for a loop that compares it with others in those units.
+
+    The unit stops short of the range of the dtype, so that ratios stay true beyond it.
+    """
+    most = 3 * np.finfo(size.dtype).maxexp // 4 - 40
+    return shifted(size, jnp.clip(exponent, -most, most))

@@ -1,0 +1,133 @@
+"""Make cores orthonormal, and find the matrix on each edge."""
+
+import functools
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from ..._linalg import arrays
+from ..._linalg.basis import leading_mask, span
+from .network import Network, normalised
+from .sweeps import Node, absorbed, corner, downward, per_edge, per_node, upward
+
+Count = Int[Array, ""]
+
+
+def present(shape: Sequence[int], sizes: Sequence[Count]) -> Bool[Array, " entries"]:
+    """Which entries of a block of this `shape` are no padding."""
+    masks = map(leading_mask, sizes, shape)
+    return functools.reduce(lambda a, b: (a[:, None] & b[None, :]).ravel(), masks)
+
+
+def _first(mask: Array) -> tuple[Array, Array]:
+    """The order that brings the marked entries to the front, and its inverse."""
+    before, each = (
+        jnp.cumsum(mask, dtype=np.int32),
+        jnp.arange(len(mask), dtype=np.int32),
+    )
+    places = jnp.where(mask, before - 1, before[-1] + each - before)
+    return each.at[places].set(each, unique_indices=True), places
+
+
+def _taken(x: Array, order: Array, axis: int) -> Array:
+    index = (slice(None),) * axis + (order,)
+    return x.at[index].get(unique_indices=True, mode="promise_in_bounds")
+
+
+def basis(
+    core: Array, kept: Array, sizes: Sequence[Count], guide: Array | None = None
+) -> tuple[Array, Count]:
+    """An orthonormal core that spans the rows `kept` of `core`, and its number of rows.
+
+    `kept` is a count or a mask, and `sizes` are the true ones of the other axes. Dependent
+    rows are completed from `guide`, and then generically, but never from the padding: that
+    goes last, where no Householder reflection reaches it.
+    """
+    rows, exists = core.reshape(len(core), -1), present(core.shape[1:], sizes)
+    if kept.ndim:
+        rows, kept = _taken(rows, _first(kept)[0], 0), jnp.sum(kept, dtype=np.int32)
+    count = jnp.minimum(kept, jnp.sum(exists, dtype=np.int32))
+    fill = arrays.generic(rows.shape, rows.dtype)
+    if guide is not None:
+        fill += arrays.scale(256 / arrays.divisor(guide), guide.reshape(rows.shape))
+    order, places = _first(exists)
+    rows, fill = (_taken(jnp.where(exists[None], x, 0), order, 1) for x in (rows, fill))
+    q = _taken(span(rows, fill, count), places, 1)
+    return arrays.resize(q, rows.shape).reshape(core.shape), count
+
+
+def overlap(core: Array, q: Array) -> Array:
+    """The coordinates of the rows of one core in those of another."""
+    return arrays.coordinates(core.reshape(len(core), -1), q.reshape(len(q), -1))
+
+
+def limits_of(y: Network) -> Int[Array, " edges"]:
+    return jnp.asarray(y.limits, np.int32)
+
+
+@eqx.filter_jit
+def orthonormalised(y: Network, ranks: Array | None = None) -> tuple[Network, Array]:
+    """Y with orthonormal cores below a root of norm about 1, and the rank of each edge.
+
+    That is its entry in `ranks`, by default its limit, unless the nodes below allow less.
+    """
+
+    def visit(node: Node, children: list, core: Array, rank: Count) -> tuple:
+        core, exponent = normalised(absorbed(core, [x[0] for x in children]))
+        # A faint row may have a heavy weight in the parent.
+        rows = jax.vmap(lambda x: arrays.scale(1 / arrays.magnitude(x), x))(core)
+        q, count = basis(rows, rank, [node.size, *(x[1] for x in children)])
+        exponent += sum(x[2] for x in children)
+        message = overlap(core, q), count, exponent
+        return message, (jnp.where(node.is_root, core, q), count)
+
+    absent = corner((y.width,) * 2, y.dtype), jnp.int32(1), jnp.int32(0)
+    ranks = per_node(y.layout, limits_of(y) if ranks is None else ranks)
+    message, cores, counts = upward(y.layout, visit, absent, y.cores, ranks)
+    return y.replace(cores=cores, exponent=y.exponent + message[2]), per_edge(counts)
+
+
+def edge_matrices(y: Network) -> Array:
+    """For each edge of an orthonormal Y the S with Y = Σ S[i, j] aboveᵢ ⊗ belowⱼ.
+
+    The directions below are the cores' own, and those above are orthonormal too.
+    """
+
+    def visit(node: Node, s: Array, core: Array) -> tuple:
+        centre = arrays.matmul(s, core)
+        rows = (arrays.unfold(centre, axis) for axis in range(2, core.ndim))
+        return [arrays.coordinates(x, span(x)).T for x in rows], (s,)
+
+    first = corner((y.width,) * 2, y.dtype)
+    return per_edge(downward(y.layout, visit, first, y.cores)[0])
+
+
+def overlaps(y: Network, other: Network) -> Array:
+    """For each edge, the coordinates of the directions below it in those of `other`."""
+
+    def visit(node: Node, children: list, core: Array, q: Array) -> tuple:
+        matrix = overlap(absorbed(core, children), q)
+        return matrix, (matrix,)
+
+    absent = corner((y.width, other.width), y.dtype)
+    return per_edge(upward(y.layout, visit, absent, y.cores, other.cores)[1])
+
+
+def has_gap(y: Network, level: float) -> Bool[Array, ""]:
+    """Whether on some edge the singular values fall below `level` all at once.
+
+    Values that fall smoothly have led their directions there. After a gap, the directions
+    are arbitrary. The diagonal of a triangular factor stands in for the values.
+    """
+    y = lax.stop_gradient(y)
+    sizes = jnp.abs(jnp.diagonal(edge_matrices(y), axis1=1, axis2=2))[:-1]
+    sizes /= arrays.divisor(y.root)
+    exists = jnp.arange(y.width, dtype=np.int32)[None] < limits_of(y)[:-1, None]
+    spare = jnp.any(exists & (sizes <= level), axis=1)
+    between = jnp.any((sizes > level) & (sizes < level**0.5), axis=1)
+    return jnp.any(spare & ~between)

@@ -1,0 +1,1 @@
+"""The integrators on tensor trains and trees."""

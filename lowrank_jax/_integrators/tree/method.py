@@ -1,0 +1,169 @@
+"""What a loop runs for an integrator on a train or tree.
+
+Environments hold the field for a whole step, so it is frozen at the middle of the step. That
+is of order 2, as the best of these methods is.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..._fields.network.equation import NetworkEquation
+from ..._formats.tree.environment import inward, mean_rate
+from ..._formats.tree.factors import TreeFactors, reported
+from ..._formats.tree.gauge import has_gap, limits_of, orthonormalised
+from ..._formats.tree.network import Network, normalised, shifted
+from ..._formats.tree.normal import normal_samples
+from ..._formats.tree.padding import padded
+from ..._formats.tree.truncate import leading, rounding, truncated
+from ..._linalg import arrays, loops
+from ..._linalg.control import nan_unless, update_if
+from ..._results import RESULTS, unless
+from ..._substeps.base import AbstractSubstep
+from ..._types import Flag
+from ..step import Report, Step
+from ..truncation import Truncation
+from .local import Flows
+
+# How often the operators act on the spare directions: after a gap, and in each adaptive step.
+_ROUNDS, _ADAPTIVE_ROUNDS = 4, 1
+_checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+
+
+class TreeMethod(eqx.Module):
+    """`scheme(flows, y, field, environments, h)` gives an orthonormal Y, perhaps of higher rank."""
+
+    scheme: Callable = eqx.field(static=True)
+    _solver: AbstractSubstep
+    truncation: Truncation | None
+    _order: int = eqx.field(static=True)
+
+    def _widths(self, y: TreeFactors) -> tuple[int, ...]:
+        if self.truncation is None:
+            return y.widths
+        most, edges = self.truncation.max_rank, len(y.widths) - 1
+        if not isinstance(most, int) and len(most) != edges:
+            raise ValueError(
+                f"`max_rank` must be an integer, or one for each of the {edges} edges, "
+                f"got {most}."
+            )
+        limits = y.network.layout.feasible(most)
+        if any(old > new for old, new in zip(y.widths, limits)):
+            raise ValueError(
+                f"`max_rank` must be at least the rank of `y0`, up to {max(y.widths)}, "
+                f"got {most}."
+            )
+        return limits
+
+    def _over(
+        self, equation: NetworkEquation, t0: Array, t1: Array, *options: Flag
+    ) -> Step:
+        return Step(t0, t1, equation, self._solver, *options)  # pyright: ignore[reportArgumentType]
+
+    def _start(self, step: Step, y: TreeFactors) -> tuple[TreeFactors, Report]:
+        network, ranks = orthonormalised(y.network.resized(self._widths(y)))[0], None
+        if self.truncation is not None:
+            network, ranks, *_ = leading(network, rounding(y.dtype))
+        return _checked(TreeFactors(network, ranks), Report(), RESULTS.start_not_finite)
+
+    def _step(self, step: Step, y: TreeFactors) -> tuple[TreeFactors, Report]:
+        equation = _equation(step)
+        if self._order == 1 or not equation.is_nonlinear:
+            new, report = self._advanced(step, step.t1, y, y.network)
+        else:  # half a step foretells where to freeze the field
+
+            def stage(carry: tuple, end: Array) -> tuple:
+                new, report = self._advanced(step, end, y, carry[0].network)
+                return (new, report._replace(result=(carry[1] + report).result)), None
+
+            start, ends = (
+                (y, Report().astype(y.dtype)),
+                jnp.stack([step.time(0.5), step.t1]),
+            )
+            new, report = loops.scan(stage, start, ends)[0]
+        if step._controlled and equation.is_timed:
+            report += Report(inconsistency=equation.unevenness(step.t0, step.t1, y))
+        return _checked(new, report, RESULTS.not_finite)
+
+    def _advanced(
+        self, step: Step, t1: Array, y: TreeFactors, frozen_at: Network
+    ) -> tuple[TreeFactors, Report]:
+        old, field = _equation(step).frozen(step.t0, t1, y.network, frozen_at)
+        if y.ranks is not None:
+            old = padded(old, y.ranks, field, _ADAPTIVE_ROUNDS)
+        else:
+            level = rounding(y.dtype)
+            refilled = lambda y: padded(*leading(y, level)[:2], field, _ROUNDS)
+            refill = lambda y: update_if(has_gap(y, level), refilled, y)
+            old = _checkpoint(refill)(old)
+        h, inner = t1 - step.t0, inward(old, field)
+        flows = Flows(self._solver, mean_rate(old, inner))
+        new, report = self.scheme(flows, old, field, inner, h)
+        new, ranks = _grown(new, arrays.scale(h, flows.shift)), None
+        dropped, exponent = jnp.asarray(report.dropped), new.exponent
+        report = report._replace(dropped=0.0)
+        if self.truncation is not None or new.limits != old.limits:
+            tolerance = self._tolerance(step, new)
+            new, ranks, more, capped = truncated(new, old.limits, tolerance)
+            if tolerance is not None:
+                report = report._replace(
+                    capped=capped | (dropped > tolerance + _noise(new))
+                )
+            dropped += more
+        report += Report(dropped=reported(dropped.astype(y.norm().dtype), exponent))
+        root, exponent = normalised(new.root)
+        new = new.with_root(root).replace(exponent=new.exponent + exponent)
+        return TreeFactors(new, None if y.ranks is None else ranks), report.astype(
+            y.dtype
+        )
+
+    def _tolerance(self, step: Step, y: Network) -> Array | None:
+        """In units of the scale of Y."""
+        if self.truncation is None:
+            return None
+        size = arrays.frobenius(y.root)
+        atol, rtol = (
+            x.astype(size.dtype) for x in (self.truncation.atol, self.truncation.rtol)
+        )
+        tolerance = shifted(atol, -y.exponent) + rtol * size
+        return lax.stop_gradient(jnp.where(step._keep_all, 0, tolerance))
+
+    def _rank_loss(
+        self, step: Step, old: TreeFactors, new: TreeFactors, seed: Array
+    ) -> Array:
+        y, field = _equation(step).frozen(step.t0, step.t1, new.network, new.network)
+        ranks = limits_of(y) if new.ranks is None else new.ranks
+        size = arrays.frobenius(normal_samples(y, ranks, field, seed))
+        return reported(arrays.scale(jnp.abs(step.t1 - step.t0), size), y.exponent)
+
+
+def _equation(step: Step) -> NetworkEquation:
+    assert isinstance(step._equation, NetworkEquation)
+    return step._equation
+
+
+def _noise(y: Network) -> Array:
+    return rounding(y.dtype) * len(y.limits) * arrays.frobenius(y.root)
+
+
+def _grown(y: Network, logarithm: Array) -> Network:
+    """Y times exp(`logarithm`), which may be out of range."""
+    doublings = jnp.nan_to_num(jnp.round(lax.stop_gradient(logarithm).real / np.log(2)))
+    rest = logarithm - (doublings * float(np.log(2))).astype(logarithm.dtype)
+    new = y.with_root(y.root * jnp.exp(rest))
+    return new.replace(exponent=y.exponent + doublings.astype(np.int32))
+
+
+def _checked(
+    y: TreeFactors, report: Report, code: RESULTS
+) -> tuple[TreeFactors, Report]:
+    """A failed step must not pass for a solution."""
+    root = y.network.root
+    report += Report(unless(jnp.all(jnp.isfinite(root)), code))
+    root = nan_unless(report.result == RESULTS.successful, root)
+    return y.replace(network=y.network.with_root(root)), report.astype(y.dtype)

@@ -1,0 +1,162 @@
+"""Projector splitting, or one-site TDVP (Lubich, Oseledets and Vandereycken 2015; on trees
+Ceruti, Lubich and Walach 2021).
+
+The centre tours the tree. Each node flows forward and each edge backward, and a second tour
+in the opposite order makes the method symmetric. The root flows first, so that no QR meets a
+core before the field has given weight to its spare directions.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..._formats.tree.environment import Affine, boundary, closed, opened
+from ..._formats.tree.gauge import basis, limits_of, overlap
+from ..._formats.tree.layout import Layout
+from ..._formats.tree.network import Network
+from ..._formats.tree.sweeps import corner, per_edge
+from ..._linalg import arrays, loops
+from ..._linalg.buffers import row, store
+from ..step import Report
+from .local import Flows, merged
+from .train import Site, swept
+
+
+def one_site(
+    flows: Flows,
+    y: Network,
+    field: Sequence[Affine],
+    inner: Affine,
+    h: Array,
+    order: int,
+) -> tuple[Network, Report]:
+    if not y.layout.is_train:
+        return _toured(flows, y, field, inner, h / order, order)
+    absent = boundary(field, y)
+
+    def sweep(sites: Site) -> tuple:
+        def visit(carry: tuple, both: tuple) -> tuple:
+            (s, below), (site, is_last) = carry, both
+            core = arrays.matmul(site.core, s)
+            core, first = flows.node(core, site.local, [site.above, below], h / order)
+            q = basis(core, site.limit, [site.size, site.child_limit])[0]
+            new = closed(opened(site.local, q, [None, below]), q)
+            length = jnp.where(is_last, 0, h / order)
+            s, second = flows.back(overlap(core, q), site.above, [], new, length)
+            report = (first + second).astype(y.dtype)
+            return (s, new), (jnp.where(is_last, core, q), below, report)
+
+        last = np.arange(y.layout.count) == y.layout.count - 1
+        return loops.scan(
+            visit, (corner((y.width,) * 2, y.dtype), absent), (sites, last)
+        )[1]
+
+    return swept(sweep, y, field, inner, order)
+
+
+class _Move(NamedTuple):
+    """The centre enters a node by one leg and leaves by another. Leg 0 is the parent's."""
+
+    node: int
+    entry: int
+    exit: int
+    node_flows: bool
+    edge_flows: bool
+
+
+@functools.lru_cache(maxsize=16)
+def _tour(layout: Layout, order: int) -> _Move:
+    """All moves, as one of arrays."""
+
+    def down(node: int, entry: int, forward: bool) -> Iterator[_Move]:
+        legs = list(enumerate(layout.children(node), 1))
+        for count, (leg, child) in enumerate(legs[::-1] if forward else legs):
+            yield _Move(node, entry, leg, forward and not count, forward)
+            yield from down(child, 0, forward)
+            entry = leg
+        yield _Move(node, entry, 0, not (forward and legs), not forward)
+
+    *moves, last = down(layout.count - 1, 0, True)
+    if order == 2:
+        *later, last = down(layout.count - 1, last.entry, False)
+        moves += later
+    return _Move(*map(np.array, zip(*moves, last._replace(edge_flows=False))))  # pyright: ignore[reportArgumentType]
+
+
+def _facing(leg: Array, legs: int, tree: PyTree) -> PyTree:
+    """Each pair of a core and its number of own axes, with `leg` and the parent's exchanged."""
+
+    def swap(leg: int) -> Callable:
+        own = lambda x, k: (
+            jnp.swapaxes(x, 0, leg and leg + k) if x is not None else None
+        )
+        return lambda: [own(x, k) for x, k in tree]
+
+    return loops.switch(leg, list(map(swap, range(legs))))
+
+
+def _toured(
+    flows: Flows,
+    y: Network,
+    field: Sequence[Affine],
+    inner: Affine,
+    h: Array,
+    order: int,
+) -> tuple[Network, Report]:
+    """Each edge keeps one environment: that of its side away from the centre."""
+    layout, nothing = y.layout, Report().astype(y.dtype)
+    limits = jnp.append(limits_of(y), jnp.int32(1))
+    sizes = jnp.asarray(list(map(layout.size, range(layout.count))), np.int32)
+
+    def maybe(flag: Array, flow: Callable, x: Array) -> tuple[Array, Report]:
+        typed = lambda new, report: (new, report.astype(y.dtype))
+        return loops.cond(flag, lambda: typed(*flow(x)), lambda: (x, nothing))
+
+    def leave(
+        group: int, cores: tuple, environments: Affine, s: Array, move: _Move
+    ) -> tuple:
+        at = move.node - layout.groups[group].start
+        edges = jnp.append(move.node, jnp.asarray(layout.tables[group])[at])
+        core, local, legs = cores[group][at], row(field[group], at), len(edges)
+        [core] = _facing(move.entry, legs, [(core, 1)])
+        [core] = _facing(move.entry, legs, [(arrays.matmul(s.T, core), 1)])
+        given = [(core, 1), (local.operator, 2), (local.source, 1)]
+        core, *local = _facing(move.exit, legs, given)
+        edges = edges.at[0].set(edges[move.exit]).at[move.exit].set(edges[0])
+        local, around = Affine(*local), [row(environments, edge) for edge in edges]
+        core, report = maybe(
+            move.node_flows, lambda x: flows.node(x, local, around, h), core
+        )
+        q = basis(core, limits[edges[0]], [sizes[move.node], *limits[edges[1:]]])[0]
+        new = closed(opened(local, q, [None, *around[1:]]), q)
+        [kept] = _facing(
+            move.exit, legs, [(jnp.where(edges[0] == layout.count - 1, core, q), 1)]
+        )
+        cores = (*cores[:group], cores[group].at[at].set(kept), *cores[group + 1 :])
+        return cores, edges[0], around[0], new, overlap(core, q), report
+
+    def visit(carry: tuple, move: _Move) -> tuple:
+        both = (functools.partial(leave, group) for group in (0, 1))
+        is_leaf = move.node < len(layout.shape)
+        cores, edge, ahead, new, s, first = loops.cond(is_leaf, *both, *carry, move)
+        s, second = maybe(
+            move.edge_flows, lambda x: flows.back(x, ahead, [], new, h), s
+        )
+        return (cores, store(carry[1], edge, new), s), first + second
+
+    ends = jax.tree.map(lambda x: jnp.stack([x, x]), boundary(field, y))
+    environments = per_edge([jax.tree.map(lambda x: x[:-1], inner), ends])
+    start = y.cores, environments, jnp.eye(y.width, dtype=y.dtype)
+    moves = _Move(
+        *(
+            jnp.asarray(x, bool if x.dtype == bool else np.int32)
+            for x in _tour(layout, order)
+        )
+    )  # pyright: ignore[reportAttributeAccessIssue, reportArgumentType]
+    (cores, _, _), reports = loops.scan(visit, start, moves)
+    return y.replace(cores=cores), merged([reports])

@@ -1,0 +1,75 @@
+"""What the loop, solutions, files and plots know of a state of any format."""
+
+import abc
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jaxtyping import Array, PyTree
+
+from .._checks import validating
+from .._fields.expression import Factored
+from .._linalg.memory import format_bytes
+from .._summary import Summarised
+from .._types import Self
+
+
+@validating
+class AnyState(Summarised, Factored):
+    """A value in one of the formats. Leading axes are time or batch."""
+
+    @abc.abstractmethod
+    def _factors(self) -> Any:
+        """The working form, with the leading axes of this state."""
+
+    @classmethod
+    @abc.abstractmethod
+    def _from_factors(cls, y: Any) -> Self: ...
+
+    @property
+    @abc.abstractmethod
+    def _batch_shape(self) -> tuple[int, ...]: ...
+
+    @abc.abstractmethod
+    def _combined(self, weights: Array, error_weights: Array) -> Self:
+        """The weighted sum of nearby states along the leading axis, at their width."""
+
+    @abc.abstractmethod
+    def _last_share(self) -> float:
+        """The last member's smallest singular value over its largest, if it could have more."""
+
+    @classmethod
+    def _public_ranks(cls, ranks: Array) -> Array:
+        """Active ranks as `Solution.ranks` shows them."""
+        return ranks
+
+    def _members(self, pick: Callable[[Array], Array]) -> Self:
+        return jax.tree.map(pick, self)
+
+    def _each(self, fn: Callable[[Self], PyTree]) -> PyTree:
+        """`fn` of each member, as a state."""
+        return jax.vmap(lambda y: y._each(fn))(self) if self._batch_shape else fn(self)
+
+    def _require_one(self) -> None:
+        if self._batch_shape:
+            raise ValueError(
+                f"This state has the leading time or batch axes {self._batch_shape}. Pick "
+                "one member, as in `sol.ys[-1]`, or map over them with `jax.vmap`."
+            )
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[k] for k in range(len(self)))
+
+
+def memory_row(stored: int, dense: int) -> str:
+    if dense > 10**21:
+        return (
+            f"{format_bytes(stored)}, against about 1e{math.log10(dense):.0f} B dense"
+        )
+    ratio = dense / max(stored, 1)
+    saving = f"{ratio:,.{int(ratio < 10)}f} times less than" if ratio > 1 else "against"
+    return f"{format_bytes(stored)}, {saving} {format_bytes(dense)} dense"

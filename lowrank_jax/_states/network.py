@@ -1,0 +1,324 @@
+"""What `TensorTrain` and `Tree` share."""
+
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike
+
+from .._checks import validating
+from .._fields.expression import Axes, Factored, Index
+from .._fields.network.parts import IDENTITY
+from .._fields.network.sum_of_products import numbers
+from .._fields.network.value import NetworkValue, Piece
+from .._formats.tree import construct, contract
+from .._formats.tree.algebra import added
+from .._formats.tree.cross import cross_approximation
+from .._formats.tree.factors import TreeFactors
+from .._formats.tree.gauge import orthonormalised
+from .._formats.tree.layout import Layout
+from .._formats.tree.network import Network
+from .._formats.tree.truncate import singular_values, truncated
+from .._linalg import arrays
+from .._linalg.memory import format_shape
+from .._terms import indexing
+from .._types import Numbers, Rank, Scalar, Self
+from .base import AnyState, memory_row
+
+
+@validating
+class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibleMethodOverride, reportIncompatibleVariableOverride]
+    """A network in any gauge, with its scale kept apart."""
+
+    _network: Network
+
+    def __init__(self, network: Network):
+        if not isinstance(network, Network):
+            name = type(self).__name__
+            raise TypeError(
+                f"Make a `{name}` with `{name}.from_dense`, `from_vectors` or another of "
+                f"its class methods. The class itself got {type(network).__name__}."
+            )
+        self._network = network
+
+    def _factors(self) -> TreeFactors:
+        return TreeFactors(self._network)
+
+    @classmethod
+    def _from_factors(cls, y: TreeFactors) -> Self:
+        return cls(y.network)  # pyright: ignore[reportReturnType]
+
+    @classmethod
+    def _public_ranks(cls, ranks: Array) -> Array:
+        return ranks[..., :-1]
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        cores, tables = self._network.cores, self._network.layout.tables
+        return cores[0].shape[: cores[0].ndim - 3 - tables[0].shape[1]]
+
+    def _pieces(self) -> tuple[Piece, ...]:
+        self._require_one()
+        return (Piece(IDENTITY, self._network),)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the array that this stands for, leading axes included."""
+        return self._batch_shape + self._network.layout.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._network.dtype
+
+    @property
+    def _precision(self) -> np.dtype:
+        return arrays.real_dtype(self.dtype)
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        """The rank of each edge."""
+        return self._network.limits[:-1]
+
+    @property
+    def itemsize(self) -> int:
+        """The bytes of one entry."""
+        return self.dtype.itemsize
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes that the cores take. The full array's are `size * itemsize`."""
+        return sum(x.size for x in self._network.cores) * self.itemsize
+
+    def singular_values(self) -> tuple[Array, ...]:
+        """Those of the unfolding at each edge, in falling order."""
+        values = self._each(lambda y: singular_values(y._network))
+        xp = values if arrays.is_traced(values) else np.asarray(values)
+        return tuple(jnp.asarray(xp[..., k, :rank]) for k, rank in enumerate(self.rank))
+
+    def log_norm(self) -> Array:
+        """The natural logarithm of the norm, which is finite where `lr.norm` is out of range."""
+        size, exponent = self._each(lambda y: contract.norm(y._network))
+        return jnp.log(size) + exponent.astype(size.dtype) * float(np.log(2))
+
+    def normalised(self) -> Self:
+        """The state over its norm, even where that is out of range."""
+
+        def unit(y: Network) -> Network:
+            y = orthonormalised(y)[0]
+            root = arrays.scale(1 / arrays.frobenius(y.root), y.root)
+            return y.with_root(root).replace(exponent=jnp.zeros_like(y.exponent))
+
+        return self._mapped(unit)
+
+    def _mapped(self, fn: Callable[[Network], Network]) -> Self:
+        return self._each(lambda y: type(self)(fn(y._network)))
+
+    def _scaled(self, weight: ArrayLike) -> Self:
+        return self._mapped(lambda y: y.scaled(weight))
+
+    def conj(self) -> Self:
+        return type(self)(self._network.conj())  # pyright: ignore[reportReturnType]
+
+    @property
+    def real(self) -> Self:
+        """The real part. Of a complex state, it has twice the rank if the sizes allow."""
+        part = lambda y: y._of_marginal(NetworkValue.real.fget(y)._evaluated())  # pyright: ignore[reportOptionalCall]
+        return self._each(part) if arrays.is_complex(self) else self  # pyright: ignore[reportReturnType]
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        """The state in single or double precision, real or complex."""
+        return type(self)(self._network.astype(arrays.conversion(self.dtype, dtype)))  # pyright: ignore[reportReturnType]
+
+    def to_dense(self) -> Array:
+        """The full array. One too large for memory is refused before allocating."""
+        return self._each(NetworkValue.to_dense)
+
+    def _of_marginal(self, y: Network) -> Self:
+        return type(self)(construct.at_ranks(y, y.layout.feasible(y.limits)))  # pyright: ignore[reportReturnType]
+
+    def sum(self, axis: Axes | None = None, keepdims: bool = False) -> Any:
+        """Sum over axes, which gives a marginal. It is dense if at most one axis is left."""
+        self._require_one()
+        return NetworkValue.sum(self, axis, keepdims)
+
+    def __getitem__(self, index: Index) -> Any:
+        """Indexing only leading axes gives a state. Otherwise the result is dense."""
+        if not (lead := len(self._batch_shape)):
+            return NetworkValue.__getitem__(self, index)
+        items = indexing.normalise(index, self.shape)
+        members, inner = tuple(items[:lead]), tuple(items[lead:])
+        picked = self._members(lambda x: x[members])
+        if all(isinstance(item, slice) and item == slice(None) for item in inner):
+            return picked
+        if any(np.ndim(x) for x in items) and not all(
+            isinstance(x, slice) for x in members
+        ):
+            raise IndexError(
+                "Index the leading axes first, as in `ys[times][:, i, j, k]`."
+            )
+        out = picked._each(lambda y: y[inner])
+        count = max((x.ndim for x in inner if not isinstance(x, slice)), default=0)
+        now = len(picked._batch_shape) + indexing.points_position(inner)
+        due = indexing.points_position(items)
+        return jnp.moveaxis(out, range(now, now + count), range(due, due + count))
+
+    def _combined(self, weights: Array, error_weights: Array) -> Self:
+        member = lambda k: jax.tree.map(lambda x: x[k], self._network).scaled(
+            weights[k]
+        )
+        total = orthonormalised(added(list(map(member, range(len(weights))))))[0]
+        return type(self)(truncated(total, self._network.limits).network)  # pyright: ignore[reportReturnType]
+
+    def _last_share(self) -> float:
+        y, lead = self._network, len(self._batch_shape)
+        members = jax.tree.map(lambda x: np.reshape(x, (-1, *x.shape[lead:])), y)
+        roots = members.cores[-1][:, -1]
+        sound = [k for k, x in enumerate(roots) if np.isfinite(x).all() and x.any()]
+        if not sound:
+            return 0.0
+        last = jax.tree.map(lambda x: jnp.asarray(x[sound[-1]]), members)
+        values = np.asarray(singular_values(type(self)(last).normalised()._network))
+        most = y.layout.feasible([rank + 1 for rank in y.limits])
+        cut = [(k, rank) for k, rank in enumerate(y.limits) if rank < most[k]]
+        return max(
+            (float(values[k, rank - 1] / values[k, 0]) for k, rank in cut), default=0.0
+        )
+
+    def _summary(self) -> dict[str, str]:
+        if not all(eqx.is_array(x) and x.ndim >= 3 for x in self._network.cores):
+            return {}
+        own, lead = self._network.layout.shape, self._batch_shape
+        shape = format_shape(self.shape)
+        if len(own) > 8:
+            sizes = "…".join(map(str, sorted({min(own), max(own)})))
+            shape = f"{format_shape(lead) + ' of ' if lead else ''}{len(own)} axes of size {sizes}"
+        ranks = ", ".join(map(str, self.rank))
+        return {
+            "shape": f"{shape}, {self.dtype}",
+            "rank": f"up to {max(self.rank)}" if len(self.rank) > 12 else ranks,
+            "memory": memory_row(self.nbytes, self.size * self.itemsize),
+        }
+
+    @classmethod
+    def _of_value(
+        cls, a: object, layout_of: Callable, rank: Rank | None, rtol: Scalar | None
+    ) -> Self:
+        """`from_dense`. `layout_of` gives the layout for a shape."""
+        if not isinstance(a, Factored | NetworkValue):
+            a = arrays.inexact(a, "a")
+        if a.ndim < 2 or 0 in a.shape:
+            raise ValueError(
+                f"`a` must have at least two axes, none empty, got shape {a.shape}."
+            )
+        layout = layout_of(a.shape)
+        limits, tolerance = wanted_ranks(layout, rank, rtol, a)
+        if isinstance(a, NetworkValue) and a._layout == layout:
+            y = a._evaluated()
+        else:
+            a = a if isinstance(a, jax.Array) else a.to_dense()
+            if not arrays.is_traced(a) and not jnp.all(jnp.isfinite(a)):
+                raise ValueError("`a` must be finite, got NaN or inf in it.")
+            build = (
+                construct.dense_at_ranks if tolerance is None else construct.from_dense
+            )
+            y, tolerance = build(a, layout, limits, tolerance), None
+            limits = limits if rtol is None else layout.feasible(y.limits)
+        return cls(construct.at_ranks(y, limits, tolerance))  # pyright: ignore[reportReturnType]
+
+    @classmethod
+    def _of_vectors(
+        cls, vectors: object, layout_of: Callable, rank: Rank | None
+    ) -> Self:
+        if not isinstance(vectors, Iterable):
+            raise TypeError(
+                f"`vectors` must be a list of vectors, got {type(vectors).__name__}."
+            )
+        if isinstance(vectors, jax.Array) and vectors.ndim == 2:
+            stack = arrays.inexact(vectors, "vectors")
+            shapes = [stack.shape[1:]] * len(stack)
+        else:
+            vectors = list(vectors)
+            distinct = {id(x): numbers(x, "vectors") for x in vectors}
+            shapes, stack = [distinct[id(x)].shape for x in vectors], None
+        if len(shapes) < 2 or any(len(x) != 1 or 0 in x for x in shapes):
+            raise ValueError(
+                f"`vectors` must be two or more vectors, one for each axis, got shapes {shapes}."
+            )
+        layout = layout_of([n for [n] in shapes])
+        if stack is None:
+            stack = _stacked_vectors(distinct, vectors, max(layout.shape))  # pyright: ignore[reportPossiblyUnboundVariable]
+        y = construct.from_vectors(stack, layout)
+        return cls(y.resized(edge_ranks(layout, 1 if rank is None else rank)))  # pyright: ignore[reportReturnType]
+
+    @classmethod
+    def _of_function(
+        cls,
+        fn: Callable[..., Numbers],
+        grids: Sequence[Numbers],
+        layout_of: Callable,
+        rank: Rank | None,
+        rtol: Scalar | None,
+    ) -> Self:
+        given = [numbers(x, "grids") for x in grids]
+        if len(given) < 2 or any(x.ndim != 1 or not x.size for x in given):
+            raise ValueError(
+                f"`grids` must be two or more vectors, got shapes {[x.shape for x in given]}. "
+                "Unpack a list of them as `*grids`."
+            )
+        layout = layout_of([len(x) for x in given])
+        limits, tolerance = wanted_ranks(layout, rank, rtol, ())
+        y = cross_approximation(fn, given, layout, limits, tolerance)
+        if not isinstance(y, Network):
+            return cls._of_value(y, layout_of, rank, rtol)
+        return cls(construct.at_ranks(y, limits, tolerance))  # pyright: ignore[reportReturnType]
+
+
+def _stacked_vectors(distinct: dict, vectors: Iterable, size: int) -> Array:
+    xp = jnp if arrays.is_traced(distinct) else np
+    dtype = arrays.common_dtype(x.dtype for x in distinct.values())
+    rows = xp.stack(
+        [xp.pad(x.astype(dtype), (0, size - len(x))) for x in distinct.values()]
+    )
+    places = {key: k for k, key in enumerate(distinct)}
+    return jnp.asarray(rows[np.array([places[id(x)] for x in vectors])])
+
+
+@validating
+def edge_ranks(layout: Layout, rank: Rank) -> tuple[int, ...]:
+    """`rank` for each edge, capped by what the sizes allow."""
+    edges = layout.count - 1
+    given: Any = rank if np.ndim(rank) == 1 else [rank] * edges
+    if layout.is_train and len(given) == edges + 2 and given[0] == given[-1] == 1:
+        given = given[1:-1]  # as TensorLy lists them
+    try:
+        ranks = [0 if isinstance(r, bool) else operator.index(r) for r in given]
+    except TypeError:
+        ranks = [0]
+    if len(ranks) != edges or min(ranks) < 1:
+        raise ValueError(
+            f"`rank` must be a positive integer (or one for each of the {edges} edges), "
+            f"known before tracing, got {rank!r}."
+        )
+    return layout.feasible(ranks)
+
+
+@validating
+def wanted_ranks(
+    layout: Layout, rank: Rank | None, rtol: Scalar | None, value: object
+) -> tuple[tuple[int, ...], float | None]:
+    if rank is None and rtol is None:
+        raise ValueError("Pass `rank`, `rtol` or both, got neither.")
+    if rtol is not None and arrays.is_traced(rtol, value):
+        raise ValueError(
+            "`rtol` chooses the shapes of arrays, so it needs values that are not traced. "
+            "Inside `jit`, `vmap` or `grad`, pass `rank` alone."
+        )
+    if rtol is not None and (np.ndim(rtol) or not rtol >= 0):
+        raise ValueError(f"`rtol` must be a number, at least 0, got {rtol}.")
+    limits = edge_ranks(layout, 2**20 if rank is None else rank)
+    return limits, None if rtol is None else float(rtol)
