@@ -48,7 +48,7 @@ def _summed(
     """The flow of x′ = linear(x) + constant, if `dense` at Gauss's nodes too, and whether it converged."""
     eps = arrays.eps(length.dtype)
     tolerance, limit = (
-        (eps**0.7, _MOST_TERMS_BACKWARD) if dense else (2 * eps, _MOST_TERMS)
+        (eps**0.7, _MOST_TERMS_BACKWARD) if dense else (32 * eps, _MOST_TERMS)
     )
     nodes = jnp.asarray((_NODES + 1) / 2, length.dtype)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from ..._fields.subproblem import Subproblem
 from ..._formats.tree.environment import Affine, joined, opened
@@ -20,6 +20,7 @@ from ..._substeps.series import exact_flow
 from ..._terms.term import Dependence
 from ..._tracing.dependence import Linearity
 from ..step import Report, returned
+from .path import along, as_real, from_real, path
 
 # A backward substep that grows so much has magnified rounding.
 _MOST_GROWTH = 1e3
@@ -38,25 +39,11 @@ class _Local(Subproblem):
         return self
 
 
-def _along_path(operands: tuple, x: Array) -> Array:
-    """A x, for the axes (parent, *own axes, child) of up to two nodes in a row."""
-    above, cores, below = operands
-    width, states = above.shape[:2]
-    out = arrays.matmul(above.reshape(-1, width), x.reshape(width, -1))
-    for core in cores:
-        n = core.shape[1]
-        matrix = core.transpose(1, 3, 0, 2).reshape(n * states, states * n)
-        out = out.reshape(width, states * n, -1)
-        out, width = arrays.einsum(matrix, (0, 1), out, (2, 1, 3), (2, 0, 3)), width * n
-    matrix = below.reshape(len(below), -1).T
-    return arrays.matmul(out.reshape(width, -1), matrix).reshape(x.shape)
-
-
 def _at_node(operands: tuple, x: Array) -> Array:
-    above, core, children = operands
+    above, core, children, shift = operands
     around = [None, *(Affine(child, None) for child in children)]
     open_ = opened(Affine(core, None), x, around)
-    return joined(Affine(above, None), open_).reshape(x.shape)
+    return joined(Affine(above, None), open_).reshape(x.shape) - shift * x
 
 
 class Flows(NamedTuple):
@@ -79,7 +66,10 @@ class Flows(NamedTuple):
         if local.source is not None:
             open_ = opened(local._replace(operator=None), core, [None, *children])
             constant = joined(above._replace(operator=None), open_).reshape(core.shape)
-        operands = above.operator, local.operator, [x.operator for x in children]
+        if above.operator is None:
+            return core + arrays.scale(length, constant), Report()  # pyright: ignore[reportArgumentType]
+        scaled, shift = (arrays.scale(length, x) for x in (above.operator, self.shift))
+        operands = scaled, local.operator, [x.operator for x in children], shift
         return self._solved(_at_node, operands, constant, core, length)
 
     def path(
@@ -94,8 +84,13 @@ class Flows(NamedTuple):
         if constant is not None:
             for source in [core.source for core in cores] + [below.source.T]:  # pyright: ignore[reportOptionalMemberAccess]
                 constant = arrays.matmul(constant, source)  # pyright: ignore[reportArgumentType]
-        operands = above.operator, [core.operator for core in cores], below.operator
-        return self._solved(_along_path, operands, constant, x, length)
+        if above.operator is None:
+            return x + arrays.scale(length, constant), Report()  # pyright: ignore[reportArgumentType]
+        scaled, shift = (arrays.scale(length, z) for z in (above.operator, self.shift))
+        a = path(scaled, [core.operator for core in cores], below.operator, shift)  # pyright: ignore[reportArgumentType]
+        constant = None if constant is None else as_real(constant)
+        new, report = self._solved(along, a, constant, as_real(x), length)
+        return from_real(new, x), report
 
     def back(
         self,
@@ -119,27 +114,19 @@ class Flows(NamedTuple):
         x: Array,
         h: Array,
     ) -> tuple[Array, Report]:
-        pushed = None if constant is None else arrays.scale(h, constant)
-        if operands[0] is None:
-            return x + pushed, Report()  # pyright: ignore[reportOperatorIssue]
-
-        def linear(given: PyTree, x: Array) -> Array:
-            return apply(given[0], x) - given[1] * x
-
+        """`apply` has the factor `h` already, and the substep runs from 0 to 1."""
+        constant = None if constant is None else arrays.scale(h, constant)
         if isinstance(self.substep, Krylov | Exponential):
-            above, shift = (arrays.scale(h, z) for z in (operands[0], self.shift))
-            given = (above, *operands[1:]), shift
-            new = exact_flow(linear, given, pushed, x)
+            new = exact_flow(apply, operands, constant, x)
             finite = lambda z: jnp.all(jnp.isfinite(z))
-            failed = ~finite(new) & finite(x) & finite(above)
+            failed = ~finite(new) & finite(x) & finite(operands[0])
             return new, Report(unless(~failed, RESULTS.substep_failed))
-        slope = lambda x: linear((operands, self.shift), x)
+        slope = functools.partial(apply, operands)
         rhs = lambda t, x: slope(x) if constant is None else slope(x) + constant
-        out = self.substep.flow(_Local(rhs), 0 * h, h, x)
+        out = self.substep.flow(_Local(rhs), jnp.zeros_like(h), jnp.ones_like(h), x)
         new, result = returned(out, self.substep, "flow", jax.Array, RESULTS)
-        return nan_unless(result == RESULTS.successful, new.astype(x.dtype)), Report(
-            result
-        )
+        new = nan_unless(result == RESULTS.successful, new.astype(x.dtype))
+        return new, Report(result)
 
 
 def merged(reports: Sequence[Report]) -> Report:

@@ -19,12 +19,12 @@ from ..._formats.tree.environment import Affine, boundary, closed, opened
 from ..._formats.tree.gauge import basis, limits_of, overlap
 from ..._formats.tree.layout import Layout
 from ..._formats.tree.network import Network
-from ..._formats.tree.sweeps import corner, per_edge
+from ..._formats.tree.sweeps import per_edge
 from ..._linalg import arrays, loops
 from ..._linalg.buffers import row, store
 from ..step import Report
 from .local import Flows, merged
-from .train import Site, swept
+from .train import one_site_on_train
 
 
 def one_site(
@@ -37,26 +37,7 @@ def one_site(
 ) -> tuple[Network, Report]:
     if not y.layout.is_train:
         return _toured(flows, y, field, inner, h / order, order)
-    absent = boundary(field, y)
-
-    def sweep(sites: Site) -> tuple:
-        def visit(carry: tuple, both: tuple) -> tuple:
-            (s, below), (site, is_last) = carry, both
-            core = arrays.matmul(site.core, s)
-            core, first = flows.node(core, site.local, [site.above, below], h / order)
-            q = basis(core, site.limit, [site.size, site.child_limit])[0]
-            new = closed(opened(site.local, q, [None, below]), q)
-            length = jnp.where(is_last, 0, h / order)
-            s, second = flows.back(overlap(core, q), site.above, [], new, length)
-            report = (first + second).astype(y.dtype)
-            return (s, new), (jnp.where(is_last, core, q), below, report)
-
-        last = np.arange(y.layout.count) == y.layout.count - 1
-        return loops.scan(
-            visit, (corner((y.width,) * 2, y.dtype), absent), (sites, last)
-        )[1]
-
-    return swept(sweep, y, field, inner, order)
+    return one_site_on_train(flows, y, field, inner, h, order)
 
 
 class _Move(NamedTuple):
