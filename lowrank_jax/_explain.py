@@ -17,6 +17,7 @@ from ._fields.dense.function import DenseFunction
 from ._fields.dense.interpreter import traced
 from ._fields.equation import Equation, as_argument
 from ._fields.kinds import Field
+from ._fields.network.value import NetworkValue
 from ._fields.subproblem import separated, stiff_term
 from ._formats.base import AbstractFactors
 from ._integrators.bug import BUG
@@ -87,6 +88,11 @@ def explain(field: Field, y0: State | PyTree, args: Args = None) -> Explanation:
     step's operations and memory beside those of the dense equation.
     """
     y0, found = checked_start(y0, "y0"), {}
+    if isinstance(y0, NetworkValue):
+        raise TypeError(
+            f"`explain` takes a `LowRank` or a `Tucker`, got a `{type(y0).__name__}`. For a "
+            "few axes, explain the field on a `Tucker`: its terms are the same."
+        )
     (_, start), t = working_form(y0), jnp.zeros(())
 
     # As in a solve, the arrays of the field and of `args` are traced.

@@ -23,6 +23,10 @@ from ._results import RESULTS
 from ._solve.interpolation import Interpolation
 from ._solve.solution import Solution
 from ._states.lowrank import LowRank
+from ._states.network import NetworkState
+from ._states.stored import restored, stored
+from ._states.train import TensorTrain
+from ._states.tree import Tree
 from ._states.tucker import Tucker
 from ._types import AnyArray
 from ._writing import replacing
@@ -33,6 +37,7 @@ _Node = dict[str, Any]
 
 _FORMAT, _VERSION = "lowrank-jax", 2
 _CLASSES = {x.__name__: x for x in (LowRank, Tucker, Solution, Interpolation)}
+_NETWORKS = {x.__name__: x for x in (TensorTrain, Tree)}
 _SEQUENCES = {"tuple": tuple, "list": list}
 _ZIP_MAGIC = b"PK\x03\x04"
 
@@ -45,7 +50,7 @@ def save(path: _Path, x: PyTree) -> None:
 
     Args:
         path: The file, named exactly so. No suffix is added.
-        x: A `LowRank`, `Tucker` or `Solution`, or a pytree of these, arrays and
+        x: A state of any format or a `Solution`, or a pytree of these, arrays and
             numbers. A pytree class of your own comes back as a named tuple of its
             children, since loading never runs code.
     """
@@ -90,7 +95,7 @@ class _Unreadable(Exception):
 
 def _version(node: _Node) -> int:
     """The oldest format that holds `node`, so that older releases read all they can."""
-    own = 2 if node["type"] == "Interpolation" else 1
+    own = 2 if node["type"] in ("Interpolation", *_NETWORKS) else 1
     return max([own, *(_version(child) for _, child in node.get("items", ()))])
 
 
@@ -138,6 +143,8 @@ def _children(x: object, where: str) -> tuple[_Node, list[tuple[Any, Any]]]:
         if isinstance(x, Solution) and x.interpolation is None:
             fields.remove("interpolation")  # version 1 has no such field
         return {"type": name}, [(field, getattr(x, field)) for field in fields]
+    if type(x) in _NETWORKS.values() and isinstance(x, NetworkState):
+        return {"type": name}, list(stored(x).items())
     if type(x) is tuple or type(x) is list:
         return {"type": name}, list(enumerate(x))
     if isinstance(x, dict):
@@ -148,7 +155,7 @@ def _children(x: object, where: str) -> tuple[_Node, list[tuple[Any, Any]]]:
     if isinstance(x, Factored):
         raise TypeError(
             f"Cannot save `{where}`, an expression that has not been evaluated. Make "
-            "it a state with `from_dense(x, rank)` of `LowRank` or `Tucker`."
+            "it a state with `from_dense` of its format."
         )
     if jax.tree_util.all_leaves([x]):
         raise TypeError(
@@ -209,6 +216,8 @@ def _decode(node: _Node, entries: NpzFile, downcast: bool) -> PyTree:
         return _record(node["name"], tuple(map(str, items)))(*items.values())
     if kind in _SEQUENCES:
         return _SEQUENCES[kind](items.values())
+    if kind in _NETWORKS:
+        return _NETWORKS[kind](restored(**items))
     return _CLASSES[kind](**items)
 
 

@@ -18,6 +18,8 @@ from ._fields.expression import Factored
 from ._linalg.arrays import unmasked
 from ._operators.base import is_array
 from ._solve.solution import Solution
+from ._states.base import AnyState
+from ._states.network import NetworkState
 from ._states.state import State
 from ._states.trees import is_state
 from ._types import AnyArray, Numbers, Whole
@@ -47,7 +49,7 @@ class _Fit(Protocol):
 
 @validating
 def singular_values(
-    x: Solution | State, *, mode: int = 0, ax: Axes | None = None, **style: Any
+    x: Solution | AnyState, *, mode: int = 0, ax: Axes | None = None, **style: Any
 ) -> Axes:
     """A solution's singular values against time, or a state's against their index.
 
@@ -55,14 +57,14 @@ def singular_values(
 
     Args:
         x: A solution that saved states, or one state.
-        mode: For a tensor, the axis whose unfolding is meant.
+        mode: For a tensor, the axis whose unfolding is meant. For a train or tree, the edge.
         ax: The axes to draw on.
     """
     style = _line_style(style)
-    require("x", x, Solution | State, "a solution or a state")
+    require("x", x, Solution | AnyState, "a solution or a state")
     if isinstance(x, Solution):
         times, slots, ys = _saved_states(x)
-        values = _spectrum(np.asarray(ys._parts()[0])[slots], 1, mode)
+        values = _spectrum(ys, mode)[slots]
         ax = _axes(ax)
         shades = _matplotlib().colormaps["viridis"](np.linspace(0, 0.9, len(values.T)))
         for k, (curve, shade) in enumerate(zip(values.T, shades)):
@@ -72,7 +74,7 @@ def singular_values(
         ax.set_xlabel("t")
     else:
         _check_single(x)
-        values = _spectrum(np.asarray(x._parts()[0]), 0, mode)
+        values = _spectrum(x, mode)
         ax = _axes(ax)
         _line(ax, np.arange(1, len(values) + 1), values, {"marker": "o"} | style)
         ax.set_xlabel("index")
@@ -82,15 +84,22 @@ def singular_values(
 
 @validating
 def rank(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The active rank against time; for a tensor, one line for each mode or part."""
+    """The active rank against time; for a tensor, one line for each mode or part.
+
+    More than eight, as of a long train, are drawn as their largest and their mean.
+    """
     times, slots = _saved_times(solution)
     parts = [np.asarray(x)[slots] for x in jax.tree.leaves(solution.ranks)]
     ranks = np.hstack([x.reshape(len(times), -1) for x in parts])
     style = _line_style(style)
     ax, label = _axes(ax), style.pop("label", None)
     word = "mode" if len(parts) == 1 else "part"
-    for mode, curve in enumerate(ranks.T):
-        name = label if len(ranks.T) == 1 else f"{label or ''} {word} {mode}".strip()
+    word = "edge" if isinstance(solution.ys, NetworkState) else word
+    curves = {f"{word} {mode}": curve for mode, curve in enumerate(ranks.T)}
+    if len(curves) > 8:
+        curves = {"largest": ranks.max(axis=1), "mean": ranks.mean(axis=1)}
+    for own, curve in curves.items():
+        name = label if len(curves) == 1 else f"{label or ''} {own}".strip()
         options = {"drawstyle": "steps-post", "label": name} | _lone_marker(times)
         _line(ax, times, curve, options | style)
     # The axis starts at rank zero, so that a small change looks small.
@@ -161,9 +170,13 @@ def animate(
     if not fps > 0:
         raise ValueError(f"`fps` must be positive, got {fps}.")
     shape = ys.shape[1:]
-    index, (cores, bases) = _window(shape, at, pixels), _on_host(ys)
+    index = _window(shape, at, pixels)
+    on_host = _on_host(ys) if isinstance(ys, State) else None
 
     def frame(k: Whole) -> np.ndarray:
+        if on_host is None:
+            return _part(np.asarray(ys[k][_crossed(index)]), part)
+        cores, bases = on_host
         return _part(_entries(cores[k], [basis[k] for basis in bases], index), part)
 
     first, ax = frame(slots[0]), _axes(ax)
@@ -297,7 +310,7 @@ def _scale(values: np.ndarray) -> str:
 
 
 def _check_single(y: Factored | AnyArray) -> None:
-    if isinstance(y, State) and y._batch_shape:
+    if isinstance(y, AnyState) and y._batch_shape:
         raise ValueError(
             f"This state of shape {y.shape} has leading time or batch axes. Pick one "
             "member, as in `sol.ys[-1]`."
@@ -332,7 +345,7 @@ def _saved_times(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
 
 
 @validating
-def _saved_states(solution: Solution) -> tuple[np.ndarray, np.ndarray, State]:
+def _saved_states(solution: Solution) -> tuple[np.ndarray, np.ndarray, AnyState]:
     saved = _saved_times(solution)
     states = list(filter(is_state, jax.tree.leaves(solution.ys, is_leaf=is_state)))
     if len(states) != 1:
@@ -345,15 +358,20 @@ def _saved_states(solution: Solution) -> tuple[np.ndarray, np.ndarray, State]:
     return *saved, states[0]
 
 
-def _spectrum(cores: np.ndarray, lead: int, mode: int) -> np.ndarray:
+def _spectrum(y: AnyState, mode: int) -> np.ndarray:
     """Singular values of one unfolding; NaN where zero, or where a solve failed."""
-    order = cores.ndim - lead
+    lead, on_edges = len(y._batch_shape), isinstance(y, NetworkState)
+    order = len(y.rank) if on_edges else y.ndim - lead
     if not -order <= mode < order:
-        raise ValueError(f"`mode` must be one of the {order} axes, got {mode}.")
-    moved = np.moveaxis(cores, lead + mode % order, lead)
-    unfolded = moved.reshape(*moved.shape[: lead + 1], -1)
-    finite = np.isfinite(unfolded).all(axis=(-2, -1), keepdims=True)
-    values = np.linalg.svd(np.where(finite, unfolded, 0), compute_uv=False)
+        kind = "edges" if on_edges else "axes"
+        raise ValueError(f"`mode` must be one of the {order} {kind}, got {mode}.")
+    if isinstance(y, State):
+        moved = np.moveaxis(np.asarray(y._parts()[0]), lead + mode % order, lead)
+        unfolded = moved.reshape(*moved.shape[: lead + 1], -1)
+        finite = np.isfinite(unfolded).all(axis=(-2, -1), keepdims=True)
+        values = np.linalg.svd(np.where(finite, unfolded, 0), compute_uv=False)
+    else:
+        values = np.asarray(y.singular_values()[mode])  # pyright: ignore[reportAttributeAccessIssue]
     floor = 1e-3 * np.finfo(values.dtype).eps * values[..., :1]
     return np.where(values > floor, values, np.nan)
 

@@ -13,6 +13,7 @@ from .._integrators.midpoint import MidpointBUG
 from .._integrators.parallel import ParallelBUG
 from .._integrators.runge_kutta import RKBUG
 from .._integrators.splitting import ProjectorSplitting
+from .._integrators.two_site import TwoSiteSplitting
 
 PROBLEMS = {
     "given-matrix": problems.given_matrix,
@@ -29,6 +30,10 @@ PROBLEMS = {
     "line-source": problems.line_source,
     "landau-damping-3d": problems.landau_damping_3d,
     "spins-with-decay": problems.spins_with_decay,
+    "ising-quench": problems.ising_quench,
+    "ornstein-uhlenbeck": problems.ornstein_uhlenbeck,
+    "coupled-oscillators": problems.coupled_oscillators,
+    "reaction-chain": problems.reaction_chain,
 }
 
 # Each is given the substep that suits the problem.
@@ -36,6 +41,7 @@ INTEGRATORS = {
     "bug": BUG,
     "splitting": ProjectorSplitting,
     "strang": functools.partial(ProjectorSplitting, order=2),
+    "two-site": TwoSiteSplitting,
     "augmented": AugmentedBUG,
     "parallel": ParallelBUG,
     "midpoint": MidpointBUG,
@@ -60,7 +66,7 @@ def make_parser() -> argparse.ArgumentParser:
     text = f"{', '.join(PROBLEMS)} (default: %(default)s)"
     add("problem", nargs="?", choices=PROBLEMS, metavar="problem", help=text)
     parser.set_defaults(problem="imaginary-time")
-    text = "points on each axis, or spins; MxN for the plasmas and burgers"
+    text = "points on each axis, or the spins or sites of a chain; MxN for the plasmas and burgers"
     add("--size", type=_size, metavar="N", help=text)
     add("--rank", type=_whole, metavar="R", help="the rank, for every axis")
     add("--step", type=_positive, metavar="H", help="the time step")

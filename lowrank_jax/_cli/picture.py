@@ -6,6 +6,7 @@ from typing import Any
 from .. import plot
 from .._solve.solution import Solution
 from .._writing import replacing
+from ..problems import Problem
 
 
 def check(target: str | bool) -> None:
@@ -23,15 +24,23 @@ def check(target: str | bool) -> None:
         raise ValueError("there is no display for a window: use --plot picture.png")
 
 
-def draw(solution: Solution, title: str, target: str | bool) -> None:
+def draw(solution: Solution, problem: Problem, target: str | bool) -> None:
     from matplotlib import pyplot
 
     figure: Any = pyplot.figure(figsize=(10, 4), layout="constrained")
     try:
         left, right = figure.subplots(1, 2)
-        figure.suptitle(title)
-        plot.image(solution.ys[-1], ax=left).set_title(f"t = {solution.ts[-1]:.4g}")
-        plot.singular_values(solution, ax=right)
+        figure.suptitle(problem.name)
+        if (observable := problem.observable) is None:
+            plot.image(solution.ys[-1], ax=left).set_title(f"t = {solution.ts[-1]:.4g}")
+            plot.singular_values(solution, ax=right)
+        else:
+            values = observable.measure(solution.ys)
+            extent = -0.5, values.shape[1] - 0.5, problem.t0, problem.t1
+            plot.image(values.T, extent=extent, ax=left)
+            left.set(title=observable.name, xlabel="site", ylabel="t")
+            plot.singular_values(solution, mode=values.shape[1] // 2 - 1, ax=right)
+            right.set_title("the middle bond")
         if isinstance(target, str):
             with replacing(target) as file:
                 figure.savefig(file, format=_format(target), dpi=120)

@@ -18,7 +18,7 @@ from .._files import save
 from .._linalg.memory import check_fits, format_bytes
 from .._solve.clock import MOST_STEPS
 from .._solve.solution import Solution
-from .._states.state import State
+from .._states.base import AnyState
 from ..problems import Problem
 from . import picture
 from .options import INTEGRATORS, PROBLEMS, make_parser
@@ -64,7 +64,7 @@ def _run(options: argparse.Namespace) -> None:
         _say("saved", options.save)
     _compare(problem, solution.ys[-1], options.reference)
     if options.plot:
-        picture.draw(solution, problem.name, options.plot)
+        picture.draw(solution, problem, options.plot)
         if options.plot is not True:
             _say("picture", options.plot)
 
@@ -116,9 +116,19 @@ def _solve(problem: Problem, snapshots: bool) -> Solution:
     return solution
 
 
-def _compare(problem: Problem, y: State, wanted: bool | None) -> None:
+def _compare(problem: Problem, y: AnyState, wanted: bool | None) -> None:
     size = math.prod(y.shape) * np.promote_types(y.dtype, float).itemsize
     large = size > _MOST_BYTES or problem.dense_cost > _MOST_OPERATIONS
+    if (observable := problem.observable) is not None:
+        error = np.abs(
+            observable.measure(y) - observable.exact(problem.t1, problem.args)
+        )
+        _say(
+            observable.name,
+            f"within {error.max():.2e} of the exact value on every axis",
+        )
+        if wanted is False or (large and not wanted):
+            return
     if wanted is False:
         _say("error", "not measured")
     elif large and not wanted:

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeVar
 
 import diffrax
@@ -23,7 +22,6 @@ from .._terms.bodies import Body, Full, Multilinear
 from .._terms.joint import Joint, Terms, entries_of
 from .._terms.sum import Sum
 from .._terms.term import Dependence, Term, broadcast_term, without_variations
-from .._tracing.current import Current, current
 from .._tracing.dependence import linearity
 from .._types import Args
 from .dense.function import is_factored
@@ -279,13 +277,6 @@ def as_argument(y: Terms) -> PyTree:
     return y.structure.filled(
         Expression.of(x) if factored else entries_of(x) for x, factored in pairs
     )
-
-
-def current_equation(
-    field: object, args: Args, t: Array, y: AbstractFactors
-) -> AbstractContextManager[Current]:
-    """The equation as it is now, for a compiled function of states like `y`."""
-    return current(Equation.evaluate_all, Equation.of(field, args), t, y)
 
 
 def _as_sum(out: Any, like: Sum) -> Sum:

@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree, ScalarLike
 from .._checks import require, validating
 from .._fields.equation import Equation
 from .._fields.kinds import Field
-from .._fields.network.equation import equation_for
+from .._fields.network.equation import current_equation
 from .._formats.base import AbstractFactors, AnyFactors
 from .._formats.coupled import Coupled
 from .._formats.tree.factors import TreeFactors
@@ -28,7 +28,7 @@ from .._states.trees import Kind, checked_start, working_form
 from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
 from .._substeps.substep import as_substep
-from .._tracing.current import Current, current
+from .._tracing.current import Current
 from .._tracing.staging import is_transformed
 from .._types import Args, Flag
 from .bases import update_bases
@@ -193,9 +193,7 @@ class AbstractIntegrator(eqx.Module):
         `solve` and `track` run the override.
         """
         state, (start, end) = checked_start(y, "y"), jnp.asarray([t0, t1], float)
-        factors = working_form(state)[1]
-        given = equation_for(field, args, factors)
-        with current(type(given).evaluate_all, given, start, factors) as equation:
+        with current_equation(field, args, start, working_form(state)[1]) as equation:
             state, result = _one_step(
                 self, equation, start, end, state, is_transformed()
             )

@@ -18,6 +18,8 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def format_bytes(count: int | float) -> str:
+    if count > 10**21:
+        return f"about 1e{math.log10(count):.0f} B"
     for unit in ("B", "kB", "MB", "GB", "TB"):
         if count < 999.5:
             return f"{count:.3g} {unit}"

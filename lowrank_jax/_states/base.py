@@ -1,7 +1,6 @@
 """What the loop, solutions, files and plots know of a state of any format."""
 
 import abc
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -67,9 +66,7 @@ class AnyState(Summarised, Factored):
 
 def memory_row(stored: int, dense: int) -> str:
     if dense > 10**21:
-        return (
-            f"{format_bytes(stored)}, against about 1e{math.log10(dense):.0f} B dense"
-        )
+        return f"{format_bytes(stored)}, against {format_bytes(dense)} dense"
     ratio = dense / max(stored, 1)
     saving = f"{ratio:,.{int(ratio < 10)}f} times less than" if ratio > 1 else "against"
     return f"{format_bytes(stored)}, {saving} {format_bytes(dense)} dense"

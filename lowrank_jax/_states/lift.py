@@ -10,10 +10,13 @@ from .._checks import require, validating
 from .._fields.dense.function import DenseFunction, is_factored
 from .._fields.expression import Expression
 from .._fields.lowering import lowered, warn_of_entries
+from .._fields.network.value import NetworkExpression
 from .._formats.tucker import construct
+from .._linalg.memory import TooLargeError
 from .._terms.term import has_dense, single_body, without_variations
 from .._tracing.marked import is_marking
 from .lowrank import LowRank
+from .network import NetworkState
 from .state import Link
 from .trees import is_state
 from .tucker import Tucker
@@ -63,6 +66,8 @@ def _as_states(tree: PyTree) -> PyTree:
 
 def observe(fn: Callable, t: Array, y: PyTree) -> PyTree:
     """`fn(t, y)` for states, where `fn` may be written for them or for dense arrays."""
+    if isinstance(y, NetworkState):
+        return _observed_network(fn, t, y)
     shapes = [x.shape for x in jax.tree.leaves(y, is_leaf=is_state) if is_state(x)]
     # A function that asks for states or full arrays gets them as it made them.
     whole = lambda out: any(
@@ -74,3 +79,21 @@ def observe(fn: Callable, t: Array, y: PyTree) -> PyTree:
         return fn(t, y)
     full = lambda x: x.to_dense() if isinstance(x, Expression) else x
     return jax.tree.map(full, _as_states(function(t, y)), is_leaf=is_factored)
+
+
+def _observed_network(fn: Callable, t: Array, y: NetworkState) -> PyTree:
+    try:
+        out = fn(t, y)
+    except (TypeError, AttributeError) as refusal:
+        try:
+            full = y.to_dense()
+        except TooLargeError:
+            refusal.add_note(
+                f"`y` is a `{type(y).__name__}` that is too large to expand. Use `lr.expect`, "
+                "`lr.vdot`, `lr.norm`, `y.sum(axes)` and indexing on it."
+            )
+            raise refusal from None
+        return fn(t, full)
+    lazy = lambda x: isinstance(x, NetworkExpression)
+    evaluated = lambda x: y._of_network(x._evaluated()) if lazy(x) else x
+    return jax.tree.map(evaluated, out, is_leaf=is_factored)

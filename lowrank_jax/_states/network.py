@@ -127,7 +127,7 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
     @property
     def real(self) -> Self:
         """The real part. Of a complex state, it has twice the rank if the sizes allow."""
-        part = lambda y: y._of_marginal(NetworkValue.real.fget(y)._evaluated())  # pyright: ignore[reportOptionalCall]
+        part = lambda y: y._of_network(NetworkValue.real.fget(y)._evaluated())  # pyright: ignore[reportOptionalCall]
         return self._each(part) if arrays.is_complex(self) else self  # pyright: ignore[reportReturnType]
 
     def astype(self, dtype: DTypeLike) -> Self:
@@ -138,7 +138,7 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
         """The full array. One too large for memory is refused before allocating."""
         return self._each(NetworkValue.to_dense)
 
-    def _of_marginal(self, y: Network) -> Self:
+    def _of_network(self, y: Network) -> Self:
         return type(self)(construct.at_ranks(y, y.layout.feasible(y.limits)))  # pyright: ignore[reportReturnType]
 
     def sum(self, axis: Axes | None = None, keepdims: bool = False) -> Any:

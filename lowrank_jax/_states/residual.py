@@ -1,16 +1,17 @@
 """What the tangent space of the low-rank manifold misses of a field."""
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, ScalarLike
 
 from .._checks import validating
-from .._fields.equation import current_equation
 from .._fields.expression import Expression
 from .._fields.kinds import Field
-from .._formats.base import AbstractFactors, is_factors
+from .._fields.network.equation import NetworkEquation, current_equation
+from .._formats.base import is_factors
 from .._linalg import arrays
 from .._tracing.current import Current
 from .._types import Args
@@ -27,7 +28,8 @@ def residual(
 
     It answers "is my rank enough?": a solve loses about this much for each unit of
     time, however small its steps. It costs about one evaluation of the field, or one
-    pass over all entries if the field has a dense term or an entrywise product.
+    pass over all entries if the field has a dense term or an entrywise product. On a
+    train or tree it resolves only 1e-8 of ‖F‖, or 3e-4 in float32.
     """
     factors, t = working_form(checked_start(y, "y"))[1], jnp.asarray(t, float)
     with current_equation(field, args, t, factors) as equation:
@@ -35,9 +37,11 @@ def residual(
 
 
 @eqx.filter_jit
-def _residual(given: Current, t: Array, y: AbstractFactors) -> Array:
+def _residual(given: Current, t: Array, y: Any) -> Array:
     with arrays.numerics():
-        value = given.value().value(t, y.as_sum())
+        if isinstance(equation := given.value(), NetworkEquation):
+            return equation.residual(t, y)
+        value = equation.value(t, y.as_sum())
         parts = (value - y.tangent_part(value)).parts
         sizes = [
             norm(Expression.of(x)) for x, own in zip(parts, y.parts) if is_factors(own)

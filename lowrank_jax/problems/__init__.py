@@ -2,6 +2,12 @@
 
 from ._allen_cahn import allen_cahn
 from ._burgers import burgers
+from ._chains import (
+    coupled_oscillators,
+    ising_quench,
+    ornstein_uhlenbeck,
+    reaction_chain,
+)
 from ._given_matrix import given_matrix
 from ._imaginary_time import imaginary_time
 from ._line_source import line_source
@@ -19,13 +25,17 @@ __all__ = [
     "VlasovPoisson",
     "allen_cahn",
     "burgers",
+    "coupled_oscillators",
     "given_matrix",
     "imaginary_time",
+    "ising_quench",
     "landau_damping",
     "landau_damping_3d",
     "line_source",
     "lyapunov",
     "nonlinear_schrodinger",
+    "ornstein_uhlenbeck",
+    "reaction_chain",
     "riccati",
     "schrodinger",
     "spins_with_decay",

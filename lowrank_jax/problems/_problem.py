@@ -1,7 +1,7 @@
 """An equation with everything that is needed to solve it and to check the answer."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -13,7 +13,7 @@ from .._fields.expression import Factored
 from .._integrators.base import AbstractIntegrator
 from .._linalg.memory import check_fits
 from .._solve.solution import Solution
-from .._states.state import State
+from .._states.base import AnyState
 from .._summary import Summarised
 from .._types import Args, Scalar, Whole
 
@@ -22,6 +22,14 @@ Value = Factored | Array | np.ndarray
 # One size for both axes, or one for each.
 Sizes = Whole | Sequence[Whole]
 Seed = Whole | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
+
+
+class Observable(NamedTuple):
+    """`measure(y)` has one number for each axis, whose true values are `exact(t, args)`."""
+
+    name: str
+    measure: Callable
+    exact: Callable
 
 
 class Problem(Summarised, eqx.Module):
@@ -40,11 +48,13 @@ class Problem(Summarised, eqx.Module):
         integrator: An integrator that suits the equation.
         dense: `dense(t, args)` is the full solution, by NumPy and SciPy alone.
         dense_cost: A rough count of the operations that `dense` takes to reach `t1`.
+        observable: For the chains, whose full solution is out of reach: its `name`,
+            `measure(y)` for one number on each axis, and their values `exact(t, args)`.
     """
 
     name: str = eqx.field(static=True)
     field: Any
-    y0: State
+    y0: AnyState
     args: Args
     t0: Scalar
     t1: Scalar
@@ -52,6 +62,7 @@ class Problem(Summarised, eqx.Module):
     integrator: AbstractIntegrator
     dense: Callable
     dense_cost: Scalar
+    observable: Observable | None = eqx.field(default=None, static=True)
 
     @validating
     def solve(

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -15,10 +16,13 @@ from ..._formats.tree import contract
 from ..._formats.tree.algebra import operator_cores
 from ..._formats.tree.environment import Affine
 from ..._formats.tree.factors import TreeFactors, reported
-from ..._formats.tree.network import Network, normalised
+from ..._formats.tree.gauge import orthonormalised
+from ..._formats.tree.network import Network, normalised, shifted
+from ..._formats.tree.views import tangent_coordinates
 from ..._linalg import arrays
 from ..._operators.base import is_array, is_scalar
 from ..._terms.term import Dependence
+from ..._tracing.current import Current, current
 from ..._tracing.dependence import Linearity, linearity
 from ..._types import Args
 from ..equation import Equation
@@ -43,6 +47,14 @@ def equation_for(field: object, args: Args, y: AnyFactors) -> Equation:
     return NetworkEquation(
         *Equation.of(*jax.tree.map(ready, (field, args), is_leaf=is_sum))
     )
+
+
+def current_equation(
+    field: object, args: Args, t: Array, y: AnyFactors
+) -> AbstractContextManager[Current]:
+    """The equation as it is now, for a compiled function of states like `y`."""
+    equation = equation_for(field, args, y)
+    return current(type(equation).evaluate_all, equation, t, y)
 
 
 class NetworkEquation(Equation):
@@ -137,6 +149,20 @@ class NetworkEquation(Equation):
         if self.has_increments:
             return jnp.zeros((), arrays.real_dtype(y.dtype))
         return reported(*contract.norm(self._value(t0, y.network)._evaluated()))
+
+    def tangent_coordinates(self, t: Array, y: Network) -> tuple[Array, Array]:
+        """Those of the tangent part of F(t, Y), and the exponent of their unit."""
+        y = orthonormalised(y)[0]
+        y, field = self.frozen(t, t, y, y)
+        return tangent_coordinates(y, field), y.exponent
+
+    def residual(self, t: Array, y: TreeFactors) -> Array:
+        """The norm of the normal part. As a difference of squares, it has half the digits."""
+        equation, y = self.analysed(t, y)
+        tangent, unit = equation.tangent_coordinates(t, y.network)
+        size, exponent = contract.norm(equation._value(t, y.network)._evaluated())
+        square = size**2 - arrays.squared_norm(shifted(tangent, unit - exponent))
+        return shifted(arrays.safe_sqrt(jnp.maximum(square, 0)), exponent)
 
     def unevenness(self, t0: Array, t1: Array, y: TreeFactors) -> Array:
         """About the error of freezing the field: Simpson's rule less the midpoint rule.

@@ -281,11 +281,11 @@ class NetworkValue(abc.ABC):
             rows = {k: as_operator(np.ones((1, self.shape[k]))) for k in axes}
             return self._operated((Products.single(rows),))
         if len(kept) > 1:
-            return self._of_marginal(contract.reduced(y, ones, kept))
+            return self._of_network(contract.reduced(y, ones, kept))
         out = contract.entries(y, ones, kept)
         return jnp.expand_dims(out, sorted(axes)) if keepdims else out
 
-    def _of_marginal(self, y: Network) -> Any:
+    def _of_network(self, y: Network) -> Any:
         return of_network(y)
 
     def mean(self, axis: Axes | None = None, keepdims: bool = False) -> Any:

@@ -83,6 +83,19 @@ def contracted(y: Network, vectors: Inexact[Array, "d n"]) -> Array:
     return shifted(column[0], exponent + y.exponent)
 
 
+@eqx.filter_jit
+def marginals(y: Network) -> Inexact[Array, "d n"]:
+    """For each axis of a train, the sum over all others, up to a factor of its own."""
+
+    def through(column: Array, matrix: Array) -> tuple[Array, Array]:
+        return normalised(arrays.matmul(matrix, column))[0], column
+
+    [cores], end = y.cores, corner((y.width,), y.dtype)
+    below = loops.scan(through, end, cores.sum(axis=2))[1]
+    above = loops.scan(through, end, cores.sum(axis=2).mT, reverse=True)[1]
+    return jnp.einsum("kp,kpnc,kc->kn", above, cores, below, precision="highest")
+
+
 def entries(y: Network, vectors: Inexact[Array, "d n"], kept: tuple[int, ...]) -> Array:
     """`reduced`, as a full array."""
     return to_dense(reduced(y, vectors, kept)) if kept else contracted(y, vectors)

@@ -4,61 +4,25 @@ Each takes the flows, an orthonormal Y, the field, the environments from below a
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..._formats.tree.environment import Affine, boundary, closed, joined, opened
-from ..._formats.tree.gauge import basis, limits_of, overlap
+from ..._formats.tree.environment import Affine, boundary, closed, opened
+from ..._formats.tree.gauge import basis, overlap
 from ..._formats.tree.network import Network
 from ..._formats.tree.sweeps import (
     Node,
     absorbed,
     corner,
-    downward,
     of_children,
-    per_node,
     upward,
 )
+from ..._formats.tree.views import View, views
 from ..._linalg import arrays
 from ..._linalg.basis import keep_rows, leading_mask
 from ..step import Report
 from .local import Flows, merged
-
-
-class _View(NamedTuple):
-    """Y as one node sees it: the `centre` core, the environment from `above`, the rank of
-    its edge, and for each child the orthonormal core that faces it."""
-
-    centre: Array
-    above: Affine
-    limit: Array
-    facing: list[Array]
-
-
-def _views(y: Network, field: Sequence[Affine], children: tuple) -> tuple[_View, ...]:
-    def visit(
-        node: Node, message: tuple, core: Array, local: Affine, *own: PyTree
-    ) -> tuple:
-        (s, above), (below, limit, limits) = message, own
-        centre, sent, facing = arrays.matmul(s, core), [], []
-        # Where Y has no weight, the directions that face a child are those of F.
-        slope = joined(above, opened(local, centre, [None, *below])).reshape(core.shape)
-        for leg, axis in enumerate(range(2, core.ndim)):
-            sizes = [limit, node.size, *limits[:leg], *limits[leg + 1 :]]
-            rows, guide = (jnp.moveaxis(x, axis, 0) for x in (centre, slope))
-            q = basis(rows, limits[leg], sizes, guide)[0]
-            facing.append(jnp.moveaxis(q, 0, axis))
-            around = [above, *below[:leg], None, *below[leg + 1 :]]
-            sent.append(
-                (overlap(rows, q).T, closed(opened(local, facing[-1], around), q))
-            )
-        return sent, (_View(centre, above, limit, facing),)
-
-    first, limits = (corner((y.width,) * 2, y.dtype), boundary(field, y)), limits_of(y)
-    ranks = per_node(y.layout, limits), of_children(y.layout, limits, jnp.int32(1))
-    return downward(y.layout, visit, first, y.cores, field, children, *ranks)[0]
 
 
 def _doubled(y: Network) -> Network:
@@ -80,11 +44,11 @@ def basis_update(
     augmented: bool = False,
 ) -> tuple[Network, Report]:
     """Children first, each node solves in their new directions and hands up its own."""
-    views = _views(y, field, of_children(y.layout, inner, boundary(field, y)))
+    seen = views(y, field, of_children(y.layout, inner, boundary(field, y)))
     new = _doubled(y) if augmented else y
 
     def visit(
-        node: Node, children: list, core: Array, local: Affine, view: _View
+        node: Node, children: list, core: Array, local: Affine, view: View
     ) -> tuple:
         turns, below, counts = ([x[k] for x in children] for k in range(3))
         old, start = absorbed(core, turns), absorbed(view.centre, turns)
@@ -98,7 +62,7 @@ def basis_update(
         return message, (core, report.astype(y.dtype))
 
     absent = corner((y.width, new.width), y.dtype), boundary(field, new), jnp.int32(1)
-    _, cores, reports = upward(y.layout, visit, absent, y.cores, field, views)
+    _, cores, reports = upward(y.layout, visit, absent, y.cores, field, seen)
     return new.replace(cores=cores), merged(reports)
 
 
@@ -127,6 +91,6 @@ def parallel_update(
         return (overlap(end, q), count), (core, report.astype(y.dtype))
 
     absent = jnp.zeros((y.width, new.width), y.dtype), jnp.int32(1)
-    inputs = y.cores, field, _views(y, field, children), children
+    inputs = y.cores, field, views(y, field, children), children
     _, cores, reports = upward(y.layout, visit, absent, *inputs)
     return new.replace(cores=cores), merged(reports)
