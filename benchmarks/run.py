@@ -17,6 +17,7 @@ SCRIPTS = (
     "accuracy",
     "options",
     "track",
+    "chains",
 )
 
 

@@ -115,6 +115,11 @@ def solve(
     kind, y = working_form(y0)
     problem = Problem(equation_for(field, args, y), saveat, event)
     on_tree = isinstance(y, TreeFactors)
+    if on_tree and isinstance(adjoint, LowRankAdjoint):
+        raise TypeError(
+            "`adjoint=lr.LowRankAdjoint()` is for `LowRank` and `Tucker`. For a train or "
+            "tree leave it out: the gradient is then that of the steps."
+        )
     uniform = steps is not None and event is None and all(x is None for x in times)
     checkpoints, raises = getattr(adjoint, "checkpoints", None), throw and transformed
     chosen = controller, progress_meter
@@ -187,6 +192,8 @@ def _solve(
         bound=bound,
         checkpoints=own.checkpoints,
         interpolated=saveat.dense,
+        steers_all=isinstance(y, TreeFactors),
+        if_steered=getattr(method, "if_steered", None),
         adjoint=adjoint
         and Adjoint(
             adjoint,

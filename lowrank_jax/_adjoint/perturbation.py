@@ -1,6 +1,7 @@
 """Find the parameters whose perturbation raises the rank, and how far to move them."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -35,7 +36,8 @@ class Perturbed:
     def of(d_program: PyTree, d_clock: PyTree) -> "Perturbed":
         parameters = d_program.probe.parameters if d_program.probe else {}
         counts = {key: x.size for key, x in parameters.items() if x is not None}
-        keys = tuple(key for key, size in counts.items() if 0 < size <= MOST_STEERED)
+        most = math.inf if d_program.steers_all else MOST_STEERED
+        keys = tuple(key for key, size in counts.items() if 0 < size <= most)
         # An adjoint that is asked for needs no second solve.
         keys = () if d_program.adjoint and d_program.adjoint.always else keys
         return Perturbed(keys, bool(jax.tree.leaves(d_clock)))
@@ -140,10 +142,11 @@ def choose(
     reach = effect * size * jnp.sqrt(visits) / jnp.abs(out.now.value - clock.t0)
     offsets = {k: offset(parameters[k], k, x, reach, size) for k, x in found.items()}
     # Only a truncation that drops next to nothing can be lifted without changing Y.
+    # A network has no other way, and changes by no more than it would have dropped.
     active = _any_nonzero(offsets)
     return Offset(
         offsets,
-        active & (share < noise(size.dtype)),
+        active & ((share < noise(size.dtype)) | program.steers_all),
         active & (not perturbed.projects(program)),
     )
 

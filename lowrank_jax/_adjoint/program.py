@@ -43,6 +43,9 @@ class TapedProgram(Program):
         checkpoints: How many states a gradient may store, if the user said.
         adjoint: `None` if only the steps can be differentiated.
         interpolated: Whether it has dense output, which reads the spare directions of states.
+        steers_all: Whether parameters of any size are steered for. On a network they act on
+            different edges, and there is no adjoint.
+        if_steered: A warning, for a method whose own errors swamp the steered directions.
     """
 
     probe: TracedFunction | None
@@ -51,6 +54,8 @@ class TapedProgram(Program):
     checkpoints: int | None = eqx.field(static=True)
     adjoint: Adjoint | None = None
     interpolated: bool = eqx.field(default=False, static=True)
+    steers_all: bool = eqx.field(default=False, static=True)
+    if_steered: str | None = eqx.field(default=None, static=True)
 
     @property
     def saves_first(self) -> bool:

@@ -16,6 +16,7 @@ from .._formats.base import is_factors
 from .._linalg import loops
 from .._linalg.buffers import filled
 from .._linalg.control import any_member, select, update_if
+from .._linalg.warning import warn_if
 from .._results import is_usable
 from .._solve.clock import Clock
 from .._solve.loop import run_loop
@@ -98,5 +99,7 @@ def run_steered(
         ]
         return plain._replace(y=move(plain.y, steered.y), saved=tuple(saved))
 
+    if program.if_steered:
+        warn_if(offset.is_active(), program.if_steered)
     restored = update_if(offset.is_active(), restore, out._replace(tape=None))
     return restored._replace(tape=out.tape), offset

@@ -99,6 +99,15 @@ def _span_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return q, turn(q, weighted, tangents[0])
 
 
+def following(
+    q: Inexact[Array, "q n"], weighted: Inexact[Array, "g n"]
+) -> Inexact[Array, "q n"]:
+    """The basis `q`, with the derivative of the span of `weighted`, which it holds."""
+    frozen = lax.stop_gradient(weighted)
+    inverse = damped_inverse(coordinates(frozen, q))
+    return with_derivative_of(q, _turn(q, inverse, weighted))
+
+
 def _turn(q: Array, inverse: Array, change: Array) -> Array:
     """dQ for a change in the rows R Q, given an inverse of R."""
     moved = matmul(inverse, change)

@@ -115,10 +115,9 @@ def vdot(y: Factored | Numbers, z: Factored | Numbers) -> Array:
         return jax.vmap(lambda k: vdot(pick(y, k), pick(z, k)))(
             jnp.arange(counts.pop())
         )
-    if isinstance(y, NetworkValue) and isinstance(z, NetworkValue):
-        if y._layout == z._layout:
-            pairs = itertools.product(y._networks(), z._networks())
-            return arrays.total(itertools.starmap(contract.inner, pairs))
+    if isinstance(y, NetworkValue) and y._layout == getattr(z, "_layout", None):
+        pairs = itertools.product(y._networks(), z._networks())  # pyright: ignore[reportAttributeAccessIssue]
+        return arrays.total(itertools.starmap(contract.inner, pairs))
     y, z = (x.to_dense() if isinstance(x, NetworkValue) else x for x in (y, z))
     y = y if isinstance(y, Factored) else arrays.inexact(y, "y")
     z = z if isinstance(z, Factored) else arrays.inexact(z, "z")

@@ -45,7 +45,7 @@ def _squares(tree: PyTree) -> Array:
 def _summed(
     linear: Callable, constant: PyTree, x: PyTree, length: Array, dense: bool = False
 ) -> tuple[PyTree, Array | None, Bool[Array, ""]]:
-    """The flow of x′ = linear(x) + constant, if `dense` at Gauss's nodes too, and whether it converged."""
+    """The flow of x′ = linear(x) + constant, if `dense` at Gauss's nodes, and its success."""
     eps = arrays.eps(length.dtype)
     tolerance, limit = (
         (eps**0.7, _MOST_TERMS_BACKWARD) if dense else (32 * eps, _MOST_TERMS)

@@ -70,7 +70,7 @@ class _Cross:
         return points
 
     def choose(self, node: int, leg: int, most: int, tolerance: float) -> np.ndarray:
-        """Renew the tuples that face away from `leg`, and give the core that interpolates from them."""
+        """Renew the tuples on this side of `leg`, and give the core that interpolates them."""
         children, d = self.layout.children(node), len(self.grids)
         own = np.arange(self.layout.size(node))[:, None] * (np.arange(d) == node)
         sets = [self.above[node], own, *(self.below[child] for child in children)]

@@ -9,13 +9,14 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..._linalg import arrays
+from ..._linalg.basis import following
 from ..._linalg.subspace import svd
 from ..base import AnyFactors
 from . import contract
 from .algebra import added
-from .gauge import edge_matrices, limits_of, overlaps
+from .gauge import edge_matrices, limits_of, overlap, overlaps
 from .network import Network, shifted
-from .sweeps import absorbed, corner, of_children, on_edges
+from .sweeps import Node, absorbed, corner, of_children, per_edge, per_node, upward
 
 
 class TreeFactors(AnyFactors):
@@ -48,7 +49,9 @@ class TreeFactors(AnyFactors):
         return {}
 
     def resized(self, widths: Sequence) -> "TreeFactors":
-        return TreeFactors(self.network.resized(tuple(widths)), self.active_ranks())
+        used = (jnp.any(x != 0, range(2, x.ndim)) for x in self.network.cores)
+        ranks = jnp.sum(per_edge(list(used)), axis=1, dtype=np.int32)
+        return TreeFactors(self.network.resized(tuple(widths)), jnp.maximum(ranks, 1))
 
     def completed(self) -> "TreeFactors":
         """The inactive directions stay zero: a state may be in any gauge."""
@@ -68,9 +71,18 @@ class TreeFactors(AnyFactors):
 
     def aligned_with(self, other: "TreeFactors") -> "TreeFactors":
         y = self.network.at_exponent(other.network.exponent)
-        turns = overlaps(*lax.stop_gradient((y, other.network)))
-        turns = turns.at[-1].set(corner(turns.shape[1:], y.dtype))
-        cores = on_edges(y, arrays.conj(turns), turns)
+        frames = lax.stop_gradient(other.network.cores)
+
+        # A tangent may lie in spare directions, which rounding chooses. So the directions of
+        # `other` turn with the weighted ones of Y, and Y is projected on them.
+        def visit(node: Node, children: list, core: Array, q: Array, s: Array) -> tuple:
+            core = absorbed(core, children)
+            rows = arrays.matmul(s, core).reshape(len(q), -1)
+            q = following(q.reshape(rows.shape), rows).reshape(q.shape)
+            return overlap(core, q), (jnp.where(node.is_root, core, q),)
+
+        inputs = y.cores, frames, per_node(y.layout, edge_matrices(y))
+        cores = upward(y.layout, visit, corner((y.width,) * 2, y.dtype), *inputs)[1]
         return self.replace(network=y.replace(cores=cores))
 
 

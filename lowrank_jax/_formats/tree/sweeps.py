@@ -112,7 +112,7 @@ def absorbed(core: Array, matrices: Sequence[Array]) -> Array:
 
 
 def on_edges(y: Network, below: Array, above: Array) -> tuple[Array, ...]:
-    """The cores, with each edge contracted with a matrix on the node below and one on the node above."""
+    """The cores, with a matrix taken into each edge at the node below, and one above."""
     one = lambda core, own, children: absorbed(arrays.matmul(own.T, core), children)
     children = of_children(y.layout, above, corner(above.shape[1:], above.dtype))
     return tuple(map(jax.vmap(one), y.cores, per_node(y.layout, below), children))

@@ -10,7 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._linalg import arrays
-from ..._linalg.subspace import dominant, needed, svd, tails
+from ..._linalg.basis import damping
+from ..._linalg.derivative import with_derivative_of
+from ..._linalg.subspace import Svd, dominant, needed, svd, tails
 from .gauge import edge_matrices, orthonormalised
 from .network import Network, shifted
 from .sweeps import corner, on_edges
@@ -28,6 +30,17 @@ class Cut(NamedTuple):
     capped: Bool[Array, ""]
 
 
+def kept_rows(matrix: Array, factors: Svd, width: int, rank: Array) -> Array:
+    """`dominant`, where faint directions stand still, as they do in `span`.
+
+    They would turn as 1/σ, and the error of a step depends on where they point.
+    """
+    rows, values = dominant(matrix, factors, width, rank), factors.values
+    ratio = values / (damping(matrix.dtype) * arrays.magnitude(values))
+    share = arrays.resize(1 - 1 / (1 + jnp.minimum(ratio, 1e3) ** 6), (width,))
+    return with_derivative_of(rows, arrays.scale(share[:, None], rows))
+
+
 @eqx.filter_jit
 def truncated(
     y: Network, limits: tuple[int, ...], tolerance: Array | None = None
@@ -40,7 +53,7 @@ def truncated(
         share = tolerance / max(len(limits) - 1, 1) ** 0.5
         wanted = jax.vmap(needed, (0, None))(factors.values, share)
     ranks = jnp.minimum(wanted, most)
-    leading = lambda matrix, factors, rank: dominant(matrix, factors, width, rank).T
+    leading = lambda matrix, factors, rank: kept_rows(matrix, factors, width, rank).T
     columns = jax.vmap(leading)(matrices, factors, ranks)
     columns = columns.at[-1].set(corner(columns.shape[1:], y.dtype))
     cores = on_edges(y, columns, arrays.conj(columns))

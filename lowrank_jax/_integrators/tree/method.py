@@ -28,6 +28,7 @@ from ..._substeps.base import AbstractSubstep
 from ..._types import Flag
 from ..step import Report, Step
 from ..truncation import Truncation
+from .bug import basis_update, parallel_update
 from .local import Flows
 
 # How often the operators act on the spare directions: after a gap, and in each adaptive step.
@@ -42,6 +43,19 @@ class TreeMethod(eqx.Module):
     _solver: AbstractSubstep
     truncation: Truncation | None
     _order: int = eqx.field(static=True)
+
+    @property
+    def if_steered(self) -> str | None:
+        if getattr(self.scheme, "func", self.scheme) not in (
+            basis_update,
+            parallel_update,
+        ):
+            return None
+        return (
+            "This derivative of `solve` may be far from the dense model's: a parameter would "
+            "raise the rank, as a coupling of zero does, and on a train or tree the errors of a "
+            "BUG step hide that. Use `lr.ProjectorSplitting` or `lr.TwoSiteSplitting`."
+        )
 
     def _widths(self, y: TreeFactors) -> tuple[int, ...]:
         if self.truncation is None:
@@ -131,7 +145,7 @@ class TreeMethod(eqx.Module):
             x.astype(size.dtype) for x in (self.truncation.atol, self.truncation.rtol)
         )
         tolerance = shifted(atol, -y.exponent) + rtol * size
-        return lax.stop_gradient(jnp.where(step._keep_all, 0, tolerance))
+        return lax.stop_gradient(jnp.where(step._keep_all, _noise(y), tolerance))
 
     def _rank_loss(
         self, step: Step, old: TreeFactors, new: TreeFactors, seed: Array

@@ -29,7 +29,7 @@ class Path(NamedTuple):
 
 
 def _real(matrix: Array, rows: int, columns: int) -> Array:
-    """With an axis for the parts it takes before axis `columns`, then one for those it gives at `rows`."""
+    """With an axis for the parts that it takes at `columns`, then for those it gives at `rows`."""
     if arrays.is_complex(matrix):
         a, b = matrix.real, matrix.imag
         halves = jnp.stack([a, -b], columns), jnp.stack([b, a], columns)

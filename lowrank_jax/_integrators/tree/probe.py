@@ -12,6 +12,10 @@ from ..._formats.tree.truncate import leading
 from ..._linalg import arrays
 from ..._linalg.buffers import row
 
+# A sample may come out small, and all edges are steered at once. Overstating it keeps what
+# the offsets add well below the damping.
+_CAUTION = 30
+
 
 def tree_samples(
     equation: NetworkEquation, t: Array, y: TreeFactors, seed: Array, level: Array
@@ -32,6 +36,5 @@ def tree_samples(
     whole = normal + arrays.matmul(tests, slope) * (len(slope) / len(normal)) ** 0.5
     # Neither part of a complex value may go unseen.
     phase = 0.8 - 0.6j if arrays.is_complex(y) else 1
-    return reported(
-        (2 * phase * jnp.stack([whole, normal, normal])).real, network.exponent
-    )
+    samples = _CAUTION * (phase * jnp.stack([whole, normal, normal])).real
+    return reported(samples, network.exponent)

@@ -13,10 +13,11 @@ from ..._formats.tree.environment import Affine, boundary, closed, opened
 from ..._formats.tree.gauge import basis, limits_of, orthonormalised, overlap
 from ..._formats.tree.network import Network
 from ..._formats.tree.sweeps import of_children, per_edge
+from ..._formats.tree.truncate import kept_rows
 from ..._linalg import arrays, loops
 from ..._linalg.basis import leading_mask
 from ..._linalg.control import only_if, unbatched_on_cpu, update_if
-from ..._linalg.subspace import dominant, svd, tails
+from ..._linalg.subspace import svd, tails
 from ..._results import RESULTS
 from ..step import Report
 from .local import Flows, merged
@@ -79,7 +80,7 @@ class _Moved(NamedTuple):
 
 
 class _Bond(NamedTuple):
-    """The `centre` at a `site`, with the environment `below` it, before it moves to the `parent`."""
+    """The `centre` at a `site`, with the environment `below`, on its way to the `parent`."""
 
     flows: Flows
     centre: Array
@@ -108,7 +109,7 @@ class _Bond(NamedTuple):
         both, first = flows.path(both, parent.above, cores, below, h)
         matrix = both.reshape(len(both) * both.shape[1], -1)
         factors = svd(matrix)
-        columns = dominant(matrix, factors, len(both), site.limit)
+        columns = kept_rows(matrix, factors, len(both), site.limit)
         q, new = self._left(
             arrays.matmul(arrays.conj(columns), matrix).reshape(centre.shape)
         )
