@@ -22,9 +22,9 @@ _MOST_TERMS = 40
 _MOST_PIECES = 2**13
 # How much larger than the sum a term may be.
 _CANCELLATION = 256
-# With so few terms in a piece, Gauss's rule on five nodes is exact to 1e-8.
-_MOST_TERMS_BACKWARD = 16
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+# With so few terms in a piece, Gauss's rule on four nodes is exact to about 1e-7.
+_MOST_TERMS_BACKWARD = 12
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
 class _Sum(NamedTuple):
@@ -48,7 +48,7 @@ def _summed(
     """The flow of x′ = linear(x) + constant, if `dense` at Gauss's nodes, and its success."""
     eps = arrays.eps(length.dtype)
     tolerance, limit = (
-        (eps**0.7, _MOST_TERMS_BACKWARD) if dense else (32 * eps, _MOST_TERMS)
+        (min(eps**0.5, 1e-6), _MOST_TERMS_BACKWARD) if dense else (32 * eps, _MOST_TERMS)
     )
     nodes = jnp.asarray((_NODES + 1) / 2, length.dtype)
 

@@ -60,7 +60,7 @@ class Products(eqx.Module):
     @staticmethod
     def single(operators: dict[int, Operator], weight: ArrayLike = 1) -> "Products":
         term = tuple((axis, k) for k, axis in enumerate(operators))
-        return Products(weight, np.ones(1, np.float32), (*operators.values(),), (term,))
+        return Products(weight, np.ones(1), (*operators.values(),), (term,))
 
     def terms(self) -> Iterable[tuple[ArrayLike, dict[int, Operator]]]:
         each = lambda x: [x] if isinstance(x, Operator) else map(Matrix, x)
@@ -164,7 +164,7 @@ class Cores(eqx.Module):
                 )
         table = tuple(term for _, term in paths)
         weight = times(self.weight, 2.0**self.network.exponent)
-        return Products(weight, np.ones(len(table), np.float32), tuple(banks), table)
+        return Products(weight, np.ones(len(table)), tuple(banks), table)
 
 
 class Chained(eqx.Module):

@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..._linalg import arrays
-from ..._linalg.basis import following
+from ..._linalg.basis import damping, following
+from ..._linalg.control import update_if
 from ..._linalg.subspace import svd
 from ..base import AnyFactors
 from . import contract
@@ -71,19 +72,26 @@ class TreeFactors(AnyFactors):
 
     def aligned_with(self, other: "TreeFactors") -> "TreeFactors":
         y = self.network.at_exponent(other.network.exponent)
-        frames = lax.stop_gradient(other.network.cores)
+        z = lax.stop_gradient(other.network)
+        gaps = [jnp.max(jnp.abs(a - b)) for a, b in zip(lax.stop_gradient(y.cores), z.cores)]
+        apart = jnp.max(jnp.stack(gaps)) > damping(y.dtype)
+        moved = lambda y: update_if(apart, lambda y: _in_gauge(y, z), y)
+        return self.replace(network=jax.checkpoint(moved)(y))  # pyright: ignore[reportPrivateImportUsage]
 
-        # A tangent may lie in spare directions, which rounding chooses. So the directions of
-        # `other` turn with the weighted ones of Y, and Y is projected on them.
-        def visit(node: Node, children: list, core: Array, q: Array, s: Array) -> tuple:
-            core = absorbed(core, children)
-            rows = arrays.matmul(s, core).reshape(len(q), -1)
-            q = following(q.reshape(rows.shape), rows).reshape(q.shape)
-            return overlap(core, q), (jnp.where(node.is_root, core, q),)
 
-        inputs = y.cores, frames, per_node(y.layout, edge_matrices(y))
-        cores = upward(y.layout, visit, corner((y.width,) * 2, y.dtype), *inputs)[1]
-        return self.replace(network=y.replace(cores=cores))
+def _in_gauge(y: Network, other: Network) -> Network:
+    """A tangent may lie in spare directions, which rounding chooses. So the directions of
+    `other` turn with the weighted ones of Y, and Y is projected on them."""
+
+    def visit(node: Node, children: list, core: Array, q: Array, s: Array) -> tuple:
+        core = absorbed(core, children)
+        rows = arrays.matmul(s, core).reshape(len(q), -1)
+        q = following(q.reshape(rows.shape), rows).reshape(q.shape)
+        return overlap(core, q), (jnp.where(node.is_root, core, q),)
+
+    inputs = y.cores, other.cores, per_node(y.layout, edge_matrices(y))
+    absent = corner((y.width,) * 2, y.dtype)
+    return y.replace(cores=upward(y.layout, visit, absent, *inputs)[1])
 
 
 def reported(size: Array, exponent: Array) -> Array:

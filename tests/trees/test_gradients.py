@@ -1,0 +1,102 @@
+"""Derivatives through solves on networks, against those of the dense exponential."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lowrank_jax as lr
+from lowrank_jax._substeps.series import exact_flow
+from tests.compiling import slow
+from tests.networks import TRAIN, X, Z, draw, from_vectors, miss, schrodinger
+
+D = 5
+pytestmark = pytest.mark.usefixtures("usual_promotion")
+
+
+def terms(couplings, g, a):
+    own = [(-couplings[k], {k: a, k + 1: Z}) for k in range(D - 1)]
+    return own + [(-g, {k: X}) for k in range(D)] + [(couplings[-1], {0: Z, 3: X})]
+
+
+@jax.jit
+@functools.partial(jax.value_and_grad, argnums=(0, 1, 2, 3))
+def dense_loss(couplings, g, a, vectors):
+    kron = lambda own: functools.reduce(
+        jnp.kron, [own.get(k, np.eye(2)) for k in range(D)]
+    )
+    h = sum(c * kron(own) for c, own in terms(couplings, g, a))
+    y = jax.scipy.linalg.expm(-0.5j * h) @ functools.reduce(jnp.kron, vectors)
+    return sum((k + 1) * jnp.vdot(y, kron({k: X + Z}) @ y).real for k in range(D))
+
+
+def loss(method, tree, rank, couplings, g, a, vectors):
+    y, h = from_vectors(vectors, tree, rank), lr.SumOfProducts(terms(couplings, g, a))
+    end = lr.solve(schrodinger, method, 0.0, 0.5, 0.05, y, h).ys[-1]
+    return jnp.arange(1.0, D + 1) @ lr.expect(X + Z, end).real
+
+
+def points(rng):
+    """With all couplings on, with none, and with one that cuts the chain."""
+    vectors = rng.normal(size=(D, 2))
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    couplings = rng.uniform(0.5, 1, D) * np.array([[1] * D, [0] * D, [1, 0, 1, 1, 0]])
+    return [(x, 0.7, Z + 0.1 * X, vectors) for x in couplings]
+
+
+@pytest.mark.parametrize(
+    ("method", "tree", "rank", "error"),
+    [
+        slow(lr.ProjectorSplitting(lr.Krylov(), 2), TRAIN, 4, 1e-6),
+        slow(lr.ProjectorSplitting(lr.Krylov(), 2), ((0, 1), (2, (3, 4))), 4, 1e-6),
+        slow(
+            lr.TwoSiteSplitting(lr.Krylov(), lr.Truncation(rtol=1e-9, max_rank=4)),
+            TRAIN,
+            1,
+            1e-5,
+        ),
+    ],
+)
+def test_gradients_from_a_padded_product(rng, method, tree, rank, error):
+    gradient = jax.jit(
+        jax.value_and_grad(functools.partial(loss, method, tree, rank), (0, 1, 2, 3))
+    )
+    for point in points(rng):
+        for found, exact in zip(
+            *map(jax.tree.leaves, (gradient(*point), dense_loss(*point)))
+        ):
+            np.testing.assert_allclose(found, exact, atol=error)
+
+
+@pytest.mark.slow
+def test_bug_has_the_gradient_and_warns_at_a_coupling_of_zero(rng):
+    gradient = jax.jit(jax.grad(functools.partial(loss, lr.AugmentedBUG(), TRAIN, 4)))
+    on, off, _ = points(rng)
+    assert miss(gradient(*on), dense_loss(*on)[1][0]) < 5e-3
+    with pytest.warns(match="errors of a BUG step"):
+        gradient(*off).block_until_ready()
+        jax.effects_barrier()
+
+
+def test_the_series_and_its_derivatives_are_those_of_the_exponential(rng):
+    """The operator is so large that the substep is taken in pieces."""
+    point, directions = (
+        [3 * draw(rng, 4, 4), draw(rng, 4), draw(rng, 4)] for _ in range(2)
+    )
+
+    def exact(a, c, x):
+        bordered = jnp.block([[a, c[:, None]], [jnp.zeros((1, 5))]])
+        return (jax.scipy.linalg.expm(bordered) @ jnp.append(x, 1))[:4]
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def everything(fn):
+        value, moved = jax.jvp(fn, point, directions)
+        return value, moved, *jax.vjp(fn, *point)[1](jnp.asarray(directions[1]))
+
+    found = everything(functools.partial(exact_flow, jnp.matmul))
+    for own, reference, error in zip(
+        found, everything(exact), [1e-12, 1e-12, 2e-7, 2e-7, 2e-7]
+    ):
+        assert miss(own, reference) < error
