@@ -6,6 +6,7 @@ nav:
   - Stating a problem: fields.md
   - Choosing an integrator: integrators.md
   - Stiff equations: stiff.md
+  - Tensor trains and trees: trees.md
   - Gradients: gradients.md
   - Scaling up: scaling.md
   - Your own method: extend.md

@@ -48,7 +48,9 @@ def _summed(
     """The flow of x′ = linear(x) + constant, if `dense` at Gauss's nodes, and its success."""
     eps = arrays.eps(length.dtype)
     tolerance, limit = (
-        (min(eps**0.5, 1e-6), _MOST_TERMS_BACKWARD) if dense else (32 * eps, _MOST_TERMS)
+        (min(eps**0.5, 1e-6), _MOST_TERMS_BACKWARD)
+        if dense
+        else (32 * eps, _MOST_TERMS)
     )
     nodes = jnp.asarray((_NODES + 1) / 2, length.dtype)
 

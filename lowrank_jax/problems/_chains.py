@@ -21,7 +21,7 @@ from .._types import Args, Rank, Whole
 from . import _dense
 from ._problem import Observable, Problem, count
 
-_Terms = list[tuple[complex, dict[int, np.ndarray]]]
+_Terms = list[tuple[complex | float, dict[int, np.ndarray]]]
 
 
 def _chain(

@@ -81,7 +81,7 @@ def at_ranks(y: Network, limits: tuple[int, ...], rtol: float | None = None) -> 
 def compressed_operator(a: Network) -> Network:
     """An operator that is not traced, at the ranks that hold it to rounding."""
     new = at_ranks(
-        a, a.layout.feasible(a.limits), 16 * arrays.eps(a.dtype) * a.layout.count**0.5
+        a, a.layout.feasible(a.limits), 32 * arrays.eps(a.dtype) * a.layout.count
     )
     # An orthonormal core holds the identity over √n, which would vanish along a long train.
     n, d = math.isqrt(a.layout.shape[0]), len(a.layout.shape)

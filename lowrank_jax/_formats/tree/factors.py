@@ -73,7 +73,9 @@ class TreeFactors(AnyFactors):
     def aligned_with(self, other: "TreeFactors") -> "TreeFactors":
         y = self.network.at_exponent(other.network.exponent)
         z = lax.stop_gradient(other.network)
-        gaps = [jnp.max(jnp.abs(a - b)) for a, b in zip(lax.stop_gradient(y.cores), z.cores)]
+        gaps = [
+            jnp.max(jnp.abs(a - b)) for a, b in zip(lax.stop_gradient(y.cores), z.cores)
+        ]
         apart = jnp.max(jnp.stack(gaps)) > damping(y.dtype)
         moved = lambda y: update_if(apart, lambda y: _in_gauge(y, z), y)
         return self.replace(network=jax.checkpoint(moved)(y))  # pyright: ignore[reportPrivateImportUsage]

@@ -70,9 +70,10 @@ def rounding(dtype: np.dtype) -> float:
 
 
 def leading(y: Network, level: Array | float) -> Cut:
-    """An orthonormal Y without the directions that are below `level` times its norm."""
+    """An orthonormal Y at the same scale, without directions below `level` times its norm."""
     size = arrays.frobenius(lax.stop_gradient(y.root))
-    return truncated(y, y.limits, level * max(len(y.limits) - 1, 1) ** 0.5 * size)
+    cut = truncated(y, y.limits, level * max(len(y.limits) - 1, 1) ** 0.5 * size)
+    return cut._replace(network=cut.network.at_exponent(y.exponent))
 
 
 @eqx.filter_jit
