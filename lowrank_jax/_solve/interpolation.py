@@ -93,7 +93,8 @@ def _at(nodes: Interpolation, t: Array, eps: float) -> tuple[PyTree, Bool[Array,
 
     stencil = jax.tree.map(lambda x: x[chosen], nodes.ys)
     y = jax.tree.map(combined, stencil, is_leaf=lambda x: isinstance(x, AnyState))
-    return jax.tree.map(lambda x: nan_unless(inside, x), y), inside
+    spoilt = lambda x: nan_unless(inside, x) if eqx.is_inexact_array(x) else x
+    return jax.tree.map(spoilt, y), inside
 
 
 def _stencil(

@@ -6,6 +6,7 @@ step. Its steps are then divided, by output steps like those to a save time.
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,7 +49,9 @@ def interpolation(
     def divided(_: None, node: tuple) -> tuple[None, PyTree]:
         t0, t1, y, wanted = node
         advance = lambda: as_state(stepper.advance(t0, t1, stepper.at(y))[0].y)
-        unused = lambda x: jnp.where(wanted, x, jnp.inf)
+        unused = lambda x: (
+            jnp.where(wanted, x, jnp.inf) if eqx.is_inexact_array(x) else x
+        )
         return None, jax.tree.map(unused, only_if(wanted, advance))
 
     # The loop's own states still know their active ranks, but lack the start.

@@ -104,7 +104,7 @@ def test_expect_on_every_format(rng):
 
 @pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
 def test_a_thousand_sites_stay_in_range(dtype):
-    d, tolerance = 1000, 3e3 * np.finfo(dtype).eps
+    d, tolerance = 1000, 3e3 * float(np.finfo(dtype).eps)
     ones = lr.TensorTrain.from_vectors([np.ones(64, dtype)] * d, 2)
     uniform = lr.TensorTrain.from_vectors([np.full(64, 1 / 64, dtype)] * d, 2)
     assert ones.log_norm() == pytest.approx(d * np.log(8), rel=tolerance)

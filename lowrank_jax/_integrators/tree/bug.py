@@ -5,10 +5,11 @@ Each takes the flows, an orthonormal Y, the field, the environments from below a
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..._formats.tree.environment import Affine, boundary, closed, opened
+from ..._formats.tree.environment import Affine, boundary, closed, joined, opened
 from ..._formats.tree.gauge import basis, overlap
 from ..._formats.tree.network import Network
 from ..._formats.tree.sweeps import (
@@ -69,8 +70,12 @@ def basis_update(
 def parallel_update(
     flows: Flows, y: Network, field: Sequence[Affine], inner: Affine, h: Array
 ) -> tuple[Network, Report]:
-    """All nodes solve in the old directions. What a child gains is then added to its parent."""
+    """All nodes solve in the old directions. What a child gains is then added to its parent.
+
+    The child's own solve gives that block along the core that faces it, and h F the rest.
+    """
     children, new = of_children(y.layout, inner, boundary(field, y)), _doubled(y)
+    widened = lambda x: arrays.resize(x, (new.width, *x.shape[1:]))
 
     def visit(
         node: Node, sent: list, core: Array, local: Affine, *own: PyTree
@@ -79,18 +84,29 @@ def parallel_update(
         end, report = flows.node(view.centre, local, [view.above, *below], h)
         shape = *core.shape[:2], *[new.width] * len(sent)
         old, end = arrays.resize(core, shape), arrays.resize(end, shape)
-        for axis, (facing, (gained, _)) in enumerate(zip(view.facing, sent), 2):
-            end += arrays.resize(arrays.mode_product(facing, gained, axis), shape)
-        q, count = _spanning(old, end, view.limit, [node.size, *(x[1] for x in sent)])
+        for leg, (facing, (gained, fresh, _)) in enumerate(zip(view.facing, sent)):
+            around = [None, *below[:leg], fresh, *below[leg + 1 :]]
+            block = arrays.scale(
+                h, joined(view.above, opened(local, view.centre, around))
+            )
+            block = block.reshape(*core.shape[: leg + 2], -1, *core.shape[leg + 3 :])
+            seen = arrays.coordinates(
+                *(arrays.unfold(x, leg + 2) for x in (block, facing))
+            )
+            block += arrays.mode_product(facing, gained - seen.T, leg + 2)
+            end += arrays.resize(block, shape)
+        q, count = _spanning(old, end, view.limit, [node.size, *(x[2] for x in sent)])
         rows = q.reshape(len(q), -1)
         q = (rows - keep_rows(rows, view.limit)).reshape(q.shape)
         q -= arrays.matmul(overlap(q, old), old)
-        core = jnp.where(
-            node.is_root, arrays.resize(end, q.shape), q + arrays.resize(old, q.shape)
-        )
-        return (overlap(end, q), count), (core, report.astype(y.dtype))
+        both = lambda kept, added: widened(kept) + added
+        around = [None, *(jax.tree.map(both, x, z[1]) for x, z in zip(below, sent))]
+        message = overlap(end, q), closed(opened(local, core, around), q), count
+        core = jnp.where(node.is_root, widened(end), q + widened(old))
+        return message, (core, report.astype(y.dtype))
 
-    absent = jnp.zeros((y.width, new.width), y.dtype), jnp.int32(1)
+    nothing = jax.tree.map(lambda x: 0 * widened(x), boundary(field, y))
+    absent = jnp.zeros((y.width, new.width), y.dtype), nothing, jnp.int32(1)
     inputs = y.cores, field, views(y, field, children), children
     _, cores, reports = upward(y.layout, visit, absent, *inputs)
     return new.replace(cores=cores), merged(reports)

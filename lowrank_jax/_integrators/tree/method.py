@@ -4,6 +4,8 @@ Environments hold the field for a whole step, so it is frozen at the middle of t
 is of order 2, as the best of these methods is.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -87,7 +89,19 @@ class TreeMethod(eqx.Module):
 
     def _step(self, step: Step, y: TreeFactors) -> tuple[TreeFactors, Report]:
         equation = _equation(step)
-        if self._order == 1 or not equation.is_nonlinear:
+        if self._order == 2 and equation.has_increments:
+            # Each sweep is exact only between two values of the given tensor.
+            report, times = Report(), (step.t0, step.time(0.5), step.t1)
+            for order, t0, t1 in zip((1, -1), times, times[1:]):
+                half = dataclasses.replace(
+                    self, scheme=functools.partial(self.scheme, order=order)
+                )
+                y, own = half._advanced(
+                    dataclasses.replace(step, t0=t0), t1, y, y.network
+                )
+                report += own
+            new = y
+        elif self._order == 1 or not equation.is_nonlinear:
             new, report = self._advanced(step, step.t1, y, y.network)
         else:  # half a step foretells where to freeze the field
 

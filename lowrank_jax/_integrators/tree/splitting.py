@@ -35,8 +35,9 @@ def one_site(
     h: Array,
     order: int,
 ) -> tuple[Network, Report]:
+    """An `order` of −1 stands for the second tour alone."""
     if not y.layout.is_train:
-        return _toured(flows, y, field, inner, h / order, order)
+        return _toured(flows, y, field, inner, h / abs(order), order)
     return one_site_on_train(flows, y, field, inner, h, order)
 
 
@@ -62,7 +63,7 @@ def _tour(layout: Layout, order: int) -> _Move:
             entry = leg
         yield _Move(node, entry, 0, not (forward and legs), not forward)
 
-    *moves, last = down(layout.count - 1, 0, True)
+    *moves, last = down(layout.count - 1, 0, order > 0)
     if order == 2:
         *later, last = down(layout.count - 1, last.entry, False)
         moves += later

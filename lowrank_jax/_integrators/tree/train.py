@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..._formats.tree.environment import Affine, boundary, closed, opened
+from ..._formats.tree.environment import Affine, boundary, closed, inward, opened
 from ..._formats.tree.gauge import basis, limits_of, orthonormalised, overlap
 from ..._formats.tree.network import Network
 from ..._formats.tree.sweeps import of_children, per_edge
@@ -52,8 +52,21 @@ class Site(NamedTuple):
 def _swept(
     sweep: Callable, y: Network, field: Sequence[Affine], inner: Affine, count: int
 ) -> tuple[Network, Report]:
-    """One or two sweeps. `sweep(sites)` starts with the centre at the first and moves it to the
+    """One or two sweeps, or for a `count` of −1 the second alone. `sweep(sites)` starts with the centre at the first and moves it to the
     last. It gives the cores, the environment of each one's child, and stacked reports."""
+    if count == -1:
+        turn = lambda x: jnp.swapaxes(x[::-1], 1, -1)
+        back = lambda y: y.replace(
+            cores=(turn(y.cores[0]),),
+            layout=y.layout.with_shape(y.layout.shape[::-1]),
+            limits=(*y.limits[-2::-1], 1),
+        )
+        z, field = (
+            orthonormalised(back(y))[0].at_exponent(y.exponent),
+            jax.tree.map(turn, field),
+        )
+        z, report = _swept(sweep, z, field, inward(z, field), 1)
+        return orthonormalised(back(z))[0], report
     [[below]] = of_children(y.layout, inner, boundary(field, y))
     limits, sizes = limits_of(y), jnp.asarray(y.layout.shape, np.int32)
     sites = Site(y.cores[0], field[0], below, sizes, limits, jnp.roll(limits, 1))
@@ -147,7 +160,7 @@ def one_site_on_train(
     order h² however they are chosen. Flowing the two sites together does not. That is kept if
     the cut after it drops so little that the norm and energy change only by rounding.
     """
-    level, h = _INVISIBLE * arrays.eps(y.dtype) ** 0.5, h / order
+    level, h = _INVISIBLE * arrays.eps(y.dtype) ** 0.5, h / abs(order)
 
     def visit(carry: tuple, given: tuple) -> tuple:
         (site, parent, is_last), size = given, arrays.divisor(carry[0])
@@ -184,7 +197,7 @@ def two_site(
     """Two-site TDVP (Haegeman, Lubich, Oseledets, Vandereycken and Verstraete 2016)."""
 
     def visit(carry: tuple, given: tuple) -> tuple:
-        (site, parent, is_last), length = given, h / order
+        (site, parent, is_last), length = given, h / abs(order)
         bond = _Bond(flows, *carry, site, parent)
         moved = bond.by_pair(length, jnp.where(is_last, 0, length))
         return (moved.centre, moved.environment), (moved.core, carry[1], moved.report)
