@@ -71,7 +71,8 @@ def _summed(
     start = _Sum(0 * length, x, x, values, 0 * _squares(x), length == 0)
     out = loops.while_loop(lambda s: ~s.small & (s.count < limit), add, start)
     sizes = _squares(out.total)
-    allowed = jnp.maximum(_CANCELLATION**2 * sizes, _squares(x))
+    # A tangent may end at zero, however short the piece.
+    allowed = jnp.maximum(_CANCELLATION**2 * sizes, 16 * _squares(x))
     sound = jnp.all((out.most <= allowed) & jnp.isfinite(sizes))
     return out.total, out.values, out.small & sound
 

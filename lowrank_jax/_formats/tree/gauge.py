@@ -4,14 +4,13 @@ import functools
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..._linalg import arrays
-from ..._linalg.basis import leading_mask, span
+from ..._linalg.basis import damping, keep_rows, leading_mask, span
 from .network import Network, normalised
 from .sweeps import Node, absorbed, corner, downward, per_edge, per_node, upward
 
@@ -40,13 +39,18 @@ def _taken(x: Array, order: Array, axis: int) -> Array:
 
 
 def basis(
-    core: Array, kept: Array, sizes: Sequence[Count], guide: Array | None = None
+    core: Array,
+    kept: Array,
+    sizes: Sequence[Count],
+    guide: Array | None = None,
+    levelled: bool = False,
 ) -> tuple[Array, Count]:
     """An orthonormal core that spans the rows `kept` of `core`, and its number of rows.
 
     `kept` is a count or a mask, and `sizes` are the true ones of the other axes. Dependent
     rows are completed from `guide`, and then generically, but never from the padding: that
-    goes last, where no Householder reflection reaches it.
+    goes last, where no Householder reflection reaches it. If `levelled`, each row is held to
+    its own rounding, since a faint one may have a heavy weight in the parent.
     """
     rows, exists = core.reshape(len(core), -1), present(core.shape[1:], sizes)
     if kept.ndim:
@@ -57,7 +61,14 @@ def basis(
         fill += arrays.scale(256 / arrays.divisor(guide), guide.reshape(rows.shape))
     order, places = _first(exists)
     rows, fill = (_taken(jnp.where(exists[None], x, 0), order, 1) for x in (rows, fill))
-    q = _taken(span(rows, fill, count), places, 1)
+    weighted = None
+    if levelled:
+        heights = jnp.max(jnp.abs(lax.stop_gradient(rows)), axis=1, keepdims=True)
+        # The tangent of a row that is mere rounding must not be magnified with it.
+        floor = damping(rows.dtype) ** 0.5 * arrays.magnitude(rows)
+        weighted = keep_rows(arrays.scale(1 / jnp.maximum(heights, floor), rows), count)
+        rows = arrays.scale(1 / jnp.where(heights == 0, 1, heights), rows)
+    q = _taken(span(rows, fill, count, weighted), places, 1)
     return arrays.resize(q, rows.shape).reshape(core.shape), count
 
 
@@ -79,9 +90,8 @@ def orthonormalised(y: Network, ranks: Array | None = None) -> tuple[Network, Ar
 
     def visit(node: Node, children: list, core: Array, rank: Count) -> tuple:
         core, exponent = normalised(absorbed(core, [x[0] for x in children]))
-        # A faint row may have a heavy weight in the parent.
-        rows = jax.vmap(lambda x: arrays.scale(1 / arrays.magnitude(x), x))(core)
-        q, count = basis(rows, rank, [node.size, *(x[1] for x in children)])
+        sizes = [node.size, *(x[1] for x in children)]
+        q, count = basis(core, rank, sizes, levelled=True)
         exponent += sum(x[2] for x in children)
         message = overlap(core, q), count, exponent
         return message, (jnp.where(node.is_root, core, q), count)
