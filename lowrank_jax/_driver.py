@@ -17,7 +17,6 @@ from ._fields.equation import Equation
 from ._fields.kinds import Field
 from ._fields.network.equation import equation_for
 from ._formats.base import is_factors
-from ._formats.tree.factors import TreeFactors
 from ._integrators.adaptive import AbstractTruncating
 from ._integrators.adjoint import AdjointStep
 from ._integrators.base import AbstractIntegrator, Method
@@ -114,7 +113,7 @@ def solve(
     bound = None if bound is None else int(bound)
     kind, y = working_form(y0)
     problem = Problem(equation_for(field, args, y), saveat, event)
-    on_tree = isinstance(y, TreeFactors)
+    on_tree = kind.is_network
     if on_tree and isinstance(adjoint, LowRankAdjoint):
         raise TypeError(
             "`adjoint=lr.LowRankAdjoint()` is for `LowRank` and `Tucker`. For a train or "
@@ -125,9 +124,7 @@ def solve(
     chosen = controller, progress_meter
     asked = adjoint if isinstance(adjoint, LowRankAdjoint) else None
     options = Options(*chosen, bound, checkpoints, uniform, transformed, raises, asked)
-    widths = (
-        integrator._looped(kind, y)._widths(y) if on_tree else integrator._widths(y)
-    )
+    widths = (integrator._on_tree(y) if on_tree else integrator)._widths(y)
     with current(Problem.evaluate_all, problem, clock, y0, widths, options) as given:
         start = y0, origins(y0) if transformed and not on_tree else None
         solution, sketches = _solve(given, integrator, clock, verdict, start, options)
@@ -159,7 +156,7 @@ def _solve(
     problem = problem._replace(equation=eqx.combine(loops.varying(inputs), fixed))
     equation, saveat, event = problem
     t0, (kind, y) = clock.t0, working_form(y0)
-    enlarges = isinstance(integrator, AbstractTruncating)
+    enlarges, on_tree = isinstance(integrator, AbstractTruncating), kind.is_network
     method = integrator._looped(kind, y)
     equation, y = equation.analysed(t0, y)
     y, report = method._start(method._over(equation, t0, clock.first_end()), y)
@@ -174,7 +171,7 @@ def _solve(
         watch, start = events.watcher(t0, start)
     is_own = method is integrator
     adjoint = _adjoint_step(integrator, equation, t0, y, own) if is_own else None
-    blank = adjoint and adjoint.sketches(y)
+    blank = adjoint and adjoint.sketches(y)  # pyright: ignore[reportArgumentType]
     savers = [
         Saver(x, equation.args, kind, t0, y, bound, blank) for x in subs_of(saveat)
     ]
@@ -192,12 +189,12 @@ def _solve(
         bound=bound,
         checkpoints=own.checkpoints,
         interpolated=saveat.dense,
-        steers_all=isinstance(y, TreeFactors),
+        steers_all=on_tree,
         if_steered=getattr(method, "if_steered", None),
         adjoint=adjoint
         and Adjoint(
             adjoint,
-            y.as_sum().with_parts(origin),
+            y.as_sum().with_parts(origin),  # pyright: ignore[reportAttributeAccessIssue]
             tuple(saver.sketched for saver in savers),
             tolerance=(own.adjoint or LowRankAdjoint())._tolerance,
             always=own.adjoint is not None,

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -202,7 +203,8 @@ def _next(
 ) -> tuple:
     with arrays.numerics():
         step = integrator._over(*_line(after - before))
-        y, report = integrator._looped(Kind((_kind(y),)), y)._step(step, y)
+        method: Any = integrator._looped(Kind((_kind(y),)), y)
+        y, report = method._step(step, y)
         if getattr(integrator, "symmetry", None):
             # A step sees only the core's symmetry, and a start checks the whole data.
             report += integrator._start(integrator._over(*_line(after)), y)[1]

@@ -361,7 +361,7 @@ def _saved_states(solution: Solution) -> tuple[np.ndarray, np.ndarray, AnyState]
 def _spectrum(y: AnyState, mode: int) -> np.ndarray:
     """Singular values of one unfolding; NaN where zero, or where a solve failed."""
     lead, on_edges = len(y._batch_shape), isinstance(y, NetworkState)
-    order = len(y.rank) if on_edges else y.ndim - lead
+    order = len(y.rank) if isinstance(y, NetworkState) else y.ndim - lead
     if not -order <= mode < order:
         kind = "edges" if on_edges else "axes"
         raise ValueError(f"`mode` must be one of the {order} {kind}, got {mode}.")

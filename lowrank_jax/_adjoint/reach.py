@@ -4,7 +4,7 @@ It is the exact derivative of the computed solution, which an optimiser likes be
 only perturbations that stay in the tangent space along that solution.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +13,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._formats.base import AnyFactors
 from .._integrators.probe import FEW, noise, samples, spare_level
 from .._linalg import arrays
 from .._linalg.warning import warn_if
@@ -31,7 +30,7 @@ class Run(NamedTuple):
     """A taped solve, from the state `first`, with the `offset` that its program has."""
 
     program: TapedProgram
-    first: AnyFactors
+    first: Any
     out: Outcome
     offset: Offset
 

@@ -236,7 +236,7 @@ class Equation(NamedTuple):
         depends = tuple(tuple(itertools.islice(each, len(x))) for x in out)
         return equation._replace(depends=depends), y
 
-    def slope_size(self, t0: Array, t: Array, y: AbstractFactors) -> Array:
+    def slope_size(self, t0: Array, t: Array, y: PyTree) -> Array:
         """About ‖F‖ at the start, plus the norm of its change in an Euler step to `t`.
 
         On this one number, diffrax's rule for a first step sees what it would see on Y.

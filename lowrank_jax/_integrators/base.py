@@ -162,9 +162,9 @@ class AbstractIntegrator(eqx.Module):
             )
         return TreeMethod(scheme, self._solver, truncation, self._order)  # pyright: ignore[reportArgumentType]
 
-    def _looped(self, kind: Kind, y: AnyFactors) -> "Method":
+    def _looped(self, kind: Kind, y: PyTree) -> "Method":
         """What a loop from `y`, of this `kind`, must run, so that it takes this `step`."""
-        if isinstance(y, TreeFactors):
+        if kind.is_network:
             return self._on_tree(y)
         if type(self).step is AbstractIntegrator.step:
             return self
@@ -240,9 +240,7 @@ def _one_step(
     with arrays.numerics():
         kind, y = working_form(state)
         equation, y = given.value().analysed(t0, y)
-        method: Any = (
-            integrator._on_tree(y) if isinstance(y, TreeFactors) else integrator
-        )
+        method: Any = integrator._on_tree(y) if kind.is_network else integrator
 
         def run(t0: Array, t1: Array, y: AnyFactors) -> tuple:
             step = method._over(equation, t0, t1)

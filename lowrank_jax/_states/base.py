@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._checks import validating
@@ -29,6 +30,10 @@ class AnyState(Summarised, Factored):
     @property
     @abc.abstractmethod
     def _batch_shape(self) -> tuple[int, ...]: ...
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype: ...
 
     @abc.abstractmethod
     def _combined(self, weights: Array, error_weights: Array) -> Self:

@@ -292,7 +292,7 @@ def _stacked_vectors(distinct: dict, vectors: Iterable, size: int) -> Array:
 def edge_ranks(layout: Layout, rank: Rank) -> tuple[int, ...]:
     """`rank` for each edge, capped by what the sizes allow."""
     edges = layout.count - 1
-    given: Any = rank if np.ndim(rank) == 1 else [rank] * edges
+    given: Any = rank if np.ndim(rank) == 1 else [rank] * edges  # pyright: ignore[reportArgumentType]
     if layout.is_train and len(given) == edges + 2 and given[0] == given[-1] == 1:
         given = given[1:-1]  # as TensorLy lists them
     try:

@@ -33,6 +33,10 @@ class Kind:
     classes: tuple[type[AnyState] | None, ...]
     structure: Structure | None = None
 
+    @property
+    def is_network(self) -> bool:
+        return any(x and not issubclass(x, State) for x in self.classes)
+
     def _of_parts(self, method: str, parts: Sequence, others: bool = True) -> PyTree:
         made = [getattr(c, method)(x) if c else x for c, x in zip(self.classes, parts)]
         return self.structure.filled(made, others) if self.structure else made[0]

@@ -30,7 +30,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 class _Sum(NamedTuple):
     """`values` holds the flow at each node, and `most` the largest squared norm of a term."""
 
-    count: Array
+    degree: Array
     term: PyTree
     total: PyTree
     values: Array | None
@@ -55,7 +55,7 @@ def _summed(
     nodes = jnp.asarray((_NODES + 1) / 2, length.dtype)
 
     def add(old: _Sum) -> _Sum:
-        count, slope = old.count + 1, linear(old.term)
+        count, slope = old.degree + 1, linear(old.term)
         if constant is not None:
             once = lambda s, c: s + jnp.where(count == 1, c, 0)
             slope = jax.tree.map(once, slope, constant)
@@ -69,7 +69,7 @@ def _summed(
 
     values = jnp.broadcast_to(x, (len(nodes), *x.shape)) if dense else None
     start = _Sum(0 * length, x, x, values, 0 * _squares(x), length == 0)
-    out = loops.while_loop(lambda s: ~s.small & (s.count < limit), add, start)
+    out = loops.while_loop(lambda s: ~s.small & (s.degree < limit), add, start)
     sizes = _squares(out.total)
     # A tangent may end at zero, however short the piece.
     allowed = jnp.maximum(_CANCELLATION**2 * sizes, 16 * _squares(x))
@@ -103,8 +103,8 @@ def exact_flow(
 @exact_flow.defjvp
 def _exact_flow_jvp(apply: Callable, primals: tuple, tangents: tuple) -> tuple:
     out = batched_like(exact_flow(apply, *primals), primals)
-    both = (functools.partial(fn, apply) for fn in (_forward, _backward))
-    return out, linear_map(*both, primals, tangents, out)
+    forward, backward = (functools.partial(fn, apply) for fn in (_forward, _backward))
+    return out, linear_map(forward, backward, primals, tangents, out)
 
 
 def _forward(apply: Callable, primals: tuple, tangents: tuple) -> Array:
@@ -137,7 +137,7 @@ def _backward(apply: Callable, primals: tuple, cotangent: Array, zeros: tuple) -
         assert lams is not None
         weights = part * jnp.asarray(_WEIGHTS / 2, real)
         lams = jax.vmap(arrays.scale)(weights, lams[::-1])
-        more = jax.vjp(lambda *own: slopes(*own, xs), operands, constant)[1](lams)
+        more = jax.vjp(lambda a, c: slopes(a, c, xs), operands, constant)[1](lams)  # pyright: ignore[reportArgumentType]
         later = new, jax.tree.map(jnp.add, found, more), left - part, part
         return select(fine & x_fine, later, (lam, found, left, part / 2))
 

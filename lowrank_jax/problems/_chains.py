@@ -118,7 +118,7 @@ def ornstein_uhlenbeck(n: Whole = 32, rank: Rank = 8) -> Problem:
     up, down, position = np.eye(41, k=1), np.eye(41, k=-1), np.diag(x)
     first, second = (up - down) / 0.6, (up + down - 2 * np.eye(41)) / 0.09
     factors = lambda i, j: {i: first @ position} if i == j else {i: first, j: position}
-    drift = [(a[i, j], factors(int(i), int(j))) for i, j in np.argwhere(a)]
+    drift = [(float(a[i, j]), factors(int(i), int(j))) for i, j in np.argwhere(a)]
     terms, bump = (
         (drift, [(1.0, {k: second}) for k in range(n)]),
         np.exp(-2 * (x - 1) ** 2),
@@ -126,7 +126,12 @@ def ornstein_uhlenbeck(n: Whole = 32, rank: Rank = 8) -> Problem:
     exact = lambda t, _: scipy.linalg.expm(-t * a).sum(axis=1)
     start, observable = [bump / bump.sum()] * n, Observable("mean", _mean(x), exact)
     return _chain(
-        "Ornstein–Uhlenbeck", terms, start, rank, (0.5, 1.0, 0.05), observable
+        "Ornstein–Uhlenbeck",
+        terms,  # pyright: ignore[reportArgumentType]
+        start,
+        rank,
+        (0.5, 1.0, 0.05),
+        observable,  # pyright: ignore[reportArgumentType]
     )  # pyright: ignore[reportArgumentType]
 
 

@@ -49,5 +49,8 @@ def _sliced(y: Network, slices: Sequence) -> Network:
             exists.reshape(1, -1, *[1] * (core.ndim - 2)), core[:, index], 0
         )
 
-    cores = jax.vmap(take)(y.cores[0], index, exists), *y.cores[1:]
+    cores = (
+        jax.vmap(take)(y.cores[0], jnp.asarray(index), jnp.asarray(exists)),
+        *y.cores[1:],
+    )
     return y.replace(cores=cores, layout=y.layout.with_shape(sizes))

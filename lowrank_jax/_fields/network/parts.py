@@ -6,7 +6,7 @@ An operator is a tuple of parts, which stands for their sum.
 import dataclasses
 import functools
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import equinox as eqx
 import jax
@@ -58,7 +58,7 @@ class Products(eqx.Module):
     compressed: Network | None = None
 
     @staticmethod
-    def single(operators: dict[int, Operator], weight: ArrayLike = 1) -> "Products":
+    def single(operators: Mapping[int, Operator], weight: ArrayLike = 1) -> "Products":
         term = tuple((axis, k) for k, axis in enumerate(operators))
         return Products(weight, np.ones(1), (*operators.values(),), (term,))
 
@@ -212,7 +212,7 @@ def chained(outer: Parts, inner: Parts) -> Parts:
         or min(axes, default=0) < 0
     ):
         return (Chained(1, outer, inner),)
-    [(weight, later)], out = outer[0].terms(), []  # pyright: ignore[reportAttributeAccessIssue]
+    [(weight, later)], out = outer[0].terms(), []  # pyright: ignore[reportAttributeAccessIssue, reportGeneralTypeIssues]
     for part in inner:
         [(own, earlier)] = part.terms()  # pyright: ignore[reportAttributeAccessIssue]
         both = {k: Composed(later[k], a) for k, a in earlier.items() if k in later}
@@ -265,8 +265,10 @@ def _symbolic(
         table += [tuple((axis, numbers[k]) for axis, k in term) for term in part.table]
         own = arrays.cast_like(part.coefficients, precision)
         coefficients.append(arrays.scale(part.weight, own))
-    joined = (jnp.concatenate(arrays.promote(*x)) for x in (coefficients, stacks))
-    return tree_operator(_from_zero(table, layout), *joined, layout)
+    weights, matrices = (
+        jnp.concatenate(arrays.promote(*x)) for x in (coefficients, stacks)
+    )
+    return tree_operator(_from_zero(table, layout), weights, matrices, layout)
 
 
 def _from_zero(table: Sequence, layout: Layout) -> Table:

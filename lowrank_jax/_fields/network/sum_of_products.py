@@ -200,12 +200,12 @@ def _products(terms: list[tuple]) -> Products:
     }
     numbered = lambda own: tuple((int(k), places[keys[id(a)]]) for k, a in own.items())
 
-    def bank(operators: list[Operator]) -> parts.Bank:
+    def as_bank(operators: list[Operator]) -> parts.Bank:
         if type(operators[0]) is not Matrix:
             return operators[0]
         return _stack([a.entries for a in operators])  # pyright: ignore[reportAttributeAccessIssue]
 
-    stacks = tuple(bank([seen[key] for key in own]) for own in banks.values())
+    stacks = tuple(as_bank([seen[key] for key in own]) for own in banks.values())
     table = tuple(numbered(operators) for _, operators in terms)
     return Products(1, _stack([x for x, _ in terms]), stacks, table)
 

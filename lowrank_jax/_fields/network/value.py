@@ -157,7 +157,7 @@ class NetworkValue(abc.ABC):
 
     def _is_full(self, other: object) -> bool:
         """Whether the result with `other` is a full array, as `other` is."""
-        return is_array(other) and np.shape(other) == self.shape and not self._unknown  # pyright: ignore[reportArgumentType]
+        return is_array(other) and np.shape(other) == self.shape and not self._unknown  # pyright: ignore[reportArgumentType, reportCallIssue]
 
     def _operand(self, other: object, verb: str) -> "NetworkValue":
         if isinstance(other, NetworkValue):

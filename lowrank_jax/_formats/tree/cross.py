@@ -95,7 +95,7 @@ class _Cross:
                 matrix / np.where(sizes > 1e-290, sizes, 1), full_matrices=False
             )
             u = u[:, : np.clip(np.sum(values > tolerance * values[0]), 1, most)]
-            chosen = scipy.linalg.qr(u.T, mode="r", pivoting=True)[1][: u.shape[1]]
+            chosen = scipy.linalg.qr(u.T, mode="r", pivoting=True)[1][: u.shape[1]]  # pyright: ignore[reportGeneralTypeIssues]
             (self.above if leg else self.below)[edge] = rows[chosen]
             matrix = u @ np.linalg.inv(u[chosen])
         return matrix.T.reshape(-1, *map(len, sets))
@@ -152,7 +152,7 @@ def cross_approximation(
         np.inf,
     )
     with jax.ensure_compile_time_eval():
-        cross = _Cross(fn, grids, layout)
+        cross, cores, miss = _Cross(fn, grids, layout), [], np.inf
         for _ in range(_SWEEPS):
             for node in reversed(range(layout.count)):
                 for leg, child in enumerate(layout.children(node), 2):

@@ -24,18 +24,18 @@ class TreeFactors(AnyFactors):
     """In a solve, the cores below the root are orthonormal."""
 
     network: Network
-    ranks: Array | None = None
+    ranks: Array | None = None  # pyright: ignore[reportIncompatibleVariableOverride]
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> tuple[int, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.network.layout.shape
 
     @property
-    def widths(self) -> tuple[int, ...]:
+    def widths(self) -> tuple[int, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.network.limits
 
     @property
-    def dtype(self) -> np.dtype:
+    def dtype(self) -> np.dtype:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.network.dtype
 
     def norm(self) -> Array:

@@ -97,8 +97,8 @@ def orthonormalised(y: Network, ranks: Array | None = None) -> tuple[Network, Ar
         return message, (jnp.where(node.is_root, core, q), count)
 
     absent = corner((y.width,) * 2, y.dtype), jnp.int32(1), jnp.int32(0)
-    ranks = per_node(y.layout, limits_of(y) if ranks is None else ranks)
-    message, cores, counts = upward(y.layout, visit, absent, y.cores, ranks)
+    wanted = per_node(y.layout, limits_of(y) if ranks is None else ranks)
+    message, cores, counts = upward(y.layout, visit, absent, y.cores, wanted)
     return y.replace(cores=cores, exponent=y.exponent + message[2]), per_edge(counts)
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..._fields.equation import Equation
 from ..._fields.network.equation import NetworkEquation
 from ..._formats.tree.environment import inward, mean_rate
 from ..._formats.tree.factors import TreeFactors, reported
@@ -76,9 +77,7 @@ class TreeMethod(eqx.Module):
             )
         return limits
 
-    def _over(
-        self, equation: NetworkEquation, t0: Array, t1: Array, *options: Flag
-    ) -> Step:
+    def _over(self, equation: Equation, t0: Array, t1: Array, *options: Flag) -> Step:
         return Step(t0, t1, equation, self._solver, *options)  # pyright: ignore[reportArgumentType]
 
     def _start(self, step: Step, y: TreeFactors) -> tuple[TreeFactors, Report]:

@@ -44,30 +44,30 @@ def one_site(
 class _Move(NamedTuple):
     """The centre enters a node by one leg and leaves by another. Leg 0 is the parent's."""
 
-    node: int
-    entry: int
-    exit: int
-    node_flows: bool
-    edge_flows: bool
+    node: Array
+    entry: Array
+    exit: Array
+    node_flows: Array
+    edge_flows: Array
 
 
-@functools.lru_cache(maxsize=16)
 def _tour(layout: Layout, order: int) -> _Move:
-    """All moves, as one of arrays."""
+    """All moves, stacked."""
 
-    def down(node: int, entry: int, forward: bool) -> Iterator[_Move]:
+    def down(node: int, entry: int, forward: bool) -> Iterator[tuple]:
         legs = list(enumerate(layout.children(node), 1))
         for count, (leg, child) in enumerate(legs[::-1] if forward else legs):
-            yield _Move(node, entry, leg, forward and not count, forward)
+            yield node, entry, leg, forward and not count, forward
             yield from down(child, 0, forward)
             entry = leg
-        yield _Move(node, entry, 0, not (forward and legs), not forward)
+        yield node, entry, 0, not (forward and legs), not forward
 
     *moves, last = down(layout.count - 1, 0, order > 0)
     if order == 2:
-        *later, last = down(layout.count - 1, last.entry, False)
+        *later, last = down(layout.count - 1, last[1], False)
         moves += later
-    return _Move(*map(np.array, zip(*moves, last._replace(edge_flows=False))))  # pyright: ignore[reportArgumentType]
+    columns, kinds = zip(*moves, (*last[:-1], False)), [np.int32] * 3 + [bool] * 2
+    return _Move(*map(jnp.asarray, columns, kinds))
 
 
 def _facing(leg: Array, legs: int, tree: PyTree) -> PyTree:
@@ -134,11 +134,5 @@ def _toured(
     ends = jax.tree.map(lambda x: jnp.stack([x, x]), boundary(field, y))
     environments = per_edge([jax.tree.map(lambda x: x[:-1], inner), ends])
     start = y.cores, environments, jnp.eye(y.width, dtype=y.dtype)
-    moves = _Move(
-        *(
-            jnp.asarray(x, bool if x.dtype == bool else np.int32)
-            for x in _tour(layout, order)
-        )
-    )  # pyright: ignore[reportAttributeAccessIssue, reportArgumentType]
-    (cores, _, _), reports = loops.scan(visit, start, moves)
+    (cores, _, _), reports = loops.scan(visit, start, _tour(layout, order))
     return y.replace(cores=cores), merged([reports])

@@ -164,7 +164,7 @@ def one_site_on_train(
 
     def visit(carry: tuple, given: tuple) -> tuple:
         (site, parent, is_last), size = given, arrays.divisor(carry[0])
-        bond = _Bond(flows, *carry, site, parent)
+        bond = _Bond(flows, carry[0], carry[1], site, parent)
         by_site = lambda _: bond.by_site(h, is_last)
         if max(y.layout.shape) > _SMALL_AXIS:
             moved = by_site(None)
@@ -198,7 +198,7 @@ def two_site(
 
     def visit(carry: tuple, given: tuple) -> tuple:
         (site, parent, is_last), length = given, h / abs(order)
-        bond = _Bond(flows, *carry, site, parent)
+        bond = _Bond(flows, carry[0], carry[1], site, parent)
         moved = bond.by_pair(length, jnp.where(is_last, 0, length))
         return (moved.centre, moved.environment), (moved.core, carry[1], moved.report)
 
