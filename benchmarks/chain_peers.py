@@ -82,7 +82,7 @@ PEERS["TeNPy"] = "tenpy", tenpy
 
 
 def run(name, sites, steps, source, target):
-    """The seconds for `steps`. One-site TDVP cannot raise the rank, so two sites do until it is full."""
+    """The seconds for `steps`. Two sites raise the rank until it is full, as one cannot."""
     module, make = PEERS[name]
     if importlib.util.find_spec(module) is None:
         return None

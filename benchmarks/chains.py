@@ -65,6 +65,7 @@ def peers():
         ("2.5 to 3", full, full, 10, 3.0),
         ("0 to 2.5", PROBLEM.y0, product, 50, 2.5),
     )
+    counts = dict.fromkeys(chain_peers.PEERS, (1, 2))
     for window, ours, theirs, steps, end in windows:
         for sites in METHODS:
             run = lambda sites=sites, y=ours, steps=steps: evolved(sites, y, steps)
@@ -72,9 +73,7 @@ def peers():
             row = [window, sites, f"{seconds / steps:.3f} ({own:.0e})"]
             fastest = np.inf
             for name in chain_peers.PEERS:
-                found = [
-                    peer(name, sites, steps, theirs, threads) for threads in (1, 2)
-                ]
+                found = [peer(name, sites, steps, theirs, k) for k in counts[name]]
                 if None in found:
                     row.append("not installed")
                     continue
@@ -82,6 +81,8 @@ def peers():
                 harness.require(
                     own < 3 * miss, f"{own:.1e} against {name}'s {miss:.1e}"
                 )
+                # Each keeps the number of threads that served it best at first.
+                counts[name] = [counts[name][[x[0] for x in found].index(least)]]
                 row.append(f"{least / steps:.3f} ({miss:.0e})")
                 fastest = min(fastest, least)
             rows.append([*row, f"{fastest / seconds:.1f}"])

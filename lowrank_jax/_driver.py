@@ -166,7 +166,7 @@ def _solve(
     control = watch = None
     if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
         control, start = traced_controller(controller, method, equation, clock, start)
-    step, probe, rank_loss = _traced_method(method, equation, t0, y, own)
+    step, probe, rank_loss = _traced_method(method, equation, clock, y, own)
     if events := problem.events(clock, kind, own):
         watch, start = events.watcher(t0, start)
     is_own = method is integrator
@@ -233,10 +233,11 @@ def _adjoint_step(
 
 
 def _traced_method(
-    method: Method, equation: Equation, t: Array, y: PyTree, own: Options
+    method: Method, equation: Equation, clock: Clock, y: PyTree, own: Options
 ) -> tuple[TracedFunction, TracedFunction | None, TracedFunction]:
     """A `Program`'s `step`, `probe` and `rank_loss`."""
 
+    t, span = clock.t0, jax.lax.stop_gradient(jnp.abs(clock.t1 - clock.t0))
     adaptive = isinstance(own.controller, diffrax.AbstractAdaptiveStepSizeController)
 
     def step(spaces: dict, y: PyTree, t0: Array, t1: Array, keep_all: Array) -> tuple:
@@ -252,7 +253,7 @@ def _traced_method(
     example = y.subspaces(), y, t, t, jnp.zeros((), bool)
     stepper = TracedFunction(step, *example, registry=registry)
     if own.transformed and stepper.parameters:
-        probe = traced_probe(equation, t, y, registry)
+        probe = traced_probe(equation, t, y, registry, span)
     return stepper, probe, TracedFunction(rank_loss, t, t, y, y, seed)
 
 

@@ -79,7 +79,9 @@ def singular_values(
         _line(ax, np.arange(1, len(values) + 1), values, {"marker": "o"} | style)
         ax.set_xlabel("index")
         _whole_ticks(ax.xaxis)
-    return _labelled(ax, ylabel="singular value", yscale=_scale(values))
+    on_edge = isinstance(getattr(x, "ys", x), NetworkState)
+    label = "singular value" + on_edge * f" at edge {mode}"
+    return _labelled(ax, ylabel=label, yscale=_scale(values))
 
 
 @validating

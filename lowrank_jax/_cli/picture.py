@@ -40,7 +40,6 @@ def draw(solution: Solution, problem: Problem, target: str | bool) -> None:
             plot.image(values.T, extent=extent, ax=left)
             left.set(title=observable.name, xlabel="site", ylabel="t")
             plot.singular_values(solution, mode=values.shape[1] // 2 - 1, ax=right)
-            right.set_title("the middle bond")
         if isinstance(target, str):
             with replacing(target) as file:
                 figure.savefig(file, format=_format(target), dpi=120)

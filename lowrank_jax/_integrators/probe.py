@@ -49,14 +49,14 @@ def samples(value: Terms, y: AbstractFactors, seed: Array) -> Array:
 
 
 def traced_probe(
-    equation: Equation, t: Array, y: AnyFactors, registry: dict
+    equation: Equation, t: Array, y: AnyFactors, registry: dict, span: Array
 ) -> TracedFunction:
     """`(t, y, seed, level)` to the `samples` of F, for Y cut at `level`."""
     probe = lambda t, y, seed, level: samples(
         equation.value(t, y.as_sum()), y.leading(level), seed
     )
     if isinstance(equation, NetworkEquation):
-        probe = functools.partial(tree_samples, equation)  # pyright: ignore[reportAssignmentType]
+        probe = functools.partial(tree_samples, equation, span)  # pyright: ignore[reportAssignmentType]
     seed, level = jnp.zeros((), np.int32), jnp.zeros((), arrays.real_dtype(y.dtype))
     return TracedFunction(probe, t, y, seed, level, registry=registry)
 

@@ -60,7 +60,8 @@ def differentiable(
     """`run(t0, t1, y)`. `over(t0, t1)` is its `Step`, or `None` if it changes the widths."""
     registry, adjoint = {}, None
     traced = TracedFunction(run, t0, t1, y, registry=registry)
-    probe = traced_probe(equation, t0, y, registry) if traced.parameters else None
+    span = jax.lax.stop_gradient(jnp.abs(t1 - t0))
+    probe = traced_probe(equation, t0, y, registry, span) if traced.parameters else None
     if over and any(x.widths != x.shape for x in y.parts if is_factors(x)):
         # This leaves the wide blanks that it is traced on out of the program.
         adjoint = deduplicated(lambda: AdjointStep(over, equation, t0, y, tuple))

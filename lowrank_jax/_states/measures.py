@@ -145,7 +145,8 @@ def expect(a: OperatorLike | SumOfProducts, y: Factored | Numbers) -> Array:
     """The vector of ⟨y, `a` applied along axis k to y⟩ for all axes k. It is not normalised.
 
     A train or tree needs one sweep for all of them. A state with leading axes gives a vector
-    for each member. For a `SumOfProducts` it is the one number ⟨y, a(y)⟩.
+    for each member. `a` may be a list with an operator for each axis. For a `SumOfProducts`
+    it is the one number ⟨y, a(y)⟩.
     """
     if isinstance(a, Factored):
         raise TypeError("`expect(a, y)` takes the operator first, but `a` is a state.")
@@ -153,19 +154,24 @@ def expect(a: OperatorLike | SumOfProducts, y: Factored | Numbers) -> Array:
         y = arrays.inexact(y, "y")
     if isinstance(a, SumOfProducts):
         return each_member(lambda y: vdot(y, a(y)), y)
-    a = as_operator(a)
+    is_list = isinstance(a, list | tuple)
+    given = list(map(as_operator, a if is_list else [a]))  # pyright: ignore[reportArgumentType]
 
     def along_each(y: Any) -> Array:
-        if a.shape[0] != a.shape[1] or set(y.shape) != {a.shape[0]}:
+        each = given if is_list else given * y.ndim
+        if [x.shape for x in each] != [(n, n) for n in y.shape]:
             raise ValueError(
-                f"`a` must be square and fit every axis of `y`, got shape {a.shape} for axes "
-                f"of sizes {sorted(set(y.shape))}. For one axis take "
-                "`lr.vdot(y, lr.apply(a, y, axis))`."
+                "`a` must be square and fit every axis of `y`, or be a list with an operator for "
+                f"each. Got the shapes {sorted({x.shape for x in given})} for {y.ndim} axes of "
+                f"sizes {sorted(set(y.shape))}."
             )
         if not isinstance(y, NetworkValue):
-            return jnp.stack([vdot(y, apply(a, y, k)) for k in range(y.ndim)])
-        matrix = a._apply(jnp.eye(a.shape[0], dtype=y._precision)).T
-        return contract.expectations(matrix, y._evaluated())
+            return jnp.stack([vdot(y, apply(x, y, k)) for k, x in enumerate(each)])
+        matrices = arrays.stack(
+            [x._apply(jnp.eye(x.shape[0], dtype=y._precision)).T for x in given]
+        )
+        matrices = jnp.broadcast_to(matrices, (y.ndim, *matrices.shape[1:]))
+        return contract.expectations(matrices, y._evaluated())
 
     return each_member(along_each, y)
 

@@ -271,6 +271,8 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
                 "Unpack a list of them as `*grids`."
             )
         layout = layout_of([len(x) for x in given])
+        if rank is None and rtol is None:
+            rtol = 100 * arrays.eps(given[0].dtype)
         limits, tolerance = wanted_ranks(layout, rank, rtol, ())
         y = cross_approximation(fn, given, layout, limits, tolerance)
         if not isinstance(y, Network):

@@ -79,7 +79,8 @@ class TensorTrain(NetworkState):
         """The tensor of `fn(x, z, ...)` on the grids, by cross approximation.
 
         `fn` broadcasts. Above four million entries it is sampled O(d·n·r²) times, and must
-        then not close over traced values. `rank` and `rtol` are those of `from_dense`.
+        then not close over traced values. `rank` and `rtol` are those of `from_dense`. With
+        neither, the result is accurate to rounding.
         """
         return cls._of_function(fn, grids, _layout, rank, rtol)
 

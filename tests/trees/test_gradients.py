@@ -10,7 +10,17 @@ import pytest
 import lowrank_jax as lr
 from lowrank_jax._substeps.series import exact_flow
 from tests.compiling import slow
-from tests.networks import TRAIN, X, Z, draw, from_vectors, miss, schrodinger
+from tests.networks import (
+    TRAIN,
+    X,
+    Z,
+    draw,
+    from_vectors,
+    matrix,
+    miss,
+    outer,
+    schrodinger,
+)
 
 D = 5
 pytestmark = pytest.mark.usefixtures("usual_promotion")
@@ -100,3 +110,26 @@ def test_the_series_and_its_derivatives_are_those_of_the_exponential(rng):
         found, everything(exact), [1e-12, 1e-12, 2e-7, 2e-7, 2e-7]
     ):
         assert miss(own, reference) < error
+
+
+@pytest.mark.slow
+def test_a_field_that_is_faint_as_a_whole(dtype=np.float32):
+    """Its own normal part is all of it, and still too faint to lead the spare directions."""
+    own = [(1 / (j - i) ** 2, {i: X, j: X}) for i in range(D) for j in range(i + 1, D)]
+    vectors = [
+        np.array([np.cos(0.3 * k), np.sin(0.3 * k)], dtype) for k in range(1, D + 1)
+    ]
+    h, y = lr.SumOfProducts(own), from_vectors(vectors, TRAIN, 4)
+
+    def entry(g):
+        method = lr.ProjectorSplitting(order=2)
+        return (
+            lr.solve(schrodinger, method, 0.0, 1.0, 0.05, y, g * h)
+            .ys[-1][0, 1, 0, 0, 0]
+            .imag
+        )
+
+    exact = -(matrix(own, (2,) * D) @ outer(vectors).ravel())[8]
+    slope = jax.jit(jax.grad(entry))
+    for g in 0, 1e-6, 1e-5:
+        assert slope(dtype(g)) == pytest.approx(exact, rel=0.1)

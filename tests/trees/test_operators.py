@@ -60,7 +60,8 @@ def test_operators_chain(rng):
     terms, vectors = generic_terms(rng), [draw(rng, n) for n in SHAPE]
     h, m, w = lr.SumOfProducts(terms), matrix(terms, SHAPE), draw(rng, 4, 4)
     exact = m @ (matrix([(1, {2: w @ w.T})], SHAPE) @ (m @ outer(vectors).ravel()))
-    y = h(lr.apply(w, lr.apply(w.T, h(from_vectors(vectors, None)), 2), 2))
+    first = lr.SumOfProducts([(1, {2: w.T})]) @ (h + lr.SumOfProducts([]))
+    y = h @ lr.apply(w, first(from_vectors(vectors, None)), 2)
     assert miss(y, exact) < 1e-13
 
 
@@ -83,7 +84,11 @@ def test_couplings_of_low_rank_are_compressed_by_their_numbers(rng):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda y: lr.SumOfProducts([]), "`terms` must be a list"),
+        (lambda y: lr.SumOfProducts(X[0, 0]), "`terms` must be a list"),
+        (
+            lambda y: lr.SumOfProducts([(np.sin, {0: X})]),
+            "build the operator in the field",
+        ),
         (lambda y: lr.SumOfProducts([({0: X}, 1.0)]), r"`terms\[0\]` must be a pair"),
         (lambda y: lr.SumOfProducts([(1.0, {3: X})])(y), "axis 3, but the value has 3"),
         (lambda y: lr.SumOfProducts([(1.0, {2: X, -1: Z})])(y), "one axis twice"),

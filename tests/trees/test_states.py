@@ -100,6 +100,10 @@ def test_expect_on_every_format(rng):
     ]
     for y in a, from_dense(a, None, 9), from_dense(a, ((0, 2), (1, 3)), 9):
         assert miss(lr.expect(w, y), exact) < 1e-13
+        assert (
+            miss(lr.expect([w, 2 * w, 0 * w, w], y), np.multiply(exact, [1, 2, 0, 1]))
+            < 1e-13
+        )
 
 
 @pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])

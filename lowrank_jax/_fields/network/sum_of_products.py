@@ -31,9 +31,9 @@ _TERM = "a pair `(coefficient, {axis: operator})`"
 class SumOfProducts(eqx.Module):
     """The operator Σ coefficient · ⊗ operators, each on its axis, with identities elsewhere.
 
-    `h(y)` applies it to a state of any format, lazily, or to a dense array. It has `+`, `-`
-    and `*` with a number, and is a pytree of arrays: pass it in `args`, or build it in the
-    field from `t` and `args`.
+    `h(y)` or `h @ y` applies it to a state of any format, lazily, or to a dense array. It has
+    `+`, `-`, `@` and `*` with a number, and is a pytree of arrays: pass it in `args`, or
+    build it in the field from `t` and `args`.
 
     On a train or tree its terms are compressed, so a chain of neighbours costs a step the
     same at each site, however long it is.
@@ -52,11 +52,12 @@ class SumOfProducts(eqx.Module):
         if isinstance(terms, _Made):
             self._parts = tuple(terms)
             return
-        if not isinstance(terms, Iterable) or not (terms := list(terms)):
+        if not isinstance(terms, Iterable):
             raise TypeError(
                 f"`terms` must be a list, each item {_TERM}, got {terms!r}."
             )
-        self._parts = (_products(list(map(_checked, terms, range(len(terms))))),)
+        terms = [_checked(term, k) for k, term in enumerate(terms)]
+        self._parts = (_products(terms or [(0.0, {})]),)
 
     @classmethod
     def from_cores(cls, cores: Sequence[Numbers]) -> "SumOfProducts":
@@ -95,6 +96,11 @@ class SumOfProducts(eqx.Module):
         y = y if isinstance(y, Factored) else arrays.inexact(y, "y")
         parts.shape_from(self._parts, y.shape)
         return _applied(self._parts, y)
+
+    def __matmul__(self, other: Any) -> Any:
+        if not isinstance(other, SumOfProducts):
+            return self(other)
+        return SumOfProducts(_Made(parts.chained(self._parts, other._parts)))
 
     def __add__(self, other: "SumOfProducts") -> "SumOfProducts":
         if type(other) is int and other == 0:  # as `sum` starts
@@ -168,6 +174,11 @@ def numbers(x: object, name: str) -> AnyArray:
 
 def _checked(term: Any, number: int) -> tuple:
     is_pair = isinstance(term, Sequence) and len(term) == 2
+    if is_pair and callable(term[0]):
+        raise TypeError(
+            f"The coefficient of `terms[{number}]` must be a number, got a function. For one "
+            "that depends on time, scale or build the operator in the field: `f(t) * h(y)`."
+        )
     if not (is_pair and is_scalar(term[0]) and isinstance(term[1], Mapping)):
         kinds = [type(x).__name__ for x in term] if is_pair else type(term).__name__
         raise TypeError(
@@ -175,7 +186,13 @@ def _checked(term: Any, number: int) -> tuple:
         )
     if not all(isinstance(axis, int | np.integer) for axis in term[1]):
         raise TypeError(
-            f"The axes of `terms[{number}]` must be integers, got {list(term[1])}."
+            f"The axes of `terms[{number}]` must be integers, got {list(term[1])}. Write an "
+            "operator on two axes as a sum of terms `{i: a, j: b}`."
+        )
+    if any(getattr(a, "ndim", 2) == 1 for a in term[1].values()):
+        raise ValueError(
+            f"The operators of `terms[{number}]` must be matrices, got a vector. For a "
+            "diagonal take `np.diag`."
         )
     return arrays.readable(term[0], "terms"), term[1]
 

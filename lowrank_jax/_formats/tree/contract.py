@@ -36,21 +36,21 @@ def norm(y: Network) -> tuple[Array, Array]:
 
 
 @eqx.filter_jit
-def expectations(matrix: Inexact[Array, "n n"], y: Network) -> Inexact[Array, " d"]:
-    """⟨Y, `matrix` along axis k of Y⟩ for each k."""
+def expectations(matrices: Inexact[Array, "d n n"], y: Network) -> Inexact[Array, " d"]:
+    """⟨Y, matrix k along axis k of Y⟩ for each k."""
     y = orthonormalised(y)[0]
 
-    def visit(node: Node, density: Array, core: Array) -> tuple:
+    def visit(node: Node, density: Array, core: Array, matrix: Array | None) -> tuple:
         weighted = arrays.matmul(density, core)
         pair = lambda axis: (arrays.unfold(x, axis) for x in (core, weighted))
         own, *sent = (
             arrays.conj(arrays.coordinates(*pair(axis))) for axis in range(1, core.ndim)
         )
-        is_site = own.shape == matrix.shape
-        return sent, (jnp.sum(arrays.scale(matrix, own)) if is_site else None,)
+        return sent, (None if matrix is None else jnp.sum(arrays.scale(matrix, own)),)
 
     first = corner((y.width,) * 2, y.dtype)
-    return shifted(downward(y.layout, visit, first, y.cores)[0][0], 2 * y.exponent)
+    [values] = downward(y.layout, visit, first, y.cores, (matrices, None))
+    return shifted(values[0], 2 * y.exponent)
 
 
 @eqx.filter_jit

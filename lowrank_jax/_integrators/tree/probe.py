@@ -1,6 +1,7 @@
 """Measure how much of ∂F/∂p lies outside the spaces of a network."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from ..._fields.network.equation import NetworkEquation
@@ -12,15 +13,20 @@ from ..._formats.tree.truncate import leading
 from ..._linalg import arrays
 from ..._linalg.buffers import row
 
-# A sample may come out small, and all edges are steered at once. Overstating it keeps what
-# the offsets add well below the damping.
-_CAUTION = 30
-
 
 def tree_samples(
-    equation: NetworkEquation, t: Array, y: TreeFactors, seed: Array, level: Array
+    equation: NetworkEquation,
+    span: Array,
+    t: Array,
+    y: TreeFactors,
+    seed: Array,
+    level: Array,
 ) -> Array:
-    """Three rows of samples that are linear in F: of F, and twice of its normal part."""
+    """Three rows of samples that are linear in F: of F, and twice of its normal part.
+
+    A normal part that stays below `level` over the `span` of the solve leads no direction, and
+    is given as zero.
+    """
     cut, ranks, *_ = leading(y.network, level)
     network, field = equation.frozen(t, t, cut, y.network)
     ranks = jnp.where(jnp.any(network.root != 0), ranks, 0)
@@ -34,7 +40,13 @@ def tree_samples(
     )[0]
     tests = arrays.generic((len(normal), len(slope)), slope.dtype, seed)
     whole = normal + arrays.matmul(tests, slope) * (len(slope) / len(normal)) ** 0.5
+    effect = arrays.scale(span, arrays.frobenius(lax.stop_gradient(normal)))
+    is_faint = effect <= 4 * level * arrays.frobenius(network.root)
+    normal -= jnp.where(is_faint, lax.stop_gradient(normal), 0)
     # Neither part of a complex value may go unseen.
     phase = 0.8 - 0.6j if arrays.is_complex(y) else 1
-    samples = _CAUTION * (phase * jnp.stack([whole, normal, normal])).real
+    # A sample may come out small, and all edges are steered at once. Overstating it keeps the
+    # offsets below the damping, where the precision leaves room between that and rounding.
+    caution = 4 if arrays.eps(y.dtype) < 1e-10 else 1
+    samples = caution * (phase * jnp.stack([whole, normal, normal])).real
     return reported(samples, network.exponent)

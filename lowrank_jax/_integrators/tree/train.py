@@ -52,8 +52,11 @@ class Site(NamedTuple):
 def _swept(
     sweep: Callable, y: Network, field: Sequence[Affine], inner: Affine, count: int
 ) -> tuple[Network, Report]:
-    """One or two sweeps, or for a `count` of −1 the second alone. `sweep(sites)` starts with the centre at the first and moves it to the
-    last. It gives the cores, the environment of each one's child, and stacked reports."""
+    """One or two sweeps, or for a `count` of −1 the second alone.
+
+    `sweep(sites)` moves the centre from the first to the last. It gives the cores, the
+    environment of each one's child, and stacked reports.
+    """
     if count == -1:
         turn = lambda x: jnp.swapaxes(x[::-1], 1, -1)
         back = lambda y: y.replace(
