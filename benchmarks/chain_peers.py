@@ -12,7 +12,7 @@ import time
 import numpy as np
 
 STEP, RANK = 0.05, 32
-# The loosest settings that leave the error of the whole run within twice the least.
+# Looser than ours, and still of the same error over the whole run.
 KRYLOV, SMALLEST = 1e-10, 1e-8
 
 
@@ -43,7 +43,9 @@ def renormalizer(cores):
     model = Model([BasisHalfSpin(k) for k in range(d)], terms)
     h, state = Mpo(model), Mps.from_mp(model, cores).to_complex()
     state.ensure_right_canonical()
-    state.compress_config = CompressConfig(CompressCriteria.both, SMALLEST, RANK)
+    state.compress_config = CompressConfig(
+        CompressCriteria.both, SMALLEST, max_bonddim=RANK
+    )
     held = [state]
 
     def step(sites):

@@ -79,7 +79,7 @@ def peers():
                     continue
                 least, miss = min(x[0] for x in found), error(found[0][1], end)
                 harness.require(
-                    own < 3 * miss, f"{own:.1e} against {name}'s {miss:.1e}"
+                    miss / 5 < own < 3 * miss, f"{own:.1e} against {name}'s {miss:.1e}"
                 )
                 # Each keeps the number of threads that served it best at first.
                 counts[name] = [counts[name][[x[0] for x in found].index(least)]]
@@ -93,7 +93,7 @@ def peers():
 def transformed():
     full, rows = evolved(2, PROBLEM.y0, 50), []
     for sites in METHODS:
-        loss = lambda g, sites=sites: lr.expect(X, evolved(sites, full, 10, g))[16].real
+        loss = lambda g, sites=sites: lr.expect(X, evolved(sites, full, 4, g))[16].real
         g, batch = jnp.asarray(1.0), jnp.linspace(0.9, 1.1, 16)
         programs = [(loss, g), (jax.value_and_grad(loss), g), (jax.vmap(loss), batch)]
         programs = [(harness.compiled(fn, x)[0], x) for fn, x in programs]
@@ -110,7 +110,7 @@ def transformed():
         )
     header = [
         "sites",
-        "10 steps from t = 2.5",
+        "4 steps from t = 2.5",
         "gradient, in solves",
         "batch of 16, in solves",
     ]
