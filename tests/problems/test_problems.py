@@ -102,6 +102,10 @@ SIZED_OTHERWISE = {
     "line_source",
     "landau_damping_3d",
     "spins_with_decay",
+    "ising_quench",
+    "ornstein_uhlenbeck",
+    "coupled_oscillators",
+    "reaction_chain",
 }
 
 
