@@ -35,6 +35,20 @@ F = TypeVar("F", bound=AbstractFactors)
 V = TypeVar("V", bound=Sum | Joint)
 
 
+TRACED_IN_A_FIELD = (
+    "In a field, `t`, `y` and the floats and arrays in `args` are traced. "
+    "Use `jnp.where` for `if`, or close over a value that is fixed."
+)
+
+
+def require_callable(field: object) -> None:
+    if not callable(field):
+        raise TypeError(
+            "`field` must be a function `field(t, y, args)`, `lr.Dense`, "
+            f"`lr.Increments` or `lr.Semilinear`, got {type(field).__name__}."
+        )
+
+
 class _Packed(eqx.Module):
     """A state in `args` or the field, beside what it was made from. Only that has a derivative in
     a column of zeros, and a state alone would lose it on its way into the compiled solve."""
@@ -128,21 +142,14 @@ class Equation(NamedTuple):
                 f"`lr.{type(field).__name__}` is for one state. For several, write "
                 "the field as a plain function."
             )
-        if not callable(field):
-            raise TypeError(
-                "`field` must be a function `field(t, y, args)`, `lr.Dense`, "
-                f"`lr.Increments` or `lr.Semilinear`, got {type(field).__name__}."
-            )
+        require_callable(field)
 
         def bound(fn: Callable) -> Callable:
             plain = lambda t, y: fn(t, y, args)
             try:
                 return plain if isinstance(fn, Dense) else lowered(plain, *example)
             except jax.errors.ConcretizationTypeError as error:
-                error.add_note(
-                    "In a field, `t`, `y` and the floats and arrays in `args` are traced. "
-                    "Use `jnp.where` for `if`, or close over a value that is fixed."
-                )
+                error.add_note(TRACED_IN_A_FIELD)
                 raise
             except TypeError as error:
                 if "positional argument" in str(error):

@@ -20,7 +20,7 @@ from .dense.function import DenseFunction, is_factored
 from .expression import WAYS_OUT
 
 # From this many entries on, it matters whether an array is formed.
-_LARGE = 2**22
+LARGE = 2**22
 
 
 def lowered(
@@ -71,7 +71,7 @@ def _forms_a_matrix(jaxpr: core.Jaxpr) -> bool:
     """Whether it makes a large array from smaller ones, as `meshgrid` or `eye` does."""
     size = lambda v: getattr(v.aval, "size", 0)
     return any(
-        size(v) >= max([_LARGE, *(2 * size(x) for x in eqn.invars)])
+        size(v) >= max([LARGE, *(2 * size(x) for x in eqn.invars)])
         and sum(n > 64 for n in getattr(v.aval, "shape", ())) > 1
         for eqn in jaxpr.eqns
         for v in eqn.outvars
@@ -85,7 +85,7 @@ def _is_about_factors(error: Exception) -> bool:
 
 def warn_of_entries(fn: Callable | None) -> None:
     """Warn once if a large problem's time goes to operations that visit every entry."""
-    notes = [x for x in getattr(fn, "notes", ()) if math.prod(x.shape) >= _LARGE]
+    notes = [x for x in getattr(fn, "notes", ()) if math.prod(x.shape) >= LARGE]
     if notes:
         worst = max(notes, key=lambda x: (x.whole, math.prod(x.shape)))
         how = "on the full array" if worst.whole else "in blocks"

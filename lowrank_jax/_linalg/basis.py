@@ -89,14 +89,8 @@ def _size(rows: Array) -> Array:
 @_span.defjvp
 def _span_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     weighted, *others = primals
-
-    def turn(q: Array, weighted: Array, change: Array) -> Array:
-        return _turn(q, damped_inverse(coordinates(weighted, q)), change)
-
-    frozen = lax.stop_gradient(weighted)
-    q = _span(frozen, *lax.stop_gradient(others))
-    q = with_derivative_of(q, turn(q, frozen, weighted))
-    return q, turn(q, weighted, tangents[0])
+    q = following(_span(*lax.stop_gradient((weighted, *others))), weighted)
+    return q, _turn(q, damped_inverse(coordinates(weighted, q)), tangents[0])
 
 
 def following(

@@ -1,6 +1,5 @@
 """What `TensorTrain` and `Tree` share."""
 
-import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from .._checks import validating
-from .._fields.expression import Axes, Factored, Index
+from .._fields.expression import Factored, Index
 from .._fields.network.parts import IDENTITY
 from .._fields.network.sum_of_products import numbers
 from .._fields.network.value import NetworkValue, Piece
@@ -24,6 +23,7 @@ from .._formats.tree.gauge import orthonormalised
 from .._formats.tree.layout import Layout
 from .._formats.tree.network import Network
 from .._formats.tree.truncate import singular_values, truncated
+from .._formats.tucker.construct import as_ranks
 from .._linalg import arrays
 from .._linalg.memory import format_shape
 from .._terms import indexing
@@ -140,11 +140,6 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
 
     def _of_network(self, y: Network) -> Self:
         return type(self)(construct.at_ranks(y, y.layout.feasible(y.limits)))  # pyright: ignore[reportReturnType]
-
-    def sum(self, axis: Axes | None = None, keepdims: bool = False) -> Any:
-        """Sum over axes, which gives a marginal. It is dense if at most one axis is left."""
-        self._require_one()
-        return NetworkValue.sum(self, axis, keepdims)
 
     def __getitem__(self, index: Index) -> Any:
         """Indexing only leading axes gives a state. Otherwise the result is dense."""
@@ -294,19 +289,11 @@ def _stacked_vectors(distinct: dict, vectors: Iterable, size: int) -> Array:
 def edge_ranks(layout: Layout, rank: Rank) -> tuple[int, ...]:
     """`rank` for each edge, capped by what the sizes allow."""
     edges = layout.count - 1
-    given: Any = rank if np.ndim(rank) == 1 else [rank] * edges  # pyright: ignore[reportArgumentType]
-    if layout.is_train and len(given) == edges + 2 and given[0] == given[-1] == 1:
+    given: Any = rank
+    is_list = layout.is_train and np.ndim(given) == 1
+    if is_list and len(given) == edges + 2 and given[0] == given[-1] == 1:
         given = given[1:-1]  # as TensorLy lists them
-    try:
-        ranks = [0 if isinstance(r, bool) else operator.index(r) for r in given]
-    except TypeError:
-        ranks = [0]
-    if len(ranks) != edges or min(ranks) < 1:
-        raise ValueError(
-            f"`rank` must be a positive integer (or one for each of the {edges} edges), "
-            f"known before tracing, got {rank!r}."
-        )
-    return layout.feasible(ranks)
+    return layout.feasible(as_ranks(given, edges, what="edges"))
 
 
 @validating

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-import scipy.stats
+import scipy.special
 from jaxtyping import Array
 
 from .._checks import validating
@@ -177,7 +177,10 @@ def reaction_chain(n: Whole = 16, rank: Rank = 6) -> Problem:
     reactions += [(-1.0, {k: np.diag(counts)}) for k in range(n - 1)]
 
     def exact(t: float, rate: float) -> np.ndarray:
-        shares = scipy.stats.poisson.pmf(np.arange(n - 1), rate * t)
+        k, mean = np.arange(n - 1), rate * t
+        shares = np.exp(
+            scipy.special.xlogy(k, mean) - scipy.special.gammaln(k + 1) - mean
+        )
         return 5 * np.append(shares, 1 - shares.sum())
 
     start = [np.eye(6)[5], *[np.eye(6)[0]] * (n - 1)]

@@ -27,11 +27,9 @@ from ..._terms.term import Term
 from ..._tracing.dependence import Linearity, linearity
 from ..dense.function import DenseFunction
 from ..expression import Expression, Factored
+from ..lowering import LARGE
 from .parts import Products
 from .value import NetworkValue, of_network
-
-# From this many entries on, it matters whether an array is formed.
-_LARGE = 2**22
 
 
 def from_array(a: Array, y: Network) -> NetworkValue:
@@ -106,7 +104,7 @@ class DenseField:
         return Expression.given(self.function(t, y)).terms, is_own
 
     def warn(self, y: Network) -> None:
-        if not all(self.separable) and math.prod(y.layout.shape) >= _LARGE:
+        if not all(self.separable) and math.prod(y.layout.shape) >= LARGE:
             warnings.warn(
                 "This field reads the entries of `y` in a way that a train or tree cannot "
                 f"follow, so each step forms the full array of {format_shape(y.layout.shape)} "

@@ -25,7 +25,7 @@ from ..._terms.term import Dependence
 from ..._tracing.current import Current, current
 from ..._tracing.dependence import Linearity, linearity
 from ..._types import Args
-from ..equation import Equation
+from ..equation import TRACED_IN_A_FIELD, Equation, require_callable
 from ..expression import Factored
 from ..kinds import Dense
 from . import parts
@@ -74,11 +74,7 @@ class NetworkEquation(Equation):
         field, args = self.field, self.args
         if self.has_increments:
             return self._replace(function=lambda t, y: field.fn(t, args))
-        if not callable(field):
-            raise TypeError(
-                "`field` must be a function `field(t, y, args)`, `lr.Dense`, "
-                f"`lr.Increments` or `lr.Semilinear`, got {type(field).__name__}."
-            )
+        require_callable(field)
         if isinstance(field, SumOfProducts):
             raise TypeError(
                 "`field` must be a function of `(t, y, args)`, got a `SumOfProducts`. Pass "
@@ -198,10 +194,7 @@ def _lowered(fn: Callable, t: Array, y: Network) -> Callable:
             return fn
         if not about_us:
             if isinstance(refusal, jax.errors.ConcretizationTypeError):
-                refusal.add_note(
-                    "In a field, `t`, `y` and the floats and arrays in `args` are traced. "
-                    "Use `jnp.where` for `if`, or close over a value that is fixed."
-                )
+                refusal.add_note(TRACED_IN_A_FIELD)
             raise refusal from None
         error.add_note(
             "This field was traced as a function of dense arrays, which suits few axes. "

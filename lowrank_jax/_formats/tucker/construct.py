@@ -23,8 +23,10 @@ from .compress import leading_vectors, mode_svds, needed_ranks
 from .factors import Factors
 
 
-def as_ranks(rank: object, modes: int, name: str = "rank") -> tuple[int, ...]:
-    """One positive integer for each mode."""
+def as_ranks(
+    rank: object, modes: int, name: str = "rank", what: str = "modes"
+) -> tuple[int, ...]:
+    """One positive integer for each mode, or for each of `what` else has a rank."""
     given: Any = rank
     if not (isinstance(given, tuple | list) or np.ndim(given) == 1):
         given = [rank] * modes
@@ -35,7 +37,7 @@ def as_ranks(rank: object, modes: int, name: str = "rank") -> tuple[int, ...]:
     if len(ranks) != modes or min(ranks) < 1:
         raise ValueError(
             f"`{name}` must be a positive integer (or one for each of the {modes} "
-            f"modes), known before tracing, got {rank!r}."
+            f"{what}), known before tracing, got {rank!r}."
         )
     return ranks
 

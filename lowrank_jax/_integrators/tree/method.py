@@ -20,7 +20,7 @@ from ..._fields.network.equation import NetworkEquation
 from ..._formats.tree.environment import inward, mean_rate
 from ..._formats.tree.factors import TreeFactors, reported
 from ..._formats.tree.gauge import has_gap, limits_of, orthonormalised
-from ..._formats.tree.network import Network, normalised, shifted
+from ..._formats.tree.network import Network, shifted
 from ..._formats.tree.normal import normal_samples
 from ..._formats.tree.padding import padded
 from ..._formats.tree.truncate import leading, rounding, truncated
@@ -143,11 +143,9 @@ class TreeMethod(eqx.Module):
                 )
             dropped += more
         report += Report(dropped=reported(dropped.astype(y.norm().dtype), exponent))
-        root, exponent = normalised(new.root)
-        new = new.with_root(root).replace(exponent=new.exponent + exponent)
-        return TreeFactors(new, None if y.ranks is None else ranks), report.astype(
-            y.dtype
-        )
+        # Scaling by 1 moves the size of the root to the exponent.
+        ranks = None if y.ranks is None else ranks
+        return TreeFactors(new.scaled(1), ranks), report.astype(y.dtype)
 
     def _tolerance(self, step: Step, y: Network) -> Array | None:
         """In units of the scale of Y."""
