@@ -77,13 +77,14 @@ def _unpacked(tree: PyTree) -> PyTree:
 
 
 class Equation(NamedTuple):
-    """The field and its `args`. `analysed` adds the next two attributes.
+    """The field and its `args`. `analysed` adds `depends`, `function` and `start_width`.
 
     Attributes:
         depends: For each part of the state, what each of its terms depends on.
         function: The field as a function of t and the public form of Y.
         others: For the equation of one part of a coupled state, the value at which the
             rest stands still, and the number of that part.
+        start_width: The largest width of the state that a solve starts from.
     """
 
     packed_field: Any
@@ -91,6 +92,7 @@ class Equation(NamedTuple):
     depends: tuple[tuple[Dependence, ...], ...] = ()
     function: Callable | None = None
     others: tuple[Joint, int] | None = None
+    start_width: int = 0
 
     @staticmethod
     def of(field: object, args: Args) -> "Equation":
@@ -241,7 +243,8 @@ class Equation(NamedTuple):
         time = [bool(kind or trace.effects) for kind in time]
         each = map(Dependence, time, map(max, zip(*state)))
         depends = tuple(tuple(itertools.islice(each, len(x))) for x in out)
-        return equation._replace(depends=depends), y
+        widest = max(jax.tree.leaves(y.widths), default=0)
+        return equation._replace(depends=depends, start_width=widest), y
 
     def slope_size(self, t0: Array, t: Array, y: PyTree) -> Array:
         """About ‖F‖ at the start, plus the norm of its change in an Euler step to `t`.

@@ -138,6 +138,8 @@ class Factored(eqx.Module):
         if not _is_operand(other):
             return NotImplemented
         x = self._expression()
+        if type(other) in (int, float) and other == 0:  # as `sum` starts with
+            return x
         z = x._operand(other, "add")
         return x._with(x.terms + z.terms, z)
 

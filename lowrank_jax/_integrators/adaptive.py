@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -90,7 +91,7 @@ class AbstractTruncating(AbstractIntegrator):
         return new, report + cut
 
     def _adaptive_step(self, step: Step, y: Any) -> Stepped:
-        return at_narrowest(y, lambda x: self._truncated_step(step, x, y.widths))
+        return at_narrowest(step, y, lambda x: self._truncated_step(step, x, y.widths))
 
     def _with_normal_directions(self, step: Step, y: Factors) -> tuple[tuple, Array]:
         """`raise_ranks` if the step would miss too much, and whether it had no room."""
@@ -98,7 +99,7 @@ class AbstractTruncating(AbstractIntegrator):
         seed = lax.bitcast_convert_type(step.t0.astype(np.float32), np.int32)
         change = lambda y: foreseen_change(step, y, self._order)
         estimate = lambda y: lax.stop_gradient(y.normal_size(change(y), seed))
-        missed = at_narrowest(lax.stop_gradient(y), estimate)
+        missed = at_narrowest(step, lax.stop_gradient(y), estimate)
         missed = jnp.where(step.t1 == step.t0, 0, missed)
         tolerance, room = self._above_rounding(y), jnp.any(_room(y))
         # Away from `t0`, a change has a normal part of O(h²) even if the rank is enough.
@@ -118,9 +119,10 @@ class AbstractTruncating(AbstractIntegrator):
     def _rank_loss(
         self, step: Step, old: AbstractFactors, new: AbstractFactors, seed: Array
     ) -> Array:
-        lost = super()._rank_loss(step, old, new, seed)
+        plain = functools.partial(super()._rank_loss, step, old, seed=seed)
         if self.truncation is None:
-            return lost
+            return plain(new)
+        lost = at_narrowest(step, new, plain)  # pyright: ignore[reportArgumentType]
         # While the ranks can rise, a step takes in whatever exceeds the tolerance.
         is_free = lambda x: jnp.all(_room(x) | np.equal(x.widths, x.shape))
         free = jnp.all(jnp.stack(list(map(is_free, filter(is_factors, new.parts)))))
@@ -145,16 +147,22 @@ def _room(y: AbstractFactors) -> Array:
     return y.active_ranks() < np.array(y.widths, np.int32)
 
 
-def _ladder(widest: int) -> list[int]:
-    """The compiled widths. Each costs compile time, so there are at most three."""
-    if widest <= 12:
+def _ladder(widest: int, start: int) -> list[int]:
+    """The compiled widths. Each costs compile time, so there are at most three.
+
+    The first lets the rank grow by half. A start as wide as can be tells nothing of its rank.
+    """
+    first = max(8, math.ceil(1.5 * start) if start < widest else 0)
+    if widest <= 1.5 * first:
         return [widest]
-    return [8, widest] if widest <= 32 else [8, round(math.sqrt(8 * widest)), widest]
+    if widest <= max(32, 2.25 * first):
+        return [first, widest]
+    return [first, round(math.sqrt(first * widest)), widest]
 
 
-def at_narrowest(y: Working, run: Callable) -> PyTree:
+def at_narrowest(step: Step, y: Working, run: Callable) -> PyTree:
     """`run(y)`, with Y at the narrowest compiled width that holds its ranks."""
-    ladder = _ladder(max(jax.tree.leaves(y.widths)))
+    ladder = _ladder(max(jax.tree.leaves(y.widths)), step._equation.start_width)
 
     def branch(width: int) -> Callable:
         cut = lambda x: x.resized(largest_ranks([min(width, w) for w in x.widths]))

@@ -18,7 +18,7 @@ from .._formats.tucker.factors import Factors
 from .._formats.tucker.projections import StackedProjection
 from .._linalg import arrays
 from .._linalg.arrays import stack
-from .._linalg.basis import join, keep_rows, span
+from .._linalg.basis import Block, enlarged, join, keep_rows, span
 from .step import Part, Report, Step, Working
 
 Parallel = Literal["vmap", "devices"] | None
@@ -48,25 +48,37 @@ class Update(NamedTuple):
 
 
 class _Span(NamedTuple):
-    """The arguments of `span`."""
+    """The rows that a new basis must span, and the `old` basis that fills it up or is kept.
 
-    rows: Array
-    fill: Array
-    active: Array | None
-    weighted: Array
-
-
-def _enlarged(y: Factors, mode: int, blocks: Sequence, weighted: Sequence) -> _Span:
-    """The span of one basis of `y` and of further `(rows, count)` blocks.
-
-    Its derivative follows the `weighted` rows: K at the end, then increments. Where a step adds
+    The derivative follows the `weighted` rows: K at the end, then increments. Where a step adds
     no new direction, a perturbation still may, and the derivative can turn the basis with
     only one end of the step. It must be the later end, or the step's own change would be
     lost. Increments are smaller by a factor h, so they yield to it.
     """
-    rows, count = join(*zip((y.bases[mode], y.active(mode)), *blocks))
-    moving = jnp.concatenate(list(weighted)) if weighted else keep_rows(rows, count)
-    return _Span(rows, arrays.generic(rows.shape, rows.dtype), count, moving)
+
+    old: Block
+    blocks: Sequence[Block]
+    weighted: Array | None
+    keeps_old: bool = True
+
+    def basis(self) -> Block:
+        if self.keeps_old and self.blocks:
+            return enlarged(self.old, self.blocks, self.weighted)
+        arguments = self.arguments()
+        return span(*arguments), arguments[2]
+
+    def arguments(self) -> tuple:
+        """Those of `span`."""
+        if not self.keeps_old:
+            return self.blocks[0][0], self.old[0], None, self.weighted
+        rows, count = join(*zip(self.old, *self.blocks))
+        moving = keep_rows(rows, count) if self.weighted is None else self.weighted
+        return rows, arrays.generic(rows.shape, rows.dtype), count, moving
+
+
+def _enlarged(y: Factors, mode: int, blocks: Sequence, weighted: Sequence) -> _Span:
+    moving = jnp.concatenate(list(weighted)) if weighted else None
+    return _Span((y.bases[mode], y.active(mode)), blocks, moving)
 
 
 def update_bases(
@@ -97,19 +109,18 @@ def update_bases(
 
     def to_span(mode: int, k: Array) -> _Span:
         if not augment:
-            return _Span(k, y.bases[mode], None, k)
+            return _Span((y.bases[mode], None), [(k, None)], k, keeps_old=False)
         weighted = [k, k - starts[mode], *step._added_to(mode)]
         return _enlarged(y, mode, [(k, y.isolated_rank(mode))], weighted)
 
     def update(mode: int) -> tuple:
         k, report = step.flow(sides[mode], starts[mode], part)
-        wanted = to_span(mode, k)
-        return k, span(*wanted), wanted.active, report
+        return k, *to_span(mode, k).basis(), report
 
     if parallel == "vmap":
         ks, reports = _batched_flows(step, sides, starts, part)
-        spans = list(map(to_span, y.modes, ks))
-        bases, counts = _batched_spans(spans), [x.active for x in spans]
+        spans = [x.arguments() for x in map(to_span, y.modes, ks)]
+        bases, counts = _batched_spans(spans), [x[2] for x in spans]
     else:
         run = _on_devices if parallel == "devices" else map
         ks, bases, counts, reports = zip(*run(update, y.modes))
@@ -150,8 +161,8 @@ def enlarge(
     spans = [
         _enlarged(y, i, blocks[i], weighted[i] if weighted else []) for i in y.modes
     ]
-    counts = _stack_counts([x.active for x in spans])
-    return y.moved_to([span(*x) for x in spans], counts)
+    bases, counts = zip(*(x.basis() for x in spans))
+    return y.moved_to(bases, _stack_counts(counts))
 
 
 def _stack_counts(counts: Sequence) -> Array | None:
@@ -168,7 +179,7 @@ def _batched_flows(step: Step, sides: Sequence, ks: Sequence, part: Part) -> Ite
     return list(map(arrays.resize, stacked, shapes)), [report]
 
 
-def _batched_spans(spans: Sequence[_Span]) -> list[Array]:
+def _batched_spans(spans: Sequence[tuple]) -> list[Array]:
     rows, fills, counts, weighted = zip(*spans)
     shapes = [(min(x.shape), x.shape[1]) for x in rows]
     given = [np.int32(s[0]) if c is None else c for c, s in zip(counts, shapes)]

@@ -65,7 +65,7 @@ class ParallelBUG(AbstractAugmenting):
 
         # Each retry doubles the ranks, until they reach the widths.
         limit = math.ceil(math.log2(max(y.widths))) + 2
-        retry = lambda carry: at_narrowest(carry[0], attempt)
+        retry = lambda carry: at_narrowest(step, carry[0], attempt)
         start = y, jnp.ones((), bool), Report().astype(y.dtype)
         new, again, report = bounded_while(lambda carry: carry[1], retry, start, limit)
         return new.replace(core=nan_unless(~again, new.core)), report

@@ -16,10 +16,10 @@ from .._formats.tucker.factors import Factors
 from .._formats.tucker.tangent import normal_samples
 from .._linalg import arrays, loops
 from .._linalg.arrays import coordinates, matmul
-from .._linalg.basis import keep_rows, leading_mask, span
+from .._linalg.basis import enlarged, keep_rows, leading_mask
 from .._linalg.control import update_if
 from .._linalg.derivative import with_derivative_of
-from .._linalg.qr import gram_schmidt
+from .._linalg.qr import in_passes
 from .._linalg.subspace import Svd, needed, svd
 from .._terms.sum import Sum
 from .step import Step
@@ -86,7 +86,7 @@ def _raised(
     samples, wanted = _sampled(value, y, _MOST_NEW, tolerance)
     ranks = feasible(jnp.minimum(old + wanted, widths))
     bases = [
-        span(_inserted(basis, before, rows, after - before), count=after)
+        enlarged((basis, before), [(rows, after - before)])[0][: len(basis)]
         for basis, rows, before, after in zip(y.bases, samples, old, ranks)
     ]
     added = tuple(map(keep_rows, samples, ranks - old))
@@ -127,7 +127,7 @@ def _refilled(basis: Array, rank: Array, rows: Array, count: Array) -> Array:
     # Exact coordinate vectors would stay blind to what the field asks for later.
     blur = arrays.eps(basis.dtype) ** 0.5 * arrays.generic(basis.shape, basis.dtype)
     old = lax.stop_gradient(basis) + jnp.where(_first(rank, basis), 0, blur)
-    new = gram_schmidt(_inserted(old, rank, rows, count), rank)
+    new = in_passes(_inserted(old, rank, rows, count))
     # For a derivative, the directions in use move as before and the others make way.
     used, spare = keep_rows(basis, rank), new - keep_rows(new, rank)
     return with_derivative_of(new, used - matmul(coordinates(spare, used), used))

@@ -273,6 +273,11 @@ def generic(shape: Sequence[int], dtype: DTypeLike, seed: ArrayLike = 0) -> Arra
     An entry is a hash of its indices, so it needs no key, compiles to one fused loop
     and is the same on every device and sharding.
     """
+    return _hashed(tuple(shape), np.dtype(dtype), seed)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _hashed(shape: tuple[int, ...], dtype: np.dtype, seed: ArrayLike) -> Array:
     word = jnp.asarray(seed).astype(np.uint32) + np.uint32(1)
     for axis in range(len(shape)):
         word = word * np.uint32(0x9E3779B1)

@@ -5,7 +5,7 @@ rotation within the span, and damps the directions whose singular values are too
 to have one. docs/gradients.md gives the reasoning.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,11 @@ from . import arrays
 from .arrays import conj, coordinates, generic, matmul, scale
 from .control import update_if
 from .derivative import with_derivative_of
-from .qr import householder, orthonormalise
+from .lapack import householder
+from .qr import extend, is_small, orthonormalise
+
+# Rows, and how many of them are active if not all are.
+Block = tuple[Array, Int[Array, ""] | None]
 
 
 def damping(dtype: DTypeLike) -> float:
@@ -71,10 +75,15 @@ def _span(weighted: Array, rows: Array, fill: Array, count: Array | None) -> Arr
     return keep_rows(orthonormalise(rows), count)
 
 
+@jax.jit
 def _size(rows: Array) -> Array:
-    """`arrays.divisor`, in one pass unless the squares leave the range of the dtype."""
-    rows, limits = lax.stop_gradient(rows), np.finfo(rows.dtype)
-    squares = arrays.squared_norm(rows)
+    rows = lax.stop_gradient(rows)
+    return lax.platform_dependent(rows, cpu=_size_in_one_pass, default=arrays.divisor)
+
+
+def _size_in_one_pass(rows: Array) -> Array:
+    """`arrays.divisor`, with a second pass only if the squares leave the dtype's range."""
+    squares, limits = arrays.squared_norm(rows), np.finfo(rows.dtype)
 
     def rescaled(_: Array) -> Array:
         shift = 2.0 ** round(0.58 * limits.maxexp)
@@ -86,11 +95,39 @@ def _size(rows: Array) -> Array:
     return update_if(~in_range, rescaled, jnp.sqrt(squares))
 
 
-@_span.defjvp
-def _span_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def enlarged(
+    basis: Block, blocks: Sequence[Block], weighted: Inexact[Array, "g n"] | None = None
+) -> Block:
+    """`span` of a `basis` that is orthonormal already, and of further blocks."""
+    (old, before), (rows, count) = basis, join(*zip(*blocks))
+    (k, n), total = rows.shape, len(old) + len(rows)
+    if 2 * total > n or 8 * k > n or is_small(total, n, rows.dtype):
+        rows, count = join(*zip(basis, *blocks))
+        return span(rows, None, count, weighted), count
+    active = after = None
+    if before is not None or count is not None:
+        used = [(before, len(old)), (count, k)]
+        active = jnp.concatenate([leading_mask(w if c is None else c, w) for c, w in used])
+        after = jnp.sum(active, dtype=np.int32)
+    old, rows = keep_rows(old, before), keep_rows(rows, count)
+    weighted = jnp.concatenate([old, rows]) if weighted is None else weighted
+    return _enlarged(weighted, *lax.stop_gradient((old, rows)), active), after
+
+
+@jax.custom_jvp
+def _enlarged(weighted: Array, old: Array, rows: Array, active: Array | None) -> Array:
+    fill = generic(rows.shape, rows.dtype, seed=5)
+    return extend(old, rows + 8 * arrays.eps(rows.dtype) * fill, active)
+
+
+def _jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     weighted, *others = primals
-    q = following(_span(*lax.stop_gradient((weighted, *others))), weighted)
+    q = following(function(*lax.stop_gradient((weighted, *others))), weighted)
     return q, _turn(q, damped_inverse(coordinates(weighted, q)), tangents[0])
+
+
+_span.defjvp(lambda primals, tangents: _jvp(_span, primals, tangents))
+_enlarged.defjvp(lambda primals, tangents: _jvp(_enlarged, primals, tangents))
 
 
 def following(
@@ -141,6 +178,8 @@ def join(
     rows = jnp.concatenate([scale(1 / _size(block), block) for block in blocks])
     if all(count is None for count in counts):
         return rows, None
+    if len(blocks) == 1:
+        return rows, counts[0]
     used = [len(x) if count is None else count for x, count in zip(blocks, counts)]
     active = jnp.concatenate([leading_mask(k, len(x)) for x, k in zip(blocks, used)])
     order = jnp.argsort(~active, stable=True)

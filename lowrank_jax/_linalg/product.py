@@ -25,6 +25,8 @@ from . import loops
 _TINY = 2048
 # The shortest rows for which a batch of small products beats transposing into one.
 _SHORTEST_ROW = 8
+# From this many complex multiplications on, real products are worth the conversions.
+WORTH_SPLITTING = 2**16
 
 Labels = tuple[int, ...]
 _Operand = ArrayLike | ad.UndefinedPrimal
@@ -94,6 +96,8 @@ def _on_cpu(a: Array, b: Array, *, axes: _Axes) -> Array:
         return jnp.sum(terms, [order.index(i) for i in summed])
     if min(size(left), size(right)) == 1:
         return _plain(a, b, axes=axes)
+    if a.dtype.kind == "c" and size(sizes) >= WORTH_SPLITTING and size(summed) >= 4:
+        return _by_real(a, b, axes) if a.size <= b.size else _by_real(b, a, axes.swapped())
 
     # The left operand must have its summed axes last. Only a small one is made to.
     def merit(x: Array, labels: Labels, own: Labels, other: Labels) -> tuple:
@@ -115,6 +119,35 @@ def _on_cpu(a: Array, b: Array, *, axes: _Axes) -> Array:
         a = lax.optimization_barrier(_spread(a, axes.a, direct.a, sizes))
     out = lax.optimization_barrier(_plain(a, b, axes=direct))
     return _arranged(out, direct.out, axes.out)
+
+
+def _by_real(a: Array, b: Array, axes: _Axes) -> Array:
+    """A complex product as one real product, with further axes for real and imaginary parts."""
+    _, left, right, summed = axes.groups()
+    sizes = dict(zip(axes.a + axes.b, a.shape + b.shape))
+    p, q = max(sizes) + 1, max(sizes) + 2
+
+    def before(labels: Labels, group: Labels, new: int) -> Labels:
+        at = min(map(labels.index, group))
+        return (*labels[:at], new, *labels[at:])
+
+    def stacked(labels: Labels, new: int, *parts: Array) -> Array:
+        return jnp.stack(parts, labels.index(new))
+
+    out = before(axes.out, left, p)
+    if math.prod(sizes[i] for i in axes.out) < a.size:
+        # The result is small, so the signs are left to it.
+        of_a, of_b = before(axes.a, left, p), before(axes.b, right, q)
+        a, b, out = stacked(of_a, p, a.real, a.imag), stacked(of_b, q, b.real, b.imag), before(out, right, q)
+        found = _on_cpu(a, b, axes=_Axes(of_a, of_b, out))
+        (aa, ab), (ba, bb) = jnp.moveaxis(found, (out.index(p), out.index(q)), (0, 1))
+        return lax.complex(aa - bb, ab + ba)
+    half, of_b = before(axes.a, summed, q), before(axes.b, summed, q)
+    of_a = before(half, left, p)
+    rows = stacked(half, q, a.real, -a.imag), stacked(half, q, a.imag, a.real)
+    a, b = stacked(of_a, p, *rows), stacked(of_b, q, b.real, b.imag)
+    found = _on_cpu(a, b, axes=_Axes(of_a, of_b, out))
+    return lax.complex(*jnp.unstack(found, axis=out.index(p)))
 
 
 def _abstract(a: ShapedArray, b: ShapedArray, *, axes: _Axes) -> Any:

@@ -1,19 +1,24 @@
 """Orthonormalise the rows of a wide matrix. `basis.py` adds the derivative.
 
 Every path returns the Q of the QR factorisation with a positive diagonal, so the first
-k rows of the result span the first k rows of the input.
+k rows of the result span the first k rows of the input. Long rows meet only matrix
+products, which batch well and need no gather when the long axis is sharded.
+
+A CPU takes a short path, checks it, and falls back on `in_passes`. A GPU would wait for
+the host at that branch, so it takes `in_passes` at once.
 """
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Inexact, Int
+from jaxtyping import Array, Bool, DTypeLike, Inexact
 
-from . import arrays, loops
-from .arrays import conj, coordinates, generic, matmul, scale
-from .control import any_member, unbatched_on_cpu, update_if
+from . import arrays, lapack, loops
+from .arrays import coordinates, generic, matmul, scale
+from .control import any_member, update_if
 from .stored import stored
 
 # Up to this length, LAPACK's Householder QR beats three products on a CPU.
@@ -21,24 +26,84 @@ _SHORT = 256
 _MOST_REFINEMENTS = 6
 
 
+def is_small(k: int, n: int, dtype: DTypeLike) -> bool:
+    """Whether a CPU does best to hand k rows of length n to LAPACK."""
+    return n <= max(_SHORT, _sketch_size(k) - 1) and lapack.reflects_alone(k * n, dtype)
+
+
+@jax.jit
 def orthonormalise(rows: Inexact[Array, "k n"]) -> Inexact[Array, "q n"]:
     """Orthonormal rows, accurate to rounding for any input of norm about 1."""
-    k, n = rows.shape
+    rows = rows[: rows.shape[1]]
+    (k, n), small = rows.shape, is_small(*rows.shape, rows.dtype)
     if n < _sketch_size(k):
-        return householder(rows)
-    if n <= _SHORT:
-        return lax.platform_dependent(rows, cpu=householder, default=by_products)
-    return by_products(rows)
+        return lapack.householder(rows) if small else in_passes(rows)
+    on_cpu = lapack.householder if small else _checked
+    return lax.platform_dependent(rows, cpu=on_cpu, default=in_passes)
 
 
-def by_products(rows: Inexact[Array, "k n"]) -> Inexact[Array, "k n"]:
-    """The path of three matrix products, checked and with a fall-back.
-
-    Only k×k and k×4k blocks are ever factorised or summed across the long axis, so it
-    batches well on a GPU and needs no gather when that axis is sharded.
-    """
+def _checked(rows: Array) -> Array:
     q, accurate = _sketched_cholesky(rows)
-    return update_if(~accurate, lambda _: gram_schmidt(rows), q)
+    return update_if(~accurate, lambda _: in_passes(rows), q)
+
+
+@jax.jit
+def in_passes(rows: Inexact[Array, "k n"]) -> Inexact[Array, "k n"]:
+    """Shifted Cholesky QR, again and again: for any nonzero rows, and with no branch.
+
+    A shift s lets the factorisation succeed, and each pass then divides the condition
+    number by 1 / √s (Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa, 2020). Noise of
+    the size of rounding bounds that number at the start.
+    """
+    (k, n), eps = rows.shape, arrays.eps(rows.dtype)
+    shift = eps * max(8 * k, math.sqrt(n))
+    count = math.ceil(2 * math.log(eps / math.sqrt(k)) / math.log(shift))
+    largest = jnp.max(jnp.abs(rows), axis=1, keepdims=True)
+    rows = scale(1 / jnp.where(largest == 0, 1, largest), rows)
+    sizes = jnp.sqrt(jnp.sum((rows * arrays.conj(rows)).real, axis=1, keepdims=True))
+    rows += scale(eps * jnp.maximum(sizes, 1), generic(rows.shape, rows.dtype, seed=11))
+
+    def one(x: Array, widening: Array) -> tuple[Array, None]:
+        lower, inverse = lapack.cholesky(scale(widening, coordinates(x, x)))
+        new = matmul(inverse, x)
+        return new + matmul(inverse, x - matmul(lower, new)), None
+
+    # The diagonal is shifted in proportion, which is to scale each row to length 1.
+    widenings = 1 + np.array([shift] * count + [0])[:, None, None] * np.eye(k)
+    return loops.scan(one, rows, widenings.astype(sizes.dtype))[0]
+
+
+@jax.jit
+def extend(
+    basis: Inexact[Array, "r n"],
+    rows: Inexact[Array, "k n"],
+    active: Bool[Array, " both"] | None,
+) -> Inexact[Array, "both n"]:
+    """`orthonormalise` of `basis` above `rows`, at a third of the cost, as it is orthonormal.
+
+    Only the `active` rows take part, and in each block those lead. The result ends in zeros.
+    """
+    choice = None
+    if active is not None:
+        places = jnp.where(active, jnp.cumsum(active, dtype=np.int32) - 1, -1)
+        index = jnp.arange(len(active), dtype=np.int32)
+        choice = (index[:, None] == places[None, :]).astype(arrays.real_dtype(rows.dtype))
+
+    def safe(basis: Array, rows: Array) -> Array:
+        both = jnp.concatenate([basis, rows])
+        if choice is None:
+            return in_passes(both)
+        kept = jnp.sum(choice, axis=1, keepdims=True)
+        return scale(kept, in_passes(matmul(choice, both)))
+
+    def checked(basis: Array, rows: Array) -> Array:
+        outside = rows - matmul(coordinates(rows, basis), basis)
+        x, exact = _conditioned(outside, least=0.5)
+        # The old rows pass through too, or their rounding errors would add up over steps.
+        q, accurate = _cholesky_qr(jnp.concatenate([basis, x]), choice)
+        return update_if(~(exact & accurate), lambda _: safe(basis, rows), q)
+
+    return lax.platform_dependent(basis, rows, cpu=checked, default=safe)
 
 
 def nearly_spanning(
@@ -57,23 +122,14 @@ def nearly_spanning(
     rows = rows + scale(arrays.cast_like(levels, rows.dtype), fill)
     located = lambda q: (coordinates(rows, q), q)
     if short:
-        return located(householder(rows))
+        return located(orthonormalise(rows))
     shift = np.diag(np.where(np.arange(k) < exact, 0, 8 * k * eps)).astype(rows.dtype)
-    first, inverse = _cholesky_factor(coordinates(rows, rows) + shift)
+    first, inverse = lapack.cholesky(coordinates(rows, rows) + shift)
     x = matmul(inverse, rows)
-    second, inverse = _cholesky_factor(coordinates(x, x))
+    second, inverse = lapack.cholesky(coordinates(x, x))
     found = matmul(first, second), matmul(inverse, x)
     accurate = eps * arrays.squared_norm(inverse) < 1e-2
-    return update_if(~accurate, lambda _: located(gram_schmidt(rows)), found)
-
-
-@unbatched_on_cpu
-def householder(rows: Array) -> Array:
-    q, r = lax.linalg.qr(rows.T, full_matrices=False)
-    signs = jnp.where(jnp.diagonal(r).real < 0, -1, 1)
-    # Without the barrier, LAPACK's layout spreads to every product that reads Q.
-    flat = lax.optimization_barrier(scale(signs[:, None], q.T).ravel())
-    return flat.reshape(q.T.shape)
+    return update_if(~accurate, lambda _: located(in_passes(rows)), found)
 
 
 def _sketch_size(k: int) -> int:
@@ -91,59 +147,44 @@ def _sketch(rows: Array) -> Array:
     return jnp.sum(scale(stored(weights), folded), axis=1)
 
 
-def _invert(lower: Array) -> Array:
-    """The inverse of a lower triangle, by halves.
-
-    From about 22 rows on, OpenBLAS solves with threads that then spin and take the
-    cores from XLA for the rest of the step.
-    """
-    k, half = len(lower), len(lower) // 2
-    if k <= 20:
-        identity = np.eye(k, dtype=lower.dtype)
-        return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
-    top, bottom = _invert(lower[:half, :half]), _invert(lower[half:, half:])
-    corner = -matmul(bottom, matmul(lower[half:, :half], top))
-    left = arrays.resize(top, (half, k))
-    return jnp.concatenate([left, jnp.concatenate([corner, bottom], axis=1)])
-
-
-@unbatched_on_cpu
-def _triangular_factor(rows: Array) -> tuple[Array, Array]:
-    lower = jnp.linalg.qr(rows.T, mode="r").T
-    lower = scale(jnp.where(jnp.diagonal(lower).real < 0, -1, 1), lower)
-    return lower, _invert(lower)
-
-
-@unbatched_on_cpu
-def _cholesky_factor(gram: Array) -> tuple[Array, Array]:
-    lower = lax.linalg.cholesky(gram, symmetrize_input=False)
-    return lower, _invert(lower)
-
-
 def _sketched_cholesky(rows: Array) -> tuple[Array, Bool[Array, ""]]:
-    """Cholesky QR, preconditioned by the triangular factor of a sketch.
+    """Cholesky QR of the conditioned rows, and whether both steps went as they should."""
+    x, exact = _conditioned(rows)
+    q, accurate = _cholesky_qr(x)
+    return q, exact & accurate
 
-    The sketch has nearly the singular values of `rows`, so dividing by its factor
-    leaves a condition number near 3 however bad it was, and one Cholesky pass is
-    accurate. The flag says whether both of those steps went as they should.
+
+def _cholesky_qr(x: Array, choice: Array | None = None) -> tuple[Array, Bool[Array, ""]]:
+    """Q for the rows that `choice` picks, and whether those were well conditioned."""
+    gram, k = coordinates(x, x), len(x)
+    if choice is not None:
+        idle = (1 - jnp.sum(choice, axis=1))[:, None] * np.eye(k, dtype=choice.dtype)
+        gram = arrays.total([coordinates(matmul(choice, gram), choice), idle])
+    lower, inverse = lapack.cholesky(gram)
+    condition = arrays.squared_norm(lower) * arrays.squared_norm(inverse)
+    inverse = inverse if choice is None else matmul(inverse, choice)
+    return matmul(inverse, x), condition < 6 * k**2
+
+
+def _conditioned(rows: Array, least: float | int = 0) -> tuple[Array, Bool[Array, ""]]:
+    """X with L X = rows for the triangular factor of a sketch, and whether that holds to
+    rounding, against the size of the rows or `least`.
+
+    The sketch has nearly the singular values of `rows`, so X has a condition number near 3
+    however bad it was. Multiplying by an explicit inverse leaves a residual of
+    eps |L| |L⁻¹| |rows|. That is harmless for rows of graded size, but not for nearly
+    dependent rows of equal size. Those are refined.
     """
-    k = len(rows)
-    x, exact = _divide(rows, *_triangular_factor(_sketch(rows)))
-    second, second_inverse = _cholesky_factor(coordinates(x, x))
-    condition = arrays.squared_norm(second) * arrays.squared_norm(second_inverse)
-    return matmul(second_inverse, x), exact & (condition < 6 * k**2)
-
-
-def _divide(rows: Array, lower: Array, inverse: Array) -> tuple[Array, Bool[Array, ""]]:
-    """X with L X = rows, and whether that holds to rounding.
-
-    Multiplying by an explicit inverse leaves a residual of eps |L| |L⁻¹| |rows|. That is
-    harmless for rows of graded size, but not for nearly dependent rows of equal size, as
-    in an enlarged basis. Those are refined.
-    """
+    sketch = _sketch(rows)
+    if lapack.reflects_alone(sketch.size, sketch.dtype):
+        lower, inverse = lapack.triangular_factor(sketch)
+    else:
+        lower = jnp.tril(coordinates(sketch, in_passes(sketch)))
+        lower, inverse = lapack.with_inverse(lower)
     sizes = jnp.sum(jnp.abs(lower), axis=1)
     growth = matmul(jnp.abs(lower), matmul(jnp.abs(inverse), sizes))
-    allowed = (8 * arrays.eps(rows.dtype)) ** 2 * arrays.squared_norm(lower)
+    squares = jnp.maximum(arrays.squared_norm(lower), least)
+    allowed = (8 * arrays.eps(rows.dtype)) ** 2 * squares
 
     def refine(carry: tuple) -> tuple:
         count, x, exact = carry
@@ -152,25 +193,5 @@ def _divide(rows: Array, lower: Array, inverse: Array) -> tuple[Array, Bool[Arra
         return count + 1, jnp.where(exact, x, x + matmul(inverse, residual)), exact
 
     unfinished = lambda carry: (carry[0] < _MOST_REFINEMENTS) & any_member(~carry[2])
-    start = 0, matmul(inverse, rows), jnp.max(growth) < 200 * jnp.max(sizes)
-    return loops.while_loop(unfinished, refine, start)[1:]
-
-
-def gram_schmidt(rows: Array, first: Int[Array, ""] | int = 0) -> Array:
-    """Row by row, projecting three times: slow, but safe for dependent rows.
-
-    It also compiles to a fifth of the kernels. Rows before `first` are orthonormal already.
-    """
-    k, n = rows.shape
-
-    def add_row(index: Array, q: Array) -> Array:
-        def project(_: Array, row: Array) -> Array:
-            row = row - matmul(matmul(conj(q), row), q)
-            size = arrays.frobenius(row)
-            return jnp.where(size == 0, fresh, scale(1 / size, row))
-
-        fresh = generic((n,), rows.dtype, seed=index + 11)
-        return q.at[index].set(loops.fori_loop(0, 3, project, rows[index]))
-
-    done = jnp.where(jnp.arange(k, dtype=np.int32)[:, None] < first, rows, 0)
-    return loops.fori_loop(jnp.asarray(first, np.int32), np.int32(k), add_row, done)
+    harmless = jnp.max(growth) < 200 * jnp.maximum(jnp.max(sizes), least)
+    return loops.while_loop(unfinished, refine, (0, matmul(inverse, rows), harmless))[1:]

@@ -20,6 +20,8 @@ def stored(x: Array) -> Array:
 
 
 def _on_cpu(x: Array) -> Array:
+    if x.dtype.kind == "c":  # a complex division would stay
+        return lax.complex(_on_cpu(x.real), _on_cpu(x.imag))
     return lax.div(*lax.optimization_barrier((x, jnp.ones_like(x))))
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from . import arrays
 from .arrays import conj, coordinates, matmul, scale
 from .basis import damping, keep_rows, leading_mask, span
-from .control import unbatched_on_cpu
+from .lapack import thin_svd
 
 
 class Svd(NamedTuple):
@@ -25,16 +25,11 @@ class Svd(NamedTuple):
         return Svd(self.vh.T, self.values, self.u.T)
 
 
-@unbatched_on_cpu
-def _thin_svd(matrix: Array) -> tuple[Array, ...]:
-    return tuple(jnp.linalg.svd(matrix, full_matrices=False))
-
-
 def svd(matrix: Inexact[Array, "m n"]) -> Svd:
     matrix = lax.stop_gradient(matrix)
     # LAPACK can loop for ever on entries that are not finite.
     finite = jnp.all(jnp.isfinite(matrix))
-    u, values, vh = _thin_svd(jnp.where(finite, matrix, 0))
+    u, values, vh = thin_svd(jnp.where(finite, matrix, 0))
     # Those values become 0 / 0. A literal NaN would trip `debug_nans` on healthy data.
     return Svd(u, values / finite.astype(values.dtype), vh)
 

@@ -23,7 +23,7 @@ from .fourier import Fourier, mirror
 from .sparse import Banded, Coordinate, Diagonal, Selection, from_scipy
 
 # A pattern with more entries in a row is no stencil.
-_WIDEST = 64
+WIDEST = 64
 
 
 class Pattern:
@@ -60,6 +60,14 @@ class Pattern:
         return Diagonal(a.diagonals[0]) if a.offsets == (0,) and m == n else a
 
     @functools.cached_property
+    def symmetry(self) -> int:
+        """1 if it is Hermitian, −1 if it is skew-Hermitian, and otherwise or if zero 0."""
+        a = self.matrix
+        if a.shape[0] != a.shape[1] or not a.nnz or not np.all(np.isfinite(a.data)):
+            return 0
+        return next((x for x in (1, -1) if not (a != x * a.T.conj()).nnz), 0)
+
+    @functools.cached_property
     def by_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """The entries of each row and their columns, padded with zeros to one width."""
         a = self.matrix
@@ -87,7 +95,7 @@ class Static(Operator):
         return self.pattern.form._apply(rows)
 
     def _apply_transposed(self, rows: Array) -> Array:
-        return self.pattern.form._apply_transposed(rows)
+        return self.T._apply(rows)
 
 
 class Masked(Operator):
@@ -264,7 +272,7 @@ def composed(a: Operator | None, b: Operator | None) -> Operator | None:
     last, rest = (b.left, b.right) if isinstance(b, Composed) else (b, None)
     if isinstance(a, Static) and isinstance(last, Static):
         # A broadcast after a sum would fill the whole matrix.
-        if a.pattern.width * last.pattern.width <= _WIDEST or a.shape[0] <= _WIDEST:
+        if a.pattern.width * last.pattern.width <= WIDEST or a.shape[0] <= WIDEST:
             return composed(_product(a.pattern, last.pattern).operator, rest)
     elif isinstance(a, Diagonal | Masked) and isinstance(last, Diagonal):
         return composed(Diagonal(applied(last.entries, a)), rest)

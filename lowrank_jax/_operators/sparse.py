@@ -12,10 +12,13 @@ from jax.experimental import sparse
 from jaxtyping import Array, Int
 
 from .._linalg import arrays
+from .._linalg.stored import stored
 from .base import Operator, converted
 
 # Shifted slices beat a gather while the diagonals are this few and not mostly empty.
 _MOST_DIAGONALS = 32
+# XLA fuses this many padded slices into one loop.
+_FUSED = 7
 
 
 class Diagonal(Operator):
@@ -55,10 +58,16 @@ class Banded(Operator):
         return lax.pad(rows[:, first:last], np.zeros((), rows.dtype), widths)
 
     def _apply(self, rows: Array) -> Array:
-        return arrays.total(
-            arrays.scale(self.diagonals[k], self._shift(rows, offset, self.size[0]))
-            for k, offset in enumerate(self.offsets)
-        )
+        (m, n), first, last = self.size, min(self.offsets), max(self.offsets)
+        if len(self.offsets) > _FUSED and max(-first, last) < n:
+            # Padded once, the rows serve every diagonal by a plain slice.
+            before, after = max(-first, 0), max(m + last - n, 0)
+            mode = "wrap" if self.periodic else "constant"
+            wide = stored(jnp.pad(rows, [(0, 0), (before, after)], mode))
+            shifted = (wide[:, before + k : before + k + m] for k in self.offsets)
+        else:
+            shifted = (self._shift(rows, offset, m) for offset in self.offsets)
+        return arrays.total(map(arrays.scale, self.diagonals, shifted))
 
     def _apply_transposed(self, rows: Array) -> Array:
         return arrays.total(
@@ -89,6 +98,38 @@ class Coordinate(Operator):
         return Coordinate(self.values, self.columns, self.rows, (n, m))._apply(rows)
 
 
+class Gathered(Operator):
+    """Entry (i, columns[k, i]) is values[k, i]: for rows of about equal length, in any pattern."""
+
+    values: Any
+    columns: Any
+    length: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(matrix: scipy.sparse.sparray) -> "Gathered":
+        a: Any = scipy.sparse.csr_array(matrix)
+        place = a.indptr[:-1] + np.arange(max(np.diff(a.indptr).max(), 1))[:, None]
+        place = np.where(place < a.indptr[1:], place, a.nnz)
+        padded = lambda x, dtype: np.append(x, 0).astype(dtype)[place]
+        return Gathered(padded(a.data, a.dtype), padded(a.indices, np.int32), a.shape[1])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[1], self.length
+
+    def _apply(self, rows: Array) -> Array:
+        read = lambda at: rows.at[:, at].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        pairs = zip(self.values, self.columns)
+        return arrays.total(arrays.scale(x, read(at)) for x, at in pairs)
+
+    def _apply_transposed(self, rows: Array) -> Array:
+        (m, n), columns = self.shape, self.columns.ravel()
+        index = jnp.arange(len(columns), dtype=np.int32) % m
+        return Coordinate(self.values.ravel(), columns, index, (n, m))._apply(rows)
+
+
 class Selection(Operator):
     """x ↦ x[indices], for x of size `length`."""
 
@@ -112,12 +153,18 @@ def from_scipy(matrix: scipy.sparse.sparray | scipy.sparse.spmatrix) -> Operator
         a = a.tocsr().tocoo()
     (m, n), values = cast(tuple[int, int], a.shape), arrays.readable(a.data, "a")
     values = values.astype(np.promote_types(values.dtype, np.float32))
-    offsets = a.col.astype(np.int64) - a.row
+    # `scipy.sparse.kron` stores zeros, which would hide the pattern.
+    kept = values != 0
+    a = scipy.sparse.coo_array((values[kept], (a.row[kept], a.col[kept])), (m, n))
+    values, offsets = a.data, a.col.astype(np.int64) - a.row
     periodic = m == n and bool(np.any(np.abs(offsets) > n // 2))
     if periodic:
         offsets = (offsets + n // 2) % n - n // 2
     present = np.union1d(offsets, [0] if a.nnz == 0 else offsets[:1]).astype(np.int64)
     if len(present) > _MOST_DIAGONALS or len(present) * m > max(8 * a.nnz, 4 * m):
+        width = np.bincount(a.row).max()
+        if width <= _MOST_DIAGONALS and width * m <= 4 * a.nnz:
+            return Gathered.of(a)
         return Coordinate(values, a.row, a.col, (m, n))
     diagonals = np.zeros((len(present), m), values.dtype)
     np.add.at(diagonals, (np.searchsorted(present, offsets), a.row), values)

@@ -12,9 +12,10 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
-from .._linalg import arrays, loops
+from .._linalg import arrays, loops, planar
 from .._linalg.stored import stored
 from .base import stage_time
 from .solvers import runs_as
@@ -75,6 +76,16 @@ def _combine(
     return x
 
 
+def in_real_numbers(
+    step: Callable, rhs: Callable, t0: Array, t1: Array, x: Array
+) -> Array:
+    """`step(rhs, t0, t1, x)`. A large complex x stays split from one stage to the next."""
+    if x.ndim != 2 or not planar.pays(x, 16 * x.size):
+        return step(rhs, t0, t1, x)
+    real_rhs = lambda t, x: planar.split(rhs(t, planar.joined(x)))
+    return planar.joined(step(real_rhs, t0, t1, stored(planar.split(x))))
+
+
 def explicit_step(
     tableau: diffrax.ButcherTableau, rhs: Callable, t0: Array, t1: Array, x: Array
 ) -> Array:
@@ -114,7 +125,11 @@ def horner_weights(tableau: diffrax.ButcherTableau) -> list[float] | None:
 def horner_step(
     weights: Sequence[float], rhs: Callable, t0: Array, t1: Array, x: Array
 ) -> Array:
-    stage = lambda z, w: stored(x + arrays.scale(w * (t1 - t0), rhs(t0, z)))
+    def stage(z: Array, weight: float) -> Array:
+        # With their weights hidden, the stages are one kernel, which compiles once.
+        hidden = lax.optimization_barrier(np.array([weight, 0], t0.dtype))[0]
+        return stored(x + arrays.scale(hidden * (t1 - t0), rhs(t0, z)))
+
     return functools.reduce(stage, weights, x)
 
 

@@ -24,6 +24,7 @@ from .explicit import (
     explicit_tableau,
     horner_step,
     horner_weights,
+    in_real_numbers,
 )
 from .implicit import implicit_stepper, implicit_tableau
 from .solvers import check_one_term, check_restarts, solver_name, solver_stepper
@@ -119,16 +120,16 @@ class Substep(AbstractSubstep):
             return solver_stepper(self.solver, rhs, t0, t1, x)
         nested = not on_time and on_x <= Linearity.AFFINE
         weights = horner_weights(tableau) if nested else None
+        plain = functools.partial(explicit_step, tableau)
+        plain = functools.partial(horner_step, weights) if weights else plain
 
         def step(
             t0: Array, t1: Array, x: Array, memory: None, jumped: Array | bool
         ) -> tuple:
             if self.stepsize_controller is not None:
                 out = explicit_step_with_error(tableau, rhs, t0, t1, x)
-            elif weights:
-                out = horner_step(weights, rhs, t0, t1, x), None
             else:
-                out = explicit_step(tableau, rhs, t0, t1, x), None
+                out = in_real_numbers(plain, rhs, t0, t1, x), None
             return *out, None, RESULTS.successful
 
         return None, step

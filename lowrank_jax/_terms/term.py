@@ -66,6 +66,8 @@ class Term(eqx.Module):
         return with_derivative_of(jnp.zeros_like(entries), entries)
 
     def scaled(self, weight: ScalarLike) -> "Term":
+        if isinstance(weight, np.floating | np.complexfloating):
+            weight = complex(weight) if arrays.is_complex(weight) else float(weight)  # pyright: ignore
         if not all(type(w) in (int, float, complex) for w in (weight, self.weight)):
             weight = arrays.scale(self.weight, arrays.cast_like(weight, self.precision))
         else:

@@ -100,6 +100,11 @@ def _value(x: object) -> Hashable:
     return type(x), x
 
 
+def trace_key(jaxpr: core.ClosedJaxpr) -> Hashable:
+    """Equal for traces that compute the same. They must show all their code."""
+    return _Signature(jaxpr).key
+
+
 class _Signature:
     """Equal for traces that compute the same, unless they call code that they do not show."""
 

@@ -50,7 +50,7 @@ _LINEAR = {
     *("dynamic_update_slice", "fft", "gather", "imag", "neg", "pad", "pvary", "real"),
     *("reduce_sum", "reshape", "rev", "scatter", "scatter-add", "scatter-sub"),
     *("select_n", "sharding_constraint", "slice", "split", "squeeze", "stack", "sub"),
-    *("stop_gradient", "tile", "transpose", "unstack"),
+    *("stop_gradient", "tile", "transpose", "unstack", "lowrank_jax_stored"),
 }
 _BILINEAR = {
     *("bcoo_dot_general", "conv_general_dilated", "dot_general", "mul"),

@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ScalarLike
 
-from ..._linalg import arrays
+from ..._linalg import arrays, planar
 from ..._linalg.arrays import conj, coordinates, matmul
+from ..._operators import several
 from ..._operators.base import Matrix, Operator
 from ..._operators.kronecker import KroneckerSum
 from ..._operators.sparse import Diagonal
+from ..._terms import together
 from ..._terms.bodies import Multilinear
 from ..._terms.label import Label
 from ..._terms.sum import Sum
@@ -63,8 +65,8 @@ class BasisProjection(AbstractProjection):
         return Sum.of(self.frame.replace(self.mode, x), frame=self.state)
 
     def restrict(self, value: Sum) -> Array:
-        ready, pending = self.summands(value)
-        return arrays.total(ready + [x.finish() for x in pending])
+        ready, blocks = self.summands(value)
+        return planar.total(ready + [several.combination(*x) for x in blocks.values()])
 
     def slope(self, field: Callable[[Sum], Sum], x: Array) -> Array:
         return self.restrict(field(self.embed(x)))
@@ -84,49 +86,42 @@ class BasisProjection(AbstractProjection):
             return unfolded.T
         return arrays.contract(conj(arrays.unfold(q, self.mode)), unfolded, 1, 1)
 
-    def summands(self, value: Sum) -> tuple[list[Array], list["_Pending"]]:
-        """The parts of the restriction, and those that still need a product with rows.
+    def summands(self, value: Sum) -> tuple[list[Array], dict[Label, "_Block"]]:
+        """The finished parts of the restriction, and by their rows those that are not.
 
-        Terms that share their rows and their operator share that product too.
+        Terms that share their rows and their operator share the product with the rows too.
         """
-        frame, mode, ready, groups = self.frame, self.mode, [], {}
+        frame, mode, blocks, groups = self.frame, self.mode, {}, {}
         tests = [None if i == mode else basis for i, basis in enumerate(frame.rows)]
-        for term in value.terms:
-            if not isinstance(term.body, Multilinear):
-                ready.append(self.against(term.contract(tests)))
-                continue
-            body, a = term.applied(skip=mode), term.operators[mode]
-            rows, overlaps = body.rows[mode], body.overlaps(tests, frame.labels)
-            overlaps[mode] = None
+        factored = lambda term: isinstance(term.body, Multilinear)
+        ready = [self.against(x.contract(tests)) for x in value.terms if not factored(x)]
+        terms = together.simplified(list(filter(factored, value.terms)))
+        for term, overlaps in zip(terms, together.overlaps(terms, tests, frame.labels)):
+            body, a = term.body, term.operators[mode]
+            assert isinstance(body, Multilinear)
+            block = blocks.setdefault(body.labels[mode], _Block(body.rows[mode], [], []))
             others = [x for x in overlaps if x is not None]
             has_q = body.labels[-1] == frame.labels[-1]
             if has_q and not others:
-                ready.append(arrays.scale(term.weight, a._apply(rows) if a else rows))
+                block.scaled.append((term.weight, a))
                 continue
             if has_q and len(tests) == 2:
                 tested = others[0].T if mode else others[0]
             else:
                 tested = arrays.mode_products(body.core, overlaps)
-            # Equal operators that are two objects miss each other, which costs only time.
-            group = groups.setdefault((body.labels[mode], id(a)), (rows, a, []))
+            group = groups.setdefault((body.labels[mode], id(a)), (block, a, []))
             group[2].append(arrays.scale(term.weight, tested))
-        return ready, [
-            _Pending(self.against(arrays.total(cores)), rows, label, a)
-            for (label, _), (rows, a, cores) in groups.items()
-        ]
+        for block, a, cores in groups.values():
+            block.mixed.append((self.against(arrays.total(cores)), a))
+        return ready, blocks
 
 
-class _Pending(NamedTuple):
-    """The summand operator(small @ rows) of a K-step's right-hand side."""
+class _Block(NamedTuple):
+    """The arguments of `several.combination`."""
 
-    small: Array
     rows: Array
-    label: Label
-    operator: Operator | None
-
-    def finish(self, product: Array | None = None) -> Array:
-        product = matmul(self.small, self.rows) if product is None else product
-        return self.operator._apply(product) if self.operator else product
+    mixed: list[tuple[Array, Operator | None]]
+    scaled: list[tuple[ScalarLike, Operator | None]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -161,15 +156,17 @@ class StackedProjection(AbstractProjection):
         parts, weights = [], []
         for side, k in zip(self.sides, map(arrays.resize, x, self.shapes)):
             body = side.frame.replace(side.mode, k)
-            ready, pending = side.summands(field(Sum.of(body, frame=side.state)))
-            own = [p for p in pending if p.label == body.labels[side.mode]]
-            ready += [p.finish() for p in pending if p.label != body.labels[side.mode]]
-            smalls = jnp.zeros((0, len(k)), k.dtype), *(p.small for p in own)
+            ready, blocks = side.summands(field(Sum.of(body, frame=side.state)))
+            own = blocks.pop(body.labels[side.mode], _Block(k, [], []))
+            ready += [several.combination(*block) for block in blocks.values()]
+            ready += [several.combination(k, [], own.scaled)] if own.scaled else []
+            smalls = jnp.zeros((0, len(k)), k.dtype), *(x for x, _ in own.mixed)
             weights.append(jnp.concatenate(arrays.promote(*smalls)))
-            parts.append((ready, own))
+            parts.append((ready, [a for _, a in own.mixed]))
         products = jax.vmap(matmul)(arrays.stack(weights), x)
         for (ready, own), (r, n), product in zip(parts, self.shapes, products):
-            ready += [p.finish(product[j * r :][:r, :n]) for j, p in enumerate(own)]
+            mixed = (product[j * r :][:r, :n] for j in range(len(own)))
+            ready += [a._apply(rows) if a else rows for a, rows in zip(own, mixed)]
         return arrays.stack([arrays.total(ready) for ready, _ in parts])
 
 

@@ -1,0 +1,96 @@
+"""Factorisations of small blocks, in pieces that OpenBLAS does on one thread.
+
+Above certain sizes it wakes its own threads. They then spin for tens of milliseconds and
+take the cores from XLA, and their number can only be set for the whole process. The limits
+here were measured with OpenBLAS 0.3.30.
+"""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, DTypeLike, Inexact
+
+from . import arrays
+from .arrays import coordinates, matmul, scale
+from .control import unbatched_on_cpu
+
+Square = Inexact[Array, "k k"]
+
+
+def reflects_alone(entries: int, dtype: DTypeLike) -> bool:
+    """Whether Householder's reflections of a block this large stay on one thread."""
+    return entries <= {"D": 4096, "F": 2304}.get(np.dtype(dtype).char, 8192)
+
+
+@unbatched_on_cpu
+def householder(rows: Array) -> Array:
+    """The Q of rows = L Q, where L has a positive diagonal."""
+    q, r = lax.linalg.qr(rows.T, full_matrices=False)
+    # Without the barrier, LAPACK's layout spreads to every product that reads Q.
+    flat = lax.optimization_barrier(scale(_signs(r)[:, None], q.T).ravel())
+    return flat.reshape(q.T.shape)
+
+
+def _signs(triangle: Array) -> Array:
+    """Those of the diagonal. `jnp.diagonal` would compile two more kernels."""
+    on_diagonal = np.eye(*triangle.shape, dtype=bool)
+    return jnp.where(jnp.any(on_diagonal & (triangle.real < 0), axis=1), -1, 1)
+
+
+@unbatched_on_cpu
+def triangular_factor(rows: Array) -> tuple[Square, Square]:
+    """The L of `householder`, and its inverse."""
+    lower = jnp.linalg.qr(rows.T, mode="r").T
+    lower = scale(_signs(lower), lower)
+    return lower, _inverse(lower)
+
+
+@unbatched_on_cpu
+def with_inverse(lower: Square) -> tuple[Square, Square]:
+    return lower, _inverse(lower)
+
+
+@unbatched_on_cpu
+def cholesky(gram: Square) -> tuple[Square, Square]:
+    """The lower factor and its inverse."""
+    lower = _cholesky(gram)
+    return lower, _inverse(lower)
+
+
+def _cholesky(gram: Array) -> Array:
+    half = len(gram) // 2
+    if len(gram) <= (44 if arrays.is_complex(gram) else 120):
+        return lax.linalg.cholesky(gram, symmetrize_input=False)
+    top, side = _cholesky(gram[:half, :half]), gram[half:, :half]
+    inverse = _inverse(top)
+    corner = coordinates(side, inverse)
+    corner += coordinates(side - coordinates(corner, top), inverse)
+    bottom = _cholesky(gram[half:, half:] - coordinates(corner, corner))
+    return _triangle(top, corner, bottom)
+
+
+def _inverse(lower: Array) -> Array:
+    k, half = len(lower), len(lower) // 2
+    if k <= (22 if arrays.is_complex(lower) else 31):
+        identity = np.eye(k, dtype=lower.dtype)
+        return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    top, bottom = _inverse(lower[:half, :half]), _inverse(lower[half:, half:])
+    return _triangle(top, -matmul(bottom, matmul(lower[half:, :half], top)), bottom)
+
+
+def _triangle(top: Array, corner: Array, bottom: Array) -> Array:
+    left = arrays.resize(top, (len(top), len(top) + len(bottom)))
+    return jnp.concatenate([left, jnp.concatenate([corner, bottom], axis=1)])
+
+
+@unbatched_on_cpu
+def thin_svd(matrix: Array) -> tuple[Array, ...]:
+    """Divide and conquer wakes the threads early. The QR iteration is as fast there."""
+    svd = functools.partial(lax.linalg.svd, full_matrices=False)
+    early = min(matrix.shape) > (48 if arrays.is_complex(matrix) else 40)
+    if not (early and reflects_alone(matrix.size, matrix.dtype)):
+        return tuple(svd(matrix))
+    iterated = lambda x: tuple(svd(x, algorithm=lax.linalg.SvdAlgorithm.QR))
+    return lax.platform_dependent(matrix, cpu=iterated, default=lambda x: tuple(svd(x)))

@@ -1,0 +1,200 @@
+"""Apply several operators to one block of rows, in few large products.
+
+`None` is the identity. Many sparse operators that are known while tracing go as one family,
+so that the program does not grow with their number.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, ScalarLike
+
+from .._linalg import arrays, planar
+from .._linalg.arrays import conj, coordinates, matmul
+from .._linalg.stored import stored
+from .base import Operator
+from .composing import Pattern, Static
+from .known import interned
+from .sparse import Banded, Diagonal
+
+Operators = Sequence[Operator | None]
+
+# A family runs no faster than its members, so it is only for many.
+_SMALLEST_FAMILY, _WIDEST = 12, 9
+# A stack of more entries leaves the cache, and its members are large products already.
+_LARGEST_STACK = 2**21
+
+
+class _Family(NamedTuple):
+    """Row i of member t has the entries values[k][i * size + t], in the like `columns`."""
+
+    values: list[np.ndarray]
+    columns: list[np.ndarray]
+    size: int
+
+    def images(self, rows: Inexact[Array, "r n"]) -> Inexact[Array, "m all"]:
+        """The members' images side by side, as columns, which a gather reads whole."""
+        source = stored(rows.T)
+        read = lambda at: source.at[at].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        pairs = zip(self.values, self.columns)
+        total = arrays.total(arrays.scale(x[:, None], read(at)) for x, at in pairs)
+        return total.reshape(-1, self.size * len(rows))
+
+
+def overlaps(
+    operators: Operators,
+    rows: Inexact[Array, "r n"],
+    tests: Inexact[Array, "k m"],
+) -> list[Inexact[Array, "r k"]]:
+    """The coordinates of each operator's image of `rows` in `tests`."""
+    size = len(operators) * len(rows) * tests.size
+    split = any(operators) and arrays.is_complex(tests) and planar.pays(rows, size)
+    if split:
+        rows, tests = stored(planar.split(rows)), stored(planar.split(tests))
+    finish = planar.inner if split else lambda x: x
+    families, single = _families(operators, len(rows), split)
+    found = {
+        k: finish(coordinates(_image(operators[k], rows, split), tests)) for k in single
+    }
+    for members, family in families:
+        products = matmul(conj(tests), family.images(rows))
+        products = products.reshape(len(tests), len(members), -1).transpose(2, 1, 0)
+        found.update(zip(members, jnp.unstack(finish(products), axis=1)))
+    return [found[k] for k in range(len(operators))]
+
+
+def projections(
+    operators: Operators, rows: Inexact[Array, "r n"]
+) -> list[Inexact[Array, "r r"]]:
+    """`overlaps` of rows with themselves.
+
+    A Hermitian and a skew-Hermitian operator, such as a second and a first difference, share
+    one product: their projections are those two parts of the projection of their sum.
+    """
+    signs = [a.pattern.symmetry if isinstance(a, Static) else 0 for a in operators]
+    even, odd = ([k for k, x in enumerate(signs) if x == sign] for sign in (1, -1))
+    pairs = {}
+    for k in odd:
+        joined = ((j, _pair(operators[j], operators[k])) for j in even)
+        if match := next((x for x in joined if x[1] is not None), None):
+            pairs[match[0], k] = match[1]
+            even.remove(match[0])
+    alone = [k for k in range(len(operators)) if not any(k in x for x in pairs)]
+    needed = [operators[k] for k in alone] + [a for a, _ in pairs.values()]
+    matrices = overlaps(needed, rows, rows)
+    found = dict(zip(alone, matrices))
+    for (j, k), (_, weight), x in zip(pairs, pairs.values(), matrices[len(alone) :]):
+        mirrored = conj(x).T
+        found[j], found[k] = (x + mirrored) / 2, (x - mirrored) / (2 * weight)
+    return [found[k] for k in range(len(operators))]
+
+
+def _pair(a: Operator | None, b: Operator | None) -> tuple[Operator | None, float] | None:
+    assert isinstance(a, Static) and isinstance(b, Static)
+    return _balanced_sum(a.pattern, b.pattern)
+
+
+@functools.lru_cache(maxsize=64)
+def _balanced_sum(a: Pattern, b: Pattern) -> tuple[Operator | None, float] | None:
+    """a + w b with parts of one size, and w, if that has no more entries than `a`."""
+    weight = 2.0 ** round(math.log2(abs(a.matrix).max() / abs(b.matrix).max()))
+    total = interned(a.matrix + weight * b.matrix)
+    return (total.operator, weight) if total.matrix.nnz <= a.matrix.nnz else None
+
+
+def overlaps_from_tests(
+    operators: Operators,
+    rows: Inexact[Array, "r n"],
+    tests: Inexact[Array, "k m"],
+) -> list[Inexact[Array, "r k"]]:
+    """`overlaps`, with the operators applied to the tests, which pays if those are few."""
+    transposed = [a and a.T for a in operators]
+    return [x.T for x in overlaps(transposed, conj(tests), conj(rows))]
+
+
+def combination(
+    rows: Inexact[Array, "r n"],
+    mixed: Sequence[tuple[Array, Operator | None]],
+    scaled: Sequence[tuple[ScalarLike, Operator | None]] = (),
+) -> Inexact[Array, "k m"]:
+    """The sum of a(x @ rows) over the pairs `(x, a)` in `mixed`, and of x a(rows) over `scaled`."""
+    split = planar.pays(rows, sum(len(x) for x, _ in mixed) * rows.size)
+    smalls, operators = [x for x, _ in mixed], [a for _, a in mixed]
+    if split:
+        smalls = list(map(planar.block, smalls))
+        rows = planar.split(rows)
+    parts = []
+    for weight, a in scaled:
+        if split and arrays.is_complex(weight):
+            turned = arrays.scale(jnp.imag(weight), planar.times_i(rows))
+            parts.append(_image(a, stored(arrays.scale(jnp.real(weight), rows) + turned), split))
+        else:
+            parts.append(arrays.scale(weight, _image(a, rows, split)))
+    families, single = _families(operators, len(rows), split)
+    for members, family in families:
+        small = jnp.concatenate(arrays.promote(*(smalls[k] for k in members)), axis=1)
+        parts.append(arrays.contract(small, family.images(rows), 1, 1))
+    # Another product would have to copy its share out of a stack.
+    is_local = lambda k: isinstance(operators[k], Banded | Diagonal | Static | None)
+    local, others = list(filter(is_local, single)), [k for k in single if not is_local(k)]
+    single, products = local + others, _products([smalls[k] for k in local], rows)
+    products += [matmul(smalls[k], rows) for k in others]
+    parts += [_image(operators[k], x, split) for k, x in zip(single, products)]
+    total = arrays.total(parts)
+    return planar.joined(total) if split else total
+
+
+def _products(smalls: Sequence[Array], rows: Array) -> list[Array]:
+    entries = sum(map(len, smalls)) * rows.shape[1]
+    if len(smalls) < 3 or entries > _LARGEST_STACK:
+        return [matmul(x, rows) for x in smalls]
+    stacked = matmul(jnp.concatenate(arrays.promote(*smalls)), rows)
+    return list(jnp.split(stacked, len(smalls)))
+
+
+def _image(a: Operator | None, rows: Array, split: bool) -> Array:
+    """a(rows), for rows that may be `planar.split`."""
+    if a is None:
+        return rows
+    if not split or a._real:
+        return a._apply(rows)
+    if not isinstance(a, Static):
+        return planar.split(a._apply(planar.joined(rows)))
+    real, imaginary = _parts(a.pattern)
+    parts = [real.form._apply(rows)] if real.matrix.nnz else []
+    return arrays.total([*parts, imaginary.form._apply(planar.times_i(rows))])
+
+
+@functools.lru_cache(maxsize=64)
+def _parts(a: Pattern) -> tuple[Pattern, Pattern]:
+    return interned(a.matrix.real), interned(a.matrix.imag)
+
+
+def _families(
+    operators: Operators, count: int, split: bool
+) -> tuple[list[tuple[list[int], _Family]], list[int]]:
+    """The families with their members' numbers, for `count` rows, and the other numbers."""
+    alike: dict[tuple, list[int]] = {}
+    for k, a in enumerate(operators):
+        if isinstance(a, Static) and a.pattern.width <= _WIDEST and (a._real or not split):
+            alike.setdefault((a.pattern.width, a._real, a.shape[0]), []).append(k)
+    families = [
+        (own, _family(*(operators[k].pattern for k in own)))  # pyright: ignore
+        for (*_, length), own in alike.items()
+        if _SMALLEST_FAMILY <= len(own) <= _LARGEST_STACK / (count * length)
+    ]
+    taken = {k for members, _ in families for k in members}
+    return families, [k for k in range(len(operators)) if k not in taken]
+
+
+@functools.lru_cache(maxsize=32)
+def _family(*members: Pattern) -> _Family:
+    values, columns = (np.stack(x, axis=1) for x in zip(*(a.by_rows for a in members)))
+    flat = lambda x: list(np.ascontiguousarray(x.reshape(-1, x.shape[-1]).T))
+    return _Family(flat(values), flat(columns.astype(np.int32)), len(members))

@@ -1,0 +1,174 @@
+"""Contract the factored terms of a sum together, and not one by one.
+
+Terms that differ in one known operator merge. Each operator then meets each block of rows
+once, and the products with the core are stacked.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Hashable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array
+
+from .._linalg import arrays
+from .._operators import several
+from .._operators.base import Operator
+from .._operators.composing import Pattern, Static
+from .._operators.known import fastest, interned
+from .bodies import Multilinear, Tests
+from .label import Label
+from .term import Term
+
+# For each mode, the matrix that acts on the core, or `None` for the identity.
+Matrices = list[Array | None]
+
+
+def simplified(terms: Sequence[Term]) -> list[Term]:
+    """The same sum in fewer terms, in which equal operators are one object."""
+    seen: dict[Hashable, Operator | None] = {}
+
+    def single(a: Operator | None, dtype: np.dtype) -> Operator | None:
+        leaves, tree = jax.tree.flatten(a)
+        key = tree, *map(id, leaves)
+        if key not in seen:
+            seen[key] = fastest(a, dtype)
+        return seen[key]
+
+    def settled(term: Term) -> Term:
+        if not isinstance(term.body, Multilinear):
+            return term
+        operators = tuple(single(a, term.precision) for a in term.operators)
+        return dataclasses.replace(term, operators=operators)
+
+    terms = list(map(settled, terms))
+    for mode in range(len(terms[0].operators) if len(terms) > 1 else 0):
+        groups: dict[Hashable, list[Term]] = {}
+        for number, term in enumerate(terms):
+            groups.setdefault(_merge_key(term, mode) or number, []).append(term)
+        terms = [_merged(x, mode) if len(x) > 1 else x[0] for x in groups.values()]
+    return terms
+
+
+def _merge_key(term: Term, mode: int) -> Hashable:
+    """Equal for terms that differ only by a known weight and a known operator in `mode`."""
+    known = type(term.weight) in (int, float, complex) and type(term.body) is Multilinear
+    if not known or not isinstance(term.operators[mode], Static | None):
+        return None
+    others = [id(a) for i, a in enumerate(term.operators) if i != mode]
+    return term.body.labels, *others  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def _merged(terms: Sequence[Term], mode: int) -> Term:
+    first, operators = terms[0], list(terms[0].operators)
+    if all(x.operators[mode] is operators[mode] for x in terms):
+        return dataclasses.replace(first, weight=sum(x.weight for x in terms))  # pyright: ignore
+    patterns = [getattr(x.operators[mode], "pattern", None) for x in terms]
+    weights = [x.weight for x in terms]
+    operators[mode] = _sum(first.body.shape[mode], *weights, *patterns).operator
+    return Term(1.0, first.body, tuple(operators))
+
+
+# 1.0 equals 1 + 0j, but a real field must not get the pattern that a complex one left.
+@functools.lru_cache(maxsize=64, typed=True)
+def _sum(size: int, *weights_then_patterns: complex | float | Pattern | None) -> Pattern:
+    count, given = len(weights_then_patterns) // 2, list(weights_then_patterns)
+    matrices = [
+        a.matrix if isinstance(a, Pattern) else scipy.sparse.eye_array(size)
+        for a in given[count:]
+    ]
+    parts = [w * a for w, a in zip(given[:count], matrices)]  # pyright: ignore
+    return interned(sum(parts[1:], parts[0]))
+
+
+def overlaps(
+    terms: Sequence[Term], tests: Tests, labels: Sequence[Label] = (), few: bool = False
+) -> list[Matrices]:
+    """What the tests make of each `simplified` term's rows. Open modes get `None`.
+
+    Only orthonormal tests may come with `labels`. If they are `few`, the operators are
+    applied to them.
+    """
+    found: list[Matrices] = [[None] * len(tests) for _ in terms]
+    for mode, test in enumerate(tests):
+        blocks: dict[Label, tuple[Array, dict]] = {}
+        for term, matrices in zip(terms, found):
+            body, a = term.body, term.operators[mode]
+            assert isinstance(body, Multilinear)
+            label = body.labels[mode]
+            if test is not None and (a or label not in labels[mode : mode + 1]):
+                users = blocks.setdefault(label, (body.rows[mode], {}))[1]
+                users.setdefault(id(a), (a, []))[1].append(matrices)
+        project = several.overlaps_from_tests if few else several.overlaps
+        for label, (rows, users) in blocks.items():
+            operators, lists = zip(*users.values())
+            assert test is not None
+            if label in labels[mode : mode + 1]:
+                made = several.projections(operators, rows)
+            else:
+                made = project(operators, rows, test)
+            for matrix, own in zip(made, lists):
+                for matrices in own:
+                    matrices[mode] = matrix
+    return found
+
+
+def contract(
+    terms: Sequence[Term], tests: Tests, labels: Sequence[Label] = (), few: bool = False
+) -> Array:
+    """The sum of the terms' `contract`, or if the tests are `few` of `contract_from_tests`."""
+    opened = [mode for mode, test in enumerate(tests) if test is None]
+    is_plain = lambda term: type(term.body) is Multilinear and len(opened) <= 1
+    alone = lambda x: x.contract_from_tests(tests) if few else x.contract(tests, labels)
+    parts = [alone(x) for x in terms if not is_plain(x)]
+    terms = simplified(list(filter(is_plain, terms)))
+    groups: dict[Hashable, list] = {}
+    for term, matrices in zip(terms, overlaps(terms, tests, labels, few)):
+        own = term.body.labels  # pyright: ignore[reportAttributeAccessIssue]
+        if opened:
+            key = own[opened[0]]
+        else:
+            key = own[-1], *(x is None for x in matrices)
+        groups.setdefault(key, []).append((term, matrices))
+    for group in groups.values():
+        parts.append(_along(group, opened[0]) if opened else _on_core(group))
+    return arrays.total(parts)
+
+
+def _along(group: Sequence[tuple], mode: int) -> Array:
+    """The sum of terms that share their rows in the one open mode."""
+    cores = [
+        arrays.scale(x.weight, arrays.mode_products(x.body.core, matrices))
+        for x, matrices in group
+    ]
+    mixed = [
+        (arrays.unfold(core, mode).T, x.operators[mode])
+        for core, (x, _) in zip(cores, group)
+    ]
+    rows = several.combination(group[0][0].body.rows[mode], mixed)
+    return arrays.fold(rows.T, mode, cores[0].shape)
+
+
+def _on_core(group: Sequence[tuple]) -> Array:
+    """The sum of terms that share their core, and have matrices in the same modes."""
+    core, weights = group[0][0].body.core, [x.weight for x, _ in group]
+    modes = [mode for mode, x in enumerate(group[0][1]) if x is not None]
+    if not modes or (len(modes) > 1 and len(group) < 3):
+        products = [arrays.mode_products(core, matrices) for _, matrices in group]
+        return arrays.total(map(arrays.scale, weights, products))
+    first = [arrays.scale(w, x[modes[0]]) for w, (_, x) in zip(weights, group)]
+    if len(modes) == 1:
+        return arrays.mode_product(core, arrays.total(first), modes[0])
+    # The terms get an axis of their own, which the last product sums over.
+    axes, term, new = list(range(core.ndim)), core.ndim, core.ndim + 1
+    own = axes
+    for mode in modes:
+        matrices = first if mode == modes[0] else [x[mode] for _, x in group]
+        out = [term] * (mode != modes[-1]) + [new if i == mode else i for i in axes]
+        stack = jnp.stack(arrays.promote(*matrices))
+        core = arrays.einsum(core, own, stack, (term, mode, new), out)
+        own = [term, *axes]
+    return core
