@@ -1,5 +1,6 @@
 """The entry point: check the options, trace the pieces, run the loop, pack the result."""
 
+import contextlib
 import functools
 from types import EllipsisType
 
@@ -32,15 +33,18 @@ from ._solve.nodes import interpolation
 from ._solve.options import Options, check_integrator, check_options
 from ._solve.outcome import Outcome, Start
 from ._solve.problem import Problem
+from ._solve.progress import watching
 from ._solve.saving import Saver, is_sub, subs_of
 from ._solve.solution import Solution, raising
 from ._states.base import AnyState
 from ._states.trees import checked_start, linked, origins, working_form
+from ._status import Status, is_interactive
 from ._tracing.current import Current, current
 from ._tracing.staging import TracedFunction, is_transformed
 from ._types import Args, Scalar
 
 _DEFAULT_MAX_STEPS = 4096
+_UNLESS_WATCHED = diffrax.NoProgressMeter()
 
 
 @validating
@@ -59,7 +63,7 @@ def solve(
     event: diffrax.Event | None = None,
     max_steps: int | None | EllipsisType = ...,
     throw: bool = True,
-    progress_meter: diffrax.AbstractProgressMeter = diffrax.NoProgressMeter(),
+    progress_meter: diffrax.AbstractProgressMeter = _UNLESS_WATCHED,
 ) -> Solution:
     """Solve Y′ = field(t, Y, args) in low-rank form, from `t0` to `t1`.
 
@@ -90,7 +94,9 @@ def solve(
         max_steps: By default, exactly enough for constant steps between known times, and
             otherwise 4,096. `None` is no limit, but then there are no derivatives.
         throw: Whether a failure raises an error. If not, check `result`.
-        progress_meter: Such as `diffrax.TqdmProgressMeter()`.
+        progress_meter: By default, a plain call that takes over two seconds shows its
+            progress in a terminal or in Jupyter. `diffrax.NoProgressMeter()` is silent, and
+            `diffrax.TqdmProgressMeter()` works under `jit` too.
     """
     y0 = checked_start(y0, "y0")
     check_integrator(integrator)
@@ -125,9 +131,18 @@ def solve(
     asked = adjoint if isinstance(adjoint, LowRankAdjoint) else None
     options = Options(*chosen, bound, checkpoints, uniform, transformed, raises, asked)
     widths = (integrator._on_tree(y) if on_tree else integrator)._widths(y)
-    with current(Problem.evaluate_all, problem, clock, y0, widths, options) as given:
+    watched = progress_meter is _UNLESS_WATCHED and not transformed and is_interactive()
+    with contextlib.ExitStack() as stack:
+        if watched:
+            options = options._replace(
+                meter=stack.enter_context(watching(Status("solve")))
+            )
+        context = clock, y0, widths, options
+        given = stack.enter_context(current(Problem.evaluate_all, problem, *context))
         start = y0, origins(y0) if transformed and not on_tree else None
         solution, sketches = _solve(given, integrator, clock, verdict, start, options)
+        if watched and throw:  # it would wait for the result in any case
+            jax.block_until_ready(solution.result)
     outputs = jax.tree.structure(saveat.subs, is_leaf=is_sub).flatten_up_to(solution.ys)
     for ys, own in zip(outputs, sketches):
         if own is not None:

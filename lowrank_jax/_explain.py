@@ -193,7 +193,9 @@ def _operator(a: Operator) -> str:
     }
     return names.get(
         type(a),
-        "sparse matrix" if isinstance(a, Coordinate | Gathered | Selection) else "linear map",
+        "sparse matrix"
+        if isinstance(a, Coordinate | Gathered | Selection)
+        else "linear map",
     )
 
 

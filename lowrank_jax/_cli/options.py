@@ -79,6 +79,8 @@ def make_parser() -> argparse.ArgumentParser:
     add("--save", type=_writable, metavar="PATH", help="write the solution, as .npz")
     text = "draw the solution and its singular values, in a file or else a window"
     add("--plot", nargs="?", const=True, type=_writable, metavar="PATH", help=text)
+    text = "whether to keep compiled programs in ~/.cache/lowrank-jax (default: yes)"
+    add("--cache", action=argparse.BooleanOptionalAction, default=True, help=text)
     return parser
 
 

@@ -12,17 +12,17 @@ from typing import Any
 import diffrax
 import jax
 import numpy as np
-import tqdm
 
 from .._files import save
 from .._linalg.memory import check_fits, format_bytes
 from .._solve.clock import MOST_STEPS
+from .._solve.progress import watching
 from .._solve.solution import Solution
 from .._states.base import AnyState
+from .._status import Status
 from ..problems import Problem
-from . import picture
+from . import cache, picture
 from .options import INTEGRATORS, PROBLEMS, make_parser
-from .progress import PercentMeter
 
 # Beyond these, a dense solve takes more than about a minute or 2 GB.
 _MOST_OPERATIONS = 5e10
@@ -35,6 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = make_parser()
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", not options.float32)
+    if options.cache:
+        cache.enable()
     try:
         _run(options)
     except (ValueError, TypeError) as error:
@@ -92,24 +94,19 @@ def _problem(options: argparse.Namespace) -> Problem:
 
 
 def _solve(problem: Problem, snapshots: bool) -> Solution:
-    # The bar opens after compiling, and the meter first reports once steps are taken.
-    meter = PercentMeter(lambda percent: bar.update(int(percent) - bar.n))
-    settings: dict[str, Any] = {"progress_meter": meter}
+    settings: dict[str, Any] = {}
     if snapshots:
         times: Any = np.linspace(problem.t0, problem.t1, _SNAPSHOTS)
         settings["saveat"] = diffrax.SaveAt(ts=times)
 
-    # The same program, stopped before its first step, compiles it for the timed run.
-    start = time.perf_counter()
-    jax.block_until_ready(problem.solve(max_steps=0, throw=False, **settings))
-    compiling = time.perf_counter() - start
-
-    layout = "  solving     {percentage:3.0f}% |{bar:30}| {remaining} left"
-    with tqdm.tqdm(total=100, bar_format=layout, leave=False) as bar:
+    with watching(Status("  solve", at_once=True)) as meter:
+        settings["progress_meter"] = meter
+        # The same program, stopped before its first step, compiles it for the timed run.
         start = time.perf_counter()
+        jax.block_until_ready(problem.solve(max_steps=0, throw=False, **settings))
+        compiled = time.perf_counter()
         solution = jax.block_until_ready(problem.solve(**settings))
-        solving = time.perf_counter() - start
-        jax.effects_barrier()
+        compiling, solving = compiled - start, time.perf_counter() - compiled
     print("Result")
     steps = f"{int(solution.stats['num_steps']):,} steps"
     _say("solve", f"{solving:.3g} s for {steps}, after {compiling:.1f} s to compile")

@@ -98,7 +98,8 @@ def fit(
     start, rebuild = _as_real_arrays(params)
     visited = iterates(_objective(loss, rebuild), start, optimizer)
     best, losses, failure = (math.nan, start), [], None
-    with tqdm.tqdm(total=steps, desc="fit", unit="step", disable=not progress) as bar:
+    labels: dict = {"desc": "fit", "unit": "step", "postfix": "compiling"}
+    with tqdm.tqdm(total=steps, disable=not progress, **labels) as bar:
         try:
             for step, (x, value, finite_gradient) in zip(range(steps + 1), visited):
                 losses.append(value)

@@ -17,7 +17,7 @@ from .._formats.tucker.tangent import normal_samples
 from .._linalg import arrays, loops
 from .._linalg.arrays import coordinates, matmul
 from .._linalg.basis import enlarged, keep_rows, leading_mask
-from .._linalg.control import update_if
+from .._linalg.control import update_on_device
 from .._linalg.derivative import with_derivative_of
 from .._linalg.qr import in_passes
 from .._linalg.subspace import Svd, needed, svd
@@ -46,7 +46,7 @@ def fill_padding(step: Step, y: Factors) -> Factors:
         bases = list(map(_refilled, turned.bases, ranks, samples, counts))
         return _moved(y, bases, ranks).replace(ranks=None)
 
-    return update_if(jnp.any(ranks < np.array(y.widths, np.int32)), filled, y)
+    return update_on_device(jnp.any(ranks < np.array(y.widths, np.int32)), filled, y)
 
 
 def raise_ranks(

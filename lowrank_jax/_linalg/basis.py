@@ -18,6 +18,7 @@ from .arrays import conj, coordinates, generic, matmul, scale
 from .control import update_if
 from .derivative import with_derivative_of
 from .lapack import householder
+from .platform import by_platform
 from .qr import extend, is_small, orthonormalise
 
 # Rows, and how many of them are active if not all are.
@@ -78,7 +79,7 @@ def _span(weighted: Array, rows: Array, fill: Array, count: Array | None) -> Arr
 @jax.jit
 def _size(rows: Array) -> Array:
     rows = lax.stop_gradient(rows)
-    return lax.platform_dependent(rows, cpu=_size_in_one_pass, default=arrays.divisor)
+    return by_platform(rows, cpu=_size_in_one_pass, other=arrays.divisor)
 
 
 def _size_in_one_pass(rows: Array) -> Array:
@@ -107,7 +108,9 @@ def enlarged(
     active = after = None
     if before is not None or count is not None:
         used = [(before, len(old)), (count, k)]
-        active = jnp.concatenate([leading_mask(w if c is None else c, w) for c, w in used])
+        active = jnp.concatenate(
+            [leading_mask(w if c is None else c, w) for c, w in used]
+        )
         after = jnp.sum(active, dtype=np.int32)
     old, rows = keep_rows(old, before), keep_rows(rows, count)
     weighted = jnp.concatenate([old, rows]) if weighted is None else weighted
@@ -194,7 +197,7 @@ def complete(
     active = leading_mask(count, len(basis))[:, None]
     basis = jnp.where(active, basis, 0)
     filled = jnp.where(active, basis, generic(basis.shape, basis.dtype))
-    spare = orthonormalise(lax.stop_gradient(filled))
+    spare = orthonormalise(lax.stop_gradient(filled), nearly=True)
     # This changes no value, but turns the spare rows away as the active ones move.
     spare -= matmul(matmul(spare, conj(basis).T), basis)
     return jnp.where(active, basis, spare)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from .._types import Flag
 from . import loops
 from .buffers import filled
+from .platform import by_platform
 
 
 def any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
@@ -54,6 +55,17 @@ def update_if(flag: Bool[Array, ""], update: Callable, value: PyTree) -> PyTree:
     return loops.cond(any_member(flag), updated, lambda x: x, value)
 
 
+def update_on_device(flag: Bool[Array, ""], update: Callable, value: PyTree) -> PyTree:
+    """`update_if` on a CPU. A GPU, which would wait for the host at a branch, always updates.
+
+    The update has no derivative in what it closes over.
+    """
+    traced_once = jax.jit(update)
+    branch = lambda flag, x: update_if(flag, traced_once, x)
+    always = lambda flag, x: select(flag, traced_once(x), x)
+    return by_platform(flag, value, cpu=branch, other=always)
+
+
 def only_if(flag: Array, compute: Callable) -> PyTree:
     """`compute()` if any member of a batch wants it, and otherwise zeros."""
     nothing = lambda: filled(jax.eval_shape(compute), (), 0)
@@ -72,7 +84,7 @@ def unbatched_on_cpu(fn: Callable) -> Callable:
     @wrapped.def_vmap
     def batched(size: int, _: Sequence[bool], x: Array) -> tuple[PyTree, PyTree]:
         in_turn = lambda x: lax.map(wrapped, x)
-        out = lax.platform_dependent(x, cpu=in_turn, default=jax.vmap(fn))
+        out = by_platform(x, cpu=in_turn, other=jax.vmap(fn))
         return out, jax.tree.map(lambda _: True, out)
 
     return wrapped

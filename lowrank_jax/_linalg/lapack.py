@@ -15,6 +15,7 @@ from jaxtyping import Array, DTypeLike, Inexact
 from . import arrays
 from .arrays import coordinates, matmul, scale
 from .control import unbatched_on_cpu
+from .platform import by_platform
 
 Square = Inexact[Array, "k k"]
 
@@ -93,4 +94,4 @@ def thin_svd(matrix: Array) -> tuple[Array, ...]:
     if not (early and reflects_alone(matrix.size, matrix.dtype)):
         return tuple(svd(matrix))
     iterated = lambda x: tuple(svd(x, algorithm=lax.linalg.SvdAlgorithm.QR))
-    return lax.platform_dependent(matrix, cpu=iterated, default=lambda x: tuple(svd(x)))
+    return by_platform(matrix, cpu=iterated, other=lambda x: tuple(svd(x)))

@@ -97,7 +97,9 @@ def _on_cpu(a: Array, b: Array, *, axes: _Axes) -> Array:
     if min(size(left), size(right)) == 1:
         return _plain(a, b, axes=axes)
     if a.dtype.kind == "c" and size(sizes) >= WORTH_SPLITTING and size(summed) >= 4:
-        return _by_real(a, b, axes) if a.size <= b.size else _by_real(b, a, axes.swapped())
+        return (
+            _by_real(a, b, axes) if a.size <= b.size else _by_real(b, a, axes.swapped())
+        )
 
     # The left operand must have its summed axes last. Only a small one is made to.
     def merit(x: Array, labels: Labels, own: Labels, other: Labels) -> tuple:
@@ -138,7 +140,11 @@ def _by_real(a: Array, b: Array, axes: _Axes) -> Array:
     if math.prod(sizes[i] for i in axes.out) < a.size:
         # The result is small, so the signs are left to it.
         of_a, of_b = before(axes.a, left, p), before(axes.b, right, q)
-        a, b, out = stacked(of_a, p, a.real, a.imag), stacked(of_b, q, b.real, b.imag), before(out, right, q)
+        a, b, out = (
+            stacked(of_a, p, a.real, a.imag),
+            stacked(of_b, q, b.real, b.imag),
+            before(out, right, q),
+        )
         found = _on_cpu(a, b, axes=_Axes(of_a, of_b, out))
         (aa, ab), (ba, bb) = jnp.moveaxis(found, (out.index(p), out.index(q)), (0, 1))
         return lax.complex(aa - bb, ab + ba)

@@ -8,17 +8,18 @@ A CPU takes a short path, checks it, and falls back on `in_passes`. A GPU would 
 the host at that branch, so it takes `in_passes` at once.
 """
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Inexact
 
 from . import arrays, lapack, loops
 from .arrays import coordinates, generic, matmul, scale
 from .control import any_member, update_if
+from .platform import by_platform
 from .stored import stored
 
 # Up to this length, LAPACK's Householder QR beats three products on a CPU.
@@ -31,20 +32,25 @@ def is_small(k: int, n: int, dtype: DTypeLike) -> bool:
     return n <= max(_SHORT, _sketch_size(k) - 1) and lapack.reflects_alone(k * n, dtype)
 
 
-@jax.jit
-def orthonormalise(rows: Inexact[Array, "k n"]) -> Inexact[Array, "q n"]:
-    """Orthonormal rows, accurate to rounding for any input of norm about 1."""
+@functools.partial(jax.jit, static_argnames="nearly")
+def orthonormalise(
+    rows: Inexact[Array, "k n"], nearly: bool = False
+) -> Inexact[Array, "q n"]:
+    """Orthonormal rows, accurate to rounding for any input of norm about 1.
+
+    It is faster if it is told that they are most likely `nearly` orthonormal.
+    """
     rows = rows[: rows.shape[1]]
     (k, n), small = rows.shape, is_small(*rows.shape, rows.dtype)
     if n < _sketch_size(k):
         return lapack.householder(rows) if small else in_passes(rows)
-    on_cpu = lapack.householder if small else _checked
-    return lax.platform_dependent(rows, cpu=on_cpu, default=in_passes)
 
+    def checked(rows: Array) -> Array:
+        q, accurate = _cholesky_qr(rows) if nearly else _sketched_cholesky(rows)
+        return update_if(~accurate, lambda _: in_passes(rows), q)
 
-def _checked(rows: Array) -> Array:
-    q, accurate = _sketched_cholesky(rows)
-    return update_if(~accurate, lambda _: in_passes(rows), q)
+    on_cpu = lapack.householder if small else checked
+    return by_platform(rows, cpu=on_cpu, other=in_passes)
 
 
 @jax.jit
@@ -87,7 +93,9 @@ def extend(
     if active is not None:
         places = jnp.where(active, jnp.cumsum(active, dtype=np.int32) - 1, -1)
         index = jnp.arange(len(active), dtype=np.int32)
-        choice = (index[:, None] == places[None, :]).astype(arrays.real_dtype(rows.dtype))
+        choice = (index[:, None] == places[None, :]).astype(
+            arrays.real_dtype(rows.dtype)
+        )
 
     def safe(basis: Array, rows: Array) -> Array:
         both = jnp.concatenate([basis, rows])
@@ -103,7 +111,7 @@ def extend(
         q, accurate = _cholesky_qr(jnp.concatenate([basis, x]), choice)
         return update_if(~(exact & accurate), lambda _: safe(basis, rows), q)
 
-    return lax.platform_dependent(basis, rows, cpu=checked, default=safe)
+    return by_platform(basis, rows, cpu=checked, other=safe)
 
 
 def nearly_spanning(
@@ -154,7 +162,9 @@ def _sketched_cholesky(rows: Array) -> tuple[Array, Bool[Array, ""]]:
     return q, exact & accurate
 
 
-def _cholesky_qr(x: Array, choice: Array | None = None) -> tuple[Array, Bool[Array, ""]]:
+def _cholesky_qr(
+    x: Array, choice: Array | None = None
+) -> tuple[Array, Bool[Array, ""]]:
     """Q for the rows that `choice` picks, and whether those were well conditioned."""
     gram, k = coordinates(x, x), len(x)
     if choice is not None:
@@ -194,4 +204,6 @@ def _conditioned(rows: Array, least: float | int = 0) -> tuple[Array, Bool[Array
 
     unfinished = lambda carry: (carry[0] < _MOST_REFINEMENTS) & any_member(~carry[2])
     harmless = jnp.max(growth) < 200 * jnp.maximum(jnp.max(sizes), least)
-    return loops.while_loop(unfinished, refine, (0, matmul(inverse, rows), harmless))[1:]
+    return loops.while_loop(unfinished, refine, (0, matmul(inverse, rows), harmless))[
+        1:
+    ]

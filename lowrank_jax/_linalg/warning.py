@@ -5,11 +5,13 @@ import warnings
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend import core
 from jax.interpreters import mlir
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
+from . import host
 from .control import any_member
 
 _warning = core.Primitive("lowrank_jax_warning")
@@ -21,9 +23,18 @@ def warn_if(flag: Bool[ArrayLike, ""], message: str) -> None:
     _warning.bind(any_member(jnp.asarray(flag)), message=message)
 
 
+def _warn(text: bytes | np.ndarray) -> None:
+    warnings.warn(bytes(text).decode(), RuntimeWarning, stacklevel=1)
+
+
 def _run(flag: Array, message: str) -> list:
-    warn = lambda: warnings.warn(message, RuntimeWarning, stacklevel=1)
-    lax.cond(flag, lambda: jax.debug.callback(warn), lambda: None)
+    def warn() -> None:
+        if host.calls_by_name():
+            host.by_name(_warn, np.frombuffer(message.encode(), np.uint8), effect=True)
+        else:
+            jax.debug.callback(lambda: _warn(message.encode()))
+
+    lax.cond(flag, warn, lambda: None)
     return []
 
 

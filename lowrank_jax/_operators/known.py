@@ -33,7 +33,9 @@ from .sparse import Banded, Coordinate, Diagonal, Gathered, Selection
 _SHORT_FFT = 64
 _REMEMBERED = 128
 _forms: collections.OrderedDict[Hashable, Operator | None] = collections.OrderedDict()
-_patterns: weakref.WeakValueDictionary[Hashable, Pattern] = weakref.WeakValueDictionary()
+_patterns: weakref.WeakValueDictionary[Hashable, Pattern] = (
+    weakref.WeakValueDictionary()
+)
 
 _SPARSE = Banded | Coordinate | Diagonal | Gathered | Selection | Static
 _COMPOSITE = Added | Composed | Conjugated | Scaled | Transposed
@@ -154,7 +156,9 @@ def _entries(a: Operator) -> Any:
         values, columns = a.entries, rows
     values, rows, columns = np.broadcast_arrays(_wide(values), rows, columns)
     inside = (columns >= 0) & (columns < n) & (rows < m)
-    return scipy.sparse.csr_array((values[inside], (rows[inside], columns[inside])), (m, n))
+    return scipy.sparse.csr_array(
+        (values[inside], (rows[inside], columns[inside])), (m, n)
+    )
 
 
 def _without_ffts(a: Operator, dtype: DTypeLike) -> Operator | None:

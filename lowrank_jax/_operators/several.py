@@ -95,7 +95,9 @@ def projections(
     return [found[k] for k in range(len(operators))]
 
 
-def _pair(a: Operator | None, b: Operator | None) -> tuple[Operator | None, float] | None:
+def _pair(
+    a: Operator | None, b: Operator | None
+) -> tuple[Operator | None, float] | None:
     assert isinstance(a, Static) and isinstance(b, Static)
     return _balanced_sum(a.pattern, b.pattern)
 
@@ -133,7 +135,9 @@ def combination(
     for weight, a in scaled:
         if split and arrays.is_complex(weight):
             turned = arrays.scale(jnp.imag(weight), planar.times_i(rows))
-            parts.append(_image(a, stored(arrays.scale(jnp.real(weight), rows) + turned), split))
+            parts.append(
+                _image(a, stored(arrays.scale(jnp.real(weight), rows) + turned), split)
+            )
         else:
             parts.append(arrays.scale(weight, _image(a, rows, split)))
     families, single = _families(operators, len(rows), split)
@@ -142,7 +146,10 @@ def combination(
         parts.append(arrays.contract(small, family.images(rows), 1, 1))
     # Another product would have to copy its share out of a stack.
     is_local = lambda k: isinstance(operators[k], Banded | Diagonal | Static | None)
-    local, others = list(filter(is_local, single)), [k for k in single if not is_local(k)]
+    local, others = (
+        list(filter(is_local, single)),
+        [k for k in single if not is_local(k)],
+    )
     single, products = local + others, _products([smalls[k] for k in local], rows)
     products += [matmul(smalls[k], rows) for k in others]
     parts += [_image(operators[k], x, split) for k, x in zip(single, products)]
@@ -182,7 +189,11 @@ def _families(
     """The families with their members' numbers, for `count` rows, and the other numbers."""
     alike: dict[tuple, list[int]] = {}
     for k, a in enumerate(operators):
-        if isinstance(a, Static) and a.pattern.width <= _WIDEST and (a._real or not split):
+        if (
+            isinstance(a, Static)
+            and a.pattern.width <= _WIDEST
+            and (a._real or not split)
+        ):
             alike.setdefault((a.pattern.width, a._real, a.shape[0]), []).append(k)
     families = [
         (own, _family(*(operators[k].pattern for k in own)))  # pyright: ignore

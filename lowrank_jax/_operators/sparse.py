@@ -111,7 +111,9 @@ class Gathered(Operator):
         place = a.indptr[:-1] + np.arange(max(np.diff(a.indptr).max(), 1))[:, None]
         place = np.where(place < a.indptr[1:], place, a.nnz)
         padded = lambda x, dtype: np.append(x, 0).astype(dtype)[place]
-        return Gathered(padded(a.data, a.dtype), padded(a.indices, np.int32), a.shape[1])
+        return Gathered(
+            padded(a.data, a.dtype), padded(a.indices, np.int32), a.shape[1]
+        )
 
     @property
     def shape(self) -> tuple[int, int]:

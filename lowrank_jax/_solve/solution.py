@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._checks import validating
-from .._linalg import arrays, loops
+from .._linalg import arrays, host, loops
 from .._linalg.control import any_member
 from .._results import RESULTS, is_okay, of_member, raise_on_failure
 from .._states.base import AnyState
@@ -137,18 +137,27 @@ class Solution(Summarised, eqx.Module):
         return f"FAILED{count} at t = {times.ravel()[member]:.6g}. {RESULTS[code]}"
 
 
+def _complain(code: AnyArray, time: AnyArray) -> None:
+    raise_on_failure(jax.tree.map(lambda _: np.asarray(code), RESULTS.successful), time)
+
+
 def raising(solution: Solution) -> Solution:
     """Raise from inside a transformation. The host is called only after a failure."""
     result, time = lax.stop_gradient((solution.result, solution.stats["final_time"]))
 
-    def complain(result: RESULTS, time: AnyArray) -> np.ndarray:
-        raise_on_failure(result, time)
-        return np.ones(np.shape(time), bool)
+    def call() -> Array:
+        if host.calls_by_name():
+            return (
+                host.by_name(_complain, *jax.tree.leaves(result), time, effect=False)
+                == 0
+            )
+        fine = lambda code, t: np.full(np.shape(t), _complain(code, t) is None)
+        flag, operands = (
+            jax.ShapeDtypeStruct((), bool),
+            (*jax.tree.leaves(result), time),
+        )
+        return jax.pure_callback(fine, flag, *operands, vmap_method="broadcast_all")
 
-    flag = jax.ShapeDtypeStruct((), bool)
-    call = lambda: jax.pure_callback(
-        complain, flag, result, time, vmap_method="broadcast_all"
-    )
     passed = loops.cond(any_member(~is_okay(result)), call, lambda: jnp.ones((), bool))
     # Every output depends on the check, so that it is never dropped as unused.
     return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), solution)

@@ -55,7 +55,9 @@ def simplified(terms: Sequence[Term]) -> list[Term]:
 
 def _merge_key(term: Term, mode: int) -> Hashable:
     """Equal for terms that differ only by a known weight and a known operator in `mode`."""
-    known = type(term.weight) in (int, float, complex) and type(term.body) is Multilinear
+    known = (
+        type(term.weight) in (int, float, complex) and type(term.body) is Multilinear
+    )
     if not known or not isinstance(term.operators[mode], Static | None):
         return None
     others = [id(a) for i, a in enumerate(term.operators) if i != mode]
@@ -74,7 +76,9 @@ def _merged(terms: Sequence[Term], mode: int) -> Term:
 
 # 1.0 equals 1 + 0j, but a real field must not get the pattern that a complex one left.
 @functools.lru_cache(maxsize=64, typed=True)
-def _sum(size: int, *weights_then_patterns: complex | float | Pattern | None) -> Pattern:
+def _sum(
+    size: int, *weights_then_patterns: complex | float | Pattern | None
+) -> Pattern:
     count, given = len(weights_then_patterns) // 2, list(weights_then_patterns)
     matrices = [
         a.matrix if isinstance(a, Pattern) else scipy.sparse.eye_array(size)

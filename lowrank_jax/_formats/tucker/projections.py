@@ -94,12 +94,16 @@ class BasisProjection(AbstractProjection):
         frame, mode, blocks, groups = self.frame, self.mode, {}, {}
         tests = [None if i == mode else basis for i, basis in enumerate(frame.rows)]
         factored = lambda term: isinstance(term.body, Multilinear)
-        ready = [self.against(x.contract(tests)) for x in value.terms if not factored(x)]
+        ready = [
+            self.against(x.contract(tests)) for x in value.terms if not factored(x)
+        ]
         terms = together.simplified(list(filter(factored, value.terms)))
         for term, overlaps in zip(terms, together.overlaps(terms, tests, frame.labels)):
             body, a = term.body, term.operators[mode]
             assert isinstance(body, Multilinear)
-            block = blocks.setdefault(body.labels[mode], _Block(body.rows[mode], [], []))
+            block = blocks.setdefault(
+                body.labels[mode], _Block(body.rows[mode], [], [])
+            )
             others = [x for x in overlaps if x is not None]
             has_q = body.labels[-1] == frame.labels[-1]
             if has_q and not others:
