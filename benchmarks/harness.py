@@ -74,6 +74,10 @@ def table(title, header, rows):
 
 
 def machine():
-    device = jax.devices()[0].device_kind
+    first = jax.devices()[0]
+    device = (
+        f"{jax.device_count()} × {first.device_kind} ({first.client.platform_version})"
+    )
+    device = " ".join(device.split())
     versions = f"jax {jax.__version__}, Python {platform.python_version()}"
     return f"{device}, {os.cpu_count()} cores, {versions}"

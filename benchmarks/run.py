@@ -1,4 +1,7 @@
-"""Measure every table in docs/benchmarks.md, or those of the scripts named."""
+"""Measure every table in docs/benchmarks.md, or those of the scripts named.
+
+On a GPU, `python benchmarks/run.py device` prints the table that we would like to be sent.
+"""
 
 import subprocess
 import sys
@@ -7,6 +10,10 @@ from pathlib import Path
 import harness
 
 SCRIPTS = (
+    "equations",
+    "lindblad",
+    "compiling",
+    "device",
     "speed",
     "dense",
     "scale",

@@ -17,7 +17,7 @@ import jax.core
 import numpy as np
 import scipy.sparse
 from jax.extend import core
-from jaxtyping import Array, DTypeLike
+from jaxtyping import Array, ArrayLike, DTypeLike
 
 from .._linalg import arrays
 from .._tracing.current import trace_key
@@ -118,7 +118,7 @@ def _as_pattern(a: Operator) -> Operator | None:
     return jax.tree.map(copy, a) if matrix is None else interned(matrix).operator
 
 
-def _wide(x: Array | np.ndarray | complex) -> np.ndarray:
+def _wide(x: ArrayLike) -> np.ndarray:
     return np.asarray(x).astype(complex if arrays.is_complex(x) else float)
 
 
@@ -163,7 +163,8 @@ def _entries(a: Operator) -> Any:
 
 def _without_ffts(a: Operator, dtype: DTypeLike) -> Operator | None:
     """A dense matrix in place of short FFTs, if `a` acts along their axis alone."""
-    if a.shape[0] != a.shape[1]:
+    # Nothing can run at once inside a `shard_map`.
+    if a.shape[0] != a.shape[1] or not jax.sharding.get_abstract_mesh().empty:
         return None
     block = jax.ShapeDtypeStruct((2, a.shape[1]), dtype)
     try:

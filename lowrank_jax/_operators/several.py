@@ -4,6 +4,7 @@
 so that the program does not grow with their number.
 """
 
+import bisect
 import functools
 import math
 from collections.abc import Sequence
@@ -24,7 +25,9 @@ from .sparse import Banded, Diagonal
 Operators = Sequence[Operator | None]
 
 # A family runs no faster than its members, so it is only for many.
-_SMALLEST_FAMILY, _WIDEST = 12, 9
+_SMALLEST_FAMILY = 12
+# The most entries in a row, for each class of operators that can be padded into one family.
+_WIDTHS = 1, 3, 9
 # A stack of more entries leaves the cache, and its members are large products already.
 _LARGEST_STACK = 2**21
 
@@ -40,7 +43,7 @@ class _Family(NamedTuple):
         """The members' images side by side, as columns, which a gather reads whole."""
         source = stored(rows.T)
         read = lambda at: source.at[at].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
+            mode="fill", fill_value=0, wrap_negative_indices=False
         )
         pairs = zip(self.values, self.columns)
         total = arrays.total(arrays.scale(x[:, None], read(at)) for x, at in pairs)
@@ -191,10 +194,11 @@ def _families(
     for k, a in enumerate(operators):
         if (
             isinstance(a, Static)
-            and a.pattern.width <= _WIDEST
+            and a.pattern.width <= _WIDTHS[-1]
             and (a._real or not split)
         ):
-            alike.setdefault((a.pattern.width, a._real, a.shape[0]), []).append(k)
+            kind = bisect.bisect_left(_WIDTHS, a.pattern.width), a._real, a.shape[0]
+            alike.setdefault(kind, []).append(k)
     families = [
         (own, _family(*(operators[k].pattern for k in own)))  # pyright: ignore
         for (*_, length), own in alike.items()
@@ -206,6 +210,10 @@ def _families(
 
 @functools.lru_cache(maxsize=32)
 def _family(*members: Pattern) -> _Family:
-    values, columns = (np.stack(x, axis=1) for x in zip(*(a.by_rows for a in members)))
+    width = max(a.by_rows[0].shape[1] for a in members)
+    padded = lambda x: np.pad(x, [(0, 0), (0, width - x.shape[1])])
+    both = zip(*(map(padded, a.by_rows) for a in members))
+    values, columns = (np.stack(x, axis=1) for x in both)
+    columns = np.where(values == 0, -1, columns)
     flat = lambda x: list(np.ascontiguousarray(x.reshape(-1, x.shape[-1]).T))
     return _Family(flat(values), flat(columns.astype(np.int32)), len(members))

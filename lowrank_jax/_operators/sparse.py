@@ -99,7 +99,10 @@ class Coordinate(Operator):
 
 
 class Gathered(Operator):
-    """Entry (i, columns[k, i]) is values[k, i]: for rows of about equal length, in any pattern."""
+    """Entry (i, columns[k, i]) is values[k, i], for rows of about equal length in any pattern.
+
+    A column of −1 is padding.
+    """
 
     values: Any
     columns: Any
@@ -110,9 +113,9 @@ class Gathered(Operator):
         a: Any = scipy.sparse.csr_array(matrix)
         place = a.indptr[:-1] + np.arange(max(np.diff(a.indptr).max(), 1))[:, None]
         place = np.where(place < a.indptr[1:], place, a.nnz)
-        padded = lambda x, dtype: np.append(x, 0).astype(dtype)[place]
+        columns = np.append(a.indices, -1).astype(np.int32)[place]
         return Gathered(
-            padded(a.data, a.dtype), padded(a.indices, np.int32), a.shape[1]
+            np.append(a.data, 0).astype(a.dtype)[place], columns, a.shape[1]
         )
 
     @property
@@ -121,7 +124,7 @@ class Gathered(Operator):
 
     def _apply(self, rows: Array) -> Array:
         read = lambda at: rows.at[:, at].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
+            mode="fill", fill_value=0, wrap_negative_indices=False
         )
         pairs = zip(self.values, self.columns)
         return arrays.total(arrays.scale(x, read(at)) for x, at in pairs)

@@ -132,10 +132,8 @@ def contract(
     groups: dict[Hashable, list] = {}
     for term, matrices in zip(terms, overlaps(terms, tests, labels, few)):
         own = term.body.labels  # pyright: ignore[reportAttributeAccessIssue]
-        if opened:
-            key = own[opened[0]]
-        else:
-            key = own[-1], *(x is None for x in matrices)
+        on_core = own[-1], *(x is None for x in matrices)
+        key = own[opened[0]] if opened else on_core
         groups.setdefault(key, []).append((term, matrices))
     for group in groups.values():
         parts.append(_along(group, opened[0]) if opened else _on_core(group))

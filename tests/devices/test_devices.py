@@ -269,6 +269,30 @@ def test_lowers_for_cuda_at_full_precision_without_the_host(rng, integrator):
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.parametrize(
+    ("integrator", "shape"),
+    [
+        (lr.BUG(), (400, 20)),
+        (lr.AugmentedBUG(diffrax.Tsit5()), (400, 300)),
+        slow(lr.ProjectorSplitting(order=2), (400, 300)),
+        slow(lr.BUG(parallel="vmap"), (300, 40, 20)),
+        slow(lr.MidpointBUG(), (400, 300)),
+        slow(lr.ParallelBUG(), (400, 300)),
+        slow(lr.RKBUG(), (400, 300)),
+    ],
+)
+def test_a_step_for_cuda_never_waits_for_the_host(rng, integrator, shape):
+    field = lambda t, y, p: p * jnp.roll(y, 1, 0) - y * y
+    step = jax.jit(lambda y, p: integrator.step(field, 0.0, 0.1, y, p))
+    text = jax.export.export(step, platforms=["cuda"])(
+        state(rng, shape, 3), 0.5
+    ).mlir_module()
+    assert not re.search(r"stablehlo\.(case|if)\b|callback|lapack", text)
+    # Each loop only compares its counter with a constant.
+    counted = r"cond \{\s+(%\w+) = stablehlo.constant .*\s+%\w+ = stablehlo.compare +LT, %\w+, \1,"
+    assert len(re.findall(counted, text)) == text.count("stablehlo.while") > 0
+
+
 @pytest.mark.parametrize("n", [slow(40), 300], ids=["householder", "products"])
 def test_float32_stays_orthonormal_over_10000_steps(rng, n):
     y0, d = (

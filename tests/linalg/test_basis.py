@@ -1,9 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lowrank_jax._linalg import qr
-from lowrank_jax._linalg.basis import damped_inverse, span
+from lowrank_jax._linalg import lapack, qr
+from lowrank_jax._linalg.basis import damped_inverse, enlarged, span
 from lowrank_jax._linalg.subspace import dominant, svd
 from tests.oracles import central_difference, error, normal, orthonormal
 
@@ -24,6 +25,8 @@ def awkward_rows(rng, k, n, dtype):
     yield np.outer(mixed[0], basis[0])
     yield local
     yield twins
+    yield local[[0, 1, 1, *range(3, k)]] + 1e-9 * local[::-1]
+    yield np.eye(k, n, -1)
     yield np.eye(k, n) * (np.arange(k) == 1)[:, None]
     yield basis * float(np.finfo(dtype).max) ** 0.8
     yield basis * float(np.finfo(dtype).tiny) ** 0.7
@@ -32,7 +35,13 @@ def awkward_rows(rng, k, n, dtype):
 @pytest.mark.optimised
 @pytest.mark.parametrize(
     ("k", "n", "dtype"),
-    [(6, 20, complex), (6, 700, float), (24, 700, complex), (6, 700, np.float32)],
+    [
+        (6, 20, complex),
+        (6, 700, float),
+        (24, 700, complex),
+        (50, 150, complex),
+        (6, 700, np.float32),
+    ],
 )
 def test_span_is_orthonormal_and_holds_its_rows(rng, k, n, dtype):
     eps = np.finfo(dtype).eps
@@ -41,6 +50,53 @@ def test_span_is_orthonormal_and_holds_its_rows(rng, k, n, dtype):
         rows = rows / np.abs(rows).max()
         assert np.abs(q @ q.conj().T - np.eye(k)).max() < 50 * eps
         assert error(rows @ q.conj().T @ q, rows) < 200 * eps
+
+
+@pytest.mark.parametrize("dtype", [complex, np.float32])
+def test_the_path_of_a_gpu_is_orthonormal_and_holds_its_rows_in_order(rng, dtype):
+    eps = np.finfo(dtype).eps
+    for rows in awkward_rows(rng, 12, 700, dtype):
+        rows = (rows / np.abs(rows).max()).astype(dtype)
+        q = np.asarray(qr.in_passes(rows))
+        assert np.abs(q @ q.conj().T - np.eye(12)).max() < 50 * eps
+        assert error(np.tril(rows @ q.conj().T) @ q, rows) < 50 * eps
+
+
+@pytest.mark.parametrize(
+    ("dtype", "before", "count"),
+    [(float, None, None), (complex, 4, 5), (np.float32, 6, 3)],
+)
+def test_an_enlarged_basis_holds_the_old_one_and_the_rows(rng, dtype, before, count):
+    eps, (r, k) = np.finfo(dtype).eps, (before or 6, count or 6)
+    old = orthonormal(rng, 700, 6, dtype).T * (np.arange(6) < r)[:, None]
+    counted = lambda x: None if x is None else jnp.int32(x)
+    run = jax.jit(
+        lambda rows: enlarged(
+            (jnp.asarray(old), counted(before)), [(rows, counted(count))]
+        )
+    )
+    inside = normal(rng, 6, 6) @ old
+    for rows in [inside, old, *awkward_rows(rng, 6, 700, dtype)]:
+        for given in rows, inside + 1e-6 * rows / np.abs(rows).max():
+            given = (given * (np.arange(6) < k)[:, None]).astype(dtype)
+            q, active = run(given)
+            q, given = np.asarray(q), given / np.abs(given).max()
+            assert active == (count and r + k)
+            assert (
+                np.abs(q @ q.conj().T - np.diag(np.arange(12) < r + k)).max() < 50 * eps
+            )
+            assert error(q[:r], old[:r]) < 50 * eps
+            assert error(given @ q.conj().T @ q, given) < 200 * eps
+
+
+def test_a_large_cholesky_factor_by_halves(rng):
+    x = np.logspace(0, -6, 50) * normal(rng, 50, 50, dtype=complex)
+    lower, inverse = map(
+        np.asarray, jax.jit(lapack.cholesky)(x @ x.conj().T + 1e-12 * np.eye(50))
+    )
+    assert not np.triu(lower, 1).any()
+    assert error(lower @ lower.conj().T, x @ x.conj().T + 1e-12 * np.eye(50)) < 1e-14
+    assert error(inverse @ lower, np.eye(50)) < 1e-8
 
 
 def test_span_of_nothing_is_its_fill(rng):

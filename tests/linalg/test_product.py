@@ -25,8 +25,21 @@ def einsum(form):
     return lambda x, z: arrays.einsum(x, a, z, b, out)
 
 
-@pytest.mark.parametrize("dtypes", [(float, float), (complex, float), (float, complex)])
-@pytest.mark.parametrize(("form", "left", "right"), FORMS)
+# Complex products of this size go as real ones.
+LARGE = [
+    ("ij,jk->ik", (12, 9), (9, 700)),
+    ("ij,kj->ki", (12, 700), (9, 700)),
+    ("ijk,jl->ilk", (30, 9, 40), (9, 8)),
+    ("bij,jbk->kbi", (3, 9, 11), (11, 3, 300)),
+]
+MIXED = [(float, float), (complex, float), (float, complex)]
+
+
+@pytest.mark.parametrize(
+    ("form", "left", "right", "dtypes"),
+    [(*x, dtypes) for x in FORMS for dtypes in MIXED]
+    + [(*x, (complex, complex)) for x in LARGE],
+)
 def test_products_and_their_transposes(rng, form, left, right, dtypes):
     a, b = normal(rng, *left, dtype=dtypes[0]), normal(rng, *right, dtype=dtypes[1])
     expected = np.einsum(form, a, b)

@@ -1,0 +1,80 @@
+"""A step of five kinds of equation beside tuned NumPy, and beside its large products alone."""
+
+import functools
+
+import harness
+import jax
+import jax.numpy as jnp
+import kinds
+import numpy as np
+from torsion import beside_numpy
+
+import lowrank_jax as lr
+from lowrank_jax._linalg.arrays import contract
+
+CASES = [
+    (kinds.lindblad, {}, {"spins": 10, "rank": 24}),
+    (kinds.vlasov, {}, {"points": 24, "rank": 8}),
+    (kinds.transport, {}, {"cells": 50, "moments": 100, "rank": 10}),
+    (kinds.adaptive, {}, {"cells": 160, "moments": 100, "rank": 8}),
+    (kinds.burgers, {}, {"points": 4000, "samples": 1000, "rank": 16}),
+]
+
+
+def product_alone(m, k, n, rounds=20):
+    """One product, repeated. Each round's small operand depends on the round before."""
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(m, k)), rng.normal(size=(n, k) if k > n else (k, n))
+
+    def again(_, carry):
+        a, b, out = carry
+        a = a.at[0, 0].set(1e-9 * out[0, 0])
+        return a, b, contract(a, b, 1, int(k > n))
+
+    start = jnp.asarray(a), jnp.asarray(b), jnp.zeros((m, n))
+    run = harness.compiled(lambda x: jax.lax.fori_loop(0, rounds, again, x)[2], start)[
+        0
+    ]
+    return min(harness.seconds(lambda: run(start)) for _ in range(8)) / rounds
+
+
+def distance(y, u, s, vh):
+    other = lr.LowRank.from_factors(u @ s, vh.conj().T)
+    return float(lr.norm(y - other) / lr.norm(other))
+
+
+def measure(case):
+    u, s, vh = case.start
+    y0, end = lr.LowRank(u, s, vh.conj().T), case.steps * case.step
+    expected, runs, compiling = case.baseline(*case.start, case.steps), [], []
+    for field in case.algebra, case.plain:
+        jax.clear_caches()
+        solve = functools.partial(lr.solve, field, case.method, 0.0, end, case.step)
+        program, seconds = harness.compiled(lambda y: solve(y).ys[-1], y0)  # noqa: B023
+        gap = distance(program(y0), *expected)
+        harness.require(gap < case.agreement, f"{case.name} is {gap:.1e} from NumPy")
+        runs.append(functools.partial(program, y0))
+        compiling.append(seconds)
+    baseline = lambda: case.baseline(*case.start, case.steps)
+    ours, numpy, plain = np.divide(beside_numpy(runs[0], baseline, runs[1]), case.steps)
+    floor = sum(count * product_alone(*shape) for count, *shape in case.products)
+    return [
+        case.name + f" to {len(expected[1])}" * (len(expected[1]) != len(s)),
+        f"{1e3 * numpy:.3g}",
+        f"{1e3 * ours:.3g}",
+        f"{numpy / ours:.1f}",
+        f"{numpy / plain:.1f}",
+        f"{ours / floor:.1f}",
+        f"{compiling[0]:.0f}",
+    ]
+
+
+def main():
+    header = ["case", "NumPy, ms/step", "ours, ms/step", "times faster"]
+    header += ["in `jax.numpy`", "multiple of floor", "compile, s"]
+    rows = [measure(make(**sizes)) for make, *both in CASES for sizes in both]
+    harness.table("Five kinds of equation", header, rows)
+
+
+if __name__ == "__main__":
+    main()
