@@ -30,8 +30,7 @@ def measure(case, members):
     """The error is against NumPy's steps in double precision."""
     u, s, vh = case.start
     start, cells = lr.LowRank(u, s, vh.conj().T), []
-    u, s, vh = case.baseline(*case.start, case.steps)
-    expected = lr.LowRank.from_factors(u @ s, vh.conj().T)
+    expected, allowed = case.expected()
     times = 0.0, case.steps * case.step, case.step
     end = lambda y: lr.solve(case.algebra, case.method, *times, y).ys[-1]
     for double in True, False:
@@ -48,7 +47,7 @@ def measure(case, members):
         y = program(y0) if members == 1 else program(y0)[-1]
         error = lr.norm(y.astype(start.dtype) - expected) / lr.norm(expected)
         harness.require(
-            error < case.agreement + (not double) * 1e-3, f"{case.name}: {error:.1e}"
+            error < allowed + (not double) * 1e-3, f"{case.name}: {error:.1e}"
         )
         [seconds] = harness.best(functools.partial(program, y0))
         cells += [

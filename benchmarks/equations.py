@@ -38,41 +38,41 @@ def product_alone(m, k, n, rounds=20):
     return min(harness.seconds(lambda: run(start)) for _ in range(8)) / rounds
 
 
-def distance(y, u, s, vh):
-    other = lr.LowRank.from_factors(u @ s, vh.conj().T)
-    return float(lr.norm(y - other) / lr.norm(other))
-
-
 def measure(case):
     u, s, vh = case.start
     y0, end = lr.LowRank(u, s, vh.conj().T), case.steps * case.step
-    expected, runs, compiling = case.baseline(*case.start, case.steps), [], []
+    (expected, allowed), runs, compiling = case.expected(), [], []
     for field in case.algebra, case.plain:
         jax.clear_caches()
         solve = functools.partial(lr.solve, field, case.method, 0.0, end, case.step)
         program, seconds = harness.compiled(lambda y: solve(y).ys[-1], y0)  # noqa: B023
-        gap = distance(program(y0), *expected)
-        harness.require(gap < case.agreement, f"{case.name} is {gap:.1e} from NumPy")
+        gap = lr.norm(program(y0) - expected) / lr.norm(expected)
+        harness.require(
+            gap < allowed, f"{case.name} errs by {gap:.1e}, not {allowed:.1e}"
+        )
         runs.append(functools.partial(program, y0))
         compiling.append(seconds)
     baseline = lambda: case.baseline(*case.start, case.steps)
-    ours, numpy, plain = np.divide(beside_numpy(runs[0], baseline, runs[1]), case.steps)
+    ours, numpy, plain = np.divide(
+        beside_numpy(runs[0], baseline, runs[1], repeats=3), case.steps
+    )
     floor = sum(count * product_alone(*shape) for count, *shape in case.products)
+    last = len(baseline()[1])
     return [
-        case.name + f" to {len(expected[1])}" * (len(expected[1]) != len(s)),
+        case.name + f" to {last}" * (last != len(s)),
         f"{1e3 * numpy:.3g}",
         f"{1e3 * ours:.3g}",
         f"{numpy / ours:.1f}",
         f"{numpy / plain:.1f}",
         f"{ours / floor:.1f}",
-        f"{compiling[0]:.0f}",
+        "{:.0f}, {:.0f}".format(*compiling),
     ]
 
 
 def main():
     header = ["case", "NumPy, ms/step", "ours, ms/step", "times faster"]
     header += ["in `jax.numpy`", "multiple of floor", "compile, s"]
-    rows = [measure(make(**sizes)) for make, *both in CASES for sizes in both]
+    rows = (measure(make(**sizes)) for make, *both in CASES for sizes in both)
     harness.table("Five kinds of equation", header, rows)
 
 

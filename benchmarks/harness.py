@@ -1,5 +1,6 @@
 """Timing and memory measurements that the benchmarks share. Importing it turns on float64."""
 
+import itertools
 import json
 import os
 import platform
@@ -69,7 +70,7 @@ def require(condition, message):
 def table(title, header, rows):
     """Print a Markdown table."""
     print(f"\n{title}\n")
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 

@@ -31,7 +31,19 @@ class Case(NamedTuple):
     step: float
     steps: int
     products: list
-    agreement: float = 1e-8
+    tighter: Callable | None = None
+
+    def expected(self):
+        """The last state, and how far from it a result as accurate as NumPy's may be.
+
+        Two adaptive solves choose different ranks, so they are held to a `tighter` one.
+        """
+        state = lambda u, s, vh: lr.LowRank.from_factors(u @ s, vh.conj().T)
+        own = state(*self.baseline(*self.start, self.steps))
+        if self.tighter is None:
+            return own, 1e-8
+        exact = state(*self.tighter(*self.start, self.steps))
+        return exact, 1.2 * float(lr.norm(own - exact) / lr.norm(exact))
 
 
 def orth(columns):
@@ -169,7 +181,7 @@ def transport(cells=100, moments=200, rank=20, rtol=0.0):
             flux += (behind + ahead - 2 * g) @ b + (behind - ahead) @ a
         return cells / 2 * flux.reshape(n, -1) - scattering * f * share - absorption * f
 
-    def cut(values):
+    def cut(values, rtol=rtol):
         tails = np.cumsum(values[::-1] ** 2)
         return np.count_nonzero(tails > rtol**2 * tails[-1]) if rtol else rank
 
@@ -186,9 +198,10 @@ def transport(cells=100, moments=200, rank=20, rtol=0.0):
     name = f"Transport, {cells}² × {moments}, {kind} rank {rank}"
     method = lr.AugmentedBUG(truncation=truncation)
     baseline = functools.partial(linear_bug, pairs, h, cut)
-    steps, agreement = 20 if rtol else 10, 1e-8 + 5 * rtol
+    finer = functools.partial(linear_bug, pairs, h, lambda x: cut(x, rtol / 30))
+    steps, tighter = (20, finer) if rtol else (10, None)
     return Case(
-        name, algebra, plain, method, baseline, start, h, steps, products, agreement
+        name, algebra, plain, method, baseline, start, h, steps, products, tighter
     )
 
 
@@ -334,4 +347,4 @@ def burgers(points=1000, samples=400, rank=12):
     name, start = f"Burgers, {points:,} × {samples}, rank {rank}", (u, 400 * s, w)
     algebra = lambda t, u, args: d2 @ u - u * (d1 @ u)
     products = each(points) + each(samples)
-    return Case(name, algebra, plain, lr.BUG(), baseline, start, h, 100, products)
+    return Case(name, algebra, plain, lr.BUG(), baseline, start, h, 50, products)

@@ -20,6 +20,7 @@ from .derivative import with_derivative_of
 from .lapack import householder
 from .platform import by_platform
 from .qr import extend, is_small, orthonormalise
+from .stored import stored
 
 # Rows, and how many of them are active if not all are.
 Block = tuple[Array, Int[Array, ""] | None]
@@ -112,7 +113,7 @@ def enlarged(
             [leading_mask(w if c is None else c, w) for c, w in used]
         )
         after = jnp.sum(active, dtype=np.int32)
-    old, rows = keep_rows(old, before), keep_rows(rows, count)
+        old, rows = stored(keep_rows(old, before)), keep_rows(rows, count)
     weighted = jnp.concatenate([old, rows]) if weighted is None else weighted
     return _enlarged(weighted, *lax.stop_gradient((old, rows)), active), after
 

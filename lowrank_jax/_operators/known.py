@@ -24,7 +24,7 @@ from .._tracing.current import trace_key
 from .._tracing.dependence import Linearity, linearity
 from .._tracing.snapshot import digest
 from .base import Added, Composed, Conjugated, Matrix, Operator, Scaled, Transposed
-from .composing import WIDEST, Mapped, Pattern, Static, Transform
+from .composing import WIDEST, Mapped, Pattern, RealPart, Static, Transform
 from .fourier import Fourier
 from .function import Function
 from .sparse import Banded, Coordinate, Diagonal, Gathered, Selection
@@ -39,6 +39,7 @@ _patterns: weakref.WeakValueDictionary[Hashable, Pattern] = (
 
 _SPARSE = Banded | Coordinate | Diagonal | Gathered | Selection | Static
 _COMPOSITE = Added | Composed | Conjugated | Scaled | Transposed
+_OPAQUE = Fourier | Function | Mapped | RealPart | Transform
 
 
 class Axial(Operator):
@@ -73,7 +74,7 @@ def fastest(a: Operator | None, dtype: DTypeLike) -> Operator | None:
         leaves, tree = jax.tree.flatten(a)
         key = tree, *(digest(np.asarray(x)) for x in leaves)
         return _remembered(key, lambda: _as_pattern(a))
-    opaque = any(isinstance(x, Function | Fourier | Mapped | Transform) for x in atoms)
+    opaque = any(isinstance(x, _OPAQUE) for x in atoms)
     if is_known and opaque and not isinstance(a, Transform):
         found = _without_ffts(a, dtype)
         if found is not None:
