@@ -2,20 +2,26 @@ site_name: lowrank-jax
 theme: readthedocs
 nav:
   - Home: index.md
-  - From a dense program: dense.md
-  - Stating a problem: fields.md
-  - Choosing an integrator: integrators.md
-  - Stiff equations: stiff.md
-  - Tensor trains and trees: trees.md
-  - Gradients: gradients.md
-  - Scaling up: scaling.md
-  - Your own method: extend.md
-  - Standard problems: problems.md
-  - Plots: plots.md
-  - Saved files: files.md
-  - Limits: limits.md
-  - API reference: api.md
-  - Benchmarks: benchmarks.md
+  - Start:
+      - Tutorial: tutorial.md
+      - Coming from another library: coming_from.md
+  - Reference:
+      - Dense fields: dense.md
+      - Stating a problem: fields.md
+      - Choosing an integrator: integrators.md
+      - Stiff equations: stiff.md
+      - Tensor trains and trees: trees.md
+      - Gradients: gradients.md
+      - Compiling and progress: compiling.md
+      - Scaling up: scaling.md
+      - Your own method: extend.md
+      - Standard problems: problems.md
+      - Plots: plots.md
+      - Saved files: files.md
+      - API: api.md
+  - About:
+      - Limits: limits.md
+      - Benchmarks: benchmarks.md
 markdown_extensions: [tables, fenced_code]
 plugins:
   - search

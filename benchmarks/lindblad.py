@@ -12,7 +12,8 @@ import numpy as np
 import lowrank_jax as lr
 
 SPINS, RATE, END = 8, 0.02, 2.0
-RANKS, LEVELS = (12, 16, 24, 32), (3e-2, 1e-2, 3e-3)
+RANKS, LEVELS = (8, 12, 16, 24, 32), (5e-2, 3e-2, 2e-2, 1e-2)
+TOLERANCES = 1e-4, 1e-5, 1e-6
 ENERGY, JUMPS = kinds.spin_operators(SPINS, RATE)
 UP = np.eye(2**SPINS, 1, dtype=complex)
 
@@ -57,7 +58,7 @@ def dynamiqs():
     def solve(method):
         return dq.mesolve(*problem, method=method, save_states=False).lowrank_states
 
-    for rank, name, tolerance in itertools.product(RANKS, solvers, (1e-3, 1e-4, 1e-5)):
+    for rank, name, tolerance in itertools.product(RANKS[2:], solvers, TOLERANCES):
         ode = dq.method.Tsit5(rtol=tolerance, atol=tolerance, max_steps=3000)
         method = dq.method.LowRank(rank, ode, solvers[name], key=jax.random.key(0))
         yield (

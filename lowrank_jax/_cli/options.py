@@ -6,7 +6,7 @@ import math
 import os
 from typing import NoReturn
 
-from .. import comparison, problems
+from .. import __version__, comparison, problems
 from .._integrators.augmented import AugmentedBUG
 from .._integrators.bug import BUG
 from .._integrators.midpoint import MidpointBUG
@@ -81,6 +81,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--plot", nargs="?", const=True, type=_writable, metavar="PATH", help=text)
     text = "whether to keep compiled programs in ~/.cache/lowrank-jax (default: yes)"
     add("--cache", action=argparse.BooleanOptionalAction, default=True, help=text)
+    add("--version", action="version", version=f"lowrank-jax {__version__}")
     return parser
 
 

@@ -1,8 +1,10 @@
 """`python -m lowrank_jax`."""
 
+import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -34,6 +36,7 @@ def test_without_arguments(request):
     assert 1e-6 < printed_error(out) < 2e-4
     assert "float64" in out and "times less than" in out and "to compile" in out
     assert b"solving" in done.stderr
+    assert list(Path(os.environ["XDG_CACHE_HOME"], "lowrank-jax").glob("*_solve*"))
 
 
 def test_options_reach_the_solve_and_the_files_are_written(capsys, tmp_path):
@@ -103,3 +106,11 @@ def test_a_size_below_the_default_rank_points_to_the_option(capsys):
     with pytest.raises(SystemExit):
         main(["imaginary-time-3d", "--size", "8"])
     assert "pass --rank" in capsys.readouterr().err
+
+
+def test_the_version_is_that_of_the_citation(capsys, request):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    citation = (request.config.rootpath / "CITATION.cff").read_text()
+    version = re.search(r"^version: (.*)", citation, re.M)[1]
+    assert capsys.readouterr().out == f"lowrank-jax {version}\n"
