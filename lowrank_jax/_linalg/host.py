@@ -80,9 +80,9 @@ def _views(given: ctypes.Structure) -> list[np.ndarray]:
     def view(buffer: ctypes.Structure) -> np.ndarray:
         dtype, shape = np.dtype(_DTYPES[buffer.dtype]), buffer.dims[: buffer.rank]
         memory = ctypes.c_char * (dtype.itemsize * int(np.prod(shape)))
-        return np.frombuffer(memory.from_address(buffer.data or 0), dtype).reshape(
-            shape
-        )
+        return np.frombuffer(
+            memoryview(memory.from_address(buffer.data or 0)), dtype
+        ).reshape(shape)
 
     return [view(given.buffers[k].contents) for k in range(given.size)]
 

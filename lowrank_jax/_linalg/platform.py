@@ -71,7 +71,7 @@ def _jvp(primals: Sequence, tangents: Sequence, **forms: core.ClosedJaxpr) -> tu
             **forms,
         )
 
-    return jax.jvp(run, *(tuple(xs[i] for i in moving) for xs in (primals, tangents)))
+    return jax.jvp(run, [primals[i] for i in moving], [tangents[i] for i in moving])
 
 
 def _batched(operands: Sequence, axes: Sequence, **forms: core.ClosedJaxpr) -> tuple:

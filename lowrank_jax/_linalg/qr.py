@@ -41,7 +41,8 @@ def orthonormalise(
     It is faster if it is told that they are most likely `nearly` orthonormal.
     """
     rows = rows[: rows.shape[1]]
-    (k, n), small = rows.shape, is_small(*rows.shape, rows.dtype)
+    k, n = rows.shape
+    small = is_small(k, n, rows.dtype)
     if n < _sketch_size(k):
         return lapack.householder(rows) if small else in_passes(rows)
 

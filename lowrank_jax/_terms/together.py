@@ -6,7 +6,9 @@ once, and the products with the core are stacked.
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Hashable, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -66,26 +68,22 @@ def _merge_key(term: Term, mode: int) -> Hashable:
 
 def _merged(terms: Sequence[Term], mode: int) -> Term:
     first, operators = terms[0], list(terms[0].operators)
+    weights = [cast(complex, x.weight) for x in terms]
     if all(x.operators[mode] is operators[mode] for x in terms):
-        return dataclasses.replace(first, weight=sum(x.weight for x in terms))  # pyright: ignore
-    patterns = [getattr(x.operators[mode], "pattern", None) for x in terms]
-    weights = [x.weight for x in terms]
-    operators[mode] = _sum(first.body.shape[mode], *weights, *patterns).operator
+        return dataclasses.replace(first, weight=sum(weights))
+    patterns = tuple(getattr(x.operators[mode], "pattern", None) for x in terms)
+    operators[mode] = _sum(first.body.shape[mode], patterns, *weights).operator
     return Term(1.0, first.body, tuple(operators))
 
 
 # 1.0 equals 1 + 0j, but a real field must not get the pattern that a complex one left.
 @functools.lru_cache(maxsize=64, typed=True)
 def _sum(
-    size: int, *weights_then_patterns: complex | float | Pattern | None
+    size: int, patterns: tuple[Pattern | None, ...], *weights: complex | float | int
 ) -> Pattern:
-    count, given = len(weights_then_patterns) // 2, list(weights_then_patterns)
-    matrices = [
-        a.matrix if isinstance(a, Pattern) else scipy.sparse.eye_array(size)
-        for a in given[count:]
-    ]
-    parts = [w * a for w, a in zip(given[:count], matrices)]  # pyright: ignore
-    return interned(sum(parts[1:], parts[0]))
+    matrix = lambda a: a.matrix if a else scipy.sparse.eye_array(size)
+    parts = (weight * matrix(a) for weight, a in zip(weights, patterns))
+    return interned(functools.reduce(operator.add, parts))
 
 
 def overlaps(
