@@ -27,7 +27,7 @@ class Status:
     """
 
     def __init__(self, name: str, at_once: bool = False):
-        self._at_once, self._width = at_once, 0
+        self._at_once, self._drawn, self._width = at_once, "", 0
         self._name, self._stage = name, ("compiling", None, time.monotonic())
         self._done, self._thread = (
             threading.Event(),
@@ -68,5 +68,7 @@ class Status:
             self._draw(self._line())
 
     def _draw(self, line: str, end: str = "") -> None:
-        self._width = max(self._width, len(line))
+        if line == self._drawn:
+            return
+        self._drawn, self._width = line, max(self._width, len(line))
         print(f"\r{line:{self._width}}", end=end, file=sys.stderr, flush=True)

@@ -99,6 +99,8 @@ class Solution(Summarised, eqx.Module):
         lost = stats.get("lost_norm", stats["dropped_norm"])
         if "lost_norm" in stats:
             rows["lost"] = f"about {_span(lost, '.2g')} to the rank"
+        if "lost_share" in stats:
+            rows["lost"] += f", {_span(stats['lost_share'], '.2g')} of the norm"
         if (part := np.max(np.nan_to_num(stats.get("lost_share", 0)))) > 1e-2:
             rows["note"] = (
                 f"The rank may be too small: the norm lost to it is about {part:.2g} of "
