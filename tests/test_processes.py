@@ -35,8 +35,9 @@ jax.monitoring.register_event_listener(lambda name, **_: hits.append(name.endswi
 end = lambda p: lr.solve(lambda t, y, p: p * y, lr.BUG(), 0.0, 1.0, 0.125, y0, p).ys[-1]
 size = lambda p: lr.norm(end(p))
 fn = jax.jit({"value": size, "gradient": jax.grad(size)}[sys.argv[1]])
+lowered = fn.lower(0.5)
 hits.clear()
-program = fn.lower(0.5).compile()
+program = lowered.compile()
 print(sum(hits), program(0.5))
 try:
     print(program(np.nan))

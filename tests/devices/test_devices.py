@@ -284,9 +284,8 @@ def test_lowers_for_cuda_at_full_precision_without_the_host(rng, integrator):
 def test_a_step_for_cuda_never_waits_for_the_host(rng, integrator, shape):
     field = lambda t, y, p: p * jnp.roll(y, 1, 0) - y * y
     step = jax.jit(lambda y, p: integrator.step(field, 0.0, 0.1, y, p))
-    text = jax.export.export(step, platforms=["cuda"])(
-        state(rng, shape, 3), 0.5
-    ).mlir_module()
+    traced = step.trace(state(rng, shape, 3), 0.5)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert not re.search(r"stablehlo\.(case|if)\b|callback|lapack", text)
     # Each loop only compares its counter with a constant.
     counted = r"cond \{\s+(%\w+) = stablehlo.constant .*\s+%\w+ = stablehlo.compare +LT, %\w+, \1,"
