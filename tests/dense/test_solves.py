@@ -137,6 +137,14 @@ def test_a_full_tensor_coefficient_is_compressed_unless_it_is_traced():
     assert "`mul`" in lr.explain(lambda t, u, w: w * u, y0, coefficient).in_blocks[0]
 
 
+def test_division_by_a_full_coefficient_stays_factored():
+    a, b = np.meshgrid(np.linspace(0, 1, 150), np.linspace(0, 1, 160))
+    density, y0 = jnp.asarray(1 + a + b / 3), lr.LowRank.from_dense(np.cos(a + b), 2)
+    for fn in lambda u: u / density, lambda u: jnp.roll(u, 1, 0) * (2 / density):
+        assert lr.explain(lambda t, u, _, fn=fn: fn(u), y0).in_blocks == ()
+        assert error(lr.lift(fn)(y0), fn(y0.to_dense())) < 1e-13
+
+
 def test_observed_entries_cost_in_proportion_to_them(rng):
     count = 1_000_000
     rows, columns = rng.integers(N, size=(2, count))

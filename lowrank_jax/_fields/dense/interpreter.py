@@ -195,6 +195,8 @@ class Interpreter:
 
     def equation(self, eqn: core.JaxprEqn, values: list[Held]) -> list[Held]:
         name, shapes = eqn.primitive.name, list(map(_shape, eqn.outvars))
+        if name == "div" and (inverse := _factored_reciprocal(values[1])) is not None:
+            return self.call(jax.lax.mul, values[0], inverse)
         is_scaled = name in ("add", "sub", "mul", "neg", "div") and any(
             map(has_factors, values)
         )
@@ -384,6 +386,17 @@ def _keeps_slices(eqn: core.JaxprEqn, values: Sequence[Held]) -> bool:
     return len(shape) > 0 and (
         name == "mul" and any(scalars) or name == "div" and scalars[1]
     )
+
+
+def _factored_reciprocal(x: Held) -> np.ndarray | None:
+    """`1 / x` for a full coefficient that is known now, if that is of low rank."""
+    if isinstance(x, Lazy | Spread) or arrays.is_traced(x):
+        return None
+    if x.dtype.kind not in "fc" or not is_large(x.shape):
+        return None
+    with np.errstate(all="ignore"):
+        inverse = 1 / np.asarray(x)
+    return inverse if has_factors(inverse) else None
 
 
 def _grows(eqn: core.JaxprEqn) -> bool:
