@@ -15,7 +15,7 @@ START = """
 import sys, time, warnings
 import jax, jax.numpy as jnp, numpy as np
 import lowrank_jax as lr
-y0 = lr.LowRank.from_dense(np.diag(np.arange(1.0, 7.0))[:, :5], rank=2)
+start = lambda: lr.LowRank.from_dense(np.diag(np.arange(1.0, 7.0))[:, :5], rank=2)
 """
 
 
@@ -30,7 +30,7 @@ def run(code, *arguments, stderr=subprocess.PIPE, **settings):
 
 
 CACHED = """
-hits = []
+y0, hits = start(), []
 jax.monitoring.register_event_listener(lambda name, **_: hits.append(name.endswith("hits")))
 end = lambda p: lr.solve(lambda t, y, p: p * y, lr.BUG(), 0.0, 1.0, 0.125, y0, p).ys[-1]
 size = lambda p: lr.norm(end(p))
@@ -66,13 +66,11 @@ def test_the_persistent_cache_holds_a_solve_that_can_raise_and_warn(tmp_path, wh
 
 
 THREADS = """
-import os, pathlib
+import os, pathlib, scipy.linalg
 jax.config.update("jax_enable_x64", True)
 rng, tasks = np.random.default_rng(0), pathlib.Path("/proc/self/task")
-# XLA names its threads. The others are OpenBLAS's.
-own = (tasks / str(os.getpid()) / "comm").read_text()
-others = [x for x in tasks.iterdir() if int(x.name) != os.getpid()]
-blas = [x for x in others if (x / "comm").read_text() == own]
+# XLA has not started yet, so the other threads are OpenBLAS's.
+blas = [x for x in tasks.iterdir() if int(x.name) != os.getpid()]
 busy = lambda: sum(int((x / "schedstat").read_text().split()[0]) for x in blas) / 1e6
 y = lr.LowRank.from_dense(rng.normal(size=(1500, 200)), rank=24)
 step = jax.jit(lambda y: lr.AugmentedBUG().step(lambda t, y, _: jnp.roll(y, 1, 0), 0, 0.1, y))
@@ -99,7 +97,7 @@ def field(t, y, args):
     jax.debug.callback(lambda: time.sleep(0.006))
     return -y
 silent = {"progress_meter": diffrax.NoProgressMeter()} if sys.argv[1:] else {}
-print(lr.norm(lr.solve(field, lr.BUG(), 0.0, 1.0, 0.025, y0, **silent).ys[-1]))
+print(lr.norm(lr.solve(field, lr.BUG(), 0.0, 1.0, 0.025, start(), **silent).ys[-1]))
 """
 
 
