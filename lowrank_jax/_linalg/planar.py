@@ -20,6 +20,11 @@ def pays(rows: Array, multiplications: int) -> bool:
     return arrays.is_complex(rows) and multiplications >= WORTH_SPLITTING
 
 
+def stays_split(x: Array) -> bool:
+    """Whether a substep's unknown or slope is large enough to be kept split between stages."""
+    return pays(x, 16 * x.size)
+
+
 def split(rows: Complex[Array, "k n"]) -> Float[Array, "double n"]:
     return jnp.concatenate([rows.real, jnp.imag(rows)])
 
@@ -31,7 +36,7 @@ def joined(rows: Float[Array, "double n"]) -> Complex[Array, "k n"]:
 
 def total(parts: Sequence[Array]) -> Array:
     """`arrays.total`. A complex sum would keep the conversions around it from cancelling."""
-    if len(parts) == 1 or not any(pays(x, 16 * x.size) for x in parts):
+    if len(parts) == 1 or not any(map(stays_split, parts)):
         return arrays.total(parts)
     return joined(arrays.total(map(split, parts)))
 

@@ -199,14 +199,14 @@ def _probed(trace: core.ClosedJaxpr, length: int) -> Operator | None:
         with jax.core.eval_context():
             return np.asarray(run(rows.astype(dtype))[0])
 
-    unit = lambda *at: np.arange(n) == np.array(at)[:, None]
+    unit = lambda at: np.broadcast_to(np.arange(n) == at, block.shape)
     generic = np.random.default_rng(0).normal(size=(2, n)).astype(dtype)
-    first, expected = image(unit(0, 0))[0], image(generic)
+    first, expected = image(unit(0))[0], image(generic)
     stride = max(1, int(np.gcd.reduce(np.flatnonzero(first)))) if n > length else 1
     if n % (stride * length):
         return None
     line = stride * np.arange(length)
-    columns = [image(unit(line[k], line[k - 1]))[0, line] for k in range(length)]
+    columns = [image(unit(at))[0, line] for at in line]
     matrix = np.stack(columns, axis=1)
     got = (matrix @ generic.reshape(-1, length, stride)).reshape(2, n)
     # Line by line, since a faint line may have a matrix of its own.

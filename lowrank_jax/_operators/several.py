@@ -20,7 +20,7 @@ from .._linalg.stored import stored
 from .base import Operator
 from .composing import Pattern, Static
 from .known import interned
-from .sparse import Banded, Diagonal
+from .sparse import Banded, Diagonal, Gathered
 
 Operators = Sequence[Operator | None]
 
@@ -210,10 +210,14 @@ def _families(
 
 @functools.lru_cache(maxsize=32)
 def _family(*members: Pattern) -> _Family:
-    width = max(a.by_rows[0].shape[1] for a in members)
-    padded = lambda x: np.pad(x, [(0, 0), (0, width - x.shape[1])])
-    both = zip(*(map(padded, a.by_rows) for a in members))
-    values, columns = (np.stack(x, axis=1) for x in both)
-    columns = np.where(values == 0, -1, columns)
-    flat = lambda x: list(np.ascontiguousarray(x.reshape(-1, x.shape[-1]).T))
-    return _Family(flat(values), flat(columns.astype(np.int32)), len(members))
+    forms = [Gathered.of(a.matrix) for a in members]
+    width = max(len(a.values) for a in forms)
+
+    def side_by_side(blocks: list[np.ndarray], padding: int) -> list[np.ndarray]:
+        widen = lambda x: np.pad(
+            x, [(0, width - len(x)), (0, 0)], constant_values=padding
+        )
+        return list(np.stack(list(map(widen, blocks)), axis=2).reshape(width, -1))
+
+    values = side_by_side([a.values for a in forms], 0)
+    return _Family(values, side_by_side([a.columns for a in forms], -1), len(members))

@@ -147,18 +147,14 @@ def raising(solution: Solution) -> Solution:
     """Raise from inside a transformation. The host is called only after a failure."""
     result, time = lax.stop_gradient((solution.result, solution.stats["final_time"]))
 
+    [code] = jax.tree.leaves(result)
+
     def call() -> Array:
         if host.calls_by_name():
-            return (
-                host.by_name(_complain, *jax.tree.leaves(result), time, effect=False)
-                == 0
-            )
+            return host.by_name(_complain, code, time, effect=False) == 0
         fine = lambda code, t: np.full(np.shape(t), _complain(code, t) is None)
-        flag, operands = (
-            jax.ShapeDtypeStruct((), bool),
-            (*jax.tree.leaves(result), time),
-        )
-        return jax.pure_callback(fine, flag, *operands, vmap_method="broadcast_all")
+        flag = jax.ShapeDtypeStruct((), bool)
+        return jax.pure_callback(fine, flag, code, time, vmap_method="broadcast_all")
 
     passed = loops.cond(any_member(~is_okay(result)), call, lambda: jnp.ones((), bool))
     # Every output depends on the check, so that it is never dropped as unused.

@@ -80,7 +80,7 @@ def in_real_numbers(
     step: Callable, rhs: Callable, t0: Array, t1: Array, x: Array
 ) -> Array:
     """`step(rhs, t0, t1, x)`. A large complex x stays split from one stage to the next."""
-    if x.ndim != 2 or not planar.pays(x, 16 * x.size):
+    if x.ndim != 2 or not planar.stays_split(x):
         return step(rhs, t0, t1, x)
     real_rhs = lambda t, x: planar.split(rhs(t, planar.joined(x)))
     return planar.joined(step(real_rhs, t0, t1, stored(planar.split(x))))
