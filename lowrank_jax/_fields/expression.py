@@ -470,6 +470,8 @@ class Expression(Factored):
         other = arrays.cast_like(other, self.terms[0].precision)
         padded = self._broadcast_shape(other.shape, verb)
         if sum(n > 1 for n in padded) <= 1:
+            if other.size > 1:
+                notice("broadcast")
             return Expression((broadcast_term(other.reshape(padded), self.shape),))
         if padded != self.shape:
             raise _refusal(f"Broadcasting shape {other.shape} to {self.shape}")
@@ -506,6 +508,8 @@ class Expression(Factored):
     def _reduce(self, vectors: dict[int, Array], keepdims: bool = False) -> Any:
         """Contract each mode in `vectors` with its vector."""
         modes, left = tuple(vectors), [i for i in range(self.ndim) if i not in vectors]
+        if left:
+            notice("reduction")
         tests = [
             arrays.conj(vectors[i])[None] if i in vectors else None
             for i in range(self.ndim)

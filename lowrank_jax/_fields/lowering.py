@@ -45,7 +45,9 @@ def lowered(
     try:
         with seal.noticing() as noticed, unlimited():
             trace = jax.make_jaxpr(attempt)()
-        if any(kept) or not (noticed or _forms_a_matrix(trace.jaxpr)):
+        # Only a trace shows that a reduction and a broadcast are one operator on an axis.
+        gains = "entries" in noticed or noticed >= {"reduction", "broadcast"}
+        if any(kept) or not (gains or _forms_a_matrix(trace.jaxpr)):
             return fn
     except Exception as error:  # JAX refuses a foreign type in many ways
         refusal = error

@@ -9,12 +9,13 @@ with respect to it, and where it makes a tangent or a cotangent, that has no num
 import contextlib
 import contextvars
 from collections.abc import Iterator
+from typing import Literal
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-_noticed: contextvars.ContextVar[list[bool]] = contextvars.ContextVar("noticed")
+_noticed: contextvars.ContextVar[set[str]] = contextvars.ContextVar("noticed")
 INTACT = np.ones((), np.int32)
 REFUSAL = (
     "`jax.grad`, `vjp`, `jvp` or a Jacobian of the factored `y` of a field, or with "
@@ -35,17 +36,17 @@ def check(seal: ArrayLike | None) -> None:
 
 
 @contextlib.contextmanager
-def noticing() -> Iterator[list[bool]]:
-    """A list that is not empty if the lazy algebra did what a dense trace does better."""
-    token = _noticed.set(noticed := [])
+def noticing() -> Iterator[set[str]]:
+    """The set of things that the lazy algebra did, and that a dense trace may do better."""
+    token = _noticed.set(noticed := set())
     try:
         yield noticed
     finally:
         _noticed.reset(token)
 
 
-def notice() -> None:
-    _noticed.get([]).append(True)
+def notice(what: Literal["entries", "reduction", "broadcast"] = "entries") -> None:
+    _noticed.get(set()).add(what)
 
 
 def is_about_a_seal(error: Exception) -> bool:

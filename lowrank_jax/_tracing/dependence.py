@@ -48,7 +48,7 @@ _LINEAR = {
     *("add", "add_any", "broadcast_in_dim", "complex", "concatenate", "conj"),
     *("convert_element_type", "copy", "cumsum", "dynamic_slice"),
     *("dynamic_update_slice", "fft", "gather", "imag", "neg", "pad", "pvary", "real"),
-    *("reduce_sum", "reshape", "rev", "scatter", "scatter-add", "scatter-sub"),
+    *("reduce_sum", "reshape", "rev", "scatter-add", "scatter-sub"),
     *("select_n", "sharding_constraint", "slice", "split", "squeeze", "stack", "sub"),
     *("stop_gradient", "tile", "transpose", "unstack", "lowrank_jax_stored"),
 }
@@ -58,6 +58,8 @@ _BILINEAR = {
 }
 # The operand in which these are linear, while the others are fixed.
 _LINEAR_IN = {"div": 0, "triangular_solve": 1, "tridiagonal_solve": 3}
+# These jump while their slope stays the same.
+_JUMPING = {"rem", "reduce_precision"}
 _OWN_DERIVATIVE = {"custom_jvp_call", "custom_vjp_call", "stop_gradient"}
 _FOREIGN = {"ffi_call", "io_callback", "pure_callback"}
 
@@ -79,7 +81,7 @@ def _through(
         for v, kind in zip(eqn.outvars, _equation(eqn, operands), strict=True):
             if kind and eqn.primitive.name in _OWN_DERIVATIVE:
                 kind = max(kind, Linearity.AFFINE_IN_VALUE)
-            if kind and not _is_inexact(v):
+            if kind and _is_coarse(v):
                 kind = max(kind, Linearity.NONLINEAR)
             known[v] = kind
     return list(map(read, jaxpr.outvars))
@@ -87,6 +89,11 @@ def _through(
 
 def _is_inexact(v: core.Var | core.Literal) -> bool:
     return jnp.issubdtype(getattr(v.aval, "dtype", bool), jnp.inexact)
+
+
+def _is_coarse(v: core.Var) -> bool:
+    """Whether its type rounds visibly: an integer, a boolean or a float of under 32 bits."""
+    return not _is_inexact(v) or getattr(v.aval, "dtype").itemsize < 4  # noqa: B009
 
 
 def _equation(eqn: core.JaxprEqn, operands: list[Linearity]) -> list[Linearity]:
@@ -109,6 +116,8 @@ def _equation(eqn: core.JaxprEqn, operands: list[Linearity]) -> list[Linearity]:
         linear = varying[0] >= sum(eqn.params["const_lengths"])
     elif name == "linear_call":
         linear = varying[0] >= eqn.params["num_callee_consts"] + eqn.params["num_res"]
+    elif name == "scatter":  # `.at[...].apply` brings a function
+        linear = eqn.params["update_jaxpr"] is None
     elif name in _LINEAR or (name == "integer_pow" and eqn.params["y"] == 1):
         linear = True
     elif name in _BILINEAR:
@@ -118,15 +127,18 @@ def _equation(eqn: core.JaxprEqn, operands: list[Linearity]) -> list[Linearity]:
     elif _is_call(eqn, inner):
         return _call(eqn, inner[0], operands)
     else:
-        # The remainder is the one primitive that jumps while its slope stays the same.
-        linear = name != "rem" and _has_constant_slope(eqn, operands)
+        linear = name not in _JUMPING and _has_constant_slope(eqn, operands)
     return [worst if linear else max(worst, Linearity.NONLINEAR)] * len(eqn.outvars)
 
 
 def _is_call(eqn: core.JaxprEqn, inner: list[core.Jaxpr]) -> bool:
-    """Whether it runs one function on its operands, like `jit` or `checkpoint`."""
-    arity = lambda f: (len(f.invars), len(f.outvars))
-    return len(inner) == 1 and arity(inner[0]) == arity(eqn)
+    """Whether it runs one function on its operands, like `jit` or `checkpoint`.
+
+    `lax.reduce` holds a function too, but runs it on single entries, again and again.
+    """
+    shapes = lambda vs: [getattr(v.aval, "shape", None) for v in vs]
+    signature = lambda f: (shapes(f.invars), shapes(f.outvars))
+    return len(inner) == 1 and signature(inner[0]) == signature(eqn)
 
 
 def _call(
@@ -155,8 +167,16 @@ def _settled(
         operands = new
 
 
+def scan_counts(eqn: core.JaxprEqn) -> tuple[int, int]:
+    """How many operands of a `scan` are constants, and how many are carried."""
+    if "ft_in" not in eqn.params:  # before jax 0.11
+        return eqn.params["num_consts"], eqn.params["num_carry"]
+    constants, carry, _ = eqn.params["ft_in"].unpack()
+    return len(constants), len(carry)
+
+
 def _scan(eqn: core.JaxprEqn, operands: list[Linearity]) -> list[Linearity]:
-    body, first, count = (eqn.params[k] for k in ("jaxpr", "num_consts", "num_carry"))
+    body, (first, count) = eqn.params["jaxpr"], scan_counts(eqn)
     carry = slice(first, first + count)
     operands = _settled(body, operands, carry)
     return operands[carry] + _through(body, operands)[count:]

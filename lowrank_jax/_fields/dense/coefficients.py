@@ -13,17 +13,85 @@ from ..._types import AnyArray
 MOST_RANK = 64
 
 
-def known_factors(array: AnyArray) -> Sequence[np.ndarray] | None:
-    """Rows for each long axis whose outer products sum to `array`, if there are few."""
-    if arrays.is_traced(array) or array.dtype.kind not in "fc":
+def known_factors(array: AnyArray, precision: np.dtype) -> Sequence[np.ndarray] | None:
+    """Rows for each long axis whose outer products sum to `array`, if there are few.
+
+    They hold entry by entry, when they are multiplied out at that `precision`.
+    """
+    if arrays.is_traced(array) or array.dtype.char not in "fdFD":
         return None
-    return _remembered(_Keyed(np.squeeze(np.asarray(array))))
+    eps = max(arrays.eps(array.dtype), arrays.eps(precision))
+    return _remembered(_Keyed(np.squeeze(np.asarray(array))), eps)
 
 
 @functools.lru_cache(maxsize=8)
-def _remembered(keyed: "_Keyed") -> Sequence[np.ndarray] | None:
-    rounding = 8 * arrays.eps(keyed.array.dtype) * float(np.abs(keyed.array).max())
-    return _factors(keyed.array, rounding) if np.isfinite(rounding) else None
+def _remembered(keyed: "_Keyed", eps: float) -> Sequence[np.ndarray] | None:
+    array = keyed.array
+    rounding = 8 * arrays.eps(array.dtype) * float(np.abs(array).max())
+    with np.errstate(all="ignore"):
+        if not np.isfinite(rounding) or not (found := _factors(array, rounding)):
+            return None
+        candidates = _with_constant(array, found, rounding), found
+        return next((x for x in candidates if x and _holds(x, array, eps)), None)
+
+
+def _unfolded(rows: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The two factors of the unfolding along the first axis."""
+    pair = lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1)
+    return rows[0], functools.reduce(pair, rows[1:], np.ones_like(rows[0][:, :1]))
+
+
+def _holds(rows: Sequence[np.ndarray], array: np.ndarray, eps: float) -> bool:
+    """Whether each entry keeps most of its digits, despite truncation and cancellation.
+
+    Where a coefficient passes through zero, no entry has digits of its own. So an entry
+    in a narrow valley is measured by the valley's lower side, though never by more than
+    the largest entry on each line through it.
+    """
+    left, right = _unfolded(rows)
+    error = np.abs((left.T @ right).reshape(array.shape) - array)
+    error += eps * (np.abs(left).T @ np.abs(right)).reshape(array.shape)
+    size = np.abs(array)
+    sides = size.copy()
+    for axis, n in enumerate(array.shape):
+        at, reach = np.arange(n), max(n // 8, 1)
+        before, after = np.abs(at - reach), n - 1 - np.abs(n - 1 - at - reach)
+        lower = np.minimum(size.take(before, axis), size.take(after, axis))
+        np.maximum(sides, lower, out=sides)
+    for axis in range(array.ndim):
+        np.minimum(sides, size.max(axis, keepdims=True), out=sides)
+    return bool(np.all(error <= eps**0.6 * sides + np.finfo(array.dtype).tiny / eps))
+
+
+def _with_constant(
+    array: np.ndarray, rows: Sequence[np.ndarray], tolerance: float
+) -> list[np.ndarray] | None:
+    """Factors of a coefficient of one sign whose first term is a constant, if it has one.
+
+    A diffusivity 1 + f(x) g(z) has a stiff part only in this form. What is left must be
+    smaller than the constant, or it could not be treated explicitly.
+    """
+    is_additive = all(
+        sum(np.any(x[k] != x[k, 0]) for x in rows) <= 1 for k in range(len(rows[0]))
+    )
+    if is_additive or arrays.is_complex(array) or array.min() * array.max() <= 0:
+        return None
+    weights = []
+    for factor in _unfolded(rows):
+        ones = np.ones(factor.shape[1])
+        weights.append(np.linalg.lstsq(factor.T.astype(float), ones)[0])
+        if np.abs(weights[-1] @ factor - ones).max() > arrays.eps(array.dtype) ** 0.6:
+            return None
+    # Taking this constant away lowers the rank. The middle of the range does not.
+    constant = 1 / (weights[0] @ weights[1])
+    if not np.abs(array - constant).max() < abs(constant):
+        constant = (float(array.min()) + float(array.max())) / 2
+    rest = _factors(array - array.dtype.type(constant), tolerance)
+    if not rest:
+        return None
+    first = [np.ones((1, n), array.dtype) for n in array.shape]
+    first[0] *= constant
+    return list(map(np.concatenate, zip(first, rest)))
 
 
 def _factors(array: np.ndarray, tolerance: float) -> Sequence[np.ndarray] | None:

@@ -23,9 +23,10 @@ from jaxtyping import PyTree
 
 from ..._linalg import arrays
 from ..._linalg.memory import TooLargeError, check_fits
-from ..._terms.bodies import Sparse
+from ..._terms.bodies import Multilinear, Sparse
 from ..._terms.term import Term, has_dense
 from ..._tracing.current import is_from_library
+from ..._tracing.dependence import scan_counts
 from ..._tracing.marked import arguments_of
 from ..._types import AnyArray
 from ..expression import Expression, Factored
@@ -255,12 +256,10 @@ class Interpreter:
         if name not in RULES:
             raise NotSeparable
         out = RULES[name](*values, **p | {"shape": shape, "eqn": eqn})
-        small = isinstance(out, Lazy) and name not in _MOVING and not is_large(shape)
-        return (
-            formed(_settled(out, eqn.outvars[0]))
-            if small and name != "broadcast_in_dim"
-            else out
-        )
+        if not isinstance(out, Lazy) or is_large(shape) or name in _MOVING:
+            return out
+        stays = name == "broadcast_in_dim" or _is_fibre(out)
+        return out if stays else formed(_settled(out, eqn.outvars[0]))
 
     def entrywise(self, eqn: core.JaxprEqn, values: list[Held], shape: Shape) -> Held:
         name, fn = eqn.primitive.name, lambda *xs: on_entries(eqn)(*xs)[0]
@@ -347,8 +346,8 @@ class Interpreter:
         return out
 
     def loop(self, eqn: core.JaxprEqn, values: list) -> list[Held]:
-        p = eqn.params
-        fixed, end = p["num_consts"], p["num_consts"] + p["num_carry"]
+        p, (fixed, carried) = eqn.params, scan_counts(eqn)
+        end = fixed + carried
         if fixed == end and p["length"] > _MOST_ROUNDS:  # `lax.map`
             axes = [None] * fixed + [0] * (len(values) - fixed)
             return self.call(jax.vmap(core.jaxpr_as_fun(p["jaxpr"]), axes), *values)
@@ -369,22 +368,34 @@ class Interpreter:
         return [*carry, *(self.call(stack, *column)[0] for column in columns)]
 
 
+def _is_fibre(x: Held) -> bool:
+    """Whether `x` comes from factors by operators, and still has an axis to spread from."""
+    if not isinstance(x, Lazy) or math.prod(x.shape) == 1:
+        return False
+    return all(type(term.body) is Multilinear for term in x.terms)
+
+
 def _keeps_slices(eqn: core.JaxprEqn, values: Sequence[Held]) -> bool:
     """Whether small factored operands may stay so.
 
     A roll is two slices, one of them thin, and becomes a shift only if both stay terms.
+    Likewise a sum along an axis that is broadcast again becomes one operator on that axis.
     """
     name, shape = eqn.primitive.name, _shape(eqn.outvars[0]) if eqn.outvars else ()
     if name in _MOVING or name in _IDENTITIES or called(eqn) is not None:
         return True
+    lazy = [x for x in values if isinstance(x, Lazy)]
+    spreads = all(_is_fibre(x) or is_large(x.shape) for x in lazy)
     if name == "broadcast_in_dim":
-        return math.prod(shape) == math.prod(values[0].shape)
-    lazy = [isinstance(x, Lazy) and x.shape == shape for x in values]
+        return spreads or math.prod(shape) == math.prod(values[0].shape)
     if name in ("add", "sub", "neg", "convert_element_type"):
-        return all(lazy) and len(shape) > 0
-    scalars = [x.shape == () and not isinstance(x, Lazy) for x in values]
-    return len(shape) > 0 and (
-        name == "mul" and any(scalars) or name == "div" and scalars[1]
+        alike = len(lazy) == len(values) and all(x.shape == shape for x in lazy)
+        return len(shape) > 0 and (alike or spreads)
+    if name == "dot_general":  # `jnp.outer`, or moments that weigh a few profiles
+        return spreads and len(lazy) == 1 and is_large(shape)
+    factors = {"mul": values, "div": values[1:]}.get(name, [])
+    return len(shape) > 0 and any(
+        not isinstance(x, Lazy) and (spreads or x.shape == ()) for x in factors
     )
 
 

@@ -12,6 +12,7 @@ from ..._terms.bodies import Full, Multilinear
 from ..._terms.term import Term
 from .coefficients import MOST_RANK, known_factors
 from .values import (
+    LIMITS,
     Held,
     Layout,
     Lazy,
@@ -78,7 +79,7 @@ def as_lazy(x: Held, shape: Shape, layout: Layout) -> Lazy:
         return empty.holding((), [] if outer(weight).is_zero() else [outer(weight)])
     if len(varying) == 1:
         return empty.holding((), [outer(1.0, array.ravel())])
-    found = known_factors(array)
+    found = known_factors(array, LIMITS.get().precision)
     if found and (len(found[0]) <= _MOST_OUTERS or len(varying) > 2):
         outers = [outer(1.0) for _ in found[0]]
         for mode, rows in zip(varying, found):
@@ -114,7 +115,7 @@ def has_factors(x: Held) -> bool:
     array = x.array if isinstance(x, Spread) else x
     if isinstance(array, Lazy) or not is_large(array.shape):
         return False
-    return bool(known_factors(array))
+    return bool(known_factors(array, LIMITS.get().precision))
 
 
 def _aligned(x: Lazy, layout: Layout) -> Lazy:
