@@ -61,7 +61,9 @@ class StepSizeControl:
         usable = jnp.all(jnp.isfinite(after) & jnp.isfinite(error))
         # Not inf, which a complex division would turn into NaN.
         huge = float(np.finfo(error.dtype).max) ** 0.5
-        after, error = jnp.where(usable, after, 0), jnp.where(usable, error, huge)
+        # The controller divides the error by `rtol` times y, so a large y would excuse it.
+        before, after = jnp.where(usable, before, 1), jnp.where(usable, after, 1)
+        error = jnp.where(usable, error, huge)
         keep, start, goal, jumped, new, result = self.controller.adapt_step_size(
             t0, t1, before, after, None, error, order, state
         )

@@ -1,5 +1,6 @@
 """Exactness, order and product starts of each method, against SciPy."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -178,6 +179,23 @@ def test_a_backward_step_that_magnifies_rounding_fails():
     y = from_vectors([jnp.asarray(x * (1 - x))] * 4, None, 3)
     with pytest.raises(RuntimeError, match="backward substep"):
         last(linear, ONE_SITE, 0.3, 0.1, y, h)
+
+
+@pytest.mark.slow
+def test_a_controller_shortens_an_unstable_step_however_large_the_norm():
+    d, lower = 6, np.eye(2, k=1)
+    terms = [(-1.0, {k: Z, k + 1: Z}) for k in range(d - 1)]
+    terms += [
+        (-2.0, {k: a, k + 1: a.T}) for k in range(d - 1) for a in (lower, lower.T)
+    ]
+    y = from_vectors([1e40 * x for x in np.eye(2)] * (d // 2), None, 8)
+    controller, h = diffrax.PIDController(1e-5, 1e-8), lr.SumOfProducts(terms)
+    sol = lr.solve(
+        linear, ONE_SITE, 0.0, 60.0, 30.0, y, h, stepsize_controller=controller
+    )
+    highest = np.linalg.eigvalsh(matrix(terms, (2,) * d).toarray())[-1]
+    assert sol.stats["num_rejected_steps"] > 0
+    assert miss(lr.expect(h, sol.ys[-1].normalised()), highest) < 1e-9
 
 
 class _Own(lr.BUG):
