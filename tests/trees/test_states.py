@@ -136,6 +136,15 @@ def test_from_function_on_a_grid_too_large_to_sample(rng, tree):
     assert miss(y[index], fn(*(x[i] for x, i in zip(grids, index)))) < 1e-7
 
 
+@pytest.mark.parametrize("tree", [TRAIN, slow(((0, 1, 2), (3, (4, 5))))])
+def test_from_function_warns_if_it_saw_only_zeros(tree):
+    grids, options = [np.arange(30.0)] * 6, {"tree": tree} if tree else {}
+    spike = lambda *xs: 1.0 * (sum((x - 3) ** 2 for x in xs) == 0)
+    with pytest.warns(RuntimeWarning, match="was zero at about") as caught:
+        (lr.Tree if tree else lr.TensorTrain).from_function(spike, *grids, **options)
+    assert caught[0].filename == __file__
+
+
 def test_leading_axes(rng):
     vectors = jnp.asarray(draw(rng, 4, 3, 2))
     ys = jax.vmap(lambda x: lr.TensorTrain.from_vectors(x, 2))(vectors)

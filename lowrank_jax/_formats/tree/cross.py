@@ -18,6 +18,7 @@ from jaxtyping import Array
 from ..._linalg import arrays
 from ..._linalg.memory import check_fits
 from ..._types import AnyArray
+from ..tucker.cross.accuracy import warn_of_zero
 from .layout import Layout
 from .network import Network, stacked
 
@@ -32,6 +33,7 @@ class _Cross:
 
     def __init__(self, fn: Callable, grids: Sequence[AnyArray], layout: Layout):
         self.fn, self.grids, self.layout = fn, grids, layout
+        self.samples = 0
         self.random, d = np.random.default_rng(0), len(grids)
         self.inside = np.eye(layout.count, d, dtype=bool)
         for node in range(layout.count):
@@ -43,6 +45,7 @@ class _Cross:
     def values(self, points: np.ndarray) -> np.ndarray:
         # Few lengths, as JAX compiles each operation of `fn` for each.
         flat = points.reshape(-1, points.shape[-1])
+        self.samples += len(flat)
         flat = np.resize(
             flat, (4 ** math.ceil(math.log(max(len(flat), 1024), 4)), len(self.grids))
         )
@@ -165,7 +168,11 @@ def cross_approximation(
             if max(miss, before) <= wanted or (is_full and miss > before / 2):
                 break
             before = miss
-    if miss > (100 * wanted if rtol is not None and max(limits) > _MOST_RANK else 1e-2):  # pyright: ignore[reportPossiblyUnboundVariable]
+    if not cores[-1].any():
+        warn_of_zero(cross.samples, "from_vectors")
+    elif miss > (
+        100 * wanted if rtol is not None and max(limits) > _MOST_RANK else 1e-2
+    ):  # pyright: ignore[reportPossiblyUnboundVariable]
         warnings.warn(
             f"`from_function` misses some entries by {miss:.1g} of the largest. Raise `rank`, "
             "or order the axes so that those which `fn` couples are neighbours.",

@@ -42,11 +42,11 @@ def warn_of_error(error: float, allowed: float, remedy: str) -> None:
     )
 
 
-def warn_of_zero() -> None:
+def warn_of_zero(samples: int = SAMPLES, constructor: str = "from_factors") -> None:
     _warn(
-        f"`fn` was zero at about {SAMPLES:,} points spread over the grids, so the state "
+        f"`fn` was zero at about {samples:,} points spread over the grids, so the state "
         "is zero. If it has a feature narrow enough to lie between them, build that "
-        "with `from_factors`. For a state that is meant to be zero, write `0 * y`."
+        f"with `{constructor}`. For a state that is meant to be zero, write `0 * y`."
     )
 
 
