@@ -56,11 +56,15 @@ def opened(local: Affine, core: Array, around: Sequence[Affine | None]) -> Affin
 
 
 def _through(operator: Array, core: Array, known: list[tuple], free: int) -> Array:
-    """One environment, the operator's core, then the other environments."""
+    """Half of the environments, the operator's core, then the other environments.
+
+    Each environment before the core adds an axis of states, and each after it takes one away.
+    With the core in the middle, no intermediate has more than half of those axes.
+    """
     ket, state, bra = (lambda k, kind=kind: 3 * k + kind for kind in range(3))
     labels = [state(0), bra(1), ket(1), *map(state, range(2, core.ndim))]
     factors = [(x, [bra(k), state(k), ket(k)]) for k, x in known]
-    factors.insert(1, (operator, labels))
+    factors.insert(max(len(known) + 1, 2) // 2, (operator, labels))
     x, own = core, list(map(ket, range(core.ndim)))
     last = [*(bra(k) for k in range(core.ndim) if k != free), state(free), ket(free)]
     for count, (factor, labels) in enumerate(factors, 1):

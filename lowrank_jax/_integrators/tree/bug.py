@@ -3,10 +3,12 @@
 Each takes the flows, an orthonormal Y, the field, the environments from below and the step.
 """
 
+import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..._formats.tree.environment import Affine, boundary, closed, joined, opened
@@ -30,6 +32,27 @@ def _doubled(y: Network) -> Network:
     return y.resized((*(2 * x for x in y.limits[:-1]), 1))
 
 
+def _leg_widths(y: Network) -> list[int]:
+    """For each leg to a child, the most directions that any node can have on it.
+
+    Cores are padded to one width, and a node with k children pays for that to the power k.
+    An edge has no more directions than the node below it has entries.
+    """
+    layout, most = y.layout, []
+    for node, limit in enumerate(y.limits):
+        below = math.prod(most[child] for child in layout.children(node))
+        most.append(min(limit, layout.size(node) * below))
+    return np.array([*most, 1])[layout.tables[-1]].max(axis=0).tolist()
+
+
+def _narrowed(environment: Affine, width: int) -> Affine:
+    operator, source = environment
+    return Affine(
+        None if operator is None else operator[:width, :, :width],
+        None if source is None else source[:width],
+    )
+
+
 def _spanning(old: Array, new: Array, limit: Array, sizes: list) -> tuple[Array, Array]:
     """The basis of two cores with `limit` rows each. The first is orthonormal."""
     both = jnp.concatenate([old, arrays.scale(1 / arrays.divisor(new), new)])
@@ -47,11 +70,14 @@ def basis_update(
     """Children first, each node solves in their new directions and hands up its own."""
     seen = views(y, field, of_children(y.layout, inner, boundary(field, y)))
     new = _doubled(y) if augmented else y
+    widths = _leg_widths(new)
 
     def visit(
         node: Node, children: list, core: Array, local: Affine, view: View
     ) -> tuple:
         turns, below, counts = ([x[k] for x in children] for k in range(3))
+        turns = [x[:, :width] for x, width in zip(turns, widths)]
+        below = list(map(_narrowed, below, widths))
         old, start = absorbed(core, turns), absorbed(view.centre, turns)
         end, report = flows.node(start, local, [view.above, *below], h)
         if augmented:
@@ -60,6 +86,7 @@ def basis_update(
             q, count = basis(end, view.limit, [node.size, *counts])
         message = overlap(old, q), closed(opened(local, q, [None, *below]), q), count
         core = jnp.where(node.is_root, arrays.resize(end, q.shape), q)
+        core = arrays.resize(core, (*q.shape[:2], *[new.width] * len(children)))
         return message, (core, report.astype(y.dtype))
 
     absent = corner((y.width, new.width), y.dtype), boundary(field, new), jnp.int32(1)
