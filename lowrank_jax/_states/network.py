@@ -18,6 +18,7 @@ from .._fields.network.value import NetworkValue, Piece
 from .._formats.tree import construct, contract
 from .._formats.tree.algebra import added
 from .._formats.tree.cross import cross_approximation
+from .._formats.tree.dormant import rounded, unit
 from .._formats.tree.factors import TreeFactors
 from .._formats.tree.gauge import orthonormalised
 from .._formats.tree.layout import Layout
@@ -107,12 +108,6 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
 
     def normalised(self) -> Self:
         """The state over its norm, even where that is out of range."""
-
-        def unit(y: Network) -> Network:
-            y = orthonormalised(y)[0]
-            root = arrays.scale(1 / arrays.frobenius(y.root), y.root)
-            return y.with_root(root).replace(exponent=jnp.zeros_like(y.exponent))
-
         return self._mapped(unit)
 
     def _mapped(self, fn: Callable[[Network], Network]) -> Self:
@@ -213,6 +208,8 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
         layout = layout_of(a.shape)
         limits, tolerance = wanted_ranks(layout, rank, rtol, a)
         if isinstance(a, NetworkValue) and a._layout == layout:
+            if tolerance is None:
+                return cls(rounded(a._images(), shape=layout.shape, limits=limits))  # pyright: ignore[reportReturnType]
             y = a._evaluated()
         else:
             a = a if isinstance(a, jax.Array) else a.to_dense()

@@ -99,3 +99,43 @@ def test_couplings_of_low_rank_are_compressed_by_their_numbers(rng):
 def test_bad_input(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make(from_vectors([PLUS] * 3, None))
+
+
+@pytest.mark.parametrize(
+    ("precise", "weak", "error"), [(True, 1e-30, 1e-11), (False, 1e-9, 1e-5)]
+)
+def test_compression_keeps_terms_that_are_small_in_the_frobenius_norm(
+    precise, weak, error
+):
+    """A weak coupling of another kind, a weak one among strong ones, and a projector."""
+    d, lower = 24, np.eye(2, k=1)
+    pairs = list(itertools.combinations(range(d - 1), 2))
+    terms = [(0.8 ** (j - i), {i: lower, j: lower.T}) for i, j in pairs]
+    terms += [(weak * 0.9 ** (j - i), {i: lower.T, j: lower.T}) for i, j in pairs]
+    terms += [(weak, {0: lower, d - 1: lower.T})]
+    terms += [(5.0, dict.fromkeys(range(d), np.diag([0, 1.0])))]
+    with jax.enable_x64(precise):
+        h = lr.SumOfProducts(terms)
+        assert (
+            compiled(h._parts, Layout((2,) * d), jax.numpy.result_type(float)).width
+            <= 6
+        )
+        state = lambda own: from_vectors(
+            [np.eye(2)[int(k in own)] for k in range(d)], None
+        )
+        entry = lambda bra, ket: float(lr.vdot(state(bra), h(state(ket))))
+        ours = [entry([0, 20], []), entry([d - 1], [0]), entry([22], [1])]
+        ours.append(entry(range(d), range(d)))
+    np.testing.assert_allclose(ours, [weak * 0.9**20, weak, 0.8**21, 5], rtol=error)
+
+
+def test_compression_on_a_tree_holds_entry_by_entry(rng):
+    """The couplings are complex, and are written into the matrices."""
+    d, tree = 10, ((0, (1, 2)), ((3, 4, 5), ((6, 7), (8, 9))))
+    a, b = (draw(rng, 2, 2) * (1 - np.eye(2)) for _ in range(2))
+    pairs = itertools.combinations(range(d), 2)
+    terms = [(1.0, {i: (0.01 + 0.02j) ** (j - i) * a, j: b}) for i, j in pairs]
+    y, h = from_vectors([np.eye(2)[0]] * d, tree), lr.SumOfProducts(terms)
+    assert compiled(h._parts, y._network.layout, np.float64).width <= 4
+    exact = matrix(terms, (2,) * d).toarray()[:, 0]
+    np.testing.assert_allclose(h(y).to_dense().ravel(), exact, rtol=1e-12)

@@ -16,8 +16,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from ..._formats.tree import algebra
-from ..._formats.tree.automaton import Table, automaton, tree_operator
-from ..._formats.tree.construct import compressed_operator
+from ..._formats.tree.automaton import (
+    Table,
+    automaton,
+    compressed_operator,
+    tree_operator,
+)
 from ..._formats.tree.layout import Layout
 from ..._formats.tree.network import Network
 from ..._linalg import arrays
@@ -119,9 +123,8 @@ class _Keyed:
 def _compressed(given: _Keyed, layout: Layout) -> Network | None:
     with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
         part = dataclasses.replace(given.part, weight=1)
-        a = _symbolic([part], layout, _size([part], layout), jnp.result_type(float))
-        new = compressed_operator(a)
-        return new if new.width < a.width else None
+        terms = _gathered([part], layout, _size([part], layout), jnp.result_type(float))
+        return compressed_operator(*terms, layout)
 
 
 class Cores(eqx.Module):
@@ -242,13 +245,16 @@ def _compiled(parts: Parts, layout: Layout, size: int, precision: DTypeLike) -> 
         a = algebra.with_size(a.astype(arrays.dtype_like(a.root, precision)), size)
         networks.append(a.with_root(arrays.scale(part.weight, a.root)))
     if symbolic:
-        networks.append(_symbolic(symbolic, layout, size, precision))
+        table, weights, matrices = _gathered(symbolic, layout, size, precision)
+        states = automaton(table, layout)
+        networks.append(tree_operator(states, weights, matrices, layout))
     return algebra.added(networks).at_exponent(jnp.int32(0))
 
 
-def _symbolic(
+def _gathered(
     parts: Sequence[Products], layout: Layout, size: int, precision: DTypeLike
-) -> Network:
+) -> tuple[Table, Array, Array]:
+    """The terms of all parts in one table, with their coefficients and matrices."""
     starts, stacks, table, coefficients = (
         {},
         [jnp.zeros((0, size, size), precision)],
@@ -268,7 +274,7 @@ def _symbolic(
     weights, matrices = (
         jnp.concatenate(arrays.promote(*x)) for x in (coefficients, stacks)
     )
-    return tree_operator(_from_zero(table, layout), weights, matrices, layout)
+    return _from_zero(table, layout), weights, matrices
 
 
 def _from_zero(table: Sequence, layout: Layout) -> Table:

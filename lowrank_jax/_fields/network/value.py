@@ -16,6 +16,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from ..._checks import validating
 from ..._formats.tree import algebra, construct, contract
+from ..._formats.tree.dormant import MANY_NODES, Image, summed
 from ..._formats.tree.gauge import orthonormalised
 from ..._formats.tree.layout import Layout
 from ..._formats.tree.network import Network
@@ -36,8 +37,6 @@ from . import parts
 from .entries import entries
 from .parts import IDENTITY, Cores, Parts, Products
 
-# Over more nodes than this, the scales of two networks may drift out of range.
-_MANY_NODES = 16
 REFUSAL = "has no form as a train or tree"
 
 
@@ -113,27 +112,28 @@ class NetworkValue(abc.ABC):
             pieces, next(x._unknown for x in (self, *others) if x._unknown)
         )
 
-    def _networks(self) -> list[Network]:
-        """Networks with this sum: one for each that an operator acts on."""
+    def _images(self) -> list[Image]:
+        """Each network of this sum, with the sum of the operators that act on it."""
         groups: dict[int, tuple[Network, list]] = {}
         for piece in self._pieces():
             network = self._network_of(piece)
             groups.setdefault(id(network), (network, []))[1].extend(piece.operator)
 
-        def product(y: Network, own: list) -> Network:
+        def image(y: Network, own: list) -> Image:
             if len(own) == 1 and own[0] is IDENTITY[0]:
-                return y
-            a = parts.compiled(tuple(own), y.layout, arrays.real_dtype(y.dtype))
-            return algebra.applied(a, y, self.shape)
+                return None, y
+            return parts.compiled(tuple(own), y.layout, arrays.real_dtype(y.dtype)), y
 
-        return [product(*group) for group in groups.values()]
+        return [image(*group) for group in groups.values()]
+
+    def _networks(self) -> list[Network]:
+        return [summed([image], self.shape) for image in self._images()]
 
     def _evaluated(self, levelled: bool = False) -> Network:
         """As one network. If `levelled`, its scale lies in its exponent alone."""
-        networks = self._networks()
-        if (levelled or len(networks) > 1) and networks[0].layout.count > _MANY_NODES:
-            networks = [orthonormalised(x)[0] for x in networks]
-        return algebra.added(networks)
+        if levelled and self._layout.count > MANY_NODES:
+            return algebra.added([orthonormalised(x)[0] for x in self._networks()])
+        return summed(self._images(), self.shape)
 
     def _expression(self) -> Expression:
         return Expression.given(self.to_dense())

@@ -1,20 +1,26 @@
-"""Compress a sum of products into a tree operator without looking at its numbers.
+"""Compress a sum of products into a tree operator.
 
 Across an edge, each term has a part inside the subtree and a part outside. Terms with one
 inside share a state of that edge. So do terms with one outside, once their coefficients
 are taken in. The fewest states that serve all terms are a minimum vertex cover of the graph
 of insides and outsides (Ren, Li, Jiang and Shuai 2020). Coefficients and matrices stay
 as they are, so they may depend on time and have derivatives.
+
+If the numbers are known, the coefficients across an edge form a matrix of insides by outsides.
+Where that has a low rank, a few of its rows take in the others. Those rows keep their
+coefficients, so each edge is judged on the numbers that the user gave.
 """
 
 import collections
 import functools
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
@@ -22,6 +28,7 @@ from ..._linalg import arrays
 from .algebra import operator_layout
 from .layout import Layout
 from .network import Network
+from .skeleton import Number, multiples, skeleton_rows
 
 # For each term, its pairs of an axis and the number of a matrix.
 Table = tuple[tuple[tuple[int, int], ...], ...]
@@ -58,8 +65,31 @@ def _covering_outsides(pairs: Iterable[tuple[Hashable, Hashable]]) -> set:
     return {outside for outside, column in columns.items() if column in reached}
 
 
+class _Known(NamedTuple):
+    """Coefficients that were rounded to `dtype`. New ones go before the last, which is 1."""
+
+    values: list[Number]
+    dtype: DTypeLike
+
+    def times(self, weight: Number, coefficient: int) -> int:
+        self.values.insert(_ONE, weight * self.values[coefficient])
+        return len(self.values) - 2
+
+    def merged(self, terms: Iterable[tuple[tuple, int]]) -> dict:
+        """`skeleton_rows` of the unfinished terms, given by their two parts and coefficient."""
+        entries: dict[tuple, Number] = collections.defaultdict(float)
+        for (inside, outside), coefficient in terms:
+            if outside:
+                entries[inside, outside] += self.values[coefficient]
+        return dict(skeleton_rows(entries, self.dtype))
+
+
 @functools.lru_cache(maxsize=64)
 def automaton(table: Table, layout: Layout) -> Automaton:
+    return _automaton(table, layout, None)
+
+
+def _automaton(table: Table, layout: Layout, known: _Known | None) -> Automaton:
     # A term is a coefficient and what it still has to do: a matrix under the complement
     # of each axis, and a state under the number of each edge.
     terms = {k: (k, {~axis: x for axis, x in term}) for k, term in enumerate(table)}
@@ -76,6 +106,10 @@ def automaton(table: Table, layout: Layout) -> Automaton:
             left = terms[k][1]
             inside = left.pop(~node, _ONE), *(left.pop(x, 0) for x in children)
             parts[k] = inside, frozenset(left.items())
+        merged = known.merged((parts[k], terms[k][0]) for k in parts) if known else {}
+        for k, (inside, outside) in list(parts.items()):
+            if outside and merged.get(inside) == []:
+                del parts[k], terms[k]
         summed = {frozenset()} | _covering_outsides(x for x in parts.values() if x[1])
         own = [] if is_root else [(_ONE, _ONE, 0, *[0] * len(children))]
         states = {} if is_root else {None: 0}
@@ -83,10 +117,12 @@ def automaton(table: Table, layout: Layout) -> Automaton:
             coefficient, left = terms.pop(k)
             key = outside if outside in summed else inside
             is_new, state = key not in states, states.setdefault(key, len(states))
-            if key is outside:
-                own.append((coefficient, inside[0], state, *inside[1:]))
-            elif is_new:
-                own.append((_ONE, inside[0], state, *inside[1:]))
+            if is_new or key is outside:
+                taken = coefficient if key is outside else _ONE
+                insides = [(taken, inside)]
+                if known and outside and inside in merged:
+                    insides = [(known.times(w, taken), x) for w, x in merged[inside]]
+                own += [(number, x[0], state, *x[1:]) for number, x in insides]
             if is_new or key is inside:
                 terms[k] = coefficient if key is inside else _ONE, left | {node: state}
                 waiting[node].add(k)
@@ -95,13 +131,38 @@ def automaton(table: Table, layout: Layout) -> Automaton:
     return Automaton(rows, tuple(limits))
 
 
-def tree_operator(
+def compressed_operator(
     table: Table,
     coefficients: Inexact[Array, " terms"],
     matrices: Inexact[Array, "k n n"],
     layout: Layout,
+) -> Network | None:
+    """The operator of numbers that are not traced, if they make it narrower than its terms do."""
+    if not (np.isfinite(coefficients).all() and np.isfinite(matrices).all()):
+        return None
+    numbers, factors = (x.tolist() for x in multiples(np.asarray(matrices)))
+    scales = (math.prod(factors[k] for _, k in term) for term in table)
+    values = [c * x for c, x in zip(np.asarray(coefficients).tolist(), scales)]
+    dtype = arrays.common_dtype([coefficients.dtype, matrices.dtype])
+    if not all(abs(x) < float(np.finfo(dtype).max) for x in values):
+        return None
+    known = _Known([*values, 1.0], dtype)
+    shared = tuple(tuple((axis, numbers[k]) for axis, k in term) for term in table)
+    new = _automaton(shared, layout, known)
+    if max(new.limits) >= max(automaton(table, layout).limits):
+        return None
+    return tree_operator(
+        new, jnp.asarray(np.array(known.values, dtype)), matrices, layout
+    )
+
+
+def tree_operator(
+    states: Automaton,
+    coefficients: Inexact[Array, " terms"],
+    matrices: Inexact[Array, "k n n"],
+    layout: Layout,
 ) -> Network:
-    rows, limits = automaton(table, layout)
+    rows, limits = states
     coefficients, matrices = arrays.promote(coefficients, matrices)
     size, dtype, width = matrices.shape[-1], matrices.dtype, max(limits)
     coefficients = jnp.concatenate([coefficients, jnp.ones(1, dtype)])

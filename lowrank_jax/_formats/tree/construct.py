@@ -10,6 +10,7 @@ from jaxtyping import Array, Inexact
 
 from ..._linalg import arrays
 from ..._linalg.subspace import dominant, needed, svd
+from .dormant import rounded
 from .gauge import orthonormalised
 from .layout import Layout
 from .network import Network, balanced, normalised, stacked
@@ -69,23 +70,9 @@ dense_at_ranks = eqx.filter_jit(from_dense)
 
 def at_ranks(y: Network, limits: tuple[int, ...], rtol: float | None = None) -> Network:
     """Y cut or padded to feasible `limits`, or with `rtol` cut to what it needs within them."""
-    if rtol is None and all(new >= old for new, old in zip(limits, y.limits)):
-        return y.resized(limits)
+    if rtol is None:
+        return rounded([(None, y)], shape=y.layout.shape, limits=limits)
     y = orthonormalised(y)[0]
-    if rtol is not None:
-        cut = truncated(y, y.limits, rtol * arrays.frobenius(y.root))
-        limits = y.layout.feasible(np.minimum(cut.ranks, limits).tolist())
+    cut = truncated(y, y.limits, rtol * arrays.frobenius(y.root))
+    limits = y.layout.feasible(np.minimum(cut.ranks, limits).tolist())
     return truncated(y, limits).network
-
-
-def compressed_operator(a: Network) -> Network:
-    """An operator that is not traced, at the ranks that hold it to rounding."""
-    new = at_ranks(
-        a, a.layout.feasible(a.limits), 32 * arrays.eps(a.dtype) * a.layout.count
-    )
-    # An orthonormal core holds the identity over √n, which would vanish along a long train.
-    n, d = math.isqrt(a.layout.shape[0]), len(a.layout.shape)
-    whole, rest = divmod(-d * math.log2(n) / 2, 1)
-    new = new.replace(cores=(math.sqrt(n) * new.cores[0], *new.cores[1:]))
-    new = new.replace(exponent=new.exponent + int(whole))
-    return new.with_root(2**rest * new.root)

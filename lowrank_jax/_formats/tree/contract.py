@@ -7,6 +7,7 @@ from jaxtyping import Array, Inexact
 
 from ..._linalg import arrays, loops
 from .algebra import alike
+from .dormant import canonical
 from .gauge import orthonormalised, overlap
 from .layout import Layout
 from .network import Network, normalised, shifted, stacked
@@ -38,7 +39,7 @@ def norm(y: Network) -> tuple[Array, Array]:
 @eqx.filter_jit
 def expectations(matrices: Inexact[Array, "d n n"], y: Network) -> Inexact[Array, " d"]:
     """⟨Y, matrix k along axis k of Y⟩ for each k."""
-    y = orthonormalised(y)[0]
+    y = canonical(y)
 
     def visit(node: Node, density: Array, core: Array, matrix: Array | None) -> tuple:
         weighted = arrays.matmul(density, core)

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..._linalg import arrays
-from ..._linalg.basis import damping, keep_rows, leading_mask, span
+from ..._linalg.basis import damped_inverse, damping, keep_rows, leading_mask, span
 from .network import Network, normalised
 from .sweeps import Node, absorbed, corner, downward, per_edge, per_node, upward
 
@@ -77,27 +77,41 @@ def overlap(core: Array, q: Array) -> Array:
     return arrays.coordinates(core.reshape(len(core), -1), q.reshape(len(q), -1))
 
 
+def _following_all(q: Array, core: Array, outside: Array) -> Array:
+    """The basis `q` of `core`, which also turns by the change in Y that its derivative missed."""
+    coordinates = overlap(core, q)
+    missed = arrays.matmul(outside.T, core - arrays.matmul(coordinates, q))
+    inverse = damped_inverse(arrays.matmul(outside.T, lax.stop_gradient(coordinates)))
+    return q + arrays.matmul(inverse, missed - lax.stop_gradient(missed))
+
+
 def limits_of(y: Network) -> Int[Array, " edges"]:
     return jnp.asarray(y.limits, np.int32)
 
 
 @eqx.filter_jit
-def orthonormalised(y: Network, ranks: Array | None = None) -> tuple[Network, Array]:
+def orthonormalised(
+    y: Network, ranks: Array | None = None, outsides: Array | None = None
+) -> tuple[Network, Array]:
     """Y with orthonormal cores below a root of norm about 1, and the rank of each edge.
 
     That is its entry in `ranks`, by default its limit, unless the nodes below allow less.
+    `outsides` are the coordinates of what each row of a core multiplies. They change only the
+    derivative, which then includes that of the rows that vanish.
     """
 
-    def visit(node: Node, children: list, core: Array, rank: Count) -> tuple:
+    def visit(node: Node, children: list, core: Array, own: tuple) -> tuple:
+        rank, outside = own
         core, exponent = normalised(absorbed(core, [x[0] for x in children]))
         sizes = [node.size, *(x[1] for x in children)]
         q, count = basis(core, rank, sizes, levelled=True)
+        q = q if outside is None else _following_all(q, core, outside)
         exponent += sum(x[2] for x in children)
         message = overlap(core, q), count, exponent
         return message, (jnp.where(node.is_root, core, q), count)
 
     absent = corner((y.width,) * 2, y.dtype), jnp.int32(1), jnp.int32(0)
-    wanted = per_node(y.layout, limits_of(y) if ranks is None else ranks)
+    wanted = per_node(y.layout, (limits_of(y) if ranks is None else ranks, outsides))
     message, cores, counts = upward(y.layout, visit, absent, y.cores, wanted)
     return y.replace(cores=cores, exponent=y.exponent + message[2]), per_edge(counts)
 

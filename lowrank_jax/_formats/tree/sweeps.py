@@ -106,7 +106,7 @@ def downward(
     return tuple(zip(leaves, joints))
 
 
-def absorbed(core: Array, matrices: Sequence[Array]) -> Array:
+def absorbed(core: Array, matrices: Sequence[Array | None]) -> Array:
     """`core` with its leg to each child contracted with the first axis of a matrix."""
     return arrays.mode_products(core, [None, None, *matrices])
 

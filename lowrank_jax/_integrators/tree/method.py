@@ -17,9 +17,10 @@ from jaxtyping import Array
 
 from ..._fields.equation import Equation
 from ..._fields.network.equation import NetworkEquation
+from ..._formats.tree.dormant import canonical
 from ..._formats.tree.environment import inward, mean_rate
 from ..._formats.tree.factors import TreeFactors, reported
-from ..._formats.tree.gauge import has_gap, limits_of, orthonormalised
+from ..._formats.tree.gauge import has_gap, limits_of
 from ..._formats.tree.network import Network, shifted
 from ..._formats.tree.normal import normal_samples
 from ..._formats.tree.padding import padded
@@ -81,7 +82,7 @@ class TreeMethod(eqx.Module):
         return Step(t0, t1, equation, self._solver, *options)  # pyright: ignore[reportArgumentType]
 
     def _start(self, step: Step, y: TreeFactors) -> tuple[TreeFactors, Report]:
-        network, ranks = orthonormalised(y.network.resized(self._widths(y)))[0], None
+        network, ranks = canonical(y.network.resized(self._widths(y))), None
         if self.truncation is not None:
             network, ranks, *_ = leading(network, rounding(y.dtype))
         return _checked(TreeFactors(network, ranks), Report(), RESULTS.start_not_finite)

@@ -1,0 +1,249 @@
+"""Derivatives of a change of gauge or of rank, where some states of an edge have no weight.
+
+Across an edge, Y = Σ insideⱼ ⊗ outsideⱼ. At a coupling of zero, some state j is *dormant*: one of
+its two sides vanishes, and the derivative of Y lies in just that state. A QR or an SVD sees no
+weight there and forgets it. So under a derivative these functions take another route, to the
+same tensor in a gauge that keeps such states.
+"""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Inexact, PyTree
+
+from ..._linalg import arrays
+from ..._linalg.basis import damping, leading_mask, span
+from ..._linalg.control import select
+from ..._linalg.subspace import svd
+from ..._linalg.warning import warn_if
+from .algebra import added, applied
+from .gauge import Count, limits_of, orthonormalised, overlap, present
+from .network import Network, normalised, shifted
+from .sweeps import (
+    Node,
+    absorbed,
+    corner,
+    downward,
+    of_children,
+    on_edges,
+    per_edge,
+    per_node,
+    upward,
+)
+from .truncate import leading, rounding, truncated
+
+# An operator, or `None` for the identity, and the network that it acts on.
+Image = tuple[Network | None, Network]
+# For each edge, a row for each state with the coordinates of one side in an orthonormal basis.
+Sides = Inexact[Array, "edges width width"]
+# Over more nodes than this, the scales of two networks may drift out of range.
+MANY_NODES = 16
+_NO_ROOM = (
+    "This derivative through the rounding of a train or tree may be far from the dense one: some "
+    "directions have no weight, as at a coupling of zero, and the rank cannot hold all that a "
+    "perturbation could give weight to. Raise `rank`, or use the expression without rounding it."
+)
+
+
+def _side(rows: Array) -> tuple[Array, Array]:
+    """The coordinates of some rows, scaled to about 1, and the exponent of that scale."""
+    rows = lax.stop_gradient(rows).reshape(len(rows), -1)
+    square = len(rows), len(rows)
+    return normalised(arrays.resize(arrays.coordinates(rows, span(rows)), square))
+
+
+@eqx.filter_jit
+def with_insides(y: Network) -> tuple[Network, Sides]:
+    """Y in the same gauge but with its scale in its exponent, and the insides of its edges."""
+
+    def visit(node: Node, children: list, core: Array) -> tuple:
+        side, exponent = _side(absorbed(core, children))
+        return side, (shifted(core, -exponent), side, exponent)
+
+    absent = corner((y.width,) * 2, y.dtype)
+    _, cores, sides, exponents = upward(y.layout, visit, absent, y.cores)
+    exponent = y.exponent + jnp.sum(per_edge(exponents), dtype=np.int32)
+    return y.replace(cores=cores, exponent=exponent), per_edge(sides)
+
+
+def _outsides(y: Network, insides: Sides) -> Sides:
+    def visit(node: Node, side: Array, core: Array, below: list) -> tuple:
+        centre, sent = arrays.matmul(side.T, core), []
+        for leg in range(len(below)):
+            rows = absorbed(centre, [*below[:leg], None, *below[leg + 1 :]])
+            sent.append(_side(arrays.unfold(rows, leg + 2))[0])
+        return sent, (side,)
+
+    first = corner((y.width,) * 2, y.dtype)
+    below = of_children(y.layout, insides, first)
+    return per_edge(downward(y.layout, visit, first, y.cores, below)[0])
+
+
+def summed(images: Sequence[Image], shape: tuple[int, ...]) -> Network:
+    """Their sum as one network of this shape, with no change of gauge."""
+    networks = [y if a is None else applied(a, y, shape) for a, y in images]
+    if len(networks) > 1 and networks[0].layout.count > MANY_NODES:
+        networks = [with_insides(y)[0] for y in networks]
+    return added(networks)
+
+
+@eqx.filter_custom_jvp
+def canonical(y: Network) -> Network:
+    """`orthonormalised`, with the whole projection of a derivative on the tangent space."""
+    return orthonormalised(y)[0]
+
+
+@canonical.def_jvp
+def _canonical_jvp(primals: tuple, tangents: tuple) -> PyTree:
+    outsides = _outsides(*with_insides(*primals))
+    turned = lambda y: orthonormalised(y, None, outsides)[0]
+    return eqx.filter_jvp(turned, primals, tangents)
+
+
+@eqx.filter_custom_jvp
+def unit(y: Network) -> Network:
+    """Y over its norm. It is orthonormal, except under a derivative."""
+    y = orthonormalised(y)[0]
+    return _over_norm(y, y)
+
+
+@unit.def_jvp
+def _unit_jvp(primals: tuple, tangents: tuple) -> PyTree:
+    scaled = lambda y: _over_norm(y, orthonormalised(y)[0])
+    return eqx.filter_jvp(scaled, primals, tangents)
+
+
+def _over_norm(y: Network, orthonormal: Network) -> Network:
+    root = arrays.scale(1 / arrays.frobenius(orthonormal.root), y.root)
+    return y.with_root(root).replace(exponent=y.exponent - orthonormal.exponent)
+
+
+@eqx.filter_custom_jvp
+def rounded(
+    images: Sequence[Image], *, shape: tuple[int, ...], limits: tuple[int, ...]
+) -> Network:
+    """The sum, cut or padded to feasible `limits`."""
+    y = summed(images, shape)
+    if _is_within(y, limits):
+        return y.resized(limits)
+    return truncated(orthonormalised(y)[0], limits).network
+
+
+@rounded.def_jvp
+def _rounded_jvp(
+    primals: tuple, tangents: tuple, *, shape: tuple[int, ...], limits: tuple[int, ...]
+) -> PyTree:
+    moves = [bool(jax.tree.leaves(y)) for _, y in tangents[0]]
+
+    def cut(images: Sequence[Image]) -> Network:
+        if _is_within(y := summed(images, shape), limits):
+            return y.resized(limits)
+        # The spare directions of a constant stay without weight, and would only take up room.
+        bare = lambda y: leading(orthonormalised(y)[0], rounding(y.dtype)).network
+        images = [(a, y if own else bare(y)) for (a, y), own in zip(images, moves)]
+        return _cut_with_dormant(summed(images, shape), limits)
+
+    return eqx.filter_jvp(cut, primals, tangents)
+
+
+def _is_within(y: Network, limits: tuple[int, ...]) -> bool:
+    return all(new >= old for new, old in zip(limits, y.limits))
+
+
+@eqx.filter_jit
+def _cut_with_dormant(y: Network, limits: tuple[int, ...]) -> Network:
+    """Y with its dormant states if the limits leave room for them, and otherwise truncated."""
+    y, insides = with_insides(y)
+    outsides = _outsides(y, insides)
+    plain = truncated(orthonormalised(y, None, outsides)[0], limits).network
+    below, above, counts, exact = jax.vmap(_projector)(insides, outsides)
+    below, above = (x.at[-1].set(corner(x.shape[1:], y.dtype)) for x in (below, above))
+    kept = y.replace(cores=on_edges(y, below, above))
+    kept, counts = _within_sizes(kept, counts.at[-1].set(1))
+
+    values = jax.vmap(lambda a, b: svd(arrays.matmul(a.T, b)).values)(insides, outsides)
+    ranks = lambda level: jnp.sum(values > level * values[:, :1], 1, np.int32)[:-1]
+    most, counts = limits_of(plain)[:-1], counts[:-1]
+    fits = jnp.all(exact) & jnp.all(counts <= most)
+    # Singular values that fall smoothly have led the spare directions, and a gap has not.
+    weighted = ranks(damping(y.dtype) / 3)
+    has_gap = weighted == ranks(damping(y.dtype) ** 0.5)
+    has_gap &= weighted == ranks(4 * rounding(y.dtype))
+    warn_if(~fits & jnp.any(has_gap & (weighted < jnp.minimum(most, counts))), _NO_ROOM)
+    has_room = jnp.any(ranks(10 * damping(y.dtype)) < most)
+    return select(fits & has_room, kept.resized(limits), plain)
+
+
+def _projector(
+    inside: Array, outside: Array
+) -> tuple[Array, Array, Count, Bool[Array, ""]]:
+    """The factors of a matrix P = below aboveᵀ of least rank that changes neither side of an edge.
+
+    With P on each edge, a change in any one core changes Y as it did before. Also returns that
+    rank, and whether P indeed keeps Y.
+    """
+
+    def directions(side: Array) -> Array:
+        u, values, _ = svd(side)
+        return jnp.where((values > 4 * rounding(side.dtype) * values[0])[None], u, 0)
+
+    a, b = arrays.conj(directions(inside)), directions(outside)
+    # Two principal vectors of a and b give the squared singular values 1 ± their cosine. Unless
+    # they are nearly orthogonal, one oblique projector of rank 1 serves both.
+    u, values, _ = svd(jnp.concatenate([a, b], axis=1))
+    cosines, least = values[None] ** 2 - 1, damping(inside.dtype) ** 0.5
+    paired, kept = cosines > least, cosines >= -least
+    onto = lambda q: arrays.matmul(q, arrays.matmul(arrays.conj(q).T, u))
+    weights = 2 / jnp.where(paired, cosines * (1 + cosines), 1)
+    below = jnp.where(paired, onto(b), jnp.where(kept, u, 0))
+    above = arrays.conj(jnp.where(paired, arrays.scale(weights, onto(a)), below))
+    matrix = arrays.matmul(inside.T, outside)
+    sides = arrays.matmul(inside.T, below), arrays.matmul(above.T, outside)
+    miss = arrays.frobenius(arrays.matmul(*sides) - matrix)
+    exact = miss <= 32 * rounding(inside.dtype) * arrays.frobenius(matrix)
+    return below, above, jnp.sum(kept, dtype=np.int32), exact
+
+
+def _within_sizes(y: Network, counts: Array) -> tuple[Network, Array]:
+    """Y with no more states on an edge than the other legs of either node have entries.
+
+    Such a node takes unit vectors for its core and hands its own across, which is linear.
+    """
+
+    def handed(core: Array, count: Count, sizes: list) -> tuple[Array, Array, Count]:
+        exists = present(core.shape[1:], sizes)
+        places = jnp.cumsum(exists, dtype=np.int32) - 1
+        units = jnp.arange(len(core), dtype=np.int32)[:, None] == places[None]
+        units = (units & exists[None]).astype(core.dtype).reshape(core.shape)
+        entries = places[-1] + 1
+        same = core, jnp.diag(leading_mask(count, len(core))).astype(core.dtype), count
+        return select(entries < count, (units, overlap(core, units), entries), same)
+
+    def up(node: Node, children: list, core: Array, count: Count) -> tuple:
+        core = absorbed(core, [x[0] for x in children])
+        core, matrix, count = handed(
+            core, count, [node.size, *(x[1] for x in children)]
+        )
+        return (matrix, count), (core, count)
+
+    def down(node: Node, message: tuple, core: Array, below: list) -> tuple:
+        (matrix, count), below, sent = message, list(below), []
+        core = arrays.matmul(matrix.T, core)
+        for leg, axis in enumerate(range(2, core.ndim)):
+            sizes = [count, node.size, *below[:leg], *below[leg + 1 :]]
+            core, matrix, below[leg] = handed(
+                jnp.moveaxis(core, axis, 0), below[leg], sizes
+            )
+            core = jnp.moveaxis(core, 0, axis)
+            sent.append((matrix, below[leg]))
+        return sent, (core, count)
+
+    end = corner((y.width,) * 2, y.dtype), jnp.int32(1)
+    _, cores, ranks = upward(y.layout, up, end, y.cores, per_node(y.layout, counts))
+    children = of_children(y.layout, per_edge(ranks), end[1])
+    cores, ranks = downward(y.layout, down, end, cores, children)
+    return y.replace(cores=cores), per_edge(ranks)
