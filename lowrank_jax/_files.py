@@ -1,20 +1,21 @@
 """Save and load states and solutions. docs/files.md describes the format."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
+import io
 import json
+import math
 import os
 import re
 import zipfile
-import zlib
 from typing import Any, BinaryIO
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
-from numpy.lib.npyio import NpzFile
 
 from ._checks import require, validating
 from ._fields.expression import Factored
@@ -40,6 +41,15 @@ _CLASSES = {x.__name__: x for x in (LowRank, Tucker, Solution, Interpolation)}
 _NETWORKS = {x.__name__: x for x in (TensorTrain, Tree)}
 _SEQUENCES = {"tuple": tuple, "list": list}
 _ZIP_MAGIC = b"PK\x03\x04"
+_ARRAY_HEADERS = {
+    (1, 0): np.lib.format.read_array_header_1_0,
+    (2, 0): np.lib.format.read_array_header_2_0,
+}
+# The limits that docs/files.md states: of levels, and of characters in the header.
+_DEEPEST, _LONGEST_HEADER = 256, 2**26
+_MOST_EMPTY_ROWS = 2**24
+# A file that has been compressed may unpack to this many bytes, and this many times its size.
+_UNPACKED_BYTES, _UNPACKED_TIMES = 2**26, 32
 
 
 @validating
@@ -61,9 +71,13 @@ def save(path: _Path, x: PyTree) -> None:
         raise TypeError(f"`save` needs values: {advice}.")
     # The header's name is taken first, so that no array of `x` gets it.
     entries: dict[str, np.ndarray] = {"header": np.array("")}
-    tree = _encode(x, "", entries)
-    header = {"format": _FORMAT, "version": _version(tree), "tree": tree}
-    entries["header"] = np.array(json.dumps(header))
+    tree = _encode(x, "", entries, 0)
+    header = json.dumps({"format": _FORMAT, "version": _version(tree), "tree": tree})
+    if len(header) > _LONGEST_HEADER:
+        raise ValueError(
+            f"Cannot save {len(entries) - 1:,} separate arrays. Stack them."
+        )
+    entries["header"] = np.array(header)
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for key, array in entries.items():
             with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
@@ -105,13 +119,21 @@ def _result_numbers() -> dict[str, int]:
     return {name: int(jax.tree.leaves(item)[0]) for name, item in items}
 
 
-def _encode(x: object, where: str, entries: dict[str, np.ndarray]) -> _Node:
+def _encode(x: object, where: str, entries: dict[str, np.ndarray], depth: int) -> _Node:
     """The header's description of `x`. Its arrays go into `entries`."""
+    if depth > _DEEPEST:
+        raise ValueError(
+            f"Cannot save a value nested more than {_DEEPEST} levels deep."
+        )
 
     def stored(kind: str, array: np.ndarray) -> _Node:
         key = re.sub(r"[^\w/-]", "_", where) or "value"
         while key in entries:
             key += "_"
+        if _is_vast_and_empty(array.shape):
+            raise ValueError(
+                f"Cannot save `{key}`, an empty array of shape {array.shape}."
+            )
         entries[key] = array
         return {"type": kind, "entry": key}
 
@@ -132,7 +154,9 @@ def _encode(x: object, where: str, entries: dict[str, np.ndarray]) -> _Node:
         return stored("array" if isinstance(x, AnyArray) else "number", np.asarray(x))
     node, children = _children(x, name)
     inside = lambda key: f"{where}/{key}" if where else str(key)
-    items = [[key, _encode(child, inside(key), entries)] for key, child in children]
+    items = [
+        [k, _encode(child, inside(k), entries, depth + 1)] for k, child in children
+    ]
     return node | {"items": items}
 
 
@@ -173,24 +197,82 @@ def _read(file: BinaryIO, downcast: bool) -> PyTree:
         raise _Unreadable("it is not an .npz archive, so `lr.save` did not write it.")
     if start != _ZIP_MAGIC:
         raise _Unreadable("it is empty or truncated.")
-    file.seek(0)
+    size = file.seek(0, os.SEEK_END)
     try:
-        with np.load(file, allow_pickle=False) as entries:
-            return _decode(_header(entries)["tree"], entries, downcast)
-    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
+        archive = zipfile.ZipFile(file)
+    except Exception as error:
         raise _Unreadable(f"it is truncated or damaged ({error}).") from error
-    except (KeyError, TypeError, ValueError) as error:
+    try:
+        entries = _Entries(archive, size)
+        return _decode(_header(entries)["tree"], entries, downcast, 0)
+    except (_Unreadable, MemoryError):  # memory runs out only for arrays that are there
+        raise
+    except Exception as error:  # the readers of zip, JSON and NumPy fail in many ways
         raise _Unreadable(f"its contents are damaged ({error}).") from error
 
 
-def _header(entries: NpzFile) -> _Node:
-    try:
-        header = json.loads(str(entries["header"]))
-    except (KeyError, ValueError):
-        header = None
+class _Entries:
+    """The arrays of an archive, each checked before memory is set aside for it.
+
+    `np.load` trusts the shape that an array declares. It also stops reading there, and so may
+    never reach the comparison with the checksum.
+    """
+
+    def __init__(self, archive: zipfile.ZipFile, size: int):
+        members = archive.infolist()
+        self.archive, self.unread = archive, {x.filename: x for x in members}
+        if len(self.unread) < len(members):
+            raise ValueError("two entries have the same name")
+        if sum(x.compress_size for x in members) > size:
+            raise ValueError("its entries are larger than the file")
+        unpacked = sum(x.file_size for x in members)
+        if unpacked > (limit := _UNPACKED_BYTES + _UNPACKED_TIMES * size):
+            raise ValueError(f"it would unpack to {unpacked:,} bytes, over {limit:,}")
+
+    def take(self, key: str, kinds: str, most_bytes: int = 2**63) -> np.ndarray:
+        """An array whose dtype is of one of the `kinds`. Each can be taken once."""
+        if (member := self.unread.pop(f"{key}.npy", None)) is None:
+            raise ValueError(f"`{key}` is missing or is used twice")
+        if member.file_size > most_bytes:
+            raise ValueError(f"`{key}` has more than {most_bytes:,} bytes")
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise ValueError(f"`{key}` is compressed by an unknown method")
+        with self.archive.open(member) as stream:
+            # Reading to the end compares the checksum.
+            content = stream.read(member.file_size + 1)
+        start = io.BytesIO(content)
+        read_header = _ARRAY_HEADERS[np.lib.format.read_magic(start)]
+        shape, by_columns, dtype = read_header(start, max_header_size=2048)
+        if dtype.kind not in kinds or not dtype.itemsize:
+            raise TypeError(f"`{key}` cannot have dtype {dtype}")
+        size = len(content) - start.tell()
+        if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize != size:
+            raise ValueError(
+                f"`{key}` declares the shape {shape}, but has {size:,} bytes"
+            )
+        if _is_vast_and_empty(shape):
+            raise ValueError(f"`{key}` declares the shape {shape}")
+        flat = np.frombuffer(content, dtype, offset=start.tell())
+        return flat.reshape(shape, order="F" if by_columns else "C")
+
+
+def _is_vast_and_empty(shape: tuple[int, ...]) -> bool:
+    """Such an array takes no room in a file, but XLA and `tolist` visit each of its rows."""
+    return 0 in shape and math.prod(shape[: shape.index(0)]) > _MOST_EMPTY_ROWS
+
+
+def _header(entries: _Entries) -> _Node:
+    header = None
+    # A foreign file may have an entry of this name too, which is then no text or no JSON.
+    with contextlib.suppress(TypeError, json.JSONDecodeError):
+        if "header.npy" in entries.unread:
+            text = entries.take("header", "U", 4 * _LONGEST_HEADER + 128).item()
+            header = json.loads(text)
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
         reason = f"it has no {_FORMAT} header, so `lr.save` did not write it"
         raise _Unreadable(f"{reason}. Try `np.load`.")
+    if type(header["version"]) is not int or header["version"] < 1:
+        raise ValueError("its version is no whole number from 1 on")
     if header["version"] > _VERSION:
         raise _Unreadable(
             f"its format version {header['version']} is newer than version {_VERSION}, "
@@ -199,17 +281,21 @@ def _header(entries: NpzFile) -> _Node:
     return header
 
 
-def _decode(node: _Node, entries: NpzFile, downcast: bool) -> PyTree:
+def _decode(node: _Node, entries: _Entries, downcast: bool, depth: int) -> PyTree:
+    if depth > _DEEPEST:
+        raise ValueError(f"it is nested more than {_DEEPEST} levels deep")
     kind = node["type"]
     if kind == "none":
         return None
     if kind == "number":
-        return entries[node["entry"]].item()
+        return entries.take(node["entry"], "biufc").item()
     if kind == "array":
-        return _to_jax(entries[node["entry"]], node["entry"], downcast)
+        return _to_jax(entries.take(node["entry"], "biufc"), node["entry"], downcast)
     if kind == "result":
-        return _to_result(entries[node["entry"]])
-    items = {key: _decode(child, entries, downcast) for key, child in node["items"]}
+        return _to_result(entries.take(node["entry"], "U"))
+    items = {k: _decode(x, entries, downcast, depth + 1) for k, x in node["items"]}
+    if len(items) < len(node["items"]):
+        raise ValueError(f"a {kind} has the same key twice")
     if kind == "dict":
         return items
     if kind == "record":
@@ -217,8 +303,23 @@ def _decode(node: _Node, entries: NpzFile, downcast: bool) -> PyTree:
     if kind in _SEQUENCES:
         return _SEQUENCES[kind](items.values())
     if kind in _NETWORKS:
+        _check_nodes(items["sizes"], items["rank"], items.get("children"))
         return _NETWORKS[kind](restored(**items))
     return _CLASSES[kind](**items)
+
+
+def _check_nodes(sizes: Array, rank: Array, children: Array | None) -> None:
+    """A node with two parents would be visited twice, and its children four times."""
+    tables = [(sizes, 1), (rank, 1)] + ([] if children is None else [(children, 2)])
+    for table, ndim in tables:
+        if table.ndim != ndim or table.dtype.kind != "i" or len(table) > table.size:
+            raise ValueError("the nodes are not described by tables of integers")
+    if min(np.asarray(x).min(initial=1) for x in (sizes, rank)) < 1:
+        raise ValueError("a size or a rank is not positive")
+    if children is not None:
+        count, below = len(sizes) + len(children), np.asarray(children)
+        if not np.array_equal(np.sort(below[below != count]), np.arange(count - 1)):
+            raise ValueError("a node has no parent, or two")
 
 
 @functools.cache

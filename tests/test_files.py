@@ -1,8 +1,13 @@
+import functools
+import io
 import json
 import os
 import pathlib
 import re
 import stat
+import subprocess
+import sys
+import zipfile
 from typing import Any, NamedTuple
 
 import diffrax
@@ -166,6 +171,97 @@ def test_flipped_bit(rng, path):
     content[content.index(np.asarray(y.s).tobytes())] ^= 1
     path.write_bytes(content)
     assert_refused(path, "damaged")
+
+
+def replace_entry(path, name, content, compression=zipfile.ZIP_STORED):
+    """With a checksum that fits, so that only the contents can give it away."""
+    with zipfile.ZipFile(path) as old:
+        entries = {x: old.read(x) for x in old.namelist()} | {f"{name}.npy": content}
+    with zipfile.ZipFile(path, "w", compression) as new:
+        for entry in entries.items():
+            new.writestr(*entry)
+
+
+def test_flipped_bit_in_the_header_of_a_large_array(path):
+    """NumPy then reads from the wrong place, and stops short of the checksum."""
+    lr.save(path, {"u": np.arange(30_000.0)})
+    content = bytearray(path.read_bytes())
+    content[content.index(b"\x93NUMPY", content.index(b"u.npy")) + 8] ^= 16
+    path.write_bytes(content)
+    assert_refused(path, "damaged")
+
+
+@pytest.mark.parametrize(
+    ("value", "dtype", "shape"),
+    [(np.ones(2), "<f4", (10**6, 10**6)), (lr.RESULTS.successful, "<U0", (10**12,))],
+)
+def test_a_huge_declared_array_is_never_made(path, value, dtype, shape):
+    lr.save(path, value)
+    declared = {"descr": dtype, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(content := io.BytesIO(), declared)
+    replace_entry(path, "value", content.getvalue())
+    assert_refused(path, "damaged")
+
+
+def test_a_compressed_file_loads_within_a_limit(rng, path):
+    y = matrix(rng)
+    lr.save(path, y)
+    replace_entry(path, "spare", b"", zipfile.ZIP_DEFLATED)
+    assert_same(lr.load(path), y)
+    replace_entry(path, "u", bytes(2**26 + 2**22), zipfile.ZIP_DEFLATED)
+    assert_refused(path, "would unpack to")
+
+
+def test_the_limit_of_nesting(path, request):
+    # The checks of annotations add frames to each level.
+    request.addfinalizer(
+        functools.partial(sys.setrecursionlimit, sys.getrecursionlimit())
+    )
+    sys.setrecursionlimit(3000)
+    x = None
+    for _ in range(200):
+        x = [x]
+    assert round_trip(path, x) == x
+    for _ in range(57):
+        x = [x]
+    with pytest.raises(ValueError, match="256 levels"):
+        lr.save(path, x)
+    for depth in 257, 100_000:
+        tree = (
+            '{"type": "list", "items": [[0, ' * depth
+            + '{"type": "none"}'
+            + "]]}" * depth
+        )
+        np.savez(
+            path, header=f'{{"format": "lowrank-jax", "version": 1, "tree": {tree}}}'
+        )
+        assert_refused(path, "damaged")
+
+
+def test_an_entry_cannot_be_multiplied(path):
+    lr.save(path, {"a": 1.0, "b": 2.0})
+    twice = lambda text: str(text).replace('"entry": "b"', '"entry": "a"')
+    rewrite(path, lambda entries: entries.update(header=twice(entries["header"])))
+    assert_refused(path, "used twice")
+
+
+@pytest.mark.parametrize(
+    "children",
+    [np.repeat(np.arange(2, 62), 2).reshape(60, 2), np.zeros((10**10, 0), int)],
+    ids=["each node twice", "no entries"],
+)
+def test_a_table_of_children_that_is_no_tree(path, children):
+    lr.save(path, lr.Tree.from_dense(np.ones((2, 2, 2)), ((0, 1), 2), rank=1))
+    rewrite(path, lambda entries: entries.update(children=children))
+    assert_refused(path, "damaged")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="limits memory as Linux does")
+def test_random_damage_is_refused_or_harmless(tmp_path):
+    script = pathlib.Path(__file__).with_name("damage.py")
+    command = [sys.executable, script, tmp_path, "200", *sorted(DATA.glob("*.npz"))]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr[-2000:]
 
 
 def test_foreign_files(path):
