@@ -114,12 +114,20 @@ def is_usable(result: Result) -> Any:
 
 def of_member(result: Result, member: int) -> Result:
     """One code of a batch, in the form that `RESULTS[code]` can put into words."""
-    return jax.tree.map(lambda x: np.asarray(np.ravel(x)[member]), result)
+    return jax.tree.map(lambda x: np.asarray(np.asarray(x).ravel()[member]), result)
 
 
 def raise_on_failure(result: Result, time: Scalar | AnyArray) -> None:
-    """Raise for the first member that failed, naming the time. Not for tracers."""
-    fine = np.ravel(is_okay(result))
+    """Raise for the first member that failed, naming the time. Not for tracers.
+
+    It uses NumPy alone. A running program calls it, and a JAX operation would then wait
+    for ever behind the programs that are queued.
+    """
+    number = lambda code: np.asarray(jax.tree.leaves(code)[0])
+    codes, time = number(result).ravel(), np.asarray(time)
+    fine = (codes == number(RESULTS.successful)) | (
+        codes == number(RESULTS.event_occurred)
+    )
     if fine.all():
         return
     member = int(np.argmin(fine))
@@ -133,6 +141,6 @@ def raise_on_failure(result: Result, time: Scalar | AnyArray) -> None:
         RESULTS.backward_step_unstable,
     )
     numerical += RESULTS.max_steps_reached, RESULTS.dt_min_reached
-    error = RuntimeError if any(code == c for c in numerical) else ValueError
+    error = RuntimeError if codes[member] in map(number, numerical) else ValueError
     advice = " With `throw=False` the other members go on." if fine.size > 1 else ""
     raise error(f"The solve stopped at {where}. {RESULTS[code]}{advice}")

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from lowrank_jax._linalg import host
 from tests.compiling import slow
 
 START = """
@@ -63,6 +64,32 @@ def test_the_persistent_cache_holds_a_solve_that_can_raise_and_warn(tmp_path, wh
         assert value == pytest.approx(41**0.5 * 1.6487213, 1e-5)
         assert "stopped at t = 0.125" in failure and "no longer finite" in failure
         assert told == ascii(["λ is large"])
+
+
+QUEUED = """
+import faulthandler
+y0 = start()
+end = jax.jit(lambda p: lr.solve(lambda t, y, p: p * y, lr.BUG(), 0, 1, 0.01, y0, p).ys[-1].s)
+end(0.5).block_until_ready()
+faulthandler.dump_traceback_later(120, exit=True)
+try:
+    jax.block_until_ready([end(np.nan).sum() for _ in range(100)])
+except (jax.errors.JaxRuntimeError, ValueError) as error:
+    print(error)
+"""
+
+
+def test_failing_solves_in_a_queue_raise_with_the_cache_on(tmp_path):
+    done = run(QUEUED, JAX_COMPILATION_CACHE_DIR=str(tmp_path))
+    assert "no longer finite" in done.stdout
+
+
+def test_an_unknown_foreign_interface_is_not_used(monkeypatch):
+    monkeypatch.setattr(host, "is_cache_on", lambda: True)
+    monkeypatch.setattr(host.jax, "device_count", lambda: 1)
+    assert host.calls_by_name(), "compare the structures in host.py with the new header"
+    monkeypatch.setattr(host, "_interface_version", lambda: (1, 0))
+    assert not host.calls_by_name()
 
 
 THREADS = """

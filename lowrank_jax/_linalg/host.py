@@ -3,19 +3,23 @@
 JAX never stores a program with a callback, since that refers to an object of one process.
 So while the cache is on, a program for one CPU device calls the library's own listeners by
 name, through XLA's foreign function interface. The structures below are the leading fields
-of those in its `c_api.h`, version 0.3, to which later versions only append.
+of those in its `c_api.h`. With a version of that header that they were not compared with, the
+library uses callbacks, which costs only the cache.
 """
 
 import ctypes
 import functools
+import re
 from collections.abc import Callable
 from ctypes import POINTER, c_char_p, c_int, c_int64, c_size_t, c_void_p
+from pathlib import Path
 
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-_VERSION, _METADATA, _FAILED = (0, 3), 1, 9
+_COMPARED_VERSIONS = (0, 3), (0, 4), (0, 5)
+_METADATA, _FAILED = 1, 9
 _DTYPES = {
     1: bool,
     4: np.int32,
@@ -25,7 +29,8 @@ _DTYPES = {
     12: np.float64,
 }
 
-# It gets NumPy arrays, and may answer with a number.
+# It gets NumPy arrays, and may answer with a number. It must run no JAX operation, which
+# would wait behind the queued programs while they wait for it.
 Listener = Callable[..., float | None]
 
 
@@ -39,7 +44,22 @@ def is_cache_on() -> bool:
 
 def calls_by_name() -> bool:
     """Whether `by_name` should take the place of a callback."""
-    return is_cache_on() and jax.default_backend() == "cpu" and jax.device_count() == 1
+    return (
+        is_cache_on()
+        and jax.default_backend() == "cpu"
+        and jax.device_count() == 1
+        and _interface_version() in _COMPARED_VERSIONS
+    )
+
+
+@functools.cache
+def _interface_version() -> tuple[int, ...]:
+    """The major and minor version in the header that jaxlib ships, if it does."""
+    try:
+        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_bytes()
+    except OSError:
+        return ()
+    return tuple(map(int, re.findall(rb"#define XLA_FFI_API_M..OR (\d+)", header)))
 
 
 def by_name(listener: Listener, *arrays: ArrayLike, effect: bool) -> Float[Array, ""]:
@@ -99,7 +119,7 @@ def _registered(listener: Listener) -> tuple[str, Callable]:
             and (asked := _Extension.from_address(frame.extension)).kind == _METADATA
         ):
             asked.metadata.contents.version = _Version(
-                ctypes.sizeof(_Version), None, *_VERSION
+                ctypes.sizeof(_Version), None, *_interface_version()
             )
             return None
         try:
