@@ -40,6 +40,7 @@ from ._states.base import AnyState
 from ._states.trees import checked_start, linked, origins, working_form
 from ._status import Status, is_interactive
 from ._tracing.current import Current, current
+from ._tracing.programs import compiled
 from ._tracing.staging import TracedFunction, is_transformed
 from ._types import Args, Scalar
 
@@ -152,7 +153,7 @@ def solve(
     return solution
 
 
-@eqx.filter_jit
+@compiled
 @arrays.numerics()
 def _solve(
     given: Current,

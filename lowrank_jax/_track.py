@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +31,7 @@ from ._states.trees import Kind
 from ._states.tucker import Tucker
 from ._terms.bodies import FullVariation, Multilinear, Variation
 from ._terms.sum import Sum
+from ._tracing.programs import compiled
 from ._tracing.staging import is_transformed
 from ._types import Numbers, Rank
 
@@ -187,7 +187,7 @@ def _row(y: Factors, report: Report) -> tuple:
     return _kind(y)._from_factors(y.completed()), y.active_ranks(), report
 
 
-@eqx.filter_jit
+@compiled
 def _first(
     integrator: AbstractIntegrator, a: Snapshot, ranks: tuple[int, ...]
 ) -> tuple:
@@ -197,7 +197,7 @@ def _first(
         return y, _row(y, report)
 
 
-@eqx.filter_jit
+@compiled
 def _next(
     integrator: AbstractIntegrator, y: Factors, before: Snapshot, after: Snapshot
 ) -> tuple:
@@ -211,7 +211,7 @@ def _next(
         return y, _row(y, report)
 
 
-@eqx.filter_jit
+@compiled
 def _scanned(integrator: AbstractIntegrator, series: Snapshot, ranks: tuple) -> PyTree:
     at = lambda k: jax.tree.map(lambda x: x[k], series)
 
@@ -227,7 +227,7 @@ def _scanned(integrator: AbstractIntegrator, series: Snapshot, ranks: tuple) -> 
     return *rows, _distance(rows[0][-1], at(-1))
 
 
-@eqx.filter_jit
+@compiled
 def _distance(y: State, snapshot: State | Array) -> Array:
     """What the rank has cost by this snapshot, which is known exactly."""
     y, snapshot = lax.stop_gradient((y, snapshot))

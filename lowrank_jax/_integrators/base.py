@@ -29,6 +29,7 @@ from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
 from .._substeps.substep import as_substep
 from .._tracing.current import Current
+from .._tracing.programs import compiled
 from .._tracing.staging import is_transformed
 from .._types import Args, Flag
 from .bases import update_bases
@@ -228,7 +229,7 @@ class _ByStep(AbstractIntegrator):
         return working_form(new)[1], Report()
 
 
-@eqx.filter_jit
+@compiled
 def _one_step(
     integrator: AbstractIntegrator,
     given: Current,

@@ -15,6 +15,7 @@ from .._checks import validating
 from .._linalg import arrays
 from .._linalg.control import nan_unless
 from .._states.base import AnyState
+from .._tracing.programs import compiled
 from .._types import Numbers
 
 # The error is O(h⁶), which is below that of a method of order 4 even at long steps.
@@ -58,7 +59,7 @@ def _outside(ts: np.ndarray, t: Numbers, inside: np.ndarray) -> str:
     return f"`t` must lie in the solved interval{whose}, {span}, got {time}."
 
 
-@eqx.filter_jit
+@compiled
 @arrays.numerics()
 def _evaluate(nodes: Interpolation, t: Array, eps: float) -> tuple[PyTree, Array]:
     at = lambda nodes, t: _at(nodes, t, eps)

@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, ScalarLike
 
@@ -14,6 +13,7 @@ from .._fields.network.equation import NetworkEquation, current_equation
 from .._formats.base import is_factors
 from .._linalg import arrays
 from .._tracing.current import Current
+from .._tracing.programs import compiled
 from .._types import Args
 from .measures import norm
 from .state import State
@@ -36,7 +36,7 @@ def residual(
         return _residual(equation, t, factors)
 
 
-@eqx.filter_jit
+@compiled
 def _residual(given: Current, t: Array, y: Any) -> Array:
     with arrays.numerics():
         if isinstance(equation := given.value(), NetworkEquation):

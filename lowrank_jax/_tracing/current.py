@@ -6,6 +6,7 @@ that trace is their key. The trace is skipped only where nothing can have change
 """
 
 import contextlib
+import itertools
 import weakref
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
@@ -18,10 +19,16 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, PyTree, PyTreeDef
 
+from .._linalg.arrays import numerics
 from .snapshot import LIBRARIES, Same, Snapshot, digest
-from .staging import variables
+from .staging import is_transformed
 
 _REMEMBERED = 32
+# The rules that a rule calls give the higher derivatives. This many are traced for each rule:
+# they go on without end, and those of an implicit solver multiply with each order.
+_FURTHER_RULES = 4
+# A rule of at most this many operands is traced for each subset of them.
+_FEW_OPERANDS = 3
 _keys: dict[Hashable, Hashable] = {}
 _digests: dict[int, Hashable] = {}
 
@@ -45,6 +52,14 @@ class Current(eqx.Module):
     arrays: list[Array | np.ndarray | np.generic | None]
     rest: _Keyed = eqx.field(static=True)
 
+    @staticmethod
+    def of(value: PyTree) -> "Current":
+        """`value` without a key. To `jit`, only its arrays then tell it from another."""
+        leaves, tree = jax.tree.flatten(value)
+        arrays = [x if eqx.is_array(x) else None for x in leaves]
+        rest = [x if array is None else None for x, array in zip(leaves, arrays)]
+        return Current(arrays, _Keyed(rest, tree, None))
+
     def value(self) -> PyTree:
         leaves = [y if x is None else x for x, y in zip(self.arrays, self.rest.leaves)]
         return jax.tree.unflatten(self.rest.tree, leaves)
@@ -56,9 +71,10 @@ def current(use: Callable, value: PyTree, *context: PyTree) -> Iterator[Current]
 
     Call the compiled function inside the `with` block.
     """
-    leaves, tree = jax.tree.flatten(value)
-    arrays = [x if eqx.is_array(x) else None for x in leaves]
-    rest = [None if eqx.is_array(x) else x for x in leaves]
+    plain = Current.of(value)
+    arrays, rest, tree = plain.arrays, plain.rest.leaves, plain.rest.tree
+    # A plain call is never differentiated, so its derivative rules do not matter.
+    with_rules = is_transformed()
     given, fixed = eqx.partition(context, eqx.is_array)
     inputs = jax.tree.map(jax.typeof, (arrays, given))
 
@@ -66,19 +82,22 @@ def current(use: Callable, value: PyTree, *context: PyTree) -> Iterator[Current]
         snapshot = Snapshot((rest, tree))
         types = map(tuple, [jax.tree.leaves(inputs), jax.tree.leaves(fixed)])
         settings = jax.tree.structure(context), jax.config.read("jax_enable_x64")
-        return snapshot, (use, *types, settings, tuple(snapshot.entries))
+        return snapshot, (use, with_rules, *types, settings, tuple(snapshot.entries))
 
     def run(arrays: list, given: PyTree) -> PyTree:
-        value = Current(arrays, _Keyed(rest, tree, None)).value()
+        value = Current(arrays, plain.rest).value()
         return use(value, *eqx.combine(given, fixed))
 
     snapshot, seen = state()
     if (key := _keys.get(seen)) is not None:
         yield Current(arrays, _Keyed(rest, tree, key))
         return
-    jaxpr, out, static = eqx.filter_make_jaxpr(run)(arrays, given)
-    signature = _Signature(jaxpr)
-    key = signature.key, jax.tree.structure(out), *map(_value, jax.tree.leaves(static))
+    trace = lambda: eqx.filter_make_jaxpr(run)(arrays, given)
+    (jaxpr, out, static), signature = trace(), _Signature()
+    outputs = jax.tree.structure(out), *map(_value, jax.tree.leaves(static))
+    key = signature.of(jaxpr), outputs
+    if with_rules and signature.calls:
+        key = key, signature.of_rules(again=trace()[0])
     if not signature.complete:
         key = key, tree, *map(_value, rest), *snapshot.functions
     yield Current(arrays, _Keyed(rest, tree, key))
@@ -101,24 +120,50 @@ def _value(x: object) -> Hashable:
 
 
 def trace_key(jaxpr: core.ClosedJaxpr) -> Hashable:
-    """Equal for traces that compute the same. They must show all their code."""
-    return _Signature(jaxpr).key
+    """Equal for traces that give the same values. They must show all their code."""
+    return _Signature().of(jaxpr)
 
 
 class _Signature:
-    """Equal for traces that compute the same, unless they call code that they do not show."""
+    """Makes keys that are equal for traces that compute the same.
 
-    def __init__(self, jaxpr: core.ClosedJaxpr):
-        self.complete, self.has_tracers, self.depth = True, False, 0
-        self.key = self._of(jaxpr)
+    It stays `complete` unless they call code that they do not show.
+    """
 
-    def _of(self, x: object) -> Hashable:
+    def __init__(self):
+        self.complete, self.has_tracers = True, False
+        # The calls of functions with a derivative rule, each beside its function's key.
+        self.calls: list[tuple[core.JaxprEqn, Hashable]] = []
+
+    def of_rules(self, again: core.ClosedJaxpr) -> Hashable:
+        """The key of the derivative rules of the `calls`, whoever wrote them.
+
+        JAX traces a rule only when it needs it, so each is traced here. One that is the same
+        object in a second trace, `again`, lies in a `jit` that has fixed it for good.
+        """
+        calls, self.calls = self.calls, []
+        self.of(again)
+        keys, fixed = [], {_rule_of(eqn) for eqn, _ in self.calls}
+        for eqn, _ in calls:
+            if _rule_of(eqn) in fixed:
+                keys.append(_rule_of(eqn))
+                continue
+            self.calls, seen = [], set()
+            keys.append(self._rule(eqn, _perturbations(eqn)))
+            for inner, function in self.calls:  # the list grows with each rule
+                is_new = function not in seen and not _keeps_last_trace(inner)
+                if is_new and len(seen) < _FURTHER_RULES:
+                    seen.add(function)
+                    keys.append(self._rule(inner, _perturbations(inner)[:1]))
+        return tuple(keys)
+
+    def of(self, x: object) -> Hashable:
         if isinstance(x, core.ClosedJaxpr):
             return self._program(x.jaxpr), *map(self._constant, x.consts)
         if isinstance(x, core.Jaxpr):
             return self._program(x)
         if isinstance(x, tuple | list):
-            return tuple(map(self._of, x))
+            return tuple(map(self.of, x))
         return self._constant(x) if isinstance(x, np.ndarray) else _value(x)
 
     def _constant(self, x: object) -> Hashable:
@@ -146,53 +191,94 @@ class _Signature:
         equations = []
         for eqn in jaxpr.eqns:
             atoms = map(atom, [*eqn.invars, *eqn.outvars])
-            equations.append((eqn.primitive, self._parameters(eqn, jaxpr), *atoms))
+            equations.append((eqn.primitive, self._parameters(eqn), *atoms))
         return inputs, tuple(equations), tuple(map(atom, jaxpr.outvars))
 
-    def _parameters(self, eqn: core.JaxprEqn, within: core.Jaxpr) -> Hashable:
+    def _parameters(self, eqn: core.JaxprEqn) -> Hashable:
         name, parameters = eqn.primitive.name, eqn.params
-        if name.startswith("custom_") and name.endswith("_call"):
-            call = parameters.get("call_jaxpr", parameters.get("call"))
-            known = call is not None and is_from_library(call.jaxpr)
-            return self._of(call), known or self._rule(eqn, within)
+        if name in ("custom_jvp_call", "custom_vjp_call"):
+            body, count = parameters["call_jaxpr"], len(self.calls)
+            key = self.of(body)
+            # Its rule takes the place of those in its body.
+            self.calls[count:] = [(eqn, (key, body.jaxpr.debug_info.func_src_info))]
+            return key
+        if name == "custom_vmap_call":
+            # The trace does not show its batching rule. Ours agree with their functions.
+            file = parameters["call"].jaxpr.debug_info.func_filename or ""
+            self.complete &= Path(file).is_relative_to(Path(__file__).parents[1])
+            return self.of(parameters["call"])
         if "callback" in parameters:
             self.complete = False
         shown = {k: x for k, x in parameters.items() if k not in ("callback", "name")}
-        return self._of(sorted(shown.items()))
+        return self.of(sorted(shown.items()))
 
-    def _rule(self, eqn: core.JaxprEqn, within: core.Jaxpr) -> Hashable:
-        """The trace of a user's derivative rule, which JAX makes only when it needs it.
+    def _rule(self, eqn: core.JaxprEqn, tries: list[tuple[int, ...]]) -> Hashable:
+        keys = []
+        for moving in tries:
+            try:
+                keys.append(self.of(_derivative(eqn, moving)))
+            except (
+                Exception
+            ) as error:  # a rule that refuses matters only once it is used
+                keys.append(type(error))
+                continue
+            if _keeps_last_trace(eqn) or len(tries[0]) > _FEW_OPERANDS:
+                break
+        return tuple(keys)
 
-        A rule calls its own function, so this stops at second derivatives.
-        """
-        if self.depth == 2:
-            return None
-        inputs = list(dict.fromkeys(variables(eqn.invars)))
-        alone = within.replace(
-            constvars=[], invars=inputs, outvars=eqn.outvars, eqns=[eqn]
-        )
-        fixed = variables(eqn.invars[: eqn.params.get("num_consts", 0)])
 
-        def derivative(*values: Array) -> PyTree:
-            moves = lambda v, x: v not in fixed and eqx.is_inexact_array(x)
-            varied, rest = eqx.partition(values, tuple(map(moves, inputs, values)))
-            call = lambda x: jax.core.eval_jaxpr(alone, [], *eqx.combine(x, rest))
-            if eqn.primitive.name == "custom_jvp_call":
-                return jax.jvp(call, (varied,), (varied,))
-            out, pull = jax.vjp(call, varied)
-            return pull(out)
+def _rule_of(eqn: core.JaxprEqn) -> Same:
+    is_forward = eqn.primitive.name == "custom_jvp_call"
+    return Same(eqn.params["jvp_jaxpr_fun" if is_forward else "fwd_jaxpr_thunk"])
 
-        self.complete &= eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
-        self.depth += 1
-        try:
-            return self._of(jax.make_jaxpr(derivative)(*(v.aval for v in inputs)))
-        except Exception:  # a rule that refuses matters only once it is used
-            self.complete = False
-            return None
-        finally:
-            self.depth -= 1
+
+def _keeps_last_trace(eqn: core.JaxprEqn) -> bool:
+    """Whether tracing its rule in other operands can spoil an earlier trace of it.
+
+    JAX keeps the layout of the residuals of a `custom_vjp` for its latest trace alone.
+    """
+    return eqn.primitive.name == "custom_vjp_call" and eqn.params["symbolic_zeros"]
+
+
+def _perturbations(eqn: core.JaxprEqn) -> list[tuple[int, ...]]:
+    """The sets of operands, by position, in which to try a rule. The first has them all.
+
+    A rule with `symbolic_zeros` is told which move, and may refuse some or take another branch.
+    """
+    operands = list(enumerate(eqn.invars))[eqn.params["num_consts"] :]
+    free = tuple(
+        k for k, v in operands if isinstance(v, core.Var) and _can_move(v.aval)
+    )
+    counts = range(1, len(free)) if len(free) <= _FEW_OPERANDS else [1]
+    some = [x for n in counts for x in itertools.combinations(free, n)]
+    return [free, *some] if eqn.params["symbolic_zeros"] else [free]
+
+
+def _can_move(x: Array | jax.core.AbstractValue) -> bool:
+    return jnp.issubdtype(getattr(x, "dtype", bool), jnp.inexact)
+
+
+def _derivative(eqn: core.JaxprEqn, moving: tuple[int, ...]) -> core.ClosedJaxpr:
+    """The trace of the derivative of one equation in the operands `moving`."""
+
+    def derivative(*operands: Array) -> PyTree:
+        def call(*moved: Array) -> list[Array]:
+            given = dict(enumerate(operands)) | dict(zip(moving, moved))
+            parameters = eqn.primitive.get_bind_params(eqn.params)
+            out = eqn.primitive.bind(*given.values(), **parameters)
+            return list(filter(_can_move, out))
+
+        point = [operands[k] for k in moving]
+        if eqn.primitive.name == "custom_jvp_call":
+            return jax.jvp(call, point, point)
+        out, pull = jax.vjp(call, *point)
+        return out, pull(out)
+
+    with numerics():
+        return jax.make_jaxpr(derivative)(*(v.aval for v in eqn.invars))
 
 
 def is_from_library(jaxpr: core.Jaxpr) -> bool:
+    """A guess from its file's path, which may choose a line for a message, but no value."""
     folders = Path(jaxpr.debug_info.func_filename or "").parts
     return not LIBRARIES.isdisjoint(folders[-4:-1])

@@ -3,12 +3,14 @@
 import types
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import lowrank_jax as lr
+from lowrank_jax._tracing.current import current
 
 Y0 = lr.LowRank.from_factors([0.6, 0.8], [1.0, 0.0, 0.0])
 METHOD = lr.BUG(diffrax.Euler())
@@ -20,8 +22,8 @@ def final(field, args=None, **options):
 
 def cell(source, **names):
     """Run `source` as a notebook would."""
-    names |= {"np": np, "jax": jax, "jnp": jnp, "lr": lr, "types": types}
-    exec(source, names)
+    names |= {"np": np, "jax": jax, "jnp": jnp, "lr": lr, "types": types, "eqx": eqx}
+    exec(compile(source, "thesis/math/jax/model.py", "exec"), names)
     return names
 
 
@@ -87,22 +89,83 @@ size = float(final(field, Rates(0.5), saveat=saveat))
     assert not compilations
 
 
-@pytest.mark.parametrize(
-    "rule",
-    [
-        "rate = jax.custom_jvp(lambda p: p)\nrate.defjvp(lambda p, d: (rate(*p), k * d[0]))",
-        "rate = jax.custom_vjp(lambda p: p)\n"
-        "rate.defvjp(lambda p: (p, None), lambda _, d: (k * d,))",
-    ],
-    ids=["jvp", "vjp"],
-)
-def test_a_change_in_a_derivative_rule_is_seen(rule):
-    names = cell(f"{rule}\ndef field(t, y, p): return rate(p) * y")
+# Each is the identity, with the derivative `k`.
+RULES = {
+    "jvp": """
+rate = jax.custom_jvp(lambda p: p)
+rate.defjvp(lambda p, d: (rate(*p), k * d[0]))""",
+    "vjp with a whole number among its results": """
+both = jax.custom_vjp(lambda p: (p, jnp.int32(1)))
+both.defvjp(lambda p: (both(p), None), lambda _, d: (k * d[0],))
+rate = lambda p: both(p)[0]""",
+    "on a function of JAX's": """
+rate = jax.custom_jvp(jnp.positive)
+rate.defjvps(lambda d, out, p: k * d)""",
+    "equinox, refusing one operand": """
+first = eqx.filter_custom_jvp(lambda p, q: p)
+@first.def_jvp
+def _(primals, tangents):
+    assert tangents[1] is None
+    return primals[0], k * tangents[0]
+rate = lambda p: first(p, jax.lax.stop_gradient(p))""",
+    "equinox vjp": """
+rate = eqx.filter_custom_vjp(lambda p: p)
+rate.def_fwd(lambda _, p: (p, None))
+rate.def_bwd(lambda _, d, *__: k * d)""",
+    "in a new jit": """
+inner = jax.custom_jvp(lambda p: p)
+inner.defjvps(lambda d, out, p: k * d)
+rate = lambda p: jax.jit(lambda p: inner(p))(p)""",
+}
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_a_change_in_a_derivative_rule_is_seen(name):
+    names = cell(f"{RULES[name]}\ndef field(t, y, p): return rate(p) * y")
+    size = lambda p: lr.norm(METHOD.step(names["field"], 0, 1, Y0, p))
     for names["k"] in 1.0, 2.0:
-        slope = jax.grad(lambda p: lr.norm(METHOD.step(names["field"], 0, 1, Y0, p)))(
-            0.5
-        )
-        assert slope == pytest.approx(names["k"])
+        assert jax.grad(size)(0.5) == pytest.approx(names["k"])
+
+
+def key_under_a_derivative(fn):
+    keys = []
+
+    def run(p):
+        with current(lambda fn, p: fn(p), fn, p) as given:
+            keys.append(given.rest.key)
+        return p
+
+    jax.grad(run)(0.5)
+    return keys[0]
+
+
+def test_a_change_in_the_rule_of_a_third_derivative_is_seen():
+    def with_slope(slope):
+        fn = jax.custom_jvp(lambda p: level(p))
+        fn.defjvps(lambda d, out, p: slope(p) * d)
+        level = jnp.sin if slope is last else lambda p: 2 * slope(p)
+        return fn
+
+    last = lambda p: k * p
+    fn, keys = with_slope(with_slope(with_slope(last))), []
+    for k in 1.0, 1.0, 2.0:  # noqa: B007
+        keys.append(key_under_a_derivative(fn))
+    assert keys[0] == keys[1] != keys[2]
+
+
+def test_a_solver_inside_a_function_keeps_its_key():
+    term = diffrax.ODETerm(lambda t, z, p: -p * z)
+    start = types.SimpleNamespace(z=1.0)  # which has each call traced
+    end = lambda p: diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.5, start.z, p).ys
+    assert key_under_a_derivative(end) == key_under_a_derivative(end)
+
+
+def test_a_plain_call_ignores_derivative_rules(compilations):
+    names = cell(f"{RULES['jvp']}\ndef field(t, y, p): return rate(p) * y")
+    for names["k"] in 1.0, 2.0:
+        compilations.clear()
+        METHOD.step(names["field"], 0, 1, Y0, 0.5)
+    assert not compilations
 
 
 def test_a_callback_is_never_taken_for_another():
