@@ -22,7 +22,8 @@ from jaxtyping import PyTree
 
 from .current import Current
 
-_P, _R = ParamSpec("_P"), TypeVar("_R")
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 _MOST_PROGRAMS, _FEWEST_PROGRAMS = 64, 4
 # With more memory maps than this, the process keeps fewer programs.
