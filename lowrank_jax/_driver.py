@@ -262,7 +262,10 @@ def _traced_method(
         return method._step(over, y.replace(**spaces))
 
     def rank_loss(t0: Array, t1: Array, old: PyTree, new: PyTree, seed: Array) -> Array:
-        lost = method._rank_loss(method._over(equation, t0, t1), old, new, seed)
+        over = method._over(equation, t0, t1, False, adaptive)
+        if isinstance(method, AbstractIntegrator):
+            over._check_split(new, span)
+        lost = method._rank_loss(over, old, new, seed)
         return arrays.scale(1 / jnp.where(t1 == t0, 1, jnp.abs(t1 - t0)), lost)
 
     registry, probe, seed = {}, None, jnp.zeros((), np.int32)
@@ -282,7 +285,8 @@ def _packed(
 ) -> Solution:
     tree = jax.tree.structure(saveat.subs, is_leaf=is_sub)
     lost = jnp.maximum(out.loss.total, out.stats.dropped_norm)
-    stats = out.stats.public(out.reached.value, lost, out.loss.share)
+    share = jnp.maximum(out.loss.share, out.loss.dropped_share)
+    stats = out.stats.public(out.reached.value, lost, share)
     ts, ys, ranks = (jax.tree.unflatten(tree, [x[k] for x in rows]) for k in range(3))
     mask = out.event and first_listed(out.event[1])
     return Solution(clock.t0, clock.t1, ts, ys, ranks, stats, out.result, mask, dense)

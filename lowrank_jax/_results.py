@@ -18,7 +18,8 @@ class RESULTS(diffrax.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
     not_finite = (
         "The solution is no longer finite (NaN or inf). Try a smaller step `dt0`. If "
         "the equation is stiff, use a stiff substep: `lr.Exponential()`, `lr.Krylov()` "
-        "or an implicit diffrax solver. `lr.explain` shows which terms count as stiff. "
+        "or an implicit diffrax solver. `Exponential` takes explicitly the terms that "
+        "`lr.explain` does not mark as stiff, so if those are, take an implicit solver. "
         "Check too that the field and `args` are finite."
     )
     substep_failed = (

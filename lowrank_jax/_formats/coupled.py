@@ -1,7 +1,6 @@
 """Several states and plain arrays that evolve together."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable, Sequence
 
 import equinox as eqx
@@ -18,6 +17,7 @@ from .._terms.joint import Joint, Structure, entries_of
 from .._terms.sum import Sum
 from .base import AbstractFactors, AbstractProjection, is_factors
 from .tucker.factors import Factors
+from .tucker.projections import BasisProjection, CoreProjection
 
 
 class Coupled(AbstractFactors):
@@ -86,7 +86,24 @@ class Coupled(AbstractFactors):
         return new
 
     def core_projection(self) -> "JointProjection":
-        return JointProjection(self, (True,) * len(self.members))
+        """The Galerkin equation for all cores and plain arrays."""
+        own = self._each(Factors.core_projection)
+        return JointProjection(own, self._small(), self.structure)
+
+    @property
+    def modes(self) -> range:
+        """Those of the part that has the most."""
+        return range(max(len(x.shape) for x in self.members if is_factors(x)))
+
+    def basis_projection(self, mode: int) -> tuple["JointProjection", Array]:
+        """The K-steps of all parts in one mode as one equation, and its initial value.
+
+        The plain arrays move in each mode. A part that has no such mode repeats an earlier one.
+        """
+        found = self._each(lambda x: x.basis_projection(mode % len(x.shape)))
+        sides, ks = zip(*(own or (None, x) for own, x in zip(found, self.members)))
+        projection = JointProjection(sides, ks, self.structure)
+        return projection, projection.join(ks)
 
     def active_ranks(self) -> tuple:
         return self._each(Factors.active_ranks)
@@ -157,36 +174,46 @@ class Coupled(AbstractFactors):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class JointProjection(AbstractProjection):
-    """The Galerkin equation for the `core` of a coupled state. Some parts may stand still."""
+    """The small equations of all parts of a coupled state as one system, on one vector.
 
-    y: Coupled
-    moving: tuple[bool, ...]
+    Attributes:
+        projections: Each state's own, and `None` for a plain array, which is not projected.
+        like: Arrays with the shapes and types of the unknown of each part.
+        structure: That of the coupled state.
+        held: The numbers of the parts that stand still.
+    """
+
+    projections: Sequence[CoreProjection | BasisProjection | None]
+    like: Sequence[Array]
+    structure: Structure
+    held: Sequence[int] = ()
+
+    def split(self, x: Array) -> list[Array]:
+        """The unknown of each part."""
+        return _split(x, self.like)
+
+    def join(self, unknowns: Sequence[Array]) -> Array:
+        return _joined(unknowns)
 
     def slope(self, field: Callable, x: Array) -> Array:
-        y = self.y.replace(core=x)
+        pairs = zip(self.projections, self.split(x))
+        parts = tuple(own.embed(z) if own else Sum.of(Full(z)) for own, z in pairs)
 
-        def restricted(
-            part: Factors | Array, small: Array, value: Sum, moves: bool
-        ) -> Array:
-            if not moves:
-                return jnp.zeros_like(small)
-            if isinstance(part, Factors):
-                return part.core_projection().restrict(value).astype(small.dtype)
-            return entries_of(value).astype(small.dtype)
+        def restricted(at: int, value: Sum) -> Array:
+            own, like = self.projections[at], self.like[at]
+            if at in self.held:
+                return jnp.zeros_like(like)
+            return (own.restrict if own else entries_of)(value).astype(like.dtype)
 
-        values = field(y.as_sum()).parts
-        return _joined(
-            list(map(restricted, y.members, y._small(), values, self.moving))
-        )
+        values = field(Joint(parts, self.structure)).parts
+        return self.join([restricted(at, value) for at, value in enumerate(values)])
 
     def linear_part(self, operators: Sequence) -> BlockDiagonal:
-        block = lambda x, own, moves: (
-            x.core_projection().linear_part([own]) if moves else None
+        blocks = tuple(
+            own.linear_part([operators[at]]) if own and at not in self.held else None
+            for at, own in enumerate(self.projections)
         )
-        split = functools.partial(_split, like=self.y._small())
-        return BlockDiagonal(
-            self.y._each(block, operators, self.moving), split, _joined
-        )
+        return BlockDiagonal(blocks, self.split, self.join)
 
 
 def _joined(parts: Sequence[Array]) -> Array:

@@ -5,7 +5,6 @@ hold Λ as well as Y. So it needs no second field, runs with the solve's own sub
 the integral of ⟨Λ, ∂F/∂p⟩ at that substep's order.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 
@@ -16,7 +15,7 @@ from jaxtyping import Array, PyTree
 
 from .._fields.equation import Equation
 from .._formats.base import is_factors
-from .._formats.coupled import Coupled
+from .._formats.coupled import Coupled, JointProjection
 from .._formats.tucker.compress import dropped_norm, mode_svds
 from .._formats.tucker.construct import largest_ranks
 from .._formats.tucker.factors import Factors
@@ -352,25 +351,16 @@ def _restricted(
 
 
 def _k_steps(step: Step, y: Working, frames: Sequence, ks: Sequence) -> list:
-    """Each part moves while the others stand still, but in terms of their own K's.
+    """The parts of a coupled state move as one system.
 
     So the transpose hands the directions of one part of Λ on to those that it drives.
     """
 
     def in_mode(index: int, frames: Sequence, ks: Sequence) -> list[Array]:
         sides = _sides(y, index, frames)
-        values = [x.embed(k) if x else Sum.of(Full(k)) for x, k in zip(sides, ks)]
-
-        def flow(at: int) -> Array:
-            others = (
-                (y.as_sum().with_parts(values), at) if isinstance(y, Coupled) else None
-            )
-            equation, k = step._equation._replace(others=others), ks[at]
-            if side := sides[at]:
-                return dataclasses.replace(step, _equation=equation).flow(side, k)[0]
-            slope = entries_of(equation.value(step.t0, values[at])).astype(k.dtype)
-            return k + arrays.scale(step.t1 - step.t0, slope)
-
-        return list(map(flow, range(len(ks))))
+        if not isinstance(y, Coupled):
+            return [step.flow(side, k)[0] for side, k in zip(sides, ks) if side]
+        system = JointProjection(sides, ks, y.structure)
+        return system.split(step.flow(system, system.join(ks))[0])
 
     return list(map(in_mode, range(len(ks)), frames, ks))

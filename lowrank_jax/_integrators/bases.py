@@ -39,6 +39,9 @@ class Update(NamedTuple):
         ks: Each mode's K at the end of its step, by rows.
         changes: How much each K changed.
         report: How the K-steps went.
+
+    For a coupled state, `ks` and `changes` hold those of each part. The K of a plain array
+    is the array itself.
     """
 
     y: Any
@@ -98,35 +101,64 @@ def update_bases(
         parallel: As for `lr.BUG`.
     """
     if isinstance(y, Coupled):
-        each = step._each(
-            lambda own, x: update_bases(own, x, augment, part, parallel), y
-        )
-        parts, ks, changes, reports = zip(
-            *(x or (old, None, None, Report()) for x, old in zip(each, y.parts))
-        )
-        return Update(y.with_parts(parts), ks, changes, sum(reports, Report()))
+        return _update_together(step, y, augment, part, parallel)
     sides, starts = zip(*map(y.basis_projection, y.modes))
 
     def to_span(mode: int, k: Array) -> _Span:
-        if not augment:
-            return _Span((y.bases[mode], None), [(k, None)], k, keeps_old=False)
-        weighted = [k, k - starts[mode], *step._added_to(mode)]
-        return _enlarged(y, mode, [(k, y.isolated_rank(mode))], weighted)
+        return _span_of(step, y, mode, starts[mode], k, augment)
 
     def update(mode: int) -> tuple:
         k, report = step.flow(sides[mode], starts[mode], part)
-        return k, *to_span(mode, k).basis(), report
+        return k, to_span(mode, k).basis(), report
 
     if parallel == "vmap":
         ks, reports = _batched_flows(step, sides, starts, part)
-        spans = [x.arguments() for x in map(to_span, y.modes, ks)]
-        bases, counts = _batched_spans(spans), [x[2] for x in spans]
+        bases = _batched_bases(list(map(to_span, y.modes, ks)))
     else:
         run = _on_devices if parallel == "devices" else map
-        ks, bases, counts, reports = zip(*run(update, y.modes))
+        ks, bases, reports = zip(*run(update, y.modes))
     changes = [k - start for k, start in zip(ks, starts)]
-    moved = y.moved_to(bases, _stack_counts(counts))
-    return Update(moved, ks, changes, sum(reports, Report()))
+    return Update(_moved(y, bases), ks, changes, sum(reports, Report()))
+
+
+def _update_together(
+    step: Step, y: Coupled, augment: bool, part: Part, parallel: Parallel
+) -> Update:
+    """In each mode, the K's of all parts solve one system, each in its own bases.
+
+    If the other parts stood still, a part that they drive would move along a straight line.
+    Its new basis would then miss the curvature of an oscillation, and a wave would grow.
+    """
+    systems, vectors = zip(*map(y.basis_projection, y.modes))
+
+    def flow(mode: int) -> tuple[list[Array], Report]:
+        end, report = step.flow(systems[mode], vectors[mode], part)
+        return systems[mode].split(end), report
+
+    ends, reports = zip(*(_on_devices if parallel == "devices" else map)(flow, y.modes))
+
+    def update(at: int, x: Factors | Array) -> tuple:
+        modes = x.modes if isinstance(x, Factors) else y.modes
+        starts, ks = [systems[i].like[at] for i in modes], [ends[i][at] for i in modes]
+        if isinstance(x, Factors):
+            own = step._within(y, at)
+            spans = [_span_of(own, x, i, starts[i], ks[i], augment) for i in modes]
+            batched = parallel == "vmap"
+            x = _moved(x, _batched_bases(spans) if batched else map(_Span.basis, spans))
+        return x, ks, [k - start for k, start in zip(ks, starts)]
+
+    parts, ks, changes = zip(*(update(at, x) for at, x in enumerate(y.parts)))
+    return Update(y.with_parts(parts), ks, changes, sum(reports, Report()))
+
+
+def _span_of(
+    step: Step, y: Factors, mode: int, start: Array, k: Array, augment: bool
+) -> _Span:
+    """What the new basis spans after a K-step from `start` to `k`."""
+    if not augment:
+        return _Span((y.bases[mode], None), [(k, None)], k, keeps_old=False)
+    weighted = [k, k - start, *step._added_to(mode)]
+    return _enlarged(y, mode, [(k, y.isolated_rank(mode))], weighted)
 
 
 def updates_of(update: Update) -> list[Update]:
@@ -161,12 +193,12 @@ def enlarge(
     spans = [
         _enlarged(y, i, blocks[i], weighted[i] if weighted else []) for i in y.modes
     ]
-    bases, counts = zip(*(x.basis() for x in spans))
-    return y.moved_to(bases, _stack_counts(counts))
+    return _moved(y, map(_Span.basis, spans))
 
 
-def _stack_counts(counts: Sequence) -> Array | None:
-    return None if counts[0] is None else jnp.stack(counts)
+def _moved(y: Factors, blocks: Iterable[Block]) -> Factors:
+    bases, counts = zip(*blocks)
+    return y.moved_to(bases, None if counts[0] is None else jnp.stack(counts))
 
 
 def _batched_flows(step: Step, sides: Sequence, ks: Sequence, part: Part) -> Iterable:
@@ -179,12 +211,12 @@ def _batched_flows(step: Step, sides: Sequence, ks: Sequence, part: Part) -> Ite
     return list(map(arrays.resize, stacked, shapes)), [report]
 
 
-def _batched_spans(spans: Sequence[tuple]) -> list[Array]:
-    rows, fills, counts, weighted = zip(*spans)
+def _batched_bases(spans: Sequence[_Span]) -> list[Block]:
+    rows, fills, counts, weighted = zip(*map(_Span.arguments, spans))
     shapes = [(min(x.shape), x.shape[1]) for x in rows]
     given = [np.int32(s[0]) if c is None else c for c, s in zip(counts, shapes)]
     bases = jax.vmap(span)(stack(rows), stack(fills), jnp.stack(given), stack(weighted))
-    return list(map(arrays.resize, bases, shapes))
+    return list(zip(map(arrays.resize, bases, shapes), counts))
 
 
 def _on_devices(run: Callable, numbers: range) -> list:

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+from jaxtyping import Array
 
 from .._checks import validating
 from .._formats.tree.factors import TreeFactors
 from .._formats.tucker.factors import Factors
+from .._linalg import arrays
 from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
 from .._substeps.substep import SubstepLike, as_substep
@@ -73,6 +75,18 @@ class BUG(AbstractIntegrator):
         if self.symmetry:
             return symmetric.prepare(step, y, self.symmetry)
         return y, report
+
+    def _rank_loss(self, step: Step, old: Any, new: Any, seed: Array) -> Array:
+        """Adds what the move to the new bases cut off Y, which the S-step does not restore.
+
+        If a direction of weight σ turns by θ, that is σ(1 − cos θ), or half of what the way
+        there and back loses. It sums to O(h) if F is smooth in time, and to O(1) if rough.
+        """
+        lost = super()._rank_loss(step, old, new, seed)
+        if step._equation.has_increments:  # the S-step is then exact
+            return lost
+        back = old.projected_on(new).projected_on(old)
+        return lost + arrays.frobenius(old.core - back.core) / 2
 
     def advance(self, step: Step, y: Any) -> Stepped:
         if self.symmetry:

@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._formats.base import is_factors
 from .._formats.coupled import Coupled
 from .._formats.tree.factors import TreeFactors
 from .._formats.tucker.factors import Factors
@@ -32,6 +31,10 @@ class ParallelBUG(AbstractAugmenting):
     and it keeps norm and energy only to its order. With a `Truncation`, a step is
     repeated in the enlarged bases if its rank doubled, or if the field has a part that
     the step cannot see.
+
+    The published step would let a wave between coupled parts grow. So coupled matrices
+    become K₁V₀ᴴ + U₀L₁ᴴ − U₀S̄V₀ᴴ, which differs from it by O(h²), and coupled tensors
+    take the step of `AugmentedBUG`.
 
     Ceruti, Kusch and Lubich (2024). The arguments are `AugmentedBUG`'s.
     """
@@ -72,12 +75,16 @@ class ParallelBUG(AbstractAugmenting):
 
 
 def _assemble(step: Step, y: Working, update: Update) -> Stepped:
-    small, report = step.galerkin(y)
     if isinstance(y, Factors):
+        small, report = step.galerkin(y)
         wide = _wide(y, small, update)
+    elif len(y.modes) == 2:
+        small, report = step.galerkin(y)
+        rows = y.parts, small.parts, updates_of(update)
+        wide = y.with_parts(list(map(_superposed, *rows)))
     else:
-        rows = zip(y.parts, small.parts, updates_of(update))
-        wide = y.with_parts([_wide(*x) if is_factors(x[0]) else x[1] for x in rows])
+        # A tensor's K-steps see only a slice of the core's space, so they do not superpose.
+        wide, report = step.galerkin(update.y)
     return wide, update.report + report + step.inconsistency(y, update.ks, wide, 1)
 
 
@@ -91,6 +98,21 @@ def _wide(y: Factors, small: Factors, update: Update) -> Factors:
         matrices = [outside if i == mode else m for i, m in enumerate(overlaps)]
         blocks.append(arrays.mode_products(y.isolate(mode)[0], matrices))
     return update.y.replace(core=arrays.total(blocks))
+
+
+def _superposed(y: Factors | Array, small: Any, update: Update) -> Factors | Array:
+    """K₁V₀ᴴ + U₀L₁ᴴ − U₀S̄V₀ᴴ for a matrix in a coupled state, and the like for a plain array.
+
+    Unlike `_wide`, this keeps what the K- and L-steps change within the old bases. That is
+    O(h²), but it is how the new directions of one part act back on another.
+    """
+    if not isinstance(y, Factors):
+        return arrays.total(update.ks) - small
+    new = update.y.bases
+    u, v = map(coordinates, y.bases, new)
+    k, ell = map(coordinates, update.ks, new)
+    both = matmul(k.T, v) + matmul(u.T, ell)
+    return update.y.replace(core=both - arrays.mode_products(small.core, [u, v]))
 
 
 def _unseen(step: Step, y: Factors, wide: Factors) -> Array:

@@ -9,7 +9,7 @@ import equinox as eqx
 
 from .._checks import validating
 from .._formats.base import is_factors
-from .._formats.coupled import Coupled, JointProjection
+from .._formats.coupled import Coupled
 from .._formats.tree.factors import TreeFactors
 from .._formats.tucker.factors import Factors
 from .._formats.tucker.projections import BackwardProjection, BasisProjection
@@ -72,15 +72,16 @@ class ProjectorSplitting(AbstractIntegrator):
 
     def _in_turn(self, step: Step, y: Coupled) -> Stepped:
         """The same splitting over the parts: the plain arrays together, then each state."""
-        plain = tuple(not is_factors(x) for x in y.parts)
-        *first, last = [None] * any(plain) + [at for at, x in enumerate(plain) if not x]
+        states = [at for at, x in enumerate(y.parts) if is_factors(x)]
+        *first, last = [None] * (len(states) < len(y.parts)) + states
         turns = [(at, 0, 1 / self.order) for at in first] + [(last, 0, 1)]
         turns += [(at, 0.5, 1) for at in first[::-1] if self.order == 2]
         total = Report()
         for at, start, end in turns:
             own = dataclasses.replace(step, t0=step.time(start), t1=step.time(end))
             if at is None:
-                core, report = own.flow(JointProjection(y, plain), y.core)
+                plain = dataclasses.replace(y.core_projection(), held=states)
+                core, report = own.flow(plain, y.core)
                 y = y.replace(core=core)
             else:
                 new, report = self.advance(own._within(y, at), y.parts[at])

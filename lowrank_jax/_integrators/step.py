@@ -20,6 +20,7 @@ from .._linalg import arrays
 from .._linalg.control import nan_unless
 from .._results import RESULTS, Result, first_failure
 from .._substeps.base import AbstractSubstep, stage_time
+from .._substeps.exponential import Exponential
 from .._types import Flag
 
 Part = tuple[float | int, float | int]
@@ -131,6 +132,16 @@ class Step:
             change = jnp.maximum(arrays.frobenius(k - start), miss)
             errors.append(miss * (miss / jnp.where(change == 0, 1, change)) ** order)
         return Report(inconsistency=functools.reduce(jnp.maximum, errors))
+
+    def _check_split(self, y: Working, span: Array) -> None:
+        """If the substep splits the field by itself, let it judge that on the S-step at `y`."""
+        equation, h = self._equation, self.t1 - self.t0
+        stated = equation.has_increments or equation.stiff_operators is not None
+        if isinstance(self._substep, Exponential) and not stated:
+            problem = Subproblem(equation, y.core_projection(), (self.t0, y.core))
+            self._substep._check_split(
+                problem, self.t0, h, y.core, span, self._controlled
+            )
 
     def _within(self, y: Coupled, at: int) -> "Step":
         """The step of one part of `y`, during which the others stand still."""

@@ -221,7 +221,8 @@ class _Loop(NamedTuple):
             assert y is not None
             rate = self.program.rank_loss(t0, t, before.y, y, steps)
             gap = select(jumped, 1, steps_to_next_sample(steps, self.adaptive))
-            return loss.sampled(rate, y.norm(), t0, t1, steps + gap)
+            dropped = after.stats.dropped_norm
+            return loss.sampled(rate, y.norm(), dropped, t0, t1, steps + gap)
 
         due = taken & (after.loss.is_due(self.clock, steps, t1) | last | jumped)
         return after._replace(loss=update_if(due, sampled, after.loss))

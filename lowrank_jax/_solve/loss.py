@@ -18,12 +18,15 @@ _PARTS = 4
 
 class RankLoss(NamedTuple):
     """The loss up to `time`: its `total`, and its `share`, in which each piece counts
-    against the norm of Y when it was lost. `rate` and `size` are the last sample's."""
+    against the norm of Y when it was lost. `rate` and `size` are the last sample's, and
+    `dropped` and `dropped_share` are the same two sums for what truncations dropped."""
 
     total: Float[Array, ""]
     share: Float[Array, ""]
     rate: Float[Array, ""]
     size: Float[Array, ""]
+    dropped: Float[Array, ""]
+    dropped_share: Float[Array, ""]
     time: Float[Array, ""]
     next_step: Int[Array, ""]
 
@@ -31,22 +34,34 @@ class RankLoss(NamedTuple):
     def at_start(t0: Array, size: Array) -> "RankLoss":
         zero = jnp.zeros_like(size)
         # The first step of a padded start is still filling its spare directions.
-        return RankLoss(zero, zero, zero - 1, size, t0, jnp.asarray(2, np.int32))
+        first = jnp.asarray(2, np.int32)
+        return RankLoss(zero, zero, zero - 1, size, zero, zero, t0, first)
 
     def is_due(self, clock: Clock, step: Array, t: Array) -> Bool[Array, ""]:
         long = _PARTS * jnp.abs(t - self.time) >= jnp.abs(clock.t1 - clock.t0)
         return long | (step >= self.next_step)
 
     def sampled(
-        self, rate: Array, size: Array, t0: Array, t1: Array, next_step: Array
+        self,
+        rate: Array,
+        size: Array,
+        dropped: Array,
+        t0: Array,
+        t1: Array,
+        next_step: Array,
     ) -> "RankLoss":
         """With the `rate` of the step from `t0` to `t1`, and a trapezoid before it."""
         between = jnp.where(self.rate < 0, rate, (rate + self.rate) / 2)
         lost = arrays.scale(jnp.abs(t0 - self.time), between)
         lost += arrays.scale(jnp.abs(t1 - t0), rate)
-        against = jnp.maximum(jnp.maximum(size, self.size), lost)
-        share = self.share + lost / jnp.where(against == 0, 1, against)
-        return RankLoss(self.total + lost, share, rate, size, t1, next_step)
+
+        def relative(piece: Array) -> Array:
+            against = jnp.maximum(jnp.maximum(size, self.size), piece)
+            return piece / jnp.where(against == 0, 1, against)
+
+        total, share = self.total + lost, self.share + relative(lost)
+        dropped_share = self.dropped_share + relative(dropped - self.dropped)
+        return RankLoss(total, share, rate, size, dropped, dropped_share, t1, next_step)
 
 
 def steps_to_next_sample(step: Int[Array, ""], adaptive: bool) -> Int[Array, ""]:

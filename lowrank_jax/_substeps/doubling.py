@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from .._linalg import arrays
 from .._linalg.arrays import matmul, scale
@@ -20,6 +20,8 @@ from .._linalg.taylor import taylor_flow
 from .._operators.structure import Spectrum
 
 _MOST_DOUBLINGS = 64
+# A power is rescaled when its largest entry is further from 1 than this factor.
+_RANGE = 2.0**12
 
 
 # The a and b of a source a + bs. `None` is zero.
@@ -41,25 +43,34 @@ def _along(part: Array, x: Array, axis: int) -> Array:
 
 
 class _Power(NamedTuple):
-    """The matrix diag(ones) + rest, where each of `ones` is 0 or 1.
+    """The matrix exp(log_scale) (diag(ones) + rest), where each of `ones` is 0 or 1.
 
     Adding the 1 to a diagonal entry near 1 would round a slow mode away, and taking it
     from an entry near 0 would round away what a strong decay leaves. So each is held
     as its distance from the nearer of the two.
+
+    The scale is kept apart because growth on one axis may be undone by decay on another,
+    as when a collision's gain and loss lie on different axes. Each alone would overflow.
     """
 
     ones: Inexact[Array, " n"]
     rest: Inexact[Array, "n n"]
+    log_scale: Float[Array, ""]
 
     def along(self, x: Array, axis: int) -> Array:
+        """The product without the scale."""
         ones = lax.expand_dims(self.ones, range(1, x.ndim - axis))
         return scale(ones, x) + _along(self.rest, x, axis)
 
     def squared(self) -> "_Power":
-        ones, rest = self
+        ones, rest, log_scale = self
         rest = (ones[:, None] + ones[None]) * rest + matmul(rest, rest)
+        size = lax.stop_gradient(jnp.max(jnp.abs(rest + jnp.diag(ones))))
+        size = jnp.where((size > _RANGE) | ((size > 0) & (size < 1 / _RANGE)), size, 1)
+        ones, rest = scale(1 / size, ones), scale(1 / size, rest)
         nearer = ((ones + jnp.diagonal(rest)).real > 0.5).astype(ones.dtype)
-        return _Power(nearer, rest + jnp.diag(ones - nearer))
+        log_scale = 2 * log_scale + jnp.log(size)
+        return _Power(nearer, rest + jnp.diag(ones - nearer), log_scale)
 
 
 def _flow(parts: list[Array], x: Array, a: Array | None, b: Array | None) -> Array:
@@ -80,10 +91,11 @@ def _flow(parts: list[Array], x: Array, a: Array | None, b: Array | None) -> Arr
         return changes, forced, ramp if b is None else linear(ramp) + b, 0 * s + 1
 
     def exponential(powers: dict, tau: Array, z: Array) -> Array:
-        for i, part in enumerate(parts):
-            power = powers.get(i)
-            z = power.along(z, i) if power else scale(jnp.exp(scale(tau, part)), z)
-        return z
+        for i, power in powers.items():
+            z = power.along(z, i)
+        exponents = [power.log_scale for power in powers.values()]
+        exponents += [scale(tau, part) for part in parts if part.ndim == 1]
+        return scale(jnp.exp(arrays.total(exponents)), z)
 
     def double(carry: tuple) -> tuple:
         powers, forced, ramp, tau = carry
@@ -98,7 +110,10 @@ def _flow(parts: list[Array], x: Array, a: Array | None, b: Array | None) -> Arr
     degree = 14 if arrays.eps(x.dtype) < 1e-10 else 8
     zeros = jax.tree.map(jnp.zeros_like, (matrices, a, b, tau))
     start = taylor_flow(slope, zeros, tau, degree)
-    powers = {i: _Power(jnp.ones(len(m), m.dtype), m) for i, m in start[0].items()}
+    powers = {
+        i: _Power(jnp.ones(len(m), m.dtype), m, jnp.zeros_like(m[0, 0].real))
+        for i, m in start[0].items()
+    }
     unfinished = lambda carry: carry[-1] < 1
     powers, forced, _, tau = bounded_while(
         unfinished, double, (powers, *start[1:3], tau), _MOST_DOUBLINGS

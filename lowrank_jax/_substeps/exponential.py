@@ -1,7 +1,7 @@
 """Exponential substeps for semilinear fields."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ from jaxtyping import Array
 from .._checks import validating
 from .._fields.subproblem import Subproblem
 from .._linalg import loops
-from .._linalg.arrays import scale
+from .._linalg.arrays import frobenius, scale
+from .._linalg.warning import warn_if
 from .._operators.kronecker import BlockDiagonal, KroneckerSum
 from .._operators.structure import Band, exact_form
 from .._results import RESULTS, Result, unless
@@ -22,6 +23,17 @@ from .doubling import Source, doubling_flow
 from .pieces import flow_in_pieces
 from .rational import HIGHEST_DEGREE, rational_flow
 from .shifted import resolvent
+from .stiff_rest import missed_motion
+
+# The share of the solution's norm that a stiff rest may cost without a warning.
+_NOTICEABLE = 1e-3
+_STIFF_REST = (
+    "`lr.Exponential` takes explicitly every term that is not a constant operator on one "
+    "axis, and those terms are too stiff for this step: the solution may lag, freeze or "
+    "grow, and halving the step need not show it. Take an implicit substep such as "
+    "`diffrax.Kvaerno3()` or a much smaller step, or state the stiff operators with "
+    "`lr.Semilinear`. `lr.explain` shows how the field was split."
+)
 
 
 @validating
@@ -32,7 +44,8 @@ class Exponential(AbstractSubstep):
     terms that apply a constant operator to one axis of Y, which `lr.explain` marks.
 
     The method is ETD-RK2, of order 2 however stiff the operators are, and exact when
-    `rest` is absent or constant. `rest` itself is treated explicitly.
+    `rest` is absent or constant. `rest` itself is treated explicitly. If the split was
+    not stated, `solve` measures `rest` now and then, and warns if it is too stiff.
 
     Cores and Fourier, periodic-stencil, diagonal and small dense operators get their
     exponential to rounding, in about 14 + log₂‖hL‖ rounds of O(n r²). Banded operators
@@ -73,57 +86,85 @@ class Exponential(AbstractSubstep):
                 "`lr.Semilinear(operators, rest)`, or take an implicit solver such as "
                 "`diffrax.Kvaerno3()`. `lr.explain` shows the terms that were found."
             )
-        if isinstance(linear, BlockDiagonal):
-            flow = functools.partial(_block_flow, linear)
-            return _etd_rk2(flow, problem.rest(), t0, t1, x)[0], RESULTS.successful
-        forms: list = [exact_form(a, x.dtype) for a in linear.axes]
-        if forms[-1] is None or isinstance(forms[-1], Band):
-            solve = resolvent(linear, x.dtype)
-            piece = functools.partial(rational_flow, linear, solve, self.poles)
-            flow = functools.partial(flow_in_pieces, piece, linear, self.poles)
-        else:
-            flow = lambda *inputs: (doubling_flow(forms, *inputs), jnp.ones((), bool))
-        new, fine, forcing = _etd_rk2(flow, problem.rest(), t0, t1, x)
+        flow = _linear_flow(linear, x, self.poles)
+        new, fine = _etd_rk2(flow, problem.rest(), t0, t1, x)
+        return new, unless(fine, RESULTS.substep_failed)
+
+    def _check_split(
+        self,
+        problem: Subproblem,
+        t: Array,
+        h: Array,
+        x: Array,
+        span: Array,
+        controlled: bool,
+    ) -> None:
+        """Warn if a stiff rest spoils a solve of length `span` in steps such as this one."""
+        rest = problem.rest()
+        if rest is None or rest.depends.state == Linearity.CONSTANT:
+            return
+        flow = _linear_flow(problem.linear_part(), x, self.poles)
+        error = missed_motion(flow, problem, rest, t, h, x, controlled)
+        in_all = scale(span / jnp.where(h == 0, 1, jnp.abs(h)), error)
+        warn_if(in_all > _NOTICEABLE * frobenius(x), _STIFF_REST)
+
+
+def _linear_flow(
+    linear: KroneckerSum | BlockDiagonal | None, like: Array, poles: int
+) -> Callable:
+    """`(h, x, (a, b))` to the solution of x′ = h linear(x) + a + bs at s = 1, and whether
+    it was reached."""
+    reached = jnp.ones((), bool)
+    if linear is None:
+        return lambda h, x, ab: (x + _mean(ab), reached)
+    if isinstance(linear, BlockDiagonal):
+        pairs = zip(linear.blocks, linear.split(like))
+        flows = [_linear_flow(block, x, poles) for block, x in pairs]
+        return functools.partial(_block_flow, linear, flows)
+    forms: list = [exact_form(a, like.dtype) for a in linear.axes]
+    if forms[-1] is not None and not isinstance(forms[-1], Band):
+        return lambda h, x, ab: (doubling_flow(forms, h, x, ab), reached)
+    solve = resolvent(linear, like.dtype)
+    piece = functools.partial(rational_flow, linear, solve, poles)
+
+    def flow(h: Array, x: Array, ab: Source) -> tuple[Array, Array]:
+        new, fine = flow_in_pieces(piece, linear, poles, h, x, ab)
         if forms[-1] is None:
             # GMRES signals a failure by NaN. One that was there before is not its own.
-            given = jnp.all(jnp.isfinite(linear(x) + forcing))
+            given = jnp.all(jnp.isfinite(linear(x) + _mean(ab)))
             fine &= jnp.all(jnp.isfinite(new)) | ~given
-        return new, unless(fine, RESULTS.substep_failed)
+        return new, fine
+
+    return flow
+
+
+def _mean(source: Source) -> Array | int:
+    a, b = source
+    return (0 if a is None else a) + (0 if b is None else b / 2)
 
 
 def _block_flow(
-    linear: BlockDiagonal, h: Array, x: Array, ab: Source
+    linear: BlockDiagonal, flows: Sequence[Callable], h: Array, x: Array, ab: Source
 ) -> tuple[Array, Array]:
-    """The flow of the cores and plain arrays of a coupled state, each by itself."""
-    a, b = ([None] * len(linear.blocks) if z is None else linear.split(z) for z in ab)
-
-    def flow(
-        block: KroneckerSum | None, x: Array, a: Array | None, b: Array | None
-    ) -> Array:
-        if block is None:
-            return x + (0 if a is None else a) + (0 if b is None else b / 2)
-        forms: list = [exact_form(axis, x.dtype) for axis in block.axes]
-        return doubling_flow(forms, h, x, (a, b))
-
-    parts = list(map(flow, linear.blocks, linear.split(x), a, b))
-    return linear.join(parts), jnp.ones((), bool)
+    """The flow of the parts of a coupled state, each by itself."""
+    a, b = ([None] * len(flows) if z is None else linear.split(z) for z in ab)
+    rows = zip(flows, linear.split(x), zip(a, b))
+    parts, fine = zip(*(flow(h, z, source) for flow, z, source in rows))
+    return linear.join(parts), jnp.all(jnp.stack(fine))
 
 
 def _etd_rk2(
     flow: Callable, rest: Subproblem | None, t0: Array, t1: Array, x: Array
-) -> tuple[Array, Array, Array]:
-    """The new x, whether `flow` finished, and the first forcing.
-
-    The rest is taken as linear in time.
-    """
+) -> tuple[Array, Array]:
+    """The new x, and whether `flow` finished. The rest is taken as linear in time."""
     h = t1 - t0
     if rest is None:
-        return *flow(h, x, (None, None)), jnp.zeros_like(x)
+        return flow(h, x, (None, None))
     forcing = lambda t, z: scale(h, rest.rhs(t, z))
     first = forcing(t0, x)
     if rest.depends.state == Linearity.CONSTANT:
         growth = forcing(t1, x) - first if rest.depends.time else None
-        return *flow(h, x, (first, growth)), first
+        return flow(h, x, (first, growth))
 
     # A loop over the two stages compiles the flow once.
     def stage(z: Array, corrects: Array) -> tuple[Array, Array]:
@@ -131,4 +172,4 @@ def _etd_rk2(
         return flow(h, x, (first, growth))
 
     new, finished = loops.scan(stage, x, jnp.array([False, True]))
-    return new, jnp.all(finished), first
+    return new, jnp.all(finished)

@@ -77,6 +77,92 @@ def wave(t, y, c):
     return v, c * (jnp.roll(u, 1, 0) + jnp.roll(u, -1, 1) - 2 * u)
 
 
+def sound(t, y, lens):
+    """A wave as (u, u′) on a periodic grid, through a lens that mixes the axes."""
+    u, v = y
+    n, x = len(u), periodic(len(u))
+    second = lambda axis: jnp.roll(u, 1, axis) + jnp.roll(u, -1, axis) - 2 * u
+    laplacian = sum(map(second, range(u.ndim))) * (n / (2 * np.pi)) ** 2
+    return v, (1 + lens * np.sin(x)[:, None] * np.cos(x)) * laplacian
+
+
+def periodic(n):
+    return np.arange(n) * 2 * np.pi / n
+
+
+def pulse(n, rank, axes=2):
+    """A start at rest for `sound`, and a step of half the grid's spacing."""
+    bumps = [np.exp(np.cos(periodic(n) - shift)) for shift in range(axes)]
+    u = functools.reduce(np.multiply.outer, bumps)
+    kind = lr.LowRank if axes == 2 else lr.Tucker
+    return (kind.from_dense(u, rank), kind.from_dense(0 * u, rank)), np.pi / n
+
+
+@pytest.mark.parametrize(
+    ("integrator", "limit"),
+    [
+        (lr.AugmentedBUG(), 3e-4),
+        (lr.ParallelBUG(), 2e-3),
+        slow(lr.BUG(parallel="vmap"), 6e-3),
+        slow(lr.AugmentedBUG(lr.Krylov()), 3e-4),
+    ],
+)
+def test_a_wave_at_the_step_of_a_dense_solve(integrator, limit):
+    y0, h = pulse(48, 10)
+    end = last(lr.solve(sound, integrator, 0.0, 6.0, h, y0, 0.3))
+    assert error(flat(end), exact(sound, y0, 0.3, 6.0)) < limit
+
+
+@pytest.mark.slow
+def test_a_wave_whose_velocity_is_a_plain_array():
+    (u, v), h = pulse(48, 10)
+    y0 = u, v.to_dense()
+    end = last(lr.solve(sound, lr.ParallelBUG(), 0.0, 6.0, h, y0, 0.3))
+    assert error(flat(end), exact(sound, y0, 0.3, 6.0)) < 2e-3
+
+
+@pytest.mark.slow
+def test_a_wave_in_three_dimensions():
+    y0, h = pulse(20, 7, axes=3)
+    end = last(lr.solve(sound, lr.ParallelBUG(), 0.0, 3.0, h, y0, 0.1))
+    assert error(flat(end), exact(sound, y0, 0.1, 3.0)) < 5e-3
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_wave_by_its_adjoint():
+    """Without a lens the wave has a lower rank than its derivative."""
+    y0, h = pulse(48, 10)
+    bump = np.exp(np.cos(periodic(48) - 1))
+    left, right = bump, np.roll(bump, 9)
+
+    def loss(lens):
+        options = {"adjoint": lr.LowRankAdjoint()}
+        sol = lr.solve(sound, lr.AugmentedBUG(), 0.0, 3.0, h, y0, lens, **options)
+        return left @ sol.ys[0][-1] @ right
+
+    dense = lambda c: left @ exact(sound, y0, c, 3.0)[: 48**2].reshape(48, 48) @ right
+    expected = (dense(1e-4) - dense(-1e-4)) / 2e-4
+    assert jax.grad(loss)(0.0) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_viscous_wave_between_walls_with_exponential_substeps():
+    """The K's of the two parts need different routes: nothing, and shifted solves."""
+    n = 40
+    x = np.arange(1, n + 1) / (n + 1)
+    second = lr.stencil(np.array([1.0, -2.0, 1.0]) * (n + 1) ** 2, n)
+
+    def viscous(t, y, args):
+        u, v = y
+        laplacian = lambda z: second @ z + z @ second.T
+        return v, x[:, None] * x * laplacian(u) + 0.5 * laplacian(v)
+
+    u = lr.LowRank.from_factors(np.sin(np.pi * x), np.sin(2 * np.pi * x), rank=6)
+    y0 = u, 0.0 * u
+    end = last(lr.solve(viscous, lr.AugmentedBUG(lr.Exponential()), 0.0, T, 0.01, y0))
+    assert error(flat(end), exact(viscous, y0, None)) < 1e-4
+
+
 def test_adaptive_rank_and_steps_with_dense_output_and_a_file(tmp_path):
     u = lr.LowRank.from_factors(np.cos(2 * X), np.exp(-(V**2)))
     y0, cut = (u, 0.0 * u), lr.Truncation(rtol=1e-9, max_rank=8)

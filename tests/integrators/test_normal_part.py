@@ -165,3 +165,25 @@ def test_the_lost_norm_is_about_the_integral_of_the_residual(rng, shape):
     assert sol.stats["lost_norm"] == pytest.approx(expected, rel=0.25)
     missed = dense(sol.ys[-1]) - integrate(on_arrays(linear, m), 0.5, 0, dense(y0))
     assert 0.5 < sol.stats["lost_norm"] / np.linalg.norm(missed) < 2
+
+
+def test_what_bug_projects_away_is_its_error():
+    """A travelling wave of rank 1 has no residual, but each step turns its basis."""
+    x = np.arange(16) * np.pi / 8
+    turn = lr.fourier(1j * np.fft.fftfreq(16, 1 / 16))
+    y0 = lr.LowRank.from_factors(np.exp(1j * x) + np.exp(3j * x), np.cos(x))
+    sol = lr.solve(lambda t, y, _: turn @ y, lr.BUG(), 0, 1, 0.01, y0)
+    shifted = np.outer(np.exp(1j * (x + 1)) + np.exp(3j * (x + 1)), np.cos(x))
+    missed = np.linalg.norm(dense(sol.ys[-1]) - shifted)
+    assert sol.stats["lost_norm"] == pytest.approx(missed, rel=0.02)
+
+
+def test_what_a_truncation_drops_is_in_the_lost_share():
+    """The pulse falls between two samples of the residual."""
+    e = np.eye(9)
+    y0 = lr.LowRank.from_factors(e[0], e[0])
+    source = lr.LowRank.from_factors(e[[0, 1]].T, e[[1, 0]].T)
+    field = lambda t, y, _: jnp.where(jnp.abs(t - 0.075) < 0.005, 30.0, 0.0) * source
+    sol = lr.solve(field, lr.AugmentedBUG(diffrax.Midpoint()), 0, 1, 0.01, y0)
+    values = np.linalg.svd([[1, 0.3], [0.3, 0]], compute_uv=False)
+    assert sol.stats["lost_share"] == pytest.approx(values[1] / values[0], rel=1e-6)
