@@ -14,6 +14,14 @@ def test_each_platform_gets_its_form_alone():
     assert "tanh" in text and "sine" not in text and "stablehlo.case" not in text
 
 
+def test_a_form_may_hold_an_operation_that_jax_expands_late():
+    square = lambda x: jnp.einsum("ij,jk->ik", x, x)
+    either = lambda x: by_platform(x, cpu=square, other=square)
+    x = jnp.arange(4.0).reshape(2, 2)
+    for run in either, jax.jit(either):
+        np.testing.assert_array_equal(run(x), x @ x)
+
+
 def test_an_update_has_two_derivatives_in_its_value_and_none_in_its_closure():
     def updated(x, c):
         return update_on_device(x > 0, lambda x: c * x**3, x)
