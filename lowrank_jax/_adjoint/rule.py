@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from .._integrators.background import warn_of_background
 from .._linalg import arrays, loops
 from .._linalg.buffers import filled
 from .._linalg.tangents import floats, no_tangent
@@ -77,6 +78,9 @@ def _integrate_jvp(
     else:  # this rule is differentiating its own call below
         changing = dataclasses.replace(perturbed, twice=True)
     out, first, sketches, offset = _integrate(*primals, perturbed=changing)
+    # The adjoint equation, which takes the start and large arrays, resolves faint features.
+    if changing.keys or program.adjoint is None:
+        warn_of_background(program.probe, changing.keys, out.now.value, out.y, first)
 
     # A failed member of a batch adds nothing, rather than NaN, to a shared gradient.
     moved = d_program, d_clock, d_start.y

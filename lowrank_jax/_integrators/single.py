@@ -28,6 +28,7 @@ from .._results import Result
 from .._tracing.staging import TracedFunction, deduplicated
 from .._types import Flag
 from .adjoint import AdjointStep, pairing
+from .background import warn_of_background
 from .probe import FEW, Sizes, noise, offset, sizes, spare_level, traced_probe
 from .step import Working
 
@@ -124,6 +125,7 @@ def _steered(
         arrays.total(jnp.sum(flags(x)) for x in found.values())
         for flags in (Sizes.raises_rank, lambda x: x.whole > 0)
     )
+    warn_of_background(probe, keys, t0, y, steered=(raising > 0) & (room > 0))
     many = (acting if carries else raising) > FEW
     reach = spare_level(y.dtype) / 10 * size / jnp.abs(t1 - t0)
 

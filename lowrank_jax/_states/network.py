@@ -18,7 +18,7 @@ from .._fields.network.value import NetworkValue, Piece
 from .._formats.tree import construct, contract
 from .._formats.tree.algebra import added
 from .._formats.tree.cross import cross_approximation
-from .._formats.tree.dormant import rounded, unit
+from .._formats.tree.dormant import from_svds, rounded, unit
 from .._formats.tree.factors import TreeFactors
 from .._formats.tree.gauge import orthonormalised
 from .._formats.tree.layout import Layout
@@ -218,7 +218,7 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
             build = (
                 construct.dense_at_ranks if tolerance is None else construct.from_dense
             )
-            y, tolerance = build(a, layout, limits, tolerance), None
+            y, tolerance = from_svds(build(a, layout, limits, tolerance)), None
             limits = limits if rtol is None else layout.feasible(y.limits)
         return cls(construct.at_ranks(y, limits, tolerance))  # pyright: ignore[reportReturnType]
 

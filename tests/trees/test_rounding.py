@@ -84,6 +84,21 @@ def test_a_long_sum_in_single_precision():
 
 
 @pytest.mark.slow
+def test_a_faint_feature_in_single_precision_is_told():
+    x = jnp.linspace(-3, 3, 12, dtype=np.float32)
+    full = lambda p: (
+        300
+        + outer([np.exp(-(np.asarray(x) ** 2))] * 2)[..., None]
+        * jnp.exp(-((x - p) ** 2))
+    )
+    with pytest.warns(RuntimeWarning, match="large background"):
+        slope = jax.grad(lambda p: from_dense(full(p), TRAIN, 3)[5, 6, 7])(
+            np.float32(0)
+        )
+        jax.block_until_ready(slope)
+
+
+@pytest.mark.slow
 def test_too_little_spare_rank_is_told(rng):
     y = from_vectors([rng.normal(size=3) for _ in range(4)], TRAIN)
     terms = lambda a: [

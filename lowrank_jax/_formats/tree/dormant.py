@@ -20,8 +20,9 @@ from ..._linalg.basis import damping, leading_mask, span
 from ..._linalg.control import select
 from ..._linalg.subspace import svd
 from ..._linalg.warning import warn_if
+from ..._types import Flag
 from .algebra import added, applied
-from .gauge import Count, limits_of, orthonormalised, overlap, present
+from .gauge import Count, edge_matrices, limits_of, orthonormalised, overlap, present
 from .network import Network, normalised, shifted
 from .sweeps import (
     Node,
@@ -42,6 +43,15 @@ Image = tuple[Network | None, Network]
 Sides = Inexact[Array, "edges width width"]
 # Over more nodes than this, the scales of two networks may drift out of range.
 MANY_NODES = 16
+# In single precision, a direction below this share of Y loses over 3% of its derivative.
+FAINT = 5e-3
+# Below this share, it may be the rounding of a sweep or of many steps.
+NOISE = 1e-5
+_BACKGROUND = (
+    "This derivative of a train or tree may be far from the dense one: the tensor is a small "
+    "feature on a large background, which the derivative of an SVD cannot resolve in single "
+    "precision. Subtract the background, or use double precision."
+)
 _NO_ROOM = (
     "This derivative through the rounding of a train or tree may be far from the dense one: some "
     "directions have no weight, as at a coupling of zero, and the rank cannot hold all that a "
@@ -150,6 +160,26 @@ def _rounded_jvp(
     return eqx.filter_jvp(cut, primals, tangents)
 
 
+@eqx.filter_custom_jvp
+def from_svds(y: Network) -> Network:
+    """Y, whose orthonormal cores came from SVDs. A derivative warns if those cannot follow it."""
+    return y
+
+
+@from_svds.def_jvp
+def _from_svds_jvp(primals: tuple, tangents: tuple) -> PyTree:
+    _warn_of_background(lax.stop_gradient(*primals), True)
+    return eqx.filter_jvp(lambda y: y, primals, tangents)
+
+
+def _warn_of_background(y: Network, wanted: Flag) -> None:
+    """If an orthonormal Y is a product but for a faint part."""
+    if arrays.eps(y.dtype) > 1e-10 and y.width > 1:
+        second = jnp.max(jax.vmap(svd)(edge_matrices(y)).values[:, 1])
+        share = second / arrays.divisor(y.root)
+        warn_if(wanted & (share < FAINT) & (share > NOISE), _BACKGROUND)
+
+
 def _is_within(y: Network, limits: tuple[int, ...]) -> bool:
     return all(new >= old for new, old in zip(limits, y.limits))
 
@@ -175,6 +205,7 @@ def _cut_with_dormant(y: Network, limits: tuple[int, ...]) -> Network:
     has_gap &= weighted == ranks(4 * rounding(y.dtype))
     warn_if(~fits & jnp.any(has_gap & (weighted < jnp.minimum(most, counts))), _NO_ROOM)
     has_room = jnp.any(ranks(10 * damping(y.dtype)) < most)
+    _warn_of_background(lax.stop_gradient(plain), ~fits)
     return select(fits & has_room, kept.resized(limits), plain)
 
 
