@@ -20,7 +20,7 @@ from jaxtyping import Array, PyTree
 from .._linalg import arrays
 from .base import Composed, Matrix, Operator
 from .fourier import Fourier, mirror
-from .sparse import Banded, Coordinate, Diagonal, Selection, from_scipy
+from .sparse import Banded, Coordinate, Diagonal, Gathered, Selection, from_scipy
 
 # A pattern with more entries in a row is no stencil.
 WIDEST = 64
@@ -247,6 +247,9 @@ def applied(vector: Array | np.ndarray, a: Operator) -> Array | np.ndarray:
     """`a` times one vector, in NumPy if both are known."""
     if isinstance(vector, np.ndarray) and isinstance(a, Static):
         return a.pattern.matrix @ vector
+    if isinstance(a, Static) and a.pattern.width == 1:
+        # The zeros in a band would turn an infinity that is not picked into NaN.
+        return Gathered.of(a.pattern.matrix)._apply(jnp.asarray(vector)[None])[0]
     if isinstance(a, Diagonal) and not arrays.is_traced(vector, a):
         return np.asarray(vector) * np.asarray(a.entries)
     return a._apply(jnp.asarray(vector)[None])[0]

@@ -16,13 +16,15 @@ from .._linalg.memory import check_fits
 from .bodies import Body, Tests, tested
 from .sum import Sum
 
-# A sum of terms, or an array with an axis of full size or of size 1 for each mode.
-Input = Sum | Array
+# A sum of terms, a body, or an array with an axis of full size or of size 1 for each mode.
+Input = Sum | Body | Array
 
 
 def slab_of(x: Input, mode: int, indices: Array) -> Array:
     if isinstance(x, Sum):
         return arrays.total(term.slab(mode, indices) for term in x.terms)
+    if isinstance(x, Body):
+        return x.slab(mode, indices)
     return x if x.shape[mode] == 1 else jnp.take(x, indices, mode, mode="clip")
 
 

@@ -21,8 +21,16 @@ def on_factors(fn, y):
     return full(function(y)), function.notes
 
 
-def check(fn, shape=(12, 10), dtype=float, derivative=False):
-    """The notes of `fn`, once its value agrees with the dense one."""
+def check(fn, shape=(12, 10), dtype=float, derivative=False, jit=True):
+    """The notes of `fn`, once its value agrees with the dense one.
+
+    In single precision JAX runs without its 64-bit types, as it does by default.
+    """
+    with jax.enable_x64(np.finfo(dtype).bits == 64):
+        return _check(fn, shape, dtype, derivative, jax.jit if jit else lambda f: f)
+
+
+def _check(fn, shape, dtype, derivative, transform):
     y, notes = state(np.random.default_rng(3), shape, 2, dtype), []
 
     def ours(y):
@@ -39,10 +47,11 @@ def check(fn, shape=(12, 10), dtype=float, derivative=False):
         return [(f(y), jax.grad(lambda y, f=f: weigh(f(y)))(y)) for f in pair]
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        got, expected = map(jax.tree.leaves, jax.jit(both)(y))
+        got, expected = map(jax.tree.leaves, transform(both)(y))
     for a, b in zip(got, expected, strict=True):
         assert (a.shape, a.dtype) == (b.shape, b.dtype)
         assert np.isfinite(b).all()
         scale = max(1, np.abs(b).max(initial=0))
-        np.testing.assert_allclose(a, b, rtol=0, atol=1e-12 * scale)
+        rounding = 1e-12 if np.finfo(dtype).bits == 64 else 2e-5
+        np.testing.assert_allclose(a, b, rtol=0, atol=rounding * scale)
     return notes

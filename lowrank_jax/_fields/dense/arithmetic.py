@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,20 +14,23 @@ from jax import lax
 from jaxtyping import Array, PyTree, ScalarLike
 
 from ..._linalg import arrays
-from ..._operators.composing import Masked, combined, real_part
+from ..._operators.composing import combined, real_part
 from ..._operators.sparse import Diagonal
 from ..._terms import indexing
+from ..._terms.blockwise import Blockwise
 from ..._terms.bodies import Full, Multilinear, Product, Sparse
 from ..._terms.term import Term, has_dense, term_products
 from ..._types import AnyArray
 from .values import (
+    LIMITS,
+    Held,
     Lazy,
     NotSeparable,
     Outer,
+    Spread,
     as_factor,
     as_vector,
-    by_modes,
-    compact,
+    as_weight,
     is_number,
     times,
 )
@@ -135,6 +139,13 @@ def multiply(x: Lazy, z: Lazy) -> Lazy:
         return real(multiply(x.inside, conjugate(x.inside)))
     if x.terms and not z.terms:
         x, z = z, x
+    in_blocks = z.terms and all(isinstance(t.body, Blockwise) for t in z.terms)
+    if in_blocks and len(x.outers) > 1:
+        raise NotSeparable  # one visit of each entry is cheaper, and nothing cancels
+    if min(len(v.terms + v.outers) for v in (x, z)) > 1:
+        x, z = _centred(x), _centred(z)
+    if x.terms or any(len(outer.varying()) > 1 for outer in x.outers):
+        x, z = _balanced(x), _balanced(z) if x.terms or not z.terms else z
     if not x.terms and len(x.outers) * len(z.terms + z.outers) <= _MOST_TERMS:
         parts = (_times_outer(z, outer) for outer in x.outers)
         return functools.reduce(add, parts, z.holding(()))
@@ -155,7 +166,7 @@ def power(x: Lazy, exponent: int) -> Lazy:
     if x.inside is not None and exponent % 2 == 0 and exponent > 0:
         return power(multiply(x, x), exponent // 2)
     if not x.terms and len(x.outers) == 1:
-        weight, vectors = x.outers[0]
+        weight, vectors = _balanced(x).outers[0]
         vectors = tuple(
             None if v is None else as_factor(v) ** exponent for v in vectors
         )
@@ -210,73 +221,115 @@ def real(x: Lazy) -> Lazy:
     return x.holding(terms, outers)
 
 
-def exponential(x: Lazy) -> Lazy:
-    """That of a sum of functions of one mode each is their product."""
+def _by_mode(x: Lazy) -> tuple[dict[int, AnyArray], AnyArray]:
+    """A sum of functions of one mode each, as a vector for each mode and a constant."""
     if x.terms or any(len(outer.varying()) > 1 for outer in x.outers):
         raise NotSeparable
-    total, parts = as_factor(0.0), {}
-    for outer in x.outers:
-        for mode in outer.varying():
-            parts[mode] = (
-                parts.get(mode, 0) + as_factor(outer.weight) * outer.vectors[mode]  # pyright: ignore[reportOperatorIssue]
-            )  # pyright: ignore[reportOperatorIssue]
-        total = total if outer.varying() else total + as_factor(outer.weight)
-    # No factor overflows unless the product does.
-    tops = {mode: lax.stop_gradient(jnp.max(v.real)) for mode, v in parts.items()}
-    vectors = {mode: jnp.exp(v - tops[mode]) for mode, v in parts.items()}
-    weight = jnp.exp(total + sum(tops.values()))
-    return x.holding((), [Outer(weight, tuple(map(vectors.get, range(len(x.layout)))))])
+    total, parts = as_vector(0.0), {}
+    for weight, vectors in x.outers:
+        for mode, v in enumerate(vectors):
+            if v is not None:
+                parts[mode] = parts.get(mode, 0) + as_vector(weight) * as_vector(v)
+        if all(v is None for v in vectors):
+            total = total + as_vector(weight)
+    return parts, total
+
+
+def _nearest(target: float, v: AnyArray, counts: AnyArray) -> AnyArray:
+    """The number nearest to `target` in the range of the entries of `v` that count."""
+    xp = jnp if arrays.is_traced(v) else np
+    low = xp.min(xp.where(counts, v, np.inf))
+    high = xp.max(xp.where(counts, v, -np.inf))
+    found = xp.where(low <= high, xp.clip(target, low, high), target).astype(v.dtype)
+    return lax.stop_gradient(found) if xp is jnp else found
+
+
+def _centred(x: Lazy) -> Lazy:
+    """If it is a sum like x − z, with the offsets of the summands cancelled beforehand.
+
+    Multiplied out, the squares of large offsets would cancel instead.
+    """
+    is_sum = not x.terms and all(len(outer.varying()) <= 1 for outer in x.outers)
+    if not is_sum or len(x.outers) < 2 or arrays.is_complex(x):
+        return x
+    parts, total = _by_mode(x)
+    if len(parts) < 2 or any(map(arrays.is_complex, [total, *parts.values()])):
+        return x
+    offsets = {mode: _nearest(0.0, v, abs(v) < np.inf) for mode, v in parts.items()}
+    parts = {mode: v - offsets[mode] for mode, v in parts.items()}
+    parts[min(parts)] = parts[min(parts)] + (sum(offsets.values()) + total)
+    ones = Outer(1.0, (None,) * len(x.layout))
+    return x.holding((), itertools.starmap(ones.with_vector, parts.items()))
+
+
+def _scale_of(v: AnyArray) -> ScalarLike:
+    """What brings the range of magnitudes in `v` to 1, so that products stay in range."""
+    scale = _nearest(1.0, abs(v), (abs(v) > 0) & (abs(v) < np.inf))
+    is_harmless = not arrays.is_traced(scale) and 2**-8 < scale < 2**8
+    return 1.0 if is_harmless else as_weight(scale)
+
+
+def _balanced(x: Lazy) -> Lazy:
+    """With the scale of each coefficient in the weight, where large and small ones meet."""
+    if x.dtype.kind not in "fc":
+        return x
+
+    def outer(weight: ScalarLike, vectors: tuple) -> Outer:
+        scales = [1.0 if v is None else _scale_of(v) for v in vectors]
+        vectors = tuple(None if v is None else v / s for v, s in zip(vectors, scales))
+        weight = functools.reduce(times, scales, weight)
+        if not all(map(is_number, scales)):  # XLA would take the scales apart again
+            weight = lax.optimization_barrier(weight)
+        return Outer(weight, vectors)
+
+    def term(own: Term) -> Term:
+        entries = [
+            a.entries if isinstance(a, Diagonal) else None for a in own.operators
+        ]
+        weight, vectors = outer(own.weight, tuple(entries))
+        pairs = zip(own.operators, vectors)
+        return Term(
+            weight, own.body, tuple(a if v is None else Diagonal(v) for a, v in pairs)
+        )
+
+    return x.holding(map(term, x.terms), itertools.starmap(outer, x.outers))
+
+
+def exponential(x: Lazy) -> Lazy:
+    """That of a sum of functions of one mode each is their product.
+
+    If no entry exceeds 1, neither does a factor, so one underflows only where the product
+    does. Otherwise the factors share the largest exponent in proportion to their ranges.
+    """
+    parts, total = _by_mode(x)
+    if not parts:
+        return x.holding((), [Outer(jnp.exp(total), (None,) * len(x.layout))])
+    parts, total = {i: as_factor(v) for i, v in parts.items()}, as_factor(total)
+    real_parts = {i: lax.stop_gradient(v.real) for i, v in parts.items()}
+    tops = {i: _nearest(np.inf, v, jnp.isfinite(v)) for i, v in real_parts.items()}
+    tops = {i: jnp.where(jnp.isfinite(top), top, 0) for i, top in tops.items()}
+    ranges = {
+        i: 1 + jnp.max(jnp.where(jnp.isfinite(v), tops[i] - v, 0))
+        for i, v in real_parts.items()
+    }
+    largest = sum(tops.values()) + total
+    # A constant of −∞ gives factors of zero, as it should.
+    vectors = {
+        i: jnp.exp(v - tops[i] + largest * (ranges[i] / sum(ranges.values())))
+        for i, v in parts.items()
+    }
+    return x.holding((), [Outer(1.0, tuple(map(vectors.get, range(len(x.layout)))))])
 
 
 def _wave(x: Lazy, weight: complex | float) -> Lazy:
     if arrays.is_complex(x):
         raise NotSeparable
-    return real(scaled(exponential(scaled(x, 1j)), weight))
-
-
-def _masked(x: Lazy, keep: Array, mode: int) -> Lazy:
-    """Zero where `keep` is false along `mode`, even if the value there is NaN.
-
-    If it is one flag for all entries, every factor may be what is not finite.
-    """
-    modes = range(len(x.layout)) if len(keep) == 1 else [mode]
-    masks = [
-        Masked(jnp.broadcast_to(keep, (n,))) if i in modes else None
-        for i, n in enumerate(x.sizes)
-    ]
-    finite = lambda w: w if is_number(w) else jnp.where(jnp.any(keep), w, 0)
-
-    def cleared(term: Term) -> Term:
-        body = term.body
-        if isinstance(body, Multilinear) and len(keep) == 1:
-            body = body.with_core(finite(body.core))
-        return Term(finite(term.weight), body, term.operators)
-
-    def weighted(outer: Outer) -> Outer:
-        weight = jnp.broadcast_to(as_factor(outer.weight), x.sizes[mode : mode + 1])
-        return Outer(1.0, outer.vectors).mapped(Diagonal(weight), mode)
-
-    x = x.holding(map(cleared, x.terms), map(weighted, x.outers))
-    return x.mapped(masks, x.axes, x.layout)
-
-
-def _select(which: Lazy, *cases: Lazy) -> Lazy:
-    varying = {i for outer in which.outers for i in outer.varying()}
-    if not which.terms and len(varying) <= 1:
-        index = by_modes(compact(which), which.axes, which.layout)  # pyright: ignore[reportArgumentType]
-        index, mode = jnp.ravel(index).astype(int), min(varying, default=0)
-        return functools.reduce(
-            add, (_masked(x, index == k, mode) for k, x in enumerate(cases))
-        )
-    if which.dtype != bool:
-        raise NotSeparable
-    if any(
-        not isinstance(term.body, Multilinear | Product | Sparse)
-        for x in (which, *cases)
-        for term in x.terms
-    ):
-        raise NotSeparable
-    return add(cases[0], multiply(which, subtract(cases[1], cases[0])))
+    parts, total = _by_mode(_centred(x))
+    turn = lambda v: jnp.exp(arrays.scale(1j, as_factor(v.real)))
+    vectors = [turn(parts[i]) if i in parts else None for i in range(len(x.layout))]
+    if arrays.is_traced(total) or total != 0:
+        weight = times(weight, turn(total))  # pyright: ignore[reportAssignmentType]
+    return real(x.holding((), [Outer(weight, tuple(vectors))]))
 
 
 def _cosh(x: Lazy) -> Lazy:
@@ -291,15 +344,6 @@ def _absolute(x: Lazy) -> Lazy:
     return x.holding((), [Outer(abs(weight), vectors)])  # pyright: ignore[reportArgumentType]
 
 
-def _logical(rule: Callable) -> Callable:
-    def checked(*values: Lazy) -> Lazy:
-        if any(x.dtype != bool or x.terms for x in values):
-            raise NotSeparable
-        return rule(*values)
-
-    return checked
-
-
 def _divide(x: Lazy, z: Lazy) -> Lazy:
     if x.dtype.kind not in "fc" or z.terms or len(z.outers) != 1:
         raise NotSeparable
@@ -312,14 +356,15 @@ def _divide(x: Lazy, z: Lazy) -> Lazy:
     )
 
 
-def _convert(x: Lazy, new_dtype: np.dtype, **_: PyTree) -> Lazy:
-    kinds = "buifc"
+def _convert(x: Lazy, new_dtype: np.dtype) -> Lazy:
     kind = "f" if jnp.issubdtype(new_dtype, jnp.floating) else np.dtype(new_dtype).kind
-    if kind == "f" and arrays.is_complex(x):
-        return real(x)
-    if kinds.find(kind) < kinds.find(x.dtype.kind):
+    if kind in "biu" and x.dtype.kind not in "biu":
         raise NotSeparable
-    return x
+    if x.terms and kind in "fc" and x.dtype.kind in "fc":
+        finest = max(float(jnp.finfo(x.dtype).eps), arrays.eps(LIMITS.get().precision))
+        if arrays.eps(new_dtype) > finest:  # it rounds each entry
+            raise NotSeparable
+    return real(x) if kind == "f" and arrays.is_complex(x) else x
 
 
 def _power(x: Lazy, z: Lazy) -> Lazy:
@@ -331,9 +376,23 @@ def _power(x: Lazy, z: Lazy) -> Lazy:
     return power(x, int(weight))
 
 
-def _stopped(x: Lazy) -> Lazy:
-    stop = lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
-    return x.holding(*jax.tree.map(stop, (x.terms, x.outers)))
+def with_derivative_if(flag: Array | bool, x: Held) -> Held:
+    """`x`, which passes on a derivative only if `flag` holds, even one that is NaN."""
+
+    def guarded(leaf: PyTree) -> PyTree:
+        if not (isinstance(leaf, jax.Array) and eqx.is_inexact_array(leaf)):
+            return leaf
+        if flag is False:
+            return lax.stop_gradient(leaf)
+        return (
+            jnp.where(flag, leaf, lax.stop_gradient(leaf))
+            if arrays.is_traced(leaf)
+            else leaf
+        )
+
+    if isinstance(x, Lazy):
+        return x.holding(*jax.tree.map(guarded, (x.terms, x.outers)))
+    return Spread(guarded(x.array), x.shape) if isinstance(x, Spread) else guarded(x)
 
 
 # These take the operands alone.
@@ -355,20 +414,22 @@ SEPARABLE: dict[str, Callable] = {
     "sin": lambda x: _wave(x, -1j),
     "cosh": _cosh,
     "abs": _absolute,
-    "select_n": _select,
-    "and": _logical(multiply),
-    "or": _logical(lambda x, z: subtract(add(x, z), multiply(x, z))),
-    "not": _logical(lambda x: subtract(constant(x, 1.0), x)),
-    "stop_gradient": _stopped,
+    "stop_gradient": functools.partial(with_derivative_if, False),
 }
 
 
 def separable(name: str, values: Sequence[Lazy], parameters: dict) -> Lazy:
     """An entrywise primitive by the algebra of terms, or `NotSeparable`."""
     if name == "integer_pow":
-        return power(values[0], parameters["y"])
-    if name == "convert_element_type":
-        return _convert(values[0], **parameters)
-    if name not in SEPARABLE:
+        out = power(values[0], parameters["y"])
+    elif name == "convert_element_type":
+        out = _convert(values[0], parameters["new_dtype"])
+    else:
+        out = SEPARABLE[name](*values)
+    # The entries may be in range although the product of the constants is not.
+    limits = np.finfo(LIMITS.get().precision)
+    weights = (x.weight for x in out.terms + out.outers)
+    known = (abs(w) for w in weights if isinstance(w, float | complex) and w != 0)
+    if not all(float(limits.tiny) <= w <= float(limits.max) for w in known):
         raise NotSeparable
-    return SEPARABLE[name](*values)
+    return out

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from ..._linalg import arrays
 from ..._terms.blockwise import Blockwise, Input, over_slabs, slab_of
-from ..._terms.bodies import Multilinear
+from ..._terms.bodies import Body, Multilinear
 from ..._terms.sum import Sum
 from ..._terms.term import Term, single_body
 from ..._types import AnyArray
@@ -35,17 +35,21 @@ def _input(x: Held, like: Lazy) -> Input:
     if (array := compact(x)) is not None:
         return jnp.asarray(by_modes(array, like.axes, like.layout))
     x = as_lazy(x, like.axes, like.layout)
+    if (body := x.entrywise_body()) is not None:
+        return body
     # Operators act on the factors once, and not again for each block.
     merges = lambda term: type(term.body) is Multilinear
-    factored = list(filter(merges, x.terms))
-    rest = list(itertools.filterfalse(merges, x.terms))
+    factored = list(filter(merges, terms := x.read_terms()))
+    rest = list(itertools.filterfalse(merges, terms))
     merged = [Term.of(single_body(factored))] if factored else []
-    return x.holding(rest + merged, x.outers).as_sum()
+    outers = x.holding((), x.outers).as_sum().terms if x.outers or not terms else ()
+    return Sum((*rest, *merged, *outers))
 
 
 def _free(inputs: Sequence[Input], modes: Iterable[int]) -> set[int]:
     terms = [term for x in inputs if isinstance(x, Sum) for term in x.terms]
-    return set(modes).intersection(*(term.slab_modes() for term in terms))
+    bodies = [x for x in inputs if isinstance(x, Body)]
+    return set(modes).intersection(*(x.slab_modes() for x in terms + bodies))
 
 
 def blockwise(
@@ -80,7 +84,7 @@ def reduced(reduce: Callable, x: Lazy, axes: Sequence[int], nests: bool) -> Arra
     )
     if (
         not free
-        or not isinstance(value, Sum)
+        or not isinstance(value, Sum | Body)
         or any(set(long[i]) & set(axes) for i in kept)
     ):
         raise NotSeparable

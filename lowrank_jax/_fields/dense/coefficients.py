@@ -55,7 +55,8 @@ def _holds(rows: Sequence[np.ndarray], array: np.ndarray, eps: float) -> bool:
     sides = size.copy()
     for axis, n in enumerate(array.shape):
         at, reach = np.arange(n), max(n // 8, 1)
-        before, after = np.abs(at - reach), n - 1 - np.abs(n - 1 - at - reach)
+        before = np.where(at < reach, at + reach, at - reach)
+        after = np.where(at + reach < n, at + reach, at - reach)
         lower = np.minimum(size.take(before, axis), size.take(after, axis))
         np.maximum(sides, lower, out=sides)
     for axis in range(array.ndim):

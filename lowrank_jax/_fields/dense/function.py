@@ -13,6 +13,7 @@ from ..._linalg import arrays
 from ..._linalg.memory import unlimited
 from ..._operators.composing import final_form
 from ..._operators.scipy_products import scipy_products
+from ..._terms.label import UNIT
 from ..._terms.parts import real_terms
 from ..._terms.term import Term, has_dense
 from ..._tracing.marked import marking
@@ -80,10 +81,14 @@ class DenseFunction:
         leaves = itertools.compress(
             jax.tree.leaves(arguments, is_leaf=is_factored), self.given
         )
-        interpreter, token = Interpreter(), LIMITS.set(self.limits)
+        with marking(False):
+            inputs = list(map(_held, leaves, self.trace.in_avals))
+        bodies = [t.body for x in inputs if isinstance(x, Lazy) for t in x.terms]
+        given = {z.number for x in bodies for z in getattr(x, "labels", ())}
+        limits = self.limits._replace(given=frozenset({UNIT.number, *given}))
+        interpreter, token = Interpreter(), LIMITS.set(limits)
         try:
             with marking(False), arrays.numerics():
-                inputs = list(map(_held, leaves, self.trace.in_avals))
                 outputs = list(map(_result, interpreter.run(self.trace, inputs)))
         finally:
             LIMITS.reset(token)

@@ -4,6 +4,7 @@ Each says, for every axis of its operand, which index an entry of its result rea
 the modes read independently, that is one sparse operator for each.
 """
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -19,11 +20,14 @@ from jaxtyping import Array, ScalarLike
 
 from ..._linalg import arrays
 from ..._operators.composing import picking
+from ..._terms.blockwise import Blockwise
 from ..._terms.bodies import Sparse
 from ..._terms.term import Term
 from ..._types import AnyArray
-from .arithmetic import add, at_points, subtract
+from .arithmetic import add, at_points
+from .blocks import blockwise
 from .layouts import as_lazy, common_layout, finest
+from .masks import box, outside, outside_points, restricted
 from .values import (
     Held,
     Layout,
@@ -139,7 +143,7 @@ def _with(shape: Shape, changes: Mapping[int, AnyArray]) -> list[Reads]:
 def broadcast(x: Held, shape: Shape, axes: Sequence[int]) -> Held:
     if not isinstance(x, Lazy):
         array = x.array if isinstance(x, Spread) else x
-        own = dict(zip(axes, array.shape))
+        own, array = dict(zip(axes, array.shape)), array.transpose(np.argsort(axes))
         return spread(array.reshape([own.get(a, 1) for a in range(len(shape))]), shape)
     index = lambda n, m: np.arange(n) if n == m else np.zeros(m, int)
     return reading(
@@ -251,10 +255,34 @@ def pad(x: Held, fill: AnyArray, config: Sequence[tuple], shape: Shape) -> Held:
         a: indices(x.shape[a], shape[a], low, gap)
         for a, (low, _, gap) in enumerate(config)
     }
+    out = sliced(x, maps)
     if not arrays.is_traced(fill) and np.asarray(fill) == 0:
-        return sliced(x, maps)
-    less = summed([x, spread(-fill, x.shape)], x.shape)
-    return summed([sliced(less, maps), spread(fill, shape)], shape)
+        return out
+    return _filled(out, _with(shape, maps), fill)
+
+
+def _filled(x: Held, reads: Sequence[Reads], fill: ScalarLike) -> Held:
+    """`x`, which is zero where `reads` names no entry, with `fill` there."""
+    shape, fill = (
+        x.shape,
+        (jnp if arrays.is_traced(fill) else np).asarray(fill, x.dtype),
+    )
+
+    def is_read(reads: Sequence[Reads], axes: Sequence[int]) -> AnyArray:
+        return _flat(reads, [0] * len(reads), shape, axes) >= 0
+
+    if not isinstance(x, Lazy):
+        keep = is_read(reads, range(len(shape))).reshape(shape)
+        return jnp.where(keep, formed(x), fill)
+    own = [[r for r in reads if set(r.axes) & set(mode)] for mode in x.layout]
+    loose = [r for r in reads if not any(r is z for group in own for z in group)]
+    inside = box(list(map(is_read, own, x.layout)), is_read(loose, _axes(loose)).all())
+    if not arrays.is_traced(fill) and not np.isfinite(fill):
+        # Its zeros in the other modes would turn an infinite factor into NaN.
+        mask = x.holding((), [] if inside.is_zero() else [inside])
+        choose = lambda keep, entries: jnp.where(keep != 0, entries, fill)
+        return blockwise(choose, [mask, x], x, x.dtype)
+    return add(x, restricted(as_lazy(fill, shape, x.layout), outside(inside)))
 
 
 def window(
@@ -326,15 +354,7 @@ def gather(x: Held, reads: Sequence[Reads], shape: Shape, fill: ScalarLike) -> H
     risky = [r for r in reads if arrays.is_traced(r.indices) or np.any(r.indices < 0)]
     if not risky or fill == 0:
         return out
-    axes = _axes(risky)
-    missing = jnp.asarray(_flat(risky, [2] * len(risky), shape, axes)) < 0
-    missing = missing.reshape([n if a in axes else 1 for a, n in enumerate(shape)])
-    filled = jnp.where(missing, fill, 0).astype(x.dtype)
-    return (
-        summed([out, spread(filled, shape)], shape)
-        if isinstance(out, Lazy)
-        else out + filled  # pyright: ignore[reportOperatorIssue]
-    )
+    return _filled(out, risky, fill)
 
 
 def scatter(value: Held, updates: Held, reads: Sequence[Reads], replaces: bool) -> Lazy:
@@ -369,7 +389,7 @@ def scatter(value: Held, updates: Held, reads: Sequence[Reads], replaces: bool) 
         [reads[a] for a in mode], [shape[a] for a in mode], own, axes
     )
     if _overlap(layout, own):
-        points = [jnp.asarray(flat(mode, range(len(own)))) for mode in x.layout]
+        points = [flat(mode, range(len(own))) for mode in x.layout]
         return _scatter_points(x, points, as_factor(formed(updates)).ravel(), replaces)
     places = list(map(flat, x.layout, layout))
     if not replaces:
@@ -377,11 +397,7 @@ def scatter(value: Held, updates: Held, reads: Sequence[Reads], replaces: bool) 
         return add(x, as_lazy(updates, own, layout).mapped(operators, shape, x.layout))
     writers = list(map(_writers, places, x.sizes))
     put = [picking(at, len(old)) for at, old in zip(writers, places)]  # pyright: ignore[reportArgumentType]
-    hit = [
-        picking((at >= 0) * np.arange(1, n + 1) - 1, n)
-        for at, n in zip(writers, x.sizes)
-    ]
-    kept = subtract(x, x.mapped(hit, shape, x.layout))
+    kept = restricted(x, outside(box([at >= 0 for at in writers])))
     return add(kept, as_lazy(updates, own, layout).mapped(put, shape, x.layout))
 
 
@@ -400,8 +416,9 @@ def _writers(places: AnyArray, size: int) -> AnyArray:
 
 
 def _scatter_points(
-    x: Lazy, points: list[Array], values: Array, replaces: bool
+    x: Lazy, places: Sequence[AnyArray], values: Array, replaces: bool
 ) -> Lazy:
+    points = list(map(jnp.asarray, places))
     valid = functools.reduce(jnp.logical_and, [p >= 0 for p in points])
     if replaces:
         # Of the updates to one entry, the last one counts.
@@ -410,8 +427,16 @@ def _scatter_points(
             jnp.logical_or, [jnp.diff(p[order]) != 0 for p in points]
         )
         valid &= jnp.zeros_like(valid).at[order].set(jnp.append(differs, True))
-        values = values - at_points(x, points)
-    body = Sparse(
-        tuple(jnp.maximum(p, 0) for p in points), jnp.where(valid, values, 0), x.sizes
-    )
-    return add(x, x.holding([Term.of(body)]))
+
+    def sparse(values: Array) -> Lazy:
+        at = tuple(jnp.maximum(p, 0) for p in points)
+        return x.holding([Term.of(Sparse(at, jnp.where(valid, values, 0), x.sizes))])
+
+    if not replaces or not (x.terms or x.outers):
+        return add(x, sparse(values))
+    if not any(isinstance(term.body, Blockwise) for term in x.terms):
+        with contextlib.suppress(NotSeparable):
+            return add(restricted(x, outside_points(places, x.sizes)), sparse(values))
+    choose = lambda hit, new, old: jnp.where(hit != 0, new, old)
+    inputs = sparse(as_factor(jnp.ones(len(values)))), sparse(values), x
+    return blockwise(choose, inputs, x, x.dtype)

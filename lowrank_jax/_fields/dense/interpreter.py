@@ -10,23 +10,21 @@ import functools
 import math
 import typing
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend import core, source_info_util
 from jax.interpreters import partial_eval
 from jaxtyping import PyTree
 
 from ..._linalg import arrays
 from ..._linalg.memory import TooLargeError, check_fits
+from ..._terms.blockwise import Blockwise
 from ..._terms.bodies import Multilinear, Sparse
 from ..._terms.term import Term, has_dense
 from ..._tracing.current import is_from_library
-from ..._tracing.dependence import scan_counts
 from ..._tracing.marked import arguments_of
 from ..._types import AnyArray
 from ..expression import Expression, Factored
@@ -40,11 +38,17 @@ from .blocks import (
     on_entries,
     reduced,
 )
+from .control_flow import branch, loop
+from .formulas import Formulas
 from .indices import as_lazy_value, broadcast, reshape
+from .integers import Ranges, result_type
 from .layouts import as_lazy, common_layout, finest, has_factors
 from .linear import convolution, entrywise_product, reduce_sum, window_sum
-from .rules import RULES
+from .masks import LOGICAL
+from .plain import eagerly, grows, on_arrays, plain_numbers, shape_of
+from .rules import RULES, is_understood
 from .values import (
+    LIMITS,
     Held,
     Lazy,
     NotSeparable,
@@ -58,25 +62,23 @@ from .values import (
     spread,
 )
 
-# They move entries or combine them linearly, so a thin slice can stay a term.
+# They only move entries.
 _MOVING = {
-    "slice",
-    "pad",
-    "concatenate",
-    "rev",
-    "squeeze",
-    "reshape",
-    "transpose",
-    "gather",
-    "split",
-    "stack",
-    "unstack",
-    "scatter",
-    "scatter-add",
-    "scatter-sub",
-    "dynamic_slice",
-    "dynamic_update_slice",
+    *(
+        "slice",
+        "pad",
+        "concatenate",
+        "rev",
+        "squeeze",
+        "reshape",
+        "transpose",
+        "gather",
+    ),
+    *("split", "stack", "unstack", "tile", "scatter", "broadcast_in_dim"),
+    *("dynamic_slice", "dynamic_update_slice"),
 }
+# After these, a thin slice can stay a term.
+_SLICING = _MOVING - {"broadcast_in_dim", "tile"} | {"scatter-add", "scatter-sub"}
 _IDENTITIES = {
     "copy",
     "copy_p",
@@ -87,7 +89,9 @@ _IDENTITIES = {
     "pvary",
     "device_put",
 }
+_ON_FACTORS = {*SEPARABLE, *LOGICAL, "integer_pow", "convert_element_type"}
 _REDUCTIONS = {
+    "reduce_sum",
     "reduce_max",
     "reduce_min",
     "reduce_prod",
@@ -98,13 +102,12 @@ _REDUCTIONS = {
 }
 _FIBREWISE = {
     "sort": "dimension",
+    "cumsum": "axis",
     "cummax": "axis",
     "cummin": "axis",
     "cumprod": "axis",
     "cumlogsumexp": "axis",
 }
-# A loop of more rounds is not written out.
-_MOST_ROUNDS = 32
 
 
 class Note(NamedTuple):
@@ -120,19 +123,8 @@ def _is_held(x: object) -> bool:
     return isinstance(x, Lazy | Spread)
 
 
-def _plain_numbers(x: PyTree) -> PyTree:
-    """A primitive's parameter with Python's integers, and tuples for lists."""
-    if type(x) in (tuple, list):
-        return tuple(map(_plain_numbers, x))
-    return int(x) if isinstance(x, np.integer) else x
-
-
 def _is_view(x: object) -> bool:
     return isinstance(x, Lazy) and x.view is not None
-
-
-def _shape(v: core.Var | core.Literal) -> Shape:
-    return getattr(v.aval, "shape", ())
 
 
 def traced(fn: Callable, *examples: PyTree) -> tuple[core.ClosedJaxpr, PyTree]:
@@ -150,6 +142,8 @@ class Interpreter:
     def __init__(self) -> None:
         self.notes: dict[Hashable, Note] = {}
         self.line = ""
+        self.formulas, self.ranges = Formulas(), Ranges()
+        self.indices: set[core.Var] = set()
 
     def run(
         self, closed: core.ClosedJaxpr, inputs: Sequence[Held], own_lines: bool = True
@@ -168,20 +162,22 @@ class Interpreter:
             if isinstance(v, core.Literal):
                 return np.asarray(v.val, getattr(v.aval, "dtype", None))
             x = known[v]
+            x = self.formulas.formed.get(x, x) if isinstance(x, Lazy) else x
             if lazy or not isinstance(x, Lazy) or is_large(x.axes):
                 return x
             if v not in small:
                 small[v] = formed(x)
             return small[v]
 
+        self.indices |= _only_indices(jaxpr)
         for eqn in jaxpr.eqns:
             if own_lines:
                 self.line = source_info_util.summarize(eqn.source_info)
             lazy = _keeps_slices(eqn, list(map(get, eqn.invars)))
-            results = self.equation(eqn, [get(v, lazy) for v in eqn.invars])
-            known.update(
-                zip(eqn.outvars, map(_settled, results, eqn.outvars), strict=True)
-            )
+            values = [get(v, lazy) for v in eqn.invars]
+            results = list(map(_settled, self.equation(eqn, values), eqn.outvars))
+            self.ranges.note(eqn, values, results, eqn.primitive.name in _MOVING)
+            known.update(zip(eqn.outvars, results, strict=True))
         return list(map(get, jaxpr.outvars))
 
     def call(self, fn: Callable, *values: Held) -> list[Held]:
@@ -190,19 +186,19 @@ class Interpreter:
         return self.run(traced(fn, *shapes)[0], values, own_lines=False)
 
     def note(self, eqn: core.JaxprEqn, whole: bool, key: Hashable = None) -> None:
-        shape = max(map(_shape, [*eqn.invars, *eqn.outvars]), key=math.prod)
+        shape = max(map(shape_of, [*eqn.invars, *eqn.outvars]), key=math.prod)
         name = eqn.params.get("name", eqn.primitive.name)
         self.notes[key or (name, self.line)] = Note(name, self.line, shape, whole)
 
     def equation(self, eqn: core.JaxprEqn, values: list[Held]) -> list[Held]:
-        name, shapes = eqn.primitive.name, list(map(_shape, eqn.outvars))
+        name, shapes = eqn.primitive.name, list(map(shape_of, eqn.outvars))
         if name == "div" and (inverse := _factored_reciprocal(values[1])) is not None:
             return self.call(jax.lax.mul, values[0], inverse)
         is_scaled = name in ("add", "sub", "mul", "neg", "div") and any(
             map(has_factors, values)
         )
-        if not (any(map(_is_held, values)) or is_scaled or _grows(eqn)):
-            return _plain(eqn, values)
+        if not (any(map(_is_held, values)) or is_scaled or grows(eqn)):
+            return on_arrays(eqn, values)
         if shapes and not any(map(math.prod, shapes)):
             return [np.zeros(v.aval.shape, v.aval.dtype) for v in eqn.outvars]  # pyright: ignore[reportAttributeAccessIssue]
         with contextlib.suppress(NotSeparable):
@@ -211,8 +207,8 @@ class Interpreter:
         self.note(eqn, whole=True)
         try:
             for v in eqn.outvars:
-                check_fits(_shape(v), getattr(v.aval, "dtype", bool))
-            return bind(eqn, *map(formed, values))
+                check_fits(shape_of(v), getattr(v.aval, "dtype", bool))
+            return bind(eqn, *map(self.formulas.form, values))
         except TooLargeError as error:
             raise TooLargeError(
                 f"`{eqn.params.get('name', name)}` at {self.line} cannot work on factors "
@@ -222,9 +218,9 @@ class Interpreter:
     def rule(self, eqn: core.JaxprEqn, values: list) -> Held | list[Held]:
         name, p = (
             eqn.primitive.name,
-            {k: _plain_numbers(x) for k, x in eqn.params.items()},
+            {k: plain_numbers(x) for k, x in eqn.params.items()},
         )
-        shape = _shape(eqn.outvars[0]) if eqn.outvars else ()
+        shape = shape_of(eqn.outvars[0]) if eqn.outvars else ()
         if name in ENTRYWISE or (
             name == "custom_jvp_call" and len(eqn.outvars) == 1 and is_entrywise(eqn)
         ):
@@ -235,72 +231,111 @@ class Interpreter:
             if name.startswith("custom_"):  # its derivative is not that of its body
                 raise NotSeparable
             return self.run(body, values, own_lines=not is_from_library(body.jaxpr))
-        if (
-            name in ("reshape", "squeeze")
-            and p.get("dimensions" if name == "reshape" else "") is None
-        ):
-            return reshape(values[0], shape)
         if name in ("cond", "scan"):
-            return (self.branch if name == "cond" else self.loop)(eqn, values)
-        if any(map(_is_view, values)):
+            return (branch if name == "cond" else loop)(self, eqn, values)
+        if any(map(_is_view, values)) and name not in ("reshape", "squeeze"):
             return self.on_views(eqn, values, shape)
         if name == "lowrank_jax_marked":
-            return _marked(values, p, eqn.outvars[0].aval.dtype)  # pyright: ignore[reportAttributeAccessIssue]
-        if name in _REDUCTIONS or name in _FIBREWISE:
-            out = _by_fibres(eqn, as_lazy_value(values[0]), p)
+            return _marked(values, p, result_type(eqn))
+        has_rule = self.has_rule(eqn, values)
+        if name in {*_REDUCTIONS, *_FIBREWISE} and not (has_rule and name in RULES):
+            out = _by_fibres(eqn, as_lazy_value(self.formulas.direct(values[0])), p)
             self.note(eqn, whole=False)
             return out
-        if name in ("conv_general_dilated", "reduce_window_sum"):
+        if has_rule and name in ("conv_general_dilated", "reduce_window_sum"):
             by_slices = convolution if name.startswith("conv") else window_sum
             return self.call(functools.partial(by_slices, **p), *values)
-        if name not in RULES:
+        if not has_rule or name not in RULES:
             raise NotSeparable
-        out = RULES[name](*values, **p | {"shape": shape, "eqn": eqn})
-        if not isinstance(out, Lazy) or is_large(shape) or name in _MOVING:
+        apply = functools.partial(RULES[name], **p | {"shape": shape, "eqn": eqn})
+        out = self.formulas.moved(apply, *values) if name in _MOVING else apply(*values)
+        if name in _MOVING and is_large(shape) and _has_new_blocks(out, values):
+            self.note(eqn, whole=False)
+        if not isinstance(out, Lazy) or is_large(shape) or name in _SLICING:
             return out
         stays = name == "broadcast_in_dim" or _is_fibre(out)
         return out if stays else formed(_settled(out, eqn.outvars[0]))
 
+    def has_rule(self, eqn: core.JaxprEqn, values: list[Held]) -> bool:
+        """Whether its parameters and types allow an operation to be done on factors."""
+        name = eqn.primitive.name
+        if not eqn.outvars or not is_understood(eqn):
+            return False
+        is_lazy = any(isinstance(x, Lazy) for x in values)
+        if name in ("iota", "broadcast_in_dim", "transpose") and not is_lazy:
+            return True  # the result is no factor, and keeps its type
+        # An index that a float cannot hold is out of range, before rounding and after.
+        if name == "concatenate" and eqn.outvars[0] in self.indices:
+            return True
+        return self.ranges.allow(eqn, values, name in _MOVING)
+
     def entrywise(self, eqn: core.JaxprEqn, values: list[Held], shape: Shape) -> Held:
-        name, fn = eqn.primitive.name, lambda *xs: on_entries(eqn)(*xs)[0]
+        name, dtype, moved = eqn.primitive.name, result_type(eqn), self.formulas.moved
+        on_slabs = on_entries(eqn)  # it refuses a derivative rule that is not entrywise
+        fn, has_rule = lambda *xs: on_slabs(*xs)[0], self.has_rule(eqn, values)
         views = [x for x in values if isinstance(x, Lazy) and _is_view(x)]
         if views:
             axes = views[0].axes
-            inner = [reshape(x, axes) if x.shape == shape else x for x in values]
+            unflatten = functools.partial(reshape, shape=axes)
+            inner = [moved(unflatten, x) if x.shape == shape else x for x in values]
             if any(x.shape not in (axes, ()) or _is_view(x) for x in inner):
                 raise NotSeparable
-            return reshape(self.entrywise(eqn, inner, axes), shape)
+            out = self.entrywise(eqn, inner, axes)
+            return moved(functools.partial(reshape, shape=shape), out)
         if not any(isinstance(x, Lazy) or has_factors(x) for x in values):
             small = [typing.cast(AnyArray, compact(x)) for x in values]
             joint = np.broadcast_shapes(*(x.shape for x in small))
             if not is_large(joint) or joint in [x.shape for x in small]:
-                with _now(small, eqn):
+                with eagerly(small, eqn):
                     return spread(fn(*map(jnp.asarray, small)), shape)
             if name == "eq" and (found := _matches(small[0], small[1], shape)):
                 return found
-        grown = lambda x: isinstance(x, Lazy) and x.shape != shape
+        grow = lambda x: broadcast(x, shape, range(len(x.shape)))
         values = [
-            broadcast(x, shape, range(len(x.shape))) if grown(x) else x for x in values
+            moved(grow, x) if isinstance(x, Lazy) and x.shape != shape else x
+            for x in values
         ]
-        layout, dtype = common_layout(values, shape), eqn.outvars[0].aval.dtype  # pyright: ignore[reportAttributeAccessIssue]
-        if name in SEPARABLE or name in ("integer_pow", "convert_element_type"):
+        layout = common_layout(values, shape)
+        if has_rule and name in _ON_FACTORS:
             with contextlib.suppress(NotSeparable):
                 lazy = [as_lazy(x, shape, layout) for x in values]
-                out = separable(name, lazy, eqn.params)
+                out = (
+                    LOGICAL[name](*lazy)
+                    if name in LOGICAL
+                    else separable(name, lazy, eqn.params)
+                )
                 if lazy[0].inside is not None and not has_dense(out.terms):
                     self.notes.pop(lazy[0].inside, None)
+                out = dataclasses.replace(out, dtype=dtype)
+                if not self.is_plain_sum(name, values):
+                    self.formulas.record(out, fn, values)
                 return out
-        on_entries(eqn)  # it refuses a derivative rule that is not entrywise
+        if not is_large(shape):
+            return fn(*(jnp.asarray(formed(x)) for x in values))
         frame = next(
             (x.frame for x in values if isinstance(x, Lazy) and x.layout == layout),
             None,
         )
-        out = blockwise(
-            fn, values, Lazy((), (), shape, layout, dtype, frame=frame), dtype
-        )
-        inside = as_lazy(values[0], shape, layout) if name == "abs" else None
+        like = Lazy((), (), shape, layout, dtype, frame=frame)
+        out, inside = self.formulas.blockwise(fn, values, like, dtype), None
+        if name == "abs":
+            with contextlib.suppress(NotSeparable):
+                inside = as_lazy(values[0], shape, layout)
         self.note(eqn, False, inside)
-        return dataclasses.replace(out, inside=inside)
+        out = dataclasses.replace(out, inside=inside)
+        self.formulas.record(out, fn, values)
+        return out
+
+    def is_plain_sum(self, name: str, values: list[Held]) -> bool:
+        """Whether it combines terms linearly, so that its factors are as good as its formula."""
+        is_plain = lambda x: (
+            bool(x.terms) and not self.formulas.has(x)
+            if isinstance(x, Lazy)
+            else x.shape == () and not arrays.is_traced(x) and np.asarray(x) != 0
+        )
+        scales = name in ("mul", "div") and not isinstance(values[1], Lazy)
+        scales |= name == "mul" and not isinstance(values[0], Lazy)
+        return (scales or name in ("add", "sub", "neg")) and all(map(is_plain, values))
 
     def on_views(self, eqn: core.JaxprEqn, values: list, shape: Shape) -> Held:
         """What is left to do with a flattened value: reduce all of it."""
@@ -310,62 +345,44 @@ class Interpreter:
         )
         inner, every = reshape(x, x.axes), range(len(x.axes))
         assert isinstance(inner, Lazy)
-        if shape == () and name == "dot_general":
+        has_rule = self.has_rule(eqn, values)
+        if shape == () and name == "dot_general" and has_rule:
             other = reshape(values[values[0] is x], x.axes)
             if not _is_view(other) and len(x.shape) == 1:
                 return formed(reduce_sum(entrywise_product(inner, other), every))
-        if shape == () and name == "reduce_sum":
+        if shape == () and name == "reduce_sum" and has_rule:
             return formed(reduce_sum(inner, every))
         if shape == () and name in _REDUCTIONS and name.startswith("reduce"):
             self.note(eqn, whole=False)
             return reduced(
                 lambda z, axes: eqn.primitive.bind(z, **eqn.params | {"axes": axes}),
-                inner,
+                as_lazy_value(reshape(self.formulas.direct(x), x.axes)),
                 every,
                 True,
             )
         raise NotSeparable
 
-    def branch(self, eqn: core.JaxprEqn, values: list) -> list[Held]:
-        """As under `vmap`, all branches run, and masks keep the one that is chosen."""
-        index, *operands = values
-        branches = eqn.params["branches"]
-        if eqn.effects:
-            raise NotSeparable
-        if eqn.params.get("branches_platforms"):  # the last one serves every platform
-            return self.run(branches[-1], operands, own_lines=False)
-        if not arrays.is_traced(index):
-            return self.run(branches[int(index)], operands)
-        out = self.run(branches[0], operands)
-        for k, other in enumerate(branches[1:], 1):
-            choose = lambda i, a, b, k=k: jnp.where(i == k, b, a)
-            out = [
-                self.call(choose, index, *pair)[0]
-                for pair in zip(out, self.run(other, operands))
-            ]
-        return out
 
-    def loop(self, eqn: core.JaxprEqn, values: list) -> list[Held]:
-        p, (fixed, carried) = eqn.params, scan_counts(eqn)
-        end = fixed + carried
-        if fixed == end and p["length"] > _MOST_ROUNDS:  # `lax.map`
-            axes = [None] * fixed + [0] * (len(values) - fixed)
-            return self.call(jax.vmap(core.jaxpr_as_fun(p["jaxpr"]), axes), *values)
-        if not 0 < p["length"] <= _MOST_ROUNDS:
-            raise NotSeparable
-        carry, rows = values[fixed:end], {}
-        for k in range(p["length"])[:: -1 if p["reverse"] else 1]:
-            pick = functools.partial(lax.index_in_dim, index=k, keepdims=False)
-            inputs = [self.call(pick, x)[0] for x in values[end:]]
-            out = self.run(p["jaxpr"], [*values[:fixed], *carry, *inputs])
-            carry, rows[k] = out[: len(carry)], out[len(carry) :]
-            if any(
-                isinstance(x, Lazy) and len(x.terms) > 8 * _MOST_ROUNDS for x in carry
-            ):
-                raise NotSeparable
-        stack = lambda *xs: jnp.stack(xs)
-        columns = zip(*(rows[k] for k in sorted(rows)))
-        return [*carry, *(self.call(stack, *column)[0] for column in columns)]
+def _only_indices(jaxpr: core.Jaxpr) -> set[core.Var]:
+    """The variables that serve for nothing but to index axes that a float can count."""
+    most, indices, others = 1 / arrays.eps(LIMITS.get().precision), set(), set()
+    for eqn in jaxpr.eqns:
+        picks = eqn.primitive.name.startswith(("gather", "scatter"))
+        for k, v in enumerate(eqn.invars):
+            is_index = (
+                picks and k == 1 and max(shape_of(eqn.invars[0]), default=0) < most
+            )
+            if isinstance(v, core.Var):
+                (indices if is_index else others).add(v)
+    return indices - others - {v for v in jaxpr.outvars if isinstance(v, core.Var)}
+
+
+def _has_new_blocks(out: Held | list[Held], operands: Sequence[Held]) -> bool:
+    has_blocks = lambda x: (
+        isinstance(x, Lazy)
+        and any(isinstance(term.body, Blockwise) for term in x.terms)
+    )
+    return has_blocks(out) and not any(map(has_blocks, operands))
 
 
 def _is_fibre(x: Held) -> bool:
@@ -381,8 +398,8 @@ def _keeps_slices(eqn: core.JaxprEqn, values: Sequence[Held]) -> bool:
     A roll is two slices, one of them thin, and becomes a shift only if both stay terms.
     Likewise a sum along an axis that is broadcast again becomes one operator on that axis.
     """
-    name, shape = eqn.primitive.name, _shape(eqn.outvars[0]) if eqn.outvars else ()
-    if name in _MOVING or name in _IDENTITIES or called(eqn) is not None:
+    name, shape = eqn.primitive.name, shape_of(eqn.outvars[0]) if eqn.outvars else ()
+    if name in _SLICING or name in _IDENTITIES or called(eqn) is not None:
         return True
     lazy = [x for x in values if isinstance(x, Lazy)]
     spreads = all(_is_fibre(x) or is_large(x.shape) for x in lazy)
@@ -410,72 +427,11 @@ def _factored_reciprocal(x: Held) -> np.ndarray | None:
     return inverse if has_factors(inverse) else None
 
 
-def _grows(eqn: core.JaxprEqn) -> bool:
-    """Whether an operation on arrays makes one that is large and larger than they are."""
-    most = max((math.prod(_shape(v)) for v in eqn.invars), default=0)
-    if any(is_large(_shape(v)) and math.prod(_shape(v)) > most for v in eqn.outvars):
-        return True
-    body = called(eqn)
-    # A call may make a large array and return a small one.
-    return (
-        eqn.primitive.name in ("jit", "pjit")
-        and body is not None
-        and any(map(_grows, body.jaxpr.eqns))
-    )
-
-
-def _now(values: Sequence[Held], eqn: core.JaxprEqn) -> AbstractContextManager:
-    """Compute indices, masks and weights now if they can be, so that patterns are known.
-
-    The same goes for a function of a full coefficient, so that it can be compressed.
-    """
-    coefficient = eqn.primitive.name in ENTRYWISE and any(
-        is_large(x.shape) for x in values
-    )
-    wanted = lambda v: (
-        math.prod(_shape(v)) == 1 or not jnp.issubdtype(v.aval.dtype, jnp.inexact)
-    )
-    known = not (arrays.is_traced(values) or eqn.effects) and (
-        coefficient or all(map(wanted, eqn.outvars))
-    )
-    return jax.ensure_compile_time_eval() if known else contextlib.nullcontext()
-
-
-def _plain(eqn: core.JaxprEqn, values: list) -> list[Held]:
-    name, p = eqn.primitive.name, eqn.params
-    is_key = any(jnp.issubdtype(x.dtype, jax.dtypes.extended) for x in values)
-    if not (arrays.is_traced(values) or is_key) and name in _ON_HOST:
-        shape = _shape(eqn.outvars[0])
-        return [np.asarray(_ON_HOST[name](*map(np.asarray, values), shape, p))]
-    with _now(values, eqn):
-        return bind(eqn, *values)
-
-
-# A constant that only changes its shape stays a constant, at no cost in compiling.
-_ON_HOST: dict[str, Callable] = {
-    "broadcast_in_dim": lambda x, shape, p: broadcast(
-        x, shape, _plain_numbers(p["broadcast_dimensions"])
-    ),
-    "squeeze": lambda x, shape, p: x.reshape(shape),
-    "transpose": lambda x, shape, p: x.transpose(p["permutation"]),
-    "rev": lambda x, shape, p: np.flip(x, p["dimensions"]),
-    "slice": lambda x, shape, p: x[
-        tuple(
-            map(
-                slice,
-                p["start_indices"],
-                p["limit_indices"],
-                p["strides"] or [1] * x.ndim,
-            )
-        )
-    ],
-}
-
-
 def _settled(x: Held, v: core.Var) -> Held:
     if not isinstance(x, Lazy):
         return x
-    x = dataclasses.replace(x, dtype=np.dtype(v.aval.dtype))  # pyright: ignore[reportAttributeAccessIssue]
+    if x.dtype != (dtype := getattr(v.aval, "dtype", x.dtype)):
+        x = dataclasses.replace(x, dtype=np.dtype(dtype))
     if not x.terms and not x.outers:
         return spread(np.zeros((), x.dtype), x.shape)
     small = compact(x)

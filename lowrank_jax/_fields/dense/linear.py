@@ -73,9 +73,9 @@ def along_axis(x: Lazy, axis: int, make: Callable[[Shape, int], Operator]) -> La
 
 def cumulative_sum(x: Lazy, axis: int, reverse: bool) -> Lazy:
     def make(block: Shape, at: int) -> Operator:
-        return _on_rows(
-            lambda _, z: lax.cumsum(z, at + 1, reverse), block, math.prod(block)
-        )
+        # On a CPU, XLA miscompiles the cumulative sum of a single entry that is padded.
+        run = lambda _, z: lax.cumsum(lax.optimization_barrier(z), at + 1, reverse)
+        return _on_rows(run, block, math.prod(block))
 
     return along_axis(x, axis, make)
 
@@ -392,7 +392,8 @@ def convolution(x: Array, kernel: Array, **p: PyTree) -> Array:
     """`conv_general_dilated`, by slices."""
     if p["feature_group_count"] != 1 or p["batch_group_count"] != 1:
         raise NotSeparable
-    numbers = p["dimension_numbers"]
+    numbers, wanted = p["dimension_numbers"], p["preferred_element_type"] or x.dtype
+    x, kernel = x.astype(wanted), kernel.astype(wanted)
     x, kernel = x.transpose(numbers.lhs_spec), kernel.transpose(numbers.rhs_spec)
     x = _padded(x, [(0, 0), (0, 0), *p["padding"]], [1, 1, *p["lhs_dilation"]])
     steps = [

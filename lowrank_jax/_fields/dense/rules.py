@@ -1,6 +1,7 @@
 """From JAX's primitives and their parameters to the operations on factored values.
 
-A rule gets the operands, the parameters, the `shape` of the result and the `eqn`.
+A rule gets the operands, the parameters, the `shape` of the result and the `eqn`. It is
+used only if `_UNDERSTOOD` names every parameter that is set.
 """
 
 import functools
@@ -40,6 +41,65 @@ from .linear import (
 from .values import Held, Lazy, NotSeparable, Shape, Spread, compact, formed, spread
 
 _DROPS = lax.GatherScatterMode.FILL_OR_DROP
+
+
+# They say where or how fast a result is computed, and leave its value alone.
+_HINTS = {
+    "sharding",
+    "out_sharding",
+    "indices_are_sorted",
+    "unique_indices",
+    "precision",
+}
+_SCATTER = "dimension_numbers mode update_jaxpr update_consts"
+_UNDERSTOOD = {
+    "broadcast_in_dim": "shape broadcast_dimensions",
+    "concatenate": "dimension",
+    "conj": "input_dtype",
+    "conv_general_dilated": """window_strides padding lhs_dilation rhs_dilation
+        dimension_numbers feature_group_count batch_group_count preferred_element_type""",
+    "convert_element_type": "new_dtype weak_type",
+    "cumsum": "axis reverse",
+    "dot_general": "dimension_numbers preferred_element_type",
+    "dynamic_slice": "slice_sizes",
+    "fft": "fft_type fft_lengths",
+    "gather": "dimension_numbers slice_sizes mode fill_value",
+    "integer_pow": "y",
+    "iota": "dtype shape dimension",
+    "lowrank_jax_product": "axes",
+    "pad": "padding_config",
+    "reduce_sum": "axes",
+    "reduce_window_sum": """window_dimensions window_strides padding base_dilation
+        window_dilation""",
+    "reshape": "new_sizes",
+    "rev": "dimensions",
+    "slice": "start_indices limit_indices strides",
+    "split": "sizes axis",
+    "squeeze": "dimensions",
+    "stack": "axis",
+    "tile": "reps",
+    "transpose": "permutation",
+    "unstack": "axis",
+    **dict.fromkeys(["scatter", "scatter-add", "scatter-sub", "scatter-mul"], _SCATTER),
+}
+_MODES = (
+    None,
+    _DROPS,
+    lax.GatherScatterMode.CLIP,
+    lax.GatherScatterMode.PROMISE_IN_BOUNDS,
+)
+
+
+def is_understood(eqn: core.JaxprEqn) -> bool:
+    """Whether a rule for this primitive would account for all of its parameters."""
+    name, p = eqn.primitive.name, eqn.params
+    if RULES.get(name) is _columnwise:  # it hands them all on
+        return True
+    known = {*_HINTS, *_UNDERSTOOD.get(name, "").split()}
+    # An algorithm, unlike a precision, says to which type the operands are rounded.
+    rounds = isinstance(p.get("precision"), lax.DotAlgorithm | lax.DotAlgorithmPreset)
+    is_set = {key for key, x in p.items() if x is not None}
+    return is_set <= known and p.get("mode") in _MODES and not rounds
 
 
 def _indices(x: Held) -> AnyArray:
@@ -150,6 +210,8 @@ RULES: dict[str, Callable] = {
     "broadcast_in_dim": lambda x, **p: broadcast(
         x, p["shape"], p["broadcast_dimensions"]
     ),
+    "reshape": lambda x, **p: reshape(x, p["shape"]),
+    "squeeze": lambda x, **p: reshape(x, p["shape"]),
     "transpose": lambda x, **p: transpose(x, p["permutation"]),
     "slice": _slice,
     "rev": lambda x, **p: sliced(

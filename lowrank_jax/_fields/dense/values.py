@@ -20,8 +20,8 @@ from jaxtyping import Array, ArrayLike, ScalarLike
 
 from ..._linalg import arrays
 from ..._linalg.memory import check_fits
-from ..._operators.base import Operator
-from ..._operators.composing import applied, composed
+from ..._operators.base import Composed, Operator
+from ..._operators.composing import Masked, Static, applied, composed
 from ..._operators.sparse import Diagonal
 from ..._terms.blockwise import Blockwise
 from ..._terms.bodies import Body, Full, Multilinear, Product, Sparse
@@ -29,6 +29,7 @@ from ..._terms.label import UNIT, Label
 from ..._terms.parts import RealOf
 from ..._terms.sum import Sum
 from ..._terms.term import Term, has_dense
+from ..._terms.unread import without_unread
 from ..._types import AnyArray
 from ..expression import Expression
 
@@ -43,10 +44,14 @@ class NotSeparable(Exception):
 
 
 class Limits(NamedTuple):
-    """Arrays of up to `limit` entries are simply formed. Factors have `precision`."""
+    """Arrays of up to `limit` entries are simply formed. Factors have `precision`.
+
+    `given` has the numbers of the labels of the arguments' factors, which count as finite.
+    """
 
     limit: int
     precision: np.dtype
+    given: frozenset[int] = frozenset()
 
 
 LIMITS: contextvars.ContextVar[Limits] = contextvars.ContextVar("limits")
@@ -134,6 +139,10 @@ class Outer(NamedTuple):
         if own is None and isinstance(a, Diagonal):
             return self.with_vector(mode, as_vector(a.entries))
         own = as_vector(np.ones(a.shape[1])) if own is None else own
+        if isinstance(a, Masked | Static) and not is_number(self.weight):
+            # The weight may be infinite, so it must not meet the zeros that `a` leaves.
+            own = arrays.scale(self.weight, as_factor(own))
+            return Outer(1.0, self.vectors).with_vector(mode, applied(own, a))
         return self.with_vector(mode, as_vector(applied(own, a)))
 
     def term(self, sizes: Shape) -> Term:
@@ -156,6 +165,7 @@ class Lazy:
         view: The shape that the trace sees, if a reshape has mixed the modes.
         frame: The bases of the state that it came from.
         inside: For an absolute value, what it is of.
+        complement: For a mask, the boxes in which it is false, if they are at hand.
     """
 
     terms: tuple[Term, ...]
@@ -166,6 +176,7 @@ class Lazy:
     view: Shape | None = None
     frame: Multilinear | None = None
     inside: "Lazy | None" = None
+    complement: tuple[Outer, ...] | None = None
 
     @staticmethod
     def of(value: Sum | Expression, dtype: DTypeLike) -> "Lazy":
@@ -183,14 +194,32 @@ class Lazy:
         return tuple(math.prod(self.axes[a] for a in mode) for mode in self.layout)
 
     def holding(self, terms: Iterable[Term], outers: Iterable[Outer] = ()) -> "Lazy":
-        changes = {"terms": tuple(terms), "outers": tuple(outers), "inside": None}
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(
+            self, terms=tuple(terms), outers=tuple(outers), inside=None, complement=None
+        )
+
+    def read_terms(self) -> tuple[Term, ...]:
+        """The terms, in the form in which they can be evaluated."""
+        return tuple(without_unread(x, LIMITS.get().given) for x in self.terms)
+
+    def entrywise_body(self) -> Blockwise | None:
+        """If it is one function of each entry and no more, that with the trace's type."""
+        if self.outers or len(self.terms) != 1:
+            return None
+        [term] = self.terms
+        is_plain = (
+            is_number(term.weight) and term.weight == 1 and not any(term.operators)
+        )
+        if not (is_plain and isinstance(term.body, Blockwise)):
+            return None
+        is_alike = arrays.is_complex(term.body) == arrays.is_complex(self)
+        return dataclasses.replace(term.body, kind=self.dtype) if is_alike else None
 
     def as_sum(self) -> Sum:
         outers = self.outers or (
             () if self.terms else (Outer(0.0, (None,) * len(self.layout)),)
         )
-        return Sum(self.terms + tuple(x.term(self.sizes) for x in outers))
+        return Sum(self.read_terms() + tuple(x.term(self.sizes) for x in outers))
 
     def mapped(
         self, operators: Sequence[Operator | None], axes: Shape, layout: Layout
@@ -203,7 +232,9 @@ class Lazy:
             # Terms that had one operator still have one, so that they can merge.
             made = {id(b): composed(a, b) for b in (x.operators[mode] for x in terms)}
             terms = [
-                _with_operator(x, a, mode, made[id(x.operators[mode])]) for x in terms
+                _with_operator(x, a, mode, both)
+                for x in terms
+                if not _is_zero(both := made[id(x.operators[mode])])
             ]
             outers = [x.mapped(a, mode) for x in outers]
             outers = [x for x in outers if not x.is_zero()]
@@ -238,6 +269,11 @@ class Lazy:
 
 
 Held = Lazy | Spread | AnyArray
+
+
+def _is_zero(a: Operator | None) -> bool:
+    a = a.left if isinstance(a, Composed) else a
+    return isinstance(a, Static) and not a.pattern.matrix.nnz
 
 
 def _with_operator(term: Term, a: Operator, mode: int, both: Operator | None) -> Term:
@@ -276,6 +312,7 @@ def _regrouped(term: Term, counts: list[int]) -> Term:
     """Join runs of `counts` modes, and drop the modes after them."""
     if set(counts) <= {1} and len(counts) == len(term.shape):
         return term
+    term = without_unread(term, LIMITS.get().given)
     if has_dense([term]):
         return _regrouped_entries(term, counts)
     body = term.body.expand() if isinstance(term.body, Product) else term.body
@@ -397,6 +434,10 @@ def formed(x: Held) -> AnyArray:
     if (small := compact(x)) is not None:
         return jnp.broadcast_to(small, x.shape)
     assert isinstance(x, Lazy)
+    if (body := x.entrywise_body()) is not None:
+        mode = min(body.slab_modes())
+        whole = body.slab(mode, jnp.arange(body.size[mode]))
+        return by_axes(whole, x.axes, x.layout).reshape(x.shape)
 
     def entries(term: Term) -> Array:
         if isinstance(term.body, Multilinear):

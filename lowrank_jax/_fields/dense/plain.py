@@ -1,0 +1,92 @@
+"""Operations on plain arrays, done while tracing where their values should be known."""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import PyTree
+
+from ..._linalg import arrays
+from .blocks import ENTRYWISE, bind, called
+from .indices import broadcast
+from .values import Held, Shape, is_large
+
+
+def plain_numbers(x: PyTree) -> PyTree:
+    """A primitive's parameter with Python's integers, and tuples for lists."""
+    if type(x) in (tuple, list):
+        return tuple(map(plain_numbers, x))
+    return int(x) if isinstance(x, np.integer) else x
+
+
+def shape_of(v: core.Var | core.Literal) -> Shape:
+    return getattr(v.aval, "shape", ())
+
+
+def grows(eqn: core.JaxprEqn) -> bool:
+    """Whether an operation on arrays makes one that is large and larger than they are."""
+    most = max((math.prod(shape_of(v)) for v in eqn.invars), default=0)
+    if any(
+        is_large(shape_of(v)) and math.prod(shape_of(v)) > most for v in eqn.outvars
+    ):
+        return True
+    body = called(eqn)
+    # A call may make a large array and return a small one.
+    return (
+        eqn.primitive.name in ("jit", "pjit")
+        and body is not None
+        and any(map(grows, body.jaxpr.eqns))
+    )
+
+
+def eagerly(values: Sequence[Held], eqn: core.JaxprEqn) -> AbstractContextManager:
+    """Compute indices, masks and weights now if they can be, so that patterns are known.
+
+    The same goes for a function of a full coefficient, so that it can be compressed.
+    """
+    coefficient = eqn.primitive.name in ENTRYWISE and any(
+        is_large(x.shape) for x in values
+    )
+    wanted = lambda v: (
+        math.prod(shape_of(v)) == 1 or not jnp.issubdtype(v.aval.dtype, jnp.inexact)
+    )
+    known = not (arrays.is_traced(values) or eqn.effects) and (
+        coefficient or all(map(wanted, eqn.outvars))
+    )
+    return jax.ensure_compile_time_eval() if known else contextlib.nullcontext()
+
+
+def on_arrays(eqn: core.JaxprEqn, values: list) -> list[Held]:
+    name, p = eqn.primitive.name, eqn.params
+    is_key = any(jnp.issubdtype(x.dtype, jax.dtypes.extended) for x in values)
+    if not (arrays.is_traced(values) or is_key) and name in _ON_HOST:
+        shape = shape_of(eqn.outvars[0])
+        return [np.asarray(_ON_HOST[name](*map(np.asarray, values), shape, p))]
+    with eagerly(values, eqn):
+        return bind(eqn, *values)
+
+
+# A constant that only changes its shape stays a constant, at no cost in compiling.
+_ON_HOST: dict[str, Callable] = {
+    "broadcast_in_dim": lambda x, shape, p: broadcast(
+        x, shape, plain_numbers(p["broadcast_dimensions"])
+    ),
+    "squeeze": lambda x, shape, p: x.reshape(shape),
+    "transpose": lambda x, shape, p: x.transpose(p["permutation"]),
+    "rev": lambda x, shape, p: np.flip(x, p["dimensions"]),
+    "slice": lambda x, shape, p: x[
+        tuple(
+            map(
+                slice,
+                p["start_indices"],
+                p["limit_indices"],
+                p["strides"] or [1] * x.ndim,
+            )
+        )
+    ],
+}
