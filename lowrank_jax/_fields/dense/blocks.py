@@ -24,6 +24,7 @@ from .values import (
     Held,
     Lazy,
     NotSeparable,
+    as_factor,
     as_traced_type,
     by_axes,
     by_modes,
@@ -42,8 +43,30 @@ def _input(x: Held, like: Lazy) -> Input:
     factored = list(filter(merges, terms := x.read_terms()))
     rest = list(itertools.filterfalse(merges, terms))
     merged = [Term.of(single_body(factored))] if factored else []
-    outers = x.holding((), x.outers).as_sum().terms if x.outers or not terms else ()
-    return Sum((*rest, *merged, *outers))
+    return Sum((*rest, *merged, *([_outers(x)] if x.outers or not terms else [])))
+
+
+def _outers(x: Lazy) -> Term:
+    """The outer products, in which a mask's zero holds even against an infinite fill."""
+    modes, inputs, counts = range(len(x.layout)), [], []
+    for weight, vectors in x.outers:
+        spread = lambda i, v: jnp.expand_dims(as_factor(v), [k for k in modes if k != i])
+        own = [spread(i, v) for i, v in enumerate(vectors) if v is not None]
+        inputs += [as_factor(weight).reshape([1] * len(modes)), *own]
+        counts.append(1 + len(own))
+    kind = arrays.common_dtype([LIMITS.get().precision, *(v.dtype for v in inputs)])
+
+    def total(*slabs: Array) -> Array:
+        out, factors = jnp.zeros((), kind), (v.astype(kind) for v in slabs)
+        for count in counts:
+            own = list(itertools.islice(factors, count))
+            product = functools.reduce(jnp.multiply, own)
+            is_masked = functools.reduce(jnp.logical_or, [v == 0 for v in own])
+            out = out + jnp.where(is_masked & jnp.isnan(product), 0, product)
+        return out
+
+    free = tuple((i, i) for i in modes)
+    return Term.of(Blockwise(total, tuple(inputs), x.sizes, kind, free))
 
 
 def _free(inputs: Sequence[Input], modes: Iterable[int]) -> set[int]:
