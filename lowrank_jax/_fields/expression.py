@@ -179,7 +179,8 @@ class Factored(eqx.Module):
         if has_dense(x.terms + z.terms):
             product = op.mul(*arrays.promote(x.to_dense(), z.to_dense()))
             return x._with([Term.of(Full(product))], z)
-        return x._with(term_products(x.terms, z.terms), z)
+        nonlinear = (x.seal is None) == (z.seal is None)
+        return x._with(term_products(x.terms, z.terms, nonlinear), z)
 
     __rmul__ = __mul__
 

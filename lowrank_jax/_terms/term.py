@@ -19,6 +19,7 @@ from .._operators.composing import row_entries
 from .._operators.sparse import Diagonal
 from .._tracing.dependence import Linearity
 from .bodies import Body, FullVariation, Multilinear, Product, Tests, Variation, merge
+from .difference import cancelled
 from .label import Label
 
 
@@ -177,8 +178,30 @@ def single_body(terms: Sequence[Term]) -> Multilinear:
     return merge([term.multilinear() for term in terms])
 
 
-def term_products(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
-    """The entrywise product of two sums without dense terms."""
+def _for_powers(terms: Sequence[Term]) -> Multilinear:
+    """`single_body`, with what cancels against a term without operators cancelled."""
+    plain = [x for x in terms if not any(x.operators)]
+    if len(terms) == 1 or not plain:
+        return single_body(terms)
+    first = max(plain, key=lambda x: cast(Multilinear, x.body).core.size)
+    others = [x.multilinear() for x in terms if x is not first]
+    are_bases = len(plain) == len(terms) and all(x.core.size > 1 for x in others)
+    return cancelled(first.multilinear(), others, are_bases)
+
+
+def term_products(
+    left: Sequence[Term], right: Sequence[Term], nonlinear: bool = False
+) -> list[Term]:
+    """The entrywise product of two sums without dense terms.
+
+    A `nonlinear` one may be a power of a small difference, and guards against its rounding.
+    That guard is nonlinear itself, so a state times a coefficient must go without.
+    """
+    is_compound = lambda terms: len(terms) > 1 or isinstance(terms[0].body, Product)
+    guarded = nonlinear and all(
+        is_compound(without_variations(x) or x) for x in (left, right)
+    )
+    merged = _for_powers if guarded else single_body
 
     def operands(
         terms: Sequence[Term],
@@ -191,7 +214,7 @@ def term_products(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
         ]
         products += [(1.0, (x.multilinear(),)) for x in rest if x.is_variation]
         rest = without_variations(rest)
-        return products + ([(1.0, (single_body(rest),))] if rest else [])
+        return products + ([(1.0, (merged(rest),))] if rest else [])
 
     pairs = itertools.product(operands(left), operands(right))
     return [

@@ -145,6 +145,34 @@ def test_constants_whose_product_is_out_of_range():
     )
 
 
+def _on_a_background(n, dtype):
+    x, z = np.linspace(0, 2, n)[:, None], np.linspace(0, 1, n - 3)
+    bump = np.sin(3 * x) * np.cos(2 * z) * (1 + 1j * x if dtype == np.complex64 else 1)
+    return (300 + bump).astype(dtype), (x * z).astype(dtype)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_a_small_difference_keeps_its_digits_when_it_is_squared(dtype):
+    """Multiplied out, the squares of 300 would leave an error of 1e-2 in each entry."""
+    array, change = _on_a_background(M, dtype)
+    y, target = (lr.LowRank.from_dense(a, 5) for a in (array, array + change / 10))
+    fn = lambda y, target: (jnp.mean(abs(y - target) ** 2), (y - 300) ** 3)
+    got = jax.jit(lambda *ys: full(lr.lift(fn)(*ys)))(y, target)
+    want = fn(*(np.asarray(z.to_dense(), complex) for z in (y, target)))
+    np.testing.assert_allclose(got[0], want[0], rtol=5e-3)
+    np.testing.assert_allclose(got[1], want[1], atol=1e-2)
+
+
+def test_a_power_of_a_small_difference_in_a_solve():
+    array, _ = _on_a_background(400, np.float32)
+    y0, bump = lr.LowRank.from_dense(array, 6), array - 300
+    end = lr.solve(lambda t, y, _: -((y - 300) ** 3), lr.BUG(), 0.0, 0.1, 0.01, y0).ys[
+        -1
+    ]
+    exact = bump / np.sqrt(1 + 0.2 * bump**2)
+    np.testing.assert_allclose(end.to_dense() - 300, exact, atol=5e-3)
+
+
 def test_what_is_discarded_stays_out_of_a_solve():
     """A step applies the operators to the test vectors too, and so in reverse order."""
     x = np.arange(6.0)[:, None]

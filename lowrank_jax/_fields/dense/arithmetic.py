@@ -158,7 +158,8 @@ def multiply(x: Lazy, z: Lazy) -> Lazy:
             return b.holding([_times_sparse(term, b) for term in a.terms])
     if has_dense(x.terms + z.terms):
         raise NotSeparable
-    product = x.holding(term_products(x.as_sum().terms, z.as_sum().terms))
+    nonlinear = bool(x.terms) and (x.frame is None) == (z.frame is None)
+    product = x.holding(term_products(x.as_sum().terms, z.as_sum().terms, nonlinear))
     return dataclasses.replace(product, frame=x.frame or z.frame)
 
 

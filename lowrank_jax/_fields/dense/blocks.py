@@ -50,7 +50,9 @@ def _outers(x: Lazy) -> Term:
     """The outer products, in which a mask's zero holds even against an infinite fill."""
     modes, inputs, counts = range(len(x.layout)), [], []
     for weight, vectors in x.outers:
-        spread = lambda i, v: jnp.expand_dims(as_factor(v), [k for k in modes if k != i])
+        spread = lambda i, v: jnp.expand_dims(
+            as_factor(v), [k for k in modes if k != i]
+        )
         own = [spread(i, v) for i, v in enumerate(vectors) if v is not None]
         inputs += [as_factor(weight).reshape([1] * len(modes)), *own]
         counts.append(1 + len(own))
