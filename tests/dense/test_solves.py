@@ -128,6 +128,40 @@ def test_a_symbol_that_is_a_sum_over_the_axes_is_a_stiff_part():
     assert len(terms) == 2 and all("stiff part" in line for line in terms)
 
 
+WEIGHTS = np.linspace(1, 2, 40)
+
+
+@pytest.mark.parametrize(
+    "relaxed",
+    [
+        lambda u: (u @ WEIGHTS)[:, None],
+        lambda u: u.mean(0),
+        lambda u: jnp.outer(u.sum(1) / 3, WEIGHTS),
+        lambda u: (u * WEIGHTS).sum(1, keepdims=True) * WEIGHTS,
+        lambda u: jnp.broadcast_to(jnp.einsum("ij,j", u, WEIGHTS)[:, None], u.shape),
+        lambda u: (u @ K[:3].T) @ K[3:6],
+    ],
+)
+def test_a_reduction_and_a_broadcast_are_one_stiff_operator(rng, relaxed):
+    y0 = state(rng, (48, 40), 3)
+    terms = lr.explain(lambda t, u, p: (relaxed(u) - u) / p, y0, 1e-6).terms
+    assert all("stiff part" in line for line in terms)
+    assert (
+        error(lr.lift(lambda u: relaxed(u) - u)(y0), relaxed(dense(y0)) - dense(y0))
+        < 1e-13
+    )
+
+
+@pytest.mark.parametrize("size", [0.5, 3.0])
+def test_the_constant_in_a_full_coefficient_is_a_stiff_part(rng, size):
+    x, z = np.linspace(0, 3, 160)[:, None], np.linspace(0, 3, 150)
+    diffusivity, y0 = 1 + size * np.sin(x) * np.sin(z), state(rng, (160, 150), 3)
+    fn = lambda u: diffusivity * second(u, 0)
+    constant, rest = lr.explain(lambda t, u, _: fn(u), y0).terms[:2]
+    assert "stiff part" in constant and "stiff part" not in rest
+    assert error(lr.lift(fn)(y0), fn(dense(y0))) < 1e-13
+
+
 def test_a_full_tensor_coefficient_is_compressed_unless_it_is_traced():
     a, b, c = np.meshgrid(*[np.linspace(1, 2, 70)] * 3)
     y0, coefficient = lr.Tucker.from_factors(1.0, [np.ones(70)] * 3), a * b + np.sin(c)

@@ -123,6 +123,10 @@ KINDS = {
     ],
     Linearity.NONLINEAR: [
         lambda x: lax.rem(x, 2.0),
+        lambda x: x.at[0].apply(jnp.exp),
+        lambda x: lax.reduce(x, 1.0, lambda a, b: a * b + a, [0]),
+        lambda x: x.astype(jnp.bfloat16).astype(x.dtype),
+        lambda x: lax.reduce_precision(x, 5, 3),
         lambda x: x + jnp.floor(x),
         lambda x: x[jnp.argsort(x)],
         lambda x: jnp.where(x > 0, 1.0, 0.0),
