@@ -12,7 +12,7 @@ from jaxtyping import Array, Int, PyTree
 
 from .._linalg import arrays
 from .._operators.kronecker import BlockDiagonal
-from .._terms.bodies import Full
+from .._terms.bodies import Full, Multilinear
 from .._terms.joint import Joint, Structure, entries_of
 from .._terms.sum import Sum
 from .base import AbstractFactors, AbstractProjection, is_factors
@@ -95,12 +95,61 @@ class Coupled(AbstractFactors):
         """Those of the part that has the most."""
         return range(max(len(x.shape) for x in self.members if is_factors(x)))
 
-    def basis_projection(self, mode: int) -> tuple["JointProjection", Array]:
+    def paired_axes(self, field: Callable) -> list[list[int]]:
+        """For each part, its axis in the K-steps of each of the `modes`.
+
+        Axes go together if `field` hands the basis of one on to the other, so a part may be
+        stored transposed. The others go by their number. A part with fewer axes repeats one.
+        """
+        states = {at: x for at, x in enumerate(self.members) if isinstance(x, Factors)}
+        owners = {
+            label.number: (at, axis)
+            for at, x in states.items()
+            for axis, label in enumerate(x.labels)
+        }
+        links = set()
+
+        def note_links() -> None:
+            for at, value in enumerate(field(self).parts):
+                bodies = [
+                    x.body for x in value.terms if isinstance(x.body, Multilinear)
+                ]
+                for axis, label in (
+                    x for z in bodies for x in enumerate(z.labels[:-1])
+                ):
+                    if source := owners.get(label.number):
+                        links.update([(source, (at, axis)), ((at, axis), source)])
+
+        if len(states) > 1:
+            jax.eval_shape(note_links)
+        mode_of: dict[tuple[int, int], int] = {}
+        axes: list[list[int]] = [[] for _ in self.members]
+        for at in sorted(states, key=lambda at: -len(states[at].shape)):
+            own, chosen = states[at].modes, {}
+            # If a part is read both as it is and transposed, its own order wins.
+            for here, there in sorted(links, key=lambda x: (x[0][1] != x[1][1], x)):
+                if (
+                    here[0] == at
+                    and there in mode_of
+                    and here[1] not in chosen.values()
+                ):
+                    chosen.setdefault(mode_of[there], here[1])
+            free = iter([axis for axis in own if axis not in chosen.values()])
+            axes[at] = [
+                chosen[i] if i in chosen else next(free, i % len(own))
+                for i in self.modes
+            ]
+            mode_of |= {(at, axis): axes[at].index(axis) for axis in own}
+        return axes
+
+    def basis_projection(
+        self, mode: int, axes: Sequence[Sequence[int]]
+    ) -> tuple["JointProjection", Array]:
         """The K-steps of all parts in one mode as one equation, and its initial value.
 
-        The plain arrays move in each mode. A part that has no such mode repeats an earlier one.
+        `axes` are the `paired_axes`. The plain arrays move in each mode.
         """
-        found = self._each(lambda x: x.basis_projection(mode % len(x.shape)))
+        found = self._each(lambda x, own: x.basis_projection(own[mode]), axes)
         sides, ks = zip(*(own or (None, x) for own, x in zip(found, self.members)))
         projection = JointProjection(sides, ks, self.structure)
         return projection, projection.join(ks)

@@ -129,7 +129,8 @@ def _update_together(
     If the other parts stood still, a part that they drive would move along a straight line.
     Its new basis would then miss the curvature of an oscillation, and a wave would grow.
     """
-    systems, vectors = zip(*map(y.basis_projection, y.modes))
+    axes = y.paired_axes(lambda y: step.field(0, y))
+    systems, vectors = zip(*(y.basis_projection(mode, axes) for mode in y.modes))
 
     def flow(mode: int) -> tuple[list[Array], Report]:
         end, report = step.flow(systems[mode], vectors[mode], part)
@@ -138,11 +139,13 @@ def _update_together(
     ends, reports = zip(*(_on_devices if parallel == "devices" else map)(flow, y.modes))
 
     def update(at: int, x: Factors | Array) -> tuple:
-        modes = x.modes if isinstance(x, Factors) else y.modes
+        modes = (
+            list(map(axes[at].index, x.modes)) if isinstance(x, Factors) else y.modes
+        )
         starts, ks = [systems[i].like[at] for i in modes], [ends[i][at] for i in modes]
         if isinstance(x, Factors):
             own = step._within(y, at)
-            spans = [_span_of(own, x, i, starts[i], ks[i], augment) for i in modes]
+            spans = [_span_of(own, x, i, starts[i], ks[i], augment) for i in x.modes]
             batched = parallel == "vmap"
             x = _moved(x, _batched_bases(spans) if batched else map(_Span.basis, spans))
         return x, ks, [k - start for k, start in zip(ks, starts)]

@@ -101,7 +101,6 @@ def pulse(n, rank, axes=2):
 @pytest.mark.parametrize(
     ("integrator", "limit"),
     [
-        (lr.AugmentedBUG(), 3e-4),
         (lr.ParallelBUG(), 2e-3),
         slow(lr.BUG(parallel="vmap"), 6e-3),
         slow(lr.AugmentedBUG(lr.Krylov()), 3e-4),
@@ -111,6 +110,16 @@ def test_a_wave_at_the_step_of_a_dense_solve(integrator, limit):
     y0, h = pulse(48, 10)
     end = last(lr.solve(sound, integrator, 0.0, 6.0, h, y0, 0.3))
     assert error(flat(end), exact(sound, y0, 0.3, 6.0)) < limit
+
+
+def test_a_wave_whose_velocity_is_stored_transposed():
+    def turned(t, y, lens):
+        speed, acceleration = sound(t, (y[0], y[1].T), lens)
+        return speed, acceleration.T
+
+    y0, h = pulse(48, 10)
+    end = last(lr.solve(turned, lr.AugmentedBUG(), 0.0, 6.0, h, y0, 0.3))
+    assert error(flat(end), exact(turned, y0, 0.3, 6.0)) < 3e-4
 
 
 @pytest.mark.slow
