@@ -30,7 +30,8 @@ def optimised(*values):
 
 def llvm_ir(fn, x, folder, options=None):
     """What LLVM made of `fn`, just before it became machine code."""
-    jax.jit(fn).lower(x).compile({"xla_dump_to": str(folder), **(options or {})})
+    dump = {"xla_dump_to": str(folder), "xla_dump_emitter_re": "llvm"}
+    jax.jit(fn).lower(x).compile(dump | (options or {}))
     files = list(folder.glob("*with-opt*.ll"))
     assert files
     return "\n".join(file.read_text() for file in files)

@@ -50,7 +50,7 @@ def ising(d):
 def matrix(terms, shape):
     """The sum as one sparse matrix."""
     factors = lambda own: (own.get(k, np.eye(n)) for k, n in enumerate(shape))
-    kron = lambda a, b: scipy.sparse.kron(a, b, "csr")
+    kron = lambda a, b: scipy.sparse.kron(scipy.sparse.csr_matrix(a), b, "csr")
     return sum(c * functools.reduce(kron, factors(own)) for c, own in terms)
 
 

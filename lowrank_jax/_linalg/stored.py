@@ -1,10 +1,12 @@
 """Make XLA compute an array once, where it would compute it again for each reader.
 
-Backward through a chain of stencils, each would be fused into all the later ones. XLA's
-CPU compiler drops barriers before it fuses, but it never repeats a division. So the
-array is divided by a 1 that is hidden until then, and LLVM removes the division.
+Backward through a chain of stencils, each would be fused into all the later ones. From
+jax 0.12 a barrier prevents that. Before, XLA's CPU compiler drops barriers before it fuses,
+but it never repeats a division. So the array is divided by a 1 that is hidden until then,
+and LLVM removes the division.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
@@ -20,6 +22,8 @@ def stored(x: Array) -> Array:
 
 
 def _on_cpu(x: Array) -> Array:
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(x)
     if x.dtype.kind == "c":  # a complex division would stay
         return lax.complex(_on_cpu(x.real), _on_cpu(x.imag))
     return lax.div(*lax.optimization_barrier((x, jnp.ones_like(x))))
