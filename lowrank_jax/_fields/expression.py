@@ -37,6 +37,7 @@ from .._terms.bodies import Full, Multilinear
 from .._terms.parts import real_terms
 from .._terms.sum import Sum
 from .._terms.term import Term, broadcast_term, chain, has_dense, term_products
+from .._terms.unread import without_unread
 from .._tracing.marked import is_marking, marked
 from .._types import Whole
 from .seal import INTACT, check, notice
@@ -343,7 +344,9 @@ class Factored(eqx.Module):
             )
         for mode, a in selections.items():
             x = x._apply(a, mode)
-        return x
+        # A selection reads plain factors by itself. A product is contracted before that.
+        plain = {z.number for t in x.terms for z in getattr(t.body, "labels", ())}
+        return x._with(without_unread(term, plain) for term in x.terms)
 
     def __abs__(self) -> Any:
         raise _refusal("`abs(y)` (for its square, write `y * y.conj()`)")

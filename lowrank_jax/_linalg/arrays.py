@@ -131,7 +131,8 @@ def reciprocal(x: ArrayLike, dtype: DTypeLike) -> ArrayLike:
     """`1 / x` at the precision of `dtype`, however narrow the type of `x` is."""
     x = readable(x, "divisor")
     if isinstance(x, np.ndarray | np.generic):
-        return 1 / x.astype(complex if is_complex(x) else float)
+        with np.errstate(all="ignore"):  # as in JAX, 1 / 0 is infinite and no more
+            return 1 / x.astype(complex if is_complex(x) else float)
     return 1 / (cast_like(x, dtype) if isinstance(x, jax.Array) else x)
 
 

@@ -187,6 +187,17 @@ def test_what_is_discarded_stays_out_of_a_solve():
     np.testing.assert_allclose(end, np.vstack([start[:1], exact]), atol=2e-3)
 
 
+def test_the_algebra_leaves_a_singular_row_out_of_a_product():
+    x, y = np.arange(300.0)[:, None], state(np.random.default_rng(0), (300, 200), 2)
+    slope = lambda y: lr.residual(
+        lambda t, y, _: np.eye(300, 299) @ (y * y / x)[1:], 0.0, y
+    )
+    full_field = lr.Dense(
+        lambda t, y, _: jnp.pad((y * y)[1:] / x[1:], ((0, 1), (0, 0)))
+    )
+    np.testing.assert_allclose(slope(y), lr.residual(full_field, 0.0, y), rtol=1e-10)
+
+
 @pytest.mark.parametrize(
     "untaken", [lambda y, c: (y / c) ** 2, lambda y, c: jnp.sqrt(c - 1 - y * y)]
 )

@@ -88,7 +88,7 @@ class DenseFunction:
         limits = self.limits._replace(given=frozenset({UNIT.number, *given}))
         interpreter, token = Interpreter(), LIMITS.set(limits)
         try:
-            with marking(False), arrays.numerics():
+            with marking(False), arrays.numerics(), np.errstate(all="ignore"):
                 outputs = list(map(_result, interpreter.run(self.trace, inputs)))
         finally:
             LIMITS.reset(token)
