@@ -6,6 +6,7 @@ that trace is their key. The trace is skipped only where nothing can have change
 """
 
 import contextlib
+import dataclasses
 import itertools
 import weakref
 from collections.abc import Callable, Hashable, Iterator
@@ -46,11 +47,13 @@ class _Keyed:
         return hash(self.key)
 
 
-class Current(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Current:
     """A pytree with functions in it, as an argument of a compiled function."""
 
     arrays: list[Array | np.ndarray | np.generic | None]
-    rest: _Keyed = eqx.field(static=True)
+    rest: _Keyed = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def of(value: PyTree) -> "Current":
