@@ -72,7 +72,7 @@ def _pruned(a: Operator, wanted: Mask) -> tuple[Operator, Mask]:
         entries = a.pattern.matrix.tocoo()
         return a, _reached(wanted, entries.row, entries.col, size)
     if isinstance(a, Selection):
-        picks = (a.indices + size * (a.indices < 0)).clip(0, size - 1)
+        picks = a.indices.clip(-size, size - 1) % size
         return a, _reached(wanted, np.arange(len(picks)), picks, size)
     if isinstance(a, Coordinate):
         return a, _reached(wanted, a.rows, a.columns, size)

@@ -212,3 +212,19 @@ def test_a_rank_that_is_too_small_is_told():
 def test_bad_input(field, start, message):
     with pytest.raises((TypeError, ValueError), match=message):
         lr.solve(field, STRANG, 0.0, 1.0, 0.1, start(from_vectors([PLUS] * 3, None)))
+
+
+def test_what_bug_projects_away_is_counted_as_lost():
+    """A travelling wave of rank 1 has no residual, but each step turns its basis."""
+    x = np.arange(8) * np.pi / 4
+    turn = lr.fourier(1j * np.fft.fftfreq(8, 1 / 8))
+    wave = lambda t: np.exp(1j * (x + t)) + np.exp(3j * (x + t))
+    start, shifted = (np.einsum("i,j,k", wave(t), np.cos(x), x) for t in (0, 1))
+    y0 = lr.TensorTrain.from_dense(start, 1)
+    for axis, y in enumerate([y0, lr.TensorTrain.from_dense(start.T, 1)]):
+        field = lambda t, y, _, axis=axis: lr.apply(turn, y, 2 * axis)
+        sol = lr.solve(field, lr.BUG(), 0, 1, 0.01, y)
+        missed = np.linalg.norm(
+            sol.ys[-1].to_dense() - (shifted.T if axis else shifted)
+        )
+        assert sol.stats["lost_norm"] == pytest.approx(missed, rel=0.05, abs=1e-4)

@@ -165,7 +165,13 @@ class TreeMethod(eqx.Module):
         y, field = _equation(step).frozen(step.t0, step.t1, new.network, new.network)
         ranks = limits_of(y) if new.ranks is None else new.ranks
         size = arrays.frobenius(normal_samples(y, ranks, field, seed))
-        return reported(arrays.scale(jnp.abs(step.t1 - step.t0), size), y.exponent)
+        lost = reported(arrays.scale(jnp.abs(step.t1 - step.t0), size), y.exponent)
+        if self.scheme is not basis_update or _equation(step).has_increments:
+            return lost
+        # As for `BUG` on a matrix, the move to the new bases cuts a part off Y.
+        back = old.projected_on(new).projected_on(old).network
+        cut = arrays.frobenius(old.network.root - back.root)
+        return lost + reported(cut / 2, back.exponent)
 
 
 def _equation(step: Step) -> NetworkEquation:
