@@ -269,7 +269,7 @@ def _header(entries: _Entries) -> _Node:
             text = entries.take("header", "U", 4 * _LONGEST_HEADER + 128).item()
             header = json.loads(text)
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
-        reason = f"it has no {_FORMAT} header, so `lr.save` did not write it"
+        reason = f"it has no {_FORMAT} header, so it is damaged or `lr.save` did not write it"
         raise _Unreadable(f"{reason}. Try `np.load`.")
     if type(header["version"]) is not int or header["version"] < 1:
         raise ValueError("its version is no whole number from 1 on")

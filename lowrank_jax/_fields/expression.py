@@ -497,7 +497,8 @@ class Expression(Factored):
         elif has_dense(self.terms):
             x = other._apply(Matrix(self.to_dense()), 0)
         else:
-            x = self._with(chain(self.terms, other.terms))
+            nonlinear = (self.seal is None) == (other.seal is None)
+            x = self._with(chain(self.terms, other.terms, nonlinear))
         seal = other.seal if self.seal is None else self.seal
         return Expression(x.terms, x.frame, seal)
 

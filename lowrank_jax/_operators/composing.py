@@ -252,6 +252,9 @@ def applied(vector: Array | np.ndarray, a: Operator) -> Array | np.ndarray:
         return Gathered.of(a.pattern.matrix)._apply(jnp.asarray(vector)[None])[0]
     if isinstance(a, Diagonal) and not arrays.is_traced(vector, a):
         return np.asarray(vector) * np.asarray(a.entries)
+    if isinstance(a, Diagonal):
+        # XLA would multiply the constants of a chain first, and those alone may underflow.
+        return lax.optimization_barrier(a._apply(jnp.asarray(vector)[None])[0])
     return a._apply(jnp.asarray(vector)[None])[0]
 
 

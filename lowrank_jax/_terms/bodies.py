@@ -183,15 +183,19 @@ class Product(Body):
         return math.prod(map(len, self._rows(mode)))
 
     def expand(self) -> Multilinear:
-        """One body of the full rank."""
+        """One body of the full rank, or with the entries for a core if those are fewer."""
         modes = range(len(self.shape))
         dtype = self.parts[0].core.dtype
+        kind = max(map(type, self.parts), key=lambda kind: kind is Variation)
+        as_entries = math.prod(self.shape) + sum(n * n for n in self.shape)
+        if as_entries < math.prod(map(self._rank, modes)):
+            entries = self.contract([None] * len(self.shape))
+            return kind(entries, (jnp.eye(n, dtype=dtype) for n in self.shape))
         check_fits([self._rank(mode) for mode in modes], dtype)
         for mode in modes:
             check_fits([self._rank(mode), self.shape[mode]], dtype)
         cores = arrays.promote(*(part.core for part in self.parts))
         rows = tuple(_khatri_rao(self._rows(mode)) for mode in modes)
-        kind = max(map(type, self.parts), key=lambda kind: kind is Variation)
         return kind(functools.reduce(jnp.kron, cores), rows)
 
     def contract(self, tests: Tests) -> Array:

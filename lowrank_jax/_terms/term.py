@@ -179,14 +179,14 @@ def single_body(terms: Sequence[Term]) -> Multilinear:
 
 
 def _for_powers(terms: Sequence[Term]) -> Multilinear:
-    """`single_body`, with what cancels against a term without operators cancelled."""
-    plain = [x for x in terms if not any(x.operators)]
-    if len(terms) == 1 or not plain:
+    """`single_body`, with what cancels against the term of the highest rank cancelled."""
+    if len(terms) == 1:
         return single_body(terms)
-    first = max(plain, key=lambda x: cast(Multilinear, x.body).core.size)
-    others = [x.multilinear() for x in terms if x is not first]
-    are_bases = len(plain) == len(terms) and all(x.core.size > 1 for x in others)
-    return cancelled(first.multilinear(), others, are_bases)
+    bodies = [term.multilinear() for term in terms]
+    first = max(bodies, key=lambda x: x.core.size)
+    acted_on = {tuple(a is None for a in term.operators) for term in terms}
+    are_bases = len(acted_on) == 1 and all(x.core.size > 1 for x in bodies)
+    return cancelled(first, [x for x in bodies if x is not first], are_bases)
 
 
 def term_products(
@@ -224,8 +224,18 @@ def term_products(
     ]
 
 
-def chain(left: Sequence[Term], right: Sequence[Term]) -> list[Term]:
-    """The matrix product of two sums without dense terms."""
+def chain(
+    left: Sequence[Term], right: Sequence[Term], nonlinear: bool = False
+) -> list[Term]:
+    """The matrix product of two sums without dense terms, guarded like `term_products`."""
+    if nonlinear and all(len(without_variations(x)) > 1 for x in (left, right)):
+        left, right = (
+            [
+                Term.of(_for_powers(without_variations(x))),
+                *(z for z in x if z.is_variation),
+            ]
+            for x in (left, right)
+        )
 
     def pair(a: Term, b: Term) -> Term:
         x, z = a.applied(skip=0), b.applied(skip=1)

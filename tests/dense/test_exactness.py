@@ -74,6 +74,10 @@ FACTORED = {
         y * jnp.sin((9000 + rows() / 16) - (9000 + columns() / 16))
     ),
     "opposite scales": lambda y: y * (1e30 * (1 + x()) * (1e-30 * (2 + Z))) ** 2,
+    "chain of wide coefficients": jax.grad(
+        lambda y: jnp.sum((np.exp(-30 * X) * (y * jnp.exp(30 * x() + Z))) ** 2)
+    ),
+    "high power": lambda y: jnp.cumsum(((y - 1) / 2) ** 9, 0) * y,
     "integer symbol": lambda y: y * ((rows() - 9) ** 2 + columns() ** 2),
     "integer mask": lambda y: y * (1 - (x() > 1)) * (1 - (x() > 1) * (Z > 0)),
     "count of a mask": lambda y: y / jnp.sum(inside()),
@@ -156,7 +160,13 @@ def test_a_small_difference_keeps_its_digits_when_it_is_squared(dtype):
     """Multiplied out, the squares of 300 would leave an error of 1e-2 in each entry."""
     array, change = _on_a_background(M, dtype)
     y, target = (lr.LowRank.from_dense(a, 5) for a in (array, array + change / 10))
-    fn = lambda y, target: (jnp.mean(abs(y - target) ** 2), (y - 300) ** 3)
+
+    def fn(y, target):
+        miss = y - target
+        forms = miss, miss[1:-1] / (1 + X[1:-1]).astype(dtype), jnp.diff(miss, axis=0)
+        gram = jnp.trace(miss.conj().T @ miss)
+        return [gram, *(jnp.mean(abs(z) ** 2) for z in forms)], (y - 300) ** 3
+
     got = jax.jit(lambda *ys: full(lr.lift(fn)(*ys)))(y, target)
     want = fn(*(np.asarray(z.to_dense(), complex) for z in (y, target)))
     np.testing.assert_allclose(got[0], want[0], rtol=5e-3)

@@ -294,9 +294,8 @@ def _of_factors(x: Lazy, z: Lazy, labels: Labels, shape: Shape) -> Held:
     left = as_lazy(x, x.shape, ((1 - first,), (first,))).as_sum().terms
     right = as_lazy(z, z.shape, ((second,), (1 - second,))).as_sum().terms
     order = [labels.left[1 - first], labels.right[1 - second]]
-    return _in_order(
-        Lazy.of(Sum(tuple(chain(left, right))), x.dtype), order, labels.out
-    )
+    terms = chain(left, right, (x.frame is None) == (z.frame is None))
+    return _in_order(Lazy.of(Sum(tuple(terms)), x.dtype), order, labels.out)
 
 
 def _is_matrix_product(z: Lazy, labels: Labels) -> bool:
