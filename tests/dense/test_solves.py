@@ -122,6 +122,18 @@ def test_a_complex_field_leaves_nothing_behind_for_a_real_one():
         assert "stiff part" in term
 
 
+def test_real_coefficients_of_a_complex_state_bring_no_conjugates(rng):
+    y0, w = state(rng, (48, 40), 3, complex), np.linspace(1, 2, 40)
+    fn = lambda u: (
+        2.0 - (w * second(u, 1) / w**2 + w) * 3.0 - 1.0 + (w - second(u, 0) / 2)
+    )
+    terms = lr.explain(lambda t, u, _: fn(u), y0).terms
+    assert [x for x in terms if "linear" in x] == [
+        x for x in terms if "stiff part" in x
+    ]
+    assert error(lr.lift(fn)(y0), fn(dense(y0))) < 1e-13
+
+
 def test_a_symbol_that_is_a_sum_over_the_axes_is_a_stiff_part():
     y0 = lr.LowRank.from_factors(np.ones(48), np.ones(40))
     terms = lr.explain(lambda t, u, _: -(1 + K) * u, y0).terms

@@ -45,6 +45,7 @@ from .integers import Ranges, result_type
 from .layouts import as_lazy, common_layout, finest, has_factors
 from .linear import convolution, entrywise_product, reduce_sum, window_sum
 from .masks import LOGICAL
+from .mixed_types import rejoined
 from .plain import eagerly, grows, on_arrays, plain_numbers, shape_of
 from .rules import RULES, is_understood
 from .values import (
@@ -148,7 +149,7 @@ class Interpreter:
     def run(
         self, closed: core.ClosedJaxpr, inputs: Sequence[Held], own_lines: bool = True
     ) -> list[Held]:
-        jaxpr = closed.jaxpr
+        jaxpr = rejoined(closed.jaxpr)
         known = dict(
             zip(
                 [*jaxpr.constvars, *jaxpr.invars],
@@ -228,9 +229,12 @@ class Interpreter:
         if name in _IDENTITIES:
             return values
         if (body := called(eqn)) is not None:
-            if name.startswith("custom_"):  # its derivative is not that of its body
+            # A custom derivative need not be that of the body. That of JAX's softmax is.
+            is_foreign = is_from_library(body.jaxpr)
+            is_softmax = is_foreign and body.jaxpr.debug_info.func_name == "_softmax"
+            if name.startswith("custom_") and not is_softmax:
                 raise NotSeparable
-            return self.run(body, values, own_lines=not is_from_library(body.jaxpr))
+            return self.run(body, values, own_lines=not is_foreign)
         if name in ("cond", "scan"):
             return (branch if name == "cond" else loop)(self, eqn, values)
         if any(map(_is_view, values)) and name not in ("reshape", "squeeze"):
