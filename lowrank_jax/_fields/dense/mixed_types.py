@@ -65,7 +65,7 @@ def rejoined(jaxpr: core.Jaxpr) -> core.Jaxpr:
             eqns.append(eqn)
             continue
         (name, operands), changed = found, True
-        dtype = getattr(eqn.outvars[0].aval, "dtype", None)
+        dtype = getattr(eqn.outvars[0].aval, "dtype", complex)
         widened = lambda x, dtype=dtype: lax.convert_element_type(x, dtype)
         fn = lambda a, b, op=_OPERATIONS[name], cast=widened: op(cast(a), cast(b))
         piece = jax.make_jaxpr(fn)(*(v.aval for v in operands)).jaxpr
