@@ -69,6 +69,8 @@ def as_lazy(x: Held, shape: Shape, layout: Layout) -> Lazy:
     if isinstance(array, np.ndarray) and not np.isfinite(array).all():
         raise NotSeparable
     empty = Lazy((), (), shape, layout, np.dtype(x.dtype))
+    if isinstance(array, np.ndarray) and not array.any():
+        return empty
     varying = [i for i, n in enumerate(array.shape) if n > 1]
     outer = lambda w, *vectors: Outer(
         w,
