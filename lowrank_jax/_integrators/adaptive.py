@@ -22,7 +22,7 @@ from .._formats.tucker.factors import Factors
 from .._linalg import arrays, loops
 from .._linalg.control import max_member, update_if
 from .base import AbstractIntegrator
-from .spare import foreseen_change, none_added, raise_ranks
+from .normal_directions import foreseen_change, none_added, raise_ranks
 from .step import Report, Step, Stepped, Working, returned
 from .truncation import Truncation
 

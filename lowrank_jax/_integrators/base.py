@@ -33,8 +33,8 @@ from .._tracing.programs import compiled
 from .._tracing.staging import is_transformed
 from .._types import Args, Flag
 from .bases import update_bases
+from .normal_directions import fill_padding
 from .single import differentiable
-from .spare import fill_padding
 from .step import Report, Step, Stepped, Working, returned
 from .tree.method import TreeMethod
 

@@ -7,7 +7,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Int, ScalarLike
 
 from .._linalg import arrays
-from . import together
+from . import merge_terms
 from .bodies import Body, Multilinear, Tests
 from .label import Label
 from .term import Dependence, Term
@@ -54,7 +54,7 @@ class Sum(eqx.Module):
 
     def contract(self, tests: Tests, labels: Sequence[Label] = ()) -> Array:
         """The coordinates in the rows `tests[i]` along each axis, or all of it for `None`."""
-        return together.contract(self.terms, tests, labels)
+        return merge_terms.contract(self.terms, tests, labels)
 
     def sketch(self, count: int, seed: Int[Array, ""] | int = 0) -> Array:
         """The coordinates in `count` generic rows along each axis: about the same norm."""

@@ -7,8 +7,8 @@ import pytest
 
 import lowrank_jax as lr
 from lowrank_jax._linalg.stored import stored
-from tests.algebra.values import equations, state
 from tests.compiling import OPTIMISED, llvm_ir
+from tests.fields.values import equations, state
 from tests.oracles import normal
 
 pytestmark = pytest.mark.optimised

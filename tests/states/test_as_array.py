@@ -7,7 +7,7 @@ import pytest
 
 import lowrank_jax as lr
 from lowrank_jax import _summary as summary
-from tests.algebra.values import densely, state
+from tests.fields.values import densely, state
 from tests.oracles import error
 
 s_ = np.s_

@@ -6,7 +6,7 @@ import tensorly
 import tensorly.decomposition
 
 import lowrank_jax as lr
-from tests.algebra.values import largest_array, state
+from tests.fields.values import largest_array, state
 from tests.oracles import central_difference, error, normal, orthonormal
 
 

@@ -14,11 +14,11 @@ from jaxtyping import Array, ScalarLike
 
 from ..._linalg import arrays, planar
 from ..._linalg.arrays import conj, coordinates, matmul
-from ..._operators import several
+from ..._operators import block_products
 from ..._operators.base import Matrix, Operator
 from ..._operators.kronecker import KroneckerSum
 from ..._operators.sparse import Diagonal
-from ..._terms import together
+from ..._terms import merge_terms
 from ..._terms.bodies import Multilinear
 from ..._terms.label import Label
 from ..._terms.sum import Sum
@@ -66,7 +66,9 @@ class BasisProjection(AbstractProjection):
 
     def restrict(self, value: Sum) -> Array:
         ready, blocks = self.summands(value)
-        return planar.total(ready + [several.combination(*x) for x in blocks.values()])
+        return planar.total(
+            ready + [block_products.combination(*x) for x in blocks.values()]
+        )
 
     def slope(self, field: Callable[[Sum], Sum], x: Array) -> Array:
         return self.restrict(field(self.embed(x)))
@@ -97,8 +99,10 @@ class BasisProjection(AbstractProjection):
         ready = [
             self.against(x.contract(tests)) for x in value.terms if not factored(x)
         ]
-        terms = together.simplified(list(filter(factored, value.terms)))
-        for term, overlaps in zip(terms, together.overlaps(terms, tests, frame.labels)):
+        terms = merge_terms.simplified(list(filter(factored, value.terms)))
+        for term, overlaps in zip(
+            terms, merge_terms.overlaps(terms, tests, frame.labels)
+        ):
             body, a = term.body, term.operators[mode]
             assert isinstance(body, Multilinear)
             block = blocks.setdefault(
@@ -121,7 +125,7 @@ class BasisProjection(AbstractProjection):
 
 
 class _Block(NamedTuple):
-    """The arguments of `several.combination`."""
+    """The arguments of `block_products.combination`."""
 
     rows: Array
     mixed: list[tuple[Array, Operator | None]]
@@ -162,8 +166,10 @@ class StackedProjection(AbstractProjection):
             body = side.frame.replace(side.mode, k)
             ready, blocks = side.summands(field(Sum.of(body, frame=side.state)))
             own = blocks.pop(body.labels[side.mode], _Block(k, [], []))
-            ready += [several.combination(*block) for block in blocks.values()]
-            ready += [several.combination(k, [], own.scaled)] if own.scaled else []
+            ready += [block_products.combination(*block) for block in blocks.values()]
+            ready += (
+                [block_products.combination(k, [], own.scaled)] if own.scaled else []
+            )
             smalls = jnp.zeros((0, len(k)), k.dtype), *(x for x, _ in own.mixed)
             weights.append(jnp.concatenate(arrays.promote(*smalls)))
             parts.append((ready, [a for _, a in own.mixed]))

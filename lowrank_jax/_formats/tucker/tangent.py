@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from ..._linalg import arrays
 from ..._linalg.arrays import coordinates, matmul
 from ..._linalg.basis import keep_rows
-from ..._terms import together
+from ..._terms import merge_terms
 from ..._terms.bodies import Tests
 from ..._terms.sum import Sum, generic_tests
 from .projections import BasisProjection, CoreProjection
@@ -30,7 +30,7 @@ def _outside(rows: Array, basis: Array, count: Int[Array, ""] | None = None) -> 
 
 
 def _sketch(value: Sum, tests: Tests) -> Array:
-    return together.contract(value.terms, tests, few=True)
+    return merge_terms.contract(value.terms, tests, few=True)
 
 
 def tangent_part(value: Sum, sides: Sequence[BasisProjection]) -> Sum:

@@ -12,8 +12,8 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import lowrank_jax as lr
-from tests.algebra.values import equations
 from tests.compiling import slow
+from tests.fields.values import equations
 from tests.models import MATRIX, TENSOR, linear, model, state
 from tests.oracles import dense, error, normal
 

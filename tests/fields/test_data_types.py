@@ -11,7 +11,7 @@ from jax.experimental import sparse
 
 import lowrank_jax as lr
 from lowrank_jax._operators.structure import Band, Spectrum, exact_form
-from tests.algebra.values import densely, state
+from tests.fields.values import densely, state
 from tests.oracles import error, normal
 
 

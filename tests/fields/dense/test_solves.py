@@ -10,8 +10,8 @@ import pytest
 import scipy.sparse
 
 import lowrank_jax as lr
-from tests.algebra.values import largest_array
 from tests.compiling import optimised, slow
+from tests.fields.values import largest_array
 from tests.models import state
 from tests.oracles import central_difference, dense, error, integrate
 

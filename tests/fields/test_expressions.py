@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lowrank_jax as lr
-from tests.algebra.values import densely, state
+from tests.fields.values import densely, state
 from tests.oracles import error, normal
 
 

@@ -7,7 +7,7 @@ import scipy.sparse
 from jax.experimental import sparse
 
 import lowrank_jax as lr
-from tests.algebra.values import densely, equations, state
+from tests.fields.values import densely, equations, state
 from tests.oracles import error, normal
 
 N = 40

@@ -19,7 +19,7 @@ from .._linalg.arrays import conj, coordinates, matmul
 from .._linalg.stored import stored
 from .base import Operator
 from .composing import Pattern, Static
-from .known import interned
+from .constant_entries import interned
 from .sparse import Banded, Diagonal, Gathered
 
 Operators = Sequence[Operator | None]

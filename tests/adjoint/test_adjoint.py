@@ -13,7 +13,7 @@ from lowrank_jax._adjoint.checkpoints import backward_over
 from lowrank_jax._adjoint.tape import Tape
 from lowrank_jax._solve.outcome import Entry
 from tests.compiling import optimised, slow
-from tests.dense.harness import full
+from tests.fields.dense.harness import full
 from tests.oracles import error
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")

@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import lowrank_jax as lr
-from tests.compiling import slow
-from tests.gradients.test_adjoint import (
+from tests.adjoint.test_adjoint import (
     START,
     STEPS,
     TARGET,
@@ -23,6 +22,7 @@ from tests.gradients.test_adjoint import (
     heat,
     misfit,
 )
+from tests.compiling import slow
 from tests.oracles import error
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")

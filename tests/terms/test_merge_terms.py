@@ -11,9 +11,9 @@ import scipy.sparse as sp
 import lowrank_jax as lr
 from lowrank_jax._operators.base import Matrix
 from lowrank_jax._operators.composing import Static
-from lowrank_jax._operators.known import Axial, fastest
+from lowrank_jax._operators.constant_entries import Axial, fastest
 from lowrank_jax._operators.sparse import Banded, Gathered
-from lowrank_jax._terms import together
+from lowrank_jax._terms import merge_terms
 from lowrank_jax._terms.bodies import Multilinear
 from lowrank_jax._terms.term import Term
 from tests.compiling import optimised, slow
@@ -115,7 +115,7 @@ def test_terms_of_a_tensor_contract_together(rng, opened, few):
         seen = [x.conj() @ a for x, a in zip(tests, matrices)]
         expected += weight * np.einsum("ijk,ai,bj,ck->abc", full, *seen)
     given = [None if i == opened else jnp.asarray(x) for i, x in enumerate(tests)]
-    got = jax.jit(lambda: together.contract(terms, given, few=few))()
+    got = jax.jit(lambda: merge_terms.contract(terms, given, few=few))()
     assert error(got, expected) < 1e-14
 
 
@@ -123,7 +123,7 @@ def test_terms_that_share_an_operator_merge(rng):
     a, b, c = (band(rng, 30, [k]) for k in (0, 1, -2))
     y = lr.LowRank.from_dense(normal(rng, 30, 30), 3)._expression()
     value = sum([2 * (a @ y), c @ y, y, a @ y @ b, c @ y @ b.copy(), y @ c, y @ a])
-    terms = together.simplified(value.terms)
+    terms = merge_terms.simplified(value.terms)
     assert len(terms) == 3
     assert error(sum(x.to_dense() for x in terms), value) < 1e-14
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lowrank_jax as lr
-from tests.algebra.values import largest_array, state
+from tests.fields.values import largest_array, state
 from tests.oracles import error, normal
 
 

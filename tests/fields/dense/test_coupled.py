@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import lowrank_jax as lr
 from tests.compiling import optimised, slow
-from tests.dense.harness import full
+from tests.fields.dense.harness import full
 from tests.models import state
 from tests.oracles import central_difference, error, fitted_order, integrate
 

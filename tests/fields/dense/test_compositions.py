@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from tests.dense.harness import check
+from tests.fields.dense.harness import check
 
 
 def _vector(rng, u, axis):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lowrank_jax as lr
-from tests.algebra.values import densely, largest_array, state
+from tests.fields.values import densely, largest_array, state
 from tests.oracles import central_difference, error, integrate, normal, orthonormal
 
 

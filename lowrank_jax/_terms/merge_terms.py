@@ -17,10 +17,10 @@ import scipy.sparse
 from jaxtyping import Array
 
 from .._linalg import arrays
-from .._operators import several
+from .._operators import block_products
 from .._operators.base import Operator
 from .._operators.composing import Pattern, Static
-from .._operators.known import fastest, interned
+from .._operators.constant_entries import fastest, interned
 from .bodies import Multilinear, Tests
 from .label import Label
 from .term import Term
@@ -104,12 +104,12 @@ def overlaps(
             if test is not None and (a or label not in labels[mode : mode + 1]):
                 users = blocks.setdefault(label, (body.rows[mode], {}))[1]
                 users.setdefault(id(a), (a, []))[1].append(matrices)
-        project = several.overlaps_from_tests if few else several.overlaps
+        project = block_products.overlaps_from_tests if few else block_products.overlaps
         for label, (rows, users) in blocks.items():
             operators, lists = zip(*users.values())
             assert test is not None
             if label in labels[mode : mode + 1]:
-                made = several.projections(operators, rows)
+                made = block_products.projections(operators, rows)
             else:
                 made = project(operators, rows, test)
             for matrix, own in zip(made, lists):
@@ -148,7 +148,7 @@ def _along(group: Sequence[tuple], mode: int) -> Array:
         (arrays.unfold(core, mode).T, x.operators[mode])
         for core, (x, _) in zip(cores, group)
     ]
-    rows = several.combination(group[0][0].body.rows[mode], mixed)
+    rows = block_products.combination(group[0][0].body.rows[mode], mixed)
     return arrays.fold(rows.T, mode, cores[0].shape)
 
 

@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 
 import lowrank_jax as lr
-from tests.compiling import slow
-from tests.dense.harness import full
-from tests.gradients.test_adjoint import (
+from tests.adjoint.test_adjoint import (
     START,
     STEPS,
     TARGET,
@@ -25,6 +23,8 @@ from tests.gradients.test_adjoint import (
     sensors,
     sourced,
 )
+from tests.compiling import slow
+from tests.fields.dense.harness import full
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")
 

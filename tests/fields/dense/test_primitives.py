@@ -10,7 +10,7 @@ from jax.experimental import sparse
 from jax.scipy import signal
 
 import lowrank_jax as lr
-from tests.dense.harness import check
+from tests.fields.dense.harness import check
 from tests.oracles import normal
 
 RNG = np.random.default_rng(0)

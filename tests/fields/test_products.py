@@ -7,7 +7,7 @@ import pytest
 
 import lowrank_jax as lr
 from lowrank_jax._linalg import blocks
-from tests.algebra.values import densely, largest_array, state
+from tests.fields.values import densely, largest_array, state
 from tests.oracles import error, integrate, normal
 
 

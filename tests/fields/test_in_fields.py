@@ -9,7 +9,7 @@ import pytest
 import lowrank_jax as lr
 from lowrank_jax._fields.equation import Equation
 from lowrank_jax._fields.expression import Expression
-from tests.algebra.values import largest_array, state
+from tests.fields.values import largest_array, state
 from tests.oracles import normal
 
 

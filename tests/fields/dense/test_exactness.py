@@ -10,7 +10,7 @@ from jax.numpy.fft import fft, fft2, fftfreq, ifft, ifft2
 import lowrank_jax as lr
 from lowrank_jax._fields.dense import rules
 from lowrank_jax._fields.dense.coefficients import known_factors
-from tests.dense.harness import check, full
+from tests.fields.dense.harness import check, full
 from tests.models import state
 
 M, N = 24, 20
