@@ -1,6 +1,7 @@
 """Dynamical low-rank approximation in JAX."""
 
 from . import comparison, extend, plot, problems
+from ._derivatives.option import LowRankAdjoint
 from ._driver import solve
 from ._explain import explain
 from ._fields.entrywise import entrywise
@@ -19,7 +20,6 @@ from ._integrators.truncation import Truncation
 from ._integrators.two_site import TwoSiteSplitting
 from ._operators.make import fourier, operator, stencil
 from ._results import RESULTS
-from ._solve.adjoint import LowRankAdjoint
 from ._solve.solution import Solution
 from ._states.lift import lift
 from ._states.lowrank import LowRank

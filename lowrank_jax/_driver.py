@@ -11,20 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ._adjoint.program import Adjoint, Sketches, TapedProgram
-from ._adjoint.rule import integrate
 from ._checks import validating
+from ._derivatives.option import LowRankAdjoint
+from ._derivatives.probe import traced_probe
+from ._derivatives.records import Adjoint, Sketches, TapedProgram
+from ._derivatives.solve_rule import integrate
+from ._derivatives.tucker.adjoint_step import AdjointStep
 from ._fields.equation import Equation
 from ._fields.kinds import Field
 from ._fields.network.equation import equation_for
 from ._formats.base import is_factors
 from ._integrators.adaptive import AbstractTruncating
-from ._integrators.adjoint import AdjointStep
 from ._integrators.base import AbstractIntegrator, Method
-from ._integrators.probe import traced_probe
 from ._linalg import arrays, loops
 from ._results import RESULTS, Result, first_failure, raise_on_failure
-from ._solve.adjoint import LowRankAdjoint
 from ._solve.clock import MOST_STEPS, Clock, make_clock
 from ._solve.controller import traced_controller
 from ._solve.events import check_event, first_listed

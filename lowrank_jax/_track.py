@@ -24,9 +24,10 @@ from ._results import RESULTS, raise_on_failure
 from ._solve.options import check_integrator
 from ._solve.solution import Solution, raising
 from ._solve.stats import Stats
+from ._states.links import Link
 from ._states.lowrank import LowRank
 from ._states.measures import norm
-from ._states.state import Link, State, compressed
+from ._states.state import State, compressed
 from ._states.trees import Kind
 from ._states.tucker import Tucker
 from ._terms.bodies import FullVariation, Multilinear, Variation

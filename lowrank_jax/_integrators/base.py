@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree, ScalarLike
 
 from .._checks import require, validating
+from .._derivatives.step_rule import differentiable
 from .._fields.equation import Equation
 from .._fields.kinds import Field
 from .._fields.network.equation import current_equation
@@ -34,7 +35,6 @@ from .._tracing.staging import is_transformed
 from .._types import Args, Flag
 from .bases import update_bases
 from .normal_directions import fill_padding
-from .single import differentiable
 from .step import Report, Step, Stepped, Working, returned
 from .tree.method import TreeMethod
 

@@ -1,4 +1,4 @@
-"""The time loop. It is never differentiated: `_adjoint` works from a record of it."""
+"""The time loop. It is never differentiated: `_derivatives` works from a record of it."""
 
 import functools
 from typing import NamedTuple

@@ -7,8 +7,8 @@ import numpy as np
 import optimistix
 
 from .._checks import require
+from .._derivatives.option import LowRankAdjoint
 from .._integrators.base import AbstractIntegrator
-from .adjoint import LowRankAdjoint
 
 _ADJOINTS = (
     diffrax.RecursiveCheckpointAdjoint,

@@ -15,9 +15,9 @@ from .._formats.tucker import construct
 from .._linalg.memory import TooLargeError
 from .._terms.term import has_dense, single_body, without_variations
 from .._tracing.marked import is_marking
+from .links import Link
 from .lowrank import LowRank
 from .network import NetworkState
-from .state import Link
 from .trees import is_state
 from .tucker import Tucker
 

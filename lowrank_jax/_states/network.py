@@ -18,11 +18,11 @@ from .._fields.network.value import NetworkValue, Piece
 from .._formats.tree import construct, contract
 from .._formats.tree.algebra import added
 from .._formats.tree.cross import cross_approximation
-from .._formats.tree.dormant import from_svds, rounded, unit
 from .._formats.tree.factors import TreeFactors
 from .._formats.tree.gauge import orthonormalised
 from .._formats.tree.layout import Layout
 from .._formats.tree.network import Network
+from .._formats.tree.rounding import from_svds, rounded, unit
 from .._formats.tree.truncate import singular_values, truncated
 from .._formats.tucker.construct import as_ranks
 from .._linalg import arrays

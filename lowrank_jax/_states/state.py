@@ -1,9 +1,8 @@
 """What `LowRank` and `Tucker` share: leading axes, indexing and printing."""
 
 import abc
-import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,7 +17,6 @@ from .._formats.tucker import construct
 from .._formats.tucker.combine import combined
 from .._formats.tucker.cross.construct import from_function
 from .._formats.tucker.factors import Factors
-from .._formats.tucker.unseen import watched
 from .._linalg import arrays
 from .._linalg.memory import check_fits, format_shape
 from .._operators.base import is_array
@@ -29,23 +27,7 @@ from .._terms.term import has_dense, single_body, without_variations
 from .._tracing.marked import is_marking
 from .._types import Numbers, Rank, Scalar, Self, Whole
 from .base import AnyState, memory_row
-
-
-class Link(NamedTuple):
-    """What a derivative should know of a state, beyond its factors.
-
-    It is no part of the pytree, whose structure must not depend on where a state came from.
-    `value` of one member's `arrays` is an expression. It `adds` a variation to the factors,
-    or `equals` them, or is what the state `truncates`.
-    """
-
-    arrays: PyTree
-    value: Callable[[PyTree], Factored]
-    role: Literal["adds", "equals", "truncates"]
-
-
-# By the identity of a living state. An attribute would enter equinox's pytree structure.
-_links: dict[int, Link] = {}
+from .links import Link, link_of, made_from, set_link
 
 
 @validating
@@ -84,12 +66,10 @@ class State(AnyState):
 
     @property
     def _link(self) -> Link | None:
-        return _links.get(id(self))
+        return link_of(self)
 
     def _linking(self, link: Link | None) -> Self:
-        if link is not None and arrays.is_traced(link.arrays):
-            _links[id(self)] = link
-            weakref.finalize(self, _links.pop, id(self), None)
+        set_link(self, link)
         return self
 
     def _derived(self, new: Self, operation: Callable) -> Self:
@@ -274,9 +254,9 @@ class State(AnyState):
         """`from_dense`, which also takes a factored value without expanding it."""
         y = compressed(a, rank, rtol)
         link = Link(Expression.given(a), lambda x: x, "truncates")
-        return cls._from_factors(watched(y, Sum(link.arrays.terms), y.widths))._linking(
-            link
-        )
+        return cls._from_factors(
+            made_from(y, Sum(link.arrays.terms), y.widths)
+        )._linking(link)
 
     @classmethod
     def _of_rows(cls, core: Array, rows: Sequence[Array], rank: Rank | None) -> Self:
@@ -286,7 +266,7 @@ class State(AnyState):
         value = lambda x: Expression.of(Sum.of(Multilinear(x[0], x[1:])))
         role = "equals" if given == own else "truncates"
         link = Link(arrays.promote(core, *rows), value, role)
-        y = watched(y, Sum(value(link.arrays).terms), given)
+        y = made_from(y, Sum(value(link.arrays).terms), given)
         return cls._from_factors(y)._linking(link)
 
     @classmethod

@@ -13,13 +13,13 @@ from .._fields.dense.function import is_factored
 from .._fields.expression import Expression, Factored
 from .._formats.base import AnyFactors
 from .._formats.coupled import Coupled
-from .._formats.tucker.sketch import Sketch
 from .._linalg import arrays
 from .._terms.bodies import Full
 from .._terms.joint import Structure
 from .._terms.sum import Sum
 from .base import AnyState
-from .state import Link, State, check_state
+from .links import Link
+from .state import State, check_state
 
 
 def is_state(x: object) -> bool:
@@ -97,7 +97,7 @@ def origins(y: PyTree) -> tuple[Sum, ...]:
     return tuple(origin(x) for x in leaves if is_state(x) or eqx.is_array(x))
 
 
-def linked(y: PyTree, sketches: Sequence[Sketch | None]) -> PyTree:
+def linked(y: PyTree, sketches: Sequence[PyTree]) -> PyTree:
     """`y`, whose states have just been made, with a sketch for each."""
     states = filter(is_state, jax.tree.leaves(y, is_leaf=is_state))
     for state, sketch in zip(states, filter(None, sketches), strict=True):

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from diffrax import ConstantStepSize
 
-from lowrank_jax._adjoint.program import TapedProgram
-from lowrank_jax._adjoint.rule import integrate
+from lowrank_jax._derivatives.records import TapedProgram
+from lowrank_jax._derivatives.solve_rule import integrate
 from lowrank_jax._formats.base import AbstractFactors
 from lowrank_jax._integrators.step import Report
 from lowrank_jax._solve.clock import make_clock

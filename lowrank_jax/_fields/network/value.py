@@ -16,10 +16,10 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from ..._checks import validating
 from ..._formats.tree import algebra, construct, contract
-from ..._formats.tree.dormant import MANY_NODES, Image, summed
 from ..._formats.tree.gauge import orthonormalised
 from ..._formats.tree.layout import Layout
 from ..._formats.tree.network import Network
+from ..._formats.tree.rounding import MANY_NODES, Image, summed
 from ..._linalg import arrays
 from ..._linalg.memory import check_fits
 from ..._operators.base import (

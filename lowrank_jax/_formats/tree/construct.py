@@ -10,10 +10,10 @@ from jaxtyping import Array, Inexact
 
 from ..._linalg import arrays
 from ..._linalg.subspace import dominant, needed, svd
-from .dormant import rounded
 from .gauge import orthonormalised
 from .layout import Layout
 from .network import Network, balanced, normalised, stacked
+from .rounding import rounded
 from .truncate import truncated
 
 

@@ -7,10 +7,10 @@ from jaxtyping import Array, Inexact
 
 from ..._linalg import arrays, loops
 from .algebra import alike
-from .dormant import canonical
 from .gauge import orthonormalised, overlap
 from .layout import Layout
 from .network import Network, normalised, shifted, stacked
+from .rounding import canonical
 from .sweeps import Node, absorbed, corner, downward, upward
 
 

@@ -17,13 +17,13 @@ from jaxtyping import Array
 
 from ..._fields.equation import Equation
 from ..._fields.network.equation import NetworkEquation
-from ..._formats.tree.dormant import canonical
 from ..._formats.tree.environment import inward, mean_rate
 from ..._formats.tree.factors import TreeFactors, reported
 from ..._formats.tree.gauge import has_gap, limits_of
 from ..._formats.tree.network import Network, shifted
 from ..._formats.tree.normal import normal_samples
 from ..._formats.tree.padding import padded
+from ..._formats.tree.rounding import canonical
 from ..._formats.tree.truncate import leading, rounding, truncated
 from ..._linalg import arrays, loops
 from ..._linalg.control import nan_unless, update_if

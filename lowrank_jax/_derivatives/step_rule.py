@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from .._fields.equation import Equation
 from .._formats.base import is_factors
-from .._formats.tucker.faint import carried, carrying, without_faint
+from .._integrators.step import Working
 from .._linalg import arrays
 from .._linalg.basis import damping
 from .._linalg.control import update_if
@@ -27,10 +27,10 @@ from .._linalg.warning import warn_if
 from .._results import Result
 from .._tracing.staging import TracedFunction, deduplicated
 from .._types import Flag
-from .adjoint import AdjointStep, pairing
 from .background import warn_of_background
 from .probe import FEW, Sizes, noise, offset, sizes, spare_level, traced_probe
-from .step import Working
+from .tucker.adjoint_step import AdjointStep, pairing
+from .tucker.spare_directions import carried, carrying, without_faint
 
 _NO_ROOM = (
     "This derivative of `step` may be far from the dense model's: its parameters move the "

@@ -21,8 +21,8 @@ from .._results import is_usable
 from .._solve.clock import Clock
 from .._solve.loop import run_loop
 from .._solve.outcome import Outcome, Start
-from .perturbation import Offset, Perturbed, choose
-from .program import TapedProgram
+from .offsets import Offset, Perturbed, choose
+from .records import TapedProgram
 from .tape import Tape
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import lowrank_jax as lr
-from tests.adjoint.test_adjoint import (
+from tests.compiling import slow
+from tests.derivatives.test_adjoint import (
     START,
     STEPS,
     TARGET,
@@ -22,7 +23,6 @@ from tests.adjoint.test_adjoint import (
     heat,
     misfit,
 )
-from tests.compiling import slow
 from tests.oracles import error
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")

@@ -7,10 +7,10 @@ import equinox as eqx
 from jaxtyping import PyTree
 
 from .._formats.base import AnyFactors
-from .._integrators.adjoint import AdjointStep
 from .._solve.program import Program
 from .._terms.joint import Terms
 from .._tracing.staging import TracedFunction
+from .tucker.adjoint_step import AdjointStep
 
 
 class Adjoint(eqx.Module):

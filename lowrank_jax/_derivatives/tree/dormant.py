@@ -13,18 +13,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Inexact, PyTree
+from jaxtyping import Array, Bool, PyTree
 
-from ..._linalg import arrays
-from ..._linalg.basis import damping, leading_mask, span
-from ..._linalg.control import select
-from ..._linalg.subspace import svd
-from ..._linalg.warning import warn_if
-from ..._types import Flag
-from .algebra import added, applied
-from .gauge import Count, edge_matrices, limits_of, orthonormalised, overlap, present
-from .network import Network, normalised, shifted
-from .sweeps import (
+from ..._formats.tree.gauge import (
+    Count,
+    edge_matrices,
+    limits_of,
+    orthonormalised,
+    overlap,
+    present,
+)
+from ..._formats.tree.network import Network
+from ..._formats.tree.rounding import (
+    Image,
+    Sides,
+    canonical,
+    from_svds,
+    is_within,
+    over_norm,
+    rounded,
+    side_coordinates,
+    summed,
+    unit,
+    with_insides,
+)
+from ..._formats.tree.sweeps import (
     Node,
     absorbed,
     corner,
@@ -35,14 +48,14 @@ from .sweeps import (
     per_node,
     upward,
 )
-from .truncate import leading, rounding, truncated
+from ..._formats.tree.truncate import leading, rounding, truncated
+from ..._linalg import arrays
+from ..._linalg.basis import damping, leading_mask
+from ..._linalg.control import select
+from ..._linalg.subspace import svd
+from ..._linalg.warning import warn_if
+from ..._types import Flag
 
-# An operator, or `None` for the identity, and the network that it acts on.
-Image = tuple[Network | None, Network]
-# For each edge, a row for each state with the coordinates of one side in an orthonormal basis.
-Sides = Inexact[Array, "edges width width"]
-# Over more nodes than this, the scales of two networks may drift out of range.
-MANY_NODES = 16
 # In single precision, a direction below this share of Y loses over 3% of its derivative.
 FAINT = 5e-3
 # Below this share, it may be the rounding of a sweep or of many steps.
@@ -59,52 +72,17 @@ _NO_ROOM = (
 )
 
 
-def _side(rows: Array) -> tuple[Array, Array]:
-    """The coordinates of some rows, scaled to about 1, and the exponent of that scale."""
-    rows = lax.stop_gradient(rows).reshape(len(rows), -1)
-    square = len(rows), len(rows)
-    return normalised(arrays.resize(arrays.coordinates(rows, span(rows)), square))
-
-
-@eqx.filter_jit
-def with_insides(y: Network) -> tuple[Network, Sides]:
-    """Y in the same gauge but with its scale in its exponent, and the insides of its edges."""
-
-    def visit(node: Node, children: list, core: Array) -> tuple:
-        side, exponent = _side(absorbed(core, children))
-        return side, (shifted(core, -exponent), side, exponent)
-
-    absent = corner((y.width,) * 2, y.dtype)
-    _, cores, sides, exponents = upward(y.layout, visit, absent, y.cores)
-    exponent = y.exponent + jnp.sum(per_edge(exponents), dtype=np.int32)
-    return y.replace(cores=cores, exponent=exponent), per_edge(sides)
-
-
 def _outsides(y: Network, insides: Sides) -> Sides:
     def visit(node: Node, side: Array, core: Array, below: list) -> tuple:
         centre, sent = arrays.matmul(side.T, core), []
         for leg in range(len(below)):
             rows = absorbed(centre, [*below[:leg], None, *below[leg + 1 :]])
-            sent.append(_side(arrays.unfold(rows, leg + 2))[0])
+            sent.append(side_coordinates(arrays.unfold(rows, leg + 2))[0])
         return sent, (side,)
 
     first = corner((y.width,) * 2, y.dtype)
     below = of_children(y.layout, insides, first)
     return per_edge(downward(y.layout, visit, first, y.cores, below)[0])
-
-
-def summed(images: Sequence[Image], shape: tuple[int, ...]) -> Network:
-    """Their sum as one network of this shape, with no change of gauge."""
-    networks = [y if a is None else applied(a, y, shape) for a, y in images]
-    if len(networks) > 1 and networks[0].layout.count > MANY_NODES:
-        networks = [with_insides(y)[0] for y in networks]
-    return added(networks)
-
-
-@eqx.filter_custom_jvp
-def canonical(y: Network) -> Network:
-    """`orthonormalised`, with the whole projection of a derivative on the tangent space."""
-    return orthonormalised(y)[0]
 
 
 @canonical.def_jvp
@@ -114,33 +92,10 @@ def _canonical_jvp(primals: tuple, tangents: tuple) -> PyTree:
     return eqx.filter_jvp(turned, primals, tangents)
 
 
-@eqx.filter_custom_jvp
-def unit(y: Network) -> Network:
-    """Y over its norm. It is orthonormal, except under a derivative."""
-    y = orthonormalised(y)[0]
-    return _over_norm(y, y)
-
-
 @unit.def_jvp
 def _unit_jvp(primals: tuple, tangents: tuple) -> PyTree:
-    scaled = lambda y: _over_norm(y, orthonormalised(y)[0])
+    scaled = lambda y: over_norm(y, orthonormalised(y)[0])
     return eqx.filter_jvp(scaled, primals, tangents)
-
-
-def _over_norm(y: Network, orthonormal: Network) -> Network:
-    root = arrays.scale(1 / arrays.frobenius(orthonormal.root), y.root)
-    return y.with_root(root).replace(exponent=y.exponent - orthonormal.exponent)
-
-
-@eqx.filter_custom_jvp
-def rounded(
-    images: Sequence[Image], *, shape: tuple[int, ...], limits: tuple[int, ...]
-) -> Network:
-    """The sum, cut or padded to feasible `limits`."""
-    y = summed(images, shape)
-    if _is_within(y, limits):
-        return y.resized(limits)
-    return truncated(orthonormalised(y)[0], limits).network
 
 
 @rounded.def_jvp
@@ -150,7 +105,7 @@ def _rounded_jvp(
     moves = [bool(jax.tree.leaves(y)) for _, y in tangents[0]]
 
     def cut(images: Sequence[Image]) -> Network:
-        if _is_within(y := summed(images, shape), limits):
+        if is_within(y := summed(images, shape), limits):
             return y.resized(limits)
         # The spare directions of a constant stay without weight, and would only take up room.
         bare = lambda y: leading(orthonormalised(y)[0], rounding(y.dtype)).network
@@ -158,12 +113,6 @@ def _rounded_jvp(
         return _cut_with_dormant(summed(images, shape), limits)
 
     return eqx.filter_jvp(cut, primals, tangents)
-
-
-@eqx.filter_custom_jvp
-def from_svds(y: Network) -> Network:
-    """Y, whose orthonormal cores came from SVDs. A derivative warns if those cannot follow it."""
-    return y
 
 
 @from_svds.def_jvp
@@ -178,10 +127,6 @@ def _warn_of_background(y: Network, wanted: Flag) -> None:
         second = jnp.max(jax.vmap(svd)(edge_matrices(y)).values[:, 1])
         share = second / arrays.divisor(y.root)
         warn_if(wanted & (share < FAINT) & (share > NOISE), _BACKGROUND)
-
-
-def _is_within(y: Network, limits: tuple[int, ...]) -> bool:
-    return all(new >= old for new, old in zip(limits, y.limits))
 
 
 @eqx.filter_jit

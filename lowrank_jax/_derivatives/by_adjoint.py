@@ -14,8 +14,8 @@ from .._linalg.control import select, update_if
 from .._linalg.tangents import floats, moving_part
 from .._solve.outcome import Entry
 from .by_steps import advanced, at_slots, plus
-from .program import Ends
-from .reach import Run
+from .records import Ends
+from .tangent_test import Run
 
 
 class ByAdjoint(NamedTuple):

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._integrators.adjoint import pairing
 from .._linalg import loops
 from .._linalg.control import any_member, select, update_if
 from .._linalg.tangents import floats, moving_part
@@ -16,10 +15,11 @@ from .._types import Flag
 from .by_adjoint import ByAdjoint, adjoint_step
 from .by_steps import BySteps, advanced, plus, reverse_step
 from .checkpoints import backward_over
-from .program import Adjoint, Causes, Ends
-from .reach import Run, are_few, needs_adjoint
+from .records import Adjoint, Causes, Ends
 from .replay import last_state, replay
+from .tangent_test import Run, are_few, needs_adjoint
 from .tape import capacity
+from .tucker.adjoint_step import pairing
 
 # An adjoint that has lost this share of its norm is no better than the steps' derivative.
 _USELESS = 0.1

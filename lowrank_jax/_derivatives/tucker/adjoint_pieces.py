@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._linalg import arrays, loops
-from .._linalg.control import any_member, select
-from .step import Working
+from ..._integrators.step import Working
+from ..._linalg import arrays, loops
+from ..._linalg.control import any_member, select
 
 # The share of Λ that may decay in one piece, or leave its bases.
 _MOST_CHANGE = 0.1

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._integrators.background import warn_of_background
 from .._linalg import arrays, loops
 from .._linalg.buffers import filled
 from .._linalg.tangents import floats, no_tangent
@@ -22,12 +21,13 @@ from .._results import is_usable
 from .._solve.clock import Clock, Instant
 from .._solve.loop import run_loop
 from .._solve.outcome import Outcome, Start
-from .perturbation import Perturbed
-from .program import Causes, Ends, Sketches, TapedProgram
-from .reach import Run, warn_unless_held
+from .background import warn_of_background
+from .offsets import Perturbed
+from .records import Causes, Ends, Sketches, TapedProgram
 from .replay import replay, stored_values
 from .reverse import pull_back, transposed_replay
 from .steering import run_steered
+from .tangent_test import Run, warn_unless_held
 
 
 def integrate(

@@ -17,8 +17,8 @@ from .._linalg.tangents import floats, with_zeros
 from .._solve.outcome import Entry, Outcome
 from .._solve.program import Point, Stepper, observed
 from .._tracing.staging import deduplicated
-from .program import Causes, Ends, TapedProgram
-from .reach import Run
+from .records import Causes, Ends, TapedProgram
+from .tangent_test import Run
 from .tape import splits
 
 _checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]

@@ -13,29 +13,29 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._fields.equation import Equation
-from .._formats.base import is_factors
-from .._formats.coupled import Coupled, JointProjection
-from .._formats.tucker.compress import dropped_norm, mode_svds
-from .._formats.tucker.construct import largest_ranks
-from .._formats.tucker.factors import Factors
-from .._formats.tucker.projections import BasisProjection
-from .._formats.tucker.sketch import Sketch, gradient
-from .._linalg import arrays
-from .._linalg.arrays import conj, coordinates, divisor, scale
-from .._linalg.basis import join, span
-from .._linalg.buffers import filled
-from .._linalg.control import update_if
-from .._linalg.memory import unlimited
-from .._linalg.qr import nearly_spanning
-from .._terms.bodies import Full
-from .._terms.joint import Terms, entries_of
-from .._terms.sum import Sum
-from .._terms.term import single_body
-from .._tracing.dependence import Linearity, inputs_read
-from .._tracing.staging import TracedFunction
-from .layers import Back, in_pieces
-from .step import Step, Working
+from ..._fields.equation import Equation
+from ..._formats.base import is_factors
+from ..._formats.coupled import Coupled, JointProjection
+from ..._formats.tucker.compress import dropped_norm, mode_svds
+from ..._formats.tucker.construct import largest_ranks
+from ..._formats.tucker.factors import Factors
+from ..._formats.tucker.projections import BasisProjection
+from ..._integrators.step import Step, Working
+from ..._linalg import arrays
+from ..._linalg.arrays import conj, coordinates, divisor, scale
+from ..._linalg.basis import join, span
+from ..._linalg.buffers import filled
+from ..._linalg.control import update_if
+from ..._linalg.memory import unlimited
+from ..._linalg.qr import nearly_spanning
+from ..._terms.bodies import Full
+from ..._terms.joint import Terms, entries_of
+from ..._terms.sum import Sum
+from ..._terms.term import single_body
+from ..._tracing.dependence import Linearity, inputs_read
+from ..._tracing.staging import TracedFunction
+from .adjoint_pieces import Back, in_pieces
+from .sketch import Sketch, gradient
 
 Ranks = tuple[int, ...]
 

@@ -13,12 +13,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from .._formats.base import is_factors
-from .._integrators.probe import Sizes, noise, offset, sizes, spare_level
 from .._linalg import loops
 from .._linalg.control import select
 from .._solve.clock import Clock
 from .._solve.outcome import Outcome
-from .program import TapedProgram
+from .probe import Sizes, noise, offset, sizes, spare_level
+from .records import TapedProgram
 
 # One generic offset can steer for a few numbers, not for every entry of a large array.
 MOST_STEERED = 64

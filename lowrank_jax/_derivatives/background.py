@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._formats.base import AbstractFactors, AnyFactors
-from .._formats.tree.dormant import FAINT, NOISE
 from .._formats.tree.factors import TreeFactors
 from .._formats.tree.gauge import edge_matrices
 from .._formats.tucker.compress import mode_svds
@@ -23,6 +22,7 @@ from .._linalg.subspace import svd
 from .._linalg.warning import warn_if
 from .._tracing.staging import TracedFunction
 from .._types import Flag
+from .tree.dormant import FAINT, NOISE
 
 # Singular values that fall by this factor at once separate a feature from its background.
 _GAP = 50

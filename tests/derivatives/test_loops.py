@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import lowrank_jax as lr
-from tests.adjoint.test_adjoint import (
+from tests.compiling import slow
+from tests.derivatives.test_adjoint import (
     START,
     STEPS,
     TARGET,
@@ -23,7 +24,6 @@ from tests.adjoint.test_adjoint import (
     sensors,
     sourced,
 )
-from tests.compiling import slow
 from tests.fields.dense.harness import full
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")

@@ -7,24 +7,23 @@ ones can carry the rest. The core's entries between those are a sample of what i
 
 import functools
 import math
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ..._formats.tucker.compress import mode_svds
+from ..._formats.tucker.factors import Factors
 from ..._linalg import arrays
 from ..._linalg.basis import damping
 from ..._linalg.control import select, update_if
 from ..._linalg.tangents import moving_part, with_zeros
 from ..._linalg.transposable import batched_like, differentiated_as, linear_map
 from ..._linalg.warning import warn_if
-from ..._terms.sum import Sum
+from ..._states.links import Constructed, constructed
 from ..._types import Flag
-from .compress import mode_svds
-from .factors import Factors
-from .faint import carried, spare_counts, with_faint
+from .spare_directions import carried, spare_counts, with_faint
 
 _MESSAGE = (
     "This derivative of a state from `from_dense` or `from_factors` may be far from the dense "
@@ -34,56 +33,40 @@ _MESSAGE = (
 )
 
 
-class _Made(NamedTuple):
-    y: Factors
-    origin: Sum
-    widths: tuple[int, ...]
-
-
-def watched(y: Factors, origin: Sum, widths: tuple[int, ...]) -> Factors:
-    """Y, of which the first `widths` directions are from `origin` and the others are padding."""
-    if widths == y.shape or not arrays.is_traced(y):
-        return y
-    return _watched(_Made(y, origin, widths))
-
-
-@eqx.filter_custom_jvp
-def _watched(made: _Made) -> Factors:
-    return batched_like(made.y, made)
-
-
-@_watched.def_jvp
+@constructed.def_jvp
 @arrays.numerics()
-def _watched_jvp(primals: tuple, tangents: tuple) -> tuple:
+def _constructed_jvp(primals: tuple, tangents: tuple) -> tuple:
     (made,), (moved,) = primals, tangents
     # A solve would take the faint weights of a zero for its directions.
     y = batched_like(select(made.y.norm() > 0, with_faint(made.y), made.y), made)
     return y, linear_map(_forward, _backward, made._replace(y=y), moved, y)
 
 
-def _forward(made: _Made, moved: _Made) -> Factors:
+def _forward(made: Constructed, moved: Constructed) -> Factors:
     change = with_zeros(moved.y, made.y)
     _look(made.widths, True, True, *lax.stop_gradient((made.y, change)))
     return change
 
 
-def _backward(made: _Made, cotangent: Factors, zeros: _Made) -> _Made:
+def _backward(made: Constructed, cotangent: Factors, zeros: Constructed) -> Constructed:
     return differentiated_as(_by_either, _by_factors, made, cotangent, zeros)
 
 
 def _by_factors(
-    made: _Made, cotangent: Factors, zeros: _Made, wanted: Flag = True
-) -> _Made:
+    made: Constructed, cotangent: Factors, zeros: Constructed, wanted: Flag = True
+) -> Constructed:
     _look(made.widths, False, wanted, *lax.stop_gradient((made.y, cotangent)))
     return zeros._replace(y=moving_part(zeros.y, cotangent))
 
 
 @eqx.filter_jit
 @arrays.numerics()
-def _by_either(made: _Made, cotangent: Factors, zeros: _Made) -> _Made:
+def _by_either(
+    made: Constructed, cotangent: Factors, zeros: Constructed
+) -> Constructed:
     gradient, whole = carried(made.y, cotangent)
 
-    def by_origin(_: _Made) -> _Made:
+    def by_origin(_: Constructed) -> Constructed:
         paired = lambda x: gradient.paired(eqx.combine(x, made.origin))
         return zeros._replace(
             origin=jax.grad(paired)(moving_part(zeros.origin, made.origin))

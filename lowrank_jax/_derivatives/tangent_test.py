@@ -13,13 +13,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._integrators.probe import FEW, noise, samples, spare_level
 from .._linalg import arrays
 from .._linalg.warning import warn_if
 from .._solve.outcome import Outcome
 from .._terms.bodies import Multilinear
-from .perturbation import MOST_STEERED, Offset, sizes_along
-from .program import Causes, TapedProgram
+from .offsets import MOST_STEERED, Offset, sizes_along
+from .probe import FEW, noise, samples, spare_level
+from .records import Causes, TapedProgram
 
 # A solution that has lost this share of its norm to the rank is no dense model's.
 _FAR_OFF = 0.1

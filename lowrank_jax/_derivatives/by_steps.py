@@ -12,9 +12,9 @@ from .._linalg.buffers import filled, store
 from .._linalg.control import select
 from .._linalg.tangents import floats, moving_part
 from .._solve.outcome import Entry
-from .program import Ends
-from .reach import Run
+from .records import Ends
 from .replay import one_round, stored_values
+from .tangent_test import Run
 
 
 def plus(a: PyTree, b: PyTree) -> PyTree:

@@ -12,7 +12,7 @@ from .._formats.base import AnyFactors
 from .._linalg.buffers import filled, row, store
 from .._solve.clock import START, Clock, Instant
 from .._solve.outcome import Entry
-from .program import TapedProgram
+from .records import TapedProgram
 
 _MOST_PARTS = 32
 

@@ -14,14 +14,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from ..._formats.tucker.compress import mode_svds
+from ..._formats.tucker.construct import from_rows
+from ..._formats.tucker.factors import Factors
 from ..._linalg import arrays
 from ..._linalg.arrays import conj, coordinates, frobenius, matmul, scale
 from ..._linalg.basis import span
 from ..._linalg.derivative import with_derivative_of
 from ..._linalg.subspace import svd
-from .compress import mode_svds
-from .construct import from_rows
-from .factors import Factors
 
 
 def _weight(norm: Array) -> Array:

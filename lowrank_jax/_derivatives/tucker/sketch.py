@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from ..._formats.tucker.factors import Factors
 from ..._linalg import arrays
 from ..._linalg.arrays import conj, coordinates, matmul
 from ..._linalg.basis import damped_inverse, span
 from ..._terms.bodies import Variation
 from ..._terms.sum import Sum
-from .factors import Factors
 
 _FIRST_SEED = 5000
 

@@ -1,0 +1,1 @@
+"""Derivatives of trains and trees."""

@@ -1,0 +1,1 @@
+"""Derivatives of matrices, Tucker tensors and coupled states."""
