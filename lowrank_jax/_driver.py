@@ -140,6 +140,9 @@ def solve(
             )
         context = clock, y0, widths, options
         given = stack.enter_context(current(Problem.evaluate_all, problem, *context))
+        first_step = jax.tree_util.Partial(Clock.first_step, clock)
+        y0, filled = integrator._filled_ahead(y0, y, given, first_step)
+        options = options._replace(filled=filled)
         start = y0, origins(y0) if transformed and not on_tree else None
         solution, sketches = _solve(given, integrator, clock, verdict, start, options)
         if watched and throw:  # it would wait for the result in any case
@@ -175,7 +178,8 @@ def _solve(
     enlarges, on_tree = isinstance(integrator, AbstractTruncating), kind.is_network
     method = integrator._looped(kind, y)
     equation, y = equation.analysed(t0, y)
-    y, report = method._start(method._over(equation, t0, clock.first_end()), y)
+    first_step = method._over(equation, *clock.first_step())
+    y, report = method._start(first_step, y, own.filled)
     report = report._replace(result=first_failure(verdict, report.result))
     start = Start(y, report, None, None, None, meter.init())
 

@@ -1,5 +1,6 @@
 """What every integrator provides."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
@@ -7,8 +8,7 @@ from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
-from jax.typing import DTypeLike
+from jax.tree_util import Partial
 from jaxtyping import Array, PyTree, ScalarLike
 
 from .._checks import require, validating
@@ -21,10 +21,8 @@ from .._formats.coupled import Coupled
 from .._formats.tree.factors import TreeFactors
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
-from .._linalg.arrays import coordinates
-from .._linalg.basis import keep_rows
 from .._linalg.control import nan_unless
-from .._results import RESULTS, Result, first_failure, raise_on_failure, unless
+from .._results import RESULTS, Result, raise_on_failure, unless
 from .._states.trees import Kind, checked_start, working_form
 from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
@@ -35,6 +33,7 @@ from .._tracing.staging import is_transformed
 from .._types import Args, Flag
 from .bases import update_bases
 from .normal_directions import fill_padding
+from .start import check_factors, filled_ahead, most_skew, skew
 from .step import Report, Step, Stepped, Working, returned
 from .tree.method import TreeMethod
 
@@ -64,7 +63,17 @@ class AbstractIntegrator(eqx.Module):
 
         By default, spare directions of a padded start are taken from the field.
         """
-        return fill_padding(step, y), Report()
+        return y if step._is_filled else fill_padding(step, y), Report()
+
+    def _filled_ahead(
+        self, y0: S, y: AnyFactors, given: Current, times: Partial
+    ) -> tuple[S, bool]:
+        """`filled_ahead`, if `prepare` is known to begin by filling the padding."""
+        fills = type(self).prepare.__module__.startswith("lowrank_jax.")
+        fills &= getattr(self, "truncation", None) is None
+        if fills and isinstance(y, Working):
+            return filled_ahead(y0, y, given, times)
+        return y0, False
 
     @property
     def _order(self) -> int:
@@ -92,7 +101,9 @@ class AbstractIntegrator(eqx.Module):
     def _over(self, equation: Equation, t0: Array, t1: Array, *options: Flag) -> Step:
         return Step(t0, t1, equation, self._solver, *options)  # pyright: ignore[reportArgumentType]
 
-    def _start(self, step: Step, y: Working) -> Stepped:
+    def _start(self, step: Step, y: Working, filled: bool = False) -> Stepped:
+        """`y` checked and prepared. If it is `filled`, it has no padding left to fill."""
+        step = dataclasses.replace(step, _is_filled=filled)
         if isinstance(y, Coupled) and not self.couples:
             raise TypeError(
                 f"`{type(self).__name__}` takes one state, but `y0` has several parts. For "
@@ -104,7 +115,7 @@ class AbstractIntegrator(eqx.Module):
             new, report = returned(
                 self.prepare(step, y), self, "prepare", Factors, Report
             )
-            return new, Report(_check_factors(y)) + report
+            return new, Report(check_factors(y)) + report
 
         finite = Report(unless(jnp.all(jnp.isfinite(y.core)), RESULTS.start_not_finite))
         new, report = step._stepped(prepared, y)
@@ -119,8 +130,8 @@ class AbstractIntegrator(eqx.Module):
             return report
         if step._controlled and isinstance(report.inconsistency, float):
             report += step.inconsistency(y, update_bases(step, y).ks, new, self._order)
-        errors = [_skew(x) for x in new.parts if isinstance(x, Factors)]
-        skewed = jnp.max(jnp.stack(errors)) > _most_skew(y.dtype)
+        errors = [skew(x) for x in new.parts if isinstance(x, Factors)]
+        skewed = jnp.max(jnp.stack(errors)) > most_skew(y.dtype)
         return report + Report(unless(~skewed, RESULTS.step_not_orthonormal))
 
     def _step(self, step: Step, y: Working) -> Stepped:
@@ -194,9 +205,12 @@ class AbstractIntegrator(eqx.Module):
         `solve` and `track` run the override.
         """
         state, (start, end) = checked_start(y, "y"), jnp.asarray([t0, t1], float)
-        with current_equation(field, args, start, working_form(state)[1]) as equation:
+        working = working_form(state)[1]
+        with current_equation(field, args, start, working) as equation:
+            times = Partial(tuple, (start, end))
+            state, filled = self._filled_ahead(state, working, equation, times)
             state, result = _one_step(
-                self, equation, start, end, state, is_transformed()
+                self, equation, start, end, state, is_transformed(), filled
             )
         if not arrays.is_traced(result):
             raise_on_failure(result, start)
@@ -237,6 +251,7 @@ def _one_step(
     t1: Array,
     state: PyTree,
     transformed: bool,
+    filled: bool,
 ) -> tuple[Any, Result]:
     with arrays.numerics():
         kind, y = working_form(state)
@@ -245,7 +260,7 @@ def _one_step(
 
         def run(t0: Array, t1: Array, y: AnyFactors) -> tuple:
             step = method._over(equation, t0, t1)
-            y, before = method._start(step, y)
+            y, before = method._start(step, y, filled)
             y, report = method._step(step, y)
             return y.completed(), (before + report).result
 
@@ -258,30 +273,6 @@ def _one_step(
         else:
             y, result = run(t0, t1, y)
         return kind.public(y), result
-
-
-def _skew(y: Factors) -> Array:
-    """How far the active rows of the bases are from orthonormal."""
-
-    def error(mode: int) -> Array:
-        basis = lax.stop_gradient(y.bases[mode])
-        unit = keep_rows(jnp.eye(len(basis), dtype=basis.dtype), y.active(mode))
-        return jnp.max(jnp.abs(coordinates(basis, basis) - unit))
-
-    return jnp.max(jnp.stack(list(map(error, y.modes))))
-
-
-def _most_skew(dtype: DTypeLike) -> float:
-    return 1e-5 if arrays.eps(dtype) < 1e-10 else 1e-3
-
-
-def _check_factors(y: Factors) -> RESULTS:
-    worst = _skew(y)
-    finite, tolerance = jnp.isfinite(worst), _most_skew(y.dtype)
-    return first_failure(
-        unless(finite, RESULTS.start_not_finite),
-        unless(worst <= tolerance, RESULTS.start_not_orthonormal),
-    )
 
 
 def _spoilt_on_failure(y: Working, report: Report) -> Stepped:

@@ -76,6 +76,8 @@ class Step:
     _controlled: bool = False
     # The directions that each mode took from the field for this step.
     _added: tuple = ()
+    # Whether the start is known to have no padding left to fill.
+    _is_filled: bool = False
 
     def time(self, fraction: float | int) -> Array:
         """The time at a fraction of the step. Rounding never takes it past `t1`."""

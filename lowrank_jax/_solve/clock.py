@@ -67,14 +67,14 @@ class Clock(NamedTuple):
             return time
         return time + instant.multiple.astype(time.dtype) * self.dt0
 
-    def first_end(self) -> Array:
-        """About where the first step ends, or `t0` if a controller is still to choose."""
+    def first_step(self) -> tuple[Array, Array]:
+        """The ends of the first step. Both are `t0` if a controller is still to choose."""
         if self.grid is not None:
-            return self.grid[1]
+            return self.t0, self.grid[1]
         if self.dt0 is None:
-            return self.t0
+            return self.t0, self.t0
         short = jnp.abs(self.dt0) < jnp.abs(self.t1 - self.t0)
-        return jnp.where(short, self.t0 + self.dt0, self.t1)
+        return self.t0, jnp.where(short, self.t0 + self.dt0, self.t1)
 
     def fixed_end(self, step: Array) -> Instant:
         """The end of step number `step`, counted from 1, when steps are not adaptive."""

@@ -29,6 +29,8 @@ class Options(NamedTuple):
     transformed: bool
     throw: bool
     adjoint: LowRankAdjoint | None
+    # Whether the start is known to have no padding left to fill.
+    filled: bool = False
 
 
 def check_integrator(integrator: object) -> None:

@@ -175,3 +175,21 @@ def test_a_callback_is_never_taken_for_another():
 
     for k in 1.0, 2.0:
         assert lr.norm(final(on_host(k))) == pytest.approx(1 + k)
+
+
+def test_padding_is_filled_by_a_program_that_only_a_padded_start_compiles(compilations):
+    e, f = np.eye(7), np.eye(6)
+    source = lr.LowRank.from_factors(e[4], f[5])
+    field = lambda t, y, _: source
+    start = lambda weight: lr.LowRank(e[:, :2], np.diag([1.0, weight]), f[:, :2])
+    full, padded = start(0.5), start(0.0)
+    solved = lambda y: lr.solve(field, METHOD, 0, 1, 0.5, y).ys
+
+    assert "svd" in str(jax.make_jaxpr(solved)(full))
+    assert "svd" not in str(jax.make_jaxpr(lambda: solved(full))())
+    solved(full)
+    compilations.clear()
+    end = solved(padded)
+    assert len(compilations) == 1
+    expected = padded.to_dense() + source.to_dense()
+    np.testing.assert_allclose(end[-1].to_dense(), expected, atol=1e-14)

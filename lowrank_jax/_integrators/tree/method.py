@@ -81,7 +81,9 @@ class TreeMethod(eqx.Module):
     def _over(self, equation: Equation, t0: Array, t1: Array, *options: Flag) -> Step:
         return Step(t0, t1, equation, self._solver, *options)  # pyright: ignore[reportArgumentType]
 
-    def _start(self, step: Step, y: TreeFactors) -> tuple[TreeFactors, Report]:
+    def _start(
+        self, step: Step, y: TreeFactors, filled: bool = False
+    ) -> tuple[TreeFactors, Report]:
         network, ranks = canonical(y.network.resized(self._widths(y))), None
         if self.truncation is not None:
             network, ranks, *_ = leading(network, rounding(y.dtype))
