@@ -17,8 +17,8 @@ from .._fields.network.sum_of_products import numbers
 from .._fields.network.value import NetworkValue, Piece
 from .._formats.tree import construct, contract
 from .._formats.tree.algebra import added
-from .._formats.tree.cross import cross_approximation
 from .._formats.tree.factors import TreeFactors
+from .._formats.tree.from_function import from_function
 from .._formats.tree.gauge import orthonormalised
 from .._formats.tree.layout import Layout
 from .._formats.tree.network import Network
@@ -266,7 +266,7 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
         if rank is None and rtol is None:
             rtol = 100 * arrays.eps(given[0].dtype)
         limits, tolerance = wanted_ranks(layout, rank, rtol, ())
-        y = cross_approximation(fn, given, layout, limits, tolerance)
+        y = from_function(fn, given, layout, limits, tolerance)
         if not isinstance(y, Network):
             return cls._of_value(y, layout_of, rank, rtol)
         return cls(construct.at_ranks(y, limits, tolerance))  # pyright: ignore[reportReturnType]

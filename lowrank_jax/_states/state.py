@@ -15,7 +15,6 @@ from .._checks import validating
 from .._fields.expression import Expression, Factored, Index, Value
 from .._formats.tucker import construct
 from .._formats.tucker.combine import combined
-from .._formats.tucker.cross.construct import from_function
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.memory import check_fits, format_shape

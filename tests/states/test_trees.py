@@ -136,6 +136,16 @@ def test_from_function_on_a_grid_too_large_to_sample(rng, tree):
     assert miss(y[index], fn(*(x[i] for x, i in zip(grids, index)))) < 1e-7
 
 
+def test_from_function_that_is_negligible_at_nearly_every_point(rng):
+    """In single precision, the root mean square of this Gaussian is below the range."""
+    d, x = 60, np.linspace(-12, 12, 25, dtype=np.float32)
+    pairs = lambda xs: sum(a * b for a, b in zip(xs, xs[1:]))
+    fn = lambda *xs: np.exp(pairs(xs) / 4 - sum(a * a for a in xs))
+    y = lr.TensorTrain.from_function(fn, *[x] * d, rank=5)
+    index = 12 + rng.choice([-1, 0, 1], (d, 8), p=[0.1, 0.8, 0.1])
+    assert np.allclose(y[tuple(index)], fn(*x[index]), rtol=1e-2, atol=0)
+
+
 @pytest.mark.parametrize("tree", [TRAIN, slow(((0, 1, 2), (3, (4, 5))))])
 def test_from_function_warns_if_it_saw_only_zeros(tree):
     grids, options = [np.arange(30.0)] * 6, {"tree": tree} if tree else {}

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -27,6 +27,11 @@ class Layout:
     @property
     def is_train(self) -> bool:
         return not self.joints
+
+    @property
+    def is_deep(self) -> bool:
+        """Whether it is a tree of more than one level."""
+        return len(self.joints) > 1
 
     @property
     def count(self) -> int:
@@ -56,6 +61,26 @@ class Layout:
             return np.array(full, np.int32).reshape(len(rows), arity)
 
         return list(map(table, self.groups))
+
+    @functools.cached_property
+    def axes_below(self) -> np.ndarray:
+        """A row for each node, which marks the axes in its subtree."""
+        marks = np.eye(self.count, len(self.shape), dtype=bool)
+        for node in range(self.count):
+            marks[node] |= marks[list(self.children(node))].any(axis=0)
+        return marks
+
+    def tour(self) -> Iterator[tuple[int, int]]:
+        """A walk from the root, down and up each edge, as pairs of a node and the leg it leaves by.
+
+        Leg 0 leads to the parent, and leg k to child k − 1. The last child is visited first.
+        """
+        moves = lambda node: [(node, k) for k in range(len(self.children(node)) + 1)]
+        pending = moves(self.count - 1)[1:]
+        while pending:
+            node, leg = pending.pop()
+            yield node, leg
+            pending += moves(self.children(node)[leg - 1]) if leg else []
 
     def with_shape(self, shape: Sequence[int]) -> "Layout":
         return Layout(tuple(shape), self.joints)

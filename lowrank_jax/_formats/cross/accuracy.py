@@ -1,4 +1,4 @@
-"""How accurate a cross has to be, and what to say if it is not."""
+"""How accurate an interpolant has to be, and the warning if it is not."""
 
 import inspect
 import itertools
@@ -7,11 +7,9 @@ import traceback
 import warnings
 from collections.abc import Sequence
 
-import numpy as np
 from jax.typing import DTypeLike
 
-from ...._linalg import arrays
-from .survey import SAMPLES
+from ..._linalg import arrays
 
 # The most entries of a core, unless the rank asked for needs more.
 LARGEST_CORE = 2**24
@@ -28,7 +26,10 @@ def noise_limit(dtype: DTypeLike) -> float:
 def oversampled(
     ranks: Sequence[int], shape: Sequence[int], factor: int, entries: int
 ) -> list[int]:
-    """Widths above `ranks`, from which a truncation can find nearly the best factors."""
+    """Widths above Tucker `ranks`, from which a truncation can find nearly the best factors.
+
+    They are about `factor` times the ranks, as far as a core of that many `entries` allows.
+    """
     room = (entries / math.prod(ranks)) ** (1 / len(ranks))
     wanted = [min(factor * (r + 4), max(int(room * r), r + 2)) for r in ranks]
     return [min(k, n) for k, n in zip(wanted, shape)]
@@ -42,7 +43,7 @@ def warn_of_error(error: float, allowed: float, remedy: str) -> None:
     )
 
 
-def warn_of_zero(samples: int = SAMPLES, constructor: str = "from_factors") -> None:
+def warn_of_zero(samples: int, constructor: str) -> None:
     _warn(
         f"`fn` was zero at about {samples:,} points spread over the grids, so the state "
         "is zero. If it has a feature narrow enough to lie between them, build that "
@@ -56,15 +57,3 @@ def _warn(message: str) -> None:
     inside = lambda frame: frame.f_globals.get("__name__", "").startswith(_WRAPPERS)
     depth = len(list(itertools.takewhile(inside, frames)))
     warnings.warn(message, RuntimeWarning, stacklevel=depth + 1)
-
-
-def tail(core: np.ndarray, ranks: Sequence[int]) -> float:
-    """A lower bound on the share of `core` that any truncation to `ranks` drops."""
-    shares = [0.0]
-    for mode, rank in enumerate(ranks):
-        if rank < core.shape[mode] and core.any():
-            unfolded = np.moveaxis(core, mode, -1).reshape(-1, core.shape[mode])
-            values = np.linalg.svd(unfolded, compute_uv=False)
-            values = values / values[0]
-            shares.append(float(np.linalg.norm(values[rank:]) / np.linalg.norm(values)))
-    return max(shares)

@@ -7,16 +7,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ...._linalg import arrays, loops
-from ...._linalg.basis import damping
-from ...._linalg.pivots import pivots
-from ...._linalg.warning import warn_if
-from ...._terms.bodies import Full
-from ...._terms.sum import Sum
-from ...._tracing.staging import TracedFunction
-from ..construct import from_rows
-from ..factors import Factors
-from .function import Function
+from ..._linalg import arrays, loops
+from ..._linalg.basis import damping
+from ..._linalg.pivots import pivots
+from ..._linalg.warning import warn_if
+from ..._terms.bodies import Full
+from ..._terms.sum import Sum
+from ..._tracing.staging import TracedFunction
+from ..cross.function import Function
+from .construct import from_rows
+from .factors import Factors
 
 _ENTRIES, _SAMPLES = 2**16, 4
 

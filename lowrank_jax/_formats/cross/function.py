@@ -1,5 +1,10 @@
-"""A user's function on its grids, checked, as an array whose entries can be asked for."""
+"""A user's function on its grids, as an array whose entries are computed on request.
 
+Every call is checked, so that a function that does not act on each point alone, or that is not
+finite, gets an error that says so.
+"""
+
+import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -7,14 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...._checks import require, validating
-from ...._linalg import arrays
-from ...._types import Numbers
-from .sweep import Block
+from ..._checks import require, validating
+from ..._linalg import arrays
+from ..._types import AnyArray, Numbers
 
-# Known points go to `fn` this many at a time. JAX compiles each of its operations anew
-# for each shape, which would take longer than the search.
-_CHUNK = 2**16
+# About this many coordinates go to `fn` in one call, when nothing is traced.
+_CHUNK = 2**17
 _PROBES = 7
 
 
@@ -31,26 +34,42 @@ class Function:
         values = self._call(points)
         self.is_traced = arrays.is_traced(self.grids, values)
         self.dtype = np.dtype(arrays.inexact(values, "fn(...)").dtype)
+        self._chunk = max(2**10, _CHUNK // len(self.grids))
+        # JAX compiles each operation anew for each shape, which would take longer than the
+        # search. So a function that is written in JAX always gets a whole chunk.
+        self._is_padded = isinstance(values, Array)
         if not self.is_traced:
             self._check_pointwise(points, np.asarray(values, self.dtype))
 
-    def traced_entries(self, indices: Sequence[Block]) -> Array:
+    def traced_entries(self, indices: Sequence[AnyArray]) -> Array:
+        """The entries at one index array for each axis. The arrays broadcast."""
         points = [jnp.asarray(x)[at] for x, at in zip(self.grids, indices)]
         return jnp.asarray(self._call(jnp.broadcast_arrays(*points)), self.dtype)
 
-    def known_entries(self, indices: Sequence[Block]) -> np.ndarray:
-        points = [x[at] for x, at in zip(self.grids, indices)]
-        shape = np.broadcast_shapes(*(x.shape for x in points))
-        flags = "external_loop", "buffered"
-        chunks = np.nditer(points, flags, order="C", buffersize=_CHUNK)
-        parts = []
-        for chunk in chunks:
-            count = len(chunk[0])
-            padded = [np.pad(x, (0, _CHUNK - count), "edge") for x in chunk]
-            parts.append(self._checked(padded, np.asarray(self._call(padded)))[:count])
-        return np.concatenate(parts).reshape(shape)
+    def known_entries(self, indices: Sequence[AnyArray]) -> np.ndarray:
+        """The same in NumPy, for a function that is not traced."""
+        shape = np.broadcast_shapes(*{x.shape for x in indices})
+        count = math.prod(shape)
+        if count > self._chunk:
+            axis = next(k for k, n in enumerate(shape) if n > 1)
+            step = max(self._chunk * shape[axis] // count, 1)
+            parts = []
+            for start in range(0, shape[axis], step):
+                part = (slice(None),) * axis + (slice(start, start + step),)
+                own = [x[part] if x.shape[axis] > 1 else x for x in indices]
+                parts.append(self.known_entries(own))
+            return np.concatenate(parts, axis)
+        points = []
+        for grid, at in zip(self.grids, indices):
+            points.append(
+                np.empty(self._chunk if self._is_padded else count, grid.dtype)
+            )
+            points[-1][:count].reshape(shape)[...] = grid[at]
+            points[-1][count:] = points[-1][0]
+        values = self._checked(points, np.asarray(self._call(points)))
+        return values[:count].reshape(shape)
 
-    def _call(self, points: Sequence[Block]) -> Block:
+    def _call(self, points: Sequence[AnyArray]) -> AnyArray:
         shape = points[0].shape
         try:
             values = self.fn(*points)
@@ -69,16 +88,18 @@ class Function:
             raise
         values = arrays.readable(values, "fn(...)")
         require(
-            "fn(...)", values, Block | np.generic | int | float | complex, "an array"
+            "fn(...)", values, AnyArray | np.generic | int | float | complex, "an array"
         )
         if np.shape(values) not in ((), shape):
             raise ValueError(
                 f"`fn` must return one value for each point, but mapped coordinates of "
                 f"shape {shape} to shape {np.shape(values)}."
             )
-        return (jnp if isinstance(values, Array) else np).broadcast_to(values, shape)  # pyright: ignore[reportArgumentType]
+        if isinstance(values, Array):
+            return jnp.broadcast_to(values, shape)
+        return np.broadcast_to(np.asarray(values), shape)
 
-    def _checked(self, points: Sequence[Block], values: np.ndarray) -> np.ndarray:
+    def _checked(self, points: Sequence[AnyArray], values: np.ndarray) -> np.ndarray:
         if arrays.is_complex(values) and self.dtype.kind != "c":
             raise TypeError(
                 f"`fn` must return one dtype, got {self.dtype} and then {values.dtype}."
@@ -91,7 +112,7 @@ class Function:
             )
         return values
 
-    def _check_pointwise(self, points: Sequence[Block], values: np.ndarray) -> None:
+    def _check_pointwise(self, points: Sequence[AnyArray], values: np.ndarray) -> None:
         """A sum or a shift within `fn` would act on the samples, and not on the grid."""
         self._checked(points, values)
         order = np.array([3, 1, 1, 0, 5, 0, 0])
@@ -105,7 +126,7 @@ class Function:
             )
 
 
-def _grid(x: object, k: int) -> Block:
+def _grid(x: object, k: int) -> AnyArray:
     name = f"grids[{k}]"
     x = arrays.unmasked(x, name)
     grid = jnp.asarray(x) if arrays.is_traced(x) else np.asarray(x)

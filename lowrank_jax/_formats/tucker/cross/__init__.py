@@ -1,1 +1,0 @@
-"""Factors from samples of a function, by cross approximation."""
