@@ -16,6 +16,7 @@ from .._fields.expression import Expression, Factored, Index, Value
 from .._formats.tucker import construct
 from .._formats.tucker.combine import combined
 from .._formats.tucker.factors import Factors
+from .._formats.tucker.from_function import from_function
 from .._linalg import arrays
 from .._linalg.memory import check_fits, format_shape
 from .._operators.base import is_array

@@ -56,13 +56,19 @@ class Backend(abc.ABC):
         """The fibres of `node`, with an axis for the `points` and one for each of its legs."""
         children = self.layout.children(node)
         ndim = 1 + max(len(children), 1)
-        along = lambda x, k: x.reshape([-1 if i == k else 1 for i in range(ndim)])
-        indices = [along(x, 0) for x in points.T]
+
+        def columns(x: AnyArray, leg: int) -> AnyArray:
+            return x.T.reshape(
+                x.shape[1], *(-1 if k == leg else 1 for k in range(ndim))
+            )
+
+        indices = list(columns(points, 0))
         if not children:
-            indices[node] = along(np.arange(self.layout.size(node), dtype=np.int32), 1)
+            indices[node] = np.arange(self.layout.size(node), dtype=np.int32)[None]
         for leg, child in enumerate(children, 1):
-            for axis in np.flatnonzero(self.layout.axes_below[child]):
-                indices[axis] = along(pivots[child][:, axis], leg)
+            own = columns(pivots[child], leg)
+            for axis in np.flatnonzero(self.layout.axes_below[child]).tolist():
+                indices[axis] = own[axis]
         return self.entries(indices)
 
 
