@@ -288,8 +288,8 @@ def _packed(
     dense: Interpolation | None,
 ) -> Solution:
     tree = jax.tree.structure(saveat.subs, is_leaf=is_sub)
-    lost = jnp.maximum(out.loss.total, out.stats.dropped_norm)
-    share = jnp.maximum(out.loss.share, out.loss.dropped_share)
+    lost = jnp.maximum(out.loss.sums.total, out.stats.dropped_norm)
+    share = jnp.maximum(out.loss.sums.share, out.loss.sums.dropped_share)
     stats = out.stats.public(out.reached.value, lost, share)
     ts, ys, ranks = (jax.tree.unflatten(tree, [x[k] for x in rows]) for k in range(3))
     mask = out.event and first_listed(out.event[1])

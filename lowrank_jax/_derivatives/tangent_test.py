@@ -38,7 +38,7 @@ class Run(NamedTuple):
         assert self.program.adjoint is not None
         cut = (self.program.adjoint.origin - self.first.as_sum()).sketch(2)  # pyright: ignore[reportOperatorIssue]
         whole = arrays.frobenius(cut) <= _FAR_OFF * self.first.norm()
-        return whole & (self.out.loss.share < _FAR_OFF)
+        return whole & (self.out.loss.sums.share < _FAR_OFF)
 
 
 def _leaving(run: Run, causes: Causes, cautious: bool = False) -> dict[int, Array]:

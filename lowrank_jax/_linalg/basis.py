@@ -67,7 +67,7 @@ def span(
 
 @jax.custom_jvp
 def _span(weighted: Array, rows: Array, fill: Array, count: Array | None) -> Array:
-    rows = scale(1 / _size(rows), rows)
+    rows = scale(1 / safe_norm(rows), rows)
     if count is not None:
         # Inactive rows are as faint as the fill, or they would spoil the QR's fast path.
         active = leading_mask(count, len(rows))[:, None]
@@ -78,7 +78,7 @@ def _span(weighted: Array, rows: Array, fill: Array, count: Array | None) -> Arr
 
 
 @jax.jit
-def _size(rows: Array) -> Array:
+def safe_norm(rows: Array) -> Array:
     rows = lax.stop_gradient(rows)
     return by_platform(rows, cpu=_size_in_one_pass, other=arrays.divisor)
 
@@ -106,22 +106,20 @@ def enlarged(
     if 2 * total > n or 8 * k > n or is_small(total, n, rows.dtype):
         rows, count = join(*zip(basis, *blocks))
         return span(rows, None, count, weighted), count
-    active = after = None
+    counts = after = None
     if before is not None or count is not None:
-        used = [(before, len(old)), (count, k)]
-        active = jnp.concatenate(
-            [leading_mask(w if c is None else c, w) for c, w in used]
-        )
-        after = jnp.sum(active, dtype=np.int32)
+        active = lambda c, width: width if c is None else jnp.clip(c, 0, width)
+        counts = active(before, len(old)), active(count, k)
+        after = jnp.asarray(counts[0] + counts[1], np.int32)
         old, rows = stored(keep_rows(old, before)), keep_rows(rows, count)
     weighted = jnp.concatenate([old, rows]) if weighted is None else weighted
-    return _enlarged(weighted, *lax.stop_gradient((old, rows)), active), after
+    return _enlarged(weighted, *lax.stop_gradient((old, rows)), counts), after
 
 
 @jax.custom_jvp
-def _enlarged(weighted: Array, old: Array, rows: Array, active: Array | None) -> Array:
+def _enlarged(weighted: Array, old: Array, rows: Array, counts: tuple | None) -> Array:
     fill = generic(rows.shape, rows.dtype, seed=5)
-    return extend(old, rows + 8 * arrays.eps(rows.dtype) * fill, active)
+    return extend(old, rows + 8 * arrays.eps(rows.dtype) * fill, counts)
 
 
 def _jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
@@ -179,7 +177,7 @@ def join(
     blocks: Sequence[Array], counts: Sequence[Int[Array, ""] | None]
 ) -> tuple[Array, Int[Array, ""] | None]:
     """Stack blocks of rows at equal weight, active rows first, and count those."""
-    rows = jnp.concatenate([scale(1 / _size(block), block) for block in blocks])
+    rows = jnp.concatenate([scale(1 / safe_norm(block), block) for block in blocks])
     if all(count is None for count in counts):
         return rows, None
     if len(blocks) == 1:

@@ -9,13 +9,24 @@ from collections.abc import Callable, Sequence
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.extend import core
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._types import Flag
 from . import loops
 from .buffers import filled
 from .platform import by_platform
+
+# A flag, inside the branch that it selects. It is true there unless `vmap` has made it a
+# batch, so that otherwise XLA need not compile the choice between old and new values.
+_in_its_branch = core.Primitive("lowrank_jax_in_its_branch")
+_in_its_branch.def_impl(jnp.ones_like)
+_in_its_branch.def_abstract_eval(lambda flag: flag)
+batching.primitive_batchers[_in_its_branch] = lambda flags, axes: (flags[0], axes[0])
+mlir.register_lowering(_in_its_branch, lambda *_: [mlir.ir_constant(np.True_)])
 
 
 def any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
@@ -51,7 +62,7 @@ def select(flag: Flag, on_true: PyTree, on_false: PyTree) -> PyTree:
 
 def update_if(flag: Bool[Array, ""], update: Callable, value: PyTree) -> PyTree:
     """`update(value)` where `flag` holds, computed only if some member needs it."""
-    updated = lambda x: select(flag, update(x), x)
+    updated = lambda x: select(_in_its_branch.bind(flag), update(x), x)
     return loops.cond(any_member(flag), updated, lambda x: x, value)
 
 

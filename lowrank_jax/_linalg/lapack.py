@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, DTypeLike, Inexact
 
-from . import arrays
+from . import arrays, loops
 from .arrays import coordinates, matmul, scale
 from .control import unbatched_on_cpu
 from .platform import by_platform
@@ -36,14 +36,16 @@ def householder(rows: Array) -> Array:
 
 def _signs(triangle: Array) -> Array:
     """Those of the diagonal. `jnp.diagonal` would compile two more kernels."""
-    on_diagonal = np.eye(*triangle.shape, dtype=bool)
-    return jnp.where(jnp.any(on_diagonal & (triangle.real < 0), axis=1), -1, 1)
+    diagonal = lax.slice(triangle.ravel(), [0], [triangle.size], [len(triangle) + 1])
+    return jnp.where(diagonal.real < 0, -1, 1)
 
 
 @unbatched_on_cpu
 def triangular_factor(rows: Array) -> tuple[Square, Square]:
     """The L of `householder`, and its inverse."""
-    lower = jnp.linalg.qr(rows.T, mode="r").T
+    k = len(rows)
+    reflectors = jnp.linalg.qr(rows.T, mode="raw")[0]
+    lower = jnp.where(np.tri(k, dtype=bool), reflectors[:, :k], 0)
     lower = scale(_signs(lower), lower)
     return lower, _inverse(lower)
 
@@ -73,12 +75,25 @@ def _cholesky(gram: Array) -> Array:
 
 
 def _inverse(lower: Array) -> Array:
+    """The inverse of a lower triangular matrix."""
     k, half = len(lower), len(lower) // 2
-    if k <= (22 if arrays.is_complex(lower) else 31):
-        identity = np.eye(k, dtype=lower.dtype)
-        return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
-    top, bottom = _inverse(lower[:half, :half]), _inverse(lower[half:, half:])
-    return _triangle(top, -matmul(bottom, matmul(lower[half:, :half], top)), bottom)
+    solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+    at_once = lambda lower: solve(lower, np.eye(k, dtype=lower.dtype))
+    # A right-hand side of more entries than this wakes the threads.
+    columns = (511 if arrays.is_complex(lower) else 1023) // k
+    if columns >= k:
+        return at_once(lower)
+    if columns < 7:
+        top, bottom = _inverse(lower[:half, :half]), _inverse(lower[half:, half:])
+        return _triangle(top, -matmul(bottom, matmul(lower[half:, :half], top)), bottom)
+
+    def by_columns(lower: Array) -> Array:
+        units = np.eye(-(-k // columns) * columns, k, dtype=lower.dtype)
+        block = lambda _, rows: (None, solve(lower, rows.T).T)
+        solved = loops.scan(block, None, units.reshape(-1, columns, k))[1]
+        return solved.reshape(-1, k)[:k].T
+
+    return by_platform(lower, cpu=by_columns, other=at_once)
 
 
 def _triangle(top: Array, corner: Array, bottom: Array) -> Array:

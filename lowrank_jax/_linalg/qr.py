@@ -14,13 +14,15 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, DTypeLike, Inexact
+from jaxtyping import Array, Bool, DTypeLike, Inexact, Int
 
 from . import arrays, lapack, loops
 from .arrays import coordinates, generic, matmul, scale
 from .control import any_member, update_if
 from .platform import by_platform
 from .stored import stored
+
+Count = Int[Array, ""] | int
 
 # Up to this length, LAPACK's Householder QR beats three products on a CPU.
 _SHORT = 256
@@ -56,7 +58,7 @@ def orthonormalise(
 
 @jax.jit
 def in_passes(rows: Inexact[Array, "k n"]) -> Inexact[Array, "k n"]:
-    """Shifted Cholesky QR, again and again: for any nonzero rows, and with no branch.
+    """Shifted Cholesky QR, again and again: for rows of norm about 1, with no branch.
 
     A shift s lets the factorisation succeed, and each pass then divides the condition
     number by 1 / √s (Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa, 2020). Noise of
@@ -65,10 +67,9 @@ def in_passes(rows: Inexact[Array, "k n"]) -> Inexact[Array, "k n"]:
     (k, n), eps = rows.shape, arrays.eps(rows.dtype)
     shift = eps * max(8 * k, math.sqrt(n))
     count = math.ceil(2 * math.log(eps / math.sqrt(k)) / math.log(shift))
-    largest = jnp.max(jnp.abs(rows), axis=1, keepdims=True)
-    rows = scale(1 / jnp.where(largest == 0, 1, largest), rows)
     sizes = jnp.sqrt(jnp.sum((rows * arrays.conj(rows)).real, axis=1, keepdims=True))
-    rows += scale(eps * jnp.maximum(sizes, 1), generic(rows.shape, rows.dtype, seed=11))
+    rows = scale(1 / jnp.where(sizes == 0, 1, sizes), rows)
+    rows += eps * generic(rows.shape, rows.dtype, seed=11)
 
     def one(x: Array, widening: Array) -> tuple[Array, None]:
         lower, inverse = lapack.cholesky(scale(widening, coordinates(x, x)))
@@ -84,32 +85,36 @@ def in_passes(rows: Inexact[Array, "k n"]) -> Inexact[Array, "k n"]:
 def extend(
     basis: Inexact[Array, "r n"],
     rows: Inexact[Array, "k n"],
-    active: Bool[Array, " both"] | None,
+    counts: tuple[Count, Count] | None,
 ) -> Inexact[Array, "both n"]:
     """`orthonormalise` of `basis` above `rows`, at a third of the cost, as it is orthonormal.
 
-    Only the `active` rows take part, and in each block those lead. The result ends in zeros.
+    With `counts`, only so many leading rows of each block take part, and the result ends in
+    zeros.
     """
-    choice = None
-    if active is not None:
-        places = jnp.where(active, jnp.cumsum(active, dtype=np.int32) - 1, -1)
-        index = jnp.arange(len(active), dtype=np.int32)
-        choice = (index[:, None] == places[None, :]).astype(
-            arrays.real_dtype(rows.dtype)
+    choice = kept = None
+    if counts is not None:
+        # The matrix `choice` moves the active rows of both blocks to the top.
+        index, (before, added) = (
+            jnp.arange(len(basis) + len(rows), dtype=np.int32),
+            counts,
         )
+        source = jnp.where(index < before, index, index - before + len(basis))
+        kept = (index < before + added)[:, None]
+        choice = kept & (source[:, None] == index[None, :])
+        choice = choice.astype(arrays.real_dtype(rows.dtype))
 
     def safe(basis: Array, rows: Array) -> Array:
         both = jnp.concatenate([basis, rows])
-        if choice is None:
+        if choice is None or kept is None:
             return in_passes(both)
-        kept = jnp.sum(choice, axis=1, keepdims=True)
-        return scale(kept, in_passes(matmul(choice, both)))
+        return jnp.where(kept, in_passes(matmul(choice, both)), 0)
 
     def checked(basis: Array, rows: Array) -> Array:
         outside = rows - matmul(coordinates(rows, basis), basis)
         x, exact = _conditioned(outside, least=0.5)
         # The old rows pass through too, or their rounding errors would add up over steps.
-        q, accurate = _cholesky_qr(jnp.concatenate([basis, x]), choice)
+        q, accurate = _cholesky_qr(jnp.concatenate([basis, x]), choice, kept)
         return update_if(~(exact & accurate), lambda _: safe(basis, rows), q)
 
     return by_platform(basis, rows, cpu=checked, other=safe)
@@ -164,15 +169,19 @@ def _sketched_cholesky(rows: Array) -> tuple[Array, Bool[Array, ""]]:
 
 
 def _cholesky_qr(
-    x: Array, choice: Array | None = None
+    x: Array, choice: Array | None = None, kept: Array | None = None
 ) -> tuple[Array, Bool[Array, ""]]:
-    """Q for the rows that `choice` picks, and whether those were well conditioned."""
+    """Q for the rows that `choice` picks, and whether those were well conditioned.
+
+    The column `kept` tells which rows of `choice` pick one.
+    """
     gram, k = coordinates(x, x), len(x)
-    if choice is not None:
-        idle = (1 - jnp.sum(choice, axis=1))[:, None] * np.eye(k, dtype=choice.dtype)
-        gram = arrays.total([coordinates(matmul(choice, gram), choice), idle])
+    if choice is not None and kept is not None:
+        picked = coordinates(matmul(choice, gram), choice)
+        gram = jnp.where(kept, picked, np.eye(k, dtype=gram.dtype))
     lower, inverse = lapack.cholesky(gram)
-    condition = arrays.squared_norm(lower) * arrays.squared_norm(inverse)
+    both = jnp.stack([lower, inverse])
+    condition = jnp.prod(jnp.sum((both * arrays.conj(both)).real, axis=(1, 2)))
     inverse = inverse if choice is None else matmul(inverse, choice)
     return matmul(inverse, x), condition < 6 * k**2
 

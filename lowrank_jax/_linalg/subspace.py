@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from . import arrays
 from .arrays import conj, coordinates, matmul, scale
@@ -35,10 +35,21 @@ def svd(matrix: Inexact[Array, "m n"]) -> Svd:
 
 
 def tails(values: Float[Array, " k"]) -> Float[Array, " k+1"]:
-    """Entry j is the Frobenius norm dropped by keeping j singular values."""
-    size = arrays.magnitude(values)
-    squares = jnp.append((values / size) ** 2, np.zeros(1, values.dtype))
-    return size * jnp.sqrt(lax.cumsum(squares, reverse=True))
+    """Entry j is the Frobenius norm dropped by keeping j of these falling singular values."""
+    size = jnp.where(values[0] == 0, 1, lax.stop_gradient(values[0]))
+    # A masked sum is one kernel, where a cumulative sum is four.
+    dropped = jnp.arange(len(values) + 1)[:, None] <= jnp.arange(len(values))[None, :]
+    squares = jnp.where(dropped, (values[None, :] / size) ** 2, 0)
+    return size * jnp.sqrt(jnp.sum(squares, axis=1))
+
+
+def _above_rounding(values: Float[Array, " k"]) -> Bool[Array, " k"]:
+    return values > 2 * arrays.eps(values.dtype) * values[0]
+
+
+def numerical_rank(values: Float[Array, " k"]) -> Int[Array, ""]:
+    """How many of these falling singular values are more than rounding."""
+    return jnp.sum(_above_rounding(values), dtype=np.int32)
 
 
 def needed(
@@ -48,7 +59,7 @@ def needed(
 
     Values at rounding level never count: their vectors may lie in inactive directions.
     """
-    values = jnp.where(values > 2 * arrays.eps(values.dtype) * values[0], values, 0)
+    values = jnp.where(_above_rounding(values), values, 0)
     return jnp.maximum(jnp.sum(tails(values) > tolerance, dtype=np.int32), least)
 
 

@@ -153,6 +153,8 @@ def combination(
         list(filter(is_local, single)),
         [k for k in single if not is_local(k)],
     )
+    # With the identity first, the modes of a symmetric equation compile to the same kernels.
+    local.sort(key=lambda k: operators[k] is not None)
     single, products = local + others, _products([smalls[k] for k in local], rows)
     products += [matmul(smalls[k], rows) for k in others]
     parts += [_image(operators[k], x, split) for k, x in zip(single, products)]

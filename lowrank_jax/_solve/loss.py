@@ -16,10 +16,17 @@ from .clock import Clock
 _PARTS = 4
 
 
-class RankLoss(NamedTuple):
-    """The loss up to `time`: its `total`, and its `share`, in which each piece counts
-    against the norm of Y when it was lost. `rate` and `size` are the last sample's, and
-    `dropped` and `dropped_share` are the same two sums for what truncations dropped."""
+class _Sums(NamedTuple):
+    """The loss so far, and the last sample.
+
+    Attributes:
+        total: The norm that was lost.
+        share: The same sum, in which each piece counts against the norm of Y at its time.
+        rate: The last sample of the loss in unit time, or -1 before the first.
+        size: The norm of Y at that sample.
+        dropped: The norm that truncations dropped.
+        dropped_share: That sum, with its pieces counted as in `share`.
+    """
 
     total: Float[Array, ""]
     share: Float[Array, ""]
@@ -27,15 +34,28 @@ class RankLoss(NamedTuple):
     size: Float[Array, ""]
     dropped: Float[Array, ""]
     dropped_share: Float[Array, ""]
+
+
+class RankLoss(NamedTuple):
+    """The loss up to `time`, and the number of the step that takes the next sample.
+
+    The `sums` are `packed` in one vector, which XLA updates in one kernel and not in six.
+    """
+
+    packed: Float[Array, " 6"]
     time: Float[Array, ""]
     next_step: Int[Array, ""]
+
+    @property
+    def sums(self) -> _Sums:
+        return _Sums(*self.packed)
 
     @staticmethod
     def at_start(t0: Array, size: Array) -> "RankLoss":
         zero = jnp.zeros_like(size)
+        sums = _Sums(zero, zero, zero - 1, size, zero, zero)
         # The first step of a padded start is still filling its spare directions.
-        first = jnp.asarray(2, np.int32)
-        return RankLoss(zero, zero, zero - 1, size, zero, zero, t0, first)
+        return RankLoss(jnp.stack(sums), t0, jnp.asarray(2, np.int32))
 
     def is_due(self, clock: Clock, step: Array, t: Array) -> Bool[Array, ""]:
         long = _PARTS * jnp.abs(t - self.time) >= jnp.abs(clock.t1 - clock.t0)
@@ -51,17 +71,19 @@ class RankLoss(NamedTuple):
         next_step: Array,
     ) -> "RankLoss":
         """With the `rate` of the step from `t0` to `t1`, and a trapezoid before it."""
-        between = jnp.where(self.rate < 0, rate, (rate + self.rate) / 2)
+        old = self.sums
+        between = jnp.where(old.rate < 0, rate, (rate + old.rate) / 2)
         lost = arrays.scale(jnp.abs(t0 - self.time), between)
         lost += arrays.scale(jnp.abs(t1 - t0), rate)
 
         def relative(piece: Array) -> Array:
-            against = jnp.maximum(jnp.maximum(size, self.size), piece)
+            against = jnp.maximum(jnp.maximum(size, old.size), piece)
             return piece / jnp.where(against == 0, 1, against)
 
-        total, share = self.total + lost, self.share + relative(lost)
-        dropped_share = self.dropped_share + relative(dropped - self.dropped)
-        return RankLoss(total, share, rate, size, dropped, dropped_share, t1, next_step)
+        total, share = old.total + lost, old.share + relative(lost)
+        dropped_share = old.dropped_share + relative(dropped - old.dropped)
+        sums = _Sums(total, share, rate, size, dropped, dropped_share)
+        return RankLoss(jnp.stack(sums), t1, next_step)
 
 
 def steps_to_next_sample(step: Int[Array, ""], adaptive: bool) -> Int[Array, ""]:

@@ -104,14 +104,15 @@ def overlaps(
             if test is not None and (a or label not in labels[mode : mode + 1]):
                 users = blocks.setdefault(label, (body.rows[mode], {}))[1]
                 users.setdefault(id(a), (a, []))[1].append(matrices)
-        project = block_products.overlaps_from_tests if few else block_products.overlaps
         for label, (rows, users) in blocks.items():
             operators, lists = zip(*users.values())
             assert test is not None
             if label in labels[mode : mode + 1]:
                 made = block_products.projections(operators, rows)
+            elif few and len(test) < len(rows):
+                made = block_products.overlaps_from_tests(operators, rows, test)
             else:
-                made = project(operators, rows, test)
+                made = block_products.overlaps(operators, rows, test)
             for matrix, own in zip(made, lists):
                 for matrices in own:
                     matrices[mode] = matrix

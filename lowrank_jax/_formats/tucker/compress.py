@@ -38,6 +38,8 @@ def dropped_norm(svds: Sequence[Svd], ranks: Array | Sequence[int]) -> Array:
 
 def feasible(ranks: Array) -> Array:
     """Lower any rank that exceeds the product of the others."""
+    if len(ranks) == 2:
+        return jnp.full(2, jnp.minimum(ranks[0], ranks[1]))
     others = jnp.where(np.eye(len(ranks), dtype=bool), 1, ranks[None, :])
     # In floating point, since the product of many ranks overflows an integer.
     product = jnp.prod(others.astype(np.float32), axis=1)

@@ -13,6 +13,7 @@ from ..._linalg.arrays import coordinates, matmul
 from ..._linalg.basis import complete, damped_inverse, keep_rows, leading_mask, span
 from ..._linalg.control import select
 from ..._linalg.derivative import with_derivative_of
+from ..._linalg.stored import stored
 from ..._linalg.subspace import dominant, needed, svd
 from ..._terms.bodies import Multilinear
 from ..._terms.label import Label
@@ -56,7 +57,9 @@ class Factors(AbstractFactors):
         return range(len(self.bases))
 
     def active(self, mode: int) -> Int[Array, ""] | None:
-        return None if self.ranks is None else self.ranks[mode]
+        """The number of active rows of a basis, or `None` if all are."""
+        # As a number of its own, it lets the modes share their compiled kernels.
+        return None if self.ranks is None else stored(self.ranks[mode])
 
     def active_entries(self) -> Array:
         """Which entries of the core are active."""

@@ -7,6 +7,7 @@ The tangent space is given by `sides`, the K-step of each mode.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,8 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from ..._linalg import arrays
 from ..._linalg.arrays import coordinates, matmul
-from ..._linalg.basis import keep_rows
+from ..._linalg.basis import safe_norm
+from ..._linalg.stored import stored
 from ..._terms import merge_terms
 from ..._terms.bodies import Tests
 from ..._terms.sum import Sum, generic_tests
@@ -24,9 +26,20 @@ from .projections import BasisProjection, CoreProjection
 _FIRST_SEED = 1000
 
 
-def _outside(rows: Array, basis: Array, count: Int[Array, ""] | None = None) -> Array:
-    """`rows` less their part in the first `count` rows of `basis`, or in all."""
-    return rows - matmul(keep_rows(coordinates(rows, basis).T, count).T, basis)
+class Samples(NamedTuple):
+    """Vectors from the normal part of a value, and about the norm of the whole value."""
+
+    rows: Inexact[Array, "count n"]
+    size: Float[Array, ""]
+
+    @property
+    def relative(self) -> Inexact[Array, "count n"]:
+        return arrays.scale(1 / self.size, self.rows)
+
+
+def _outside(rows: Array, basis: Array) -> Array:
+    """`rows` less their part in the span of `basis`, whose rows are orthonormal or zero."""
+    return rows - matmul(coordinates(rows, basis), basis)
 
 
 def _sketch(value: Sum, tests: Tests) -> Array:
@@ -49,7 +62,7 @@ def normal_size(
     count = {2: 4, 3: 2}.get(len(bases), 1)
     seeds = [_FIRST_SEED + 16 * seed + side.mode for side in sides]
     tests = generic_tests(value.shape, count, bases[0].dtype, seeds)
-    tests = list(map(_outside, tests, bases))
+    tests = list(map(_outside, map(stored, tests), bases))
     if len(bases) == 2:
         return arrays.frobenius(_sketch(value, tests))
     sketch = value.contract([jnp.concatenate(x) for x in zip(bases, tests)])
@@ -64,20 +77,19 @@ def normal_size(
     return arrays.frobenius(sketch)
 
 
-def normal_samples(
-    value: Sum, side: BasisProjection, ranks: Array, count: int
-) -> tuple[Inexact[Array, "count n"], Float[Array, ""]]:
-    """Vectors in the range of the normal part in one mode, and the size of all of `value`."""
+def normal_samples(value: Sum, side: BasisProjection, count: int) -> Samples:
+    """`count` generic vectors in the range of the normal part of `value`, in one mode."""
     q, bases, mode = side.frame.core, side.frame.rows, side.mode
     opened = lambda rows: [None if i == mode else x for i, x in enumerate(rows)]
     # Each mode meets the same tests in the same order, so a symmetry of `value` is kept.
     seeds = [_FIRST_SEED + i - (i > mode) for i in range(q.ndim)]
     tests = generic_tests(value.shape, count, q.dtype, seeds)
     if q.ndim == 2:
-        other = _outside(tests[1 - mode], bases[1 - mode], ranks[1 - mode])
+        other = _outside(tests[1 - mode], bases[1 - mode])
         test = jnp.concatenate([other, count**0.5 * tests[1 - mode][:1]])
         both = arrays.unfold(_sketch(value, opened([test] * 2)), mode).T
-        rows, whole = both[:count], both[-1]
+        rows = stored(_outside(both, bases[mode])[:count])
+        return Samples(rows.astype(q.dtype), safe_norm(both))
     else:
 
         def sample(vectors: Tests) -> tuple[Array, Array]:
@@ -90,5 +102,5 @@ def normal_samples(
 
         whole, weights = (x / count**0.5 for x in jax.vmap(sample)(opened(tests)))
         rows = whole - matmul(weights, side.restrict(value))
-    rows = _outside(rows, bases[mode], ranks[mode])
-    return rows.astype(q.dtype), arrays.frobenius(whole)
+    rows = _outside(rows, bases[mode])
+    return Samples(rows.astype(q.dtype), safe_norm(whole))
