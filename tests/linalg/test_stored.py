@@ -54,7 +54,7 @@ def test_the_division_is_gone_from_the_machine_code(tmp_path):
 
 def test_every_nested_stage_of_a_step_is_stored(rng):
     d, y = lr.stencil(WEIGHTS, 40), state(rng, (40, 40))[0]
-    step = lambda y: lr.BUG().step(lambda t, y, _: d @ y + y @ d, 0, 1, y)
+    step = lambda _: lr.BUG().step(lambda t, y, _: d @ y + y @ d, 0, 1, y)
     kept = [x for x in equations(step, y) if x.primitive.name == "lowrank_jax_stored"]
     # RK4 has four stages in each of the two modes.
     assert [x.outvars[0].aval.shape for x in kept].count((2, 40)) == 2 * 4
