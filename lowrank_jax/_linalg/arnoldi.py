@@ -1,6 +1,7 @@
-"""Arnoldi's process, for GMRES and for Krylov exponentials. No derivatives."""
+"""Arnoldi's process, for GMRES and for Krylov exponentials. It has no derivative."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,16 @@ from jaxtyping import Array, Int, PyTree
 
 from . import arrays, loops
 from .arrays import conj, scale
+
+
+class _Space(NamedTuple):
+    """A basis of `size` vectors, and the `remainder` of this `length` that gives the next."""
+
+    size: Int[Array, ""]
+    basis: Array
+    monitor: PyTree
+    remainder: Array
+    length: Array
 
 
 def arnoldi(
@@ -31,26 +42,28 @@ def arnoldi(
         monitor: Whatever those two need to keep.
     """
 
-    def extend(carry: tuple) -> tuple:
-        m, basis, monitor, w, length = carry
+    def extend(space: _Space) -> _Space:
+        m, basis, monitor, w, length = space
         v = scale(1 / jnp.where(length == 0, 1, length), w)
         basis = basis.at[m].set(v)
 
         def remove(j: Array, state: tuple) -> tuple:
-            overlap = jnp.sum(conj(basis[j]) * state[0])
+            w, column = state
+            overlap = jnp.sum(conj(basis[j]) * w)
             overlap = overlap if dtype.kind == "c" else overlap.real
-            return state[0] - scale(overlap, basis[j]), state[1].at[j].set(overlap)
+            return w - scale(overlap, basis[j]), column.at[j].set(overlap)
 
         first = linear(v), jnp.zeros(dimension + 1, dtype)
         w, column = loops.fori_loop(np.int32(0), m + 1, remove, first)
         length = jnp.sqrt(arrays.squared_norm(w))
         column = column.at[m + 1].set(length.astype(dtype))
-        return m + 1, basis, record(monitor, m, column), w, length
+        return _Space(m + 1, basis, record(monitor, m, column), w, length)
 
     empty = jnp.zeros((dimension, *start.shape), start.dtype)
-    carry = np.int32(0), empty, monitor, start, arrays.frobenius(start)
-    unfinished = lambda carry: (carry[0] < dimension) & going(carry[2], carry[0])
-    return loops.while_loop(unfinished, extend, carry)[:3]
+    first = _Space(jnp.int32(0), empty, monitor, start, arrays.frobenius(start))
+    unfinished = lambda x: (x.size < dimension) & going(x.monitor, x.size)
+    last = loops.while_loop(unfinished, extend, first)
+    return last.size, last.basis, last.monitor
 
 
 def combination(basis: Array, weights: Array, size: Array, onto: Array) -> Array:

@@ -1,7 +1,8 @@
-"""Restarted GMRES that says whether it converged. No derivatives."""
+"""Restarted GMRES that says whether it converged, which JAX's does not. It has no derivative."""
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,15 @@ from .arrays import conj, frobenius, scale
 _DIMENSION = 40
 # The slowest convergence that is waited for: a factor of e in this many restarts.
 _PATIENCE = 4
+
+
+class _Cycle(NamedTuple):
+    """x after some `restarts`, the norm of its residual, and the `target` for that."""
+
+    x: Array
+    residual: Array
+    target: Array
+    restarts: Array | int
 
 
 def tight(dtype: DTypeLike) -> float:
@@ -48,8 +58,8 @@ def gmres(
         turn = turn.at[m + 1].set(c * lower - s * upper)
         return triangle.at[m].set(column.at[m].set(pivot)), turn
 
-    def cycle(carry: tuple) -> tuple:
-        x, _, target, count = carry
+    def cycle(old: _Cycle) -> _Cycle:
+        x, _, target, count = old
         residual = precondition(b - linear(x))
         size = frobenius(residual)
         target = jnp.where(count == 0, jnp.maximum(rtol * size, atol), target)
@@ -67,12 +77,12 @@ def gmres(
             return x + scale(weight, basis[j]), wanted - weight * triangle[j]
 
         x, _ = loops.fori_loop(np.int32(0), m, substitute, (x, scale(size, turn[:, 0])))
-        return x, left(m, turn), target, count + 1
+        return _Cycle(x, left(m, turn), target, count + 1)
 
     zero = jnp.zeros((), arrays.real_dtype(dtype))
     most = math.ceil(-_PATIENCE * math.log(rtol))
-    going = lambda carry: (carry[1] > carry[2]) & (carry[3] < most)
-    start = jnp.zeros_like(b), zero + 1, zero, 0
+    going = lambda state: (state.residual > state.target) & (state.restarts < most)
+    start = _Cycle(jnp.zeros_like(b), zero + 1, zero, 0)
     x, left, target, _ = loops.while_loop(going, cycle, start)
     return x, (left <= target) & jnp.isfinite(target)
 

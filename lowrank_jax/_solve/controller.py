@@ -33,7 +33,7 @@ def traced_controller(
     lowest, highest = integrator._order + 1, _highest_order(integrator) + 1
     size, first = _off_zero(y.norm()), None if dt0 is None else sign * dt0
     slope = lambda t, _: equation.slope_size(t0, sign * t, y)
-    goal, state = sizes.first(slope, (sign * t0, sign * t1, first), size, lowest)
+    goal, state = sizes.first(slope, sign * t0, sign * t1, first, size, lowest)
 
     def control(
         t0: Array, t1: Array, before: Array, after: Array, error: Array, state: PyTree
@@ -43,7 +43,7 @@ def traced_controller(
         # step by the higher and cutting it by the lower overshoots in neither case.
         allowed = frozen.atol + frozen.rtol * jnp.maximum(before, after)
         order = jnp.where(error < allowed, highest, lowest).astype(error.dtype)
-        return sizes.judge(t0, t1, (before, after, error), order, state)
+        return sizes.judge(t0, t1, before, after, error, order, state)
 
     start = start._replace(goal=goal, control=state)
     return TracedFunction(control, t0, t0, size, size, size, state), start

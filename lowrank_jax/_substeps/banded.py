@@ -39,6 +39,7 @@ def _eliminate(diagonals: Array, shifts: Array, rows: Array) -> Array:
     The pivots stay away from zero when the shift lies outside the numerical range, as
     it does for any operator that dissipates or conserves the norm.
     """
+    # Each row of the triangle reads the `reach` rows before it, which a window holds.
     reach, k = len(diagonals) // 2, len(rows)
     push = lambda window, new: jnp.concatenate([window[1:], new[None]])
 

@@ -1,14 +1,32 @@
-"""What an integrator asks of a substep."""
+"""The interface between an integrator and the solver of its small equations."""
 
 import abc
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._fields.subproblem import Subproblem
 from .._linalg import arrays
 from .._linalg.control import select
 from .._results import Result
+
+# The right-hand side of x′ = rhs(t, x).
+Rhs = Callable[[Array, Array], Array]
+
+
+class Taken(NamedTuple):
+    """One step of a diffrax solver: the new x, its error estimate and the solver's state."""
+
+    x: Array
+    error: Array | None
+    memory: PyTree
+    result: Result
+
+
+# `step(t0, t1, x, memory, jumped)`. If `jumped`, the field has a jump just before `t0`.
+SolverStep = Callable[[Array, Array, Array, PyTree, Array | bool], Taken]
 
 
 class AbstractSubstep(eqx.Module):
@@ -25,7 +43,10 @@ class AbstractSubstep(eqx.Module):
 
     @property
     def _stackable(self) -> bool:
-        """Whether it reads only `problem.rhs`, and treats every problem alike."""
+        """Whether the K-steps of several modes can run as one batch.
+
+        They can if the substep reads only `problem.rhs`, and does the same work for each.
+        """
         return False
 
 

@@ -1,10 +1,11 @@
 """The steps within one substep, as an adaptive diffrax controller chooses them.
 
-As in diffrax, the controller sees times multiplied by the direction, so they rise.
+As in diffrax, the controller sees times multiplied by the direction, so they rise. Its choices
+have no derivative, but the times that the field sees move with the ends of the substep.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import diffrax
 import jax.numpy as jnp
@@ -12,34 +13,29 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._linalg import arrays
-from .._linalg.control import bounded_while, nextafter, select
+from .._linalg.control import bounded_while, nextafter
 from .._results import RESULTS, Result, unless
+from .base import Rhs, SolverStep
+from .pieces import Attempt, Piece, in_pieces
 from .stepsize import StepSizeControl, jump_times
 
 _MOST_STEPS = 4096
 
 
-class _State(NamedTuple):
-    """The next step to try is from `now` to `goal`. `jumped` if a jump is just behind."""
-
-    x: Array
-    memory: PyTree
-    jumped: Bool[Array, ""]
-    now: Float[Array, ""]
-    goal: Float[Array, ""]
-    control: PyTree
-    finished: Bool[Array, ""]
-    alive: Bool[Array, ""]
-
-
 def controlled_flow(
-    settings: tuple, stepper: Callable, rhs: Callable, t0: Array, t1: Array, x: Array
+    solver: diffrax.AbstractSolver,
+    controller: diffrax.AbstractAdaptiveStepSizeController,
+    steps: int,
+    stepper: Callable[[Array, Array], tuple[PyTree, SolverStep]],
+    rhs: Rhs,
+    t0: Array,
+    t1: Array,
+    x: Array,
 ) -> tuple[Array, Result]:
-    """`stepper(t0, t1)` gives the solver's memory for that first step, and its `step`.
+    """Solve x′ = rhs(t, x) from `t0` to `t1`, beginning with one of `steps` equal steps.
 
-    `settings` are the solver, steps and controller of a `Substep`.
+    `stepper(t0, t1)` gives the solver's memory for a first step, and its step function.
     """
-    solver, steps, controller = settings
     direction = jnp.where(t1 < t0, -1, 1).astype(t0.dtype)
     sizes = StepSizeControl(controller, direction)
     jumps = jump_times(controller.wrap(direction), t0.dtype)
@@ -55,36 +51,46 @@ def controlled_flow(
     # It may be `None`, which a controller with its own `error_order` accepts.
     order = solver.error_order(diffrax.ODETerm(lambda t, x, _: slope(t, x)))
     length = (last - first) / steps
-    goal, control = sizes.first(
-        slope, (first, last, length), lax.stop_gradient(x), order
-    )
+    goal, control = sizes.first(slope, first, last, length, lax.stop_gradient(x), order)
     goal = jnp.minimum(goal, last)
     memory, step = stepper(time(first, 0), time(goal, 1))
 
-    def attempt(s: _State) -> _State:
-        ends = time(s.now, 0), time(s.goal, 1)
-        x, error, memory, result = step(*ends, s.x, s.memory, s.jumped)
-        old, new, error = lax.stop_gradient((s.x, x, error))
-        usable = (result == RESULTS.successful) & jnp.all(jnp.isfinite(new + error))
+    def attempt(value: tuple[Array, PyTree, Array], piece: Piece) -> Attempt:
+        x, memory, jumped = value
+        taken = step(time(piece.start, 0), time(piece.goal, 1), x, memory, jumped)
+        assert taken.error is not None
+        old, new, error = lax.stop_gradient((x, taken.x, taken.error))
+        usable = (taken.result == RESULTS.successful) & jnp.isfinite(new + error).all()
         error = jnp.where(usable, error, jnp.inf)
-        keep, now, goal, jumped, control, verdict = sizes.judge(
-            s.now, s.goal, (old, new, error), order, s.control
+        verdict = sizes.judge(
+            piece.start, piece.goal, old, new, error, order, piece.control
         )
-        x, memory, jumped = select(keep, (x, memory, jumped), s[:3])
-        finished = (now >= last) & keep
+        finished = verdict.accepted & (verdict.start >= last)
         # After the last step, no matter if the next would be shorter than `dtmin`.
-        alive = (finished | (verdict == RESULTS.successful)) & (usable | ~keep)
-        goal = jnp.minimum(goal, last)
-        return _State(x, memory, jumped, now, goal, control, finished, alive)
+        viable = finished | (verdict.result == RESULTS.successful)
+        return Attempt(
+            value=(taken.x, taken.memory, verdict.jumped),
+            accepted=verdict.accepted,
+            next=Piece(verdict.start, verdict.goal, verdict.state),
+            viable=viable & (usable | ~verdict.accepted),
+        )
 
-    no = jnp.zeros((), bool)
-    state = _State(x, memory, no, first, goal, control, no, jnp.all(jnp.isfinite(x)))
-    state = bounded_while(lambda s: s.alive & ~s.finished, attempt, state, _MOST_STEPS)
-    return state.x, unless(state.alive & state.finished, RESULTS.substep_failed)
+    (x, _, _), finished = in_pieces(
+        attempt,
+        (x, memory, jnp.zeros((), bool)),
+        Piece(first, goal, control),
+        end=last,
+        limit=_MOST_STEPS,
+        viable=jnp.all(jnp.isfinite(x)),
+        while_loop=functools.partial(bounded_while, limit=_MOST_STEPS),
+    )
+    return x, unless(finished, RESULTS.substep_failed)
 
 
-def _clock(direction: Array, t0: Array, t1: Array, jumps: Array) -> Callable:
-    """From a controller's time to the field's: exact in value, and with a derivative.
+def _clock(
+    direction: Array, t0: Array, t1: Array, jumps: Float[Array, " jumps"]
+) -> Callable[[Array, int], Array]:
+    """The map from a controller's time to the field's, which adds a derivative to it.
 
     A time beside a jump moves with the jump. Any other keeps its fraction of the substep.
     In a substep of length zero, that fraction is the second argument.

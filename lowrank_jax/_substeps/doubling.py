@@ -17,23 +17,28 @@ from .._linalg import arrays
 from .._linalg.arrays import matmul, scale
 from .._linalg.control import bounded_while
 from .._linalg.taylor import taylor_flow
-from .._operators.structure import Spectrum
+from .._operators.structure import Entries, Spectrum
 
 _MOST_DOUBLINGS = 64
 # A power is rescaled when its largest entry is further from 1 than this factor.
 _RANGE = 2.0**12
 
 
-# The a and b of a source a + bs. `None` is zero.
-Source = tuple[Array | None, Array | None]
+class Source(NamedTuple):
+    """The source a + bs, where a is the `constant` and b the `ramp`. `None` is zero."""
+
+    constant: Array | None = None
+    ramp: Array | None = None
 
 
-def doubling_flow(forms: Sequence[tuple], h: Array, x: Array, ab: Source) -> Array:
-    """L is h times the Kronecker sum of `forms`, each `Entries` or a `Spectrum`."""
+def doubling_flow(
+    forms: Sequence[Entries | Spectrum], h: Array, x: Array, source: Source
+) -> Array:
+    """x(1), where L is h times the Kronecker sum of `forms`. Only the last may be a spectrum."""
     parts = [scale(h, form[0]) for form in forms]
     if not (isinstance(forms[-1], Spectrum) and forms[-1].fourier):
-        return _flow(parts, x, *ab).astype(x.dtype)
-    out = jnp.fft.ifft(_flow(parts, *jax.tree.map(jnp.fft.fft, (x, *ab))))
+        return _flow(parts, x, source).astype(x.dtype)
+    out = jnp.fft.ifft(_flow(parts, *jax.tree.map(jnp.fft.fft, (x, source))))
     return out if arrays.is_complex(x) else out.real
 
 
@@ -58,7 +63,7 @@ class _Power(NamedTuple):
     log_scale: Float[Array, ""]
 
     def along(self, x: Array, axis: int) -> Array:
-        """The product without the scale."""
+        """Apply the matrix, without its scale, along an axis of x."""
         ones = lax.expand_dims(self.ones, range(1, x.ndim - axis))
         return scale(ones, x) + _along(self.rest, x, axis)
 
@@ -73,50 +78,74 @@ class _Power(NamedTuple):
         return _Power(nearer, rest + jnp.diag(ones - nearer), log_scale)
 
 
-def _flow(parts: list[Array], x: Array, a: Array | None, b: Array | None) -> Array:
+class _Interval(NamedTuple):
+    """The flow from time 0 to `tau`.
+
+    Attributes:
+        powers: exp(τM) for the matrix M of each axis that has one.
+        forced: The solution that starts from zero, if there is a source.
+        ramped: The same for the constant source b. It is what a later interval gains, for
+            each unit of time by which it is later.
+        tau: The length.
+    """
+
+    powers: dict[int, _Power]
+    forced: Array | None
+    ramped: Array | None
+    tau: Float[Array, ""]
+
+
+def _flow(parts: list[Array], x: Array, source: Source) -> Array:
+    """`parts` holds a matrix for each axis, or a diagonal for the last. NaN if they are huge."""
+
+    def exponential(interval: _Interval, z: Array) -> Array:
+        for i, power in interval.powers.items():
+            z = power.along(z, i)
+        exponents = [power.log_scale for power in interval.powers.values()]
+        exponents += [scale(interval.tau, part) for part in parts if part.ndim == 1]
+        return scale(jnp.exp(arrays.total(exponents)), z)
+
+    def double(half: _Interval) -> _Interval:
+        powers, forced, ramped, tau = half
+        if forced is not None:
+            forced += exponential(half, forced)
+        if forced is not None and ramped is not None:
+            forced += scale(tau, ramped)
+            ramped += exponential(half, ramped)
+        powers = {i: power.squared() for i, power in powers.items()}
+        return _Interval(powers, forced, ramped, 2 * tau)
+
+    first = _first_interval(parts, source, x.dtype)
+    whole = bounded_while(lambda x: x.tau < 1, double, first, _MOST_DOUBLINGS)
+    out = exponential(whole, x)
+    out = out if whole.forced is None else out + whole.forced
+    return jnp.where(whole.tau == 1, out, jnp.nan)
+
+
+def _first_interval(parts: list[Array], source: Source, dtype: np.dtype) -> _Interval:
+    """The flow over a power of two τ with τ‖L‖ ≤ 1/2, by a Taylor series."""
     row_sums = lambda m: jnp.abs(m).reshape(len(m), -1).sum(1)
     size = lax.stop_gradient(arrays.total(row_sums(m).max() for m in parts))
     doublings = jnp.ceil(jnp.log2(jnp.maximum(2 * size, 1)))
     tau = jnp.ldexp(jnp.ones_like(size), -jnp.minimum(doublings, 99).astype(np.int32))
     linear = lambda z: arrays.total(_along(m, z, i) for i, m in enumerate(parts))
+    a, b = source
 
-    # `changes` holds exp(τM) − 1, and later each becomes a `_Power`.
-    # `forced` is the solution from zero at τ, and `ramp` the one for the constant b.
-    # All three solve affine equations, if the time s is one of the unknowns.
+    # `changes` holds exp(sM) − 1. The system is affine and autonomous, since the time s is
+    # one of its unknowns.
     def slope(unknowns: tuple) -> tuple:
-        changes, forced, ramp, s = unknowns
+        changes, forced, ramped, s = unknowns
         changes = {i: parts[i] + matmul(parts[i], x) for i, x in changes.items()}
         if a is not None:
             forced = linear(forced) + (a if b is None else a + scale(s, b))
-        return changes, forced, ramp if b is None else linear(ramp) + b, 0 * s + 1
-
-    def exponential(powers: dict, tau: Array, z: Array) -> Array:
-        for i, power in powers.items():
-            z = power.along(z, i)
-        exponents = [power.log_scale for power in powers.values()]
-        exponents += [scale(tau, part) for part in parts if part.ndim == 1]
-        return scale(jnp.exp(arrays.total(exponents)), z)
-
-    def double(carry: tuple) -> tuple:
-        powers, forced, ramp, tau = carry
-        if forced is not None:
-            forced += exponential(powers, tau, forced)
-        if forced is not None and ramp is not None:
-            forced += scale(tau, ramp)
-            ramp += exponential(powers, tau, ramp)
-        return {i: p.squared() for i, p in powers.items()}, forced, ramp, 2 * tau
+        return changes, forced, ramped if b is None else linear(ramped) + b, 0 * s + 1
 
     matrices = {i: m for i, m in enumerate(parts) if m.ndim == 2}
-    degree = 14 if arrays.eps(x.dtype) < 1e-10 else 8
+    degree = 14 if arrays.eps(dtype) < 1e-10 else 8
     zeros = jax.tree.map(jnp.zeros_like, (matrices, a, b, tau))
-    start = taylor_flow(slope, zeros, tau, degree)
+    changes, forced, ramped, _ = taylor_flow(slope, zeros, tau, degree)
     powers = {
         i: _Power(jnp.ones(len(m), m.dtype), m, jnp.zeros_like(m[0, 0].real))
-        for i, m in start[0].items()
+        for i, m in changes.items()
     }
-    unfinished = lambda carry: carry[-1] < 1
-    powers, forced, _, tau = bounded_while(
-        unfinished, double, (powers, *start[1:3], tau), _MOST_DOUBLINGS
-    )
-    out = exponential(powers, tau, x)
-    return jnp.where(tau == 1, out if forced is None else out + forced, jnp.nan)
+    return _Interval(powers, forced, ramped, tau)

@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
 from .._linalg import arrays, loops, planar
 from .._linalg.stored import stored
-from .base import stage_time
+from .base import Rhs, stage_time
 from .solvers import runs_as
 
 
@@ -77,9 +77,16 @@ def _combine(
 
 
 def in_real_numbers(
-    step: Callable, rhs: Callable, t0: Array, t1: Array, x: Array
+    step: Callable[[Rhs, Array, Array, Array], Array],
+    rhs: Rhs,
+    t0: Array,
+    t1: Array,
+    x: Array,
 ) -> Array:
-    """`step(rhs, t0, t1, x)`. A large complex x stays split from one stage to the next."""
+    """`step(rhs, t0, t1, x)`, with a large complex x held as real and imaginary parts.
+
+    The field's products split x anyway, so the conversions between stages then cancel.
+    """
     if x.ndim != 2 or not planar.stays_split(x):
         return step(rhs, t0, t1, x)
     real_rhs = lambda t, x: planar.split(rhs(t, planar.joined(x)))
@@ -87,8 +94,9 @@ def in_real_numbers(
 
 
 def explicit_step(
-    tableau: diffrax.ButcherTableau, rhs: Callable, t0: Array, t1: Array, x: Array
+    tableau: diffrax.ButcherTableau, rhs: Rhs, t0: Array, t1: Array, x: Array
 ) -> Array:
+    """One step without an error estimate."""
     h, used = t1 - t0, stages(tableau)
     if any(row[:-1].any() for _, row in used):
         slopes = []
@@ -104,7 +112,7 @@ def explicit_step(
         return (point, _combine(result, h, [to_result], slope)), None
 
     to_next = [row[-1] for _, row in used[1:]] + [0]
-    table = [(x[0], *weights) for x, *weights in zip(used, to_next, tableau.b_sol)]
+    table = list(zip([node for node, _ in used], to_next, tableau.b_sol))
     return loops.scan(stage, (x, x), jnp.asarray(table, h.dtype))[0][1]
 
 
@@ -123,10 +131,12 @@ def horner_weights(tableau: diffrax.ButcherTableau) -> list[float] | None:
 
 
 def horner_step(
-    weights: Sequence[float], rhs: Callable, t0: Array, t1: Array, x: Array
+    weights: Sequence[float], rhs: Rhs, t0: Array, t1: Array, x: Array
 ) -> Array:
+    """One step in the nested form of `horner_weights`."""
+
     def stage(z: Array, weight: float) -> Array:
-        # With their weights hidden, the stages are one kernel, which compiles once.
+        # The barrier hides the weight from XLA, so all stages share one compiled kernel.
         hidden = lax.optimization_barrier(np.array([weight, 0], t0.dtype))[0]
         return stored(x + arrays.scale(hidden * (t1 - t0), rhs(t0, z)))
 
@@ -134,7 +144,7 @@ def horner_step(
 
 
 def explicit_step_with_error(
-    tableau: diffrax.ButcherTableau, rhs: Callable, t0: Array, t1: Array, x: Array
+    tableau: diffrax.ButcherTableau, rhs: Rhs, t0: Array, t1: Array, x: Array
 ) -> tuple[Array, Array]:
     """One step and its error estimate, as a loop over all stages."""
     h, count, lower = t1 - t0, tableau.num_stages, strictly_lower(tableau)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from .._checks import validating
 from .._fields.subproblem import Subproblem
@@ -14,16 +14,20 @@ from .._linalg import loops
 from .._linalg.arrays import frobenius, scale
 from .._linalg.warning import warn_if
 from .._operators.kronecker import BlockDiagonal, KroneckerSum
-from .._operators.structure import Band, exact_form
+from .._operators.structure import Entries, Spectrum, exact_form
 from .._results import RESULTS, Result, unless
 from .._tracing.dependence import Linearity
 from .._types import Whole
 from .base import AbstractSubstep
 from .doubling import Source, doubling_flow
-from .pieces import flow_in_pieces
 from .rational import HIGHEST_DEGREE, rational_flow
+from .rational_control import flow_in_pieces
 from .shifted import resolvent
 from .stiff_rest import missed_motion
+
+# From `(h, x, source)` to the solution of x′ = hLx + source(s) at s = 1, and whether that was
+# reached.
+LinearFlow = Callable[[Array, Array, Source], tuple[Array, Bool[Array, ""]]]
 
 # The share of the solution's norm that a stiff rest may cost without a warning.
 _NOTICEABLE = 1e-3
@@ -111,27 +115,28 @@ class Exponential(AbstractSubstep):
 
 def _linear_flow(
     linear: KroneckerSum | BlockDiagonal | None, like: Array, poles: int
-) -> Callable:
-    """`(h, x, (a, b))` to the solution of x′ = h linear(x) + a + bs at s = 1, and whether
-    it was reached."""
+) -> LinearFlow:
+    """The flow of `linear`: by doubling if all axes allow it, and otherwise by shifted solves."""
     reached = jnp.ones((), bool)
     if linear is None:
-        return lambda h, x, ab: (x + _mean(ab), reached)
+        return lambda h, x, source: (x + _mean(source), reached)
     if isinstance(linear, BlockDiagonal):
         pairs = zip(linear.blocks, linear.split(like))
         flows = [_linear_flow(block, x, poles) for block, x in pairs]
         return functools.partial(_block_flow, linear, flows)
-    forms: list = [exact_form(a, like.dtype) for a in linear.axes]
-    if forms[-1] is not None and not isinstance(forms[-1], Band):
-        return lambda h, x, ab: (doubling_flow(forms, h, x, ab), reached)
+    forms = [exact_form(a, like.dtype) for a in linear.axes]
+    if len(plain := [x for x in forms if isinstance(x, Entries | Spectrum)]) == len(
+        forms
+    ):
+        return lambda h, x, source: (doubling_flow(plain, h, x, source), reached)
     solve = resolvent(linear, like.dtype)
     piece = functools.partial(rational_flow, linear, solve, poles)
 
-    def flow(h: Array, x: Array, ab: Source) -> tuple[Array, Array]:
-        new, fine = flow_in_pieces(piece, linear, poles, h, x, ab)
+    def flow(h: Array, x: Array, source: Source) -> tuple[Array, Array]:
+        new, fine = flow_in_pieces(piece, linear, poles, h, x, source)
         if forms[-1] is None:
             # GMRES signals a failure by NaN. One that was there before is not its own.
-            given = jnp.all(jnp.isfinite(linear(x) + _mean(ab)))
+            given = jnp.all(jnp.isfinite(linear(x) + _mean(source)))
             fine &= jnp.all(jnp.isfinite(new)) | ~given
         return new, fine
 
@@ -139,37 +144,42 @@ def _linear_flow(
 
 
 def _mean(source: Source) -> Array | int:
+    """The mean of the source over the step."""
     a, b = source
     return (0 if a is None else a) + (0 if b is None else b / 2)
 
 
 def _block_flow(
-    linear: BlockDiagonal, flows: Sequence[Callable], h: Array, x: Array, ab: Source
+    linear: BlockDiagonal,
+    flows: Sequence[LinearFlow],
+    h: Array,
+    x: Array,
+    source: Source,
 ) -> tuple[Array, Array]:
     """The flow of the parts of a coupled state, each by itself."""
-    a, b = ([None] * len(flows) if z is None else linear.split(z) for z in ab)
-    rows = zip(flows, linear.split(x), zip(a, b))
-    parts, fine = zip(*(flow(h, z, source) for flow, z, source in rows))
+    a, b = ([None] * len(flows) if z is None else linear.split(z) for z in source)
+    rows = zip(flows, linear.split(x), map(Source, a, b))
+    parts, fine = zip(*(flow(h, z, own) for flow, z, own in rows))
     return linear.join(parts), jnp.all(jnp.stack(fine))
 
 
 def _etd_rk2(
-    flow: Callable, rest: Subproblem | None, t0: Array, t1: Array, x: Array
+    flow: LinearFlow, rest: Subproblem | None, t0: Array, t1: Array, x: Array
 ) -> tuple[Array, Array]:
     """The new x, and whether `flow` finished. The rest is taken as linear in time."""
     h = t1 - t0
     if rest is None:
-        return flow(h, x, (None, None))
+        return flow(h, x, Source())
     forcing = lambda t, z: scale(h, rest.rhs(t, z))
     first = forcing(t0, x)
     if rest.depends.state == Linearity.CONSTANT:
         growth = forcing(t1, x) - first if rest.depends.time else None
-        return flow(h, x, (first, growth))
+        return flow(h, x, Source(first, growth))
 
     # A loop over the two stages compiles the flow once.
     def stage(z: Array, corrects: Array) -> tuple[Array, Array]:
         growth = loops.cond(corrects, lambda: forcing(t1, z), lambda: first) - first
-        return flow(h, x, (first, growth))
+        return flow(h, x, Source(first, growth))
 
     new, finished = loops.scan(stage, x, jnp.array([False, True]))
     return new, jnp.all(finished)

@@ -21,7 +21,8 @@ from .._linalg.arrays import frobenius, scale
 from .._linalg.gmres import gmres, solve_or_nan, tight
 from .._operators.kronecker import BlockDiagonal, KroneckerSum
 from .._results import RESULTS, unless
-from .base import stage_time
+from .._types import Flag
+from .base import SolverStep, Taken, stage_time
 from .explicit import strictly_lower
 from .shifted import ShiftedInverse
 from .solvers import runs_as, solver_name
@@ -30,7 +31,7 @@ _MOST_NEWTON_STEPS = 32
 
 
 class Tableau(NamedTuple):
-    """`matrix` is square and includes the diagonal."""
+    """A Butcher tableau. `matrix` includes the diagonal, and the last two are weights."""
 
     matrix: np.ndarray
     nodes: np.ndarray
@@ -66,8 +67,8 @@ def implicit_tableau(solver: diffrax.AbstractSolver) -> Tableau | None:
     return Tableau(matrix, np.append(given.c1, given.c), given.b_sol, given.b_error)
 
 
-def implicit_stepper(tableau: Tableau, problem: Subproblem, like: Array) -> Callable:
-    """A `step` with no memory: the new x, its error estimate, `None` and a result."""
+def implicit_stepper(tableau: Tableau, problem: Subproblem, like: Array) -> SolverStep:
+    """The step function for unknowns shaped `like`. The stiff part preconditions GMRES."""
     rhs, linear = problem.rhs, problem.linear_part()
     real = arrays.real_dtype(like.dtype)
     if linear is None:
@@ -75,14 +76,14 @@ def implicit_stepper(tableau: Tableau, problem: Subproblem, like: Array) -> Call
     else:
         inverses = [_inverse(linear, like, transposed) for transposed in (False, True)]
     diagonal, count = np.diag(tableau.matrix), len(tableau.nodes)
-    first = int(diagonal[0] == 0)
+    first = int(diagonal[0] == 0)  # an explicit first stage stays out of the loop
 
     def weighted(weights: ArrayLike, changes: Array) -> Array:
         return arrays.contract(changes, jnp.asarray(weights, real), 0, 0)
 
     def step(
         t0: Array, t1: Array, x: Array, memory: None, jumped: Array | bool
-    ) -> tuple:
+    ) -> Taken:
         h = t1 - t0
 
         def stage(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
@@ -112,24 +113,25 @@ def implicit_stepper(tableau: Tableau, problem: Subproblem, like: Array) -> Call
         if not np.array_equal(tableau.matrix[-1], tableau.solution):
             z = x + weighted(tableau.solution, changes)
         error = weighted(tableau.error, changes)
-        return z, error, None, unless(fine, RESULTS.substep_failed)
+        return Taken(z, error, None, unless(fine, RESULTS.substep_failed))
 
     return step
 
 
 def _inverse(
     linear: KroneckerSum | BlockDiagonal, like: Array, transposed: bool
-) -> Callable:
+) -> Callable[[Array, Array, Array], Array]:
+    """The map from `(p, h, b)` to about (p − h `linear`)⁻¹ b, or to that of its transpose."""
     if isinstance(linear, KroneckerSum):
         return ShiftedInverse(linear.T if transposed else linear, like.dtype)
-    own = [
-        a and _inverse(a, x, transposed)
-        for a, x in zip(linear.blocks, linear.split(like))
-    ]
-    each = lambda p, h, b: [
-        f(p, h, x) if f else x for f, x in zip(own, linear.split(b))
-    ]
-    return lambda p, h, b: linear.join(each(p, h, b))
+    pairs = zip(linear.blocks, linear.split(like))
+    inverses = [block and _inverse(block, x, transposed) for block, x in pairs]
+
+    def by_blocks(p: Array, h: Array, b: Array) -> Array:
+        pairs = zip(inverses, linear.split(b))
+        return linear.join([solve(p, h, x) if solve else x for solve, x in pairs])
+
+    return by_blocks
 
 
 def _root(
@@ -146,25 +148,36 @@ def _root(
     return z, found > 0
 
 
-def _newton(precondition: Callable, residual: Callable, guess: Array) -> tuple:
-    """The root and 1, or the guess and 0: NaN spoils a rejected step's gradient."""
+class _Iterate(NamedTuple):
+    """Newton's iterate z, and the norm of the correction that `moved` it there."""
+
+    z: Array
+    moved: Array
+    found: Flag
+    viable: Flag
+    steps: Array | int
+
+
+def _newton(
+    precondition: Callable, residual: Callable, guess: Array
+) -> tuple[Array, Array]:
+    """The root and 1, or else the guess and 0, as NaN would spoil a rejected step's gradient."""
     tolerance, noise = tight(guess.dtype), arrays.eps(guess.dtype) ** 0.5
     start = frobenius(guess)
 
-    def iterate(carry: tuple) -> tuple:
-        z, before, _, _, count = carry
-        value, linear = jax.linearize(residual, z)
-        floor = tolerance * frobenius(z)
+    def iterate(old: _Iterate) -> _Iterate:
+        value, linear = jax.linearize(residual, old.z)
+        floor = tolerance * frobenius(old.z)
         change, solved = gmres(linear, precondition, value, tolerance**0.5, floor)
-        z, moved = z - change, frobenius(change)
+        z, moved = old.z - change, frobenius(change)
         size = jnp.maximum(frobenius(z), start)
         # Rounding in a stiff field puts a floor under the corrections.
-        stalled = (moved > before / 2) & (moved <= noise * size)
-        alive = solved & jnp.isfinite(size)
-        found = alive & ((moved <= tolerance * size) | stalled)
-        return z, moved, found, alive, count + 1
+        stalled = (moved > old.moved / 2) & (moved <= noise * size)
+        viable = solved & jnp.isfinite(size)
+        found = viable & ((moved <= tolerance * size) | stalled)
+        return _Iterate(z, moved, found, viable, old.steps + 1)
 
-    going = lambda carry: ~carry[2] & carry[3] & (carry[4] < _MOST_NEWTON_STEPS)
-    carry = guess, jnp.full_like(start, jnp.inf), np.False_, np.True_, 0
-    z, _, found, _, _ = loops.while_loop(going, iterate, carry)
-    return jnp.where(found, z, guess), found.astype(start.dtype)
+    going = lambda x: ~x.found & x.viable & (x.steps < _MOST_NEWTON_STEPS)
+    first = _Iterate(guess, jnp.full_like(start, jnp.inf), np.False_, np.True_, 0)
+    last = loops.while_loop(going, iterate, first)
+    return jnp.where(last.found, last.z, guess), last.found.astype(start.dtype)

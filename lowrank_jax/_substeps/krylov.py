@@ -1,8 +1,13 @@
-"""Exponential substeps for linear and affine fields, by Arnoldi's method."""
+"""Exponential substeps for linear and affine fields, by Arnoldi's method.
+
+The value comes from Arnoldi's method with restarts. The derivative comes from a Taylor series of
+the same exponential, since a Krylov space that breaks down misses directions that a tangent has.
+"""
 
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,7 +25,7 @@ from .._results import RESULTS, Result, unless
 from .._tracing.dependence import Linearity
 from .._tracing.staging import TracedFunction, hoist
 from .base import AbstractSubstep
-from .pieces import fell_too_far
+from .decay import fell_too_far
 
 _DIMENSION = 24
 _MOST_RESTARTS = 1024
@@ -94,43 +99,70 @@ class _Affine(eqx.Module):
         return self.field(x)
 
     def linear_part(self, h: Array, x: Array) -> Callable:
-        """L, for vectors of about unit length."""
+        """The linear map L, accurate for vectors of about unit length."""
         zero = jnp.zeros_like(x)
         if self.by_derivative:
             return lambda v: jax.jvp(self.field, (zero,), (v,))[1]
-        # This far out, taking c away again costs hL no more than a rounding.
+        # Lv = (F(far v) − c) / far. With so large a `far`, c cancels to the rounding of hL.
         c = self.field(zero)
         far = 1 + arrays.frobenius(x) + arrays.frobenius(arrays.scale(h, c))
         return lambda v: arrays.scale(1 / far, self.field(arrays.scale(far, v)) - c)
 
 
+class _Restart(NamedTuple):
+    """x when the time `left` is still to go."""
+
+    x: Array
+    left: Array
+    restarts: Array | int
+
+
+class _Trial(NamedTuple):
+    """x after this `share` of the time that was left, and whether that share is too much."""
+
+    x: Array
+    share: Array
+    too_far: Array
+
+
+class _Space(NamedTuple):
+    """A Krylov space of this `size`, hL in its `basis`, and the `share` of h that it resolves."""
+
+    size: Array
+    basis: Array
+    hessenberg: Array
+    share: Array
+
+
 @eqx.filter_custom_jvp
-def _exponential(inputs: tuple) -> tuple[Array, Array]:
+def _exponential(inputs: tuple[_Affine, Array, Array]) -> tuple[Array, Array]:
     """x + h φ₁(hL) F(x), in as many restarts as the error bound and the decay ask for."""
     rhs, h, x = inputs
     linear = rhs.linear_part(h, x)
 
-    def restart(carry: tuple) -> tuple:
-        x, left, count = carry
-        slope = rhs(x)
-        size, basis, hessenberg, most = _resolved(left, linear, slope)
+    def restart(state: _Restart) -> _Restart:
+        x, left, slope = state.x, state.left, rhs(state.x)
+        space = _krylov_space(left, linear, slope)
         before, speed = arrays.frobenius(x), arrays.frobenius(slope)
 
-        def halve(state: tuple) -> tuple:
-            part = state[0] / 2
-            weights = _phi_column(part * hessenberg) * part * speed
-            new = combination(basis, arrays.scale(left, weights), size, x)
+        def halve(trial: _Trial) -> _Trial:
+            share = trial.share / 2
+            weights = _phi_column(share * space.hessenberg) * share * speed
+            new = combination(space.basis, arrays.scale(left, weights), space.size, x)
             # A solution that ends at exactly zero would have us halve for ever.
-            divisible = jnp.abs(left) * part > arrays.eps(x.dtype) * jnp.abs(h)
-            return part, new, divisible & fell_too_far(before, arrays.frobenius(new))
+            divisible = jnp.abs(left) * share > arrays.eps(x.dtype) * jnp.abs(h)
+            too_far = divisible & fell_too_far(before, arrays.frobenius(new))
+            return _Trial(new, share, too_far)
 
-        start = 2 * most, x, jnp.ones((), bool)
-        part, x, _ = loops.while_loop(lambda state: state[2], halve, start)
-        return x, left * (1 - part.astype(h.dtype)), count + 1
+        # A shorter time reuses the space, so it costs no products with L.
+        first = _Trial(x, 2 * space.share, jnp.ones((), bool))
+        kept = loops.while_loop(lambda trial: trial.too_far, halve, first)
+        left *= 1 - kept.share.astype(h.dtype)
+        return _Restart(kept.x, left, state.restarts + 1)
 
-    going = lambda carry: (jnp.abs(carry[1]) > 0) & (carry[2] < _MOST_RESTARTS)
-    x, left, _ = loops.while_loop(going, restart, (x, h, 0))
-    return x, ~(jnp.abs(left) > 0)
+    going = lambda state: (jnp.abs(state.left) > 0) & (state.restarts < _MOST_RESTARTS)
+    last = loops.while_loop(going, restart, _Restart(x, h, 0))
+    return last.x, ~(jnp.abs(last.left) > 0)
 
 
 @_exponential.def_jvp
@@ -139,10 +171,10 @@ def _exponential_jvp(primals: tuple, tangents: tuple) -> tuple:
     return (x, jnp.all(jnp.isfinite(x))), (tangent, None)
 
 
-def _resolved(h: Array, linear: Callable, start: Array) -> tuple[Array, ...]:
-    """A Krylov space's size and basis, hL in it, and the part of `h` that it resolves.
+def _krylov_space(h: Array, linear: Callable, start: Array) -> _Space:
+    """Grow a Krylov space from `start` until it resolves all of `h`, or is full.
 
-    With m vectors, the error of φ₁ over the part τ is at most τᵐ Π hⱼ₊₁,ⱼ / (m + 1)! for
+    With m vectors, the error of φ₁ over the share τ is at most τᵐ Π hⱼ₊₁,ⱼ / (m + 1)! for
     an operator that does not expand, so τ is known without trial steps.
     """
     # Over the reals, so that fields with `y.conj()` in them are linear too.
@@ -160,8 +192,8 @@ def _resolved(h: Array, linear: Callable, start: Array) -> tuple[Array, ...]:
     m, basis, (hessenberg, log_error) = arnoldi(
         apply, start, _DIMENSION, dtype, record, going, empty
     )
-    part = jnp.exp(jnp.minimum((target - log_error) / m.astype(dtype), 0))
-    return m, basis, hessenberg, part
+    share = jnp.exp(jnp.minimum((target - log_error) / m.astype(dtype), 0))
+    return _Space(m, basis, hessenberg, share)
 
 
 def _phi_column(h: Array) -> Array:
@@ -177,21 +209,23 @@ def _phi_column(h: Array) -> Array:
     return loops.fori_loop(0, halvings.astype(np.int32), square, exponential)[:m, m]
 
 
-def _taylor(inputs: tuple) -> Array:
+def _taylor(inputs: tuple[_Affine, Array, Array]) -> Array:
     """The same flow as a polynomial in L, whose derivative sees every direction."""
     rhs, h, x = inputs
     size = _spectral_radius(*lax.stop_gradient(inputs))
     pieces = jnp.maximum(jnp.ceil(size / _PIECE), 1).astype(h.dtype)
     degree = 30 if arrays.eps(x.dtype) < 1e-10 else 18
 
-    piece = lambda carry: (taylor_flow(rhs, carry[0], h / pieces, degree), carry[1] + 1)
-    start = x, jnp.zeros((), h.dtype)
-    x, _ = bounded_while(lambda carry: carry[1] < pieces, piece, start, _MOST_PIECES)
+    def piece(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, left = carry
+        return taylor_flow(rhs, x, h / pieces, degree), left - 1
+
+    x, _ = bounded_while(lambda carry: carry[1] > 0, piece, (x, pieces), _MOST_PIECES)
     return arrays.scale(jnp.where(pieces > _MOST_PIECES, jnp.nan, 1), x)
 
 
 def _spectral_radius(rhs: _Affine, h: Array, like: Array) -> Array:
-    """That of hL, from above, by power iteration from a generic vector."""
+    """An estimate of that of hL from above, by power iteration from a generic vector."""
     linear = rhs.linear_part(h, like)
 
     def iterate(v: Array, _: None) -> tuple[Array, Array]:

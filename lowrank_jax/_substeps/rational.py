@@ -55,10 +55,15 @@ def _factors(count: int, real: bool) -> np.ndarray:
 
 
 def rational_flow(
-    linear: KroneckerSum, solve: Callable, poles: int, h: Array, x: Array, ab: Source
+    linear: KroneckerSum,
+    solve: Callable,
+    poles: int,
+    h: Array,
+    x: Array,
+    source: Source,
 ) -> Array:
-    """L is h times `linear`, and `solve` is its `resolvent`."""
-    a, b = ab
+    """x(1), where L is h times `linear`, and `solve` is its `resolvent`."""
+    a, b = source
     # Solving for the change of x keeps the solves' rounding in proportion to it.
     slope = scale(h, linear(x)) if a is None else scale(h, linear(x)) + a
     real, dtype = not arrays.is_complex(x), np.promote_types(x.dtype, np.complex64)

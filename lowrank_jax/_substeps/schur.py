@@ -1,5 +1,7 @@
 """The complex Schur form of a small matrix, on any platform. No derivatives."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,14 +22,23 @@ def schur(matrix: Complex[Array, "n n"]) -> tuple[Array, Array]:
     return lax.platform_dependent(matrix, cpu=on_cpu, default=qr_iteration)
 
 
+class _Iterate(NamedTuple):
+    """The matrix is q t qᴴ, and the rows of t after `last` are triangular already."""
+
+    t: Array
+    q: Array
+    last: Array
+    steps: Array | int
+
+
 def qr_iteration(matrix: Complex[Array, "n n"]) -> tuple[Array, Array]:
     """`schur` by shifted QR steps on a shrinking leading block; NaN if they stall."""
     n, size = len(matrix), arrays.magnitude(matrix)
     index, identity = jnp.arange(n, dtype=np.int32), jnp.eye(n, dtype=matrix.dtype)
     tolerance = 4 * n**0.5 * arrays.eps(matrix.dtype)
 
-    def iterate(carry: tuple) -> tuple:
-        t, q, last, count = carry
+    def iterate(state: _Iterate) -> _Iterate:
+        t, q, last, count = state
         (a, b), (c, d) = lax.dynamic_slice(t, (last - 1, last - 1), (2, 2))
         root = jnp.sqrt((a - d) ** 2 / 4 + b * c)
         nearer = jnp.where((conj(a - d) * root).real > 0, -root, root)
@@ -39,11 +50,11 @@ def qr_iteration(matrix: Complex[Array, "n n"]) -> tuple[Array, Array]:
         t, q = matmul(conj(turn).T, matmul(t, turn)), matmul(q, turn)
         below = jnp.max(jnp.abs(jnp.tril(t, -1)), axis=1)
         last = jnp.max(jnp.where((below > tolerance) & (index <= last), index, 0))
-        return t, q, last, count + 1
+        return _Iterate(t, q, last, count + 1)
 
     if n == 1:
         return matrix, identity
-    going = lambda carry: (carry[2] > 0) & (carry[3] < 40 * n)
-    start = arrays.scale(1 / size, matrix), identity, np.int32(n - 1), 0
+    going = lambda state: (state.last > 0) & (state.steps < 40 * n)
+    start = _Iterate(arrays.scale(1 / size, matrix), identity, jnp.int32(n - 1), 0)
     t, q, last, _ = loops.while_loop(going, iterate, start)
     return jnp.where(last > 0, jnp.nan, arrays.scale(size, jnp.triu(t))), q

@@ -1,8 +1,11 @@
-"""The exact flow of a small affine equation, by its power series, with cheap derivatives.
+"""The exact flow of a small affine equation by its power series, for trains and trees.
 
-For the short substeps of a sweep, the series needs about as many products as Arnoldi's
-method, and neither orthogonalises nor exponentiates a matrix. Where it would lose digits
-to cancellation, it is summed over pieces of the substep.
+Their substeps are short, and the mean of the operator has been taken out. The series then needs
+about as many products as Arnoldi's method, and neither orthogonalises nor exponentiates a
+matrix. Where it would lose digits to cancellation, it is summed over pieces of the substep.
+Long substeps take a multiple of Arnoldi's products in this way, which is why `krylov.py` stays.
+
+Reverse mode solves the adjoint equation, so it stores none of the terms.
 """
 
 import functools
@@ -12,11 +15,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._linalg import arrays, loops
-from .._linalg.control import nan_unless, select
+from .._linalg.control import nan_unless
 from .._linalg.transposable import batched_like, linear_map
+from .pieces import Attempt, Piece, in_pieces, whole
 
 _MOST_TERMS = 40
 _MOST_PIECES = 2**13
@@ -26,89 +30,103 @@ _CANCELLATION = 256
 _MOST_TERMS_BACKWARD = 12
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
+# `apply(operands, x)`, which is linear in x and closes over no traced value.
+Apply = Callable[[PyTree, Array], Array]
 
-class _Sum(NamedTuple):
-    """`values` holds the flow at each node, and `most` the largest squared norm of a term."""
 
-    degree: Array
+class _PartialSum(NamedTuple):
+    """The series up to the `term` of this `degree`.
+
+    `at_nodes` is the same sum at Gauss's nodes, if that is wanted, and `largest` is the largest
+    squared norm of a term so far.
+    """
+
+    degree: Float[Array, ""]
     term: PyTree
     total: PyTree
-    values: Array | None
-    most: Array
-    small: Bool[Array, ""]
+    at_nodes: Array | None
+    largest: Float[Array, " leaves"]
+    converged: Bool[Array, ""]
 
 
-def _squares(tree: PyTree) -> Array:
+def _squares(tree: PyTree) -> Float[Array, " leaves"]:
     return jnp.stack(list(map(arrays.squared_norm, jax.tree.leaves(tree))))
 
 
 def _summed(
-    linear: Callable, constant: PyTree, x: PyTree, length: Array, dense: bool = False
-) -> tuple[PyTree, Array | None, Bool[Array, ""]]:
-    """The flow of x′ = linear(x) + constant, if `dense` at Gauss's nodes, and its success."""
+    linear: Callable, constant: PyTree, x: PyTree, length: Array, at_nodes: bool = False
+) -> _PartialSum:
+    """The series for x′ = linear(x) + constant. It has `converged` only if few digits cancelled."""
     eps = arrays.eps(length.dtype)
-    tolerance, limit = (
-        (min(eps**0.5, 1e-6), _MOST_TERMS_BACKWARD)
-        if dense
-        else (32 * eps, _MOST_TERMS)
-    )
+    tolerance = min(eps**0.5, 1e-6) if at_nodes else 32 * eps
+    limit = _MOST_TERMS_BACKWARD if at_nodes else _MOST_TERMS
     nodes = jnp.asarray((_NODES + 1) / 2, length.dtype)
 
-    def add(old: _Sum) -> _Sum:
-        count, slope = old.degree + 1, linear(old.term)
+    def add(old: _PartialSum) -> _PartialSum:
+        degree, slope = old.degree + 1, linear(old.term)
         if constant is not None:
-            once = lambda s, c: s + jnp.where(count == 1, c, 0)
+            once = lambda s, c: s + jnp.where(degree == 1, c, 0)
             slope = jax.tree.map(once, slope, constant)
-        term = jax.tree.map(lambda s: arrays.scale(length / count, s), slope)
-        total, values = jax.tree.map(jnp.add, old.total, term), old.values
+        term = jax.tree.map(lambda s: arrays.scale(length / degree, s), slope)
+        total, values = jax.tree.map(jnp.add, old.total, term), old.at_nodes
         if values is not None:
-            values += jax.vmap(arrays.scale, (0, None))(nodes**count, term)
+            values += jax.vmap(arrays.scale, (0, None))(nodes**degree, term)
         sizes = _squares(term)
         small = jnp.all(sizes <= tolerance**2 * _squares(total))
-        return _Sum(count, term, total, values, jnp.maximum(old.most, sizes), small)
+        largest = jnp.maximum(old.largest, sizes)
+        return _PartialSum(degree, term, total, values, largest, small)
 
-    values = jnp.broadcast_to(x, (len(nodes), *x.shape)) if dense else None
-    start = _Sum(0 * length, x, x, values, 0 * _squares(x), length == 0)
-    out = loops.while_loop(lambda s: ~s.small & (s.degree < limit), add, start)
+    values = jnp.broadcast_to(x, (len(nodes), *x.shape)) if at_nodes else None
+    start = _PartialSum(0 * length, x, x, values, 0 * _squares(x), length == 0)
+    out = loops.while_loop(lambda s: ~s.converged & (s.degree < limit), add, start)
     sizes = _squares(out.total)
     # A tangent may end at zero, however short the piece.
     allowed = jnp.maximum(_CANCELLATION**2 * sizes, 16 * _squares(x))
-    sound = jnp.all((out.most <= allowed) & jnp.isfinite(sizes))
-    return out.total, out.values, out.small & sound
+    sound = jnp.all((out.largest <= allowed) & jnp.isfinite(sizes))
+    return out._replace(converged=out.converged & sound)
+
+
+def _by_halving(
+    flow: Callable[[PyTree, Piece], tuple[PyTree, Array]], x: PyTree, dtype: np.dtype
+) -> PyTree:
+    """Apply `flow` from 0 to 1, halving the pieces whenever it fails. NaN if they get too short."""
+
+    def attempt(x: PyTree, piece: Piece) -> Attempt:
+        new, fine = flow(x, piece)
+        length = jnp.where(fine, piece.length, piece.length / 2)
+        viable = length >= 1 / _MOST_PIECES
+        return Attempt(new, fine, piece.followed(fine, length), viable)
+
+    x, finished = in_pieces(attempt, x, whole(dtype), limit=2 * _MOST_PIECES)
+    return jax.tree.map(lambda x: nan_unless(finished, x), x)
 
 
 def _flow(linear: Callable, constant: PyTree, x: PyTree, length: Array) -> PyTree:
-    """NaN if it needs too many pieces."""
+    def flow(x: PyTree, piece: Piece) -> tuple[PyTree, Array]:
+        series = _summed(linear, constant, x, piece.length * length)
+        return series.total, series.converged
 
-    def piece(carry: tuple) -> tuple:
-        x, left, part = carry
-        new, _, fine = _summed(linear, constant, x, part * length)
-        return select(fine, (new, left - part, part), (x, left, part / 2))
-
-    going = lambda carry: (carry[1] > 0) & (carry[2] >= 1 / _MOST_PIECES)
-    whole = jnp.ones_like(length)
-    x, left, _ = loops.while_loop(going, piece, (x, whole, whole))
-    return jax.tree.map(lambda x: nan_unless(left <= 0, x), x)
+    return _by_halving(flow, x, length.dtype)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def exact_flow(
-    apply: Callable, operands: PyTree, constant: Array | None, x: Array
+    apply: Apply, operands: PyTree, constant: Array | None, x: Array
 ) -> Array:
-    """x(1) for x′ = apply(operands, x) + constant, where `apply` is linear in x."""
+    """x(1) for x′ = apply(operands, x) + constant, or NaN if that needs too many pieces."""
     one = jnp.ones((), arrays.real_dtype(x.dtype))
     return _flow(functools.partial(apply, operands), constant, x, one)
 
 
 @exact_flow.defjvp
-def _exact_flow_jvp(apply: Callable, primals: tuple, tangents: tuple) -> tuple:
+def _exact_flow_jvp(apply: Apply, primals: tuple, tangents: tuple) -> tuple:
     out = batched_like(exact_flow(apply, *primals), primals)
     forward, backward = (functools.partial(fn, apply) for fn in (_forward, _backward))
     return out, linear_map(forward, backward, primals, tangents, out)
 
 
-def _forward(apply: Callable, primals: tuple, tangents: tuple) -> Array:
-    """The flow of x and its tangent together."""
+def _forward(apply: Apply, primals: tuple, tangents: tuple) -> Array:
+    """The tangent of the flow, from the linear system that x and its tangent solve together."""
     (operands, constant, x), (d_operands, d_constant, d_x) = primals, tangents
     linear = lambda z: jax.jvp(apply, (operands, z[0]), (d_operands, z[1]))
     constants = None if constant is None else (constant, d_constant)
@@ -116,35 +134,33 @@ def _forward(apply: Callable, primals: tuple, tangents: tuple) -> Array:
     return _flow(linear, constants, (x, d_x), one)[1]
 
 
-def _backward(apply: Callable, primals: tuple, cotangent: Array, zeros: tuple) -> tuple:
+def _backward(apply: Apply, primals: tuple, cotangent: Array, zeros: tuple) -> tuple:
     """The adjoint λ flows back, and the operands get the integral of λ ∂F along x."""
     operands, constant, x = primals
     linear, real = functools.partial(apply, operands), arrays.real_dtype(x.dtype)
     transposed = lambda z: jax.linear_transpose(linear, x)(z)[0]
-    # The tests of convergence square it.
-    size = arrays.magnitude(cotangent)
-    last = arrays.scale(1 / size, cotangent)
 
-    def slopes(operands: PyTree, constant: Array | None, xs: Array) -> Array:
+    def slopes(xs: Array, operands: PyTree, constant: Array | None) -> Array:
         out = jax.vmap(apply, (None, 0))(operands, xs)
         return out if constant is None else out + constant[None]
 
-    def piece(carry: tuple) -> tuple:
-        lam, found, left, part = carry
-        start = _flow(linear, constant, x, left - part)
-        _, xs, x_fine = _summed(linear, constant, start, part, dense=True)
-        new, lams, fine = _summed(transposed, None, lam, part, dense=True)
-        assert lams is not None
-        weights = part * jnp.asarray(_WEIGHTS / 2, real)
-        lams = jax.vmap(arrays.scale)(weights, lams[::-1])
-        more = jax.vjp(lambda a, c: slopes(a, c, xs), operands, constant)[1](lams)  # pyright: ignore[reportArgumentType]
-        later = new, jax.tree.map(jnp.add, found, more), left - part, part
-        return select(fine & x_fine, later, (lam, found, left, part / 2))
+    def flow_back(cotangents: tuple, piece: Piece) -> tuple[tuple, Array]:
+        """The `piece` is in reversed time."""
+        *integrals, lam = cotangents
+        start = _flow(linear, constant, x, 1 - piece.goal)
+        xs = _summed(linear, constant, start, piece.length, at_nodes=True)
+        lams = _summed(transposed, None, lam, piece.length, at_nodes=True)
+        assert xs.at_nodes is not None and lams.at_nodes is not None
+        weights = piece.length * jnp.asarray(_WEIGHTS / 2, real)
+        weighted = jax.vmap(arrays.scale)(weights, lams.at_nodes[::-1])
+        pull = jax.vjp(functools.partial(slopes, xs.at_nodes), operands, constant)[1]
+        integrals = jax.tree.map(jnp.add, tuple(integrals), pull(weighted))
+        return (*integrals, lams.total), xs.converged & lams.converged
 
-    going = lambda carry: (carry[2] > 0) & (carry[3] >= 1 / _MOST_PIECES)
-    whole = jnp.ones((), real)
-    lam, found, left, _ = loops.while_loop(
-        going, piece, (last, zeros[:2], whole, whole)
+    # The tests of convergence square λ, so it is scaled into range.
+    size = arrays.magnitude(cotangent)
+    *integrals, _ = zeros
+    found = _by_halving(
+        flow_back, (*integrals, arrays.scale(1 / size, cotangent)), real
     )
-    size = nan_unless(left <= 0, size)
-    return jax.tree.map(lambda x: arrays.scale(size, x), (*found, lam))
+    return jax.tree.map(lambda x: arrays.scale(size, x), found)

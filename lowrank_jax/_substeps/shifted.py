@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,8 +21,19 @@ from .banded import solve_shifted
 from .schur import schur
 
 
+class _Sweep(NamedTuple):
+    """An iterate x, and the right-hand side that its coupling gives the next sweep."""
+
+    x: Array
+    right: Array
+    unsettled: Array
+    done: Array | int
+
+
 class ShiftedInverse:
-    """`(p, h, b)` to (p − hL)⁻¹ b, each axis in its `nearest_form`. No derivatives.
+    """The map from `(p, h, b)` to (p − hL)⁻¹ b. It has no derivative.
+
+    Each axis is taken in its `nearest_form`, so for a general operator it only preconditions.
 
     In Schur and Fourier bases, L is a diagonal or banded part plus a nilpotent one.
     Sweeps with the former are a back substitution that treats all rows at once. They
@@ -66,6 +78,7 @@ class ShiftedInverse:
         return x if arrays.is_complex(b) else x.real
 
     def _uncoupled(self, p: Array, h: Array, b: Array) -> Array:
+        """The solve with the diagonal or banded part of L alone."""
         shifts = p.astype(self.dtype) - scale(h, self.diagonal)
         if self.band is None:
             return b / shifts
@@ -84,24 +97,24 @@ class ShiftedInverse:
             parts = (Matrix(n)._along(x, axis) for axis, n in self.couplings.items())
             return b + scale(h, arrays.total(parts))
 
-        def sweep(carry: tuple) -> tuple:
-            old, right, _, count = carry
-            x = self._uncoupled(p, h, right)
+        def sweep(old: _Sweep) -> _Sweep:
+            x = self._uncoupled(p, h, old.right)
 
-            def prepare(_: tuple) -> tuple:
-                unsettled = strength * frobenius(x - old) > tolerance * frobenius(x)
+            def prepare(_: tuple[Array, Array]) -> tuple[Array, Array]:
+                unsettled = strength * frobenius(x - old.x) > tolerance * frobenius(x)
                 return coupled(x), unsettled
 
-            done = right, jnp.zeros((), bool)
-            return x, *update_if(strength > tolerance, prepare, done), count + 1
+            settled = old.right, jnp.zeros((), bool)
+            right, unsettled = update_if(strength > tolerance, prepare, settled)
+            return _Sweep(x, right, unsettled, old.done + 1)
 
-        going = lambda carry: carry[2] & (carry[3] < most)
-        start = jnp.zeros_like(b), b, jnp.ones((), bool), 0
-        return loops.while_loop(going, sweep, start)[0]
+        going = lambda state: state.unsettled & (state.done < most)
+        start = _Sweep(jnp.zeros_like(b), b, jnp.ones((), bool), 0)
+        return loops.while_loop(going, sweep, start).x
 
 
 def resolvent(linear: KroneckerSum, dtype: DTypeLike) -> Callable:
-    """`(p, h, b)` to (p − hL)⁻¹ b for complex b, with derivatives of every order.
+    """The map from `(p, h, b)` to (p − hL)⁻¹ b for complex b, with derivatives of any order.
 
     An operator with no exact form goes to GMRES, and gives NaN if that fails.
     """

@@ -1,7 +1,6 @@
 """Which diffrax solvers a substep can honour, and a step by the solver's own code."""
 
 import typing
-from collections.abc import Callable
 
 import diffrax
 import equinox as eqx
@@ -10,16 +9,17 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, PyTree, ScalarLike
+from jaxtyping import Array, PyTree, ScalarLike
 
 from .._linalg import arrays
 from .._results import RESULTS, unless
+from .base import Rhs, SolverStep, Taken
 
 _TRIAL_SUBSTEPS = 32
 
 
 def solver_name(solver: diffrax.AbstractSolver) -> str:
-    """Its class, and that of any solver that it wraps."""
+    """The name of its class, with that of any solver that it wraps."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         return f"{type(solver).__name__}({solver_name(solver.solver)})"
     return type(solver).__name__
@@ -34,6 +34,7 @@ def runs_as(solver: object, kind: type[diffrax.AbstractSolver]) -> bool:
 
 
 def check_one_term(solver: diffrax.AbstractSolver) -> None:
+    """Refuse a solver that cannot take a single `ODETerm`."""
     term = typing.get_origin(solver.term_structure) or solver.term_structure
     if not (isinstance(term, type) and issubclass(diffrax.ODETerm, term)):
         raise ValueError(
@@ -45,7 +46,7 @@ def check_one_term(solver: diffrax.AbstractSolver) -> None:
 
 
 def check_restarts(solver: diffrax.AbstractSolver, steps: int) -> None:
-    """Refuse a solver that is not itself when it starts afresh after `steps` steps.
+    """Refuse a multistep solver, unless starting afresh after `steps` steps does it little harm.
 
     Each substep is another equation in other bases, so no memory can outlive it.
     """
@@ -58,7 +59,7 @@ def check_restarts(solver: diffrax.AbstractSolver, steps: int) -> None:
 
 
 def _survives_restarts(solver: diffrax.AbstractSolver, steps: int) -> bool:
-    """Try it on y′ = −y: a trace cannot tell a history from a mere cache of a slope."""
+    """Try the solver on y′ = −y, as its state may be a history or merely the last slope."""
     if type(solver).init is diffrax.AbstractRungeKutta.init:
         return True
     term = diffrax.ODETerm(lambda t, y, args: -y)
@@ -78,7 +79,7 @@ def _survives_restarts(solver: diffrax.AbstractSolver, steps: int) -> bool:
 
 @eqx.filter_jit
 def _trial(solver: diffrax.AbstractSolver, steps: int) -> Array:
-    """exp(−1), with a restart after every `steps` steps and with none."""
+    """Two approximations of exp(−1): with a restart after every `steps` steps and with none."""
     term, count = diffrax.ODETerm(lambda t, y, args: -y), _TRIAL_SUBSTEPS * steps
     ts, one = jnp.linspace(0, 1, count + 1), jnp.ones((1, 1))
     start = lambda k, y: solver.init(term, ts[k], ts[k + 1], y, None)
@@ -87,8 +88,10 @@ def _trial(solver: diffrax.AbstractSolver, steps: int) -> Array:
         def step(k: Array, carry: tuple) -> tuple:
             y, memory = carry
             memory = lax.cond(k % period == 0, lambda: start(k, y), lambda: memory)
-            out = solver.step(term, ts[k], ts[k + 1], y, None, memory, False)
-            return out[0], out[3]
+            y, _, _, memory, _ = solver.step(
+                term, ts[k], ts[k + 1], y, None, memory, False
+            )
+            return y, memory
 
         return lax.fori_loop(0, count, step, (one, start(0, one)))[0][0, 0]
 
@@ -96,25 +99,26 @@ def _trial(solver: diffrax.AbstractSolver, steps: int) -> Array:
 
 
 class _Term(diffrax.ODETerm):
-    """Its steps keep the precision of the state, even if the times are wider."""
+    """A term whose steps keep the precision of the state, even if the times are wider."""
 
     def prod(self, vf: PyTree, control: ScalarLike) -> PyTree:
         return arrays.scale(control, vf)
 
 
 def solver_stepper(
-    solver: diffrax.AbstractSolver, rhs: Callable, t0: Array, t1: Array, x: Array
-) -> tuple[PyTree, Callable]:
+    solver: diffrax.AbstractSolver, rhs: Rhs, t0: Array, t1: Array, x: Array
+) -> tuple[PyTree, SolverStep]:
     """The solver's memory for a first step from `t0` to `t1`, and its `step`."""
     solver = _with_bounded_stages(solver)
     term = _Term(lambda t, x, _: rhs(jnp.asarray(t, t0.dtype), x))
 
     def step(
-        t0: Array, t1: Array, x: Array, memory: PyTree, jumped: Bool[Array, ""] | bool
-    ) -> tuple:
+        t0: Array, t1: Array, x: Array, memory: PyTree, jumped: Array | bool
+    ) -> Taken:
         new, error, _, memory, code = solver.step(term, t0, t1, x, None, memory, jumped)
         fine = code == diffrax.RESULTS.successful
-        return new.astype(x.dtype), error, memory, unless(fine, RESULTS.substep_failed)
+        result = unless(fine, RESULTS.substep_failed)
+        return Taken(new.astype(x.dtype), error, memory, result)
 
     return solver.init(term, t0, t1, x, None), step
 

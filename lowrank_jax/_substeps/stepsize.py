@@ -20,7 +20,10 @@ from .._types import Scalar
 
 
 class Verdict(NamedTuple):
-    """Whether to keep a step, the two ends of the next, and whether a jump is between."""
+    """Whether a step is accepted, and the `start` and `goal` of the next.
+
+    `jumped` says that the field has a jump between the two. `state` is the controller's own.
+    """
 
     accepted: Array
     start: Array
@@ -40,13 +43,15 @@ class StepSizeControl:
         self.controller = eqx.combine(lax.stop_gradient(numbers), rest)
 
     def first(
-        self, slope: Callable, ends: tuple, y: Array, order: Scalar | None
+        self,
+        slope: Callable,
+        t0: Array,
+        t1: Array,
+        dt0: Array | None,
+        y: Array,
+        order: Scalar | None,
     ) -> tuple[Array, PyTree]:
-        """The end of the first step for y′ = slope(t, y), and the controller's state.
-
-        `ends` is `(t0, t1, dt0)`.
-        """
-        t0, t1, dt0 = ends
+        """The end of the first step for y′ = slope(t, y), and the controller's state."""
         term = diffrax.ODETerm(lambda t, y, _: lax.stop_gradient(slope(t, y)))
         func = lambda term, *arguments: term.vf(*arguments)
         goal, state = self.controller.init(term, t0, t1, y, dt0, None, func, order)
@@ -54,10 +59,16 @@ class StepSizeControl:
         return goal, jax.tree.map(jnp.asarray, state)
 
     def judge(
-        self, t0: Array, t1: Array, ys: tuple, order: Scalar | None, state: PyTree
+        self,
+        t0: Array,
+        t1: Array,
+        before: Array,
+        after: Array,
+        error: Array,
+        order: Scalar | None,
+        state: PyTree,
     ) -> Verdict:
-        """`ys` is y before and after the step, and its error: inf if the step failed."""
-        before, after, error = ys
+        """Judge a step from `before` to `after`. Its `error` is inf if the step failed."""
         usable = jnp.all(jnp.isfinite(after) & jnp.isfinite(error))
         # Not inf, which a complex division would turn into NaN.
         huge = float(np.finfo(error.dtype).max) ** 0.5

@@ -1,8 +1,6 @@
 """Substeps by a diffrax solver: in one step, in several, or adaptively."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -16,7 +14,7 @@ from .._linalg import loops
 from .._results import RESULTS, Result, first_failure
 from .._tracing.dependence import Linearity
 from .._types import Whole
-from .base import AbstractSubstep, stage_time
+from .base import AbstractSubstep, SolverStep, Taken, stage_time
 from .controlled import controlled_flow
 from .explicit import (
     explicit_step,
@@ -63,7 +61,7 @@ class Substep(AbstractSubstep):
         implicit_tableau(solver)  # it refuses the implicit solvers that have none
         if not isinstance(steps, int | np.integer) or steps < 1:
             raise ValueError(f"`steps` must be a positive integer, got {steps!r}.")
-        controller: Any = stepsize_controller
+        controller = stepsize_controller
         if isinstance(controller, diffrax.ConstantStepSize):
             controller = None
         adaptive = diffrax.AbstractAdaptiveStepSizeController
@@ -77,7 +75,9 @@ class Substep(AbstractSubstep):
         if controller is None:
             check_restarts(solver, int(steps))
         self.solver, self.steps = solver, int(steps)
-        self.stepsize_controller = controller
+        self.stepsize_controller = (
+            controller if isinstance(controller, adaptive) else None
+        )
 
     @property
     def _stackable(self) -> bool:
@@ -89,17 +89,18 @@ class Substep(AbstractSubstep):
     ) -> tuple[Array, Result]:
         rhs, stepper = problem.rhs, functools.partial(self._stepper, problem, x)
         if self.stepsize_controller is not None:
-            settings = self.solver, self.steps, self.stepsize_controller
-            return controlled_flow(settings, stepper, rhs, t0, t1, x)
+            settings = self.solver, self.stepsize_controller, self.steps
+            return controlled_flow(*settings, stepper, rhs, t0, t1, x)
         memory, step = stepper(t0, stage_time(t0, t1, 1 / self.steps))
         if self.steps == 1:
-            x, _, _, result = step(t0, t1, x, memory, False)
-            return x, result
+            taken = step(t0, t1, x, memory, False)
+            return taken.x, taken.result
 
         def one(carry: tuple, ends: Array) -> tuple[tuple, None]:
             x, memory, earlier = carry
-            x, _, memory, result = step(*stage_time(t0, t1, ends), x, memory, False)
-            return (x, memory, first_failure(earlier, result)), None
+            start, goal = stage_time(t0, t1, ends)
+            taken = step(start, goal, x, memory, False)
+            return (taken.x, taken.memory, first_failure(earlier, taken.result)), None
 
         grid = np.linspace(0, 1, self.steps + 1, dtype=t0.dtype)
         ends = jnp.asarray(np.stack([grid[:-1], grid[1:]], axis=1))
@@ -108,10 +109,10 @@ class Substep(AbstractSubstep):
 
     def _stepper(
         self, problem: Subproblem, x: Array, t0: Array, t1: Array
-    ) -> tuple[PyTree, Callable]:
-        """The memory for a first step, and `step(t0, t1, x, memory, jumped)`.
+    ) -> tuple[PyTree, SolverStep]:
+        """The solver's memory for a first step from `t0` to `t1`, and its step function.
 
-        `step` returns the new x, its error estimate, the new memory and a result.
+        A plain tableau is run by our own code, and any other solver by its own.
         """
         rhs, (on_time, on_x) = problem.rhs, problem.depends
         if implicit := implicit_tableau(self.solver):
@@ -125,12 +126,12 @@ class Substep(AbstractSubstep):
 
         def step(
             t0: Array, t1: Array, x: Array, memory: None, jumped: Array | bool
-        ) -> tuple:
+        ) -> Taken:
             if self.stepsize_controller is not None:
-                out = explicit_step_with_error(tableau, rhs, t0, t1, x)
+                new, error = explicit_step_with_error(tableau, rhs, t0, t1, x)
             else:
-                out = in_real_numbers(plain, rhs, t0, t1, x), None
-            return *out, None, RESULTS.successful
+                new, error = in_real_numbers(plain, rhs, t0, t1, x), None
+            return Taken(new, error, None, RESULTS.successful)
 
         return None, step
 
