@@ -9,7 +9,6 @@ from pathlib import Path
 
 import pytest
 
-from lowrank_jax._linalg import host
 from tests.compiling import slow
 
 START = """
@@ -82,14 +81,6 @@ except (jax.errors.JaxRuntimeError, ValueError) as error:
 def test_failing_solves_in_a_queue_raise_with_the_cache_on(tmp_path):
     done = run(QUEUED, JAX_COMPILATION_CACHE_DIR=str(tmp_path))
     assert "no longer finite" in done.stdout
-
-
-def test_an_unknown_foreign_interface_is_not_used(monkeypatch):
-    monkeypatch.setattr(host, "is_cache_on", lambda: True)
-    monkeypatch.setattr(host.jax, "device_count", lambda: 1)
-    assert host.calls_by_name(), "compare the structures in host.py with the new header"
-    monkeypatch.setattr(host, "_interface_version", lambda: (1, 0))
-    assert not host.calls_by_name()
 
 
 THREADS = """

@@ -1,4 +1,8 @@
-"""A warning that is given while a compiled program runs."""
+"""A warning that is given while a compiled program runs.
+
+It is a primitive of its own so that the way of reaching Python is chosen only when the program
+is lowered. `jax.export` allows no call to Python, so an exported program leaves the warning out.
+"""
 
 import functools
 import warnings
@@ -19,22 +23,17 @@ _warning.multiple_results = True
 
 
 def warn_if(flag: Bool[ArrayLike, ""], message: str) -> None:
-    """The host is called only to give it. `jax.export` allows no such call, and leaves it out."""
+    """Warn if `flag` holds for any member of a batch. Only then is the host called."""
     _warning.bind(any_member(jnp.asarray(flag)), message=message)
 
 
-def _warn(text: bytes | np.ndarray) -> None:
+def _warn(text: np.ndarray) -> None:
     warnings.warn(bytes(text).decode(), RuntimeWarning, stacklevel=1)
 
 
 def _run(flag: Array, message: str) -> list:
-    def warn() -> None:
-        if host.calls_by_name():
-            host.by_name(_warn, np.frombuffer(message.encode(), np.uint8), effect=True)
-        else:
-            jax.debug.callback(lambda: _warn(message.encode()))
-
-    lax.cond(flag, warn, lambda: None)
+    text = np.frombuffer(message.encode(), np.uint8)
+    lax.cond(flag, lambda: host.tell(_warn, text), lambda: None)
     return []
 
 
@@ -46,6 +45,7 @@ def _lowered(context: PyTree, flag: PyTree, message: str) -> PyTree:
 
 @functools.cache
 def _effects() -> PyTree:
+    """The effects of a debug callback, which JAX allows in loops and never drops."""
     return jax.make_jaxpr(lambda: jax.debug.callback(lambda: None))().effects
 
 

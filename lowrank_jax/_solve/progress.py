@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental import io_callback
 from jaxtyping import Array
 
 from .._linalg import host
@@ -22,6 +21,8 @@ _shown: list["_Watch"] = []
 
 
 class _Watch:
+    """A status line, with the time and progress of the `first` report that it got."""
+
     def __init__(self, status: Status):
         self.status, self.first = status, None
 
@@ -45,13 +46,8 @@ class Meter(diffrax.AbstractProgressMeter):
         return jnp.zeros((), np.float32)
 
     def step(self, state: Array, progress: Scalar) -> Array:
-        def report() -> Array:
-            if host.calls_by_name():
-                return host.by_name(_report, progress, effect=True)
-            answer = jax.ShapeDtypeStruct((), np.float32)
-            return io_callback(lambda x: np.float32(_report(x)), answer, progress)
-
         progress = jnp.asarray(progress, np.float32)
+        report = lambda: host.ask(_report, progress, effect=True)
         return lax.cond(progress >= state, report, lambda: state)
 
     def close(self, state: Array) -> None:
@@ -60,8 +56,11 @@ class Meter(diffrax.AbstractProgressMeter):
 
 @contextlib.contextmanager
 def watching(status: Status) -> Iterator[diffrax.AbstractProgressMeter]:
-    """The meter that feeds `status`, unless its callback would keep the solve out of the
-    persistent cache, or meet sharded arrays. Then only the time is shown."""
+    """Show `status`, and give the meter that feeds it.
+
+    If a callback would keep the solve out of the persistent cache, or meet sharded arrays, the
+    meter reports nothing and only the time is shown.
+    """
     possible = host.calls_by_name() or (
         jax.device_count() == 1 and not host.is_cache_on()
     )

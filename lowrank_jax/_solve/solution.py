@@ -150,11 +150,7 @@ def raising(solution: Solution) -> Solution:
     [code] = jax.tree.leaves(result)
 
     def call() -> Array:
-        if host.calls_by_name():
-            return host.by_name(_complain, code, time, effect=False) == 0
-        fine = lambda code, t: np.full(np.shape(t), _complain(code, t) is None)
-        flag = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(fine, flag, code, time, vmap_method="broadcast_all")
+        return host.ask(_complain, code, time, effect=False) == 0
 
     passed = loops.cond(any_member(~is_okay(result)), call, lambda: jnp.ones((), bool))
     # Every output depends on the check, so that it is never dropped as unused.
