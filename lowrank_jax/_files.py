@@ -25,7 +25,7 @@ from ._solve.interpolation import Interpolation
 from ._solve.solution import Solution
 from ._states.lowrank import LowRank
 from ._states.network import NetworkState
-from ._states.stored import restored, stored
+from ._states.network_arrays import restored, stored
 from ._states.train import TensorTrain
 from ._states.tree import Tree
 from ._states.tucker import Tucker

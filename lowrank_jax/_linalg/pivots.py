@@ -1,4 +1,7 @@
-"""Pick the columns of a matrix that are furthest from dependent."""
+"""Pick the columns of a matrix that are furthest from dependent, as interpolation points.
+
+This is a column-pivoted QR in plain array operations, so that it runs on any device.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +13,7 @@ from .arrays import conj, coordinates
 
 
 def pivots(matrix: Inexact[Array, "r n"], count: int) -> Int[Array, " count"]:
-    """Column-pivoted QR, restarted on the unused columns after each full round.
+    """The first `count` pivots. After each r of them, the QR restarts on the unused columns.
 
     The entries must be small enough to be squared.
     """

@@ -1,23 +1,59 @@
-"""Complex rows as real ones: the real parts above the imaginary parts.
+"""Complex arithmetic on real arrays.
 
-XLA's CPU code multiplies real matrices about three times as fast as complex ones, for the
-same arithmetic, and vectorises only real loops.
+XLA's CPU code multiplies real matrices about three times as fast as complex ones, for the same
+arithmetic, and vectorises only real loops. So a large complex array gets a further axis for its
+real and imaginary *parts*, and a complex matrix a + ib becomes the real one [[a, −b], [b, a]].
+
+`product.py` does this for a single product. A caller that chains several products converts once
+around all of them. For a block of rows it uses the *split* form, in which the real parts lie
+above the imaginary parts, so that a real operator applies to it unchanged.
 """
-
-from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from . import arrays
-from .product import WORTH_SPLITTING
 from .stored import stored
 
+# From this many complex multiplications on, real products are worth the conversions.
+_WORTH_SPLITTING = 2**16
 
-def pays(rows: Array, multiplications: int) -> bool:
-    """Whether work of this size on `rows` is worth the conversions."""
-    return arrays.is_complex(rows) and multiplications >= WORTH_SPLITTING
+
+def pays(x: Array, multiplications: int) -> bool:
+    """Whether work of this size on `x` is worth the conversions."""
+    return x.dtype.kind == "c" and multiplications >= _WORTH_SPLITTING
+
+
+def parts(x: Array, axis: int) -> Array:
+    """`x` with a new `axis` for its real and imaginary parts. A real `x` has only one."""
+    return jnp.stack([x.real, x.imag] if x.dtype.kind == "c" else [x], axis)
+
+
+def from_parts(x: Array, axis: int) -> Array:
+    """The inverse of `parts`."""
+    each = jnp.unstack(x, axis=axis)
+    return lax.complex(*each) if len(each) == 2 else each[0]
+
+
+def real_matrix(a: Array, takes: int, gives: int) -> Array:
+    """The real array that multiplies `parts` as `a` multiplies the numbers themselves.
+
+    It has two new axes. The one at `takes` is summed with the parts of the other factor. The
+    one at `gives`, which is inserted after it, holds the parts of the product.
+    """
+    if a.dtype.kind != "c":
+        return jnp.expand_dims(jnp.expand_dims(a, takes), gives)
+    halves = jnp.stack([a.real, -a.imag], takes), jnp.stack([a.imag, a.real], takes)
+    return jnp.stack(halves, gives)
+
+
+def from_products(x: Array, axes: tuple[int, int], conjugate: bool = False) -> Array:
+    """A complex product, from the four real products of its factors' parts along `axes`.
+
+    With `conjugate`, it is the product with the conjugate of the second factor.
+    """
+    (aa, ab), (ba, bb) = jnp.moveaxis(x, axes, (0, 1))
+    return lax.complex(aa + bb, ba - ab) if conjugate else lax.complex(aa - bb, ba + ab)
 
 
 def stays_split(x: Array) -> bool:
@@ -26,6 +62,7 @@ def stays_split(x: Array) -> bool:
 
 
 def split(rows: Complex[Array, "k n"]) -> Float[Array, "double n"]:
+    """The real parts of the rows, and below them the imaginary parts."""
     return jnp.concatenate([rows.real, jnp.imag(rows)])
 
 
@@ -34,25 +71,7 @@ def joined(rows: Float[Array, "double n"]) -> Complex[Array, "k n"]:
     return lax.complex(*jnp.split(stored(rows), 2))
 
 
-def total(parts: Sequence[Array]) -> Array:
-    """`arrays.total`. A complex sum would keep the conversions around it from cancelling."""
-    if len(parts) == 1 or not any(map(stays_split, parts)):
-        return arrays.total(parts)
-    return joined(arrays.total(map(split, parts)))
-
-
 def times_i(rows: Float[Array, "double n"]) -> Float[Array, "double n"]:
+    """Split rows times the imaginary unit."""
     real, imaginary = jnp.split(rows, 2)
     return stored(jnp.concatenate([-imaginary, real]))
-
-
-def block(matrix: Array) -> Array:
-    """The real matrix that does to split rows what `matrix` does to complex ones."""
-    real, imaginary = matrix.real, jnp.imag(matrix)
-    return jnp.block([[real, -imaginary], [imaginary, real]])
-
-
-def inner(products: Float[Array, "double ... twice"]) -> Complex[Array, "k ... r"]:
-    """`coordinates` of complex rows, from those of the split ones."""
-    (aa, ab), (ba, bb) = (jnp.split(x, 2, axis=-1) for x in jnp.split(products, 2))
-    return lax.complex(aa + bb, ba - ab)

@@ -32,6 +32,7 @@ def by_platform(*operands: PyTree, cpu: Callable, other: Callable) -> PyTree:
     )
     if first.effects or second.effects:
         return cpu(*operands)
+    # Tracers that either form closes over become operands of both.
     given = {id(x): x for x in first.consts + second.consts if _is_tracer(x)}
 
     def opened(trace: core.ClosedJaxpr) -> core.ClosedJaxpr:

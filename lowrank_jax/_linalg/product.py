@@ -9,9 +9,10 @@ added its axes and reverse mode has made products of its own.
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import lax
 from jax.core import ShapedArray
@@ -19,14 +20,12 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike
 
-from . import loops
+from . import loops, planar
 
 # Up to this many multiplications, a fused loop beats a call to the matrix library.
 _TINY = 2048
 # The shortest rows for which a batch of small products beats transposing into one.
 _SHORTEST_ROW = 8
-# From this many complex multiplications on, real products are worth the conversions.
-WORTH_SPLITTING = 2**16
 
 Labels = tuple[int, ...]
 _Operand = ArrayLike | ad.UndefinedPrimal
@@ -71,6 +70,7 @@ def _arranged(x: Array, labels: Labels, order: Labels) -> Array:
 
 
 def _plain(a: Array, b: Array, *, axes: _Axes) -> Array:
+    """The product as one `dot_general`."""
     batch, _, _, summed = axes.groups()
     places = lambda x: (list(map(axes.a.index, x)), list(map(axes.b.index, x)))
     dimensions = places(summed), places(batch)
@@ -80,6 +80,7 @@ def _plain(a: Array, b: Array, *, axes: _Axes) -> Array:
 
 
 def _spread(x: Array, labels: Labels, order: Labels, sizes: dict[int, int]) -> Array:
+    """`x` transposed and broadcast from its `labels` to those in `order`."""
     present = tuple(i for i in order if i in labels)
     places = [order.index(i) for i in present]
     shape = [sizes[i] for i in order]
@@ -87,6 +88,7 @@ def _spread(x: Array, labels: Labels, order: Labels, sizes: dict[int, int]) -> A
 
 
 def _on_cpu(a: Array, b: Array, *, axes: _Axes) -> Array:
+    """The product in the form that XLA's CPU code runs fastest."""
     sizes = dict(zip(axes.a + axes.b, a.shape + b.shape))
     size = lambda labels: math.prod(sizes[i] for i in labels)
     batch, left, right, summed = axes.groups()
@@ -96,12 +98,13 @@ def _on_cpu(a: Array, b: Array, *, axes: _Axes) -> Array:
         return jnp.sum(terms, [order.index(i) for i in summed])
     if min(size(left), size(right)) == 1:
         return _plain(a, b, axes=axes)
-    if a.dtype.kind == "c" and size(sizes) >= WORTH_SPLITTING and size(summed) >= 4:
+    if planar.pays(a, size(sizes)) and size(summed) >= 4:
         return (
             _by_real(a, b, axes) if a.size <= b.size else _by_real(b, a, axes.swapped())
         )
 
-    # The left operand must have its summed axes last. Only a small one is made to.
+    # XLA is fast if the left operand has its summed axes last. So that place goes to an
+    # operand that has them there, or else to the smaller, which is cheaper to transpose.
     def merit(x: Array, labels: Labels, own: Labels, other: Labels) -> tuple:
         leads = axes.out == batch + own + other
         return leads and labels == batch + own + summed, -x.size, leads
@@ -127,36 +130,29 @@ def _by_real(a: Array, b: Array, axes: _Axes) -> Array:
     """A complex product as one real product, with further axes for real and imaginary parts."""
     _, left, right, summed = axes.groups()
     sizes = dict(zip(axes.a + axes.b, a.shape + b.shape))
+    # The labels of the parts: p stays in the result, and q belongs to `b`.
     p, q = max(sizes) + 1, max(sizes) + 2
 
     def before(labels: Labels, group: Labels, new: int) -> Labels:
         at = min(map(labels.index, group))
         return (*labels[:at], new, *labels[at:])
 
-    def stacked(labels: Labels, new: int, *parts: Array) -> Array:
-        return jnp.stack(parts, labels.index(new))
-
     out = before(axes.out, left, p)
     if math.prod(sizes[i] for i in axes.out) < a.size:
-        # The result is small, so the signs are left to it.
+        # The result is small, so it takes all four products of the parts, and the signs.
         of_a, of_b = before(axes.a, left, p), before(axes.b, right, q)
-        a, b, out = (
-            stacked(of_a, p, a.real, a.imag),
-            stacked(of_b, q, b.real, b.imag),
-            before(out, right, q),
-        )
+        a, b = planar.parts(a, of_a.index(p)), planar.parts(b, of_b.index(q))
+        out = before(out, right, q)
         found = _on_cpu(a, b, axes=_Axes(of_a, of_b, out))
-        (aa, ab), (ba, bb) = jnp.moveaxis(found, (out.index(p), out.index(q)), (0, 1))
-        return lax.complex(aa - bb, ab + ba)
+        return planar.from_products(found, (out.index(p), out.index(q)))
     half, of_b = before(axes.a, summed, q), before(axes.b, summed, q)
     of_a = before(half, left, p)
-    rows = stacked(half, q, a.real, -a.imag), stacked(half, q, a.imag, a.real)
-    a, b = stacked(of_a, p, *rows), stacked(of_b, q, b.real, b.imag)
-    found = _on_cpu(a, b, axes=_Axes(of_a, of_b, out))
-    return lax.complex(*jnp.unstack(found, axis=out.index(p)))
+    a = planar.real_matrix(a, takes=half.index(q), gives=of_a.index(p))
+    found = _on_cpu(a, planar.parts(b, of_b.index(q)), axes=_Axes(of_a, of_b, out))
+    return planar.from_parts(found, out.index(p))
 
 
-def _abstract(a: ShapedArray, b: ShapedArray, *, axes: _Axes) -> Any:
+def _abstract(a: ShapedArray, b: ShapedArray, *, axes: _Axes) -> jax.core.AbstractValue:
     if a.sharding.mesh.empty and b.sharding.mesh.empty:
         sizes = dict(zip(axes.a + axes.b, a.shape + b.shape))
         return ShapedArray(tuple(sizes[i] for i in axes.out), a.dtype)

@@ -1,7 +1,9 @@
 """Apply several operators to one block of rows, in few large products.
 
-`None` is the identity. Many sparse operators that are known while tracing go as one family,
-so that the program does not grow with their number.
+A step spends most of its time here: `overlaps` projects operators on a basis, and `combination`
+evaluates the slope of a K-step. `None` stands for the identity. Complex rows are split into real
+and imaginary parts once for all operators. Many sparse operators whose entries are known while
+tracing are applied as one *family*, so that the program does not grow with their number.
 """
 
 import bisect
@@ -33,7 +35,10 @@ _LARGEST_STACK = 2**21
 
 
 class _Family(NamedTuple):
-    """Row i of member t has the entries values[k][i * size + t], in the like `columns`."""
+    """`size` sparse matrices, padded to the same number of entries in each row.
+
+    Entry k in row i of member t is `values[k][i * size + t]`, and `columns` gives its column.
+    """
 
     values: list[np.ndarray]
     columns: list[np.ndarray]
@@ -60,7 +65,7 @@ def overlaps(
     split = any(operators) and arrays.is_complex(tests) and planar.pays(rows, size)
     if split:
         rows, tests = stored(planar.split(rows)), stored(planar.split(tests))
-    finish = planar.inner if split else lambda x: x
+    finish = _complex_overlaps if split else lambda x: x
     families, single = _families(operators, len(rows), split)
     found = {
         k: finish(coordinates(_image(operators[k], rows, split), tests)) for k in single
@@ -70,6 +75,12 @@ def overlaps(
         products = products.reshape(len(tests), len(members), -1).transpose(2, 1, 0)
         found.update(zip(members, jnp.unstack(finish(products), axis=1)))
     return [found[k] for k in range(len(operators))]
+
+
+def _complex_overlaps(x: Array) -> Array:
+    """The coordinates of complex rows, from those of split rows in split tests."""
+    x = x.reshape(2, len(x) // 2, *x.shape[1:-1], 2, x.shape[-1] // 2)
+    return planar.from_products(x, (0, x.ndim - 2), conjugate=True)
 
 
 def projections(
@@ -132,7 +143,8 @@ def combination(
     split = planar.pays(rows, sum(len(x) for x, _ in mixed) * rows.size)
     smalls, operators = [x for x, _ in mixed], [a for _, a in mixed]
     if split:
-        smalls = list(map(planar.block, smalls))
+        real = lambda x: planar.real_matrix(x.astype(rows.dtype), takes=1, gives=0)
+        smalls = [real(x).reshape(2 * len(x), -1) for x in smalls]
         rows = planar.split(rows)
     parts = []
     for weight, a in scaled:
@@ -147,7 +159,7 @@ def combination(
     for members, family in families:
         small = jnp.concatenate(arrays.promote(*(smalls[k] for k in members)), axis=1)
         parts.append(arrays.contract(small, family.images(rows), 1, 1))
-    # Another product would have to copy its share out of a stack.
+    # A stencil reads its share of a stacked product in place. Other operators would copy it.
     is_local = lambda k: isinstance(operators[k], Banded | Diagonal | Static | None)
     local, others = (
         list(filter(is_local, single)),
@@ -158,11 +170,18 @@ def combination(
     single, products = local + others, _products([smalls[k] for k in local], rows)
     products += [matmul(smalls[k], rows) for k in others]
     parts += [_image(operators[k], x, split) for k, x in zip(single, products)]
-    total = arrays.total(parts)
-    return planar.joined(total) if split else total
+    return planar.joined(arrays.total(parts)) if split else arrays.total(parts)
+
+
+def total(parts: Sequence[Array]) -> Array:
+    """The sum of combinations, taken in split form so that their conversions cancel."""
+    if len(parts) == 1 or not any(map(planar.stays_split, parts)):
+        return arrays.total(parts)
+    return planar.joined(arrays.total(map(planar.split, parts)))
 
 
 def _products(smalls: Sequence[Array], rows: Array) -> list[Array]:
+    """Each small matrix times `rows`, as one stacked product where that pays."""
     entries = sum(map(len, smalls)) * rows.shape[1]
     if len(smalls) < 3 or entries > _LARGEST_STACK:
         return [matmul(x, rows) for x in smalls]
@@ -191,8 +210,11 @@ def _parts(a: Pattern) -> tuple[Pattern, Pattern]:
 def _families(
     operators: Operators, count: int, split: bool
 ) -> tuple[list[tuple[list[int], _Family]], list[int]]:
-    """The families with their members' numbers, for `count` rows, and the other numbers."""
-    alike: dict[tuple, list[int]] = {}
+    """Each family with its members' positions in `operators`, and the positions left over.
+
+    `count` is the number of rows that they will act on.
+    """
+    alike: dict[tuple, dict[int, Pattern]] = {}
     for k, a in enumerate(operators):
         if (
             isinstance(a, Static)
@@ -200,9 +222,9 @@ def _families(
             and (a._real or not split)
         ):
             kind = bisect.bisect_left(_WIDTHS, a.pattern.width), a._real, a.shape[0]
-            alike.setdefault(kind, []).append(k)
+            alike.setdefault(kind, {})[k] = a.pattern
     families = [
-        (own, _family(*(operators[k].pattern for k in own)))  # pyright: ignore
+        (list(own), _family(*own.values()))
         for (*_, length), own in alike.items()
         if _SMALLEST_FAMILY <= len(own) <= _LARGEST_STACK / (count * length)
     ]

@@ -26,9 +26,9 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from ..._linalg import arrays
 from .algebra import operator_layout
+from .exact_dependence import Number, multiples, skeleton_rows
 from .layout import Layout
 from .network import Network
-from .skeleton import Number, multiples, skeleton_rows
 
 # For each term, its pairs of an axis and the number of a matrix.
 Table = tuple[tuple[tuple[int, int], ...], ...]

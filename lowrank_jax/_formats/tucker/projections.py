@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ScalarLike
 
-from ..._linalg import arrays, planar
+from ..._linalg import arrays
 from ..._linalg.arrays import conj, coordinates, matmul
 from ..._operators import block_products
 from ..._operators.base import Matrix, Operator
@@ -66,7 +66,7 @@ class BasisProjection(AbstractProjection):
 
     def restrict(self, value: Sum) -> Array:
         ready, blocks = self.summands(value)
-        return planar.total(
+        return block_products.total(
             ready + [block_products.combination(*x) for x in blocks.values()]
         )
 
