@@ -1,7 +1,9 @@
-"""The entry point: check the options, trace the pieces, run the loop, pack the result."""
+"""The entry point `solve`: check the options, trace the pieces, run the loop, pack the result.
+
+Nothing here depends on the format. The state chooses its equation, and the integrator its method.
+"""
 
 import contextlib
-import functools
 from types import EllipsisType
 
 import diffrax
@@ -12,32 +14,38 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ._checks import validating
-from ._derivatives.option import LowRankAdjoint
-from ._derivatives.probe import traced_probe
-from ._derivatives.records import Adjoint, Sketches, TapedProgram
-from ._derivatives.solve_rule import integrate
-from ._derivatives.tucker.adjoint_step import AdjointStep
+from ._derivatives.option import AdjointOptions, adjoint_options
+from ._derivatives.setup import Differentiable
 from ._fields.equation import Equation
 from ._fields.kinds import Field
-from ._fields.network.equation import equation_for
-from ._formats.base import is_factors
-from ._integrators.adaptive import AbstractTruncating
-from ._integrators.base import AbstractIntegrator, Method
+from ._formats.base import AnyFactors
+from ._integrators.base import AbstractIntegrator
+from ._integrators.method import AbstractMethod
+from ._integrators.step import Stepped
 from ._linalg import arrays, loops
 from ._results import RESULTS, Result, first_failure, raise_on_failure
 from ._solve.clock import MOST_STEPS, Clock, make_clock
 from ._solve.controller import traced_controller
 from ._solve.events import check_event, first_listed
 from ._solve.interpolation import Interpolation
+from ._solve.loop import run_loop
 from ._solve.nodes import interpolation
 from ._solve.options import Options, check_integrator, check_options
 from ._solve.outcome import Outcome, Start
 from ._solve.problem import Problem
+from ._solve.program import Program
 from ._solve.progress import watching
-from ._solve.saving import Saver, is_sub, subs_of
+from ._solve.saving import Rows, Saver, Sketches, is_sub, subs_of
 from ._solve.solution import Solution, raising
 from ._states.base import AnyState
-from ._states.trees import checked_start, linked, origins, working_form
+from ._states.trees import (
+    Origins,
+    checked_start,
+    equation_of,
+    linked,
+    origins,
+    working_form,
+)
 from ._status import Status, is_interactive
 from ._tracing.current import Current, current
 from ._tracing.programs import compiled
@@ -101,7 +109,7 @@ def solve(
     """
     y0 = checked_start(y0, "y0")
     check_integrator(integrator)
-    check_options(stepsize_controller, adjoint, max_steps, progress_meter)
+    check_options(stepsize_controller, max_steps, progress_meter)
     check_event(event)
     subs = subs_of(saveat)
     times, controller = [sub.ts for sub in subs], stepsize_controller
@@ -119,19 +127,11 @@ def solve(
 
     bound = None if bound is None else int(bound)
     kind, y = working_form(y0)
-    problem = Problem(equation_for(field, args, y), saveat, event)
-    on_tree = kind.is_network
-    if on_tree and isinstance(adjoint, LowRankAdjoint):
-        raise TypeError(
-            "`adjoint=lr.LowRankAdjoint()` is for `LowRank` and `Tucker`. For a train or "
-            "tree leave it out: the gradient is then that of the steps."
-        )
+    problem = Problem(equation_of(field, args, y0), saveat, event)
+    asked = adjoint_options(adjoint, y)
     uniform = steps is not None and event is None and all(x is None for x in times)
-    checkpoints, raises = getattr(adjoint, "checkpoints", None), throw and transformed
-    chosen = controller, progress_meter
-    asked = adjoint if isinstance(adjoint, LowRankAdjoint) else None
-    options = Options(*chosen, bound, checkpoints, uniform, transformed, raises, asked)
-    widths = (integrator._on_tree(y) if on_tree else integrator)._widths(y)
+    options = Options(controller, progress_meter, bound, uniform, throw and transformed)
+    widths = integrator._looped(kind, y)._widths(y)
     watched = progress_meter is _UNLESS_WATCHED and not transformed and is_interactive()
     with contextlib.ExitStack() as stack:
         if watched:
@@ -143,8 +143,10 @@ def solve(
         first_step = jax.tree_util.Partial(Clock.first_step, clock)
         y0, filled = integrator._filled_ahead(y0, y, given, first_step)
         options = options._replace(filled=filled)
-        start = y0, origins(y0) if transformed and not on_tree else None
-        solution, sketches = _solve(given, integrator, clock, verdict, start, options)
+        derivative = (origins(y0), asked) if transformed else None
+        solution, sketches = _solve(
+            given, integrator, clock, verdict, y0, options, derivative
+        )
         if watched and throw:  # it would wait for the result in any case
             jax.block_until_ready(solution.result)
     outputs = jax.tree.structure(saveat.subs, is_leaf=is_sub).flatten_up_to(solution.ys)
@@ -163,134 +165,127 @@ def _solve(
     integrator: AbstractIntegrator,
     clock: Clock,
     verdict: Result,
-    initial: tuple,
-    own: Options,
-) -> tuple[Solution, list]:
-    """`initial` is `y0` and its origins. Also gives the sketches of each output."""
-    inputs, fixed = eqx.partition((clock, *initial), eqx.is_array)
-    clock, y0, origin = eqx.combine(loops.varying(inputs), fixed)
-    controller, meter, bound = own[:3]
+    y0: PyTree,
+    options: Options,
+    derivative: tuple[Origins, AdjointOptions] | None,
+) -> tuple[Solution, list[PyTree]]:
+    """The compiled solve, and the sketches of each output.
+
+    `verdict` is that of the checks on the times. `derivative` is `None` in a plain call.
+    """
     problem: Problem = given.value()
-    inputs, fixed = eqx.partition(problem.equation, eqx.is_array)
-    problem = problem._replace(equation=eqx.combine(loops.varying(inputs), fixed))
-    equation, saveat, event = problem
-    t0, (kind, y) = clock.t0, working_form(y0)
-    enlarges, on_tree = isinstance(integrator, AbstractTruncating), kind.is_network
+    inputs = clock, y0, problem.equation, derivative
+    inputs, fixed = eqx.partition(inputs, eqx.is_array)
+    clock, y0, equation, derivative = eqx.combine(loops.varying(inputs), fixed)
+    problem, saveat = problem._replace(equation=equation), problem.saveat
+    t0, (kind, y), meter = clock.t0, working_form(y0), options.meter
     method = integrator._looped(kind, y)
     equation, y = equation.analysed(t0, y)
     first_step = method._over(equation, *clock.first_step())
-    y, report = method._start(first_step, y, own.filled)
+    y, report = method._start(first_step, y, options.filled)
     report = report._replace(result=first_failure(verdict, report.result))
     start = Start(y, report, None, None, None, meter.init())
 
     control = watch = None
-    if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
-        control, start = traced_controller(controller, method, equation, clock, start)
-    step, probe, rank_loss = _traced_method(method, equation, clock, y, own)
-    if events := problem.events(clock, kind, own):
+    if isinstance(options.controller, diffrax.AbstractAdaptiveStepSizeController):
+        control, start = traced_controller(
+            options.controller, method, equation, clock, start
+        )
+    step, rank_loss = _traced_method(method, equation, clock, y, control is not None)
+    if events := problem.events(clock, kind, options):
         watch, start = events.watcher(t0, start)
-    is_own = method is integrator
-    adjoint = _adjoint_step(integrator, equation, t0, y, own) if is_own else None
-    blank = adjoint and adjoint.sketches(y)  # pyright: ignore[reportArgumentType]
+    differentiable = derivative and Differentiable(
+        integrator, method, equation, *derivative, options.bound, saveat.dense
+    )
+    blank = differentiable and differentiable.sketches(y)
     savers = [
-        Saver(x, equation.args, kind, t0, y, bound, blank) for x in subs_of(saveat)
+        Saver(sub, equation.args, kind, t0, y, options.bound, blank)
+        for sub in subs_of(saveat)
     ]
-    program = TapedProgram(
-        step,
-        tuple(saver.output() for saver in savers),
-        rank_loss,
-        control,
-        watch,
-        TracedFunction(meter.step, start.meter, t0),
-        probe=probe,
-        enlarges=enlarges,
-        back_up=event is not None and event.root_finder is not None,
-        uniform_steps=own.uniform_steps,
-        bound=bound,
-        checkpoints=own.checkpoints,
-        interpolated=saveat.dense,
-        steers_all=on_tree,
-        if_steered=getattr(method, "if_steered", None),
-        adjoint=adjoint
-        and Adjoint(
-            adjoint,
-            y.as_sum().with_parts(origin),  # pyright: ignore[reportAttributeAccessIssue]
-            tuple(saver.sketched for saver in savers),
-            tolerance=(own.adjoint or LowRankAdjoint())._tolerance,
-            always=own.adjoint is not None,
-            timed=any(x.time for part in equation.depends for x in part),
-        ),
+    program = Program(
+        step=step,
+        outputs=tuple(saver.output() for saver in savers),
+        rank_loss=rank_loss,
+        control=control,
+        event=watch,
+        progress=TracedFunction(meter.step, start.meter, t0),
+        back_up=events is not None and events.event.root_finder is not None,
+        uniform_steps=options.uniform_steps,
     )
 
-    (out, y, sketches), located = integrate(program, clock, start), False
-    *ends, inside = sketches or Sketches(None, None, {})
+    if differentiable:
+        observers = [saver.sketched for saver in savers]
+        out, y, sketches, _ = differentiable.run(program, clock, start, observers)
+    else:
+        out, sketches = run_loop(program, clock, start), None
     meter.close(out.meter)
+    located = False
     if events is not None and program.back_up:
-        steps = program.stepper(y, False)
+        stepper = program.stepper(y, False)
         located = out.result == RESULTS.event_occurred
-        advance = lambda t0, t1, y: steps.advance(t0, t1, steps.at(y))[0].y
+        advance = lambda t0, t1, y: stepper.advance(t0, t1, stepper.at(y))[0].y
         out = events.locate(out, clock.direction, advance)
     rows = [
-        saver.finish(out.saved[k], clock, y, out, located, (*ends, inside.get(k)))
+        saver.finish(k, clock, y, out, located, sketches or Sketches(None, None, {}))
         for k, saver in enumerate(savers)
     ]
     dense, as_state = None, lambda y: kind.public(y.completed(), others=False)
     if saveat.dense:
         dense = interpolation(rows.pop(), program, clock, y, out, as_state)
     solution = _packed(rows, saveat, clock, out, dense)
-    return raising(solution) if own.throw else solution, [x[3] for x in rows]
-
-
-def _adjoint_step(
-    method: AbstractIntegrator, equation: Equation, t: Array, y: PyTree, own: Options
-) -> AdjointStep | None:
-    """`None` if there can be no derivative, or the steps hold every perturbation."""
-    cut = any(x.widths != x.shape for x in y.parts if is_factors(x))
-    if not (own.transformed and own.bound is not None and (cut or y.ranks is not None)):
-        return None
-    over = functools.partial(method._over, equation)
-    return AdjointStep(over, equation, t, y, (own.adjoint or LowRankAdjoint())._ranks)
+    return raising(solution) if options.throw else solution, [x.sketches for x in rows]
 
 
 def _traced_method(
-    method: Method, equation: Equation, clock: Clock, y: PyTree, own: Options
-) -> tuple[TracedFunction, TracedFunction | None, TracedFunction]:
-    """A `Program`'s `step`, `probe` and `rank_loss`."""
-
+    method: AbstractMethod,
+    equation: Equation,
+    clock: Clock,
+    y: AnyFactors,
+    adaptive: bool,
+) -> tuple[TracedFunction, TracedFunction]:
+    """The `step` and the `rank_loss` of a `Program`, traced for states like `y`."""
     t, span = clock.t0, jax.lax.stop_gradient(jnp.abs(clock.t1 - clock.t0))
-    adaptive = isinstance(own.controller, diffrax.AbstractAdaptiveStepSizeController)
 
-    def step(spaces: dict, y: PyTree, t0: Array, t1: Array, keep_all: Array) -> tuple:
+    def step(
+        spaces: dict, y: AnyFactors, t0: Array, t1: Array, keep_all: Array
+    ) -> Stepped:
         over = method._over(equation, t0, t1, keep_all, adaptive)
         # The subspaces come apart, so that what depends on them alone can be carried on.
         return method._step(over, y.replace(**spaces))
 
-    def rank_loss(t0: Array, t1: Array, old: PyTree, new: PyTree, seed: Array) -> Array:
+    def rank_loss(
+        t0: Array, t1: Array, old: AnyFactors, new: AnyFactors, seed: Array
+    ) -> Array:
         over = method._over(equation, t0, t1, False, adaptive)
-        if isinstance(method, AbstractIntegrator):
-            over._check_split(new, span)
+        method._check_substep(over, new, span)
         lost = method._rank_loss(over, old, new, seed)
         return arrays.scale(1 / jnp.where(t1 == t0, 1, jnp.abs(t1 - t0)), lost)
 
-    registry, probe, seed = {}, None, jnp.zeros((), np.int32)
-    example = y.subspaces(), y, t, t, jnp.zeros((), bool)
-    stepper = TracedFunction(step, *example, registry=registry)
-    if own.transformed and stepper.parameters:
-        probe = traced_probe(equation, t, y, registry, span)
-    return stepper, probe, TracedFunction(rank_loss, t, t, y, y, seed)
+    return (
+        TracedFunction(step, y.subspaces(), y, t, t, jnp.zeros((), bool)),
+        TracedFunction(rank_loss, t, t, y, y, jnp.zeros((), np.int32)),
+    )
 
 
 def _packed(
-    rows: list[tuple],
+    rows: list[Rows],
     saveat: diffrax.SaveAt,
     clock: Clock,
     out: Outcome,
     dense: Interpolation | None,
 ) -> Solution:
+    """The `Solution`, whose outputs have the structure of `saveat.subs`."""
     tree = jax.tree.structure(saveat.subs, is_leaf=is_sub)
     lost = jnp.maximum(out.loss.sums.total, out.stats.dropped_norm)
     share = jnp.maximum(out.loss.sums.share, out.loss.sums.dropped_share)
-    stats = out.stats.public(out.reached.value, lost, share)
-    ts, ys, ranks = (jax.tree.unflatten(tree, [x[k] for x in rows]) for k in range(3))
-    mask = out.event and first_listed(out.event[1])
-    return Solution(clock.t0, clock.t1, ts, ys, ranks, stats, out.result, mask, dense)
+    return Solution(
+        t0=clock.t0,
+        t1=clock.t1,
+        ts=tree.unflatten(x.ts for x in rows),
+        ys=tree.unflatten(x.ys for x in rows),
+        ranks=tree.unflatten(x.ranks for x in rows),
+        stats=out.stats.public(out.reached.value, lost, share),
+        result=out.result,
+        event_mask=out.event and first_listed(out.event[1]),
+        interpolation=dense,
+    )

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from ._formats.tucker.factors import Factors
 from ._integrators.base import AbstractIntegrator
 from ._integrators.bug import BUG
 from ._integrators.step import Report
-from ._linalg import arrays
+from ._linalg import arrays, loops
 from ._results import RESULTS, raise_on_failure
 from ._solve.options import check_integrator
 from ._solve.solution import Solution, raising
@@ -204,7 +203,7 @@ def _next(
 ) -> tuple:
     with arrays.numerics():
         step = integrator._over(*_line(after - before))
-        method: Any = integrator._looped(Kind((_kind(y),)), y)
+        method = integrator._looped(Kind((_kind(y),)), y)
         y, report = method._step(step, y)
         if getattr(integrator, "symmetry", None):
             # A step sees only the core's symmetry, and a start checks the whole data.
@@ -216,7 +215,7 @@ def _next(
 def _scanned(integrator: AbstractIntegrator, series: Snapshot, ranks: tuple) -> PyTree:
     at = lambda k: jax.tree.map(lambda x: x[k], series)
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @loops.checkpoint
     def step(carry: tuple, after: Snapshot) -> tuple:
         y, before = carry
         y, row = _next(integrator, y, before, after)

@@ -1,8 +1,13 @@
-"""All derivatives that are not those of linear algebra. docs/derivatives.md is the guide.
+"""All derivatives but those of linear algebra. docs/derivatives.md says which route serves when.
 
-The layers below never import this package. Where they need a derivative of its kind, they
-declare a `custom_jvp` function with no rule. Importing the modules here attaches the rules.
+The layers below never import this package. Where they need a derivative from it, they declare a
+`custom_jvp` function with no rule, or a function that dispatches on the format. Importing the
+modules here attaches the rules.
 """
 
 from .tree import dormant as dormant
+from .tree import probe as tree_probe  # noqa: F401
 from .tucker import constructor_rule as constructor_rule
+from .tucker import from_function_rule as from_function_rule
+from .tucker import realign as realign
+from .tucker import step_rule as step_rule

@@ -1,8 +1,8 @@
 """Warn of a derivative in single precision that depends on a small feature on a large background.
 
-Derivatives judge sizes against the norm of Y. Directions below 1e-3 of it do not turn, and a
-parameter that raises the rank is moved until Y changes by 3e-4 of it. Both are harmless where
-singular values fall smoothly. Under a large background they can swamp all that moves.
+Derivatives judge sizes against the norm of Y. Directions below 1e-3 of it do not turn, and
+steering moves Y by 3e-4 of it. Both are harmless where the singular values fall smoothly. Under a
+large background they can swamp all that moves.
 """
 
 from collections.abc import Sequence
@@ -12,17 +12,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._formats.base import AbstractFactors, AnyFactors
-from .._formats.tree.factors import TreeFactors
-from .._formats.tree.gauge import edge_matrices
-from .._formats.tucker.compress import mode_svds
-from .._formats.tucker.factors import Factors
 from .._linalg import arrays, loops
 from .._linalg.control import only_if
-from .._linalg.subspace import svd
 from .._linalg.warning import warn_if
 from .._tracing.staging import TracedFunction
 from .._types import Flag
-from .tree.dormant import FAINT, NOISE
+from .formats import relative_singular_values
+from .probe import any_true
+from .thresholds import FAINT_FEATURE, ROUNDING_FEATURE, is_single
 
 # Singular values that fall by this factor at once separate a feature from its background.
 _GAP = 50
@@ -36,49 +33,6 @@ _MESSAGE = (
 )
 
 
-def _has_feature(y: AnyFactors, floor: float) -> Bool[Array, ""]:
-    """Whether on some unfolding a gap leads to a faint singular value above `floor`."""
-
-    def after_gap(values: Array, norm: Array) -> Array:
-        shares = values / jnp.where(norm == 0, 1, norm)
-        before = jnp.roll(shares, 1, axis=-1).at[..., 0].set(1)
-        is_first = (before >= FAINT) & (shares < FAINT) & (shares > floor)
-        return jnp.any(is_first & (before > _GAP * shares))
-
-    if isinstance(y, TreeFactors):
-        values = jax.vmap(svd)(edge_matrices(y.network)).values
-        return after_gap(values, arrays.frobenius(y.network.root))
-    svds = (s for x in y.parts if isinstance(x, Factors) for s in mode_svds(x.core))
-    return jnp.any(jnp.array([after_gap(s.values, y.norm()) for s in svds], bool))
-
-
-def _dependence(
-    probe: TracedFunction, keys: Sequence[int], t: Array, y: AbstractFactors
-) -> Bool[Array, " 2"]:
-    """Whether F, and whether some ∂F/∂p, depends on the faint part of Y."""
-    level = jnp.asarray(FAINT, y.norm().dtype)
-    parameters = loops.varying({key: probe.parameters[key] for key in keys})
-
-    def sampled(_: None, cut: Array) -> tuple[None, list[Array]]:
-        point = (
-            t,
-            y.leading(cut).completed().replace(ranks=y.ranks),
-            jnp.int32(0),
-            level,
-        )
-        whole = lambda p: probe.updated(p)(*point)[0]
-        return None, [whole(parameters), *jax.jacrev(whole)(parameters).values()]
-
-    def changes(both: Array) -> Array:
-        size, change = (jnp.abs(x).sum(0) for x in (both[0], both[1] - both[0]))
-        return jnp.any(change > _DEPENDS * size)
-
-    own, *slopes = map(
-        changes, loops.scan(sampled, None, jnp.stack([0 * level, level]))[1]
-    )
-    return jnp.stack([own, jnp.any(jnp.stack(slopes))])
-
-
 def warn_of_background(
     probe: TracedFunction | None,
     keys: Sequence[int],
@@ -87,22 +41,55 @@ def warn_of_background(
     first: AnyFactors | None = None,
     steered: Flag = False,
 ) -> None:
-    """For a derivative in the parameters `keys`, of a solve from `first` to Y or of one step.
+    """Warn for a derivative in the parameters `keys`, of a solve from `first` to Y or of one step.
 
     A gap alone is common. It matters if some ∂F/∂p depends on the feature, or if little else
     moves. One step always moves little, so there that counts only if it is `steered`.
     """
-    if arrays.eps(y.dtype) < 1e-10:
+    if not is_single(y.dtype):
         return
     probe, t, y, first = jax.lax.stop_gradient((probe, t, y, first))
     is_still, flag = steered, jnp.zeros((), bool)
     if first is not None:
-        is_still = y.distance(first) < FAINT * y.norm()
-        # The padding of a new matrix or Tucker tensor is exactly zero.
-        floor = NOISE if isinstance(y, TreeFactors) else 4 * arrays.eps(y.dtype)
+        is_still = y.distance(first) < FAINT_FEATURE * y.norm()
+        # The padding of a new matrix or Tucker tensor is exactly zero. A network's is rounding.
+        exact = isinstance(y, AbstractFactors)
+        floor = 4 * arrays.eps(y.dtype) if exact else ROUNDING_FEATURE
         flag = is_still & _has_feature(first, floor)
     if probe is not None and keys and isinstance(y, AbstractFactors):
-        found = _has_feature(y, NOISE)
+        found = _has_feature(y, ROUNDING_FEATURE)
         field, slopes = only_if(found, lambda: _dependence(probe, keys, t, y))
         flag |= found & (slopes | (field & is_still))
     warn_if(flag, _MESSAGE)
+
+
+def _has_feature(y: AnyFactors, floor: float) -> Bool[Array, ""]:
+    """True if, on some unfolding, a gap leads to a faint singular value above `floor`."""
+
+    def after_gap(values: Array) -> Array:
+        before = jnp.roll(values, 1, axis=-1).at[..., 0].set(1)
+        is_first = (before >= FAINT_FEATURE) & (values < FAINT_FEATURE)
+        return is_first & (values > floor) & (before > _GAP * values)
+
+    return any_true(list(map(after_gap, relative_singular_values(y))))
+
+
+def _dependence(
+    probe: TracedFunction, keys: Sequence[int], t: Array, y: AbstractFactors
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether F changes much without the faint part of Y, and whether some ∂F/∂p does."""
+    level = jnp.asarray(FAINT_FEATURE, y.norm().dtype)
+    parameters = loops.varying({key: probe.parameters[key] for key in keys})
+
+    def sampled(_: None, cut: Array) -> tuple[None, list[Array]]:
+        kept = y.leading(cut).completed().replace(ranks=y.ranks)
+        whole = lambda p: probe.updated(p)(t, kept, jnp.int32(0), level)[0]
+        return None, [whole(parameters), *jax.jacrev(whole)(parameters).values()]
+
+    def changes(both: Array) -> Array:
+        full, cut = both
+        return jnp.any(jnp.abs(cut - full).sum(0) > _DEPENDS * jnp.abs(full).sum(0))
+
+    _, found = loops.scan(sampled, None, jnp.stack([0 * level, level]))
+    field, *slopes = map(changes, found)
+    return field, any_true(slopes)

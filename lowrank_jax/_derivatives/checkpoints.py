@@ -1,7 +1,7 @@
 """Visit the rounds of a tape backward, holding a bounded number of states.
 
-States in between are recomputed on the binomial schedule of Griewank and Walther, "Revolve"
-(2000): with s free slots and t recomputations, C(s + t, t) rounds can be reversed.
+The states that the tape lacks are recomputed on the binomial schedule of Griewank and Walther,
+"Revolve" (2000): with s free slots and t recomputations, C(s + t, t) rounds can be reversed.
 """
 
 from collections.abc import Callable
@@ -20,15 +20,26 @@ from .tape import Tape
 
 
 class _Stack(NamedTuple):
-    """The states before the `rounds`, which rise. The first `size` are in use."""
+    """The stored states, and the round that each precedes. The first `size` are in use."""
 
     states: PyTree
     rounds: Array
     size: Array
 
 
+class _Leg(NamedTuple):
+    """On the way to a wanted state: `y` precedes this `round`."""
+
+    stack: _Stack
+    y: PyTree
+    round: Array
+
+
 def _stride(distance: Array, free: Array, room: int) -> Array:
-    """How far to go before storing a state, if the wanted one is `distance` away."""
+    """How many rounds to advance before the next state is stored.
+
+    The wanted state is `distance` rounds away, and `free` of the `room` slots are unused.
+    """
     repeats = np.arange(64)
     table = scipy.special.comb(np.arange(1, room + 2)[:, None] + repeats, repeats)
     table = jnp.asarray(np.minimum(table, 2**31 - 1), np.int32)
@@ -41,44 +52,44 @@ def _stride(distance: Array, free: Array, room: int) -> Array:
 def backward_over(
     tape: Tape, room: int, advance: Callable, visit: Callable, carry: PyTree
 ) -> PyTree:
-    """Fold `visit(carry, entry, state before it, number)` over the rounds, last first.
+    """Fold `visit(carry, entry, y, number)` over the rounds, from the last to the first.
 
-    `advance(entry, y)` is the state after a round. Under `vmap`, a member with a shorter tape
-    also visits idle rounds beyond its end.
+    `y` is the state before the round, and `advance(entry, y)` must give the state after it. At
+    most `room` states are held. Under `vmap`, a member with a shorter tape also visits the idle
+    rounds beyond its end.
     """
     segments, length = tape.entries.kept.shape
     entries = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), tape.entries)
     count, room = max_member(tape.length), max(room, segments)
 
     def state_before(stack: _Stack, wanted: Array) -> tuple[_Stack, PyTree]:
-        def one_leg(carry: tuple) -> tuple:
-            stack, y, at = carry
+        def one_leg(leg: _Leg) -> _Leg:
+            stack, y, at = leg
             end = at + _stride(wanted - at, room - stack.size, room)
             y = loops.fori_loop(at, end, lambda k, y: advance(row(entries, k), y), y)
             slot = jnp.where(end < wanted, stack.size, room)
+            states, rounds = store((stack.states, stack.rounds), slot, (y, end))
             size = stack.size + jnp.int32(end < wanted)
-            return _Stack._make((*store(stack[:2], slot, (y, end)), size)), y, end
+            return _Leg(_Stack(states, rounds, size), y, end)
 
+        # The states beyond the wanted one have been visited, which frees their slots.
         used = jnp.arange(room, dtype=np.int32) < stack.size
-        stack = stack._replace(
-            size=jnp.sum(used & (stack.rounds <= wanted), dtype=np.int32)
-        )
-        start = stack, *row(stack[:2], stack.size - 1)
-        return loops.while_loop(lambda carry: carry[2] < wanted, one_leg, start)[:2]
+        size = jnp.sum(used & (stack.rounds <= wanted), dtype=np.int32)
+        top = row((stack.states, stack.rounds), size - 1)
+        leg = _Leg(stack._replace(size=size), *top)
+        leg = loops.while_loop(lambda leg: leg.round < wanted, one_leg, leg)
+        return leg.stack, leg.y
 
-    def one_round(k: Array, carry: tuple) -> tuple:
-        number = count - 1 - k
-        stack, y = (
-            (carry[0], row(tape.states, number))
-            if length == 1
-            else state_before(carry[0], number)
-        )
-        return stack, visit(carry[1], row(entries, number), y, number)
+    def one_round(k: Array, both: tuple) -> tuple:
+        (stack, carry), number = both, count - 1 - k
+        if length == 1:
+            y = tape.state(number)
+        else:
+            stack, y = state_before(stack, number)
+        return stack, visit(carry, row(entries, number), y, number)
 
     states = jax.tree.map(lambda x: arrays.resize(x, (room, *x.shape[1:])), tape.states)
-    stack = _Stack(
-        states, length * jnp.arange(room, dtype=np.int32), jnp.int32(segments)
-    )
-    return loops.fori_loop(
-        np.int32(0), count, one_round, (None if length == 1 else stack, carry)
-    )[1]
+    rounds = length * jnp.arange(room, dtype=np.int32)
+    stack = None if length == 1 else _Stack(states, rounds, jnp.int32(segments))
+    _, carry = loops.fori_loop(np.int32(0), count, one_round, (stack, carry))
+    return carry

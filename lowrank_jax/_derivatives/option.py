@@ -1,16 +1,18 @@
-"""The option that asks for the adjoint equation."""
+"""The `adjoint` option of `solve`."""
 
 import math
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import diffrax
 import equinox as eqx
 import numpy as np
 from jaxtyping import PyTree
 
-from .._checks import validating
+from .._checks import require, validating
+from .._formats.base import AnyFactors
 from .._types import Whole
+from .formats import has_adjoint
 
 
 @validating
@@ -49,6 +51,7 @@ class LowRankAdjoint(diffrax.AbstractAdjoint):
         return self.rtol or 3e-3
 
     def _ranks(self, widths: Sequence[int]) -> list[int]:
+        """The ranks of the adjoint of a state with these `widths`."""
         if self.rank is not None:
             return [self.rank] * len(widths)
         digits = max(0, math.ceil(math.log10(3e-3 / self._tolerance)))
@@ -58,3 +61,44 @@ class LowRankAdjoint(diffrax.AbstractAdjoint):
 
     def loop(self, **_: PyTree) -> NoReturn:  # pyright: ignore[reportIncompatibleMethodOverride]
         raise TypeError("`LowRankAdjoint` is for `lr.solve`, not for `diffeqsolve`.")
+
+
+class AdjointOptions(NamedTuple):
+    """What the `adjoint` option asks for. diffrax's adjoints differ only in their checkpoints.
+
+    Attributes:
+        checkpoints: How many states reverse mode may hold, or `None` for the default.
+        settings: The rank and tolerance of the adjoint equation.
+        always: Whether that is solved even where the derivative of the steps would do.
+    """
+
+    checkpoints: int | None
+    settings: LowRankAdjoint
+    always: bool
+
+
+def adjoint_options(adjoint: object, y: AnyFactors) -> AdjointOptions:
+    """Check the `adjoint` of a solve that starts from `y`."""
+    kinds = (
+        diffrax.RecursiveCheckpointAdjoint,
+        diffrax.ForwardMode,
+        diffrax.DirectAdjoint,
+    )
+    wanted = (
+        "`lr.LowRankAdjoint()`, or diffrax's `RecursiveCheckpointAdjoint()`, `ForwardMode()` "
+        "or `DirectAdjoint()`"
+    )
+    require("adjoint", adjoint, (*kinds, LowRankAdjoint), wanted)
+    checkpoints = getattr(adjoint, "checkpoints", None)
+    if checkpoints is not None and checkpoints < 1:
+        raise ValueError(
+            f"`adjoint.checkpoints` must be at least 1, got {checkpoints}."
+        )
+    if not isinstance(adjoint, LowRankAdjoint):
+        return AdjointOptions(checkpoints, LowRankAdjoint(), always=False)
+    if not has_adjoint(y):
+        raise TypeError(
+            "`adjoint=lr.LowRankAdjoint()` is for `LowRank` and `Tucker`. For a train or "
+            "tree leave it out: the gradient is then that of the steps."
+        )
+    return AdjointOptions(None, adjoint, always=True)

@@ -1,101 +1,120 @@
-"""What the derivative of a solve needs besides the loop's own program."""
+"""The records that the routes of a solve's derivative hand to one another."""
 
 import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._formats.base import AnyFactors
 from .._solve.program import Program
+from .._solve.saving import Sketches
 from .._terms.joint import Terms
 from .._tracing.staging import TracedFunction
+from .deferred import Deferred
 from .tucker.adjoint_step import AdjointStep
+from .tucker.sketch import AdjointRanks
+
+# The step of a program, followed by the `observe` function of each of its outputs.
+Functions = list[TracedFunction | None]
 
 
 class Adjoint(eqx.Module):
-    """What the adjoint equation takes.
+    """What it takes to solve the adjoint equation, or to judge whether that is needed.
 
     Attributes:
-        step: Its step.
-        origin: What the start was made from.
+        step: Its backward step. A derivative in a few parameters drops it, untraced.
+        origin: What the initial value was made from, before it was cut to its rank.
         observers: For each output with an `observe`, that function of `(t, y, sketches)`.
+        ranks: The ranks of the adjoint.
         tolerance: The share of its norm that it may lose without a warning.
-        always: Whether it is used even where the derivative of the steps would do.
+        always: Whether the user asked for it, even where the steps' derivative would do.
         timed: Whether the field depends on the time.
+        may_truncate: Whether the initial value may differ from its `origin`.
     """
 
-    step: AdjointStep
+    step: AdjointStep | Deferred | None
     origin: Terms
     observers: tuple[TracedFunction | None, ...]
+    ranks: AdjointRanks = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
     always: bool = eqx.field(static=True)
     timed: bool = eqx.field(static=True)
+    may_truncate: bool = eqx.field(static=True)
+
+    @property
+    def traced_step(self) -> AdjointStep:
+        assert isinstance(self.step, AdjointStep)
+        return self.step
 
 
 class TapedProgram(Program):
-    """A program that can be differentiated.
+    """The program of a solve, with what its derivative needs besides.
 
     Attributes:
-        probe: `traced_probe`, with the parameters of `step`, if there are any.
-        enlarges: Whether the step enlarges its bases and then truncates.
         bound: The most steps there can be.
-        checkpoints: How many states a gradient may store, if the user said.
+        checkpoints: How many states reverse mode may hold, if the user said.
+        probe: The `traced_probe` of the field, whose parameters have the keys of the step's.
         adjoint: `None` if only the steps can be differentiated.
-        interpolated: Whether it has dense output, which reads the spare directions of states.
-        steers_all: Whether parameters of any size are steered for. On a network they act on
-            different edges, and there is no adjoint.
-        if_steered: A warning, for a method whose own errors swamp the steered directions.
+        enlarges: Whether a step enlarges its bases and then truncates.
+        interpolated: Whether there is dense output, which reads the spare directions of states.
+        steering_warning: The warning to give if the solve has to be steered.
     """
 
-    probe: TracedFunction | None
-    enlarges: bool = eqx.field(static=True)
     bound: int | None = eqx.field(static=True)
-    checkpoints: int | None = eqx.field(static=True)
+    checkpoints: int | None = eqx.field(default=None, static=True)
+    probe: TracedFunction | Deferred | None = None
     adjoint: Adjoint | None = None
+    enlarges: bool = eqx.field(default=False, static=True)
     interpolated: bool = eqx.field(default=False, static=True)
-    steers_all: bool = eqx.field(default=False, static=True)
-    if_steered: str | None = eqx.field(default=None, static=True)
+    steering_warning: str | None = eqx.field(default=None, static=True)
 
     @property
-    def saves_first(self) -> bool:
-        return any(x.skip for x in self.outputs)
+    def traced_probe(self) -> TracedFunction:
+        assert isinstance(self.probe, TracedFunction)
+        return self.probe
 
     @property
-    def functions(self) -> list[TracedFunction | None]:
-        """Those through which the derivative of the steps flows."""
+    def functions(self) -> Functions:
+        """The functions through whose parameters the derivative of the steps flows."""
         return [self.step, *(x.observe for x in self.outputs)]
 
-    def with_functions(self, functions: list) -> "TapedProgram":
-        outputs = (x._replace(observe=f) for x, f in zip(self.outputs, functions[1:]))
-        return dataclasses.replace(self, step=functions[0], outputs=tuple(outputs))
+    def with_functions(self, functions: Functions) -> "TapedProgram":
+        step, *observers = functions
+        outputs = (x._replace(observe=f) for x, f in zip(self.outputs, observers))
+        return dataclasses.replace(self, step=step, outputs=tuple(outputs))
 
 
-class Sketches(NamedTuple):
-    """Zeros, through whose cotangents the gradient in each state arrives whole."""
+class Interval(NamedTuple):
+    """The times at which rounds start and end. As a tangent, a fixed one is `None`."""
 
-    first: PyTree
-    last: PyTree
-    saved: dict[int, PyTree]
+    start: Float[Array, "..."] | None
+    end: Float[Array, "..."] | None
 
 
-class Ends(NamedTuple):
-    """What a loss may depend on: the first and last states, and each output's buffer."""
+class InputTangents(NamedTuple):
+    """The tangents or cotangents of a solve's inputs, with `None` for each leaf that is fixed.
+
+    One parameter can appear several times. The derivative of the steps reads and writes
+    `functions` and `y`, and the adjoint equation writes `adjoint`. `probe` only tells which
+    parameters of the field move.
+    """
+
+    functions: Functions
+    y: AnyFactors
+    times: Interval
+    adjoint: Adjoint | None
+    probe: TracedFunction | None
+
+
+class OutputTangents(NamedTuple):
+    """The tangents or cotangents of all that a loss can read of a solve.
+
+    Those are its `first` and `last` states, the buffer of each output that has `saved` values
+    in between, and the `sketches` of those states if the adjoint equation may be solved.
+    """
 
     first: AnyFactors
     last: AnyFactors
     saved: dict[int, PyTree]
     sketches: Sketches | None
-
-
-class Causes(NamedTuple):
-    """The tangents or cotangents of a solve's inputs, with `None` for those that are fixed.
-
-    `functions` are the program's, and `times` those at which each round starts and ends.
-    """
-
-    functions: list
-    y: PyTree
-    times: tuple
-    adjoint: Adjoint | None
-    probe: TracedFunction | None

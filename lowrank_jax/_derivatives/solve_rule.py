@@ -1,140 +1,219 @@
 """The derivative rule of the time loop.
 
-The loop leaves a tape of its steps and a few of its states. Forward mode replays the steps with
-their tangents, and reverse mode makes one backward pass. Second derivatives are those of the
-replay, which is linear and made of scans, so that JAX can transpose it.
+The loop itself is never differentiated. Under a derivative it leaves a tape of its rounds, and
+the tangent of the solve is a linear map on that tape. Forward mode evaluates the map by a replay.
+Reverse mode transposes it by one of three routes, which `_pull_back` chooses.
 """
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from .._formats.base import AnyFactors
 from .._linalg import arrays, loops
 from .._linalg.buffers import filled
+from .._linalg.control import update_if
 from .._linalg.tangents import floats, no_tangent
 from .._linalg.transposable import batched_like, differentiated_as, linear_map
+from .._linalg.warning import warn_if
 from .._results import is_usable
 from .._solve.clock import Clock, Instant
 from .._solve.loop import run_loop
 from .._solve.outcome import Outcome, Start
+from .._solve.saving import Sketches
+from .adjoint_pass import by_adjoint
 from .background import warn_of_background
-from .offsets import Perturbed
-from .records import Causes, Ends, Sketches, TapedProgram
-from .replay import replay, stored_values
-from .reverse import pull_back, transposed_replay
+from .deferred import traced_now
+from .offsets import Differentiated, Offset
+from .recording import Recording
+from .records import InputTangents, Interval, OutputTangents, TapedProgram
+from .replay import replay, transposed_replay
 from .steering import run_steered
-from .tangent_test import Run, warn_unless_held
+from .step_pass import round_by_round
+from .tangent_test import are_few, needs_adjoint, warn_if_leaving
+from .thresholds import LONGEST_SEGMENT
+from .tucker.sketch import blank_sketches
+
+_NO_ROOM = (
+    "This gradient of `solve` may be far from the dense model's: the rank has no room for the "
+    "perturbation. Pass `adjoint=lr.LowRankAdjoint()`, or raise the rank."
+)
 
 
-def integrate(
-    program: TapedProgram, clock: Clock, start: Start
-) -> tuple[Outcome, PyTree, Sketches | None]:
-    """The outcome, and the first state and the sketches that a loss should be given."""
-    return _integrate((program, clock, start), perturbed=None)[:3]
+class Solved(NamedTuple):
+    """The result of the loop. A loss must read the `first` state and the `sketches` from here.
+
+    Only an outer derivative sees the `offset`, and the tape in `out`.
+    """
+
+    out: Outcome
+    first: AnyFactors
+    sketches: Sketches | None
+    offset: Offset | None = None
+
+
+def run_differentiable(program: TapedProgram, clock: Clock, start: Start) -> Solved:
+    """`run_loop`, with derivatives of any order in either mode."""
+    return _run((program, clock, start), moving=None)
 
 
 @eqx.filter_custom_jvp
-def _integrate(inputs: tuple, *, perturbed: Perturbed | None) -> tuple:
+def _run(
+    inputs: tuple[TapedProgram, Clock, Start], *, moving: Differentiated | None
+) -> Solved:
+    """The plain loop, or the taped and steered one once a derivative says what is `moving`."""
     program, clock, start = inputs
-    if perturbed is None:
+    if moving is None:
         out, offset = run_loop(program, clock, start), None
     else:
-        out, offset = run_steered(program, clock, start, perturbed)
-    ends = out.y, [x.values for x in out.saved], start.y, _blank(program, start.y)
+        out, offset = run_steered(program, clock, start, moving)
+    seen = out.y, [x.values for x in out.saved], start.y, _sketches(program, start.y)
     if program.bound is not None:
-        # `vmap` batches all of their tangents, and takes those to be batched as they are.
-        ends = eqx.combine(batched_like(floats(ends), inputs), ends)
-    saved = tuple(x._replace(values=values) for x, values in zip(out.saved, ends[1]))
-    return out._replace(y=ends[0], saved=saved), *ends[2:], offset
+        # `vmap` batches all tangents of a linear map, and takes the values to be batched too.
+        seen = eqx.combine(batched_like(floats(seen), inputs), seen)
+    last, buffers, first, sketches = seen
+    saved = tuple(x._replace(values=values) for x, values in zip(out.saved, buffers))
+    return Solved(out._replace(y=last, saved=saved), first, sketches, offset)
 
 
-def _blank(program: TapedProgram, y: PyTree) -> Sketches | None:
+def _sketches(program: TapedProgram, y: AnyFactors) -> Sketches | None:
+    """Blank sketches for the first and last states, and for those that each output saves."""
     if program.adjoint is None:
         return None
-    one, outputs = program.adjoint.step.sketches(y), enumerate(program.outputs)
+    one, outputs = blank_sketches(y, program.adjoint.ranks), enumerate(program.outputs)
     saved = {
         k: filled(one, (x.size,), 0) for k, x in outputs if x.size and not x.observe
     }
     return loops.varying(Sketches(one, one, saved))
 
 
-@_integrate.def_jvp
+@_run.def_jvp
 @arrays.numerics()
-def _integrate_jvp(
-    primals: tuple, tangents: tuple, *, perturbed: Perturbed | None
-) -> tuple:
-    ((program, clock, _),), ((d_program, d_clock, d_start),) = primals, tangents
+def _run_jvp(
+    primals: tuple, tangents: tuple, *, moving: Differentiated | None
+) -> tuple[Solved, Solved]:
+    [(program, clock, start)], [(d_program, d_clock, d_start)] = primals, tangents
     if program.bound is None:
         raise ValueError(
             "A derivative of `solve` needs a bound on the number of steps: pass an "
             "integer `max_steps`, got None."
         )
-    if perturbed is None:
-        changing = Perturbed.of(d_program, d_clock)
-    else:  # this rule is differentiating its own call below
-        changing = dataclasses.replace(perturbed, twice=True)
-    out, first, sketches, offset = _integrate(*primals, perturbed=changing)
-    # The adjoint equation, which takes the start and large arrays, resolves faint features.
-    if changing.keys or program.adjoint is None:
-        warn_of_background(program.probe, changing.keys, out.now.value, out.y, first)
+    # An outer derivative comes here again, by the call of `_run` below.
+    if is_outer := moving is not None:
+        moving = dataclasses.replace(moving, twice=True)
+    else:
+        program, d_program = _with_traces(program, d_program, clock, start.y)
+        moving = Differentiated.of(d_program, d_clock, start.y)
+    solved = _run((program, clock, start), moving=moving)
+    out, first, sketches, offset = solved
+    # The adjoint equation, which takes the start and long arrays, resolves faint features.
+    if moving.keys or program.adjoint is None:
+        warn_of_background(program.probe, moving.keys, out.now.value, out.y, first)
 
     # A failed member of a batch adds nothing, rather than NaN, to a shared gradient.
-    moved = d_program, d_clock, d_start.y
     usable = lambda x: jnp.where(is_usable(out.result), x, 0)
-    d_program, d_clock, d_y = jax.tree.map(usable, moved)
+    d_program, d_clock, d_y = jax.tree.map(usable, (d_program, d_clock, d_start.y))
     d_time = functools.partial(_time_tangent, clock, d_clock)
     d_entries = no_tangent(out.tape.entries)._replace(
         start=d_time(out.tape.entries.start), end=d_time(out.tape.entries.end)
     )
-    times = d_entries.start.value, d_entries.end.value
-    causes = Causes(d_program.functions, d_y, times, d_program.adjoint, d_program.probe)
-    run, d_tape = Run(offset.applied_to(program), first, out, offset), None
-    if perturbed is None:
-        like = floats(Ends(first, out.y, stored_values(program, out), sketches))
-        ends = linear_map(_forward, _backward, run, causes, like)
-        out, offset = out._replace(tape=None), None
-    else:
-        ends, d_states = replay(run, causes)
-        d_tape = no_tangent(out.tape)._replace(entries=d_entries, states=d_states)
-
-    d_out = no_tangent(out)
-    saved = [
-        d._replace(times=d_time(x.times), values=ends.saved.get(sub, d.values))
-        for sub, (x, d) in enumerate(zip(out.saved, d_out.saved))
-    ]
-    d_out = d_out._replace(now=d_time(out.now), reached=d_time(out.reached))
-    d_out = d_out._replace(y=ends.last, saved=tuple(saved), tape=d_tape)
-    d_sketches = ends.sketches or no_tangent(sketches)
-    return (out, first, sketches, offset), (
-        d_out,
-        ends.first,
-        d_sketches,
-        no_tangent(offset),
+    times = Interval(d_entries.start.value, d_entries.end.value)
+    inputs = InputTangents(
+        d_program.functions, d_y, times, d_program.adjoint, d_program.probe
     )
+    run = Recording(offset.applied_to(program), first, out, offset)
+    if is_outer:  # the inner derivative reads the tape, which therefore needs a tangent
+        outputs, d_states = replay(run, inputs)
+        d_tape = no_tangent(out.tape)._replace(entries=d_entries, states=d_states)
+    else:
+        like = OutputTangents(first, out.y, run.buffers, _moving_sketches(run))
+        outputs = linear_map(_forward, _backward, run, inputs, floats(like))
+        solved, d_tape = solved._replace(out=out._replace(tape=None), offset=None), None
+
+    blank = no_tangent(solved)
+    d_saved = tuple(
+        d._replace(times=d_time(x.times), values=outputs.saved.get(k, d.values))
+        for k, (x, d) in enumerate(zip(out.saved, blank.out.saved))
+    )
+    d_out = blank.out._replace(y=outputs.last, saved=d_saved, tape=d_tape)
+    d_out = d_out._replace(now=d_time(out.now), reached=d_time(out.reached))
+    d_sketches = outputs.sketches or no_tangent(sketches)
+    return solved, Solved(d_out, outputs.first, d_sketches, blank.offset)
 
 
-def _time_tangent(clock: Clock, d_clock: PyTree, instant: Instant) -> PyTree:
+def _with_traces(
+    program: TapedProgram, d_program: TapedProgram, clock: Clock, y: AnyFactors
+) -> tuple[TapedProgram, TapedProgram]:
+    """The program and its tangent, with the probe traced, and the adjoint's step if it may run."""
+    probes = traced_now(program.probe, d_program.probe, clock.t0, y)
+    adjoints = adjoint, d_adjoint = program.adjoint, d_program.adjoint
+    if adjoint is not None and d_adjoint is not None:
+        steps = None, None
+        if adjoint.always or not are_few(probes[1], d_adjoint.origin):
+            steps = traced_now(adjoint.step, d_adjoint.step, clock.t0, y)
+        adjoints = [dataclasses.replace(x, step=z) for x, z in zip(adjoints, steps)]
+    program, d_program = (
+        dataclasses.replace(x, probe=probe, adjoint=adjoint)
+        for x, probe, adjoint in zip((program, d_program), probes, adjoints)
+    )
+    return program, d_program
+
+
+def _moving_sketches(run: Recording) -> Sketches | None:
+    """The blank sketches if an adjoint may read their cotangents. Otherwise they get none."""
+    adjoint = run.program.adjoint
+    return _sketches(run.program, run.first) if adjoint and adjoint.step else None
+
+
+def _time_tangent(clock: Clock, d_clock: Clock, instant: Instant) -> PyTree:
+    """The tangent of a time of the solve, which moves with the given time that anchors it."""
     if not jax.tree.leaves(d_clock):
         return no_tangent(instant)
-    moved = eqx.filter_jvp(lambda clock: clock.locate(instant), (clock,), (d_clock,))[1]
+    _, moved = eqx.filter_jvp(lambda x: x.locate(instant), (clock,), (d_clock,))
     return no_tangent(instant)._replace(value=moved)
 
 
 @arrays.numerics()
-def _forward(run: Run, causes: Causes) -> Ends:
-    warn_unless_held(run, causes, tangents=True)
-    return replay(run, causes)[0]._replace(sketches=_blank(run.program, run.first))
+def _forward(run: Recording, inputs: InputTangents) -> OutputTangents:
+    warn_if_leaving(run, inputs, is_tangent=True)
+    outputs, _ = replay(run, inputs)
+    return outputs._replace(sketches=_moving_sketches(run))
 
 
 @arrays.numerics()
-def _backward(run: Run, ends: Ends, zeros: Causes) -> Causes:
-    return differentiated_as(pull_back, _transposed, run, ends, zeros)
+def _backward(
+    run: Recording, outputs: OutputTangents, zeros: InputTangents
+) -> InputTangents:
+    return differentiated_as(_pull_back, _pull_back_differentiably, run, outputs, zeros)
 
 
-def _transposed(run: Run, ends: Ends, zeros: Causes) -> Causes:
-    warn_unless_held(run, zeros, tangents=False)
-    return transposed_replay(run, ends, zeros)
+def _pull_back(
+    run: Recording, outputs: OutputTangents, zeros: InputTangents
+) -> InputTangents:
+    """The cotangents of the inputs, shaped as `zeros`, from those of the `outputs`."""
+    program, adjoint = run.program, run.program.adjoint
+    by_rounds = lambda _: round_by_round(run, outputs, zeros)
+    if adjoint is not None and adjoint.always:
+        return by_adjoint(run, outputs, zeros, jnp.ones((), bool))[0]
+    if adjoint is not None and adjoint.step is not None:
+        wanted = needs_adjoint(run, adjoint, zeros)
+        inputs, served = by_adjoint(run, outputs, zeros, wanted)
+        return update_if(~served, by_rounds, inputs)
+    if adjoint is not None:
+        warn_if(needs_adjoint(run, adjoint, zeros), _NO_ROOM)
+    if program.checkpoints is None and run.tape.segment_length <= LONGEST_SEGMENT:
+        return transposed_replay(run, outputs, zeros)
+    return by_rounds(zeros)
+
+
+def _pull_back_differentiably(
+    run: Recording, outputs: OutputTangents, zeros: InputTangents
+) -> InputTangents:
+    """`_pull_back` for a second derivative, which cannot pass through loops of unknown length."""
+    warn_if_leaving(run, zeros, is_tangent=False)
+    return transposed_replay(run, outputs, zeros)

@@ -1,124 +1,138 @@
-"""Whether the derivative of the steps is the dense model's.
+"""Test whether the derivative of the steps is that of the dense model.
 
-It is the exact derivative of the computed solution, which an optimiser likes best. But it sees
-only perturbations that stay in the tangent space along that solution.
+Differentiating the steps gives the exact derivative of the computed solution, which suits an
+optimiser best. But it sees only the perturbations that stay in the tangent space along that
+solution. For any other, reverse mode must solve the adjoint equation, and forward mode warns.
 """
-
-from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool
 
+from .._formats.base import AbstractFactors
 from .._linalg import arrays
 from .._linalg.warning import warn_if
-from .._solve.outcome import Outcome
 from .._terms.bodies import Multilinear
-from .offsets import MOST_STEERED, Offset, sizes_along
-from .probe import FEW, noise, samples, spare_level
-from .records import Causes, TapedProgram
+from .._terms.joint import Terms
+from .._tracing.staging import TracedFunction
+from .offsets import probe_along
+from .probe import any_true
+from .recording import Recording
+from .records import Adjoint, InputTangents
+from .thresholds import (
+    FAR_FROM_DENSE,
+    FEW_PARAMETERS,
+    MOST_STEERED,
+    noise_level,
+    spare_level,
+)
+from .tucker.probe import samples
 
-# A solution that has lost this share of its norm to the rank is no dense model's.
-_FAR_OFF = 0.1
+# About this many states of the tape are probed.
 _VISITS = 6
 
 
-class Run(NamedTuple):
-    """A taped solve, from the state `first`, with the `offset` that its program has."""
+def are_few(d_probe: TracedFunction | None, d_origin: Terms) -> bool:
+    """True if these tangents move only a few numbers in the field, and not the start.
 
-    program: TapedProgram
-    first: Any
-    out: Outcome
-    offset: Offset
-
-    def is_near_dense(self) -> Array:
-        assert self.program.adjoint is not None
-        cut = (self.program.adjoint.origin - self.first.as_sum()).sketch(2)  # pyright: ignore[reportOperatorIssue]
-        whole = arrays.frobenius(cut) <= _FAR_OFF * self.first.norm()
-        return whole & (self.out.loss.sums.share < _FAR_OFF)
-
-
-def _leaving(run: Run, causes: Causes, cautious: bool = False) -> dict[int, Array]:
-    """For each parameter that moves, the entries whose perturbation leaves.
-
-    Being `cautious` costs only an adjoint solve. It counts entries that leave slightly, or that
-    may have acted between the states that are visited. A warning needs a clear case.
+    Steering serves those. The adjoint would seldom run, and yet double the time to compile.
     """
-    assert run.program.adjoint is not None
-    moved = causes.probe.parameters if causes.probe else {}
-    if not (keys := tuple(k for k, x in moved.items() if x is not None and x.size)):
-        return {}
-    dtype, steered = run.out.y.norm().dtype, run.offset.is_active()
-    # Steered directions are faint, so they are less exact, and the start lacks them.
-    level = (spare_level(dtype) * jnp.where(steered, 0.01, 1)).astype(dtype)
-    floor = jnp.where(steered, *((3e-3, 1e-4) if cautious else (0.5, 1e-2)))
-    floor = jnp.maximum(floor, (3 if cautious else 20) * noise(dtype)).astype(dtype)
-    timed = cautious and run.program.adjoint.timed
-    stride = jnp.maximum(run.out.tape.segments_used() // _VISITS, 1)
-    found = sizes_along(run.program, run.out, keys, level, floor, (stride, stride))[0]
-
-    def leaves(key: int) -> Array:
-        own = found[key]
-        # A rough perturbation that is tangent now need not stay so.
-        turns = (own.turning > own.whole) & (own.whole.size > MOST_STEERED)
-        unseen = (own.whole == 0) & timed
-        return own.raises_rank() | turns | unseen
-
-    return {key: leaves(key) for key in keys}
+    count = sum(x.size for x in jax.tree.leaves(d_probe))
+    return count <= FEW_PARAMETERS and not jax.tree.leaves(d_origin)
 
 
-def _any(flags: list) -> Array:
-    return jnp.any(jnp.array(list(map(jnp.any, flags)), bool))
+def needs_adjoint(
+    run: Recording, adjoint: Adjoint, inputs: InputTangents
+) -> Bool[Array, ""]:
+    """True if a differentiated input pushes Y out of the tangent space.
 
-
-def are_few(causes: Causes) -> bool:
-    """Whether they are a few numbers in the field, which a second solve can steer for.
-
-    The adjoint would then seldom run, and yet double the time to compile.
+    Differentiating the steps misses that part. Only the structure of `inputs` is read.
     """
-    assert causes.adjoint is not None
-    count = sum(x.size for x in jax.tree.leaves(causes.probe))
-    return count <= FEW and not jax.tree.leaves(causes.adjoint.origin)
-
-
-def needs_adjoint(run: Run, causes: Causes) -> Array:
-    """Whether some perturbation of the `causes` is out of the steps' reach."""
-    assert causes.adjoint is not None
-    flags = list(_leaving(run, causes, cautious=not are_few(causes)).values())
-    for body in (term.body for x in causes.adjoint.origin.parts for term in x.terms):
+    assert inputs.adjoint is not None and isinstance(run.first, AbstractFactors)
+    cautious = not are_few(inputs.probe, inputs.adjoint.origin)
+    flags = list(_leaving(run, adjoint, inputs, cautious).values())
+    for body in (term.body for x in inputs.adjoint.origin.parts for term in x.terms):
+        # Moving vectors of the start can go anywhere. Moving weights alone leave the tangent
+        # space only if some weight is next to zero.
         if jax.tree.leaves(body.rows if type(body) is Multilinear else body):
-            return run.is_near_dense()
+            return _follows_dense_model(run, adjoint)
         if jax.tree.leaves(body):
             flags.append(run.first.has_room(spare_level(run.first.dtype)))
-    return _any(flags) & run.is_near_dense()
+    return any_true(flags) & _follows_dense_model(run, adjoint)
 
 
-def warn_unless_held(run: Run, causes: Causes, tangents: bool) -> None:
-    """For derivatives that have no adjoint. `causes` are `tangents`, or else mere zeros."""
-    if run.program.adjoint is None or causes.adjoint is None:
+def warn_if_leaving(run: Recording, inputs: InputTangents, is_tangent: bool) -> None:
+    """Warn of a forward-mode or second derivative that would need the adjoint equation.
+
+    If `inputs` `is_tangent`, only its direction is tested. Otherwise it is zeros, and every
+    direction that its structure allows is tested.
+    """
+    arrays_, rest = eqx.partition((run, inputs), eqx.is_array)
+    run, inputs = eqx.combine(lax.stop_gradient(arrays_), rest)
+    if (adjoint := run.program.adjoint) is None or inputs.adjoint is None:
         return
-    run, causes = _frozen((run, causes))
-    assert run.program.adjoint is not None and causes.adjoint is not None
-    given = lambda key: not tangents or causes.probe.parameters[key] != 0  # pyright: ignore[reportOptionalMemberAccess]
-    flags = [x & given(key) for key, x in _leaving(run, causes).items()]
-    if tangents and jax.tree.leaves(causes.adjoint.origin):
+    moved = inputs.probe.parameters if inputs.probe else {}
+    leaving = _leaving(run, adjoint, inputs, cautious=False)
+    flags = [x & (not is_tangent or moved[key] != 0) for key, x in leaving.items()]
+    if is_tangent and jax.tree.leaves(d_origin := inputs.adjoint.origin):
+        assert isinstance(run.first, AbstractFactors)
         y = run.first.leading(jnp.asarray(0, run.first.norm().dtype))
         sample = lambda origin: samples(origin, y, jnp.zeros((), np.int32))
-        moved = eqx.filter_jvp(
-            sample, (run.program.adjoint.origin,), (causes.adjoint.origin,)
-        )[1]
-        whole, normal, _ = map(arrays.frobenius, moved)
-        flags.append(normal > max(1e-3, noise(y.dtype)) * whole)
+        _, change = eqx.filter_jvp(sample, (adjoint.origin,), (d_origin,))
+        whole, normal, _ = map(arrays.frobenius, change)
+        flags.append(normal > max(1e-3, noise_level(y.dtype)) * whole)
     warn_if(
-        _any(flags) & run.is_near_dense(),
+        any_true(flags) & _follows_dense_model(run, adjoint),
         "This forward-mode or second derivative of `solve` may be far from the dense model's: "
         "the perturbation leaves the spaces of the solution. Use `jax.grad`, which solves the "
         "adjoint equation, or for a few parameters raise the rank.",
     )
 
 
-def _frozen(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+def _follows_dense_model(run: Recording, adjoint: Adjoint) -> Bool[Array, ""]:
+    """False if the rank cut much off the start or the solution.
+
+    The dense model's gradient then says little of what was computed.
+    """
+    follows = run.out.loss.sums.share < FAR_FROM_DENSE
+    if not adjoint.may_truncate:
+        return follows
+    cut = (adjoint.origin - run.first.as_sum()).sketch(2)  # pyright: ignore[reportOperatorIssue, reportAttributeAccessIssue]
+    return follows & (arrays.frobenius(cut) <= FAR_FROM_DENSE * run.first.norm())
+
+
+def _leaving(
+    run: Recording, adjoint: Adjoint, inputs: InputTangents, cautious: bool
+) -> dict[int, Bool[Array, "..."]]:
+    """For each moving parameter, the entries whose perturbation leaves the tangent space.
+
+    A `cautious` test also counts entries that leave slightly, or that may have acted between the
+    probed states. Its false alarm costs only an adjoint solve. A warning needs a clear case.
+    """
+    moved = inputs.probe.parameters if inputs.probe else {}
+    if not (keys := tuple(k for k, x in moved.items() if x is not None and x.size)):
+        return {}
+    dtype, steered = run.out.y.norm().dtype, run.offset.is_active()
+    # Steered directions are faint, so they are less exact.
+    level = (spare_level(dtype) * jnp.where(steered, 0.01, 1)).astype(dtype)
+    floor = jnp.where(steered, *((3e-3, 1e-4) if cautious else (0.5, 1e-2)))
+    floor = jnp.maximum(floor, (3 if cautious else 20) * noise_level(dtype))
+    # The start lacks the steered directions, so it is left out.
+    segments = run.tape.segments_used()
+    stride = jnp.maximum(lax.div(segments, np.int32(_VISITS)), 1)
+    count = jnp.maximum(lax.div(segments, stride), 1)
+    found = probe_along(
+        run.program, run.out, keys, level, floor.astype(dtype), stride, count
+    )
+
+    def leaves(key: int) -> Array:
+        sizes = found.sizes[key]
+        # A rough perturbation that is tangent now need not stay so.
+        turns = (sizes.turning > sizes.whole) & (sizes.whole.size > MOST_STEERED)
+        unseen = (sizes.whole == 0) & (cautious and adjoint.timed)
+        return sizes.raises_rank() | turns | unseen
+
+    return {key: leaves(key) for key in keys}

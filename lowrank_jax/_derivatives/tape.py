@@ -1,53 +1,54 @@
-"""What the time loop records for its derivative: every round, and a few states."""
+"""What the time loop records for its derivative: the times of every round, and a few states.
 
-import math
+A round is one pass through the loop's body that ends in a kept step or a saved value. The
+rounds are grouped into segments of equal length, and only the state before each segment is
+stored. The others are computed again when the derivative needs them.
+"""
+
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Bool, Int
 
 from .._formats.base import AnyFactors
 from .._linalg.buffers import filled, row, store
+from .._linalg.stored import stored
 from .._solve.clock import START, Clock, Instant
 from .._solve.outcome import Entry
 from .records import TapedProgram
 
-_MOST_PARTS = 32
-
-
-def splits(length: int) -> list[int]:
-    """Into how many parts to split a long segment, level by level, to reach single rounds."""
-    levels = math.ceil(math.log(length, _MOST_PARTS) - 1e-9)
-    return [math.ceil(length ** (1 / levels) - 1e-9)] * levels if levels > 1 else []
-
-
-def most_rounds(program: TapedProgram, clock: Clock) -> int:
-    assert program.bound is not None
-    return max(1, program.bound + sum(len(x) for x in clock.ts if x is not None))
-
 
 def capacity(program: TapedProgram, rounds: int) -> int:
-    """How many states reverse mode may hold."""
+    """How many states reverse mode may hold, to reverse this many rounds."""
     return min(program.checkpoints or 10 * rounds.bit_length(), rounds)
 
 
 class Tape(NamedTuple):
-    """The rounds by segment, the state before each segment and after the last."""
+    """The record of a solve.
+
+    Attributes:
+        entries: One for each round, with two leading axes: the segment, and the place in it.
+        states: The state before each segment, followed by the last state of the solve.
+        length: How many rounds have been recorded. The entries beyond them are idle.
+    """
 
     entries: Entry
     states: AnyFactors
-    length: Array
+    length: Int[Array, ""]
 
     @staticmethod
     def empty(program: TapedProgram, clock: Clock, y: AnyFactors) -> "Tape":
-        rounds = most_rounds(program, clock)
+        """A tape for a solve from `y`, with room for the most rounds that it can take."""
+        assert program.bound is not None
+        rounds = max(1, program.bound + sum(len(x) for x in clock.ts if x is not None))
         room = capacity(program, rounds)
-        # The shortest segments that leave room for the states inside one, or else half the room.
+        # Take the shortest segments that leave room for the states inside one of them. If there
+        # are none, the tape gets half the room and the backward pass the other half.
         fitting = (k for k in range(1, room + 1) if -(-rounds // k) + k - 1 <= room)
         length = next(fitting, -(-rounds // max(1, room // 2)))
-        length = math.prod(splits(length)) if length > _MOST_PARTS else length
         segments = -(-rounds // length)
         slots = tuple(jnp.full(2, output.size, np.int32) for output in program.outputs)
         now = Instant.at(clock.t0, START)
@@ -56,25 +57,38 @@ class Tape(NamedTuple):
         states = store(filled(y, (segments + 1,), 0), 0, y)
         return Tape(jax.tree.map(spread, idle), states, jnp.zeros((), np.int32))
 
-    def recorded(self, entry: Entry, y: AnyFactors, counts: Array) -> "Tape":
-        """With `entry` if it `counts`, and the state after it if it ends a segment."""
+    @property
+    def segment_length(self) -> int:
+        return self.entries.kept.shape[1]
+
+    def recorded(self, entry: Entry, y: AnyFactors, counts: Bool[Array, ""]) -> "Tape":
+        """The tape with `entry` added if it `counts`, and with `y` if that ends a segment."""
         segments, length = self.entries.kept.shape
-        segment, place = jnp.divmod(self.length, length)
-        segment = jnp.where(counts, segment, segments)
+        divisor = np.int32(length)
+        # An index out of range writes nothing.
+        segment = jnp.where(counts, lax.div(self.length, divisor), segments)
+        place = lax.rem(self.length, divisor)
         closed = jnp.where(place == length - 1, segment + 1, segments + 1)
         entries = store(self.entries, (segment, place), entry)
         states = store(self.states, closed, y)
         return Tape(entries, states, self.length + jnp.int32(counts))
 
-    def segments_used(self) -> Array:
-        return -(-self.length // self.entries.kept.shape[1])
+    def segments_used(self) -> Int[Array, ""]:
+        length = np.int32(self.segment_length)
+        return lax.div(self.length + (length - 1), length)
 
     def ended(self, y: AnyFactors) -> "Tape":
+        """The tape with `y` as its last state, which may lie inside a segment."""
         return self._replace(states=store(self.states, self.segments_used(), y))
 
-    def state(self, segment: Array) -> AnyFactors:
-        """The state before `segment`."""
-        return row(self.states, segment)
+    def state(self, segment: Int[Array, ""]) -> AnyFactors:
+        """The state before `segment`.
+
+        It is copied out. XLA would otherwise fuse the slicing into each kernel that reads the
+        state, and compile all those again although the solve has them already.
+        """
+        copied = lambda x: stored(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+        return jax.tree.map(copied, row(self.states, segment))
 
     def last(self) -> AnyFactors:
         return self.state(self.segments_used())

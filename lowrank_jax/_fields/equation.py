@@ -246,6 +246,10 @@ class Equation(NamedTuple):
         widest = max(jax.tree.leaves(y.widths), default=0)
         return equation._replace(depends=depends, start_width=widest), y
 
+    def velocity(self, t: Array, y: PyTree) -> PyTree:
+        """Y′, the tangent part of F(t, Y), in a form whose norm `lr.norm` can take."""
+        return as_argument(y.tangent_part(self.value(t, y.as_sum())))
+
     def slope_size(self, t0: Array, t: Array, y: PyTree) -> Array:
         """About ‖F‖ at the start, plus the norm of its change in an Euler step to `t`.
 

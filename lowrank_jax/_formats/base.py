@@ -93,15 +93,6 @@ class AnyFactors(eqx.Module):
     def aligned_with(self, other: Any) -> Self:
         """The same Y in the gauge of `other`, which spans the same spaces."""
 
-    def making_room_for(self, other: Any, level: float) -> Self:
-        """Y in spaces that hold a nearby `other` too, to `level` times its norm. If its width
-        has no room for both, the projection on the spaces of `other`."""
-        return self.projected_on(other)
-
-    def moving_as(self, other: Any) -> Self:
-        """Y with the derivative of a nearby `other`, whose spaces it holds."""
-        return other.aligned_with(self)
-
 
 class AbstractFactors(AnyFactors):
     """A format whose fields are sums of terms, each with factors of its own."""

@@ -196,12 +196,6 @@ class Coupled(AbstractFactors):
     def aligned_with(self, other: "Coupled") -> "Coupled":
         return self._mapped(Factors.aligned_with, other.members)
 
-    def making_room_for(self, other: "Coupled", level: float) -> "Coupled":
-        return self._mapped(lambda x, z: x.making_room_for(z, level), other.members)
-
-    def moving_as(self, other: "Coupled") -> "Coupled":
-        return other._mapped(lambda z, x: x.moving_as(z), self.members)
-
     def plus(self, value: Joint) -> "Coupled":
         def added(x: Factors | Array, z: Sum) -> Factors | Array:
             return (

@@ -1,7 +1,6 @@
 """What every integrator provides."""
 
 import dataclasses
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
@@ -12,8 +11,6 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PyTree, ScalarLike
 
 from .._checks import require, validating
-from .._derivatives.step_rule import differentiable
-from .._fields.equation import Equation
 from .._fields.kinds import Field
 from .._fields.network.equation import current_equation
 from .._formats.base import AbstractFactors, AnyFactors
@@ -30,8 +27,9 @@ from .._substeps.substep import as_substep
 from .._tracing.current import Current
 from .._tracing.programs import compiled
 from .._tracing.staging import is_transformed
-from .._types import Args, Flag
+from .._types import Args
 from .bases import update_bases
+from .method import AbstractMethod, lone_step
 from .normal_directions import fill_padding
 from .start import check_factors, filled_ahead, most_skew, skew
 from .step import Report, Step, Stepped, Working, returned
@@ -40,7 +38,7 @@ from .tree.method import TreeMethod
 S = TypeVar("S")
 
 
-class AbstractIntegrator(eqx.Module):
+class AbstractIntegrator(AbstractMethod):
     """A one-step method on factors. Subclass it, set `order`, and write `advance`.
 
     A field named `substep` chooses the solver of the small equations, by default `RK4`.
@@ -86,23 +84,20 @@ class AbstractIntegrator(eqx.Module):
         return as_substep(getattr(self, "substep", RK4()))
 
     def _widths(self, y: AbstractFactors) -> tuple:
-        """The widths of the arrays in a solve that starts from `y`."""
         return y.widths
 
     def _rank_loss(
         self, step: Step, old: AbstractFactors, new: AbstractFactors, seed: Array
     ) -> Array:
-        """An estimate of the norm that the step from `old` to `new` lost to the rank."""
         if step._equation.has_increments:
             return new.normal_size(old.as_sum() + step._change(old), seed)
         size = new.normal_size(step.field(1, new), seed)
         return arrays.scale(jnp.abs(step.t1 - step.t0), size)
 
-    def _over(self, equation: Equation, t0: Array, t1: Array, *options: Flag) -> Step:
-        return Step(t0, t1, equation, self._solver, *options)  # pyright: ignore[reportArgumentType]
+    def _check_substep(self, step: Step, y: Working, span: Array) -> None:
+        step._check_split(y, span)
 
     def _start(self, step: Step, y: Working, filled: bool = False) -> Stepped:
-        """`y` checked and prepared. If it is `filled`, it has no padding left to fill."""
         step = dataclasses.replace(step, _is_filled=filled)
         if isinstance(y, Coupled) and not self.couples:
             raise TypeError(
@@ -154,7 +149,11 @@ class AbstractIntegrator(eqx.Module):
         """The method on this train or tree, if there is one."""
         return None
 
-    def _on_tree(self, y: TreeFactors) -> TreeMethod:
+    def _method(self, y: AnyFactors) -> AbstractMethod:
+        """This integrator as it runs on the format of `y`."""
+        if not isinstance(y, TreeFactors):
+            return self
+        # A subclass that changes the method on matrices must not get its parent's on a tree.
         owner = next(x for x in type(self).__mro__ if "_scheme" in vars(x))
         hooks = "advance", "augmented_step", "prepare", "step"
         same = all(getattr(type(self), x, 0) == getattr(owner, x, 0) for x in hooks)
@@ -174,12 +173,11 @@ class AbstractIntegrator(eqx.Module):
             )
         return TreeMethod(scheme, self._solver, truncation, self._order)  # pyright: ignore[reportArgumentType]
 
-    def _looped(self, kind: Kind, y: PyTree) -> "Method":
-        """What a loop from `y`, of this `kind`, must run, so that it takes this `step`."""
-        if kind.is_network:
-            return self._on_tree(y)
-        if type(self).step is AbstractIntegrator.step:
-            return self
+    def _looped(self, kind: Kind, y: AnyFactors) -> AbstractMethod:
+        """The `_method` for a loop from `y`. If a subclass overrides `step`, it runs that."""
+        method = self._method(y)
+        if method is not self or type(self).step is AbstractIntegrator.step:
+            return method
         try:
             inspect.signature(self.step).bind("field", "t0", "t1", "y", "args")
         except TypeError:
@@ -217,10 +215,6 @@ class AbstractIntegrator(eqx.Module):
         return state
 
 
-# What a loop runs.
-Method = AbstractIntegrator | TreeMethod
-
-
 class _ByStep(AbstractIntegrator):
     """An integrator whose `step` is its own."""
 
@@ -252,11 +246,11 @@ def _one_step(
     state: PyTree,
     transformed: bool,
     filled: bool,
-) -> tuple[Any, Result]:
+) -> tuple[PyTree, Result]:
     with arrays.numerics():
         kind, y = working_form(state)
         equation, y = given.value().analysed(t0, y)
-        method: Any = integrator._on_tree(y) if kind.is_network else integrator
+        method = integrator._method(y)
 
         def run(t0: Array, t1: Array, y: AnyFactors) -> tuple:
             step = method._over(equation, t0, t1)
@@ -264,12 +258,8 @@ def _one_step(
             y, report = method._step(step, y)
             return y.completed(), (before + report).result
 
-        if transformed and method is integrator:
-            over = functools.partial(integrator._over, equation)
-            keeps = integrator._widths(y) == y.widths
-            y, result = differentiable(
-                run, over if keeps else None, equation, t0, t1, y
-            )
+        if transformed:
+            y, result = lone_step(y, run, method, equation, t0, t1)
         else:
             y, result = run(t0, t1, y)
         return kind.public(y), result

@@ -125,7 +125,7 @@ def _enlarged(weighted: Array, old: Array, rows: Array, counts: tuple | None) ->
 def _jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     weighted, *others = primals
     q = following(function(*lax.stop_gradient((weighted, *others))), weighted)
-    return q, _turn(q, damped_inverse(coordinates(weighted, q)), tangents[0])
+    return q, turn(q, damped_inverse(coordinates(weighted, q)), tangents[0])
 
 
 _span.defjvp(lambda primals, tangents: _jvp(_span, primals, tangents))
@@ -138,10 +138,10 @@ def following(
     """The basis `q`, with the derivative of the span of `weighted`, which it holds."""
     frozen = lax.stop_gradient(weighted)
     inverse = damped_inverse(coordinates(frozen, q))
-    return with_derivative_of(q, _turn(q, inverse, weighted))
+    return with_derivative_of(q, turn(q, inverse, weighted))
 
 
-def _turn(q: Array, inverse: Array, change: Array) -> Array:
+def turn(q: Array, inverse: Array, change: Array) -> Array:
     """dQ for a change in the rows R Q, given an inverse of R."""
     moved = matmul(inverse, change)
     return moved + matmul(-coordinates(moved, q), q)
@@ -170,7 +170,7 @@ def _ridge_basis(rows: Array) -> Array:
     ridge = (level * np.eye(len(rows))).astype(rows.dtype)
     stacked = jnp.concatenate([rows, ridge], axis=1)
     q = householder(lax.stop_gradient(stacked))
-    return with_derivative_of(q, _turn(q, q[:, rows.shape[1] :] / level, stacked))
+    return with_derivative_of(q, turn(q, q[:, rows.shape[1] :] / level, stacked))
 
 
 def join(

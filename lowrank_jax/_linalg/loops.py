@@ -15,6 +15,8 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._types import Flag
 
+checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+
 
 def varying(tree: PyTree) -> PyTree:
     """Mark each array as differing along every axis of an enclosing `shard_map`."""

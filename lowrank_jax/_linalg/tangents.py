@@ -24,3 +24,7 @@ def moving_part(tangent: PyTree, primal: PyTree) -> PyTree:
     """The part of `primal` for which `tangent` is not `None`."""
     pick = lambda t, x: None if t is None else x
     return jax.tree.map(pick, tangent, primal, is_leaf=lambda x: x is None)
+
+
+def plus(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, a, b)

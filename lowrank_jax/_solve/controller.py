@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._fields.equation import Equation
-from .._integrators.base import Method
+from .._integrators.method import AbstractMethod
 from .._substeps.stepsize import StepSizeControl, Verdict
 from .._tracing.staging import TracedFunction
 from .clock import Clock
@@ -20,7 +20,7 @@ from .outcome import Start
 
 def traced_controller(
     controller: diffrax.AbstractAdaptiveStepSizeController,
-    integrator: Method,
+    method: AbstractMethod,
     equation: Equation,
     clock: Clock,
     start: Start,
@@ -30,7 +30,7 @@ def traced_controller(
         (clock.t0, clock.t1, clock.dt0, clock.direction, start.y)
     )
     sizes = StepSizeControl(controller, sign)
-    lowest, highest = integrator._order + 1, _highest_order(integrator) + 1
+    lowest, highest = method._order + 1, _highest_order(method) + 1
     size, first = _off_zero(y.norm()), None if dt0 is None else sign * dt0
     slope = lambda t, _: equation.slope_size(t0, sign * t, y)
     goal, state = sizes.first(slope, sign * t0, sign * t1, first, size, lowest)
@@ -54,8 +54,8 @@ def _off_zero(size: Array) -> Array:
     return jnp.where(size == 0, np.finfo(size.dtype).tiny ** 0.5, size)
 
 
-def _highest_order(integrator: Method) -> int:
+def _highest_order(method: AbstractMethod) -> int:
     """The order that a step shows where only its substeps are in error."""
-    solver = getattr(integrator._solver, "solver", None)
+    solver = getattr(method._solver, "solver", None)
     order = solver and solver.order(diffrax.ODETerm(lambda t, y, args: y))
-    return max(integrator._order, order or 4)
+    return max(method._order, order or 4)

@@ -13,18 +13,15 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._checks import require, validating
-from .._fields.equation import Equation, as_argument
+from .._fields.equation import Equation
 from .._fields.kinds import Field
-from .._fields.network.equation import NetworkEquation
 from .._formats.base import AnyFactors
-from .._formats.tree.factors import TreeFactors
-from .._formats.tree.network import shifted
 from .._linalg import arrays
 from .._linalg.control import select
 from .._results import RESULTS, first_failure, unless
 from .._states.lift import observe
 from .._states.measures import norm
-from .._states.trees import working_form
+from .._states.trees import equation_of, working_form
 from .._tracing.staging import TracedFunction
 from .._types import Args
 from .outcome import Outcome, Start
@@ -35,12 +32,8 @@ class _Velocity:
 
     @staticmethod
     def func(terms: Field, t: Array, y: PyTree, args: Args) -> PyTree:
-        factors = working_form(y)[1]
-        if isinstance(factors, TreeFactors):
-            equation, factors = NetworkEquation(terms, args).analysed(t, factors)
-            return shifted(*equation.tangent_coordinates(t, factors.network))
-        value = Equation(terms, args).value(t, factors.as_sum())
-        return as_argument(factors.tangent_part(value))
+        _, factors = working_form(y)
+        return equation_of(terms, args, y).velocity(t, factors)
 
 
 @validating

@@ -21,13 +21,14 @@ from .clock import Clock
 from .interpolation import NODES, Interpolation
 from .outcome import Outcome
 from .program import Program
+from .saving import Rows
 
 # No interval between nodes is longer than this fraction of its piece, to rounding.
 _PARTS = NODES - 1
 
 
 def interpolation(
-    steps: tuple,
+    steps: Rows,
     program: Program,
     clock: Clock,
     first: AnyFactors,
@@ -35,7 +36,7 @@ def interpolation(
     as_state: Callable[[AnyFactors], PyTree],
 ) -> Interpolation:
     """From the finished `steps` of the last output, which saved the start and each step."""
-    ts, ys, *_ = steps
+    ts, ys = steps.ts, steps.ys
     # A step that failed must not spoil the polynomials of those before it.
     last = jnp.arange(len(ts), dtype=np.int32) == out.stats.num_accepted_steps
     ts = jnp.where(last & ~jnp.isfinite(out.y.norm()), jnp.inf, ts)
@@ -45,7 +46,7 @@ def interpolation(
     starts, times, wanted = _divisions(ts, clock)
     stepper = program.stepper(first, False)
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @loops.checkpoint
     def divided(_: None, node: tuple) -> tuple[None, PyTree]:
         t0, t1, y, wanted = node
         advance = lambda: as_state(stepper.advance(t0, t1, stepper.at(y))[0].y)

@@ -1,4 +1,4 @@
-"""Refuse the options of `solve` that cannot be honoured."""
+"""The options of `solve`, and the checks that refuse those it cannot honour."""
 
 from typing import NamedTuple
 
@@ -7,29 +7,28 @@ import numpy as np
 import optimistix
 
 from .._checks import require
-from .._derivatives.option import LowRankAdjoint
 from .._integrators.base import AbstractIntegrator
 
-_ADJOINTS = (
-    diffrax.RecursiveCheckpointAdjoint,
-    diffrax.ForwardMode,
-    diffrax.DirectAdjoint,
-)
 _Adaptive = diffrax.AbstractAdaptiveStepSizeController
 
 
 class Options(NamedTuple):
-    """What a compiled solve is told besides its problem. `bound` is the most steps."""
+    """What a compiled solve is told besides its problem.
+
+    Attributes:
+        controller: The step size controller.
+        meter: The progress meter.
+        bound: The most steps there can be, if the program needs to know.
+        uniform_steps: Whether all members of a batch take the same steps, and keep each.
+        throw: Whether the program itself raises an error on a failure.
+        filled: Whether the start is known to have no padding left to fill.
+    """
 
     controller: diffrax.AbstractStepSizeController
     meter: diffrax.AbstractProgressMeter
     bound: int | None
-    checkpoints: int | None
     uniform_steps: bool
-    transformed: bool
     throw: bool
-    adjoint: LowRankAdjoint | None
-    # Whether the start is known to have no padding left to fill.
     filled: bool = False
 
 
@@ -38,9 +37,7 @@ def check_integrator(integrator: object) -> None:
     require("integrator", integrator, AbstractIntegrator, wanted)
 
 
-def check_options(
-    controller: object, adjoint: object, max_steps: object, meter: object
-) -> None:
+def check_options(controller: object, max_steps: object, meter: object) -> None:
     controllers = diffrax.ConstantStepSize, diffrax.StepTo, _Adaptive
     wanted = "diffrax's `ConstantStepSize()`, `StepTo` or `PIDController`"
     require("stepsize_controller", controller, controllers, wanted)
@@ -53,11 +50,6 @@ def check_options(
                 f"`stepsize_controller` is a {type(controller).__name__}, whose changes to "
                 f"`{kind.__name__}` cannot be honoured. Give its times to `StepTo`."
             )
-    wanted = (
-        "`lr.LowRankAdjoint()`, or diffrax's `RecursiveCheckpointAdjoint()`, `ForwardMode()` "
-        "or `DirectAdjoint()`"
-    )
-    require("adjoint", adjoint, (*_ADJOINTS, LowRankAdjoint), wanted)
     wanted = "a diffrax progress meter"
     require("progress_meter", meter, diffrax.AbstractProgressMeter, wanted)
     if max_steps not in (..., None) and not (
@@ -65,11 +57,6 @@ def check_options(
     ):
         raise ValueError(
             f"`max_steps` must be a whole number or None, got {max_steps!r}."
-        )
-    checkpoints = getattr(adjoint, "checkpoints", None)
-    if checkpoints is not None and checkpoints < 1:
-        raise ValueError(
-            f"`adjoint.checkpoints` must be at least 1, got {checkpoints}."
         )
     frobenius = optimistix.rms_norm, optimistix.two_norm
     if isinstance(controller, _Adaptive) and controller.norm not in frobenius:

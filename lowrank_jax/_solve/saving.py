@@ -1,5 +1,7 @@
 """diffrax's `SaveAt`: what the loop is to save, and the arrays that the user gets."""
 
+from typing import NamedTuple
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -15,7 +17,7 @@ from .._states.trees import Kind, is_state, linked
 from .._tracing.staging import TracedFunction
 from .._types import Args, Flag
 from .clock import Clock
-from .outcome import Outcome, Saved
+from .outcome import Outcome
 from .program import Output
 
 _STATE_ITSELF = diffrax.SubSaveAt(t1=True).fn
@@ -46,6 +48,26 @@ def subs_of(saveat: diffrax.SaveAt) -> list[diffrax.SubSaveAt]:
     if not subs:
         raise ValueError("`saveat` saves nothing. Pass `t1=True` or `ts=...`.")
     return subs
+
+
+class Sketches(NamedTuple):
+    """Zeros that go with the states of a solve, so that a derivative can reach those whole.
+
+    There are some for the `first` state, the `last` one, and each buffer of `saved` states.
+    """
+
+    first: PyTree
+    last: PyTree
+    saved: dict[int, PyTree]
+
+
+class Rows(NamedTuple):
+    """One output as `Solution` has it, with the `sketches` of its states if there are any."""
+
+    ts: Array
+    ys: PyTree
+    ranks: PyTree
+    sketches: PyTree
 
 
 class Saver:
@@ -96,42 +118,42 @@ class Saver:
         size = self.size if inside else 0
         return Output(self.observe, int(self.sub.t0), self.sub.steps, size)
 
-    def _row(self, t: Array, y: AnyFactors, sketches: PyTree) -> tuple:
+    def _row(self, t: Array, y: AnyFactors, sketches: PyTree) -> Rows:
         if self.observe is None:
-            return t, y, y.active_ranks(), sketches
+            return Rows(t, y, y.active_ranks(), sketches)
         value = self.sketched(t, y, sketches) if self.sketched else self.observe(t, y)
-        return t, value, y.active_ranks(), None
+        return Rows(t, value, y.active_ranks(), None)
 
     def finish(
         self,
-        saved: Saved,
+        number: int,
         clock: Clock,
-        first: PyTree,
+        first: AnyFactors,
         out: Outcome,
         located: Flag,
-        sketches: tuple,
-    ) -> tuple[Array, PyTree, PyTree, PyTree]:
-        """`ts`, `ys`, `ranks` and the sketches of `ys`.
+        sketches: Sketches,
+    ) -> Rows:
+        """The buffer of this output, which is `number` in `out`, with both ends written to it.
 
-        `located` says that an event cut the last step short. `sketches` are those of the first
-        state, the last one and the buffer.
+        `located` says that an event cut the last step short.
         """
-        sub, end = self.sub, out.now.value
-        start, last = (clock.t0, first, sketches[0]), (end, out.y, sketches[1])
+        sub, end, saved = self.sub, out.now.value, out.saved[number]
+        start, last = (clock.t0, first, sketches.first), (end, out.y, sketches.last)
         if self.output().size == 0 and self.size:
             ends = [start] * sub.t0 + [last] * sub.t1
             rows = [self._row(*x) for x in ends]
             buffers = jax.tree.map(lambda *xs: jnp.stack(xs), *rows)
         else:
-            buffers = saved.times.value, saved.values, saved.ranks, sketches[2]
+            buffers = Rows(saved.times.value, saved.values, saved.ranks, None)
             used = saved.filled
             if located is not False:
                 # What was saved in the last step after the event is taken back.
-                late = jnp.isfinite(buffers[0]) & located
-                late &= clock.direction * (buffers[0] - end) > 0
-                blank = *filled(buffers[:3], (), np.inf), buffers[3]
+                late = jnp.isfinite(buffers.ts) & located
+                late &= clock.direction * (buffers.ts - end) > 0
+                blank = filled(buffers, (), np.inf)
                 buffers = jax.vmap(select)(late, blank, buffers)
                 used -= jnp.sum(late, dtype=used.dtype)
+            buffers = buffers._replace(sketches=sketches.saved.get(number))
             if sub.t0:
                 buffers = store(buffers, 0, self._row(*start))
             if sub.t1 or sub.steps:
@@ -141,12 +163,11 @@ class Saver:
                     wanted = jnp.where(as_step, located, wanted)
                 slot = jnp.where(wanted, used, self.size)
                 buffers = store(buffers, slot, self._row(*last))
-        ts, values, ranks, own = buffers
         kinds = iter(self.kinds)
         as_state = lambda ys: next(kinds).public(_completed(ys), others=False)
         public = lambda x: as_state(x) if is_factors(x) else x
-        values = jax.tree.map(public, values, is_leaf=is_factors)
-        return ts, values, self.kind.ranks(ranks), own
+        values = jax.tree.map(public, buffers.ys, is_leaf=is_factors)
+        return buffers._replace(ys=values, ranks=self.kind.ranks(buffers.ranks))
 
 
 def _completed(ys: AnyFactors) -> AnyFactors:

@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._checks import validating
+from .._fields.equation import Equation
 from .._fields.expression import Factored
 from .._linalg.memory import format_bytes
 from .._summary import Summarised
-from .._types import Self
+from .._terms.sum import Sum
+from .._types import Args, Self
 
 
 @validating
@@ -47,6 +49,14 @@ class AnyState(Summarised, Factored):
     def _public_ranks(cls, ranks: Array) -> Array:
         """Active ranks as `Solution.ranks` shows them."""
         return ranks
+
+    def _equation(self, field: object, args: Args) -> Equation:
+        """A user's field and `args`, as an equation for states like this one."""
+        return Equation.of(field, args)
+
+    def _origin(self) -> Sum | None:
+        """The value that this state was made from, if its format has an adjoint to read that."""
+        return None
 
     def _members(self, pick: Callable[[Array], Array]) -> Self:
         return jax.tree.map(pick, self)

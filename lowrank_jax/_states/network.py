@@ -11,7 +11,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from .._checks import validating
+from .._fields.equation import Equation
 from .._fields.expression import Factored, Index
+from .._fields.network.equation import equation_for
 from .._fields.network.parts import IDENTITY
 from .._fields.network.sum_of_products import numbers
 from .._fields.network.value import NetworkValue, Piece
@@ -28,7 +30,7 @@ from .._formats.tucker.construct import as_ranks
 from .._linalg import arrays
 from .._linalg.memory import format_shape
 from .._terms import indexing
-from .._types import Numbers, Rank, Scalar, Self
+from .._types import Args, Numbers, Rank, Scalar, Self
 from .base import AnyState, memory_row
 
 
@@ -46,6 +48,9 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
                 f"its class methods. The class itself got {type(network).__name__}."
             )
         self._network = network
+
+    def _equation(self, field: object, args: Args) -> Equation:
+        return equation_for(field, args, self._factors())
 
     def _factors(self) -> TreeFactors:
         return TreeFactors(self._network)

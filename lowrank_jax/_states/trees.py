@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._fields.dense.function import is_factored
+from .._fields.equation import Equation
 from .._fields.expression import Expression, Factored
 from .._formats.base import AnyFactors
 from .._formats.coupled import Coupled
@@ -17,8 +18,9 @@ from .._linalg import arrays
 from .._terms.bodies import Full
 from .._terms.joint import Structure
 from .._terms.sum import Sum
+from .._types import Args
 from .base import AnyState
-from .links import Link
+from .links import Link, link_of
 from .state import State, check_state
 
 
@@ -32,10 +34,6 @@ class Kind:
 
     classes: tuple[type[AnyState] | None, ...]
     structure: Structure | None = None
-
-    @property
-    def is_network(self) -> bool:
-        return any(x and not issubclass(x, State) for x in self.classes)
 
     def _of_parts(self, method: str, parts: Sequence, others: bool = True) -> PyTree:
         made = [getattr(c, method)(x) if c else x for c, x in zip(self.classes, parts)]
@@ -74,6 +72,11 @@ def checked_start(y: PyTree, name: str) -> PyTree:
     return jax.tree.map_with_path(checked, y, is_leaf=is_factored)
 
 
+def equation_of(field: object, args: Args, y: PyTree) -> Equation:
+    """A user's field and `args`, as an equation for the state or pytree of states `y`."""
+    return y._equation(field, args) if is_state(y) else Equation.of(field, args)
+
+
 def working_form(y: PyTree) -> tuple[Kind, Any]:
     if isinstance(y, AnyState):
         return Kind((type(y),)), y._factors()
@@ -90,11 +93,20 @@ def working_form(y: PyTree) -> tuple[Kind, Any]:
     )
 
 
-def origins(y: PyTree) -> tuple[Sum, ...]:
-    """For each part, what it was made from."""
+class Origins(NamedTuple):
+    """What each part of a start was made from, and whether any of those was `truncated`."""
+
+    values: tuple[Sum | None, ...]
+    truncated: bool
+
+
+def origins(y: PyTree) -> Origins:
+    """The value from which the dense model would start, where a solve starts from `y`."""
     leaves = jax.tree.leaves(y, is_leaf=is_state)
     origin = lambda x: x._origin() if is_state(x) else Sum.of(Full(jnp.asarray(x)))
-    return tuple(origin(x) for x in leaves if is_state(x) or eqx.is_array(x))
+    values = tuple(origin(x) for x in leaves if is_state(x) or eqx.is_array(x))
+    links = filter(None, map(link_of, filter(is_state, leaves)))
+    return Origins(values, any(link.role == "truncates" for link in links))
 
 
 def linked(y: PyTree, sketches: Sequence[PyTree]) -> PyTree:

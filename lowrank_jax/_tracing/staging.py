@@ -4,6 +4,7 @@ A term that depends on the unknown still has parts that do not, such as an opera
 projected on a fixed basis. XLA does not reliably lift those out of a loop.
 """
 
+import itertools
 from collections.abc import Callable, Container, Iterable, Sequence
 
 import equinox as eqx
@@ -16,6 +17,8 @@ from .._linalg import loops
 from .repeats import without_repeats
 
 Atom = core.Var | core.Literal
+# The traced arrays that a function closes over, by key.
+Parameters = dict[int, Array]
 
 
 class _Trace:
@@ -89,28 +92,33 @@ def deduplicated(fn: Callable, *arguments: PyTree) -> PyTree:
     return trace.finish(trace.constants, arguments)
 
 
-class TracedFunction(eqx.Module):
-    """A traced function whose closed-over tracers are leaves.
+def keys_for(arrays: Sequence[Array], known: Parameters) -> list[int]:
+    """A key for each array: the one that it has in `known`, or else a new one."""
+    keys = {id(x): key for key, x in known.items()}
+    fresh = itertools.count(max(known, default=-1) + 1)
+    return [keys.setdefault(id(x), next(fresh)) for x in arrays]
 
-    A custom derivative rule can differentiate it with respect to what it closes over.
-    Functions closed with one `registry` hold the same tracer under the same key.
+
+class TracedFunction(eqx.Module):
+    """A traced function whose closed-over tracers are its leaves, the `parameters`.
+
+    So a custom derivative rule can differentiate it in what it closes over. A tracer that is
+    `known` keeps its key, which lets a rule find the same parameter in two functions.
     """
 
-    parameters: dict[int, Array]
+    parameters: Parameters
     trace: _Trace = eqx.field(static=True)
-    keys: tuple = eqx.field(static=True)
+    keys: tuple[tuple[core.Var, int], ...] = eqx.field(static=True)
 
-    def __init__(self, fn: Callable, *example: PyTree, registry: dict | None = None):
-        registry = {} if registry is None else registry
+    def __init__(self, fn: Callable, *example: PyTree, known: Parameters | None = None):
         self.trace = _Trace(fn, *example)
         constants = self.trace.constants
         traced = [v for v, x in constants.items() if isinstance(x, jax.core.Tracer)]
-        for x in map(constants.get, traced):
-            registry.setdefault(id(x), (len(registry), x))
-        self.keys = tuple((v, registry[id(constants[v])][0]) for v in traced)
+        keys = keys_for([constants[v] for v in traced], known or {})
+        self.keys = tuple(zip(traced, keys))
         self.parameters = {key: constants.pop(v) for v, key in self.keys}
 
-    def updated(self, parameters: dict[int, Array]) -> "TracedFunction":
+    def updated(self, parameters: Parameters) -> "TracedFunction":
         """A copy with those of `parameters` that it uses."""
         new = {key: parameters.get(key, x) for key, x in self.parameters.items()}
         return jax.tree.unflatten(jax.tree.structure(self), jax.tree.leaves(new))

@@ -6,7 +6,7 @@ import numpy as np
 from diffrax import ConstantStepSize
 
 from lowrank_jax._derivatives.records import TapedProgram
-from lowrank_jax._derivatives.solve_rule import integrate
+from lowrank_jax._derivatives.solve_rule import run_differentiable
 from lowrank_jax._formats.base import AbstractFactors
 from lowrank_jax._integrators.step import Report
 from lowrank_jax._solve.clock import make_clock
@@ -56,11 +56,14 @@ def test_a_solve_and_its_gradient(rng):
             outputs=(Output(None, 0, 0, 0),),
             rank_loss=TracedFunction(lambda t, *_: 0 * t, t, t, y, y, jnp.int32(0)),
             progress=TracedFunction(lambda *_: None, None, t),
-            **dict.fromkeys(["control", "event", "probe", "checkpoints"]),
-            **dict.fromkeys(["back_up", "uniform_steps", "enlarges"], False),
+            control=None,
+            event=None,
+            back_up=False,
+            uniform_steps=False,
             bound=steps,
         )
-        return integrate(program, clock, Start(y, report, *[None] * 4))[0].y.norm()
+        start = Start(y, report, *[None] * 4)
+        return run_differentiable(program, clock, start).out.y.norm()
 
     power = lambda p: jnp.linalg.matrix_power(jnp.eye(3) + p * a / 4, 4)
     expected = jax.value_and_grad(lambda p: jnp.linalg.norm(power(p) @ x))(0.7)

@@ -2,8 +2,8 @@
 
 Across an edge, Y = Σ insideⱼ ⊗ outsideⱼ. At a coupling of zero, some state j is *dormant*: one of
 its two sides vanishes, and the derivative of Y lies in just that state. A QR or an SVD sees no
-weight there and forgets it. So under a derivative these functions take another route, to the
-same tensor in a gauge that keeps such states.
+weight there and forgets it. So these rules for the functions of `rounding.py` take another route,
+to the same tensor in a gauge that keeps such states.
 """
 
 from collections.abc import Sequence
@@ -55,11 +55,8 @@ from ..._linalg.control import select
 from ..._linalg.subspace import svd
 from ..._linalg.warning import warn_if
 from ..._types import Flag
+from ..thresholds import FAINT_FEATURE, ROUNDING_FEATURE, is_single
 
-# In single precision, a direction below this share of Y loses over 3% of its derivative.
-FAINT = 5e-3
-# Below this share, it may be the rounding of a sweep or of many steps.
-NOISE = 1e-5
 _BACKGROUND = (
     "This derivative of a train or tree may be far from the dense one: the tensor is a small "
     "feature on a large background, which the derivative of an SVD cannot resolve in single "
@@ -73,6 +70,8 @@ _NO_ROOM = (
 
 
 def _outsides(y: Network, insides: Sides) -> Sides:
+    """The outsides of all edges, by a sweep down from the root."""
+
     def visit(node: Node, side: Array, core: Array, below: list) -> tuple:
         centre, sent = arrays.matmul(side.T, core), []
         for leg in range(len(below)):
@@ -87,6 +86,7 @@ def _outsides(y: Network, insides: Sides) -> Sides:
 
 @canonical.def_jvp
 def _canonical_jvp(primals: tuple, tangents: tuple) -> PyTree:
+    """Each basis turns as its outside weighs it, which gives the whole tangent projection."""
     outsides = _outsides(*with_insides(*primals))
     turned = lambda y: orthonormalised(y, None, outsides)[0]
     return eqx.filter_jvp(turned, primals, tangents)
@@ -94,6 +94,7 @@ def _canonical_jvp(primals: tuple, tangents: tuple) -> PyTree:
 
 @unit.def_jvp
 def _unit_jvp(primals: tuple, tangents: tuple) -> PyTree:
+    """Y keeps its gauge, and with it every dormant state."""
     scaled = lambda y: over_norm(y, orthonormalised(y)[0])
     return eqx.filter_jvp(scaled, primals, tangents)
 
@@ -122,11 +123,12 @@ def _from_svds_jvp(primals: tuple, tangents: tuple) -> PyTree:
 
 
 def _warn_of_background(y: Network, wanted: Flag) -> None:
-    """If an orthonormal Y is a product but for a faint part."""
-    if arrays.eps(y.dtype) > 1e-10 and y.width > 1:
+    """Warn if an orthonormal Y in single precision is of rank 1 but for a faint part."""
+    if is_single(y.dtype) and y.width > 1:
         second = jnp.max(jax.vmap(svd)(edge_matrices(y)).values[:, 1])
         share = second / arrays.divisor(y.root)
-        warn_if(wanted & (share < FAINT) & (share > NOISE), _BACKGROUND)
+        is_faint = (share < FAINT_FEATURE) & (share > ROUNDING_FEATURE)
+        warn_if(wanted & is_faint, _BACKGROUND)
 
 
 @eqx.filter_jit
@@ -144,7 +146,8 @@ def _cut_with_dormant(y: Network, limits: tuple[int, ...]) -> Network:
     ranks = lambda level: jnp.sum(values > level * values[:, :1], 1, np.int32)[:-1]
     most, counts = limits_of(plain)[:-1], counts[:-1]
     fits = jnp.all(exact) & jnp.all(counts <= most)
-    # Singular values that fall smoothly have led the spare directions, and a gap has not.
+    # Where singular values fall smoothly, the truncation keeps the directions that matter. After
+    # a gap it keeps arbitrary ones, so only then does a lack of room deserve a warning.
     weighted = ranks(damping(y.dtype) / 3)
     has_gap = weighted == ranks(damping(y.dtype) ** 0.5)
     has_gap &= weighted == ranks(4 * rounding(y.dtype))

@@ -3,28 +3,29 @@
 Its K-steps and its Galerkin step are the transposes of the forward ones, taken in bases that
 hold Λ as well as Y. So it needs no second field, runs with the solve's own substep, and gives
 the integral of ⟨Λ, ∂F/∂p⟩ at that substep's order.
+
+Λ has the format of Y. It is the conjugate of what JAX calls a cotangent.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from ..._fields.equation import Equation
-from ..._formats.base import is_factors
+from ..._formats.base import AnyFactors
 from ..._formats.coupled import Coupled, JointProjection
 from ..._formats.tucker.compress import dropped_norm, mode_svds
 from ..._formats.tucker.construct import largest_ranks
 from ..._formats.tucker.factors import Factors
 from ..._formats.tucker.projections import BasisProjection
+from ..._integrators.method import AbstractMethod
 from ..._integrators.step import Step, Working
 from ..._linalg import arrays
 from ..._linalg.arrays import conj, coordinates, divisor, scale
 from ..._linalg.basis import join, span
-from ..._linalg.buffers import filled
 from ..._linalg.control import update_if
 from ..._linalg.memory import unlimited
 from ..._linalg.qr import nearly_spanning
@@ -33,89 +34,110 @@ from ..._terms.joint import Terms, entries_of
 from ..._terms.sum import Sum
 from ..._terms.term import single_body
 from ..._tracing.dependence import Linearity, inputs_read
-from ..._tracing.staging import TracedFunction
-from .adjoint_pieces import Back, in_pieces
-from .sketch import Sketch, gradient
+from ..._tracing.staging import Parameters, TracedFunction
+from .adjoint_pieces import Back, Piece, in_pieces
+from .sketch import AdjointRanks, Gradient, PartSketches, gradient
 
-Ranks = tuple[int, ...]
+# A part of a state: factors, or a plain array.
+Part = Factors | Array
+# For each part, the orthonormal core q that a K-step holds fixed. Only a tensor has one.
+Frames = Sequence[Array | None]
+
+
+def adjoint_ranks(
+    y: AnyFactors, wanted: Callable[[Sequence[int]], Sequence[int]]
+) -> AdjointRanks:
+    """The ranks `wanted(widths)` for each factored part of Y, as far as its shape allows."""
+    within = lambda x: largest_ranks(list(map(min, x.shape, wanted(x.widths))))
+    return tuple(within(x) if isinstance(x, Factors) else None for x in y.parts)
 
 
 class AdjointStep(eqx.Module):
-    """Λ is a working form like Y. It is the conjugate of what JAX calls a cotangent.
+    """The forward substeps, traced at the widths at which the adjoint transposes them.
 
     Attributes:
         k_steps: `(t0, t1, Y, frames, ks)` to the K's at `t1`, by mode and then by part.
-        galerkin: `(t0, t1, Y)` to the core at `t1`.
+        galerkin: `(t0, t1, Y)` to the core at `t1`, in bases that hold Λ and Y at both ends.
         own_galerkin: The same in bases of Λ alone. Only an affine field has it, since its
             ∂F/∂Y is the same for all Y.
-        ranks: Those of each part of Λ, and `None` for a plain array.
+        ranks: Those of Λ.
     """
 
     k_steps: TracedFunction
     galerkin: TracedFunction
     own_galerkin: TracedFunction | None
-    ranks: tuple[Ranks | None, ...] = eqx.field(static=True)
+    ranks: AdjointRanks = eqx.field(static=True)
 
     def __init__(
         self,
-        over: Callable,
         equation: Equation,
+        plan: tuple[AbstractMethod, AdjointRanks],
+        known: Parameters,
         t: Array,
         y: Working,
-        rank_of: Callable,
     ):
-        """`over(t0, t1)` is the step, and `rank_of(widths)` Λ's ranks for a state's."""
-        depends = [x for part in equation.depends for x in part]
-        affine = all(x.state <= Linearity.AFFINE for x in depends)
-        self.ranks = tuple(
-            _within(x.shape, rank_of(x.widths)) if is_factors(x) else None
-            for x in y.parts
-        )
-        lam = self.zero(y)
-        narrow = _blank(y, [lam] if affine else [lam, y])
-        frames = [[_blank_frame(x, i) for x in narrow.parts] for i in _modes(y)]
-        ks = [_restricted(narrow, i, own, narrow) for i, own in enumerate(frames)]
+        """Trace the substeps of a method for an adjoint of some ranks, both given in `plan`.
+
+        `t` and `y` are examples. The parameters that are `known` keep their keys.
+        """
+        method, self.ranks = plan
+        affine = all(x.state <= Linearity.AFFINE for z in equation.depends for x in z)
+        over = lambda t0, t1: method._over(equation, t0, t1)
         k_steps = lambda t0, t1, *rest: _k_steps(over(t0, t1), *rest)
         galerkin = lambda t0, t1, y: over(t0, t1).galerkin(y)[0].core
-        traced = functools.partial(TracedFunction, galerkin, t, t, registry={})
-        # Most solves are never differentiated, so a width must be no error here.
+
+        def k_step_inputs(y: Working) -> tuple:
+            lam = self.zero(y)
+            narrow = _blank(y, [lam] if affine else [lam, y])
+            frames = [[_blank_frame(x, i) for x in narrow.parts] for i in y.modes]
+            ks = [_restricted(narrow, i, own, narrow) for i, own in enumerate(frames)]
+            return narrow, frames, ks
+
+        def wide(copies: int) -> PyTree:
+            """The shapes in bases that hold Λ at both ends, and `copies` states."""
+            shapes = lambda y: _blank(y, [self.zero(y)] * 2 + [y] * copies)
+            return jax.eval_shape(shapes, y)
+
+        # The adjoint may never run, so a width that would not fit in memory is no error here.
         with unlimited():
-            self.k_steps = TracedFunction(k_steps, t, t, narrow, frames, ks)
-            self.galerkin = traced(_blank(y, [lam, lam, y, y]))
-            self.own_galerkin = traced(_blank(y, [lam, lam])) if affine else None
+            inputs = jax.eval_shape(k_step_inputs, y)
+            self.k_steps = TracedFunction(k_steps, t, t, *inputs)
+            self.galerkin = TracedFunction(galerkin, t, t, wide(2), known=known)
+            self.own_galerkin = None
+            if affine:
+                known = self.galerkin.parameters
+                self.own_galerkin = TracedFunction(galerkin, t, t, wide(0), known=known)
 
     def zero(self, y: Working) -> Working:
-        def part(x: PyTree, ranks: Ranks | None) -> PyTree:
+        """Λ = 0, in generic bases."""
+
+        def part(x: Part, ranks: tuple[int, ...] | None) -> Part:
             if ranks is None:
-                return jnp.zeros_like(x)
+                return jnp.zeros(x.shape, x.dtype)
             rows = (arrays.generic(size, x.dtype, 3) for size in zip(ranks, x.shape))
             return Factors(jnp.zeros(ranks, x.dtype), tuple(rows))
 
         return y.with_parts(list(map(part, y.parts, self.ranks)))
 
-    def sketches(self, y: Working) -> tuple[Sketch | None, ...]:
-        pairs = zip(y.parts, self.ranks)
-        return tuple(Sketch.blank(x.shape, r, x.dtype) if r else None for x, r in pairs)
-
-    def gradient(
-        self, y: Working, cotangent: Working, sketches: Sequence
-    ) -> tuple[Terms, Array, Array]:
-        """As `sketch.gradient`, for all parts."""
+    def gradient(self, y: Working, d_y: Working, d_sketches: PartSketches) -> Gradient:
+        """The gradient of a loss in Y, from the cotangents of all parts and their sketches."""
         nothing = jnp.zeros_like(y.norm())
+        values, errors, unseen = zip(
+            *(
+                gradient(x, d_x, sketch)
+                if sketch
+                else Gradient(Sum.of(Full(conj(d_x))), nothing, nothing)
+                for x, d_x, sketch in zip(y.parts, d_y.parts, d_sketches)
+            )
+        )
+        value = y.as_sum().with_parts(values)
+        return Gradient(value, arrays.total(errors), arrays.total(unseen))
 
-        def part(x: PyTree, own: PyTree, sketch: Sketch | None) -> tuple:
-            if sketch is None:
-                return Sum.of(Full(conj(own))), nothing, nothing
-            return gradient(x, own, sketch)
-
-        values, *sizes = zip(*map(part, y.parts, cotangent.parts, sketches))
-        return y.as_sum().with_parts(values), *map(arrays.total, sizes)  # pyright: ignore[reportReturnType]
-
-    def added(self, lam: Working, value: Terms) -> tuple[Working, Array]:
+    def added(self, lam: Working, value: Terms) -> tuple[Working, Float[Array, ""]]:
         """Λ + `value` at the ranks of Λ, and the norm that this drops."""
 
-        def part(x: PyTree, z: Sum) -> PyTree:
-            if not is_factors(x):
+        def part(x: Part, z: Sum) -> Part:
+            if not isinstance(x, Factors):
                 return x + entries_of(z)
             body = single_body((x.as_sum() + z).terms)
             lowers, bases = zip(*map(_spanning, body.rows, x.widths))
@@ -130,51 +152,51 @@ class AdjointStep(eqx.Module):
         old: Working,
         new: Working,
         lam: Working,
-        moving: PyTree,
+        moving: TracedFunction,
         timed: bool,
         largest: Array,
     ) -> Back:
-        """From Λ at `t1` to `t0`, over the step from `old` to `new`.
+        """Take Λ from `t1` to `t0`, over the step from `old` to `new`.
 
         `moving` is `galerkin` with `None` for the parameters whose cotangents are not wanted.
-        Those of the times mean something only if it is `timed`. A norm far below the `largest`
-        that Λ has had is noise.
+        Those of the times mean something only if `timed`. `largest` is the largest norm that Λ
+        has had, and a norm far below that is noise.
         """
         floor = largest * arrays.eps(largest.dtype) ** 0.5
-        alone = self._needs_no_state(t0, t1, lam, moving, timed)
+        stateless = None if timed else self._stateless_galerkin(t0, t1, lam, moving)
 
-        def piece(a: Array, b: Array, lam: Working) -> tuple:
+        def piece(a: Array, b: Array, lam: Working) -> Piece:
             found = self._directions(a, b, old, lam)
-            if alone:
-                galerkin, wide = self.own_galerkin, _in_common_bases(lam, found)[0]
-                y = wide
-            else:
-                galerkin = self.galerkin
+            if stateless is not None:
+                y = wide = _in_common_bases(lam, found)[0]
+            else:  # Y at the start of the piece comes from a Galerkin step in the same bases
                 wide, y = _in_common_bases(lam, old, found, new)
                 advanced = lambda core: self.galerkin(t0, a, y.replace(core=core))
                 y = y.replace(core=update_if(a != t0, advanced, y.core))
-            core, *rest = self._transposed(galerkin, a, b, y, wide, moving)
-            turned = _beyond(wide.replace(core=core), self.ranks)
-            return wide, conj(core), turned, rest
+            galerkin = stateless or self.galerkin
+            core, *cotangents = self._transposed(galerkin, a, b, y, wide, moving)
+            turned = _norm_beyond(wide.replace(core=core), self.ranks)
+            return Piece(wide, conj(core), turned, *cotangents)
 
         return in_pieces(piece, self._truncated, t0, t1, lam, moving, floor)
 
     def _directions(self, t0: Array, t1: Array, old: Working, lam: Working) -> Working:
-        """Λ with the rows by which the K-steps change it in place of its bases."""
+        """The adjoint's K-steps: Λ with the rows by which they change it in place of its bases."""
         affine = self.own_galerkin is not None
         narrow = lam if affine else _in_common_bases(lam, old)[1]
         own = list(zip(old.parts, lam.parts, narrow.parts))
-        frames = [[_frame(*x, i, affine) for x in own] for i in _modes(old)]
-        ks, ends = (
+        frames = [[_frame(*x, i, affine) for x in own] for i in old.modes]
+        starts, ends = (
             [_restricted(narrow, i, x, z) for i, x in enumerate(frames)]
             for z in (narrow, lam)
         )
-        pull = jax.vjp(lambda ks: self.k_steps(t0, t1, narrow, frames, ks), ks)[1]
+        _, pull = jax.vjp(lambda ks: self.k_steps(t0, t1, narrow, frames, ks), starts)
         [ks] = jax.tree.map(conj, pull(jax.tree.map(conj, ends)))
 
-        def directions(at: int, x: PyTree) -> PyTree:
-            if not is_factors(x):
+        def directions(at: int, x: Part) -> Part:
+            if not isinstance(x, Factors):
                 return x
+            # The K of a matrix has one row for each vector of the other basis.
             widths = x.widths[::-1] if len(x.widths) == 2 else x.widths
             changes = ((ks[i][at] - ends[i][at])[:r] for i, r in enumerate(widths))
             return x.replace(bases=tuple(scale(1 / divisor(k), k) for k in changes))
@@ -183,39 +205,46 @@ class AdjointStep(eqx.Module):
 
     def _transposed(
         self,
-        galerkin: PyTree,
+        galerkin: TracedFunction,
         t0: Array,
         t1: Array,
         y: Working,
         lam: Working,
-        moving: PyTree,
-    ) -> tuple:
-        """The cotangents of the core of Y, of both times and of `moving`."""
+        moving: TracedFunction,
+    ) -> tuple[Array, Array, Array, TracedFunction]:
+        """The adjoint's Galerkin step: the cotangents of the core of Y, both times and `moving`."""
 
-        def core(core: Array, t0: Array, t1: Array, moving: PyTree) -> Array:
+        def core(core: Array, t0: Array, t1: Array, moving: TracedFunction) -> Array:
             parameters = eqx.combine(moving, self.galerkin).parameters
             return galerkin.updated(parameters)(t0, t1, y.replace(core=core))
 
-        return jax.vjp(core, y.core, t0, t1, moving)[1](conj(lam.core))
+        _, pull = jax.vjp(core, y.core, t0, t1, moving)
+        return pull(conj(lam.core))
 
-    def _needs_no_state(
-        self, t0: Array, t1: Array, lam: Working, moving: PyTree, timed: bool
-    ) -> bool:
-        """Whether the wanted cotangents are the same for all Y, as a source's are."""
-        if timed or self.own_galerkin is None:
-            return False
+    def _stateless_galerkin(
+        self, t0: Array, t1: Array, lam: Working, moving: TracedFunction
+    ) -> TracedFunction | None:
+        """`own_galerkin` if the wanted cotangents are the same for all Y, as a source's are.
 
-        def wanted(core: Array, lam: Working) -> tuple:
+        The bases then need not hold Y, which halves their width.
+        """
+        if (galerkin := self.own_galerkin) is None:
+            return None
+
+        def wanted(core: Array, lam: Working) -> tuple[Array, TracedFunction]:
             y = lam.replace(core=core)
-            out = self._transposed(self.own_galerkin, t0, t1, y, lam, moving)
-            return out[0], out[3]
+            d_core, _, _, d_moving = self._transposed(galerkin, t0, t1, y, lam, moving)
+            return d_core, d_moving
 
         wide = _blank(lam, [lam, lam])
-        return not inputs_read(wanted, wide.core, wide)[0]
+        reads_y, *_ = inputs_read(wanted, wide.core, wide)
+        return None if reads_y else galerkin
 
-    def _truncated(self, lam: Working) -> tuple[Working, Array]:
-        def part(x: PyTree, ranks: Ranks | None) -> tuple:
-            if ranks is None:
+    def _truncated(self, lam: Working) -> tuple[Working, Float[Array, ""]]:
+        """Λ at its own ranks, and the norm that this drops."""
+
+        def part(x: Part, ranks: tuple[int, ...] | None) -> tuple[Part, Array]:
+            if ranks is None or not isinstance(x, Factors):
                 return x, jnp.zeros_like(lam.norm())
             svds = mode_svds(x.core)
             vectors = [s.u[:, :r].T for s, r in zip(svds, ranks)]
@@ -225,46 +254,22 @@ class AdjointStep(eqx.Module):
         return lam.with_parts(parts), arrays.total(dropped)
 
 
-def pairing(lam: Working, value: Terms) -> Array:
+def pairing(lam: Working, value: Terms) -> Float[Array, ""]:
     """Re ⟨Λ, value⟩."""
 
-    def part(x: PyTree, z: Sum) -> Array:
-        if is_factors(x):
-            return x.paired(z)
+    def part(x: Part, z: Sum) -> Array:
+        if isinstance(x, Factors):
+            return jnp.vdot(*arrays.promote(x.core, z.contract(x.bases))).real
         return jnp.vdot(*arrays.promote(x, entries_of(z))).real
 
     return arrays.total(map(part, lam.parts, value.parts))
 
 
-def _beyond(lam: Working, ranks: Sequence[Ranks | None]) -> Array:
+def _norm_beyond(lam: Working, ranks: AdjointRanks) -> Float[Array, ""]:
     """The norm of Λ outside the first `ranks` rows of its bases."""
     rest = lambda core, own: core - arrays.resize(arrays.resize(core, own), core.shape)
     pairs = zip(lam.parts, ranks)
     return arrays.total(arrays.frobenius(rest(x.core, own)) for x, own in pairs if own)
-
-
-def _within(shape: Sequence[int], ranks: Sequence[int]) -> Ranks:
-    return largest_ranks(list(map(min, shape, ranks)))
-
-
-def _modes(y: Working) -> range:
-    return range(max(len(x.shape) for x in y.parts if is_factors(x)))
-
-
-def _zeros(x: Factors, widths: Sequence[int]) -> Factors:
-    bases = tuple(jnp.zeros(size, x.dtype) for size in zip(widths, x.shape))
-    return Factors(jnp.zeros(widths, x.dtype), bases)
-
-
-def _by_parts(fn: Callable, y: Working, others: Sequence[Working]) -> Working:
-    """`fn(part, for each mode the bases of all of others)`. Plain arrays stay."""
-    rows = zip(y.parts, *(x.parts for x in others))
-    return y.with_parts(
-        [
-            fn(x, list(zip(*(z.bases for z in own)))) if is_factors(x) else x
-            for x, *own in rows
-        ]
-    )
 
 
 def _spanning(rows: Array, exact: int) -> tuple[Array, Array]:
@@ -280,8 +285,8 @@ def _in_common_bases(
 ) -> tuple[Working, Working]:
     """Λ and Y in bases that span theirs and those of `others`, with Λ's in the first rows."""
 
-    def part(own: PyTree, x: PyTree, *rest: PyTree) -> tuple:
-        if not is_factors(x):
+    def part(own: Part, x: Part, *rest: PyTree) -> tuple[Part, Part]:
+        if not (isinstance(own, Factors) and isinstance(x, Factors)):
             return own, x
         modes = zip(*(z.bases for z in (own, x, *rest)))
         found = [nearly_spanning(jnp.concatenate(rows), len(rows[0])) for rows in modes]
@@ -298,17 +303,26 @@ def _in_common_bases(
 
 
 def _blank(y: Working, others: Sequence[Working]) -> Working:
-    """Zeros in the shapes of `_in_common_bases`."""
-    width = lambda n, bases: min(n, sum(map(len, bases)))
-    blank = lambda x, modes: _zeros(x, list(map(width, x.shape, modes)))
-    return filled(_by_parts(blank, y, others), (), 0)
+    """Zeros like Y, in bases as wide as those of all `others` together."""
+
+    def part(x: Part, *own: PyTree) -> Part:
+        if not isinstance(x, Factors):
+            return jnp.zeros_like(x)
+        widths = list(map(min, x.shape, map(sum, zip(*(z.widths for z in own)))))
+        bases = tuple(jnp.zeros(size, x.dtype) for size in zip(widths, x.shape))
+        return Factors(jnp.zeros(widths, x.dtype), bases)
+
+    return y.with_parts(list(map(part, y.parts, *(x.parts for x in others))))
 
 
 def _frame(
-    y: PyTree, lam: PyTree, both: PyTree, index: int, affine: bool
+    y: PyTree, lam: PyTree, both: Part, index: int, affine: bool
 ) -> Array | None:
-    """For a tensor, the q of a K-step that holds Λ, in its first rows, and Y."""
-    if not is_factors(both) or both.core.ndim == 2:
+    """For a tensor, the q of a K-step in the bases of `both`.
+
+    It holds Λ in its first rows, and Y too unless the field is `affine`.
+    """
+    if not isinstance(both, Factors) or both.core.ndim == 2:
         return None
     mode = index % both.core.ndim
 
@@ -319,44 +333,46 @@ def _frame(
 
     blocks = list(map(rows, [lam] if affine else [lam, y]))
     q = span(join(blocks, [None] * len(blocks))[0])
-    count = len(arrays.unfold(_blank_frame(both, index), mode))  # pyright: ignore[reportArgumentType]
-    return arrays.fold(q[:count], mode, both.core.shape)
+    return arrays.fold(q[: largest_ranks(both.widths)[mode]], mode, both.core.shape)
 
 
-def _blank_frame(x: PyTree, index: int) -> Array | None:
-    if not is_factors(x) or x.core.ndim == 2:
+def _blank_frame(x: Part, index: int) -> Array | None:
+    """Zeros in the shape of `_frame`."""
+    if not isinstance(x, Factors) or x.core.ndim == 2:
         return None
-    mode = index % x.core.ndim
-    return jnp.zeros(
-        (*x.widths[:mode], largest_ranks(x.widths)[mode], *x.widths[mode + 1 :]),
-        x.dtype,
-    )
+    mode, shape = index % x.core.ndim, list(x.widths)
+    shape[mode] = largest_ranks(x.widths)[mode]
+    return jnp.zeros(shape, x.dtype)
 
 
-def _sides(y: Working, index: int, frames: Sequence) -> list[BasisProjection | None]:
-    """The K-step of each part. One of a lower order goes through its modes again."""
+def _sides(y: Working, index: int, frames: Frames) -> list[BasisProjection | None]:
+    """The K-step number `index` of each part. One with fewer modes goes through them again."""
 
-    def side(x: Factors, q: Array | None) -> BasisProjection:
+    def side(x: Part, q: Array | None) -> BasisProjection | None:
+        if not isinstance(x, Factors):
+            return None
         mode = index % len(x.shape)
         return x.side(mode) if q is None else BasisProjection(x._frame(q), mode, x.core)
 
-    return [side(x, q) if is_factors(x) else None for x, q in zip(y.parts, frames)]
+    return list(map(side, y.parts, frames))
 
 
-def _restricted(
-    y: Working, index: int, frames: Sequence, value: Working
-) -> list[Array]:
+def _restricted(y: Working, index: int, frames: Frames, value: Working) -> list[Array]:
+    """The K of each part of `value`, in the K-step number `index` of Y."""
     pairs = zip(_sides(y, index, frames), value.parts)
     return [side.restrict(x.as_sum()) if side else x for side, x in pairs]
 
 
-def _k_steps(step: Step, y: Working, frames: Sequence, ks: Sequence) -> list:
-    """The parts of a coupled state move as one system.
+def _k_steps(
+    step: Step, y: Working, frames: Sequence[Frames], ks: Sequence[Sequence[Array]]
+) -> list[list[Array]]:
+    """The forward K-steps of all modes, from `ks`.
 
-    So the transpose hands the directions of one part of Λ on to those that it drives.
+    The parts of a coupled state move as one system. So the transpose hands the directions of one
+    part of Λ on to the parts that it drives.
     """
 
-    def in_mode(index: int, frames: Sequence, ks: Sequence) -> list[Array]:
+    def in_mode(index: int, frames: Frames, ks: Sequence[Array]) -> list[Array]:
         sides = _sides(y, index, frames)
         if not isinstance(y, Coupled):
             return [step.flow(side, k)[0] for side, k in zip(sides, ks) if side]

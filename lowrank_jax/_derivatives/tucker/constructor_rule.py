@@ -1,8 +1,8 @@
-"""The derivative that the factors of a new state pass on to what it was made from.
+"""The derivative of `from_dense` and `from_factors`, for a state that has lost its link.
 
-Bases cannot turn toward a direction of weight zero. So if a state has such directions, its
-factors carry only the part of a derivative that is tangent to the others, unless the spare
-ones can carry the rest. The core's entries between those are a sample of what is missed.
+A basis cannot turn toward a direction of weight zero. So the factors of a padded state pass on
+only the part of a derivative that is tangent to its weighted directions. In reverse mode the
+spare directions can carry the rest, if there are enough of them. Otherwise the rule warns.
 """
 
 import functools
@@ -23,7 +23,8 @@ from ..._linalg.transposable import batched_like, differentiated_as, linear_map
 from ..._linalg.warning import warn_if
 from ..._states.links import Constructed, constructed
 from ..._types import Flag
-from .spare_directions import carried, spare_counts, with_faint
+from .adjoint_step import pairing
+from .spare_directions import carried_gradient, spare_counts, with_faint_weights
 
 _MESSAGE = (
     "This derivative of a state from `from_dense` or `from_factors` may be far from the dense "
@@ -38,36 +39,39 @@ _MESSAGE = (
 def _constructed_jvp(primals: tuple, tangents: tuple) -> tuple:
     (made,), (moved,) = primals, tangents
     # A solve would take the faint weights of a zero for its directions.
-    y = batched_like(select(made.y.norm() > 0, with_faint(made.y), made.y), made)
+    y = batched_like(
+        select(made.y.norm() > 0, with_faint_weights(made.y), made.y), made
+    )
     return y, linear_map(_forward, _backward, made._replace(y=y), moved, y)
 
 
 def _forward(made: Constructed, moved: Constructed) -> Factors:
     change = with_zeros(moved.y, made.y)
-    _look(made.widths, True, True, *lax.stop_gradient((made.y, change)))
+    _warn_if_missed(made.widths, True, True, *lax.stop_gradient((made.y, change)))
     return change
 
 
 def _backward(made: Constructed, cotangent: Factors, zeros: Constructed) -> Constructed:
-    return differentiated_as(_by_either, _by_factors, made, cotangent, zeros)
+    return differentiated_as(_pull_back, _by_factors, made, cotangent, zeros)
 
 
 def _by_factors(
     made: Constructed, cotangent: Factors, zeros: Constructed, wanted: Flag = True
 ) -> Constructed:
-    _look(made.widths, False, wanted, *lax.stop_gradient((made.y, cotangent)))
+    _warn_if_missed(made.widths, False, wanted, *lax.stop_gradient((made.y, cotangent)))
     return zeros._replace(y=moving_part(zeros.y, cotangent))
 
 
 @eqx.filter_jit
 @arrays.numerics()
-def _by_either(
+def _pull_back(
     made: Constructed, cotangent: Factors, zeros: Constructed
 ) -> Constructed:
-    gradient, whole = carried(made.y, cotangent)
+    """Straight to the origin if the gradient has arrived whole, and else through the factors."""
+    gradient, whole = carried_gradient(made.y, cotangent)
 
     def by_origin(_: Constructed) -> Constructed:
-        paired = lambda x: gradient.paired(eqx.combine(x, made.origin))
+        paired = lambda x: pairing(gradient, eqx.combine(x, made.origin))
         return zeros._replace(
             origin=jax.grad(paired)(moving_part(zeros.origin, made.origin))
         )
@@ -77,10 +81,13 @@ def _by_either(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 @arrays.numerics()
-def _look(
+def _warn_if_missed(
     widths: tuple[int, ...], forward: bool, wanted: Flag, y: Factors, moved: Factors
 ) -> None:
-    """`moved` is the tangent of Y, or the cotangent."""
+    """Warn if `moved`, the tangent of Y if `forward` and else its cotangent, has a normal part.
+
+    The entries of the core between two or more spare directions are a sample of that part.
+    """
     core, change, turns = y.core, moved.core, moved.bases
     size = arrays.divisor(core)
     if forward:
@@ -99,7 +106,8 @@ def _look(
     spare = [x.values <= damping(core.dtype) * size for x in svds]
     normal = arrays.frobenius(jnp.where(spare_counts(spare) > 1, change, 0))
 
-    # Generic directions see little of it. Faint ones have a little that is tangent.
+    # Generic directions see only a small share of a normal part. Directions that are weak but
+    # not zero show a little of the tangent part too.
     seen = 1 / math.sqrt(math.prod(sorted(x.shape[1] for x in turns)[-2:]))
     faint = jnp.max(jnp.where(spare[0], svds[0].values, 0)) / size
     level = max(1e-2 * seen, 16 * arrays.eps(core.dtype)) + 30 * faint

@@ -1,8 +1,10 @@
 """Spare directions that carry the gradient of a loss in Y through the factors alone.
 
-The cotangent of a basis is the gradient's product with the other bases and the core. So spare
-directions with a weight far below rounding give products with generic vectors, to all digits.
-If they outnumber the rank of the gradient, Nyström's formula recovers it from those.
+A `jit` or a `scan` passes on only the factors of a state. The cotangent of a basis is the
+product of the gradient with the other bases and the core, so a direction of weight zero learns
+nothing. Under a derivative such directions therefore get a *faint* weight, far below rounding.
+That changes no value, but their cotangents then hold the gradient's products with generic
+vectors, to all digits. If they outnumber its rank, Nyström's formula recovers the gradient.
 """
 
 import math
@@ -25,7 +27,7 @@ from ..._linalg.subspace import svd
 
 
 def _weight(norm: Array) -> Array:
-    """The largest faint entry of a core of this norm."""
+    """The size of the faint entries in a core of this norm. A zero core gets some too."""
     least = float(np.finfo(norm.dtype).tiny) ** 0.3
     return jnp.maximum(norm, least) * arrays.eps(norm.dtype) ** 1.5
 
@@ -35,7 +37,10 @@ def _row_norms(core: Array, mode: int) -> Array:
 
 
 def _gains(y: Factors, spare: Sequence[Array]) -> list[Array]:
-    """A generic unit vector sees 1/√n of another."""
+    """√n for each spare direction, and 1 for the others.
+
+    A generic unit vector sees only about 1/√n of another vector, and this makes up for that.
+    """
     dtype = arrays.real_dtype(y.dtype)
     return [jnp.where(x, n**0.5, 1).astype(dtype) for x, n in zip(spare, y.shape)]
 
@@ -45,7 +50,7 @@ def spare_counts(spare: Sequence[Array]) -> Array:
     return arrays.total(jnp.ix_(*(x.astype(np.int32) for x in spare)))
 
 
-def with_faint(y: Factors, level: float = 0) -> Factors:
+def with_faint_weights(y: Factors, level: float = 0) -> Factors:
     """Y with faint weights on the directions that are at most `level` of its norm."""
     core = lax.stop_gradient(y.core)
     norm = frobenius(core)
@@ -63,21 +68,24 @@ def with_faint(y: Factors, level: float = 0) -> Factors:
     )
 
 
-def without_faint(y: Factors) -> Factors:
-    """Beside any other state they are below rounding, but not beside zero."""
+def without_faint_weights(y: Factors) -> Factors:
+    """Y, or exactly zero if it has only faint weights.
+
+    Beside any other weight they are below rounding. Alone, a step would take them for real.
+    """
     core = lax.stop_gradient(y.core)
     zero = jnp.all(jnp.abs(core) <= 2 * _weight(jnp.zeros_like(y.norm())))
     return y.replace(core=with_derivative_of(jnp.where(zero, 0, core), y.core))
 
 
-def carrying(y: Factors) -> Factors:
+def ready_to_carry(y: Factors) -> Factors:
     """Y in its singular directions, with faint weights on those that are rounding."""
     vectors = [x.u.T for x in mode_svds(lax.stop_gradient(y.core))]
-    return with_faint(y.restricted(vectors), 4 * arrays.eps(y.dtype))
+    return with_faint_weights(y.restricted(vectors), 4 * arrays.eps(y.dtype))
 
 
 @arrays.numerics()
-def carried(y: Factors, cotangent: Factors) -> tuple[Factors, Bool[Array, ""]]:
+def carried_gradient(y: Factors, cotangent: Factors) -> tuple[Factors, Bool[Array, ""]]:
     """The gradient in Y from the cotangent of its factors, and whether that is all of it."""
     core, *turns = map(conj, (cotangent.core, *cotangent.bases))
     if y.widths == y.shape:
@@ -95,7 +103,11 @@ def carried(y: Factors, cotangent: Factors) -> tuple[Factors, Bool[Array, ""]]:
 def _range(
     y: Factors, mode: int, spare: Sequence[Array], core: Array, turn: Array
 ) -> tuple[Array, Array, Array]:
-    """Rows that make `core` the gradient, whether those can be trusted, and about its norm."""
+    """Nyström's formula in one mode, from the cotangents `core` and `turn` of core and basis.
+
+    Returns the rows that make `core` the gradient, whether they can be trusted, and roughly the
+    norm of the gradient.
+    """
     basis, gains, eps = y.bases[mode], _gains(y, spare), arrays.eps(y.dtype)
     (width, n), gain = basis.shape, gains[mode]
     if width == n:
@@ -108,7 +120,7 @@ def _range(
     inside = coordinates(arrays.unfold(core, mode), own).T
     stated = coordinates(samples, basis)
     outside, seen = samples - matmul(stated, basis), scale(gain, inside)
-    turned = _solved(seen, outside, 64 * eps)
+    turned = _least_squares(seen, outside, 64 * eps)
 
     tests, count = jnp.where(generic, samples, 0), jnp.sum(generic, dtype=np.int32)
     values = svd(coordinates(tests, span(tests))).values
@@ -130,8 +142,8 @@ def _range(
     return basis + scale(gain[:, None], jnp.where(whole, turned, 0)), whole, size
 
 
-def _solved(matrix: Array, rows: Array, level: float) -> Array:
-    """By least squares, without the singular values below `level` of the largest."""
+def _least_squares(matrix: Array, rows: Array, level: float) -> Array:
+    """Solve `matrix` x = `rows` by least squares, ignoring singular values below `level`."""
     u, values, vh = svd(matrix)
     kept = (values > level * values[0])[:, None]
     inverted = jnp.where(kept, 1 / jnp.where(kept, values[:, None], 1), 0)

@@ -153,6 +153,10 @@ class NetworkEquation(Equation):
         y, field = self.frozen(t, t, y, y)
         return tangent_coordinates(y, field), y.exponent
 
+    def velocity(self, t: Array, y: PyTree) -> PyTree:
+        equation, y = self.analysed(t, y)
+        return shifted(*equation.tangent_coordinates(t, y.network))
+
     def residual(self, t: Array, y: TreeFactors) -> Array:
         """The norm of the normal part. As a difference of squares, it has half the digits."""
         equation, y = self.analysed(t, y)

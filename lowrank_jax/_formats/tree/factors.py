@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..._linalg import arrays
+from ..._linalg import arrays, loops
 from ..._linalg.basis import damping, following
 from ..._linalg.control import update_if
 from ..._linalg.subspace import svd
@@ -78,7 +78,7 @@ class TreeFactors(AnyFactors):
         ]
         apart = jnp.max(jnp.stack(gaps)) > damping(y.dtype)
         moved = lambda y: update_if(apart, lambda y: _in_gauge(y, z), y)
-        return self.replace(network=jax.checkpoint(moved)(y))  # pyright: ignore[reportPrivateImportUsage]
+        return self.replace(network=loops.checkpoint(moved)(y))
 
 
 def _in_gauge(y: Network, other: Network) -> Network:

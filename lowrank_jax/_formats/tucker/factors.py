@@ -10,11 +10,9 @@ from jaxtyping import Array, Int, PyTree
 
 from ..._linalg import arrays
 from ..._linalg.arrays import coordinates, matmul
-from ..._linalg.basis import complete, damped_inverse, keep_rows, leading_mask, span
-from ..._linalg.control import select
-from ..._linalg.derivative import with_derivative_of
+from ..._linalg.basis import complete, leading_mask, span
 from ..._linalg.stored import stored
-from ..._linalg.subspace import dominant, needed, svd
+from ..._linalg.subspace import dominant, needed
 from ..._terms.bodies import Multilinear
 from ..._terms.label import Label
 from ..._terms.sum import Sum
@@ -103,10 +101,6 @@ class Factors(AbstractFactors):
         change = self.core_projection().restrict(value).astype(self.dtype)
         return self.replace(core=self.core + change)
 
-    def paired(self, value: Sum) -> Array:
-        """Re ⟨Y, value⟩."""
-        return jnp.vdot(*arrays.promote(self.core, value.contract(self.bases))).real
-
     def tangent_part(self, value: Sum) -> Sum:
         return tangent_part(value, list(map(self.side, self.modes)))
 
@@ -131,35 +125,6 @@ class Factors(AbstractFactors):
     def aligned_with(self, other: "Factors") -> "Factors":
         turns = lax.stop_gradient(list(map(coordinates, other.bases, self.bases)))
         return self.restricted(turns, other.ranks)
-
-    def making_room_for(self, other: "Factors", level: float) -> "Factors":
-        def basis(mode: int) -> Array:
-            both = span(jnp.concatenate([x.bases[mode] for x in (self, other)]))
-            weights = [
-                matmul(coordinates(x.bases[mode], both).T, arrays.unfold(x.core, mode))
-                for x in (self, other)
-            ]
-            # What does not fit is then taken from `other`, where the test below sees it.
-            vectors = svd(jnp.concatenate([100 * weights[0], weights[1]], axis=1)).u
-            rows = matmul(vectors[:, : self.widths[mode]].T, both)
-            return keep_rows(rows, other.active(mode))
-
-        new = self.moved_to(list(map(basis, self.modes)), other.ranks)
-        fits = other.distance(other.projected_on(new)) <= level * other.norm()
-        return select(fits, new, self.projected_on(other))
-
-    def moving_as(self, other: "Factors") -> "Factors":
-        y, value = lax.stop_gradient(self), other.as_sum()
-
-        def basis(mode: int) -> Array:
-            own = y.bases[mode]
-            turned = matmul(damped_inverse(y.isolate(mode)[1]), y.along(value, mode))
-            return with_derivative_of(
-                own, turned - matmul(coordinates(turned, own), own)
-            )
-
-        core = with_derivative_of(y.core, y.core_projection().restrict(value))
-        return Factors(core, tuple(map(basis, y.modes)), y.ranks)
 
     def leading(self, level: Array) -> "Factors":
         svds = mode_svds(self.core)

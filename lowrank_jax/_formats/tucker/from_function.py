@@ -8,6 +8,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,12 +18,12 @@ from ..._checks import validating
 from ..._linalg import arrays, loops
 from ..._linalg.control import any_member, nan_unless
 from ..._linalg.subspace import tails
+from ..._tracing.staging import TracedFunction
 from ..._types import AnyArray, Numbers, Rank, Scalar
 from ..cross import accuracy, adaptive, traced
 from ..cross.function import Function
 from ..cross.survey import SAMPLES
 from ..tree.layout import Layout
-from . import cross_reach
 from .compress import mode_svds
 from .construct import check_ranks, from_dense, largest_ranks
 from .factors import Factors
@@ -61,7 +62,7 @@ def from_function(
         else:
             y, error = _adaptive_search(function, ranks, float(rtol))
     y = _truncated(y, ranks, rtol, error)
-    return cross_reach.checked(y, function) if function.is_traced else y
+    return _with_entries(y, function) if function.is_traced else y
 
 
 def _one_level(shape: tuple[int, ...]) -> Layout:
@@ -157,3 +158,21 @@ def _expanded(
 ) -> Factors:
     y = Factors(small.core, tuple(map(arrays.matmul, small.bases, bases)))
     return y if y.widths == widths else y.resized(widths).completed()
+
+
+@arrays.numerics()
+def _with_entries(y: Factors, function: Function) -> Factors:
+    """Y, with the function traced on about 2¹⁶ entries, on which a derivative checks itself."""
+    count = max(2, round(2 ** (16 / len(y.shape))))
+    coarse = [np.linspace(0, n - 1, min(n, count), dtype=np.int32) for n in y.shape]
+    # The derivative adds one point for each vector of a basis.
+    points = [np.append(x, np.zeros(r, np.int32)) for x, r in zip(coarse, y.widths)]
+    entries = TracedFunction(lambda at: function.traced_entries(jnp.ix_(*at)), points)
+    return y.replace(core=sampled_core((y, entries, coarse)))
+
+
+@eqx.filter_custom_jvp
+def sampled_core(inputs: tuple[Factors, TracedFunction, list]) -> jax.Array:
+    """The core of Y. `_derivatives` has the rule, which may warn."""
+    y, _, _ = inputs
+    return y.core

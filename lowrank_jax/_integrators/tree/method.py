@@ -9,13 +9,11 @@ import functools
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..._fields.equation import Equation
 from ..._fields.network.equation import NetworkEquation
 from ..._formats.tree.environment import inward, mean_rate
 from ..._formats.tree.factors import TreeFactors, reported
@@ -29,7 +27,7 @@ from ..._linalg import arrays, loops
 from ..._linalg.control import nan_unless, update_if
 from ..._results import RESULTS, unless
 from ..._substeps.base import AbstractSubstep
-from ..._types import Flag
+from ..method import AbstractMethod
 from ..step import Report, Step
 from ..truncation import Truncation
 from .bug import basis_update, parallel_update
@@ -37,10 +35,9 @@ from .local import Flows
 
 # How often the operators act on the spare directions: after a gap, and in each adaptive step.
 _ROUNDS, _ADAPTIVE_ROUNDS = 4, 1
-_checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 
 
-class TreeMethod(eqx.Module):
+class TreeMethod(AbstractMethod):
     """`scheme(flows, y, field, environments, h)` gives an orthonormal Y, perhaps of higher rank."""
 
     scheme: Callable = eqx.field(static=True)
@@ -49,16 +46,11 @@ class TreeMethod(eqx.Module):
     _order: int = eqx.field(static=True)
 
     @property
-    def if_steered(self) -> str | None:
-        if getattr(self.scheme, "func", self.scheme) not in (
+    def updates_bases(self) -> bool:
+        """True for the BUG methods, and false for those that split the projector."""
+        return getattr(self.scheme, "func", self.scheme) in (
             basis_update,
             parallel_update,
-        ):
-            return None
-        return (
-            "This derivative of `solve` may be far from the dense model's: a parameter would "
-            "raise the rank, as a coupling of zero does, and on a train or tree the errors of a "
-            "BUG step hide that. Use `lr.ProjectorSplitting` or `lr.TwoSiteSplitting`."
         )
 
     def _widths(self, y: TreeFactors) -> tuple[int, ...]:
@@ -77,9 +69,6 @@ class TreeMethod(eqx.Module):
                 f"got {most}."
             )
         return limits
-
-    def _over(self, equation: Equation, t0: Array, t1: Array, *options: Flag) -> Step:
-        return Step(t0, t1, equation, self._solver, *options)  # pyright: ignore[reportArgumentType]
 
     def _start(
         self, step: Step, y: TreeFactors, filled: bool = False
@@ -130,7 +119,7 @@ class TreeMethod(eqx.Module):
             level = rounding(y.dtype)
             refilled = lambda y: padded(*leading(y, level)[:2], field, _ROUNDS)
             refill = lambda y: update_if(has_gap(y, level), refilled, y)
-            old = _checkpoint(refill)(old)
+            old = loops.checkpoint(refill)(old)
         h, inner = t1 - step.t0, inward(old, field)
         flows = Flows(self._solver, mean_rate(old, inner))
         new, report = self.scheme(flows, old, field, inner, h)

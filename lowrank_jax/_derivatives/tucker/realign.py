@@ -1,0 +1,74 @@
+"""Give the states of a plain solve the derivative of a steered one.
+
+The values that come back beside a gradient must be the plain solve's, to rounding. So their
+spare directions are replaced by those that steering found, and their factors move with the
+steered state.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..._formats.base import is_factors
+from ..._formats.coupled import Coupled
+from ..._formats.tucker.factors import Factors
+from ..._linalg import arrays
+from ..._linalg.arrays import conj, coordinates, matmul
+from ..._linalg.basis import damped_inverse, keep_rows, span, turn
+from ..._linalg.control import select
+from ..._linalg.derivative import with_derivative_of
+from ..._linalg.subspace import svd
+from ..formats import making_room, moving_as
+
+
+@making_room.register(Factors)
+def _making_room(y: Factors, other: Factors, level: float) -> Factors:
+    unit = 1 / arrays.divisor(other.core)
+
+    def merged(mode: int) -> tuple[Array, Array]:
+        """The leading directions of both states in one mode, and what they miss of `other`."""
+        own, given, count = y.bases[mode], other.bases[mode], other.active(mode)
+        # Only bases of the solve's own width are made, so its compiled QR serves here too.
+        shared = coordinates(own, given)
+        outside = own - matmul(shared, given)
+        further = span(outside)
+        mixed = jnp.concatenate([shared, coordinates(outside, further)], axis=1)
+        ours = matmul(mixed.T, arrays.unfold(y.core, mode))
+        theirs = arrays.resize(arrays.unfold(other.core, mode), ours.shape)
+        # With this weight, whatever does not fit is taken from `other`, where it is measured.
+        vectors = svd(jnp.concatenate([100 * ours, theirs], axis=1)).u
+        kept = keep_rows(vectors[:, : len(own)].T, count)
+        missed = theirs - matmul(kept.T, matmul(conj(kept), theirs))
+        rows = matmul(kept, jnp.concatenate([given, further]))
+        return span(rows, None, count), arrays.squared_norm(arrays.scale(unit, missed))
+
+    bases, squares = zip(*map(merged, y.modes))
+    fits = arrays.total(squares) <= level**2
+    return y.moved_to(select(fits, bases, other.bases), other.ranks)
+
+
+@moving_as.register(Factors)
+def _moving_as(y: Factors, other: Factors) -> Factors:
+    y, value = lax.stop_gradient(y), other.as_sum()
+
+    def basis(mode: int) -> Array:
+        _, weights = y.isolate(mode)
+        change = turn(y.bases[mode], damped_inverse(weights), y.along(value, mode))
+        return with_derivative_of(y.bases[mode], change)
+
+    core = with_derivative_of(y.core, y.core_projection().restrict(value))
+    return Factors(core, tuple(map(basis, y.modes)), y.ranks)
+
+
+@making_room.register(Coupled)
+def _parts_making_room(y: Coupled, other: Coupled, level: float) -> Coupled:
+    pairs = zip(y.parts, other.parts)
+    return y.with_parts(
+        [making_room(x, z, level) if is_factors(x) else x for x, z in pairs]
+    )
+
+
+@moving_as.register(Coupled)
+def _parts_moving_as(y: Coupled, other: Coupled) -> Coupled:
+    pairs = zip(y.parts, other.parts)
+    return y.with_parts([moving_as(x, z) if is_factors(x) else z for x, z in pairs])
