@@ -1,6 +1,5 @@
 """Say what a field comes to on a factored state, before anything is compiled."""
 
-import contextlib
 import dataclasses
 import math
 import warnings
@@ -13,9 +12,9 @@ from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from ._checks import validating
-from ._fields.dense.function import DenseFunction
 from ._fields.dense.interpreter import traced
 from ._fields.equation import Equation, as_argument
+from ._fields.graph import Graph
 from ._fields.kinds import Field
 from ._fields.network.value import NetworkValue
 from ._fields.subproblem import separated, stiff_term
@@ -101,17 +100,14 @@ def explain(field: Field, y0: State | PyTree, args: Args = None) -> Explanation:
     def step(t: Array, y: AbstractFactors, given: Equation) -> PyTree:
         equation, y = eqx.combine(given, fixed).analysed(t, y)
         like, method = y.as_sum(), BUG()
-        value, function = equation.value(t, like), equation.function
-        found["terms"] = tuple(_lines(equation, value, like, y0))
-        found["notes"] = getattr(
-            getattr(function, "__wrapped__", function), "notes", []
-        )
-        with contextlib.suppress(
-            Exception
-        ):  # it may be written for factored values alone
-            found["dense"] = DenseFunction(
-                lambda t, y: equation.field(t, y, equation.args), t, as_argument(like)
-            ).trace.jaxpr
+        found["terms"] = tuple(_lines(equation, equation.value(t, like), like, y0))
+        found["notes"] = []
+        if not equation.has_increments:
+            equation._call(t, like, found["notes"])
+            whole = lambda t, y: equation.field(t, y, equation.args)
+            is_whole = equation.graph and equation.stiff_operators is None
+            graph = equation.graph if is_whole else Graph(whole, t, as_argument(like))
+            found["dense"] = graph.trace.jaxpr
         return method._step(method._over(equation, t, t + 1), y)[0]  # pyright: ignore[reportArgumentType]
 
     with arrays.numerics(), unlimited(), warnings.catch_warnings():

@@ -1,11 +1,13 @@
 """Entrywise functions of a factored value, by interpolation from a few of its fibres."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
 from .._checks import validating
@@ -16,9 +18,9 @@ from .._linalg.pivots import pivots
 from .._terms import indexing
 from .._terms.bodies import Multilinear
 from .._terms.term import Term, has_dense, single_body, without_variations
-from .._tracing.marked import is_marking, marked
+from .._tracing.library_calls import is_recording, library_call
 from .._tracing.staging import TracedFunction
-from .expression import Expression, Factored
+from .expression import Expression, Factored, wrapped_like
 
 # Samples for each basis vector. More than one steadies the fit on rough bases.
 _OVERSAMPLING = 3
@@ -45,17 +47,15 @@ def entrywise(fn: Callable[[Array], Array], y: Factored | Array) -> Any:
             varies in space, multiply the result.
         y: A factored matrix or tensor, or an expression in one.
     """
-    if is_marking() and jnp.ndim(y) > 1:
-        # What `fn` closes over must be an operand, or the trace would leak.
-        point = jax.ShapeDtypeStruct((), y.dtype)  # pyright: ignore[reportAttributeAccessIssue]
-        return marked(_on_array, _on_factors, TracedFunction(fn, point), y)
+    if is_recording() and np.ndim(y) > 1:
+        return _recorded(fn, y)
     if not isinstance(y, Factored):
         return fn(y)
     # A map over its factors leaves a state with no other terms than those.
     x = (y if isinstance(y, Expression) else jax.tree.map(jnp.asarray, y))._expression()
-    x = x._with(without_variations(x.terms))
+    x = Expression(without_variations(x.terms), x.frame)
     if has_dense(x.terms):
-        return Expression(Expression.given(fn(x.to_dense())).terms, None, x.seal)
+        return Expression.given(fn(x.to_dense()))
     if (frame := x.frame) is None:
         body = single_body(x.terms)
         bases = [span(rows) for rows in body.rows]
@@ -114,12 +114,19 @@ def _of_tensor(
     return bodies
 
 
-def _on_array(fn: TracedFunction, y: Factored | Array) -> Array:
-    return jnp.vectorize(fn)(y.to_dense() if isinstance(y, Factored) else y)
+def _recorded(fn: Callable[[Array], Array], y: Factored | Array) -> Factored | Array:
+    """`entrywise` as one equation of a graph."""
+    a = y.to_dense() if isinstance(y, Factored) else jnp.asarray(y)
+    # What `fn` closes over must be an operand, so it is traced here, on one entry.
+    point = jax.ShapeDtypeStruct((1, 1), dtype := a.dtype)
+    on_point = TracedFunction(functools.partial(_sampled, fn), point)
 
+    def run(on_point: TracedFunction, y: Factored | Array) -> Factored | Array:
+        on_entry = lambda x: on_point(x.astype(dtype).reshape(1, 1)).reshape(())
+        return entrywise(jnp.vectorize(on_entry), y)
 
-def _on_factors(fn: TracedFunction, y: Factored) -> Factored:
-    return entrywise(lambda x: jnp.vectorize(fn)(x.astype(y.dtype)), y)  # pyright: ignore[reportAttributeAccessIssue]
+    like = jax.ShapeDtypeStruct(a.shape, jax.eval_shape(on_point, point).dtype)
+    return wrapped_like(y, library_call(run, on_point, a, like=like))
 
 
 def _sampled(fn: Callable[[Array], Array], entries: Array) -> Array:

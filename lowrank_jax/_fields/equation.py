@@ -1,9 +1,9 @@
 """A user's field bound to its arguments, giving a checked sum of terms."""
 
+import contextlib
 import dataclasses
-import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import diffrax
@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 from .._formats.base import AbstractFactors
 from .._linalg import arrays
 from .._operators.base import Operator, is_array, is_scalar
+from .._operators.function import calls_python
 from .._operators.make import operator
 from .._terms.bodies import Body, Full, Multilinear
 from .._terms.joint import Joint, Terms, entries_of
@@ -24,10 +25,10 @@ from .._terms.sum import Sum
 from .._terms.term import Dependence, Term, broadcast_term, without_variations
 from .._tracing.dependence import linearity
 from .._types import Args
-from .dense.function import is_factored
-from .expression import Expression, Factored
+from .dense.interpreter import Note
+from .expression import Expression, Factored, is_factored
+from .graph import Graph, warn_of_entries
 from .kinds import Dense, Increments, Semilinear
-from .lowering import lowered, warn_of_entries
 
 F = TypeVar("F", bound=AbstractFactors)
 
@@ -35,10 +36,26 @@ F = TypeVar("F", bound=AbstractFactors)
 V = TypeVar("V", bound=Sum | Joint)
 
 
-TRACED_IN_A_FIELD = (
-    "In a field, `t`, `y` and the floats and arrays in `args` are traced. "
-    "Use `jnp.where` for `if`, or close over a value that is fixed."
-)
+@contextlib.contextmanager
+def advice_on_fields() -> Iterator[None]:
+    """Add what to do about them to the errors that a field commonly raises when traced."""
+    try:
+        yield
+    except jax.errors.TracerArrayConversionError as error:
+        error.add_note(
+            "In a field, `y` is a traced JAX array: use `jax.numpy` for NumPy."
+        )
+        raise
+    except jax.errors.ConcretizationTypeError as error:
+        error.add_note(
+            "In a field, `t`, `y` and the floats and arrays in `args` are traced. "
+            "Use `jnp.where` for `if`, or close over a value that is fixed."
+        )
+        raise
+    except TypeError as error:
+        if "positional argument" in str(error):
+            error.add_note("A field takes three arguments: `field(t, y, args)`.")
+        raise
 
 
 def require_callable(field: object) -> None:
@@ -77,11 +94,12 @@ def _unpacked(tree: PyTree) -> PyTree:
 
 
 class Equation(NamedTuple):
-    """The field and its `args`. `analysed` adds `depends`, `function` and `start_width`.
+    """The field and its `args`. `analysed` adds `depends`, `graph` and `start_width`.
 
     Attributes:
         depends: For each part of the state, what each of its terms depends on.
-        function: The field as a function of t and the public form of Y.
+        graph: That of the field as a function of t and Y, or for a `Semilinear` one of its
+            `rest`. `Dense` and `Increments` have none, as they see no factors.
         others: For the equation of one part of a coupled state, the value at which the
             rest stands still, and the number of that part.
         start_width: The largest width of the state that a solve starts from.
@@ -90,7 +108,7 @@ class Equation(NamedTuple):
     packed_field: Any
     packed_args: Args
     depends: tuple[tuple[Dependence, ...], ...] = ()
-    function: Callable | None = None
+    graph: Graph | None = None
     others: tuple[Joint, int] | None = None
     start_width: int = 0
 
@@ -134,44 +152,38 @@ class Equation(NamedTuple):
             )
         return value  # pyright: ignore[reportReturnType]
 
-    def _lowered(self, t: Array, y: Terms) -> "Equation":
-        """With the `function` that suits the way in which the field is written."""
-        if self.function is not None or (self.has_increments and isinstance(y, Sum)):
+    @property
+    def is_closed(self) -> bool:
+        """Whether `value` reads only this pytree's leaves, and runs no Python of the user's."""
+        is_traced = self.graph is not None and self.graph.is_closed
+        return is_traced and not calls_python(self.stiff_operators)
+
+    def _traced(self, t: Array, y: Terms) -> "Equation":
+        """With its `graph`, if it needs one."""
+        if self.graph is not None or (self.has_increments and isinstance(y, Sum)):
             return self
-        field, args, example = self.field, self.args, (t, as_argument(y))
+        field, args = self.field, self.args
         if isinstance(y, Joint) and isinstance(field, Increments | Semilinear):
             raise TypeError(
                 f"`lr.{type(field).__name__}` is for one state. For several, write "
                 "the field as a plain function."
             )
         require_callable(field)
+        # The terms of the stated operators must stay apart from those of the rest.
+        fn = field if self.stiff_operators is None else field.rest
+        if fn is None or isinstance(fn, Dense):
+            return self
+        with advice_on_fields():
+            graph = Graph(lambda t, y: fn(t, y, args), t, as_argument(y))
+        return self._replace(graph=graph)
 
-        def bound(fn: Callable) -> Callable:
-            plain = lambda t, y: fn(t, y, args)
-            try:
-                return plain if isinstance(fn, Dense) else lowered(plain, *example)
-            except jax.errors.ConcretizationTypeError as error:
-                error.add_note(TRACED_IN_A_FIELD)
-                raise
-            except TypeError as error:
-                if "positional argument" in str(error):
-                    error.add_note(
-                        "A field takes three arguments: `field(t, y, args)`."
-                    )
-                raise
-
-        if self.stiff_operators is None or field.rest is None:  # pyright: ignore[reportFunctionMemberAccess]
-            return self._replace(function=bound(field))
-        # The terms of the operators must stay apart from those of the rest.
-        rest = bound(field.rest)  # pyright: ignore[reportFunctionMemberAccess]
-        field = eqx.tree_at(lambda x: x.rest, field, lambda t, y, _: rest(t, y))
-        function = functools.update_wrapper(lambda t, y: field(t, y), rest, (), ())
-        return self._replace(function=function)
-
-    def _call(self, t: Array, y: Terms) -> Terms:
-        function = self._lowered(t, y).function
-        assert function is not None
-        out = function(t, as_argument(y))
+    def _call(self, t: Array, y: Terms, notes: list[Note] | None = None) -> Terms:
+        field, graph = self.field, self._traced(t, y).graph
+        if graph is not None:
+            traced = lambda t, y, _: graph(t, y, notes=notes)
+            is_whole = self.stiff_operators is None
+            field = traced if is_whole else eqx.tree_at(lambda x: x.rest, field, traced)
+        out = field(t, as_argument(y), self.args)
         if isinstance(y, Sum):
             return _as_sum(out, y)
         try:
@@ -206,9 +218,11 @@ class Equation(NamedTuple):
                 parts += [body.replace(*pair) for pair in enumerate(slope.rows)]
         return Sum.of(*parts)
 
-    def _stated(self, t: Array, y: Terms) -> list[list[Array]]:
+    def _stated(
+        self, t: Array, y: Terms, notes: list[Note] | None = None
+    ) -> list[list[Array]]:
         """For each part, one number from each term of the function that the user wrote."""
-        value = self.given(t, y) if self.has_increments else self._call(t, y)  # pyright: ignore[reportArgumentType]
+        value = self.given(t, y) if self.has_increments else self._call(t, y, notes)  # pyright: ignore[reportArgumentType]
 
         def number(term: Term, like: Sum) -> Array:
             return term.contract(
@@ -222,19 +236,19 @@ class Equation(NamedTuple):
 
     def analysed(self, t: Array, y: F) -> tuple["Equation", F]:
         """The equation with what its terms depend on, and Y, complex where the field is."""
-        like = y.as_sum()
-        equation, bodies = self._lowered(t, like), [x.terms[0].body for x in like.parts]
+        like, notes = y.as_sum(), []
+        equation, bodies = self._traced(t, like), [x.terms[0].body for x in like.parts]
 
         def run(t: Array, bodies: list[Body]) -> list[list[Array]]:
             parts = [Sum.of(body, frame=x.frame) for body, x in zip(bodies, like.parts)]
-            return equation._stated(t, like.with_parts(parts))
+            return equation._stated(t, like.with_parts(parts), notes)
 
         trace, out = jax.make_jaxpr(run, return_shape=True)(t, bodies)
         if (wider := _promoted(y, out)) is not None:
             return self.analysed(t, wider)
         if self.has_increments:
             return self, y
-        warn_of_entries(getattr(equation.function, "__wrapped__", equation.function))
+        warn_of_entries(notes)
         # A field is affine in Y if it is in all cores at once, and in each basis alone.
         starts = np.cumsum([1, *(len(jax.tree.leaves(x)) for x in bodies)]).tolist()
         groups = [starts[:-1], *([i] for i in range(1, starts[-1]) if i not in starts)]
@@ -269,7 +283,7 @@ class Equation(NamedTuple):
         """
         with arrays.numerics():
             like, stiff = y.as_sum(), self.stiff_operators
-            values = self._lowered(t, like)._stated(t, like)
+            values = self._stated(t, like)
             kind = self.has_increments, stiff and [a is None for a in stiff]
             return (values, kind), _promoted(y, values) or y
 
@@ -293,6 +307,19 @@ def as_argument(y: Terms) -> PyTree:
     )
 
 
+def check_kind(out: object, shape: tuple[int, ...]) -> None:
+    if not (isinstance(out, Factored) or is_array(out)):
+        raise TypeError(
+            f"The field must return a factored value or an array of shape {shape}, "
+            f"got {type(out).__name__}."
+        )
+
+
+def check_shape(got: tuple[int, ...] | None, shape: tuple[int, ...]) -> None:
+    if got != shape:
+        raise ValueError(f"The field must return the state's shape {shape}, got {got}.")
+
+
 def _as_sum(out: Any, like: Sum) -> Sum:
     precision = like.terms[0].precision
     if isinstance(like.terms[0].body, Full) and not isinstance(out, Factored):
@@ -301,15 +328,8 @@ def _as_sum(out: Any, like: Sum) -> Sum:
         out = jnp.broadcast_to(out, like.shape) if out.ndim == 0 else out
     elif is_scalar(out):
         return Sum((broadcast_term(arrays.cast_like(out, precision), like.shape),))  # pyright: ignore[reportArgumentType]
-    if not (isinstance(out, Factored) or is_array(out)):
-        raise TypeError(
-            f"The field must return a factored value or an array of shape {like.shape}, "
-            f"got {type(out).__name__}."
-        )
-    if out.shape != like.shape:
-        raise ValueError(
-            f"The field must return the state's shape {like.shape}, got {out.shape}."
-        )
+    check_kind(out, like.shape)
+    check_shape(out.shape, like.shape)
     out = out if isinstance(out, Factored) else arrays.cast_like(out, precision)
     return Sum(without_variations(Expression.given(out).terms))
 

@@ -4,7 +4,6 @@ import abc
 import functools
 import math
 import operator as op
-import traceback
 from collections.abc import Callable, Iterable, Sequence
 from types import EllipsisType
 from typing import Any, cast
@@ -29,18 +28,16 @@ from .._operators.base import (
     is_operator_like,
     is_scalar,
     mismatch,
-    scipy_operator_refusal,
 )
+from .._operators.scipy_products import boxed_for_scipy
 from .._operators.sparse import Diagonal
 from .._terms import indexing
 from .._terms.bodies import Full, Multilinear
 from .._terms.parts import real_terms
 from .._terms.sum import Sum
 from .._terms.term import Term, broadcast_term, chain, has_dense, term_products
-from .._terms.unread import without_unread
-from .._tracing.marked import is_marking, marked
+from .._tracing.library_calls import StandIn, is_recording, library_call, recording
 from .._types import Whole
-from .seal import INTACT, check, notice
 
 WAYS_OUT = (
     "`lr.lift(fn)(y)` runs any `jax.numpy` function on factored values, and "
@@ -64,6 +61,10 @@ def _refusal(what: str) -> TypeError:
     return TypeError(f"{what} cannot stay factored. {WAYS_OUT}")
 
 
+def is_factored(x: object) -> bool:
+    return isinstance(x, Factored)
+
+
 def _is_operand(x: object) -> bool:
     return isinstance(x, Factored) or is_scalar(x) or is_array(x)
 
@@ -74,7 +75,7 @@ def _meets_arrays(method: Callable) -> Callable:
     @functools.wraps(method)
     def wrapped(self: "Factored", other: PyTree) -> PyTree:
         if (
-            is_marking()
+            recording.value is StandIn.ARRAY
             and arrays.is_traced(other)
             and is_array(other)
             and other.ndim > 1
@@ -140,9 +141,9 @@ class Factored(eqx.Module):
             return NotImplemented
         x = self._expression()
         if type(other) in (int, float) and other == 0:  # as `sum` starts with
-            return x
+            return x._with(x.terms)
         z = x._operand(other, "add")
-        return x._with(x.terms + z.terms, z)
+        return x._with(x.terms + z.terms)
 
     __radd__ = __add__
 
@@ -179,9 +180,8 @@ class Factored(eqx.Module):
         z = x._operand(other, "multiply")
         if has_dense(x.terms + z.terms):
             product = op.mul(*arrays.promote(x.to_dense(), z.to_dense()))
-            return x._with([Term.of(Full(product))], z)
-        nonlinear = (x.seal is None) == (z.seal is None)
-        return x._with(term_products(x.terms, z.terms, nonlinear), z)
+            return x._with([Term.of(Full(product))])
+        return x._with(term_products(x.terms, z.terms, nonlinear=True))
 
     __rmul__ = __mul__
 
@@ -231,8 +231,7 @@ class Factored(eqx.Module):
         if order and len(axes) != x.ndim:
             raise ValueError(f"`transpose` needs all {x.ndim} axes, got {order}.")
         axes = axes or tuple(reversed(range(x.ndim)))
-        terms = tuple(term.transpose(axes) for term in x.terms)
-        return Expression(terms, x.frame and x.frame.transpose(axes), x.seal)
+        return x._with(term.transpose(axes) for term in x.terms)
 
     @property
     def T(self) -> "Factored":
@@ -240,8 +239,7 @@ class Factored(eqx.Module):
 
     def conj(self) -> "Factored":
         x = self._expression()
-        frame = x.frame and x.frame.conj()
-        return Expression(tuple(term.conj() for term in x.terms), frame, x.seal)
+        return x._with(term.conj() for term in x.terms)
 
     def conjugate(self) -> "Factored":
         return self.conj()
@@ -259,11 +257,7 @@ class Factored(eqx.Module):
     def real(self) -> "Factored":
         """The real part, with a real dtype and up to twice the rank."""
         x = self._expression()
-        if not arrays.is_complex(x):
-            return x
-        # Complex bases do not span the real part, and would make `entrywise` complex.
-        frame = None if x.frame and arrays.is_complex(x.frame.rows[0]) else x.frame
-        return Expression(tuple(real_terms(x.terms)), frame, x.seal)
+        return x._with(real_terms(x.terms) if arrays.is_complex(x) else x.terms)
 
     @property
     def imag(self) -> "Factored":
@@ -275,12 +269,10 @@ class Factored(eqx.Module):
         x = self._expression()
         dtype = arrays.conversion(x.dtype, dtype)
         if dtype == x.dtype:
-            return x
+            return x._with(x.terms)
         # Weights and operators take the precision of what they act on.
         convert = lambda body: jax.tree.map(lambda a: a.astype(dtype), body)
-        terms = (Term(t.weight, convert(t.body), t.operators) for t in x.terms)
-        frame = jax.tree.map(lambda a: arrays.cast_like(a, dtype), x.frame)
-        return Expression(tuple(terms), frame, x.seal)
+        return x._with(Term(t.weight, convert(t.body), t.operators) for t in x.terms)
 
     def copy(self) -> "Factored":
         """The same value in new buffers, which outlive a donation of the old ones."""
@@ -314,39 +306,24 @@ class Factored(eqx.Module):
         """The sum of the diagonal."""
         return jnp.sum(self.diagonal())
 
-    @staticmethod
-    def _expression_of(x: "Factored") -> "Expression":
-        return x._expression()
-
     @property
     def __jax_array__(self) -> Callable[[], Array]:
         """Inside a dense function `jax.numpy` may take this value, which stays factored."""
-        if not is_marking():
+        if recording.value is not StandIn.ARRAY:
             raise AttributeError("__jax_array__")
         return self.to_dense
 
     def to_dense(self) -> Array:
         """The full array. One too large for memory is refused before allocating."""
         x = self._expression()
-        if is_marking():
-            return marked(Factored.to_dense, Factored._expression_of, x)
+        if is_recording():
+            return recorded_entries(x)
         check_fits(x.shape, x.terms[0].precision)
         return Sum(x.terms).contract([None] * x.ndim)
 
     def __getitem__(self, index: Index) -> Any:
         x = self._expression()
-        items = indexing.normalise(index, x.shape)
-        if x.seal is None or has_dense(x.terms) or not indexing.is_bulk(items, x.shape):
-            return indexing.entries(x.terms, items)
-        if (selections := indexing.selections(items, x.shape)) is None:
-            raise _refusal(
-                "An index that picks about as many single entries as the full array has"
-            )
-        for mode, a in selections.items():
-            x = x._apply(a, mode)
-        # A selection reads plain factors by itself. A product is contracted before that.
-        plain = {z.number for t in x.terms for z in getattr(t.body, "labels", ())}
-        return x._with(without_unread(term, plain) for term in x.terms)
+        return indexing.entries(x.terms, indexing.normalise(index, x.shape))
 
     def __abs__(self) -> Any:
         raise _refusal("`abs(y)` (for its square, write `y * y.conj()`)")
@@ -359,17 +336,8 @@ class Factored(eqx.Module):
     def __array__(
         self, dtype: DTypeLike | None = None, copy: bool | None = None
     ) -> np.ndarray:
-        # SciPy defers `sparse @ y` to us only if NumPy sees `y` as one opaque object.
-        # Anyone else who asks wants the numbers, and must not be handed that box.
-        callers = (frame.f_globals for frame, _ in traceback.walk_stack(None))
-        modules = (x.get("__name__", "") for x in callers)
-        asker = next((x for x in modules if x.startswith("scipy.sparse")), None)
-        if asker is None:
+        if (box := boxed_for_scipy(self)) is None:
             raise _refusal("A conversion to a NumPy array")
-        if asker.startswith("scipy.sparse.linalg"):
-            raise scipy_operator_refusal()
-        box = np.empty((), object)
-        box[()] = self
         return box
 
     @_OnClassOnly
@@ -398,24 +366,12 @@ Value = Factored | ArrayLike
 class Expression(Factored):
     """A sum of factored terms that has not been evaluated.
 
-    `frame` holds the bases of the state that a solve handed to the field, if this came
-    from it and still has its shape. `seal` marks whatever came from that state.
+    Attributes:
+        frame: Inside a solve, the state that this came from. `entrywise` samples by its bases.
     """
 
     terms: tuple[Term, ...]
-    frame: Multilinear | None
-    seal: ArrayLike | None
-
-    def __init__(
-        self,
-        terms: tuple[Term, ...],
-        frame: Multilinear | None = None,
-        seal: ArrayLike | None = None,
-    ):
-        self.terms, self.frame = terms, frame
-        if has_dense(terms):
-            notice()
-        self.seal = None if frame is None and seal is None else INTACT
+    frame: Multilinear | None = None
 
     @staticmethod
     def of(value: Sum) -> "Expression":
@@ -431,8 +387,6 @@ class Expression(Factored):
         )
 
     def _expression(self) -> "Expression":
-        if self.frame is not None or self.seal is not None:
-            check(self.seal)
         return self
 
     @property
@@ -441,17 +395,22 @@ class Expression(Factored):
 
     @property
     def dtype(self) -> np.dtype:
-        return jax.eval_shape(lambda: self.sum()).dtype
+        [first, *others] = self.terms
+        is_plain = type(first.weight) is float and not any(first.operators)
+        if is_plain and not others:
+            return first.body.dtype
+        with recording(None):
+            return jax.eval_shape(lambda: self.sum()).dtype
 
     def __repr__(self) -> str:
         return f"Expression(shape={self.shape}, terms={len(self.terms)})"
 
-    def _with(self, terms: Iterable[Term], *others: "Expression") -> "Expression":
-        """`terms`, which were computed from this and from `others` of its shape."""
-        terms, sources = tuple(terms), (self, *others)
-        frame = next((x.frame for x in sources if x.frame), None)
-        seal = next((x.seal for x in sources if x.seal is not None), None)
-        return Expression(terms, frame if terms[0].shape == self.shape else None, seal)
+    def _with(self, terms: Iterable[Term]) -> Factored:
+        """The sum of `terms`, which were computed from this value."""
+        terms = tuple(terms)
+        if recording.value is StandIn.ALGEBRA and has_dense(terms):
+            return TracedEntries(_recorded_sum(terms))
+        return Expression(terms, self.frame if terms[0].shape == self.shape else None)
 
     def _broadcast_shape(self, shape: tuple[int, ...], verb: str) -> tuple[int, ...]:
         padded = (1,) * (self.ndim - len(shape)) + shape
@@ -474,14 +433,12 @@ class Expression(Factored):
         other = arrays.cast_like(other, self.terms[0].precision)
         padded = self._broadcast_shape(other.shape, verb)
         if sum(n > 1 for n in padded) <= 1:
-            if other.size > 1:
-                notice("broadcast")
             return Expression((broadcast_term(other.reshape(padded), self.shape),))
         if padded != self.shape:
             raise _refusal(f"Broadcasting shape {other.shape} to {self.shape}")
         return Expression.given(other.reshape(padded))
 
-    def _apply(self, a: Operator, mode: int, from_right: bool = False) -> "Expression":
+    def _apply(self, a: Operator, mode: int, from_right: bool = False) -> Factored:
         if from_right and a.shape[0] != self.shape[mode]:
             raise ValueError(f"Cannot multiply shapes {self.shape} @ {a.shape}.")
         a = a.T if from_right else a
@@ -489,18 +446,17 @@ class Expression(Factored):
             raise mismatch(a.shape, self.shape, mode)
         return self._with(term.mapped(a, mode) for term in self.terms)
 
-    def _chain(self, other: "Expression") -> "Expression":
+    def _chain(self, other: "Expression") -> Factored:
         if (self.ndim, other.ndim) != (2, 2) or self.shape[1] != other.shape[0]:
             raise ValueError(f"Cannot multiply shapes {self.shape} @ {other.shape}.")
+        if not has_dense(self.terms + other.terms):
+            return self._with(chain(self.terms, other.terms, nonlinear=True))
+        if is_recording():
+            product = arrays.matmul(self.to_dense(), other.to_dense())
+            return self._with([Term.of(Full(product))])
         if has_dense(other.terms):
-            x = self._apply(Matrix(other.to_dense()), 1, from_right=True)
-        elif has_dense(self.terms):
-            x = other._apply(Matrix(self.to_dense()), 0)
-        else:
-            nonlinear = (self.seal is None) == (other.seal is None)
-            x = self._with(chain(self.terms, other.terms, nonlinear))
-        seal = other.seal if self.seal is None else self.seal
-        return Expression(x.terms, x.frame, seal)
+            return self._apply(Matrix(other.to_dense()), 1, from_right=True)
+        return other._apply(Matrix(self.to_dense()), 0)
 
     def _dot(self, vector: Any, mode: int) -> Any:
         if len(vector) != self.shape[mode]:
@@ -513,8 +469,6 @@ class Expression(Factored):
     def _reduce(self, vectors: dict[int, Array], keepdims: bool = False) -> Any:
         """Contract each mode in `vectors` with its vector."""
         modes, left = tuple(vectors), [i for i in range(self.ndim) if i not in vectors]
-        if left:
-            notice("reduction")
         tests = [
             arrays.conj(vectors[i])[None] if i in vectors else None
             for i in range(self.ndim)
@@ -533,7 +487,53 @@ class Expression(Factored):
             core = arrays.mode_products(body.core, sums).squeeze(modes)
             return Term.of(type(body)(core, tuple(rows[i] for i in left)))
 
-        return Expression(tuple(map(reduced, self.terms)), None, self.seal)
+        return Expression(tuple(map(reduced, self.terms)))
+
+
+class TracedEntries(Factored):
+    """A traced array with the methods of a factored value, for a function that needs those.
+
+    Each method adds its dense operations to the graph at once, and wraps their result again.
+    So the one leaf is always the array itself, as `jax.grad` and its like assume.
+    """
+
+    entries: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.entries.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.entries.dtype
+
+    def _expression(self) -> Expression:
+        return Expression.given(self.entries)
+
+
+def wrapped_like(given: "Value", result: Array) -> Factored | Array:
+    """The `result` of an operation in a graph, with the algebra's methods if `given` has them."""
+    is_wrapped = recording.value is StandIn.ALGEBRA and isinstance(given, Factored)
+    return TracedEntries(result) if is_wrapped else result
+
+
+def recorded_entries(x: Factored) -> Array:
+    """The full array of `x` in a graph. An interpreter gets the factored value back."""
+    if isinstance(x, Expression) and has_dense(x.terms):
+        return _recorded_sum(x.terms)
+    return library_call(lambda x: x, x, like=jax.ShapeDtypeStruct(x.shape, x.dtype))
+
+
+def _recorded_sum(terms: Sequence[Term]) -> Array:
+    """An array among the terms may stand for a factored value, so JAX must see it."""
+
+    def entries(term: Term) -> Array:
+        if isinstance(term.body, Full):
+            return term.to_dense()
+        like = jax.ShapeDtypeStruct(term.shape, Expression((term,)).dtype)
+        return library_call(lambda x: x, Expression((term,)), like=like)
+
+    return arrays.total(map(entries, terms))
 
 
 @validating

@@ -13,7 +13,7 @@ from .._checks import require, validating
 from .._operators.base import Operator, OperatorLike
 from .._operators.make import operator
 from .._types import Args
-from .expression import Factored, Value, apply
+from .expression import Factored, Value, apply, is_factored
 
 # `y` is a factored value that behaves as an array, so a function of arrays may stand here.
 FieldFunction = Callable[[Any, Any, Args], Value]
@@ -35,7 +35,6 @@ class Dense(eqx.Module):
         self, t: ScalarLike, y: Factored | Array | np.ndarray, args: Args = None
     ) -> Any:
         try:
-            is_factored = lambda x: isinstance(x, Factored)
             full = lambda x: x.to_dense() if is_factored(x) else x
             return self.fn(t, jax.tree.map(full, y, is_leaf=is_factored), args)
         except jax.errors.TracerArrayConversionError as error:

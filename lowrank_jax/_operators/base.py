@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._linalg import arrays
 from .._linalg.memory import check_fits
-from .._tracing.marked import is_marking, marked
+from .._tracing.library_calls import is_recording, library_call
 from .._types import AnyArray
 
 # A dense or sparse matrix of JAX, NumPy or SciPy, or an operator of lineax or of ours.
@@ -28,8 +29,20 @@ def is_scalar(x: object) -> bool:
     return isinstance(x, int | float | complex | AnyArray) and np.ndim(x) == 0
 
 
-def _along_factored(a: "Operator", y: PyTree, axis: int) -> PyTree:
-    return y._apply(a, axis)
+def _along_any(a: "Operator", y: PyTree, axis: int) -> PyTree:
+    return y._applied(a, axis) if hasattr(y, "_applied") else a._along(y, axis)
+
+
+def recorded_image(fn: Callable, a: PyTree, y: PyTree, shape: Sequence[int]) -> Array:
+    """`fn(a, y)` as one equation of a graph, where `a` holds operators that act on `y`."""
+    is_function = lambda x: hasattr(x, "_for_graph")
+    if any(map(is_function, jax.tree.leaves(a, is_leaf=is_function))):
+        prepared = lambda x: x._for_graph(y.dtype) if is_function(x) else x
+        a = jax.tree.map(prepared, a, is_leaf=is_function)
+    parts = jax.tree.leaves(a, is_leaf=lambda x: isinstance(x, Operator))
+    is_real = lambda x: x._real if isinstance(x, Operator) else not arrays.is_complex(x)
+    dtype = np.promote_types(y.dtype, "f" if all(map(is_real, parts)) else "F")
+    return library_call(fn, a, y, like=jax.ShapeDtypeStruct(shape, dtype))
 
 
 class Operator(eqx.Module):
@@ -68,8 +81,12 @@ class Operator(eqx.Module):
         """Apply to one axis of a dense array."""
         if not -x.ndim <= axis < x.ndim or x.shape[axis] != self.shape[1]:
             raise mismatch(self.shape, x.shape, axis)
-        if is_marking() and x.ndim > 1:
-            return marked(Operator._along, _along_factored, self, x, axis % x.ndim)
+        if is_recording() and x.ndim > 1:
+            shape = list(x.shape)
+            shape[axis] = self.shape[0]
+            return recorded_image(
+                functools.partial(_along_any, axis=axis), self, x, shape
+            )
         moved = jnp.moveaxis(x, axis, -1)
         rows = self._apply(moved.reshape(-1, self.shape[1]))
         return jnp.moveaxis(rows.reshape(*moved.shape[:-1], self.shape[0]), -1, axis)

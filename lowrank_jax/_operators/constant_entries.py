@@ -22,6 +22,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike
 from .._linalg import arrays
 from .._tracing.current import trace_key
 from .._tracing.dependence import Linearity, linearity
+from .._tracing.library_calls import equations_in
 from .._tracing.snapshot import digest
 from .base import Added, Composed, Conjugated, Matrix, Operator, Scaled, Transposed
 from .composing import WIDEST, Mapped, Pattern, RealPart, Static, Transform
@@ -172,21 +173,14 @@ def _without_ffts(a: Operator, dtype: DTypeLike) -> Operator | None:
         trace = jax.make_jaxpr(lambda x: a._apply(x))(block)
     except Exception:  # it needs complex rows, or its fault shows when it is applied
         return None
-    lengths = set(_fft_lengths(trace.jaxpr))
+    ffts = (x for x in equations_in(trace.jaxpr) if x.primitive.name == "fft")
+    lengths = {math.prod(x.params["fft_lengths"]) for x in ffts}
     if len(lengths) != 1 or trace.effects or arrays.is_traced(trace.consts):
         return None
     [length] = lengths
     if length > _SHORT_FFT or linearity(trace.jaxpr, 0) != [Linearity.AFFINE]:
         return None
     return _remembered(trace_key(trace), lambda: _probed(trace, length))
-
-
-def _fft_lengths(jaxpr: core.Jaxpr) -> Iterator[int]:
-    for eqn in jaxpr.eqns:
-        if eqn.primitive.name == "fft":
-            yield math.prod(eqn.params["fft_lengths"])
-        for inner in core.jaxprs_in_params(eqn.params):
-            yield from _fft_lengths(inner)
 
 
 def _probed(trace: core.ClosedJaxpr, length: int) -> Operator | None:

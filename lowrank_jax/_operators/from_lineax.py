@@ -3,11 +3,9 @@
 import jax
 import jax.numpy as jnp
 import lineax
-from jaxtyping import Array
 
-from .._linalg import arrays
 from .base import Matrix, Operator, converted
-from .function import Function
+from .function import Function, lineax_product
 from .sparse import Banded, Diagonal
 
 
@@ -33,7 +31,7 @@ def from_lineax(a: lineax.AbstractLinearOperator) -> Operator:
         case lineax.MatrixLinearOperator() | lineax.PyTreeLinearOperator():
             return _narrowed(Matrix(a.as_matrix()), a)
     size = a.out_size(), a.in_size()
-    return _narrowed(Function(jax.tree_util.Partial(_product, a), size), a)
+    return _narrowed(Function(jax.tree_util.Partial(lineax_product, a), size), a)
 
 
 def _maps_vectors(a: lineax.AbstractLinearOperator) -> bool:
@@ -58,12 +56,3 @@ def _narrowed(ours: Operator, a: lineax.AbstractLinearOperator) -> Operator:
     products = ours._apply((index[None] % 3 == teeth).astype(real))
     diagonals = jnp.take_along_axis(products, (index[None] + teeth - 1) % 3, axis=0)
     return Banded(diagonals, (-1, 0, 1), (n, n), False)
-
-
-def _product(a: lineax.AbstractLinearOperator, columns: Array) -> Array:
-    dtype = a.in_structure().dtype
-    apply = lambda x: jax.vmap(a.mv, 1, 1)(x.astype(dtype))
-    if arrays.is_complex(columns) and dtype.kind != "c":
-        parts = apply(columns.real), arrays.scale(1j, apply(columns.imag))
-        return arrays.total(parts)
-    return apply(columns)

@@ -1,20 +1,21 @@
 """Functions of dense arrays on states, outside a field."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
+from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from .._checks import require, validating
-from .._fields.dense.function import DenseFunction, is_factored
-from .._fields.expression import Expression
-from .._fields.lowering import lowered, warn_of_entries
+from .._fields.expression import Expression, is_factored
+from .._fields.graph import LARGE, Graph, more_telling, warn_of_entries
 from .._fields.network.value import NetworkExpression
 from .._formats.tucker import construct
-from .._linalg.memory import TooLargeError
+from .._linalg.memory import TooLargeError, unlimited
 from .._terms.term import has_dense, single_body, without_variations
-from .._tracing.marked import is_marking
+from .._tracing.library_calls import StandIn, is_recording
 from .links import Link
 from .lowrank import LowRank
 from .network import NetworkState
@@ -38,16 +39,19 @@ def lift(fn: Callable) -> Callable:
 
     @functools.wraps(fn)
     def lifted(*args: PyTree, **kwargs: PyTree) -> PyTree:
-        if is_marking():
+        if is_recording():  # the function joins the graph that is being recorded
+            args, kwargs = jax.tree.map(_entries, (args, kwargs), is_leaf=is_factored)
             return fn(*args, **kwargs)
-        function = DenseFunction(lambda args, kwargs: fn(*args, **kwargs), args, kwargs)
-        out = function(args, kwargs)
-        warn_of_entries(function)
-        leaves = jax.tree.leaves((args, kwargs), is_leaf=is_factored)
-        in_a_field = any(getattr(x, "seal", None) is not None for x in leaves)
-        return out if in_a_field else _as_states(out)
+        graph, notes = Graph(lambda x, z: fn(*x, **z), args, kwargs), []
+        out = graph(args, kwargs, notes=notes)
+        warn_of_entries(notes)
+        return _as_states(out)
 
     return lifted
+
+
+def _entries(x: PyTree) -> PyTree:
+    return x.to_dense() if is_factored(x) else x
 
 
 def _as_states(tree: PyTree) -> PyTree:
@@ -65,20 +69,41 @@ def _as_states(tree: PyTree) -> PyTree:
 
 
 def observe(fn: Callable, t: Array, y: PyTree) -> PyTree:
-    """`fn(t, y)` for states, where `fn` may be written for them or for dense arrays."""
+    """`fn(t, y)` for states, where `fn` may be written for them or for dense arrays.
+
+    Unlike a field, it gets the states themselves if it can work with them, since it may ask
+    for their factors. Its graph serves if it cannot, or only by forming a full array.
+    """
     if isinstance(y, NetworkState):
         return _observed_network(fn, t, y)
     shapes = [x.shape for x in jax.tree.leaves(y, is_leaf=is_state) if is_state(x)]
-    # A function that asks for states or full arrays gets them as it made them.
-    whole = lambda out: any(
-        getattr(x, "shape", ()) in shapes
-        for x in jax.tree.leaves(out, is_leaf=is_state)
-    )
-    function = lowered(fn, t, y, keep=whole)
-    if function is fn:
-        return fn(t, y)
+    refusal, results = None, []
+    try:
+        with unlimited():
+            trace = jax.make_jaxpr(lambda: results.append(fn(t, y)))()
+    except Exception as error:  # JAX refuses a foreign type in many ways
+        refusal = error
+    else:
+        # A function that asks for states or full arrays gets them as it made them.
+        leaves = jax.tree.leaves(results, is_leaf=is_factored)
+        is_whole = any(getattr(x, "shape", ()) in shapes for x in leaves)
+        if is_whole or not _forms_a_matrix(trace.jaxpr, shapes):
+            return fn(t, y)
+    try:
+        graph = Graph(fn, t, y, stand_ins=[StandIn.ARRAY])
+    except Exception as error:
+        if refusal is None:
+            return fn(t, y)
+        raise more_telling(error, refusal) from None
     full = lambda x: x.to_dense() if isinstance(x, Expression) else x
-    return jax.tree.map(full, _as_states(function(t, y)), is_leaf=is_factored)
+    return jax.tree.map(full, _as_states(graph(t, y)), is_leaf=is_factored)
+
+
+def _forms_a_matrix(jaxpr: core.Jaxpr, shapes: list[tuple[int, ...]]) -> bool:
+    """Whether it makes an array of one of the `shapes`, or a large one as `meshgrid` does."""
+    made = (getattr(v.aval, "shape", ()) for eqn in jaxpr.eqns for v in eqn.outvars)
+    is_large = lambda x: math.prod(x) >= LARGE and sum(n > 64 for n in x) > 1
+    return any(x in shapes or is_large(x) for x in made)
 
 
 def _observed_network(fn: Callable, t: Array, y: NetworkState) -> PyTree:

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._checks import validating
-from .._fields.expression import Expression, Factored, apply
+from .._fields.expression import Expression, Factored, TracedEntries, apply
 from .._fields.network.sum_of_products import SumOfProducts
 from .._fields.network.value import NetworkValue
 from .._formats.tree import contract
@@ -20,12 +20,12 @@ from .._linalg import arrays
 from .._linalg.arrays import conj, coordinates
 from .._linalg.basis import span
 from .._linalg.derivative import with_derivative_of
-from .._operators.base import OperatorLike, as_operator
+from .._operators.base import OperatorLike, as_operator, recorded_image
 from .._terms.blockwise import over_slabs, slab_of
 from .._terms.bodies import Full, Multilinear
 from .._terms.sum import Sum
 from .._terms.term import Term, single_body, without_variations
-from .._tracing.marked import is_marking, marked
+from .._tracing.library_calls import is_recording, library_call
 from .._types import Numbers
 from .base import AnyState
 from .state import State
@@ -52,14 +52,28 @@ def norm(y: Factored | Numbers) -> Array:
         return jnp.vectorize(arrays.frobenius, signature="(k)->()")(
             jnp.stack(sizes, -1)
         )
-    if is_marking() and isinstance(y, jax.Array):
-        return marked(norm, norm, y)
+    if _is_in_graph(y):
+        y = _as_array(y)
+        return library_call(norm, y, like=_number(arrays.real_dtype(y.dtype)))
     if not isinstance(y, Expression):
         return arrays.frobenius(arrays.inexact(y, "y"))
-    y = y._expression()
     if len(plain := without_variations(y.terms)) < len(y.terms):
         return with_derivative_of(_norm(Expression(plain)), _norm(y))
     return _norm(y)
+
+
+def _is_in_graph(y: object) -> bool:
+    """Whether `y` is a traced array that may stand for a factored value."""
+    is_traced = isinstance(y, TracedEntries | jax.core.Tracer)
+    return is_recording() and is_traced and y.ndim > 1
+
+
+def _as_array(y: Factored | Numbers) -> Array:
+    return y.to_dense() if isinstance(y, Factored) else arrays.inexact(y, "y")
+
+
+def _number(dtype: np.dtype) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((), dtype)
 
 
 def _norm(y: Expression) -> Array:
@@ -115,14 +129,15 @@ def vdot(y: Factored | Numbers, z: Factored | Numbers) -> Array:
         return jax.vmap(lambda k: vdot(pick(y, k), pick(z, k)))(
             jnp.arange(counts.pop())
         )
+    if (_is_in_graph(y) or _is_in_graph(z)) and np.shape(y) == np.shape(z):
+        y, z = _as_array(y), _as_array(z)
+        return library_call(vdot, y, z, like=_number(np.result_type(y.dtype, z.dtype)))
     if isinstance(y, NetworkValue) and y._layout == getattr(z, "_layout", None):
         pairs = itertools.product(y._networks(), z._networks())  # pyright: ignore[reportAttributeAccessIssue]
         return arrays.total(itertools.starmap(contract.inner, pairs))
     y, z = (x.to_dense() if isinstance(x, NetworkValue) else x for x in (y, z))
     y = y if isinstance(y, Factored) else arrays.inexact(y, "y")
     z = z if isinstance(z, Factored) else arrays.inexact(z, "z")
-    if is_marking():
-        return marked(vdot, vdot, y, z)
     if y.shape != z.shape:
         raise ValueError(f"`vdot` needs equal shapes, got {y.shape} and {z.shape}.")
     if not isinstance(y, Factored) and not isinstance(z, Factored):
@@ -165,6 +180,9 @@ def expect(a: OperatorLike | SumOfProducts, y: Factored | Numbers) -> Array:
                 f"each. Got the shapes {sorted({x.shape for x in given})} for {y.ndim} axes of "
                 f"sizes {sorted(set(y.shape))}."
             )
+        if _is_in_graph(y):
+            run = lambda given, y: expect(given if is_list else given[0], y)
+            return recorded_image(run, given, _as_array(y), (y.ndim,))
         if not isinstance(y, NetworkValue):
             return jnp.stack([vdot(y, apply(x, y, k)) for k, x in enumerate(each)])
         matrices = arrays.stack(

@@ -24,7 +24,7 @@ from .._terms import indexing
 from .._terms.bodies import Multilinear
 from .._terms.sum import Sum
 from .._terms.term import has_dense, single_body, without_variations
-from .._tracing.marked import is_marking
+from .._tracing.library_calls import is_recording, library_call, recording
 from .._types import Numbers, Rank, Scalar, Self, Whole
 from .base import AnyState, memory_row
 from .links import Link, link_of, made_from, set_link
@@ -210,7 +210,7 @@ class State(AnyState):
 
     def to_dense(self) -> Array:
         """The full array. One too large for memory is refused before allocating."""
-        if is_marking() and not self._batch_shape:
+        if is_recording() and not self._batch_shape:
             return self._expression().to_dense()
         check_fits(self.shape, self.dtype)
         return self._each(
@@ -252,11 +252,26 @@ class State(AnyState):
         cls, a: Factored | Array, rank: Rank | None, rtol: Scalar | None
     ) -> Self:
         """`from_dense`, which also takes a factored value without expanding it."""
+        if is_recording() and arrays.is_traced(a):
+            return cls._recorded_compression(a, rank, rtol)
         y = compressed(a, rank, rtol)
         link = Link(Expression.given(a), lambda x: x, "truncates")
         return cls._from_factors(
             made_from(y, Sum(link.arrays.terms), y.widths)
         )._linking(link)
+
+    @classmethod
+    def _recorded_compression(
+        cls, a: Factored | Array, rank: Rank | None, rtol: Scalar | None
+    ) -> Self:
+        """`_compress` in the graph of a field, where an array may stand for a factored value."""
+        a = a.to_dense() if isinstance(a, Factored) else a
+        with recording(None):
+            like, tree = jax.tree.flatten(
+                jax.eval_shape(lambda a: compressed(a, rank, rtol), a)
+            )
+        run = lambda a: jax.tree.leaves(cls._compress(a, rank, rtol)._factors())
+        return cls._from_factors(tree.unflatten(library_call(run, a, like=like)))
 
     @classmethod
     def _of_rows(cls, core: Array, rows: Sequence[Array], rank: Rank | None) -> Self:

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._fields.dense.function import is_factored
 from .._fields.equation import Equation
-from .._fields.expression import Expression, Factored
+from .._fields.expression import Expression, Factored, is_factored
 from .._formats.base import AnyFactors
 from .._formats.coupled import Coupled
 from .._linalg import arrays

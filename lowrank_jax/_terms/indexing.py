@@ -12,14 +12,10 @@ from jaxtyping import Array
 
 from .._linalg import arrays
 from .._linalg.memory import check_fits
-from .._operators.sparse import Selection
 from .bodies import Full, Multilinear, Product
 from .term import Term, has_dense
 
 Item = slice | np.ndarray | Array
-
-# This many rows along each axis cost no more than the factors of a step.
-_FEW_ROWS = 32
 
 
 def normalise(index: object, shape: Sequence[int]) -> list[Any]:
@@ -64,38 +60,6 @@ def points_position(items: Sequence[Item]) -> int:
     """As in NumPy, points replace adjacent array indices and otherwise come first."""
     picked = [i for i, item in enumerate(items) if not isinstance(item, slice)]
     return picked[0] if picked and picked[-1] - picked[0] < len(picked) else 0
-
-
-def is_bulk(items: Sequence[Item], shape: Sequence[int]) -> bool:
-    """Whether the entries are a quarter or more of a large array, and not one slab."""
-    picked = [item for item in items if not isinstance(item, slice)]
-    if picked and not any(item.ndim for item in picked):
-        return False
-    lengths = [len(range(n)[x]) for x, n in zip(items, shape) if isinstance(x, slice)]
-    count = math.prod([*lengths, *np.broadcast_shapes(*(x.shape for x in picked))])
-    return count > _FEW_ROWS * sum(shape) and 4 * count >= math.prod(shape)
-
-
-def selections(
-    items: Sequence[Item], shape: Sequence[int]
-) -> dict[int, Selection] | None:
-    """An operator for each axis that changes, if the index treats the axes separately.
-
-    Slices do, and one vector among them, and adjacent vectors crossed by `np.ix_`.
-    """
-    picked = {i: x for i, x in enumerate(items) if not isinstance(x, slice)}
-    count = len(picked)
-    for k, (mode, x) in enumerate(picked.items()):
-        own = (1,) * k + (x.size,) + (1,) * (count - 1 - k)
-        if (1,) * (count - x.ndim) + x.shape != own or mode != min(picked) + k:
-            return None
-    if picked and max(x.ndim for x in picked.values()) != count:
-        return None
-    return {
-        mode: Selection(np.arange(n)[x] if isinstance(x, slice) else x.reshape(-1), n)
-        for mode, (x, n) in enumerate(zip(items, shape))
-        if not isinstance(x, slice) or range(n)[x] != range(n)
-    }
 
 
 def entries(terms: Sequence[Term], items: Sequence[Item]) -> Array:

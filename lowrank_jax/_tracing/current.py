@@ -7,6 +7,7 @@ that trace is their key. The trace is skipped only where nothing can have change
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import weakref
 from collections.abc import Callable, Hashable, Iterator
@@ -21,6 +22,7 @@ from jax.extend import core
 from jaxtyping import Array, PyTree, PyTreeDef
 
 from .._linalg.arrays import numerics
+from . import library_calls
 from .snapshot import LIBRARIES, Same, Snapshot, digest
 from .staging import is_transformed
 
@@ -205,6 +207,9 @@ class _Signature:
             # Its rule takes the place of those in its body.
             self.calls[count:] = [(eqn, (key, body.jaxpr.debug_info.func_src_info))]
             return key
+        if eqn.primitive is library_calls.primitive:
+            run = functools.partial(library_calls.on_full_arrays, **parameters)
+            return self.of(jax.make_jaxpr(run)(*(v.aval for v in eqn.invars)))
         if name == "custom_vmap_call":
             # The trace does not show its batching rule. Ours agree with their functions.
             file = parameters["call"].jaxpr.debug_info.func_filename or ""

@@ -1,21 +1,16 @@
-"""What a field may do to its lazy value: index it, and pass it through JAX."""
+"""What a field may do to its argument: use the algebra, and pass it through JAX."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import pytest
 
 import lowrank_jax as lr
 from lowrank_jax._fields.equation import Equation
-from lowrank_jax._fields.expression import Expression
 from tests.fields.values import largest_array, state
-from tests.oracles import normal
-
-
-def lazy(y):
-    """`y` as a solve hands it to a field."""
-    return Expression.of(y._factors().as_sum())
+from tests.oracles import dense
 
 
 def energy(y):
@@ -45,11 +40,6 @@ def test_derivatives_in_y_are_those_of_its_entries(rng, derivative):
     )
     got = jax.jit(lambda y: value(y).contract([None, None]))(y)
     np.testing.assert_allclose(got, derivative(jnp.asarray(a)), atol=1e-13)
-
-
-def test_a_tree_of_zeros_is_zero(rng):
-    zeros = lambda y: jax.tree.map(jnp.zeros_like, lazy(y)).to_dense()
-    assert not jax.jit(zeros)(state(rng)[0]).any()
 
 
 @pytest.mark.slow
@@ -82,8 +72,9 @@ def test_bulk_indexing_stays_factored(rng, shape):
         crossed = [y[np.ix_(rows, columns)], y[rows[:, None], columns], y[rows, ::-1]]
         return [*shifted, *crossed, (y * y)[traced]], [y[1:] - y[:-1], y[mask][:, ::2]]
 
+    @lr.lift
     def measured(y, z, traced):
-        same, smaller = uses(lazy(y), traced)
+        same, smaller = uses(y, traced)
         return [lr.vdot(z, x) for x in same], [x.sum((0, 1)) for x in smaller]
 
     same, smaller = uses(a, rows)
@@ -93,31 +84,60 @@ def test_bulk_indexing_stays_factored(rng, shape):
     assert largest_array(measured, y, z, rows) < a.size / 8
 
 
-def test_rows_entries_and_small_arrays_stay_dense(rng):
-    y, (small, _), (cube, _) = (
-        state(rng, (300, 200))[0],
-        state(rng),
-        state(rng, (99, 99, 2)),
-    )
-    some = np.arange(20)
+def slope(field, y, args=None):
+    """The dense value of a field, as a solve computes it."""
 
-    def picks():
-        x = lazy(y)
-        outside = [y[::-1], (y + y)[::-1]]
-        return [
-            x[0],
-            x[some],
-            x[some, some],
-            lazy(small)[::-1],
-            lazy(cube)[..., 0],
-            *outside,
-        ]
+    def value(y, args):
+        equation, factors = Equation.of(field, args).analysed(t, y._factors())
+        return equation.value(t, factors.as_sum()).contract([None] * y.ndim)
 
-    assert all(isinstance(x, jax.ShapeDtypeStruct) for x in jax.eval_shape(picks))
+    t = jnp.asarray(0.5)
+    return jax.jit(value)(y, args)
 
 
-def test_bulk_indexing_of_single_entries_is_refused(rng):
-    y, points = lazy(state(rng, (300, 200))[0]), rng.integers(200, size=(300, 200))
-    for index in (points, points), normal(rng, 300, 200) > 0, points[:, :2]:
-        with pytest.raises(TypeError, match="index.*full array"):
-            y[index]
+W = np.linspace(1, 2, 5)
+ALGEBRA = {
+    "to_dense": lambda t, y: jnp.sin((2 * y).to_dense()),
+    "NumPy": lambda t, y: np.subtract(np.multiply(W, y), y @ np.diag(W)),
+    "masked": lambda t, y: np.ma.array(W) * y,
+    "lineax": lambda t, y: y @ lineax.DiagonalLinearOperator(jnp.asarray(W)),
+    "gradient": lambda t, y: jax.grad(lambda z: (z.to_dense() ** 3).sum())(y + y),
+    "closure": lambda t, y: lr.apply(lr.operator(lambda x: t * x, (5, 5)), y, -1),
+    "from_dense": lambda t, y: lr.Tucker.from_dense(y * W, 4) - y,
+    "trace": lambda t, y: y.trace() * y,
+    "a state's method": lambda t, y: (
+        lr.norm(t * state_like(y)) * (t * state_like(y)).u[0, 0] * y
+    ),
+}
+
+
+def state_like(y):
+    return lr.LowRank.from_factors(np.ones(y.shape[0]), W)
+
+
+@pytest.mark.parametrize("name", ALGEBRA)
+def test_spellings_that_only_the_algebra_has(rng, name):
+    y, a = state(rng, (5, 5, 5) if name == "trace" else (7, 5))
+    expected = 12 * a**2 if name == "gradient" else dense(ALGEBRA[name](0.5, y))
+    got = slope(lambda t, y, _: ALGEBRA[name](t, y), y)
+    np.testing.assert_allclose(got, expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("kind", [lr.Tucker, lr.TensorTrain])
+def test_a_field_is_traced_once_for_its_key_and_once_for_the_solve(rng, kind):
+    y0, calls = kind.from_dense(state(rng, (5, 5, 5))[1], 2), []
+    d = lr.stencil([1.0, -2.0, 1.0], 5)
+
+    def field(t, y, rate):
+        calls.append(t)
+        return rate * lr.apply(d, y, 0) - y.sum() * y * W
+
+    jax.eval_shape(lambda y: lr.solve(field, lr.BUG(), 0, 1, 0.5, y, 0.5).ys, y0)
+    assert len(calls) == 2
+
+
+@pytest.mark.parametrize("shapes", [[(9, 1)], [(300, 200), (6, 5)]])
+def test_a_small_state_keeps_its_stiff_part(shapes):
+    y0 = [lr.LowRank.from_factors(np.ones(m), np.ones(n)) for m, n in shapes]
+    field = lambda t, ys, _: [np.tri(len(y)) @ y - 2 * y for y in ys]
+    assert all("stiff part" in line for line in lr.explain(field, y0).terms)

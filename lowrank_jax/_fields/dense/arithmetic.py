@@ -158,7 +158,7 @@ def multiply(x: Lazy, z: Lazy) -> Lazy:
             return b.holding([_times_sparse(term, b) for term in a.terms])
     if has_dense(x.terms + z.terms):
         raise NotSeparable
-    nonlinear = bool(x.terms) and (x.frame is None) == (z.frame is None)
+    nonlinear = bool(x.terms) and x.is_nonlinear_with(z)
     product = x.holding(term_products(x.as_sum().terms, z.as_sum().terms, nonlinear))
     return dataclasses.replace(product, frame=x.frame or z.frame)
 

@@ -12,7 +12,7 @@ from jax.extend import core
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from ..._linalg import arrays
+from ..._linalg import arrays, loops
 from ..._terms.blockwise import Blockwise, Input, over_slabs, slab_of
 from ..._terms.bodies import Body, Multilinear
 from ..._terms.sum import Sum
@@ -168,7 +168,7 @@ def bind(eqn: core.JaxprEqn, *operands: AnyArray) -> list:
         eqns=[eqn.replace(invars=inputs, outvars=outputs)],
         effects=eqn.effects,
     )
-    return jax.core.eval_jaxpr(alone, [], *operands)
+    return jax.core.eval_jaxpr(alone, [], *loops.varying(operands))
 
 
 @functools.cache

@@ -23,9 +23,10 @@ from ..._linalg import arrays
 from ..._linalg.memory import TooLargeError, check_fits
 from ..._terms.blockwise import Blockwise
 from ..._terms.bodies import Multilinear, Sparse
+from ..._terms.parts import real_terms
 from ..._terms.term import Term, has_dense
+from ..._tracing import library_calls
 from ..._tracing.current import is_from_library
-from ..._tracing.marked import arguments_of
 from ..._types import AnyArray
 from ..expression import Expression, Factored
 from .arithmetic import SEPARABLE, separable
@@ -46,7 +47,7 @@ from .layouts import as_lazy, common_layout, finest, has_factors
 from .linear import convolution, entrywise_product, reduce_sum, window_sum
 from .masks import LOGICAL
 from .mixed_types import rejoined
-from .plain import eagerly, grows, on_arrays, plain_numbers, shape_of
+from .plain import dtype_of, eagerly, grows, on_arrays, plain_numbers, shape_of
 from .rules import RULES, is_understood
 from .values import (
     LIMITS,
@@ -87,7 +88,6 @@ _IDENTITIES = {
     "name",
     "lowrank_jax_stored",
     "optimization_barrier",
-    "pvary",
     "device_put",
 }
 _ON_FACTORS = {*SEPARABLE, *LOGICAL, "integer_pow", "convert_element_type"}
@@ -193,6 +193,11 @@ class Interpreter:
 
     def equation(self, eqn: core.JaxprEqn, values: list[Held]) -> list[Held]:
         name, shapes = eqn.primitive.name, list(map(shape_of, eqn.outvars))
+        if name == "pvary":  # `bind` marks its operands as it needs them
+            return values
+        if eqn.primitive is library_calls.primitive:
+            with contextlib.suppress(NotSeparable):
+                return _library_call(eqn, values)
         if name == "div" and (inverse := _factored_reciprocal(values[1])) is not None:
             return self.call(jax.lax.mul, values[0], inverse)
         is_scaled = name in ("add", "sub", "mul", "neg", "div") and any(
@@ -239,8 +244,6 @@ class Interpreter:
             return (branch if name == "cond" else loop)(self, eqn, values)
         if any(map(_is_view, values)) and name not in ("reshape", "squeeze"):
             return self.on_views(eqn, values, shape)
-        if name == "lowrank_jax_marked":
-            return _marked(values, p, result_type(eqn))
         has_rule = self.has_rule(eqn, values)
         if name in {*_REDUCTIONS, *_FIBREWISE} and not (has_rule and name in RULES):
             out = _by_fibres(eqn, as_lazy_value(self.formulas.direct(values[0])), p)
@@ -405,6 +408,8 @@ def _keeps_slices(eqn: core.JaxprEqn, values: Sequence[Held]) -> bool:
     name, shape = eqn.primitive.name, shape_of(eqn.outvars[0]) if eqn.outvars else ()
     if name in _SLICING or name in _IDENTITIES or called(eqn) is not None:
         return True
+    if name == "pvary" or eqn.primitive is library_calls.primitive:
+        return True
     lazy = [x for x in values if isinstance(x, Lazy)]
     spreads = all(_is_fibre(x) or is_large(x.shape) for x in lazy)
     if name == "broadcast_in_dim":
@@ -480,17 +485,35 @@ def as_expression(x: Held) -> Expression:
     if _is_view(x):
         raise NotSeparable
     x = as_lazy(x, x.shape, layout)
-    frame = x.frame if x.frame and x.frame.shape == x.shape else None
-    return Expression(x.as_sum().terms, frame)
+    terms, frame = x.as_sum().terms, x.frame
+    if not arrays.is_complex(x):
+        terms = tuple(part for term in terms for part in _with_real_numbers(term))
+        # Complex bases do not span the real part, and would make `entrywise` complex.
+        frame = None if frame and arrays.is_complex(frame.rows[0]) else frame
+    return Expression(terms, frame if frame and frame.shape == x.shape else None)
 
 
-def _marked(values: list[Held], parameters: dict, dtype: np.dtype) -> Held:
-    operands = [as_expression(x) if _is_held(x) else jnp.asarray(x) for x in values]
-    arguments = arguments_of(operands, parameters["form"])
-    has_value = any(isinstance(x, Factored) for x in arguments)
-    out = parameters["factored" if has_value else "dense"](*arguments)
-    return (
-        Lazy.of(out._expression(), dtype)
-        if isinstance(out, Factored)
-        else as_traced_type(out, dtype)
-    )
+def _with_real_numbers(term: Term) -> list[Term]:
+    """The real part of one of the terms of a real value."""
+    is_real = all(a is None or a._real for a in term.operators)
+    is_real &= not any(map(arrays.is_complex, (term.weight, term.body)))
+    return [term] if is_real else real_terms([term])
+
+
+def _library_call(eqn: core.JaxprEqn, values: list[Held]) -> list[Held]:
+    """Run one of the library's own operations, with expressions for its large arguments."""
+    is_wanted = any(is_large(shape_of(v)) for v in eqn.outvars)
+
+    def argument(x: Held) -> Factored | AnyArray:
+        is_grown = is_wanted and not is_large(x.shape)
+        if len(x.shape) > 1 and (_is_held(x) or is_grown):
+            return as_expression(x)
+        return jnp.asarray(formed(x))
+
+    def result(x: Factored | AnyArray, v: core.Var) -> Held:
+        if isinstance(x, Factored):
+            return Lazy.of(x._expression(), dtype_of(v))
+        return as_traced_type(x, dtype_of(v))
+
+    out = eqn.params["call"](values, whole=argument, part=formed)
+    return list(map(result, out, eqn.outvars))

@@ -198,7 +198,11 @@ def _by_operator(x: Lazy, at: int, w: AnyArray, labels: Labels, shape: Shape) ->
     of_w = [i for i in labels.right if i in own or i in free]
     w = w.reshape([sizes[i] for i in of_w])
     w = w if w.dtype.kind in "fc" else as_factor(w)
-    if new == free:
+    if new == free and of_w == own + free and w.ndim == 2:
+        a = Matrix(w).T  # a large matrix is not copied to transpose it
+    elif new == free and of_w == free + own and w.ndim == 2:
+        a = Matrix(w)
+    elif new == free:
         a = Matrix(
             w.transpose([of_w.index(i) for i in free + own if i in of_w]).reshape(
                 size, -1
@@ -291,11 +295,12 @@ def _of_factors(x: Lazy, z: Lazy, labels: Labels, shape: Shape) -> Held:
         labels.left.index(summed_over[0]),
         labels.right.index(summed_over[0]),
     )
-    left = as_lazy(x, x.shape, ((1 - first,), (first,))).as_sum().terms
-    right = as_lazy(z, z.shape, ((second,), (1 - second,))).as_sum().terms
+    left = as_lazy(x, x.shape, ((1 - first,), (first,)))
+    right = as_lazy(z, z.shape, ((second,), (1 - second,)))
     order = [labels.left[1 - first], labels.right[1 - second]]
-    terms = chain(left, right, (x.frame is None) == (z.frame is None))
-    return _in_order(Lazy.of(Sum(tuple(terms)), x.dtype), order, labels.out)
+    terms = chain(left.as_sum().terms, right.as_sum().terms, x.is_nonlinear_with(z))
+    value = Sum(tuple(terms), left.frame or right.frame)
+    return _in_order(Lazy.of(value, x.dtype), order, labels.out)
 
 
 def _is_matrix_product(z: Lazy, labels: Labels) -> bool:

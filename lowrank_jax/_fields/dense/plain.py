@@ -28,6 +28,10 @@ def shape_of(v: core.Var | core.Literal) -> Shape:
     return getattr(v.aval, "shape", ())
 
 
+def dtype_of(v: core.Var | core.Literal) -> np.dtype:
+    return getattr(v.aval, "dtype", np.dtype(bool))
+
+
 def grows(eqn: core.JaxprEqn) -> bool:
     """Whether an operation on arrays makes one that is large and larger than they are."""
     most = max((math.prod(shape_of(v)) for v in eqn.invars), default=0)

@@ -44,13 +44,18 @@ class NotSeparable(Exception):
 
 
 class Limits(NamedTuple):
-    """Arrays of up to `limit` entries are simply formed. Factors have `precision`.
+    """The settings of one run of the interpreter.
 
-    `given` has the numbers of the labels of the arguments' factors, which count as finite.
+    Attributes:
+        limit: Arrays of up to this many entries are simply formed.
+        precision: The real type of all factors.
+        states: The shapes of the factored arguments, which stay factored however small.
+        given: The numbers of the labels of the arguments' factors, which count as finite.
     """
 
     limit: int
     precision: np.dtype
+    states: frozenset[Shape]
     given: frozenset[int] = frozenset()
 
 
@@ -58,8 +63,10 @@ LIMITS: contextvars.ContextVar[Limits] = contextvars.ContextVar("limits")
 
 
 def is_large(shape: Iterable[int]) -> bool:
-    shape = [n for n in shape if n != 1]
-    return len(shape) > 1 and math.prod(shape) > LIMITS.get().limit
+    """Whether an array of this shape is held by its factors."""
+    shape, limits = tuple(shape), LIMITS.get()
+    is_vector = sum(n != 1 for n in shape) <= 1
+    return shape in limits.states or (not is_vector and math.prod(shape) > limits.limit)
 
 
 def as_factor(x: ArrayLike) -> Array:
@@ -197,6 +204,13 @@ class Lazy:
         return dataclasses.replace(
             self, terms=tuple(terms), outers=tuple(outers), inside=None, complement=None
         )
+
+    def is_nonlinear_with(self, other: "Lazy") -> bool:
+        """Whether their product may be a power of a difference, which needs a guard.
+
+        It is not if one comes from the unknown and the other is a coefficient.
+        """
+        return (self.frame is None) == (other.frame is None)
 
     def read_terms(self) -> tuple[Term, ...]:
         """The terms, in the form in which they can be evaluated."""

@@ -13,6 +13,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.extend import core
 from jaxtyping import Array
 
 from ..._formats.tree import construct
@@ -20,14 +21,12 @@ from ..._formats.tree.network import Network
 from ..._linalg import arrays
 from ..._linalg.memory import check_fits, format_shape
 from ..._operators.base import Matrix
-from ..._operators.scipy_products import scipy_products
 from ..._terms.bodies import Body, Multilinear, Product
 from ..._terms.sum import Sum
 from ..._terms.term import Term
 from ..._tracing.dependence import Linearity, linearity
-from ..dense.function import DenseFunction
 from ..expression import Expression, Factored
-from ..lowering import LARGE
+from ..graph import LARGE, Graph
 from .parts import Products
 from .value import NetworkValue, of_network
 
@@ -50,28 +49,23 @@ def _converted(term: Term, y: Network, own: Callable) -> NetworkValue:
             full = body.contract([None] * len(body.shape))
             return from_array(full, y.replace(layout=y.layout.with_shape(full.shape)))
         layout = y.layout.with_shape(body.core.shape)
-        core = construct.dense_at_ranks(
+        small = construct.dense_at_ranks(
             body.core, layout, layout.feasible(body.core.size)
         )
         rows = {axis: Matrix(x.T) for axis, x in enumerate(body.rows)}
-        return of_network(core)._operated((Products.single(rows),))
+        return of_network(small)._operated((Products.single(rows),))
 
     operators = {axis: a for axis, a in enumerate(term.operators) if a is not None}
     return of_body(term.body)._operated((Products.single(operators, term.weight),))
 
 
 class DenseField:
-    """`fn(t, y)` for the unknown of a field, where `fn` is written for dense arrays."""
+    """The `graph` of a field, as a function of t and the unknown network."""
 
-    def __init__(self, fn: Callable, t: Array, y: Network):
+    def __init__(self, graph: Graph, t: Array, y: Network):
         rows = [jnp.ones((1, n), y.dtype) for n in y.layout.shape]
         example = [jnp.ones((1,) * len(rows), y.dtype), *rows]
-        self.fn, self.example = fn, example
-        self.function = DenseFunction(fn, t, self._stand_in(example)[0])
-        if (shape := getattr(self.function.out, "shape", None)) != y.layout.shape:
-            raise ValueError(
-                f"The field must return the state's shape {y.layout.shape}, got {shape}."
-            )
+        self.graph, self.example = graph, example
 
         def numbers(example: list[Array]) -> list:
             terms, is_own = self._terms(t, example)
@@ -101,7 +95,7 @@ class DenseField:
         self, t: Array, example: list[Array]
     ) -> tuple[tuple[Term, ...], Callable]:
         y, is_own = self._stand_in(example)
-        return Expression.given(self.function(t, y)).terms, is_own
+        return Expression.given(self.graph(t, y)).terms, is_own
 
     def warn(self, y: Network) -> None:
         if not all(self.separable) and math.prod(y.layout.shape) >= LARGE:
@@ -121,8 +115,7 @@ class DenseField:
             return functools.reduce(op.add, (_converted(x, network, own) for x in kept))
         # The linear terms stay operators, as they may be stiff.
         linear, full = [x for x in kept if is_own(x.body)], y.to_dense()
-        with scipy_products():
-            rest = self.fn(t, full)
+        rest = self.graph.result(core.jaxpr_as_fun(self.graph.trace)(t, full))
         rest = rest.to_dense() if isinstance(rest, Factored) else rest
         rest = arrays.cast_like(rest, network.dtype)
         for term in linear:

@@ -1,5 +1,6 @@
 """A user's field on a train or tree, frozen for a step as an operator and a source."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -24,14 +25,22 @@ from ..._operators.base import is_array, is_scalar
 from ..._terms.term import Dependence
 from ..._tracing.current import Current, current
 from ..._tracing.dependence import Linearity, linearity
+from ..._tracing.library_calls import StandIn
 from ..._types import Args
-from ..equation import TRACED_IN_A_FIELD, Equation, require_callable
-from ..expression import Factored
+from ..equation import (
+    Equation,
+    advice_on_fields,
+    check_kind,
+    check_shape,
+    require_callable,
+)
+from ..graph import Graph, more_telling
 from ..kinds import Dense
 from . import parts
 from .dense import DenseField, from_array
+from .evaluation import on_networks
 from .sum_of_products import SumOfProducts
-from .value import REFUSAL, NetworkExpression, NetworkValue, unknown
+from .value import NetworkExpression, NetworkValue, of_network, unknown
 
 # The operator on the unknown, and the source. Either may be missing.
 Split = tuple[Network | None, Network | None]
@@ -68,12 +77,16 @@ class NetworkEquation(Equation):
     def is_nonlinear(self) -> bool:
         return self.depends[0][0].state != Linearity.CONSTANT
 
-    def _with_function(self, t: Array, y: Network) -> "NetworkEquation":
-        if self.function is not None:
+    @property
+    def is_closed(self) -> bool:
+        return False
+
+    def _traced(self, t: Array, y: Network) -> "NetworkEquation":
+        if self.graph is not None:
             return self
         field, args = self.field, self.args
         if self.has_increments:
-            return self._replace(function=lambda t, y: field.fn(t, args))
+            return self._replace(graph=lambda t, y: field.fn(t, args))
         require_callable(field)
         if isinstance(field, SumOfProducts):
             raise TypeError(
@@ -81,25 +94,20 @@ class NetworkEquation(Equation):
                 "`lambda t, y, h: h(y)`, with the operator as `args`."
             )
         if isinstance(field, Dense):
-            return self._replace(function=lambda t, y: field(t, y.to_dense(), args))
+            return self._replace(graph=lambda t, y: field(t, y.to_dense(), args))
         if isinstance(field, jax.stages.Wrapped):
             field = inspect.unwrap(field)
-        return self._replace(function=_lowered(lambda t, y: field(t, y, args), t, y))
+        with advice_on_fields():
+            return self._replace(graph=_evaluator(lambda t, y: field(t, y, args), t, y))
 
     def _value(self, t: Array, y: Network) -> NetworkValue:
-        assert self.function is not None
-        out, shape = self.function(t, unknown(y)), y.layout.shape
+        assert self.graph is not None
+        out, shape = self.graph(t, unknown(y)), y.layout.shape
         if is_scalar(out):
             return unknown(y)._operand(out, "add")
-        if not (isinstance(out, NetworkValue | Factored) or is_array(out)):
-            raise TypeError(
-                f"The field must return a factored value or an array of shape {shape}, "
-                f"got {type(out).__name__}."
-            )
-        if out.shape != shape:
-            raise ValueError(
-                f"The field must return the state's shape {shape}, got {out.shape}."
-            )
+        if not isinstance(out, NetworkValue):
+            check_kind(out, shape)
+        check_shape(out.shape, shape)
         if isinstance(out, NetworkValue) and out._layout == y.layout:
             return out
         return from_array(
@@ -122,22 +130,22 @@ class NetworkEquation(Equation):
         return _frozen(_split(change / jnp.where(h == 0, 1, h), y), y, h)
 
     def analysed(self, t: Array, y: Any) -> tuple["NetworkEquation", Any]:
-        equation, network = self._with_function(t, y.network), y.network
+        equation, network = self._traced(t, y.network), y.network
         numbers = lambda t, y: [
             x and (x.cores, x.exponent) for x in equation.split(t, y)
         ]
         trace = jax.make_jaxpr(numbers)(t, network)
         if any(map(arrays.is_complex, trace.out_avals)) and not arrays.is_complex(y):
             return self.analysed(t, y.promoted([True]))
-        if isinstance(equation.function, DenseField):
-            equation.function.warn(network)
+        if isinstance(equation.graph, DenseField):
+            equation.graph.warn(network)
         time = any(linearity(trace.jaxpr, 0)) and not self.has_increments
         state = max(linearity(trace.jaxpr, *range(1, len(trace.in_avals))))
         return equation._replace(depends=((Dependence(time, state),),)), y
 
     def evaluate_all(self, t: Array, y: Any) -> tuple[PyTree, Any]:
         with arrays.numerics():
-            values = self._with_function(t, y.network).split(t, y.network)
+            values = self._traced(t, y.network).split(t, y.network)
             is_complex = any(map(arrays.is_complex, filter(None, values)))
             return (values, self.has_increments), y.promoted([is_complex])
 
@@ -178,33 +186,44 @@ class NetworkEquation(Equation):
         return lax.stop_gradient(reported(*contract.norm(miss._evaluated())))
 
 
-def _lowered(fn: Callable, t: Array, y: Network) -> Callable:
-    """`fn` if the lazy algebra can run it, and otherwise its `DenseField`."""
-    is_full = []
+def _evaluator(fn: Callable, t: Array, y: Network) -> Callable:
+    """The first of three ways to evaluate `fn` on networks like `y` that keeps them factored.
+
+    Its graph serves if the arithmetic of networks covers it. Otherwise `fn` gets the network
+    itself, whose methods, such as indexing, work where their dense traces do not. The last way
+    is the interpreter of Tucker tensors, which suits few axes.
+    """
+    graph = failure = refusal = None
     try:
-        jax.make_jaxpr(
-            lambda: is_full.append(is_array(out := fn(t, unknown(y))) and out.ndim)
-        )()
-        if not is_full[0]:
-            return fn
-        refusal = None
-    except Exception as error:  # JAX refuses a foreign type in many ways
-        refusal = error
-    about_us = any(sign in str(refusal) for sign in (REFUSAL, "FieldValue"))
-    try:
-        return DenseField(fn, t, y)
+        graph = Graph(fn, t, of_network(y), stand_ins=[StandIn.ARRAY])
     except Exception as error:
-        if refusal is None:
-            return fn
-        if not about_us:
-            if isinstance(refusal, jax.errors.ConcretizationTypeError):
-                refusal.add_note(TRACED_IN_A_FIELD)
-            raise refusal from None
-        error.add_note(
-            "This field was traced as a function of dense arrays, which suits few axes. "
-            f"On the factors it failed with: {refusal}"
-        )
-        raise error from None
+        failure = error
+    for way in [functools.partial(on_networks, graph), fn] if graph else [fn]:
+        try:
+            if not _gives_array(way, t, y):
+                return way
+            refusal = None
+        except Exception as error:  # JAX refuses a foreign type in many ways
+            refusal = error
+    if graph is not None:
+        try:
+            check_shape(getattr(graph.result_shapes, "shape", None), y.layout.shape)
+            return DenseField(graph, t, y)
+        except Exception as error:
+            failure = error
+    if refusal is None or failure is None:
+        return fn
+    failure.add_note(
+        "This field was traced as a function of dense arrays, which suits few axes. "
+        f"On the factors it failed with: {refusal}"
+    )
+    raise more_telling(failure, refusal) from None
+
+
+def _gives_array(fn: Callable, t: Array, y: Network) -> bool:
+    results = []
+    jax.make_jaxpr(lambda: results.append(fn(t, unknown(y))))()
+    return is_array(results[0]) and results[0].ndim > 0
 
 
 def _split(value: NetworkValue, y: Network) -> Split:

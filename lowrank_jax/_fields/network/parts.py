@@ -186,6 +186,13 @@ Parts = tuple[Part, ...]
 IDENTITY = (Products.single({}),)
 
 
+def is_identity(part: Part) -> bool:
+    """Whether it is `IDENTITY`, or a copy that a map over pytrees has made."""
+    ours = jax.tree.leaves(IDENTITY)
+    is_alike = isinstance(part, Products) and part.table == ((),)
+    return is_alike and all(a is b for a, b in zip(jax.tree.leaves(part), ours))
+
+
 def times(a: ArrayLike, b: ArrayLike) -> ArrayLike:
     with jax.numpy_dtype_promotion("standard"):
         return a * b  # pyright: ignore[reportOperatorIssue, reportReturnType]

@@ -16,10 +16,17 @@ from ..._formats.tree.algebra import operator_cores, operator_layout
 from ..._formats.tree.layout import Layout
 from ..._formats.tree.network import shifted, stacked
 from ..._linalg import arrays
-from ..._operators.base import Matrix, Operator, OperatorLike, as_operator, is_scalar
-from ..._tracing.marked import is_marking
+from ..._operators.base import (
+    Matrix,
+    Operator,
+    OperatorLike,
+    as_operator,
+    is_scalar,
+    recorded_image,
+)
+from ..._tracing.library_calls import is_recording
 from ..._types import AnyArray, Numbers
-from ..expression import Factored, apply
+from ..expression import Factored, TracedEntries, apply, wrapped_like
 from . import parts
 from .parts import Chained, Cores, Part, Parts, Products
 from .value import NetworkValue
@@ -94,7 +101,11 @@ class SumOfProducts(eqx.Module):
         if isinstance(y, NetworkValue):
             return y._operated(self._parts)
         y = y if isinstance(y, Factored) else arrays.inexact(y, "y")
-        parts.shape_from(self._parts, y.shape)
+        shape = parts.shape_from(self._parts, y.shape)
+        if is_recording() and isinstance(y, TracedEntries | jax.Array):
+            entries = y.to_dense() if isinstance(y, Factored) else y
+            out = recorded_image(SumOfProducts.__call__, self, entries, shape)
+            return wrapped_like(y, out)
         return _applied(self._parts, y)
 
     def __matmul__(self, other: Any) -> Any:
@@ -249,7 +260,7 @@ def _applied(operator: Parts, y: Factored | Array) -> Any:
         if isinstance(part, Chained):
             return [_scaled(part.weight, _applied(part.outer, _applied(part.inner, y)))]
         if isinstance(part, Cores):
-            if not (isinstance(y, Factored) or is_marking()):
+            if not isinstance(y, Factored):
                 return [_scaled(part.weight, _through_cores(part, y))]
             part = part.products()
         along = lambda y, pair: apply(pair[1], y, pair[0])

@@ -31,13 +31,12 @@ from ..._operators.base import (
 )
 from ..._operators.sparse import Diagonal
 from ..._terms import indexing
+from ..._tracing.library_calls import is_recording
 from ..._types import Whole
-from ..expression import Axes, Expression, Factored, Index
+from ..expression import Axes, Expression, Factored, Index, recorded_entries
 from . import parts
 from .entries import entries
 from .parts import IDENTITY, Cores, Parts, Products
-
-REFUSAL = "has no form as a train or tree"
 
 
 class Piece(NamedTuple):
@@ -49,8 +48,9 @@ class Piece(NamedTuple):
 
 def refusal(what: str) -> TypeError:
     return TypeError(
-        f"{what} {REFUSAL}. Those have sums, entrywise products, `lr.apply` and "
-        "`lr.SumOfProducts`, with others of the same tree. `.to_dense()` gives the full array."
+        f"{what} has no form as a train or tree. Those have sums, entrywise products, "
+        "`lr.apply` and `lr.SumOfProducts`, with others of the same tree. `.to_dense()` gives "
+        "the full array."
     )
 
 
@@ -120,7 +120,7 @@ class NetworkValue(abc.ABC):
             groups.setdefault(id(network), (network, []))[1].extend(piece.operator)
 
         def image(y: Network, own: list) -> Image:
-            if len(own) == 1 and own[0] is IDENTITY[0]:
+            if len(own) == 1 and parts.is_identity(own[0]):
                 return None, y
             return parts.compiled(tuple(own), y.layout, arrays.real_dtype(y.dtype)), y
 
@@ -176,7 +176,7 @@ class NetworkValue(abc.ABC):
     def __add__(self, other: object) -> Any:
         if self._is_full(other):
             return op.add(*arrays.promote(self.to_dense(), jnp.asarray(other)))
-        if type(other) is int and other == 0:  # as `sum` starts
+        if type(other) in (int, float, complex) and other == 0:  # as `sum` starts
             return self
         other = self._operand(other, "add")
         return self._with(self._pieces() + other._pieces(), other)
@@ -299,6 +299,8 @@ class NetworkValue(abc.ABC):
 
     def to_dense(self) -> Array:
         """The full array. One too large for memory is refused before allocating."""
+        if is_recording():
+            return recorded_entries(self)
         check_fits(self.shape, self.dtype)
         return arrays.total(map(contract.to_dense, self._networks()))
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lowrank_jax._fields.dense.function import DenseFunction
 from lowrank_jax._fields.expression import Factored
+from lowrank_jax._fields.graph import Graph
 from tests.models import state
 
 
@@ -17,8 +17,8 @@ def full(tree):
 
 def on_factors(fn, y):
     """The dense result of `fn` on the factors of `y`, and what was not separable."""
-    function = DenseFunction(fn, y, limit=2 * max(y.shape))
-    return full(function(y)), function.notes
+    notes = []
+    return full(Graph(fn, y, limit=2 * max(y.shape))(y, notes=notes)), notes
 
 
 def check(fn, shape=(12, 10), dtype=float, derivative=False, jit=True):

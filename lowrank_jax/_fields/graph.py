@@ -1,0 +1,267 @@
+"""Trace a user's function once, into a graph that can be evaluated on factors of any rank.
+
+The function runs on stand-ins for the full arrays, which JAX knows by shape alone. Its trace
+is the graph: each equation is a primitive of JAX or one of the library's own operations, and
+a value that is used twice is computed once. Calling a `Graph` hands it to the interpreter in
+`dense/`, which turns it into a sum of terms. `network/` evaluates it on trains and trees.
+"""
+
+import contextlib
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import Array, PyTree
+
+from .._linalg import arrays
+from .._linalg.memory import format_shape, unlimited
+from .._operators.composing import final_form
+from .._operators.function import calls_python
+from .._operators.scipy_products import scipy_products
+from .._terms.label import UNIT
+from .._terms.term import Term, has_dense
+from .._tracing.library_calls import (
+    StandIn,
+    array_type,
+    calls_in,
+    equations_in,
+    recording,
+)
+from .dense.interpreter import Interpreter, Note, as_expression, traced
+from .dense.values import (
+    LIMITS,
+    Held,
+    Lazy,
+    Limits,
+    NotSeparable,
+    Spread,
+    formed,
+    is_large,
+)
+from .expression import Expression, Factored, TracedEntries, is_factored
+
+# From this many entries on, it matters whether an array is formed.
+LARGE = 2**22
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Recording:
+    """A trace, and the parts of the function's result that do not come out of it.
+
+    Attributes:
+        constants: Those of `jaxpr`, with `None` in place of each that is traced.
+        result: A pytree with a `ShapeDtypeStruct` for each output of `jaxpr`.
+    """
+
+    jaxpr: core.Jaxpr
+    constants: list[PyTree]
+    result: PyTree
+    limits: Limits
+
+
+class Graph(eqx.Module):
+    """`fn`, for arguments with the shapes and types of `example`.
+
+    The tracers that `fn` closes over are the leaves of this pytree.
+
+    Args:
+        fn: A function of dense arrays, which may use the factored algebra.
+        example: Pytrees of factored values, arrays and constants.
+        limit: Arrays of up to this many entries are formed. By default, a few rows.
+        stand_ins: What `fn` gets for a factored value, in the order to try.
+    """
+
+    parameters: list[Array]
+    _recording: _Recording = eqx.field(static=True)
+
+    def __init__(
+        self,
+        fn: Callable,
+        *example: PyTree,
+        limit: int | None = None,
+        stand_ins: Sequence[StandIn] = tuple(StandIn),
+    ):
+        trace, result = _first_recording(fn, example, stand_ins)
+        self.parameters = list(filter(arrays.is_traced, trace.consts))
+        constants = [None if arrays.is_traced(x) else x for x in trace.consts]
+        limits = _limits(example, result, limit)
+        self._recording = _Recording(trace.jaxpr, constants, result, limits)
+
+    @property
+    def trace(self) -> core.ClosedJaxpr:
+        jaxpr, given = self._recording.jaxpr, iter(self.parameters)
+        constants = [next(given) if x is None else x for x in self._recording.constants]
+        return core.ClosedJaxpr(jaxpr, constants)
+
+    @property
+    def result_shapes(self) -> PyTree:
+        return self._recording.result
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether evaluating it runs none of the user's Python again."""
+        return not calls_python([x.arguments for x in calls_in(self._recording.jaxpr)])
+
+    def result(self, outputs: Sequence[PyTree]) -> PyTree:
+        """What the function returns, given the outputs of the trace."""
+        given = iter(outputs)
+        fill = lambda x: next(given) if isinstance(x, jax.ShapeDtypeStruct) else x
+        return jax.tree.map(fill, self._recording.result, is_leaf=is_factored)
+
+    def __call__(self, *arguments: PyTree, notes: list[Note] | None = None) -> PyTree:
+        """The function's value, with an `Expression` for each large array.
+
+        The operations that had to visit every entry are appended to `notes`.
+        """
+        trace, interpreter = self.trace, Interpreter()
+        with _settings(None), np.errstate(all="ignore"):
+            inputs = [
+                Lazy.of(x._expression(), v.aval.dtype) if is_factored(x) else x
+                for x, v in zip(_inputs(arguments), trace.jaxpr.invars, strict=True)
+            ]
+            bodies = [t.body for x in inputs if isinstance(x, Lazy) for t in x.terms]
+            given = {z.number for x in bodies for z in getattr(x, "labels", ())}
+            given = frozenset({UNIT.number, *given})
+            token = LIMITS.set(self._recording.limits._replace(given=given))
+            try:
+                outputs = list(map(_output, interpreter.run(trace, inputs)))
+            finally:
+                LIMITS.reset(token)
+        if notes is not None:
+            notes += interpreter.notes.values()
+        return self.result(outputs)
+
+
+@contextlib.contextmanager
+def _settings(stand_in: StandIn | None) -> Iterator[None]:
+    """The algebra broadcasts and promotes whatever JAX's settings are, so a graph does too."""
+    with arrays.numerics(), jax.numpy_rank_promotion("allow"), recording(stand_in):
+        yield
+
+
+def _is_input(x: object) -> bool:
+    return is_factored(x) or eqx.is_array(x)
+
+
+def _inputs(arguments: PyTree) -> list[PyTree]:
+    return list(filter(_is_input, jax.tree.leaves(arguments, is_leaf=is_factored)))
+
+
+def _first_recording(
+    fn: Callable, example: PyTree, stand_ins: Sequence[StandIn]
+) -> tuple[core.ClosedJaxpr, PyTree]:
+    """The trace of `fn` on the first kind of stand-in that it can work with.
+
+    Nearly every function takes plain arrays, and runs once. A few spellings of the factored
+    algebra are not JAX's, such as `y.to_dense()` and `np.multiply(w, y)`.
+    """
+    first, *others = stand_ins
+    if not others:
+        return _recorded(fn, example, first)
+    try:
+        found = _recorded(fn, example, first)
+    except Exception as error:
+        try:
+            return _first_recording(fn, example, others)
+        except Exception as second:
+            raise more_telling(error, second) from None
+    if not any(map(_is_tensor_diagonal, equations_in(found[0].jaxpr))):
+        return found
+    try:
+        return _first_recording(fn, example, others)
+    except Exception:  # it is written for arrays, and means NumPy's diagonal
+        return found
+
+
+def _is_tensor_diagonal(eqn: core.JaxprEqn) -> bool:
+    """`y.trace()` and `y.diagonal()` follow all axes of a state, but two of an array."""
+    is_named = eqn.params.get("name") in ("trace", "diagonal")
+    return is_named and len(getattr(eqn.invars[0].aval, "shape", ())) > 2
+
+
+def more_telling(on_arrays: Exception, on_algebra: Exception) -> Exception:
+    """The error to show for a function that fails on arrays and on the algebra alike.
+
+    An attribute that an array lacks shows that it was written for the algebra, which also
+    explains a wrong shape or value better than JAX does.
+    """
+    is_for_algebra = isinstance(on_arrays, AttributeError)
+    return on_algebra if is_for_algebra or type(on_algebra) is ValueError else on_arrays
+
+
+def _recorded(
+    fn: Callable, example: PyTree, stand_in: StandIn
+) -> tuple[core.ClosedJaxpr, PyTree]:
+    results = []
+
+    def run(*inputs: Array) -> list[Array]:
+        given, outputs = iter(inputs), []
+
+        def argument(x: PyTree) -> PyTree:
+            if is_factored(x) and stand_in is StandIn.ALGEBRA:
+                return TracedEntries(next(given))
+            return next(given) if _is_input(x) else x
+
+        def output(x: PyTree) -> PyTree:
+            if not arrays.is_traced(x):
+                return x
+            outputs.append(x.to_dense() if is_factored(x) else x)
+            return jax.ShapeDtypeStruct(outputs[-1].shape, outputs[-1].dtype)
+
+        out = fn(*jax.tree.map(argument, example, is_leaf=is_factored))
+        results.append(jax.tree.map(output, out, is_leaf=is_factored))
+        return outputs
+
+    types = [
+        array_type(x.shape, x.dtype) if is_factored(x) else x for x in _inputs(example)
+    ]
+    with _settings(stand_in), unlimited(), scipy_products():
+        return traced(run, *types)[0], results[0]
+
+
+def _limits(example: PyTree, result: PyTree, limit: int | None) -> Limits:
+    factored = list(filter(is_factored, _inputs(example)))
+    outputs = jax.tree.leaves(result, is_leaf=is_factored)
+    shapes = [x.shape for x in factored or outputs if getattr(x, "ndim", 0) > 1]
+    sizes = [n for shape in shapes for n in shape] or [2**10]
+    # A few rows of the state are no more than its factors.
+    usual = max(sizes) * min(32, max(1, min(sizes) // 2))
+    types = [x._precision for x in factored] or [jnp.result_type(float)]
+    states = frozenset(x.shape for x in factored)
+    return Limits(limit or usual, arrays.common_dtype(types), states)
+
+
+def _output(x: Held) -> Factored | Array:
+    if not isinstance(x, Lazy | Spread) or not is_large(x.shape):
+        return jnp.asarray(formed(x))
+    try:
+        value = as_expression(x)
+    except NotSeparable:
+        return jnp.asarray(formed(x))
+    final = lambda term: Term(
+        term.weight, term.body, tuple(map(final_form, term.operators))
+    )
+    # Blocks are cut by the patterns of the operators, so only factors get the final forms.
+    return Expression(tuple(t if has_dense([t]) else final(t) for t in value.terms))
+
+
+def warn_of_entries(notes: Sequence[Note]) -> None:
+    """Warn once if a large problem's time goes to operations that visit every entry."""
+    if large := [x for x in notes if math.prod(x.shape) >= LARGE]:
+        worst = max(large, key=lambda x: (x.whole, math.prod(x.shape)))
+        how = "on the full array" if worst.whole else "in blocks"
+        warnings.warn(
+            f"`{worst.operation}` at {worst.line} is not separable, so it is evaluated "
+            f"{how}, at the time of a dense solve of {format_shape(worst.shape)} entries. "
+            "A polynomial stays factored, and `lr.entrywise(fn, y)` interpolates any "
+            "function of each entry. Pass a full-size coefficient as a factored state, or "
+            "build it inside the field. `lr.explain` lists all such operations.",
+            stacklevel=2,
+        )
