@@ -57,6 +57,10 @@ _UFUNCS = {
 }
 
 
+class SwappedArguments(TypeError):
+    """A factored value stands where an operator should."""
+
+
 def _refusal(what: str) -> TypeError:
     return TypeError(f"{what} cannot stay factored. {WAYS_OUT}")
 
@@ -543,7 +547,7 @@ def apply(a: OperatorLike, y: Value, axis: int) -> Any:
     For a matrix, `apply(a, y, 0)` is `a @ y` and `apply(a, y, 1)` is `y @ a.T`.
     """
     if isinstance(a, Factored):
-        raise TypeError(
+        raise SwappedArguments(
             "`apply(a, y, axis)` takes the operator first, but `a` is a factored value."
         )
     a = as_operator(a)

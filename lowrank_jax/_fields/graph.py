@@ -45,7 +45,13 @@ from .dense.values import (
     formed,
     is_large,
 )
-from .expression import Expression, Factored, TracedEntries, is_factored
+from .expression import (
+    Expression,
+    Factored,
+    SwappedArguments,
+    TracedEntries,
+    is_factored,
+)
 
 # From this many entries on, it matters whether an array is formed.
 LARGE = 2**22
@@ -192,8 +198,10 @@ def more_telling(on_arrays: Exception, on_algebra: Exception) -> Exception:
     An attribute that an array lacks shows that it was written for the algebra, which also
     explains a wrong shape or value better than JAX does.
     """
-    is_for_algebra = isinstance(on_arrays, AttributeError)
-    return on_algebra if is_for_algebra or type(on_algebra) is ValueError else on_arrays
+    is_clear = type(on_algebra) in (ValueError, SwappedArguments)
+    return (
+        on_algebra if is_clear or isinstance(on_arrays, AttributeError) else on_arrays
+    )
 
 
 def _recorded(

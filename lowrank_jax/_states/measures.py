@@ -11,7 +11,13 @@ from jax import lax
 from jaxtyping import Array
 
 from .._checks import validating
-from .._fields.expression import Expression, Factored, TracedEntries, apply
+from .._fields.expression import (
+    Expression,
+    Factored,
+    SwappedArguments,
+    TracedEntries,
+    apply,
+)
 from .._fields.network.sum_of_products import SumOfProducts
 from .._fields.network.value import NetworkValue
 from .._formats.tree import contract
@@ -164,7 +170,9 @@ def expect(a: OperatorLike | SumOfProducts, y: Factored | Numbers) -> Array:
     it is the one number ⟨y, a(y)⟩.
     """
     if isinstance(a, Factored):
-        raise TypeError("`expect(a, y)` takes the operator first, but `a` is a state.")
+        raise SwappedArguments(
+            "`expect(a, y)` takes the operator first, but `a` is a state."
+        )
     if not isinstance(y, Factored | NetworkValue):
         y = arrays.inexact(y, "y")
     if isinstance(a, SumOfProducts):

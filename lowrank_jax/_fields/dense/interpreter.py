@@ -503,17 +503,18 @@ def _with_real_numbers(term: Term) -> list[Term]:
 def _library_call(eqn: core.JaxprEqn, values: list[Held]) -> list[Held]:
     """Run one of the library's own operations, with expressions for its large arguments."""
     is_wanted = any(is_large(shape_of(v)) for v in eqn.outvars)
+    as_array = lambda x: jnp.asarray(formed(x))
 
     def argument(x: Held) -> Factored | AnyArray:
         is_grown = is_wanted and not is_large(x.shape)
         if len(x.shape) > 1 and (_is_held(x) or is_grown):
             return as_expression(x)
-        return jnp.asarray(formed(x))
+        return as_array(x)
 
     def result(x: Factored | AnyArray, v: core.Var) -> Held:
         if isinstance(x, Factored):
             return Lazy.of(x._expression(), dtype_of(v))
         return as_traced_type(x, dtype_of(v))
 
-    out = eqn.params["call"](values, whole=argument, part=formed)
+    out = eqn.params["call"](values, whole=argument, part=as_array)
     return list(map(result, out, eqn.outvars))

@@ -172,6 +172,10 @@ def product(x: Held, z: Held, labels: Labels) -> Held:
         return _of_factors(x, z, labels, shape)
     if isinstance(z, Lazy) and factored and _is_matrix_product(z, labels):
         return _by_lazy_matrix(x, z, labels)
+    # An axis of size 1 ties nothing together, but its mode can still take the operator.
+    met = {_owner(x, a) for a, i in enumerate(labels.left) if i in labels.right}
+    if not modes and len(met) == 1 and None not in met:
+        modes = met
     if not modes:
         x, modes = x.with_mode(), {len(x.layout)}
     [at] = modes
