@@ -6,7 +6,7 @@ from ._driver import solve
 from ._explain import explain
 from ._fields.entrywise import entrywise
 from ._fields.expression import apply
-from ._fields.kinds import Dense, Increments, Semilinear
+from ._fields.field_types import Dense, Increments, Semilinear
 from ._fields.network.sum_of_products import SumOfProducts
 from ._files import load, save
 from ._fit import fit

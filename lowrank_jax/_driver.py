@@ -17,7 +17,7 @@ from ._checks import validating
 from ._derivatives.option import AdjointOptions, adjoint_options
 from ._derivatives.setup import Differentiable
 from ._fields.equation import Equation
-from ._fields.kinds import Field
+from ._fields.field_types import Field
 from ._formats.base import AnyFactors
 from ._integrators.base import AbstractIntegrator
 from ._integrators.method import AbstractMethod
@@ -47,9 +47,9 @@ from ._states.trees import (
     working_form,
 )
 from ._status import Status, is_interactive
-from ._tracing.current import Current, current
 from ._tracing.programs import compiled
 from ._tracing.staging import TracedFunction, is_transformed
+from ._tracing.trace_keys import Keyed, keyed_by_trace
 from ._types import Args, Scalar
 
 _DEFAULT_MAX_STEPS = 4096
@@ -139,7 +139,9 @@ def solve(
                 meter=stack.enter_context(watching(Status("solve")))
             )
         context = clock, y0, widths, options
-        given = stack.enter_context(current(Problem.evaluate_all, problem, *context))
+        given = stack.enter_context(
+            keyed_by_trace(Problem.evaluate_all, problem, *context)
+        )
         first_step = jax.tree_util.Partial(Clock.first_step, clock)
         y0, filled = integrator._filled_ahead(y0, y, given, first_step)
         options = options._replace(filled=filled)
@@ -161,7 +163,7 @@ def solve(
 @compiled
 @arrays.numerics()
 def _solve(
-    given: Current,
+    given: Keyed,
     integrator: AbstractIntegrator,
     clock: Clock,
     verdict: Result,

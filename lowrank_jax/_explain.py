@@ -14,8 +14,8 @@ from jaxtyping import Array, PyTree
 from ._checks import validating
 from ._fields.dense.interpreter import traced
 from ._fields.equation import Equation, as_argument
+from ._fields.field_types import Field
 from ._fields.graph import Graph
-from ._fields.kinds import Field
 from ._fields.network.value import NetworkValue
 from ._fields.subproblem import separated, stiff_term
 from ._formats.base import AbstractFactors

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from ._checks import validating
 from ._fields.equation import Equation
 from ._fields.expression import Expression, Factored
-from ._fields.kinds import Increments
+from ._fields.field_types import Increments
 from ._formats.tucker.construct import check_ranks
 from ._formats.tucker.factors import Factors
 from ._integrators.base import AbstractIntegrator

@@ -27,8 +27,8 @@ from .._tracing.dependence import linearity
 from .._types import Args
 from .dense.interpreter import Note
 from .expression import Expression, Factored, is_factored
+from .field_types import Dense, Increments, Semilinear
 from .graph import Graph, warn_of_entries
-from .kinds import Dense, Increments, Semilinear
 
 F = TypeVar("F", bound=AbstractFactors)
 
@@ -277,7 +277,7 @@ class Equation(NamedTuple):
         return arrays.frobenius(before) + arrays.frobenius(after - before)
 
     def evaluate_all(self, t: Array, y: F) -> tuple[PyTree, F]:
-        """Run every function of the user's that a step can, as `current` asks.
+        """Run every function of the user's that a step can, as `keyed_by_trace` asks.
 
         Also gives Y, complex where the field is.
         """

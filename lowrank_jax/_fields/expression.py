@@ -33,7 +33,7 @@ from .._operators.scipy_products import boxed_for_scipy
 from .._operators.sparse import Diagonal
 from .._terms import indexing
 from .._terms.bodies import Full, Multilinear
-from .._terms.parts import real_terms
+from .._terms.real_part import real_terms
 from .._terms.sum import Sum
 from .._terms.term import Term, broadcast_term, chain, has_dense, term_products
 from .._tracing.library_calls import StandIn, is_recording, library_call, recording

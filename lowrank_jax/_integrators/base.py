@@ -11,8 +11,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PyTree, ScalarLike
 
 from .._checks import require, validating
-from .._fields.kinds import Field
-from .._fields.network.equation import current_equation
+from .._fields.field_types import Field
+from .._fields.network.equation import keyed_equation
 from .._formats.base import AbstractFactors, AnyFactors
 from .._formats.coupled import Coupled
 from .._formats.tree.factors import TreeFactors
@@ -24,9 +24,9 @@ from .._states.trees import Kind, checked_start, working_form
 from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
 from .._substeps.substep import as_substep
-from .._tracing.current import Current
 from .._tracing.programs import compiled
 from .._tracing.staging import is_transformed
+from .._tracing.trace_keys import Keyed
 from .._types import Args
 from .bases import update_bases
 from .method import AbstractMethod, lone_step
@@ -64,7 +64,7 @@ class AbstractIntegrator(AbstractMethod):
         return y if step._is_filled else fill_padding(step, y), Report()
 
     def _filled_ahead(
-        self, y0: S, y: AnyFactors, given: Current, times: Partial
+        self, y0: S, y: AnyFactors, given: Keyed, times: Partial
     ) -> tuple[S, bool]:
         """`filled_ahead`, if `prepare` is known to begin by filling the padding."""
         fills = type(self).prepare.__module__.startswith("lowrank_jax.")
@@ -204,7 +204,7 @@ class AbstractIntegrator(AbstractMethod):
         """
         state, (start, end) = checked_start(y, "y"), jnp.asarray([t0, t1], float)
         working = working_form(state)[1]
-        with current_equation(field, args, start, working) as equation:
+        with keyed_equation(field, args, start, working) as equation:
             times = Partial(tuple, (start, end))
             state, filled = self._filled_ahead(state, working, equation, times)
             state, result = _one_step(
@@ -240,7 +240,7 @@ class _ByStep(AbstractIntegrator):
 @compiled
 def _one_step(
     integrator: AbstractIntegrator,
-    given: Current,
+    given: Keyed,
     t0: Array,
     t1: Array,
     state: PyTree,

@@ -24,9 +24,9 @@ from .._results import RESULTS, Result, first_failure, unless
 from .._states.trees import working_form
 from .._substeps.explicit import RK4
 from .._substeps.substep import as_substep
-from .._tracing.current import Current
 from .._tracing.programs import compiled
 from .._tracing.staging import is_transformed
+from .._tracing.trace_keys import Keyed
 from .normal_directions import fill_padding
 from .step import Report, Step, Stepped
 
@@ -59,7 +59,7 @@ def check_factors(y: Factors) -> Result:
 
 
 def filled_ahead(
-    y0: _State, y: AnyFactors, given: Current, times: Partial
+    y0: _State, y: AnyFactors, given: Keyed, times: Partial
 ) -> tuple[_State, bool]:
     """The start for a solve's program, and whether that can leave out the filling.
 
@@ -99,7 +99,7 @@ def _has_full_rank(y: Factors) -> bool:
 
 @compiled
 @arrays.numerics()
-def _filled(given: Current, y0: PyTree, times: Partial) -> PyTree:
+def _filled(given: Keyed, y0: PyTree, times: Partial) -> PyTree:
     t0, t1 = times()
     is_equation = lambda x: isinstance(x, Equation)
     (equation,) = filter(is_equation, jax.tree.leaves(given.value(), is_equation))

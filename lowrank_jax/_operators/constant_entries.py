@@ -20,10 +20,10 @@ from jax.extend import core
 from jaxtyping import Array, ArrayLike, DTypeLike
 
 from .._linalg import arrays
-from .._tracing.current import trace_key
 from .._tracing.dependence import Linearity, linearity
 from .._tracing.library_calls import equations_in
 from .._tracing.snapshot import digest
+from .._tracing.trace_keys import trace_key
 from .base import Added, Composed, Conjugated, Matrix, Operator, Scaled, Transposed
 from .composing import WIDEST, Mapped, Pattern, RealPart, Static, Transform
 from .fourier import Fourier

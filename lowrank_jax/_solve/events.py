@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 
 from .._checks import require, validating
 from .._fields.equation import Equation
-from .._fields.kinds import Field
+from .._fields.field_types import Field
 from .._formats.base import AnyFactors
 from .._linalg import arrays
 from .._linalg.control import select

@@ -17,7 +17,7 @@ from .saving import is_sub, saves_state
 
 
 class Problem(NamedTuple):
-    """It enters the compiled solve through `current`, keyed by `evaluate_all`."""
+    """It enters the compiled solve through `keyed_by_trace`, keyed by `evaluate_all`."""
 
     equation: Equation
     saveat: diffrax.SaveAt

@@ -14,7 +14,7 @@ from .._checks import validating
 from .._fields.equation import Equation
 from .._fields.expression import Factored, Index
 from .._fields.network.equation import equation_for
-from .._fields.network.parts import IDENTITY
+from .._fields.network.operator_parts import IDENTITY
 from .._fields.network.sum_of_products import numbers
 from .._fields.network.value import NetworkValue, Piece
 from .._formats.tree import construct, contract

@@ -8,12 +8,12 @@ from jaxtyping import Array, PyTree, ScalarLike
 
 from .._checks import validating
 from .._fields.expression import Expression
-from .._fields.kinds import Field
-from .._fields.network.equation import NetworkEquation, current_equation
+from .._fields.field_types import Field
+from .._fields.network.equation import NetworkEquation, keyed_equation
 from .._formats.base import is_factors
 from .._linalg import arrays
-from .._tracing.current import Current
 from .._tracing.programs import compiled
+from .._tracing.trace_keys import Keyed
 from .._types import Args
 from .measures import norm
 from .state import State
@@ -32,12 +32,12 @@ def residual(
     train or tree it resolves only 1e-8 of ‖F‖, or 3e-4 in float32.
     """
     factors, t = working_form(checked_start(y, "y"))[1], jnp.asarray(t, float)
-    with current_equation(field, args, t, factors) as equation:
+    with keyed_equation(field, args, t, factors) as equation:
         return _residual(equation, t, factors)
 
 
 @compiled
-def _residual(given: Current, t: Array, y: Any) -> Array:
+def _residual(given: Keyed, t: Array, y: Any) -> Array:
     with arrays.numerics():
         if isinstance(equation := given.value(), NetworkEquation):
             return equation.residual(t, y)

@@ -20,7 +20,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from .current import Current
+from .trace_keys import Keyed
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -79,7 +79,7 @@ def compiled(fn: Callable[_P, _R]) -> Callable[_P, _R]:
 
     @functools.wraps(fn)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        given = Current.of((args, kwargs))
+        given = Keyed.of((args, kwargs))
         shapes = tuple(x if x is None else (x.shape, x.dtype) for x in given.arrays)
         form = given.rest.tree, tuple(given.rest.leaves), shapes
         return _programs.get(fn, form)(given)
@@ -88,7 +88,7 @@ def compiled(fn: Callable[_P, _R]) -> Callable[_P, _R]:
 
 
 def _jitted(fn: Callable) -> Callable:
-    def run(given: Current) -> PyTree:
+    def run(given: Keyed) -> PyTree:
         args, kwargs = given.value()
         return fn(*args, **kwargs)
 

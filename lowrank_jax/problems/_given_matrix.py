@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from .._checks import validating
-from .._fields.kinds import Increments
+from .._fields.field_types import Increments
 from .._formats.tucker.construct import check_ranks
 from .._integrators.bug import BUG
 from .._linalg.arrays import matmul

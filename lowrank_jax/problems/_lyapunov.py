@@ -7,7 +7,7 @@ import scipy.fft
 from jax.tree_util import Partial
 
 from .._checks import validating
-from .._fields.kinds import Semilinear
+from .._fields.field_types import Semilinear
 from .._integrators.augmented import AugmentedBUG
 from .._operators.make import stencil
 from .._states.lowrank import LowRank

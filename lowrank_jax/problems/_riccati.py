@@ -7,7 +7,7 @@ import scipy.sparse
 from jax.tree_util import Partial
 
 from .._checks import validating
-from .._fields.kinds import Semilinear
+from .._fields.field_types import Semilinear
 from .._integrators.augmented import AugmentedBUG
 from .._states.lowrank import LowRank
 from .._substeps.exponential import Exponential

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 import lowrank_jax as lr
-from lowrank_jax._fields.network.parts import compiled
+from lowrank_jax._fields.network.operator_parts import compiled
 from lowrank_jax._formats.tree.layout import Layout
 from tests.compiling import slow
 from tests.networks import (

@@ -40,7 +40,7 @@ def _input(x: Held, like: Lazy) -> Input:
         return body
     # Operators act on the factors once, and not again for each block.
     merges = lambda term: type(term.body) is Multilinear
-    factored = list(filter(merges, terms := x.read_terms()))
+    factored = list(filter(merges, terms := x.evaluable_terms()))
     rest = list(itertools.filterfalse(merges, terms))
     merged = [Term.of(single_body(factored))] if factored else []
     return Sum((*rest, *merged, *([_outers(x)] if x.outers or not terms else [])))

@@ -23,10 +23,10 @@ from ..._linalg import arrays
 from ..._linalg.memory import TooLargeError, check_fits
 from ..._terms.blockwise import Blockwise
 from ..._terms.bodies import Multilinear, Sparse
-from ..._terms.parts import real_terms
+from ..._terms.real_part import real_terms
 from ..._terms.term import Term, has_dense
 from ..._tracing import library_calls
-from ..._tracing.current import is_from_library
+from ..._tracing.trace_keys import is_from_library
 from ..._types import AnyArray
 from ..expression import Expression, Factored
 from .arithmetic import SEPARABLE, separable
@@ -47,8 +47,8 @@ from .layouts import as_lazy, common_layout, finest, has_factors
 from .linear import convolution, entrywise_product, reduce_sum, window_sum
 from .masks import LOGICAL
 from .mixed_types import rejoined
-from .plain import dtype_of, eagerly, grows, on_arrays, plain_numbers, shape_of
 from .rules import RULES, is_understood
+from .small_arrays import dtype_of, eagerly, grows, on_arrays, plain_numbers, shape_of
 from .values import (
     LIMITS,
     Held,

@@ -17,7 +17,7 @@ from ..._operators.base import Operator
 from ..._operators.composing import Masked, picking
 from ..._terms.bodies import Sparse
 from ..._terms.term import has_dense
-from ..._terms.unread import Mask, cleared, without_unread
+from ..._terms.unused_entries import Mask, cleared, without_unused_entries
 from ..._types import AnyArray
 from .arithmetic import add, multiply
 from .values import LIMITS, Lazy, NotSeparable, Outer, as_vector, as_weight, compact
@@ -110,7 +110,7 @@ def _in_box(x: Lazy, own: Outer) -> Lazy:
     # If the box turns out empty, any factor may be the one that is not finite.
     for mask in masks:
         flag = flag if mask is None else flag & mask.any()
-    terms = [without_unread(term, LIMITS.get().given, flag) for term in x.terms]
+    terms = [without_unused_entries(term, LIMITS.get().given, flag) for term in x.terms]
     outers = [
         Outer(jnp.where(flag, as_vector(weight), 0), cleared(vectors, flag))
         for weight, vectors in x.outers

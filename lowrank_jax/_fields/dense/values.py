@@ -26,10 +26,10 @@ from ..._operators.sparse import Diagonal
 from ..._terms.blockwise import Blockwise
 from ..._terms.bodies import Body, Full, Multilinear, Product, Sparse
 from ..._terms.label import UNIT, Label
-from ..._terms.parts import RealOf
+from ..._terms.real_part import RealOf
 from ..._terms.sum import Sum
 from ..._terms.term import Term, has_dense
-from ..._terms.unread import without_unread
+from ..._terms.unused_entries import without_unused_entries
 from ..._types import AnyArray
 from ..expression import Expression
 
@@ -212,9 +212,9 @@ class Lazy:
         """
         return (self.frame is None) == (other.frame is None)
 
-    def read_terms(self) -> tuple[Term, ...]:
+    def evaluable_terms(self) -> tuple[Term, ...]:
         """The terms, in the form in which they can be evaluated."""
-        return tuple(without_unread(x, LIMITS.get().given) for x in self.terms)
+        return tuple(without_unused_entries(x, LIMITS.get().given) for x in self.terms)
 
     def entrywise_body(self) -> Blockwise | None:
         """If it is one function of each entry and no more, that with the trace's type."""
@@ -233,7 +233,7 @@ class Lazy:
         outers = self.outers or (
             () if self.terms else (Outer(0.0, (None,) * len(self.layout)),)
         )
-        return Sum(self.read_terms() + tuple(x.term(self.sizes) for x in outers))
+        return Sum(self.evaluable_terms() + tuple(x.term(self.sizes) for x in outers))
 
     def mapped(
         self, operators: Sequence[Operator | None], axes: Shape, layout: Layout
@@ -326,7 +326,7 @@ def _regrouped(term: Term, counts: list[int]) -> Term:
     """Join runs of `counts` modes, and drop the modes after them."""
     if set(counts) <= {1} and len(counts) == len(term.shape):
         return term
-    term = without_unread(term, LIMITS.get().given)
+    term = without_unused_entries(term, LIMITS.get().given)
     if has_dense([term]):
         return _regrouped_entries(term, counts)
     body = term.body.expand() if isinstance(term.body, Product) else term.body

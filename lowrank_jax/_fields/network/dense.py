@@ -27,7 +27,7 @@ from ..._terms.term import Term
 from ..._tracing.dependence import Linearity, linearity
 from ..expression import Expression, Factored
 from ..graph import LARGE, Graph
-from .parts import Products
+from .operator_parts import Products
 from .value import NetworkValue, of_network
 
 

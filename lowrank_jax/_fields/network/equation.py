@@ -23,9 +23,9 @@ from ..._formats.tree.views import tangent_coordinates
 from ..._linalg import arrays
 from ..._operators.base import is_array, is_scalar
 from ..._terms.term import Dependence
-from ..._tracing.current import Current, current
 from ..._tracing.dependence import Linearity, linearity
 from ..._tracing.library_calls import StandIn
+from ..._tracing.trace_keys import Keyed, keyed_by_trace
 from ..._types import Args
 from ..equation import (
     Equation,
@@ -34,9 +34,9 @@ from ..equation import (
     check_shape,
     require_callable,
 )
+from ..field_types import Dense
 from ..graph import Graph, more_telling
-from ..kinds import Dense
-from . import parts
+from . import operator_parts as parts
 from .dense import DenseField, from_array
 from .evaluation import on_networks
 from .sum_of_products import SumOfProducts
@@ -58,12 +58,12 @@ def equation_for(field: object, args: Args, y: AnyFactors) -> Equation:
     )
 
 
-def current_equation(
+def keyed_equation(
     field: object, args: Args, t: Array, y: AnyFactors
-) -> AbstractContextManager[Current]:
+) -> AbstractContextManager[Keyed]:
     """The equation as it is now, for a compiled function of states like `y`."""
     equation = equation_for(field, args, y)
-    return current(type(equation).evaluate_all, equation, t, y)
+    return keyed_by_trace(type(equation).evaluate_all, equation, t, y)
 
 
 class NetworkEquation(Equation):

@@ -15,7 +15,7 @@ from ..._linalg import arrays
 from ..._tracing import library_calls
 from ..dense.blocks import bind, called
 from ..dense.mixed_types import rejoined
-from ..dense.plain import dtype_of
+from ..dense.small_arrays import dtype_of
 from ..expression import Factored
 from ..graph import Graph
 from .value import NetworkValue, refusal

@@ -27,8 +27,8 @@ from ..._operators.base import (
 from ..._tracing.library_calls import is_recording
 from ..._types import AnyArray, Numbers
 from ..expression import Factored, TracedEntries, apply, wrapped_like
-from . import parts
-from .parts import Chained, Cores, Part, Parts, Products
+from . import operator_parts as parts
+from .operator_parts import Chained, Cores, Part, Parts, Products
 from .value import NetworkValue
 
 _TERM = "a pair `(coefficient, {axis: operator})`"

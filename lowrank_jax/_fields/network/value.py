@@ -34,9 +34,9 @@ from ..._terms import indexing
 from ..._tracing.library_calls import is_recording
 from ..._types import Whole
 from ..expression import Axes, Expression, Factored, Index, recorded_entries
-from . import parts
+from . import operator_parts as parts
 from .entries import entries
-from .parts import IDENTITY, Cores, Parts, Products
+from .operator_parts import IDENTITY, Cores, Parts, Products
 
 
 class Piece(NamedTuple):

@@ -17,7 +17,7 @@ from ..._linalg import arrays
 from ..._linalg.basis import complete, span
 from ..._linalg.subspace import Svd
 from ..._terms.bodies import Multilinear
-from ..._terms.parts import split
+from ..._terms.real_part import split
 from ..._types import Numbers, Rank, Scalar
 from .compress import leading_vectors, mode_svds, needed_ranks
 from .factors import Factors

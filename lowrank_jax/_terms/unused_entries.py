@@ -82,7 +82,7 @@ def _pruned(a: Operator, wanted: Mask) -> tuple[Operator, Mask]:
     return cleared(a, rows), np.ones(size, bool) & wanted.any()
 
 
-def without_unread(
+def without_unused_entries(
     term: Term, finite: Container[int], is_read: Mask = np.True_
 ) -> Term:
     """The same term, or zero unless it `is_read`, with nothing left that it does not read.

@@ -36,14 +36,14 @@ _keys: dict[Hashable, Hashable] = {}
 _digests: dict[int, Hashable] = {}
 
 
-class _Keyed:
+class _Static:
     """The part of a pytree that is no array, which compares by `key` alone."""
 
     def __init__(self, leaves: list, tree: PyTreeDef, key: Hashable):  # pyright: ignore[reportInvalidTypeForm]
         self.leaves, self.tree, self.key = leaves, tree, key
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Keyed) and self.key == other.key
+        return isinstance(other, _Static) and self.key == other.key
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -51,19 +51,19 @@ class _Keyed:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Current:
+class Keyed:
     """A pytree with functions in it, as an argument of a compiled function."""
 
     arrays: list[Array | np.ndarray | np.generic | None]
-    rest: _Keyed = dataclasses.field(metadata={"static": True})
+    rest: _Static = dataclasses.field(metadata={"static": True})
 
     @staticmethod
-    def of(value: PyTree) -> "Current":
+    def of(value: PyTree) -> "Keyed":
         """`value` without a key. To `jit`, only its arrays then tell it from another."""
         leaves, tree = jax.tree.flatten(value)
         arrays = [x if eqx.is_array(x) else None for x in leaves]
         rest = [x if array is None else None for x, array in zip(leaves, arrays)]
-        return Current(arrays, _Keyed(rest, tree, None))
+        return Keyed(arrays, _Static(rest, tree, None))
 
     def value(self) -> PyTree:
         leaves = [y if x is None else x for x, y in zip(self.arrays, self.rest.leaves)]
@@ -71,12 +71,12 @@ class Current:
 
 
 @contextlib.contextmanager
-def current(use: Callable, value: PyTree, *context: PyTree) -> Iterator[Current]:
+def keyed_by_trace(use: Callable, value: PyTree, *context: PyTree) -> Iterator[Keyed]:
     """`value`, keyed by the trace of `use(value, *context)`, which must run all of it.
 
     Call the compiled function inside the `with` block.
     """
-    plain = Current.of(value)
+    plain = Keyed.of(value)
     arrays, rest, tree = plain.arrays, plain.rest.leaves, plain.rest.tree
     # A plain call is never differentiated, so its derivative rules do not matter.
     with_rules = is_transformed()
@@ -90,12 +90,12 @@ def current(use: Callable, value: PyTree, *context: PyTree) -> Iterator[Current]
         return snapshot, (use, with_rules, *types, settings, tuple(snapshot.entries))
 
     def run(arrays: list, given: PyTree) -> PyTree:
-        value = Current(arrays, plain.rest).value()
+        value = Keyed(arrays, plain.rest).value()
         return use(value, *eqx.combine(given, fixed))
 
     snapshot, seen = state()
     if (key := _keys.get(seen)) is not None:
-        yield Current(arrays, _Keyed(rest, tree, key))
+        yield Keyed(arrays, _Static(rest, tree, key))
         return
     trace = lambda: eqx.filter_make_jaxpr(run)(arrays, given)
     (jaxpr, out, static), signature = trace(), _Signature()
@@ -105,7 +105,7 @@ def current(use: Callable, value: PyTree, *context: PyTree) -> Iterator[Current]
         key = key, signature.of_rules(again=trace()[0])
     if not signature.complete:
         key = key, tree, *map(_value, rest), *snapshot.functions
-    yield Current(arrays, _Keyed(rest, tree, key))
+    yield Keyed(arrays, _Static(rest, tree, key))
     if snapshot.complete and not signature.has_tracers:
         # Taken again, since running a function may itself change what it refers to.
         snapshot, seen = state()

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import lowrank_jax as lr
-from lowrank_jax._tracing.current import current
+from lowrank_jax._tracing.trace_keys import keyed_by_trace
 
 Y0 = lr.LowRank.from_factors([0.6, 0.8], [1.0, 0.0, 0.0])
 METHOD = lr.BUG(diffrax.Euler())
@@ -131,7 +131,7 @@ def key_under_a_derivative(fn):
     keys = []
 
     def run(p):
-        with current(lambda fn, p: fn(p), fn, p) as given:
+        with keyed_by_trace(lambda fn, p: fn(p), fn, p) as given:
             keys.append(given.rest.key)
         return p
 
