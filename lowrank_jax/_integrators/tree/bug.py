@@ -1,10 +1,12 @@
 """The BUG integrators on a tree (Ceruti, Lubich and Sulz 2023; with Kusch 2024).
 
-Each takes the flows, an orthonormal Y, the field, the environments from below and the step.
+Each node takes the K-step of a matrix: it solves for its core with the directions above it held
+fixed, and orthonormalises the result. The root takes the Galerkin step. An augmented method keeps
+the old directions as well, so its result has twice the ranks, and the caller truncates it.
 """
 
 import math
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +16,36 @@ from jaxtyping import Array, PyTree
 from ..._formats.tree.environment import Affine, boundary, closed, joined, opened
 from ..._formats.tree.gauge import basis, overlap
 from ..._formats.tree.network import Network
-from ..._formats.tree.sweeps import (
-    Node,
-    absorbed,
-    corner,
-    of_children,
-    upward,
-)
+from ..._formats.tree.sweeps import Node, absorbed, corner, of_children, upward
 from ..._formats.tree.views import View, views
 from ..._linalg import arrays
 from ..._linalg.basis import keep_rows, leading_mask
 from ..step import Report
-from .local import Flows, merged
+from .local import Flows, Start, merged
+
+
+class _Updated(NamedTuple):
+    """What a node tells its parent: the old directions in the coordinates of the new ones, the
+    environment in those, and their number."""
+
+    turn: Array
+    environment: Affine
+    rank: Array
+
+
+class _Gained(NamedTuple):
+    """The same in the parallel method, for the directions that the node has added.
+
+    `coordinates` are those of the node's own solution in them.
+    """
+
+    coordinates: Array
+    environment: Affine
+    rank: Array
 
 
 def _doubled(y: Network) -> Network:
+    """Y with room for twice its ranks."""
     return y.resized((*(2 * x for x in y.limits[:-1]), 1))
 
 
@@ -60,14 +77,10 @@ def _spanning(old: Array, new: Array, limit: Array, sizes: list) -> tuple[Array,
 
 
 def basis_update(
-    flows: Flows,
-    y: Network,
-    field: Sequence[Affine],
-    inner: Affine,
-    h: Array,
-    augmented: bool = False,
+    flows: Flows, start: Start, h: Array, augmented: bool = False
 ) -> tuple[Network, Report]:
     """Children first, each node solves in their new directions and hands up its own."""
+    y, field, inner = start
     seen = views(y, field, of_children(y.layout, inner, boundary(field, y)))
     new = _doubled(y) if augmented else y
     widths = _leg_widths(new)
@@ -75,32 +88,34 @@ def basis_update(
     def visit(
         node: Node, children: list, core: Array, local: Affine, view: View
     ) -> tuple:
-        turns, below, counts = ([x[k] for x in children] for k in range(3))
-        turns = [x[:, :width] for x, width in zip(turns, widths)]
-        below = list(map(_narrowed, below, widths))
-        old, start = absorbed(core, turns), absorbed(view.centre, turns)
-        end, report = flows.node(start, local, [view.above, *below], h)
+        turns = [x.turn[:, :width] for x, width in zip(children, widths)]
+        below = [_narrowed(x.environment, width) for x, width in zip(children, widths)]
+        sizes = [node.size, *(x.rank for x in children)]
+        old, centre = absorbed(core, turns), absorbed(view.centre, turns)
+        end, report = flows.node(centre, local, [view.above, *below], h)
         if augmented:
-            q, count = _spanning(old, end, view.limit, [node.size, *counts])
+            q, count = _spanning(old, end, view.limit, sizes)
         else:
-            q, count = basis(end, view.limit, [node.size, *counts])
-        message = overlap(old, q), closed(opened(local, q, [None, *below]), q), count
+            q, count = basis(end, view.limit, sizes)
+        environment = closed(opened(local, q, [None, *below]), q)
+        message = _Updated(overlap(old, q), environment, count)
         core = jnp.where(node.is_root, arrays.resize(end, q.shape), q)
         core = arrays.resize(core, (*q.shape[:2], *[new.width] * len(children)))
         return message, (core, report.astype(y.dtype))
 
-    absent = corner((y.width, new.width), y.dtype), boundary(field, new), jnp.int32(1)
+    turn = corner((y.width, new.width), y.dtype)
+    absent = _Updated(turn, boundary(field, new), jnp.int32(1))
     _, cores, reports = upward(y.layout, visit, absent, y.cores, field, seen)
     return new.replace(cores=cores), merged(reports)
 
 
-def parallel_update(
-    flows: Flows, y: Network, field: Sequence[Affine], inner: Affine, h: Array
-) -> tuple[Network, Report]:
+def parallel_update(flows: Flows, start: Start, h: Array) -> tuple[Network, Report]:
     """All nodes solve in the old directions. What a child gains is then added to its parent.
 
-    The child's own solve gives that block along the core that faces it, and h F the rest.
+    The parent's block for a child's new directions comes from the child's own solution where
+    that covers it, which is along the core that faces the child. Elsewhere it is h F(Y).
     """
+    y, field, inner = start
     children, new = of_children(y.layout, inner, boundary(field, y)), _doubled(y)
     widened = lambda x: arrays.resize(x, (new.width, *x.shape[1:]))
 
@@ -122,18 +137,21 @@ def parallel_update(
             )
             block += arrays.mode_product(facing, gained - seen.T, leg + 2)
             end += arrays.resize(block, shape)
-        q, count = _spanning(old, end, view.limit, [node.size, *(x[2] for x in sent)])
+        q, count = _spanning(old, end, view.limit, [node.size, *(x.rank for x in sent)])
+        # Only the added directions are kept, orthogonal to the old ones.
         rows = q.reshape(len(q), -1)
         q = (rows - keep_rows(rows, view.limit)).reshape(q.shape)
         q -= arrays.matmul(overlap(q, old), old)
         both = lambda kept, added: widened(kept) + added
-        around = [None, *(jax.tree.map(both, x, z[1]) for x, z in zip(below, sent))]
-        message = overlap(end, q), closed(opened(local, core, around), q), count
+        around = [None, *jax.tree.map(both, below, [x.environment for x in sent])]
+        message = _Gained(
+            overlap(end, q), closed(opened(local, core, around), q), count
+        )
         core = jnp.where(node.is_root, widened(end), q + widened(old))
         return message, (core, report.astype(y.dtype))
 
     nothing = jax.tree.map(lambda x: 0 * widened(x), boundary(field, y))
-    absent = jnp.zeros((y.width, new.width), y.dtype), nothing, jnp.int32(1)
+    absent = _Gained(jnp.zeros((y.width, new.width), y.dtype), nothing, jnp.int32(1))
     inputs = y.cores, field, views(y, field, children), children
     _, cores, reports = upward(y.layout, visit, absent, *inputs)
     return new.replace(cores=cores), merged(reports)

@@ -1,4 +1,9 @@
-"""The small equations of a network: of a node, of two nodes of a train, and of an edge."""
+"""The small equations of a step on a train or tree.
+
+With all other cores held fixed and orthonormal, a node's core solves an affine equation, whose
+operator and source are the field projected by the environments on its edges. The same holds for
+two neighbouring nodes of a train, and for the matrix on an edge.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -10,13 +15,14 @@ from jaxtyping import Array
 
 from ..._fields.subproblem import Subproblem
 from ..._formats.tree.environment import Affine, joined, opened
+from ..._formats.tree.network import Network
 from ..._linalg import arrays
 from ..._linalg.control import nan_unless
 from ..._results import RESULTS, first_failure, unless
 from ..._substeps.base import AbstractSubstep
 from ..._substeps.exponential import Exponential
 from ..._substeps.krylov import Krylov
-from ..._substeps.series import exact_flow
+from ..._substeps.series import Apply, exact_flow
 from ..._terms.term import Dependence
 from ..._tracing.dependence import Linearity
 from ..step import Report, returned
@@ -24,6 +30,20 @@ from .path import along, as_real, from_real, path
 
 # A backward substep that grows so much has magnified rounding.
 _MOST_GROWTH = 1e3
+
+
+class Start(NamedTuple):
+    """What a step begins with.
+
+    Attributes:
+        y: The state, with orthonormal cores below the root.
+        field: For each group of nodes, the cores of the field, which is frozen for the step.
+        below: For each edge, the environment of the subtree below it.
+    """
+
+    y: Network
+    field: Sequence[Affine]
+    below: Affine
 
 
 class _Local(Subproblem):
@@ -40,6 +60,7 @@ class _Local(Subproblem):
 
 
 def _at_node(operands: tuple, x: Array) -> Array:
+    """(A − shift) x, for the operator A that is projected on a node with any children."""
     above, core, children, shift = operands
     around = [None, *(Affine(child, None) for child in children)]
     open_ = opened(Affine(core, None), x, around)
@@ -47,75 +68,61 @@ def _at_node(operands: tuple, x: Array) -> Array:
 
 
 class Flows(NamedTuple):
-    """Solves the small equations, for a frozen field less `shift` times Y.
+    """Solves the small equations, for the frozen field less `shift` times Y.
 
-    The mean of a sum over d sites grows like d. Without it, a substep is as short as the
-    spread of the field needs, and no shorter.
+    The mean of a sum over d sites grows like d, but only scales Y. With it taken out as
+    `shift`, the cost and error of a substep depend on the spread of the field alone.
     """
 
     substep: AbstractSubstep
     shift: Array
 
     def node(
-        self, core: Array, local: Affine, around: Sequence[Affine], length: Array
+        self, core: Array, local: Affine, around: Sequence[Affine], h: Array
     ) -> tuple[Array, Report]:
+        """Flow a core. `around` has the environment from above, and then the children's."""
         above, *children = around
         if len(children) == 1:
-            return self.path(core, above, [local], children[0], length)
+            return self.path(core, [above, local, *children], h)
         constant = None
         if local.source is not None:
             open_ = opened(local._replace(operator=None), core, [None, *children])
             constant = joined(above._replace(operator=None), open_).reshape(core.shape)
         if above.operator is None:
-            return core + arrays.scale(length, constant), Report()  # pyright: ignore[reportArgumentType]
-        scaled, shift = (arrays.scale(length, x) for x in (above.operator, self.shift))
+            return _by_source(core, constant, h)
+        scaled, shift = (arrays.scale(h, x) for x in (above.operator, self.shift))
         operands = scaled, local.operator, [x.operator for x in children], shift
-        return self._solved(_at_node, operands, constant, core, length)
+        return self._solved(_at_node, operands, constant, core, h)
 
-    def path(
-        self,
-        x: Array,
-        above: Affine,
-        cores: Sequence[Affine],
-        below: Affine,
-        length: Array,
-    ) -> tuple[Array, Report]:
-        constant = above.source
-        if constant is not None:
-            for source in [core.source for core in cores] + [below.source.T]:  # pyright: ignore[reportOptionalMemberAccess]
-                constant = arrays.matmul(constant, source)  # pyright: ignore[reportArgumentType]
-        if above.operator is None:
-            return x + arrays.scale(length, constant), Report()  # pyright: ignore[reportArgumentType]
-        scaled, shift = (arrays.scale(length, z) for z in (above.operator, self.shift))
-        a = path(scaled, [core.operator for core in cores], below.operator, shift)  # pyright: ignore[reportArgumentType]
+    def path(self, x: Array, chain: Sequence[Affine], h: Array) -> tuple[Array, Report]:
+        """Flow an edge's matrix, one core or two, between just two environments.
+
+        `chain` has the environment from above, the field's cores, and the environment from below.
+        """
+        constant = None
+        if sources := [link.source for link in chain if link.source is not None]:
+            constant = functools.reduce(arrays.matmul, [*sources[:-1], sources[-1].T])
+        operators = [link.operator for link in chain if link.operator is not None]
+        if not operators:
+            return _by_source(x, constant, h)
+        above, *cores, below = operators
+        a = path(arrays.scale(h, above), cores, below, arrays.scale(h, self.shift))
         constant = None if constant is None else as_real(constant)
-        new, report = self._solved(along, a, constant, as_real(x), length)
+        new, report = self._solved(along, a, constant, as_real(x), h)
         return from_real(new, x), report
 
-    def back(
-        self,
-        x: Array,
-        above: Affine,
-        cores: Sequence[Affine],
-        below: Affine,
-        length: Array,
-    ) -> tuple[Array, Report]:
+    def back(self, x: Array, chain: Sequence[Affine], h: Array) -> tuple[Array, Report]:
         """`path` backward in time, for a Y that started with a norm of about 1."""
-        new, report = self.path(x, above, cores, below, -length)
+        new, report = self.path(x, chain, -h)
         before, after = (arrays.squared_norm(z) for z in (x, new))
         grew = after > _MOST_GROWTH**2 * jnp.maximum(before, x.size)
         return new, report + Report(unless(~grew, RESULTS.backward_step_unstable))
 
     def _solved(
-        self,
-        apply: Callable,
-        operands: tuple,
-        constant: Array | None,
-        x: Array,
-        h: Array,
+        self, apply: Apply, operands: tuple, source: Array | None, x: Array, h: Array
     ) -> tuple[Array, Report]:
-        """`apply` has the factor `h` already, and the substep runs from 0 to 1."""
-        constant = None if constant is None else arrays.scale(h, constant)
+        """Solve x′ = apply(operands, x) + h source from 0 to 1. The operands include `h`."""
+        constant = None if source is None else arrays.scale(h, source)
         if isinstance(self.substep, Krylov | Exponential):
             new = exact_flow(apply, operands, constant, x)
             finite = lambda z: jnp.all(jnp.isfinite(z))
@@ -129,11 +136,19 @@ class Flows(NamedTuple):
         return new, Report(result)
 
 
+def _by_source(x: Array, source: Array | None, h: Array) -> tuple[Array, Report]:
+    """The flow of a field that does not depend on Y."""
+    assert source is not None
+    return x + arrays.scale(h, source), Report()
+
+
 def merged(reports: Sequence[Report]) -> Report:
     """One report from those of all nodes, which are stacked by group."""
     results = []
     for report in reports:
         first = jnp.argmax(report.result != RESULTS.successful)
         results.append(jax.tree.map(lambda x, first=first: x[first], report.result))
-    dropped = arrays.frobenius(jnp.concatenate([x.dropped for x in reports]))  # pyright: ignore[reportArgumentType]
+    dropped = arrays.frobenius(
+        jnp.concatenate([jnp.asarray(x.dropped) for x in reports])
+    )
     return Report(functools.reduce(first_failure, results), dropped)

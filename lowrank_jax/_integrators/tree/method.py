@@ -31,14 +31,14 @@ from ..method import AbstractMethod
 from ..step import Report, Step
 from ..truncation import Truncation
 from .bug import basis_update, parallel_update
-from .local import Flows
+from .local import Flows, Start
 
 # How often the operators act on the spare directions: after a gap, and in each adaptive step.
 _ROUNDS, _ADAPTIVE_ROUNDS = 4, 1
 
 
 class TreeMethod(AbstractMethod):
-    """`scheme(flows, y, field, environments, h)` gives an orthonormal Y, perhaps of higher rank."""
+    """`scheme(flows, start, h)` gives an orthonormal Y, perhaps of higher rank."""
 
     scheme: Callable = eqx.field(static=True)
     _solver: AbstractSubstep
@@ -122,7 +122,7 @@ class TreeMethod(AbstractMethod):
             old = loops.checkpoint(refill)(old)
         h, inner = t1 - step.t0, inward(old, field)
         flows = Flows(self._solver, mean_rate(old, inner))
-        new, report = self.scheme(flows, old, field, inner, h)
+        new, report = self.scheme(flows, Start(old, field, inner), h)
         new, ranks = _grown(new, arrays.scale(h, flows.shift)), None
         dropped, exponent = jnp.asarray(report.dropped), new.exponent
         report = report._replace(dropped=0.0)

@@ -4,10 +4,12 @@ Ceruti, Lubich and Walach 2021).
 The centre tours the tree. Each node flows forward and each edge backward, and a second tour
 in the opposite order makes the method symmetric. The root flows first, so that no QR meets a
 core before the field has given weight to its spare directions.
+
+On a train the tour is a straight line, and `train.py` runs it without branches or lookups.
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -23,26 +25,23 @@ from ..._formats.tree.sweeps import per_edge
 from ..._linalg import arrays, loops
 from ..._linalg.buffers import row, store
 from ..step import Report
-from .local import Flows, merged
+from .local import Flows, Start, merged
 from .train import one_site_on_train
 
 
 def one_site(
-    flows: Flows,
-    y: Network,
-    field: Sequence[Affine],
-    inner: Affine,
-    h: Array,
-    order: int,
+    flows: Flows, start: Start, h: Array, order: int
 ) -> tuple[Network, Report]:
-    """An `order` of −1 stands for the second tour alone."""
-    if not y.layout.is_train:
-        return _toured(flows, y, field, inner, h / abs(order), order)
-    return one_site_on_train(flows, y, field, inner, h, order)
+    """One tour for `order` 1, both for 2, and the second alone for −1."""
+    method = one_site_on_train if start.y.layout.is_train else _toured
+    return method(flows, start, h / abs(order), order)
 
 
 class _Move(NamedTuple):
-    """The centre enters a node by one leg and leaves by another. Leg 0 is the parent's."""
+    """The centre enters a node by one leg and leaves by another. Leg 0 is the parent's.
+
+    The flags say whether the node flows forward, and then the edge of the exit backward.
+    """
 
     node: Array
     entry: Array
@@ -52,26 +51,26 @@ class _Move(NamedTuple):
 
 
 def _tour(layout: Layout, order: int) -> _Move:
-    """All moves, stacked."""
-
-    def down(node: int, entry: int, forward: bool) -> Iterator[tuple]:
-        legs = list(enumerate(layout.children(node), 1))
-        for count, (leg, child) in enumerate(legs[::-1] if forward else legs):
-            yield node, entry, leg, forward and not count, forward
-            yield from down(child, 0, forward)
-            entry = leg
-        yield node, entry, 0, not (forward and legs), not forward
-
-    *moves, last = down(layout.count - 1, 0, order > 0)
+    """All moves, stacked. A node flows when first entered, or in reverse when last left."""
+    root, left_by, forward = layout.count - 1, {}, []
+    for node, leg in [*layout.tour(), (root, 0)]:
+        forward.append((node, left_by.get(node, 0), leg))
+        left_by[node] = leg
+    moves = [(k, entry, leg, not entry, bool(leg)) for k, entry, leg in forward]
+    back = [
+        (k, leg, entry, not entry, not entry and k != root) for k, entry, leg in forward
+    ]
     if order == 2:
-        *later, last = down(layout.count - 1, last[1], False)
-        moves += later
-    columns, kinds = zip(*moves, (*last[:-1], False)), [np.int32] * 3 + [bool] * 2
-    return _Move(*map(jnp.asarray, columns, kinds))
+        # The centre turns round at the root, and leaves by the leg that it came in by.
+        _, leg, _ = forward[-1]
+        moves[-1] = root, leg, leg, False, False
+        moves += back[-2::-1]
+    columns = zip(*(moves if order > 0 else back[::-1]))
+    return _Move(*map(jnp.asarray, columns, [np.int32] * 3 + [bool] * 2))
 
 
 def _facing(leg: Array, legs: int, tree: PyTree) -> PyTree:
-    """Each pair of a core and its number of own axes, with `leg` and the parent's exchanged."""
+    """Cores with `leg` and the parent's leg exchanged. Each comes with its number of own axes."""
 
     def swap(leg: int) -> Callable:
         own = lambda x, k: (
@@ -82,15 +81,9 @@ def _facing(leg: Array, legs: int, tree: PyTree) -> PyTree:
     return loops.switch(leg, list(map(swap, range(legs))))
 
 
-def _toured(
-    flows: Flows,
-    y: Network,
-    field: Sequence[Affine],
-    inner: Affine,
-    h: Array,
-    order: int,
-) -> tuple[Network, Report]:
+def _toured(flows: Flows, start: Start, h: Array, order: int) -> tuple[Network, Report]:
     """Each edge keeps one environment: that of its side away from the centre."""
+    y, field, inner = start
     layout, nothing = y.layout, Report().astype(y.dtype)
     limits = jnp.append(limits_of(y), jnp.int32(1))
     sizes = jnp.asarray(list(map(layout.size, range(layout.count))), np.int32)
@@ -102,11 +95,13 @@ def _toured(
     def leave(
         group: int, cores: tuple, environments: Affine, s: Array, move: _Move
     ) -> tuple:
+        """Take the edge's matrix `s` into the node, flow it, and split off the next edge's."""
         at = move.node - layout.groups[group].start
         edges = jnp.append(move.node, jnp.asarray(layout.tables[group])[at])
         core, local, legs = cores[group][at], row(field[group], at), len(edges)
         [core] = _facing(move.entry, legs, [(core, 1)])
         [core] = _facing(move.entry, legs, [(arrays.matmul(s.T, core), 1)])
+        # From here on, the exit takes the place of the parent's leg.
         given = [(core, 1), (local.operator, 2), (local.source, 1)]
         core, *local = _facing(move.exit, legs, given)
         edges = edges.at[0].set(edges[move.exit]).at[move.exit].set(edges[0])
@@ -123,16 +118,15 @@ def _toured(
         return cores, edges[0], around[0], new, overlap(core, q), report
 
     def visit(carry: tuple, move: _Move) -> tuple:
+        _, environments, _ = carry
         both = (functools.partial(leave, group) for group in (0, 1))
         is_leaf = move.node < len(layout.shape)
         cores, edge, ahead, new, s, first = loops.cond(is_leaf, *both, *carry, move)
-        s, second = maybe(
-            move.edge_flows, lambda x: flows.back(x, ahead, [], new, h), s
-        )
-        return (cores, store(carry[1], edge, new), s), first + second
+        s, second = maybe(move.edge_flows, lambda x: flows.back(x, [ahead, new], h), s)
+        return (cores, store(environments, edge, new), s), first + second
 
     ends = jax.tree.map(lambda x: jnp.stack([x, x]), boundary(field, y))
     environments = per_edge([jax.tree.map(lambda x: x[:-1], inner), ends])
-    start = y.cores, environments, jnp.eye(y.width, dtype=y.dtype)
-    (cores, _, _), reports = loops.scan(visit, start, _tour(layout, order))
+    first = y.cores, environments, jnp.eye(y.width, dtype=y.dtype)
+    (cores, _, _), reports = loops.scan(visit, first, _tour(layout, order))
     return y.replace(cores=cores), merged([reports])

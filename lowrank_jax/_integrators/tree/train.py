@@ -1,6 +1,10 @@
-"""Sweeps along a train. It is turned round before each, so that one loop serves both ways."""
+"""One-site and two-site TDVP on a train.
 
-from collections.abc import Callable, Sequence
+A sweep moves the centre, the one core that is not orthonormal, from one end to the other. The
+train is turned round before each sweep, so that one loop serves both directions.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,7 +24,7 @@ from ..._linalg.control import only_if, unbatched_on_cpu, update_if
 from ..._linalg.subspace import svd, tails
 from ..._results import RESULTS
 from ..step import Report
-from .local import Flows, merged
+from .local import Flows, Start, merged
 
 # Up to this size of an axis, two sites cost only a few times as much as one.
 _SMALL_AXIS = 4
@@ -28,11 +32,14 @@ _SMALL_AXIS = 4
 _INVISIBLE = 6
 # How far above that a bond's smallest singular value may be, for such a cut to be likely.
 _ROOM = 10
-_checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 
 
 class Site(NamedTuple):
-    """A node, or all of them in the order of a sweep, which goes toward the parent."""
+    """A node, or all of them in the order of a sweep, which goes toward the parent.
+
+    `local` is the field's core and `above` the environment ahead. The three integers are the
+    true sizes of the own axis and of the edges to the parent and to the child.
+    """
 
     core: Array
     local: Affine
@@ -49,45 +56,8 @@ class Site(NamedTuple):
         return jax.tree.map(lambda x: x[::-1], new)
 
 
-def _swept(
-    sweep: Callable, y: Network, field: Sequence[Affine], inner: Affine, count: int
-) -> tuple[Network, Report]:
-    """One or two sweeps, or for a `count` of −1 the second alone.
-
-    `sweep(sites)` moves the centre from the first to the last. It gives the cores, the
-    environment of each one's child, and stacked reports.
-    """
-    if count == -1:
-        turn = lambda x: jnp.swapaxes(x[::-1], 1, -1)
-        back = lambda y: y.replace(
-            cores=(turn(y.cores[0]),),
-            layout=y.layout.with_shape(y.layout.shape[::-1]),
-            limits=(*y.limits[-2::-1], 1),
-        )
-        z, field = (
-            orthonormalised(back(y))[0].at_exponent(y.exponent),
-            jax.tree.map(turn, field),
-        )
-        z, report = _swept(sweep, z, field, inward(z, field), 1)
-        return orthonormalised(back(z))[0], report
-    [[below]] = of_children(y.layout, inner, boundary(field, y))
-    limits, sizes = limits_of(y), jnp.asarray(y.layout.shape, np.int32)
-    sites = Site(y.cores[0], field[0], below, sizes, limits, jnp.roll(limits, 1))
-
-    def once(sites: Site, _: None) -> tuple[Site, Report]:
-        sites = sites.turned()
-        cores, below, reports = sweep(sites)
-        return sites._replace(core=cores, above=below), reports
-
-    sites, reports = loops.scan(once, sites, length=count)
-    report = merged([jax.tree.map(jnp.ravel, reports)])
-    if count == 2:
-        return y.replace(cores=(sites.core,)), report
-    return orthonormalised(y.replace(cores=(sites.turned().core,)))[0], report
-
-
 class _Moved(NamedTuple):
-    """After the centre has left a site: its core and environment, and the parent as the centre."""
+    """The orthonormal core and environment of a site that the centre has left, and the centre."""
 
     core: Array
     environment: Affine
@@ -105,32 +75,32 @@ class _Bond(NamedTuple):
     parent: Site
 
     def _left(self, rows: Array) -> tuple[Array, Affine]:
+        """The core that the centre leaves behind, which spans `rows`, and its environment."""
         q = basis(rows, self.site.limit, [self.site.size, self.site.child_limit])[0]
         return q, closed(opened(self.site.local, q, [None, self.below]), q)
 
     def by_site(self, h: Array, is_last: Array) -> _Moved:
         """The site flows forward and the bond backward. The last site keeps the centre."""
         flows, centre, below, site, parent = self
-        centre, first = flows.path(centre, site.above, [site.local], below, h)
+        centre, first = flows.path(centre, [site.above, site.local, below], h)
         q, new = self._left(centre)
         back = jnp.where(is_last, 0, h)
-        s, second = flows.back(overlap(centre, q), site.above, [], new, back)
+        s, second = flows.back(overlap(centre, q), [site.above, new], back)
         core, report = jnp.where(is_last, centre, q), (first + second).astype(q.dtype)
         return _Moved(core, new, arrays.matmul(parent.core, s), report)
 
     def by_pair(self, h: Array, back: Array) -> _Moved:
         """Both sites flow forward, are cut apart, and the parent flows backward."""
         flows, centre, below, site, parent = self
-        both, cores = arrays.matmul(parent.core, centre), [parent.local, site.local]
-        both, first = flows.path(both, parent.above, cores, below, h)
+        chain = parent.above, parent.local, site.local, below
+        both, first = flows.path(arrays.matmul(parent.core, centre), chain, h)
         matrix = both.reshape(len(both) * both.shape[1], -1)
         factors = svd(matrix)
         columns = kept_rows(matrix, factors, len(both), site.limit)
-        q, new = self._left(
-            arrays.matmul(arrays.conj(columns), matrix).reshape(centre.shape)
-        )
+        rows = arrays.matmul(arrays.conj(columns), matrix)
+        q, new = self._left(rows.reshape(centre.shape))
         centre = overlap(matrix, q).reshape(centre.shape)
-        centre, second = flows.back(centre, parent.above, cores[:1], new, back)
+        centre, second = flows.back(centre, [parent.above, parent.local, new], back)
         report = first + second + Report(dropped=tails(factors.values)[site.limit])
         return _Moved(q, new, centre, report.astype(q.dtype))
 
@@ -149,13 +119,64 @@ def _triangle(rows: Array) -> Array:
     return jnp.linalg.qr(rows.T, mode="r")
 
 
-def one_site_on_train(
+def _swept(
+    move: Callable[[_Bond, Array], _Moved],
     flows: Flows,
-    y: Network,
-    field: Sequence[Affine],
-    inner: Affine,
-    h: Array,
+    start: Start,
     order: int,
+    visits: int,
+) -> tuple[Network, Report]:
+    """`order` sweeps, or for −1 the second alone.
+
+    A sweep calls `move(bond, is_last)` at its first `visits` sites.
+    """
+    y, field, inner = start
+    if order == -1:
+        field = jax.tree.map(_mirrored, field)
+        z = _from_other_end(y).at_exponent(y.exponent)
+        z, report = _swept(move, flows, Start(z, field, inward(z, field)), 1, visits)
+        return _from_other_end(z), report
+
+    def visit(carry: tuple[Array, Affine], given: tuple[Site, Site, Array]) -> tuple:
+        (centre, below), (site, parent, is_last) = carry, given
+        moved = move(_Bond(flows, centre, below, site, parent), is_last)
+        return (moved.centre, moved.environment), ((moved.core, below), moved.report)
+
+    def sweep(sites: Site, _: None) -> tuple[Site, Report]:
+        sites = sites.turned()
+        own = jax.tree.map(lambda x: x[:visits], sites)
+        parents = jax.tree.map(lambda x: jnp.roll(x, -1, 0)[:visits], sites)
+        given = own, parents, np.arange(visits) == visits - 1
+        first = sites.core[0], boundary(field, y)
+        last, (passed, reports) = loops.scan(visit, first, given)
+        if visits < y.layout.count:
+            passed = per_edge([passed, jax.tree.map(lambda x: x[None], last)])
+        cores, behind = passed
+        return sites._replace(core=cores, above=behind), reports
+
+    [[below]] = of_children(y.layout, inner, boundary(field, y))
+    limits, sizes = limits_of(y), jnp.asarray(y.layout.shape, np.int32)
+    sites = Site(y.cores[0], field[0], below, sizes, limits, jnp.roll(limits, 1))
+    sites, reports = loops.scan(sweep, sites, length=order)
+    report = merged([jax.tree.map(jnp.ravel, reports)])
+    if order == 2:
+        return y.replace(cores=(sites.core,)), report
+    return orthonormalised(y.replace(cores=(sites.turned().core,)))[0], report
+
+
+def _mirrored(cores: Array) -> Array:
+    return jnp.swapaxes(cores[::-1], 1, -1)
+
+
+def _from_other_end(y: Network) -> Network:
+    """The train with its axes in reverse order, orthonormal again."""
+    layout, limits = y.layout.with_shape(y.layout.shape[::-1]), (*y.limits[-2::-1], 1)
+    z = y.replace(cores=(_mirrored(y.cores[0]),), layout=layout, limits=limits)
+    return orthonormalised(z)[0]
+
+
+def one_site_on_train(
+    flows: Flows, start: Start, h: Array, order: int
 ) -> tuple[Network, Report]:
     """One-site TDVP, except across a bond of small axes that has room to spare.
 
@@ -163,57 +184,28 @@ def one_site_on_train(
     order h² however they are chosen. Flowing the two sites together does not. That is kept if
     the cut after it drops so little that the norm and energy change only by rounding.
     """
-    level, h = _INVISIBLE * arrays.eps(y.dtype) ** 0.5, h / abs(order)
+    layout, level = start.y.layout, _INVISIBLE * arrays.eps(start.y.dtype) ** 0.5
 
-    def visit(carry: tuple, given: tuple) -> tuple:
-        (site, parent, is_last), size = given, arrays.divisor(carry[0])
-        bond = _Bond(flows, carry[0], carry[1], site, parent)
-        by_site = lambda _: bond.by_site(h, is_last)
-        if max(y.layout.shape) > _SMALL_AXIS:
+    def move(bond: _Bond, is_last: Array) -> _Moved:
+        size, by_site = arrays.divisor(bond.centre), lambda _: bond.by_site(h, is_last)
+        if max(layout.shape) > _SMALL_AXIS:
             moved = by_site(None)
         else:
             tried = bond.has_room(_ROOM * level) & ~is_last
-            moved = only_if(tried, _checkpoint(lambda: bond.by_pair(h, h)))
+            moved = only_if(tried, jax.checkpoint(lambda: bond.by_pair(h, h)))
             kept = tried & (moved.report.dropped <= level * size)
             kept &= moved.report.result == RESULTS.successful
             moved = update_if(~kept, by_site, moved)
-        report = moved.report._replace(dropped=0 * size)
-        return (moved.centre, moved.environment), (moved.core, carry[1], report)
+        return moved._replace(report=moved.report._replace(dropped=0 * size))
 
-    def sweep(sites: Site) -> tuple:
-        parents = jax.tree.map(lambda x: jnp.roll(x, -1, 0), sites)
-        last = np.arange(y.layout.count) == y.layout.count - 1
-        start = sites.core[0], boundary(field, y)
-        return loops.scan(visit, start, (sites, parents, last))[1]
-
-    return _swept(sweep, y, field, inner, order)
+    return _swept(move, flows, start, order, layout.count)
 
 
 def two_site(
-    flows: Flows,
-    y: Network,
-    field: Sequence[Affine],
-    inner: Affine,
-    h: Array,
-    order: int,
+    flows: Flows, start: Start, h: Array, order: int
 ) -> tuple[Network, Report]:
     """Two-site TDVP (Haegeman, Lubich, Oseledets, Vandereycken and Verstraete 2016)."""
-
-    def visit(carry: tuple, given: tuple) -> tuple:
-        (site, parent, is_last), length = given, h / abs(order)
-        bond = _Bond(flows, carry[0], carry[1], site, parent)
-        moved = bond.by_pair(length, jnp.where(is_last, 0, length))
-        return (moved.centre, moved.environment), (moved.core, carry[1], moved.report)
-
-    def sweep(sites: Site) -> tuple:
-        pairs = (
-            jax.tree.map(lambda x, k=k: x[k], sites) for k in (np.s_[:-1], np.s_[1:])
-        )
-        last = np.arange(2, y.layout.count + 1) == y.layout.count
-        start = sites.core[0], boundary(field, y)
-        end, (*outputs, reports) = loops.scan(visit, start, (*pairs, last))
-        return *per_edge(
-            [tuple(outputs), jax.tree.map(lambda x: x[None], end)]
-        ), reports
-
-    return _swept(sweep, y, field, inner, order)
+    h = h / abs(order)
+    # The last pair has no site after it, so its parent does not flow back.
+    move = lambda bond, is_last: bond.by_pair(h, jnp.where(is_last, 0, h))
+    return _swept(move, flows, start, order, start.y.layout.count - 1)
