@@ -1,10 +1,11 @@
-"""How a solve can end."""
+"""The codes that say how a solve ended, and the errors that they become."""
 
 from typing import TYPE_CHECKING, Any
 
 import diffrax
 import jax
 import numpy as np
+from jaxtyping import Array, Bool
 
 from ._types import AnyArray, Flag, Scalar
 
@@ -96,19 +97,22 @@ else:
 
 
 def first_failure(earlier: Result, later: Result) -> Result:
+    """`earlier` unless that is a success, and then `later`."""
     return RESULTS.where(earlier == RESULTS.successful, later, earlier)
 
 
 def unless(fine: Flag, failure: Result) -> Result:
+    """`failure`, or a success where `fine` holds."""
     success: Result = RESULTS.successful
     return RESULTS.where(fine, success, failure)
 
 
-def is_okay(result: Result) -> Any:
+def is_okay(result: Result) -> Bool[Array, "..."]:
+    """Whether the solve reached its end or was stopped by an event."""
     return (result == RESULTS.successful) | (result == RESULTS.event_occurred)
 
 
-def is_usable(result: Result) -> Any:
+def is_usable(result: Result) -> Bool[Array, "..."]:
     """Whether the steps that were taken are sound, even if they stop short."""
     return is_okay(result) | (result == RESULTS.max_steps_reached)
 

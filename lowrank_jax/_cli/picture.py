@@ -1,7 +1,6 @@
 """The picture that `--plot` draws. matplotlib is imported only here, when asked for."""
 
 import os
-from typing import Any
 
 from .. import plot
 from .._solve.solution import Solution
@@ -27,7 +26,7 @@ def check(target: str | bool) -> None:
 def draw(solution: Solution, problem: Problem, target: str | bool) -> None:
     from matplotlib import pyplot
 
-    figure: Any = pyplot.figure(figsize=(10, 4), layout="constrained")
+    figure = pyplot.figure(figsize=(10, 4), layout="constrained")
     try:
         left, right = figure.subplots(1, 2)
         figure.suptitle(problem.name)

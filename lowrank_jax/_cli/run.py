@@ -7,10 +7,10 @@ import os
 import sys
 import time
 from collections.abc import Sequence
-from typing import Any
 
 import diffrax
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._files import save
@@ -81,7 +81,7 @@ def _problem(options: argparse.Namespace) -> Problem:
         if options.rank or "`rank`" not in str(error):
             raise
         raise ValueError(f"{error} That is the default: pass --rank.") from error
-    integrator: Any = problem.integrator
+    integrator = problem.integrator
     if options.integrator:
         integrator = INTEGRATORS[options.integrator](integrator.substep)
     t1, dt0 = options.end or problem.t1, options.step or problem.dt0
@@ -94,10 +94,10 @@ def _problem(options: argparse.Namespace) -> Problem:
 
 
 def _solve(problem: Problem, snapshots: bool) -> Solution:
-    settings: dict[str, Any] = {}
+    settings = {}
     if snapshots:
-        times: Any = np.linspace(problem.t0, problem.t1, _SNAPSHOTS)
-        settings["saveat"] = diffrax.SaveAt(ts=times)
+        times = np.linspace(problem.t0, problem.t1, _SNAPSHOTS)
+        settings["saveat"] = diffrax.SaveAt(ts=jnp.asarray(times))
 
     with watching(Status("  solve", at_once=True)) as meter:
         settings["progress_meter"] = meter

@@ -1,4 +1,9 @@
-"""The projector-splitting integrator."""
+"""The projector-splitting integrator.
+
+The projector on the tangent space is a sum of one term for each mode, less their overlaps, and
+one for the core. A step solves the equation with each term in turn. `tree/splitting.py` has the
+same method for trains and trees.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -41,12 +46,12 @@ class ProjectorSplitting(AbstractIntegrator):
 
     substep: AbstractSubstep
     couples = True
-    order: int = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+    order: int = eqx.field(static=True)
 
     def __init__(self, substep: SubstepLike = RK4(), order: Literal[1, 2] = 1):
         if order not in (1, 2):
             raise ValueError(f"`order` must be 1 or 2, got {order!r}.")
-        self.substep, self.order = as_substep(substep), int(order)  # pyright: ignore[reportIncompatibleVariableOverride]
+        self.substep, self.order = as_substep(substep), int(order)
 
     def _scheme(self, y: TreeFactors) -> Callable | None:
         return partial(one_site, order=self.order)

@@ -36,7 +36,7 @@ class TwoSiteSplitting(AbstractIntegrator):
 
     substep: AbstractSubstep
     truncation: Truncation | None
-    order: int = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+    order: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -46,17 +46,15 @@ class TwoSiteSplitting(AbstractIntegrator):
     ):
         if order not in (1, 2):
             raise ValueError(f"`order` must be 1 or 2, got {order!r}.")
-        self.substep, self.truncation = (
-            as_substep(substep),
-            check_truncation(truncation),
-        )
-        self.order = int(order)  # pyright: ignore[reportIncompatibleVariableOverride]
+        self.substep = as_substep(substep)
+        self.truncation = check_truncation(truncation)
+        self.order = int(order)
 
     def _scheme(self, y: TreeFactors) -> Callable | None:
         is_train = y.network.layout.is_train
         return functools.partial(two_site, order=self.order) if is_train else None
 
-    def _start(self, step: Step, y: Working) -> Stepped:
+    def _start(self, step: Step, y: Working, filled: bool = False) -> Stepped:
         raise TypeError(
             "`TwoSiteSplitting` takes only a `TensorTrain`. For `LowRank` and `Tucker` take "
             "`BUG`, `AugmentedBUG`, `MidpointBUG`, `ParallelBUG`, `RKBUG` or "

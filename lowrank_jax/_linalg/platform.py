@@ -87,7 +87,7 @@ _either.def_impl(functools.partial(_run, "cpu"))
 _either.def_abstract_eval(lambda *_, cpu, other: cpu.out_avals)
 # From jax 0.11, operations such as `einsum` stay whole in a trace until it is lowered, and
 # JAX asks a primitive that holds a trace to expand them. Its own lowering rules do so here.
-_either.is_high = lambda *_, **__: False  # pyright: ignore[reportAttributeAccessIssue]
+_either.is_high = lambda *_, **__: False
 ad.primitive_jvps[_either] = _jvp
 batching.primitive_batchers[_either] = _batched
 mlir.register_lowering(_either, mlir.lower_fun(functools.partial(_run, "other")))

@@ -5,14 +5,16 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._checks import validating
 from .._fields.equation import Equation
-from .._fields.expression import Factored
+from .._fields.expression import Factored, Index
 from .._linalg.memory import format_bytes
 from .._summary import Summarised
+from .._terms import indexing
 from .._terms.sum import Sum
 from .._types import Args, Self
 
@@ -71,6 +73,41 @@ class AnyState(Summarised, Factored):
                 f"This state has the leading time or batch axes {self._batch_shape}. Pick "
                 "one member, as in `sol.ys[-1]`, or map over them with `jax.vmap`."
             )
+
+    def _index_batch(
+        self, index: Index, entries: Callable[[Self, tuple], Array]
+    ) -> Self | Array:
+        """Index a state that has leading axes. `entries(member, items)` indexes one member."""
+        lead = len(self._batch_shape)
+        try:
+            items = indexing.normalise(index, self.shape)
+        except IndexError as error:
+            raise IndexError(
+                f"{error} The first {lead} of the axes {self.shape} are time or batch: "
+                "pick a state first, as in `sol.ys[-1]`."
+            ) from None
+        members, inner = tuple(items[:lead]), tuple(items[lead:])
+        picked = self._members(lambda x: x[members])
+        if all(isinstance(item, slice) and item == slice(None) for item in inner):
+            return picked
+        gathers = [[np.ndim(x) > 0 for x in part] for part in (members, inner)]
+        if any(gathers[0]) and any(gathers[1]):
+            raise IndexError(
+                "Index the leading axes first, as in `ys[times][:, rows, columns]`."
+            )
+        out = picked._each(lambda y: entries(y, inner))
+        # NumPy places the axes of array indices by looking at the whole index.
+        count = max((x.ndim for x in items if not isinstance(x, slice)), default=0)
+        now = indexing.points_position(members)
+        if any(gathers[1]):
+            now = len(picked._batch_shape) + indexing.points_position(inner)
+        due = indexing.points_position(items)
+        return jnp.moveaxis(out, range(now, now + count), range(due, due + count))
+
+    @property
+    def itemsize(self) -> int:
+        """The bytes of one entry."""
+        return self.dtype.itemsize
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -1,7 +1,9 @@
-"""What `TensorTrain` and `Tree` share."""
+"""What `TensorTrain` and `Tree` share: their attributes, indexing and constructors.
+
+Both hold one `Network`. They differ only in how the user describes its layout.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -29,14 +31,13 @@ from .._formats.tree.truncate import singular_values, truncated
 from .._formats.tucker.construct import as_ranks
 from .._linalg import arrays
 from .._linalg.memory import format_shape
-from .._terms import indexing
-from .._types import Args, Numbers, Rank, Scalar, Self
+from .._types import AnyArray, Args, Numbers, Rank, Scalar, Self
 from .base import AnyState, memory_row
 
 
 @validating
-class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibleMethodOverride, reportIncompatibleVariableOverride]
-    """A network in any gauge, with its scale kept apart."""
+class NetworkState(NetworkValue, AnyState):
+    """A train or tree as the user holds it. Its cores need not be orthonormal."""
 
     _network: Network
 
@@ -57,7 +58,7 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
 
     @classmethod
     def _from_factors(cls, y: TreeFactors) -> Self:
-        return cls(y.network)  # pyright: ignore[reportReturnType]
+        return cls(y.network)
 
     @classmethod
     def _public_ranks(cls, ranks: Array) -> Array:
@@ -91,11 +92,6 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
         return self._network.limits[:-1]
 
     @property
-    def itemsize(self) -> int:
-        """The bytes of one entry."""
-        return self.dtype.itemsize
-
-    @property
     def nbytes(self) -> int:
         """The bytes that the cores take. The full array's are `size * itemsize`."""
         return sum(x.size for x in self._network.cores) * self.itemsize
@@ -122,52 +118,37 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
         return self._mapped(lambda y: y.scaled(weight))
 
     def conj(self) -> Self:
-        return type(self)(self._network.conj())  # pyright: ignore[reportReturnType]
+        return type(self)(self._network.conj())
 
     @property
     def real(self) -> Self:
         """The real part. Of a complex state, it has twice the rank if the sizes allow."""
-        part = lambda y: y._of_network(NetworkValue.real.fget(y)._evaluated())  # pyright: ignore[reportOptionalCall]
-        return self._each(part) if arrays.is_complex(self) else self  # pyright: ignore[reportReturnType]
+        part = lambda y: y._of_network(super().real._evaluated())
+        return self._each(part) if arrays.is_complex(self) else self
 
     def astype(self, dtype: DTypeLike) -> Self:
         """The state in single or double precision, real or complex."""
-        return type(self)(self._network.astype(arrays.conversion(self.dtype, dtype)))  # pyright: ignore[reportReturnType]
+        return type(self)(self._network.astype(arrays.conversion(self.dtype, dtype)))
 
     def to_dense(self) -> Array:
         """The full array. One too large for memory is refused before allocating."""
         return self._each(NetworkValue.to_dense)
 
     def _of_network(self, y: Network) -> Self:
-        return type(self)(construct.at_ranks(y, y.layout.feasible(y.limits)))  # pyright: ignore[reportReturnType]
+        return type(self)(construct.at_ranks(y, y.layout.feasible(y.limits)))
 
-    def __getitem__(self, index: Index) -> Any:
+    def __getitem__(self, index: Index) -> Self | Array:
         """Indexing only leading axes gives a state. Otherwise the result is dense."""
-        if not (lead := len(self._batch_shape)):
+        if not self._batch_shape:
             return NetworkValue.__getitem__(self, index)
-        items = indexing.normalise(index, self.shape)
-        members, inner = tuple(items[:lead]), tuple(items[lead:])
-        picked = self._members(lambda x: x[members])
-        if all(isinstance(item, slice) and item == slice(None) for item in inner):
-            return picked
-        if any(np.ndim(x) for x in items) and not all(
-            isinstance(x, slice) for x in members
-        ):
-            raise IndexError(
-                "Index the leading axes first, as in `ys[times][:, i, j, k]`."
-            )
-        out = picked._each(lambda y: y[inner])
-        count = max((x.ndim for x in inner if not isinstance(x, slice)), default=0)
-        now = len(picked._batch_shape) + indexing.points_position(inner)
-        due = indexing.points_position(items)
-        return jnp.moveaxis(out, range(now, now + count), range(due, due + count))
+        return self._index_batch(index, NetworkValue.__getitem__)
 
     def _combined(self, weights: Array, error_weights: Array) -> Self:
         member = lambda k: jax.tree.map(lambda x: x[k], self._network).scaled(
             weights[k]
         )
         total = orthonormalised(added(list(map(member, range(len(weights))))))[0]
-        return type(self)(truncated(total, self._network.limits).network)  # pyright: ignore[reportReturnType]
+        return type(self)(truncated(total, self._network.limits).network)
 
     def _last_share(self) -> float:
         y, lead = self._network, len(self._batch_shape)
@@ -214,7 +195,7 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
         limits, tolerance = wanted_ranks(layout, rank, rtol, a)
         if isinstance(a, NetworkValue) and a._layout == layout:
             if tolerance is None:
-                return cls(rounded(a._images(), shape=layout.shape, limits=limits))  # pyright: ignore[reportReturnType]
+                return cls(rounded(a._images(), shape=layout.shape, limits=limits))
             y = a._evaluated()
         else:
             a = a if isinstance(a, jax.Array) else a.to_dense()
@@ -225,7 +206,7 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
             )
             y, tolerance = from_svds(build(a, layout, limits, tolerance)), None
             limits = limits if rtol is None else layout.feasible(y.limits)
-        return cls(construct.at_ranks(y, limits, tolerance))  # pyright: ignore[reportReturnType]
+        return cls(construct.at_ranks(y, limits, tolerance))
 
     @classmethod
     def _of_vectors(
@@ -236,21 +217,22 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
                 f"`vectors` must be a list of vectors, got {type(vectors).__name__}."
             )
         if isinstance(vectors, jax.Array) and vectors.ndim == 2:
-            stack = arrays.inexact(vectors, "vectors")
-            shapes = [stack.shape[1:]] * len(stack)
+            rows = arrays.inexact(vectors, "vectors")
+            shapes = [rows.shape[1:]] * len(rows)
         else:
-            vectors = list(vectors)
-            distinct = {id(x): numbers(x, "vectors") for x in vectors}
-            shapes, stack = [distinct[id(x)].shape for x in vectors], None
+            # A thousand sites often have one vector, which is then converted once.
+            given = list(vectors)
+            distinct = {id(x): numbers(x, "vectors") for x in given}
+            rows = [distinct[id(x)] for x in given]
+            shapes = [x.shape for x in rows]
         if len(shapes) < 2 or any(len(x) != 1 or 0 in x for x in shapes):
             raise ValueError(
                 f"`vectors` must be two or more vectors, one for each axis, got shapes {shapes}."
             )
         layout = layout_of([n for [n] in shapes])
-        if stack is None:
-            stack = _stacked_vectors(distinct, vectors, max(layout.shape))  # pyright: ignore[reportPossiblyUnboundVariable]
+        stack = _stacked_vectors(rows) if isinstance(rows, list) else rows
         y = construct.from_vectors(stack, layout)
-        return cls(y.resized(edge_ranks(layout, 1 if rank is None else rank)))  # pyright: ignore[reportReturnType]
+        return cls(y.resized(edge_ranks(layout, 1 if rank is None else rank)))
 
     @classmethod
     def _of_function(
@@ -274,34 +256,35 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
         y = from_function(fn, given, layout, limits, tolerance)
         if not isinstance(y, Network):
             return cls._of_value(y, layout_of, rank, rtol)
-        return cls(construct.at_ranks(y, limits, tolerance))  # pyright: ignore[reportReturnType]
+        return cls(construct.at_ranks(y, limits, tolerance))
 
 
-def _stacked_vectors(distinct: dict, vectors: Iterable, size: int) -> Array:
+def _stacked_vectors(vectors: Sequence[AnyArray]) -> Array:
+    """The vectors as rows, padded with zeros. One that occurs several times is padded once."""
+    distinct, size = {id(x): x for x in vectors}, max(map(len, vectors))
     xp = jnp if arrays.is_traced(distinct) else np
     dtype = arrays.common_dtype(x.dtype for x in distinct.values())
-    rows = xp.stack(
-        [xp.pad(x.astype(dtype), (0, size - len(x))) for x in distinct.values()]
-    )
+    padded = [xp.pad(x.astype(dtype), (0, size - len(x))) for x in distinct.values()]
     places = {key: k for k, key in enumerate(distinct)}
-    return jnp.asarray(rows[np.array([places[id(x)] for x in vectors])])
+    return jnp.asarray(xp.stack(padded)[np.array([places[id(x)] for x in vectors])])
 
 
 @validating
 def edge_ranks(layout: Layout, rank: Rank) -> tuple[int, ...]:
     """`rank` for each edge, capped by what the sizes allow."""
     edges = layout.count - 1
-    given: Any = rank
-    is_list = layout.is_train and np.ndim(given) == 1
-    if is_list and len(given) == edges + 2 and given[0] == given[-1] == 1:
-        given = given[1:-1]  # as TensorLy lists them
-    return layout.feasible(as_ranks(given, edges, what="edges"))
+    if layout.is_train and isinstance(rank, Sequence | AnyArray) and np.iterable(rank):
+        # TensorLy lists a 1 for each end as well.
+        has_ends = len(rank) == edges + 2 and rank[0] == rank[-1] == 1
+        rank = rank[1:-1] if has_ends else rank
+    return layout.feasible(as_ranks(rank, edges, what="edges"))
 
 
 @validating
 def wanted_ranks(
     layout: Layout, rank: Rank | None, rtol: Scalar | None, value: object
 ) -> tuple[tuple[int, ...], float | None]:
+    """The most that each edge may keep, and the tolerance, from what the user gave."""
     if rank is None and rtol is None:
         raise ValueError("Pass `rank`, `rtol` or both, got neither.")
     if rtol is not None and arrays.is_traced(rtol, value):

@@ -9,6 +9,7 @@ from .network import NetworkState
 
 
 def stored(y: NetworkState) -> dict[str, AnyArray | tuple]:
+    """The arrays of `y`, by their names in a file."""
     network, layout = y._network, y._network.layout
     items = {"cores": network.cores, "exponent": network.exponent}
     items |= {
@@ -25,6 +26,7 @@ def restored(
     rank: AnyArray,
     children: AnyArray | None = None,
 ) -> Network:
+    """The inverse of `stored`. Arrays that do not fit together raise a `ValueError`."""
     layout = Layout(tuple(sizes.tolist()))
     if children is not None:
         absent = len(sizes) + len(children)

@@ -198,11 +198,6 @@ class State(AnyState):
         )
 
     @property
-    def itemsize(self) -> int:
-        """The bytes of one entry."""
-        return self.dtype.itemsize
-
-    @property
     def nbytes(self) -> int:
         """The bytes that the factors take. The full array's are `size * itemsize`."""
         core, factors = self._parts()
@@ -219,33 +214,10 @@ class State(AnyState):
 
     def __getitem__(self, index: Index) -> Any:
         """Indexing only leading axes gives a state. Otherwise the result is dense."""
-        lead = len(self._batch_shape)
-        if not lead:
+        if not self._batch_shape:
             return super().__getitem__(index)
-        try:
-            items = indexing.normalise(index, self.shape)
-        except IndexError as error:
-            raise IndexError(
-                f"{error} The first {lead} of the axes {self.shape} are time or batch: "
-                "pick a state first, as in `sol.ys[-1]`."
-            ) from None
-        members, inner = tuple(items[:lead]), tuple(items[lead:])
-        picked = self._members(lambda x: x[members])
-        if all(isinstance(item, slice) and item == slice(None) for item in inner):
-            return picked
-        gathers = [[np.ndim(x) > 0 for x in part] for part in (members, inner)]
-        if any(gathers[0]) and any(gathers[1]):
-            raise IndexError(
-                "Index the leading axes first, as in `ys[times][:, rows, columns]`."
-            )
-        out = picked._each(lambda y: indexing.entries(y._expression().terms, inner))
-        # NumPy places the axes of array indices by looking at the whole index.
-        count = max((x.ndim for x in items if not isinstance(x, slice)), default=0)
-        now = indexing.points_position(members)
-        if any(gathers[1]):
-            now = len(picked._batch_shape) + indexing.points_position(inner)
-        due = indexing.points_position(items)
-        return jnp.moveaxis(out, range(now, now + count), range(due, due + count))
+        entries = lambda y, items: indexing.entries(y._expression().terms, items)
+        return self._index_batch(index, entries)
 
     @classmethod
     def _compress(

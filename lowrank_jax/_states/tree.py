@@ -60,4 +60,5 @@ class Tree(NetworkState):
     @property
     def tree(self) -> tuple:
         """The nested tuples of axes."""
-        return self._network.layout.nested()  # pyright: ignore[reportReturnType]
+        layout = self._network.layout
+        return tuple(map(layout.nested, layout.joints[-1]))

@@ -27,7 +27,7 @@ class RK4(diffrax.AbstractERK):
     Its error estimate is the difference from the midpoint rule, of order 2.
     """
 
-    tableau: ClassVar[diffrax.ButcherTableau] = diffrax.ButcherTableau(  # pyright: ignore
+    tableau: ClassVar[diffrax.ButcherTableau] = diffrax.ButcherTableau(
         a_lower=(np.array([0.5]), np.array([0.0, 0.5]), np.array([0.0, 0.0, 1.0])),
         b_sol=np.array([1, 2, 2, 1]) / 6,
         b_error=np.array([1, -4, 2, 1]) / 6,

@@ -19,12 +19,13 @@ from .sweeps import of_children, per_node
 
 
 def alike(*networks: Network) -> list[Network]:
+    """The networks in their common dtype."""
     dtype = arrays.common_dtype(x.dtype for x in networks)
     return [x.astype(dtype) for x in networks]
 
 
 def added(networks: Sequence[Network]) -> Network:
-    """The sum, at the scale of the largest."""
+    """The sum, whose cores are block diagonal, at the scale of the largest summand."""
     if len(networks) == 1:
         return networks[0]
     networks = alike(*networks)
@@ -104,7 +105,7 @@ def composed(a: Network, b: Network) -> Network:
 
 
 def real_part(y: Network) -> Network:
-    """Each edge is doubled, to carry the real and the imaginary part of what is below it."""
+    """Re Y. Each edge is doubled, to carry the real and imaginary parts of its subtree."""
 
     def core(x: Array) -> Array:
         for axis in range(2, x.ndim):
@@ -133,6 +134,7 @@ def _interleaved(a: Array, b: Array, axis: int) -> Array:
 
 
 def operator_layout(layout: Layout, size: int) -> Layout:
+    """The layout of an operator whose matrices have this `size` on every axis."""
     return layout.with_shape([size * size] * len(layout.shape))
 
 

@@ -86,6 +86,7 @@ class _Known(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def automaton(table: Table, layout: Layout) -> Automaton:
+    """The states of each edge from the pattern of the terms alone, whatever their numbers."""
     return _automaton(table, layout, None)
 
 
@@ -162,6 +163,7 @@ def tree_operator(
     matrices: Inexact[Array, "k n n"],
     layout: Layout,
 ) -> Network:
+    """The operator whose cores hold the coefficients and matrices that `states` lists."""
     rows, limits = states
     coefficients, matrices = arrays.promote(coefficients, matrices)
     size, dtype, width = matrices.shape[-1], matrices.dtype, max(limits)

@@ -1,4 +1,8 @@
-"""Numbers from a network in any gauge: inner products, marginals and the full array."""
+"""Numbers from a network in any gauge: inner products, marginals, entries and the full array.
+
+Partial contractions grow or shrink exponentially with the number of nodes, so each is passed on
+as a `Scaled` value of size about 1.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +13,7 @@ from ..._linalg import arrays, loops
 from .algebra import alike
 from .gauge import orthonormalised, overlap
 from .layout import Layout
-from .network import Network, normalised, shifted, stacked
+from .network import Network, Scaled, normalised, shifted, stacked
 from .rounding import canonical
 from .sweeps import Node, absorbed, corner, downward, upward
 
@@ -20,11 +24,11 @@ def inner(y: Network, z: Network) -> Array:
     y, z = alike(y, z)
 
     def visit(node: Node, children: list, bra: Array, ket: Array) -> tuple:
-        ket = absorbed(ket, [x[0] for x in children])
+        ket = absorbed(ket, [x.value for x in children])
         matrix, exponent = normalised(overlap(ket, bra))
-        return (matrix, exponent + sum(x[1] for x in children)), ()
+        return Scaled(matrix, exponent + sum(x.exponent for x in children)), ()
 
-    absent = corner((z.width, y.width), y.dtype), jnp.int32(0)
+    absent = Scaled(corner((z.width, y.width), y.dtype), jnp.int32(0))
     matrix, exponent = upward(y.layout, visit, absent, y.cores, z.cores)[0]
     return shifted(matrix[0, 0], exponent + y.exponent + z.exponent)
 
@@ -56,15 +60,15 @@ def expectations(matrices: Inexact[Array, "d n n"], y: Network) -> Inexact[Array
 
 @eqx.filter_jit
 def to_dense(y: Network) -> Array:
-    layout, blocks = y.layout, {}
+    """The full array. Each subtree becomes a matrix, with a column for each of its entries."""
+    layout, blocks, orders, exponent = y.layout, {}, {}, y.exponent
     for node, core in enumerate(y.unstacked()):
-        below = [blocks.pop(child) for child in layout.children(node)]
-        block, exponent = normalised(absorbed(core, [x[0] for x in below]))
-        axes = [node] * (node < len(layout.shape)) + [k for x in below for k in x[1]]
-        exponent += sum(x[2] for x in below)
-        blocks[node] = block.reshape(len(block), -1), axes, exponent
-    block, axes, exponent = blocks[layout.count - 1]
-    block = shifted(block, y.exponent + exponent)
+        children = layout.children(node)
+        block, own = normalised(absorbed(core, [blocks.pop(k) for k in children]))
+        blocks[node], exponent = block.reshape(len(block), -1), exponent + own
+        below = [axis for k in children for axis in orders.pop(k)]
+        orders[node] = [node] * (node < len(layout.shape)) + below
+    block, axes = shifted(blocks[layout.count - 1], exponent), orders[layout.count - 1]
     return block.reshape([layout.shape[k] for k in axes]).transpose(np.argsort(axes))
 
 
@@ -77,9 +81,9 @@ def contracted(y: Network, vectors: Inexact[Array, "d n"]) -> Array:
         for child, _ in children:
             core = arrays.contract(core, child, 1, 0)
         core, exponent = normalised(core)
-        return (core, exponent + sum(x[1] for x in children)), ()
+        return Scaled(core, exponent + sum(x.exponent for x in children)), ()
 
-    absent = corner((y.width,), y.dtype), jnp.int32(0)
+    absent = Scaled(corner((y.width,), y.dtype), jnp.int32(0))
     column, exponent = upward(y.layout, visit, absent, y.cores, (vectors, None))[0]
     return shifted(column[0], exponent + y.exponent)
 
@@ -89,7 +93,7 @@ def marginals(y: Network) -> Inexact[Array, "d n"]:
     """For each axis of a train, the sum over all others, up to a factor of its own."""
 
     def through(column: Array, matrix: Array) -> tuple[Array, Array]:
-        return normalised(arrays.matmul(matrix, column))[0], column
+        return normalised(arrays.matmul(matrix, column)).value, column
 
     [cores], end = y.cores, corner((y.width,), y.dtype)
     below = loops.scan(through, end, cores.sum(axis=2))[1]
@@ -117,6 +121,7 @@ def reduced(
 
 @eqx.filter_jit
 def _reduced_train(y: Network, vectors: Array, kept: Array) -> tuple[Array, Array]:
+    """The cores at `kept`, each with the contracted sites before it, and their exponent."""
     identity = jnp.eye(y.width, dtype=y.dtype)
 
     def visit(carry: tuple, site: tuple) -> tuple:

@@ -1,4 +1,9 @@
-"""An affine field, projected on the directions at one side of an edge."""
+"""An affine field, projected on the directions at one side of an edge.
+
+Cutting an edge divides the network in two. The *environment* of one side is the field's operator
+and source contracted with the cores of Y on that side, once as Y and once as the test space. The
+small equation of a node needs only the field's core there and the environments on its edges.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,7 +17,7 @@ from .sweeps import Node, corner, per_edge, upward
 
 
 class Affine(NamedTuple):
-    """What stands for A, and what for the source B, in F(Y) = A Y + B. Either may be `None`.
+    """The parts of the operator A and of the source B, in F(Y) = A Y + B. Either may be `None`.
 
     At a node these are cores. In an *environment* they are the projections, with the axes
     (test direction, state of A, direction of Y) and (test direction, direction of B).
@@ -28,7 +33,7 @@ def edge_axes(core: Array) -> list[int]:
 
 
 def boundary(field: Sequence[Affine], y: Network, tests: int = 0) -> Affine:
-    """The environment of an edge to nowhere."""
+    """The environment beyond the root or an absent child, with rows for that many `tests`."""
     (operator, source), rows = field[0], y.width + tests
     if operator is not None:
         operator = corner((rows, operator.shape[1], y.width), y.dtype)
@@ -50,13 +55,14 @@ def opened(local: Affine, core: Array, around: Sequence[Affine | None]) -> Affin
         operator = _through(operator, core, [(k, x.operator) for k, x in known], free)
     if source is not None:
         for axis, x in known:
-            source = arrays.mode_product(source, x.source.T, axis)  # pyright: ignore[reportOptionalMemberAccess]
+            assert x.source is not None
+            source = arrays.mode_product(source, x.source.T, axis)
         source = arrays.unfold(source, free).T
     return Affine(operator, source)
 
 
 def _through(operator: Array, core: Array, known: list[tuple], free: int) -> Array:
-    """Half of the environments, the operator's core, then the other environments.
+    """`core` contracted with half of the environments, the operator's core, and then the rest.
 
     Each environment before the core adds an axis of states, and each after it takes one away.
     With the core in the middle, no intermediate has more than half of those axes.

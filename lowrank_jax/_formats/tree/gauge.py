@@ -1,7 +1,13 @@
-"""Make cores orthonormal, and find the matrix on each edge."""
+"""Make the cores of a network orthonormal, and find the matrix on each edge.
+
+A network stands for the same tensor if an invertible matrix moves across an edge, from one core
+into the next. That freedom is its *gauge*. A step uses the one in which every core below the root
+has orthonormal rows, so that the root holds the norm.
+"""
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +21,14 @@ from .network import Network, normalised
 from .sweeps import Node, absorbed, corner, downward, per_edge, per_node, upward
 
 Count = Int[Array, ""]
+
+
+class _Triangle(NamedTuple):
+    """What a child hands up: its `coordinates` in its new rows, their `rank`, and its scale."""
+
+    coordinates: Array
+    rank: Count
+    exponent: Int[Array, ""]
 
 
 def present(shape: Sequence[int], sizes: Sequence[Count]) -> Bool[Array, " entries"]:
@@ -59,6 +73,7 @@ def basis(
     fill = arrays.generic(rows.shape, rows.dtype)
     if guide is not None:
         fill += arrays.scale(256 / arrays.divisor(guide), guide.reshape(rows.shape))
+    # The padding is sorted to the end for the QR, and put back after it.
     order, places = _first(exists)
     rows, fill = (_taken(jnp.where(exists[None], x, 0), order, 1) for x in (rows, fill))
     weighted = None
@@ -78,7 +93,11 @@ def overlap(core: Array, q: Array) -> Array:
 
 
 def _following_all(q: Array, core: Array, outside: Array) -> Array:
-    """The basis `q` of `core`, which also turns by the change in Y that its derivative missed."""
+    """The basis `q` of `core`, with a derivative that follows every change of Y.
+
+    `span` damps the derivative of faint rows of `core`. But such a row matters to Y if its
+    `outside` is large, so what was damped is added again, weighted by that.
+    """
     coordinates = overlap(core, q)
     missed = arrays.matmul(outside.T, core - arrays.matmul(coordinates, q))
     inverse = damped_inverse(arrays.matmul(outside.T, lax.stop_gradient(coordinates)))
@@ -86,6 +105,7 @@ def _following_all(q: Array, core: Array, outside: Array) -> Array:
 
 
 def limits_of(y: Network) -> Int[Array, " edges"]:
+    """The limits as an array, which a loop over nodes can index."""
     return jnp.asarray(y.limits, np.int32)
 
 
@@ -102,18 +122,18 @@ def orthonormalised(
 
     def visit(node: Node, children: list, core: Array, own: tuple) -> tuple:
         rank, outside = own
-        core, exponent = normalised(absorbed(core, [x[0] for x in children]))
-        sizes = [node.size, *(x[1] for x in children)]
+        core, exponent = normalised(absorbed(core, [x.coordinates for x in children]))
+        sizes = [node.size, *(x.rank for x in children)]
         q, count = basis(core, rank, sizes, levelled=True)
         q = q if outside is None else _following_all(q, core, outside)
-        exponent += sum(x[2] for x in children)
-        message = overlap(core, q), count, exponent
+        exponent += sum(x.exponent for x in children)
+        message = _Triangle(overlap(core, q), count, exponent)
         return message, (jnp.where(node.is_root, core, q), count)
 
-    absent = corner((y.width,) * 2, y.dtype), jnp.int32(1), jnp.int32(0)
+    absent = _Triangle(corner((y.width,) * 2, y.dtype), jnp.int32(1), jnp.int32(0))
     wanted = per_node(y.layout, (limits_of(y) if ranks is None else ranks, outsides))
-    message, cores, counts = upward(y.layout, visit, absent, y.cores, wanted)
-    return y.replace(cores=cores, exponent=y.exponent + message[2]), per_edge(counts)
+    root, cores, counts = upward(y.layout, visit, absent, y.cores, wanted)
+    return y.replace(cores=cores, exponent=y.exponent + root.exponent), per_edge(counts)
 
 
 def edge_matrices(y: Network) -> Array:
@@ -145,8 +165,9 @@ def overlaps(y: Network, other: Network) -> Array:
 def has_gap(y: Network, level: float) -> Bool[Array, ""]:
     """Whether on some edge the singular values fall below `level` all at once.
 
-    Values that fall smoothly have led their directions there. After a gap, the directions
-    are arbitrary. The diagonal of a triangular factor stands in for the values.
+    If they fall smoothly, the equation itself has chosen the faint directions. After a gap
+    those are arbitrary, and should be taken from the field. The diagonal of a triangular
+    factor stands in for the values.
     """
     y = lax.stop_gradient(y)
     sizes = jnp.abs(jnp.diagonal(edge_matrices(y), axis1=1, axis2=2))[:-1]

@@ -35,14 +35,17 @@ class Layout:
 
     @property
     def count(self) -> int:
+        """The number of nodes."""
         return len(self.shape) + len(self.joints)
 
     @property
     def groups(self) -> list[range]:
+        """All nodes of a train, or the leaves and the inner nodes of a tree."""
         d = len(self.shape)
         return [range(d)] if self.is_train else [range(d), range(d, self.count)]
 
     def size(self, node: int) -> int:
+        """The size of the node's own axis, or 1 if it has none."""
         return self.shape[node] if node < len(self.shape) else 1
 
     def children(self, node: int) -> tuple[int, ...]:

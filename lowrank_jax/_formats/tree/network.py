@@ -1,7 +1,8 @@
-"""The arrays of a network, and its scale."""
+"""A tree tensor network as padded stacks of cores, with its scale held apart as an exponent."""
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,7 +21,7 @@ Stacks = tuple[Array, ...]
 
 
 class Network(eqx.Module):
-    """2^`exponent` times the contraction of the cores.
+    """The tensor that is 2^`exponent` times the contraction of the cores.
 
     A core has the axes (parent, own axis, *children). All edges are padded with zeros from
     their `limits` to one width, and all own axes to one size. Norms are exponential in the
@@ -48,7 +49,7 @@ class Network(eqx.Module):
         return dataclasses.replace(self, **changes)
 
     def with_root(self, root: Array) -> "Network":
-        """The other cores take the dtype of `root`."""
+        """The network with another root. The other cores take its dtype."""
         *others, last = self.astype(root.dtype).cores
         return self.replace(cores=(*others, last.at[-1].set(root)))
 
@@ -68,7 +69,7 @@ class Network(eqx.Module):
         return self.with_root(root).replace(exponent=exponent)
 
     def resized(self, limits: tuple[int, ...]) -> "Network":
-        """With zeros added to the edges, or taken from them."""
+        """The network at other `limits`, with zeros added to the edges or taken from them."""
         edges = lambda x: (max(limits),) * (x.ndim - 3)
         shape = lambda x: (len(x), max(limits), x.shape[2], *edges(x))
         cores = tuple(arrays.resize(x, shape(x)) for x in self.cores)
@@ -88,7 +89,10 @@ class Network(eqx.Module):
 
 
 def stacked(layout: Layout, cores: Sequence[AnyArray], balance: bool = True) -> Network:
-    """From cores at their true sizes, in any gauge. An operator's keep their own scales."""
+    """The network of these cores, which have their true sizes and any gauge.
+
+    With `balance`, the scale of each core moves to the exponent.
+    """
     limits = tuple(x.shape[0] for x in cores)
     dtype = jax.dtypes.canonicalize_dtype(arrays.common_dtype(x.dtype for x in cores))
     xp = jnp if arrays.is_traced(cores) else np
@@ -117,19 +121,27 @@ def balanced(cores: Stacks, layout: Layout, limits: tuple[int, ...]) -> Network:
     return Network(cores, exponent, layout, limits)
 
 
+class Scaled(NamedTuple):
+    """2^`exponent` times `value`."""
+
+    value: Array
+    exponent: Int[Array, "..."]
+
+
 def shifted(x: Array, exponent: Int[Array, "..."]) -> Array:
     """2^`exponent` times `x`. Only a result that is itself out of range is lost."""
     real = arrays.real_dtype(x.dtype)
     most = np.finfo(real).maxexp - 2
     first = jnp.clip(exponent, -most, most)
+    # Two factors, as one may be out of range. The barrier keeps XLA from joining them.
     for part in first, jnp.clip(exponent - first, -most, most):
         power = jnp.ldexp(jnp.ones(part.shape, real), part)
         x = lax.optimization_barrier(arrays.scale(power, x))
     return x
 
 
-def normalised(x: Array) -> tuple[Array, Int[Array, ""]]:
+def normalised(x: Array) -> Scaled:
     """`x` over the power of two that brings its largest entry near 1, and the exponent."""
     size = arrays.magnitude(x)
     exponent = jnp.where(jnp.isfinite(size), jnp.frexp(size)[1] - 1, 0).astype(np.int32)
-    return shifted(x, -exponent), exponent
+    return Scaled(shifted(x, -exponent), exponent)

@@ -30,7 +30,7 @@ def _with_tests(q: Array, node: Node, count: int, seed: Array) -> Array:
     return jnp.concatenate([q, tests - arrays.matmul(overlap(tests, q), q)])
 
 
-def leaks(
+def sampled_environments(
     y: Network,
     ranks: Int[Array, " edges"],
     field: Sequence[Affine],
@@ -83,4 +83,4 @@ def normal_samples(
 
     A term that reaches across several edges is counted at each.
     """
-    return jax.vmap(joined)(*leaks(y, ranks, field, 4, seed))
+    return jax.vmap(joined)(*sampled_environments(y, ranks, field, 4, seed))

@@ -1,8 +1,9 @@
 """Take the spare directions of a network from the field.
 
-A step can only grow what its directions already reach: from a product state it stalls, and
-generic directions cost it digits. So each edge gets the range of F's normal part, and then
-what the operators of its subtree make of that.
+A direction is *spare* if Y has no weight in it. A step can move weight only into directions
+that it has, so from a product state it would stall, and generic directions would cost it digits.
+So each edge gets the range of the normal part of F(Y), and then the images of that under the
+operators of its subtree, as in a Krylov space.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ from ..._linalg.subspace import svd
 from .environment import Affine, boundary, closed, joined, opened
 from .gauge import basis, limits_of, overlap
 from .network import Network
-from .normal import leaks
+from .normal import sampled_environments
 from .sweeps import Node, per_node, upward
 
 # The weight of a direction, against that of the one that an operator made it from.
@@ -28,7 +29,10 @@ _FAINTER = 0.05
 def _candidates(
     core: Array, local: Affine, around: list, leak: Affine, rounds: int
 ) -> Array:
-    """Rows outside the span of `core`, in the order of their weights."""
+    """New rows outside the span of `core`, the most important first.
+
+    `leak` is the environment from above in generic test directions, which samples F(Y).
+    """
     outside = lambda x: x - arrays.matmul(overlap(x, core), core.reshape(len(core), -1))
     first = outside(joined(leak, opened(local, core, around)))
     first = arrays.scale(1 / arrays.divisor(first), first)
@@ -54,16 +58,16 @@ def padded(y: Network, ranks: Array, field: Sequence[Affine], rounds: int) -> Ne
     field, frozen = lax.stop_gradient((field, y))
     # A solution that is zero has only spare directions.
     ranks = jnp.where(jnp.any(frozen.root != 0), ranks, 0)
-    above = leaks(y, ranks, field, y.width, jnp.int32(0))[0]
+    above = sampled_environments(y, ranks, field, y.width, jnp.int32(0))[0]
 
     def visit(
         node: Node, children: list, core: Array, local: Affine, own: tuple
     ) -> tuple:
-        (leak, rank, limit), around = own, [None, *(x[0] for x in children)]
+        (leak, rank, limit), around = own, [None, *(below for below, _ in children)]
         active = leading_mask(rank, len(core)).reshape(-1, *[1] * (core.ndim - 1))
         rows = jnp.where(active, core, 0)
         new = jnp.roll(_candidates(rows, local, around, leak, rounds), rank, axis=0)
-        sizes = [node.size, *(x[1] for x in children)]
+        sizes = [node.size, *(width for _, width in children)]
         q = basis(jnp.where(active, core, new), limit, sizes)[0]
         return (closed(opened(local, q, around), q), limit), (q,)
 

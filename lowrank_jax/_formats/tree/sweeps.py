@@ -1,4 +1,8 @@
-"""Pass messages along the edges, in loops whose code does not grow with the network."""
+"""Run an algorithm up or down a tree, as a *visit* to each node that passes messages along edges.
+
+The visits run in a `scan` over the stacked cores, so the compiled program does not grow with the
+network. A train takes one scan. A tree takes one for its leaves and one for its inner nodes.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -15,7 +19,7 @@ from .network import Network
 
 
 class Node(NamedTuple):
-    """What a visit is told of its node. `size` is that of its own axis."""
+    """What a visit is told of its node. `size` is the true size of its own axis."""
 
     number: Int[Array, "..."]
     is_root: Bool[Array, "..."]
@@ -23,6 +27,7 @@ class Node(NamedTuple):
 
 
 def nodes(layout: Layout) -> tuple[Node, ...]:
+    """For each group, the stacked `Node`s."""
     numbers = np.arange(layout.count, dtype=np.int32)
     sizes = np.array(list(map(layout.size, range(layout.count))), np.int32)
     columns = numbers, numbers == layout.count - 1, sizes
@@ -37,11 +42,15 @@ def per_node(layout: Layout, edges: PyTree) -> tuple:
 
 
 def per_edge(groups: Sequence) -> PyTree:
+    """The inverse of `per_node`."""
     return jax.tree.map(lambda *xs: jnp.concatenate(xs), *groups)
 
 
 def of_children(layout: Layout, edges: PyTree, absent: PyTree) -> tuple:
-    """For each group a list with, for each leg to a child, the rows of those edges."""
+    """Hand each node its children's rows of `edges`, or `absent` where it has no child.
+
+    The result has a list for each group, with an item for each leg to a child.
+    """
     edges = jax.tree.map(
         lambda x, last: jnp.concatenate([x, last[None]]), edges, absent
     )
@@ -55,18 +64,23 @@ def upward(layout: Layout, visit: Callable, absent: PyTree, *inputs: Sequence) -
     of outputs. Inputs and outputs have an item for each group. Returns the root's message,
     followed by the outputs.
     """
-    given = list(zip(nodes(layout), *inputs))
+    given = list(zip(nodes(layout), zip(*inputs)))
+
+    def at_site(message: PyTree, site: tuple) -> tuple:
+        node, own = site
+        return visit(node, [message] if layout.is_train else [], *own)
+
     if layout.is_train:
-        step = lambda message, x: visit(x[0], [message], *x[1:])
-        message, outputs = loops.scan(step, absent, given[0])
+        message, outputs = loops.scan(at_site, absent, given[0])
         return message, *zip(outputs)
-    leaf = lambda _, x: (None, visit(x[0], [], *x[1:]))
-    messages, leaves = loops.scan(leaf, None, given[0])[1]
+    messages, leaves = loops.scan(
+        lambda _, x: (None, at_site(None, x)), None, given[0]
+    )[1]
     rest = lambda x: jnp.broadcast_to(x, (len(layout.joints) + 1, *x.shape))
     messages = per_edge([messages, jax.tree.map(rest, absent)])
 
     def joint(messages: PyTree, both: tuple) -> tuple:
-        children, (node, *own) = both
+        children, (node, own) = both
         message, outputs = visit(node, [row(messages, x) for x in children], *own)
         return store(messages, node.number, message), outputs
 
@@ -82,17 +96,18 @@ def downward(
     `visit(node, message, *its inputs)` returns a message for each leg to a child and a tuple
     of outputs. Returns the outputs.
     """
-    given = list(zip(nodes(layout), *inputs))
+    given = list(zip(nodes(layout), zip(*inputs)))
     if layout.is_train:
 
-        def step(message: PyTree, x: tuple) -> tuple:
-            [message], outputs = visit(x[0], message, *x[1:])
+        def step(message: PyTree, site: tuple) -> tuple:
+            node, own = site
+            [message], outputs = visit(node, message, *own)
             return message, outputs
 
         return tuple(zip(loops.scan(step, first, given[0], reverse=True)[1]))
 
     def joint(messages: PyTree, both: tuple) -> tuple:
-        children, (node, *own) = both
+        children, (node, own) = both
         sent, outputs = visit(node, row(messages, node.number), *own)
         for child, message in zip(children, sent):
             messages = store(messages, child, message)
@@ -101,8 +116,12 @@ def downward(
     messages = store(filled(first, (layout.count,), 0), layout.count - 1, first)
     table = layout.tables[1], given[1]
     messages, joints = loops.scan(joint, messages, table, reverse=True)
-    leaf = lambda _, x: (None, visit(x[1], x[0], *x[2:])[1])
-    leaves = loops.scan(leaf, None, (per_node(layout, messages)[0], *given[0]))[1]
+
+    def leaf(_: None, both: tuple) -> tuple:
+        message, (node, own) = both
+        return None, visit(node, message, *own)[1]
+
+    leaves = loops.scan(leaf, None, (per_node(layout, messages)[0], given[0]))[1]
     return tuple(zip(leaves, joints))
 
 
@@ -119,5 +138,5 @@ def on_edges(y: Network, below: Array, above: Array) -> tuple[Array, ...]:
 
 
 def corner(shape: Sequence[int], dtype: np.dtype) -> Array:
-    """What an edge of rank 1 to nowhere carries: a one, and zeros for the padding."""
+    """A one, padded with zeros: the value on the edge above the root, or to an absent child."""
     return arrays.resize(jnp.ones((1,) * len(shape), dtype), shape)

@@ -1,4 +1,8 @@
-"""Cut the ranks of a network by the singular values of its edges (Grasedyck 2010)."""
+"""Cut the ranks of a network by the singular values of its edges (Grasedyck 2010).
+
+All edges are cut at once, each by the SVD of its own matrix in the uncut network. The error is
+then at most the root of the sum of the squared tails.
+"""
 
 from typing import NamedTuple
 
@@ -31,7 +35,7 @@ class Cut(NamedTuple):
 
 
 def kept_rows(matrix: Array, factors: Svd, width: int, rank: Array) -> Array:
-    """`dominant`, where faint directions stand still, as they do in `span`.
+    """The leading singular vectors as `dominant` gives them, but faint ones have no derivative.
 
     They would turn as 1/σ, and the error of a step depends on where they point.
     """
@@ -78,11 +82,12 @@ def leading(y: Network, level: Array | float) -> Cut:
 
 @eqx.filter_jit
 def singular_values(y: Network) -> Float[Array, "edges width"]:
-    """NaN for a network that is not finite."""
+    """The singular values of each edge, or NaN for a network that is not finite."""
     y = orthonormalised(y)[0]
 
     def values(matrix: Array) -> Array:
         u, values, vh = svd(matrix)
+        # This is zero, but gives each value its first derivative.
         change = matrix - lax.stop_gradient(matrix)
         moved = arrays.coordinates(arrays.matmul(arrays.conj(u).T, change), vh)
         return values + jnp.diagonal(moved).real

@@ -1,4 +1,8 @@
-"""Y and F(Y) as each node sees them, in the orthonormal directions of all its edges."""
+"""Y and F(Y) as each node sees them, in the orthonormal directions of all its edges.
+
+One pass from the root down moves the centre to every node, without changing Y. The BUG methods
+start each node's equation from there, and the tangent part of F(Y) is read off the same pass.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,8 +19,15 @@ from .sweeps import Node, corner, downward, nodes, of_children, per_node
 
 
 class View(NamedTuple):
-    """Y as one node sees it: the `centre` core and its `slope`, the environment from `above`,
-    the rank of its edge, and for each child the orthonormal core that faces it."""
+    """Y as one node sees it.
+
+    Attributes:
+        centre: The node's core when all others are orthonormal.
+        slope: F(Y) in the same directions.
+        above: The environment of all that is outside the node's subtree.
+        limit: The rank of the edge to its parent.
+        facing: For each child, the centre made orthonormal toward that child.
+    """
 
     centre: Array
     slope: Array
@@ -26,6 +37,8 @@ class View(NamedTuple):
 
 
 def views(y: Network, field: Sequence[Affine], children: tuple) -> tuple[View, ...]:
+    """For each group the stacked views, given the environments of each node's `children`."""
+
     def visit(
         node: Node, message: tuple, core: Array, local: Affine, *own: PyTree
     ) -> tuple:
@@ -39,9 +52,8 @@ def views(y: Network, field: Sequence[Affine], children: tuple) -> tuple[View, .
             q = basis(rows, limits[leg], sizes, guide)[0]
             facing.append(jnp.moveaxis(q, 0, axis))
             around = [above, *below[:leg], None, *below[leg + 1 :]]
-            sent.append(
-                (overlap(rows, q).T, closed(opened(local, facing[-1], around), q))
-            )
+            environment = closed(opened(local, facing[-1], around), q)
+            sent.append((overlap(rows, q).T, environment))
         return sent, (View(centre, slope, above, limit, facing),)
 
     first, limits = (corner((y.width,) * 2, y.dtype), boundary(field, y)), limits_of(y)
@@ -50,13 +62,13 @@ def views(y: Network, field: Sequence[Affine], children: tuple) -> tuple[View, .
 
 
 def tangent_coordinates(y: Network, field: Sequence[Affine]) -> Array:
-    """Those of the tangent part of F(Y) in orthonormal directions, in units of the scale of Y."""
+    """The tangent part of F(Y) in an orthonormal basis, in units of the scale of Y."""
     children = of_children(y.layout, inward(y, field), boundary(field, y))
 
     def own(node: Node, core: Array, slope: Array) -> Array:
-        return slope - jnp.where(
-            node.is_root, 0, arrays.matmul(overlap(slope, core), core)
-        )
+        # Below the root, the part along the core itself is counted at the parent.
+        along = arrays.matmul(overlap(slope, core), core)
+        return slope - jnp.where(node.is_root, 0, along)
 
     slopes = (view.slope for view in views(y, field, children))
     parts = map(jax.vmap(own), nodes(y.layout), y.cores, slopes)
