@@ -10,6 +10,7 @@ import math
 import os
 import re
 import zipfile
+from collections.abc import Hashable, Sequence
 from typing import Any, BinaryIO
 
 import jax
@@ -160,7 +161,7 @@ def _encode(x: object, where: str, entries: dict[str, np.ndarray], depth: int) -
     return node | {"items": items}
 
 
-def _children(x: object, where: str) -> tuple[_Node, list[tuple[Any, Any]]]:
+def _children(x: object, where: str) -> tuple[_Node, Sequence[tuple[Hashable, object]]]:
     name = type(x).__name__
     if type(x) in _CLASSES.values() and dataclasses.is_dataclass(x):
         fields = [field.name for field in dataclasses.fields(x)]

@@ -7,6 +7,7 @@ to matplotlib's `plot` or `imshow`.
 import importlib
 import itertools
 from collections.abc import Callable, Iterable, Mapping
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import jax
@@ -25,16 +26,22 @@ from ._states.trees import is_state
 from ._types import AnyArray, Numbers, Whole
 
 if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.image import AxesImage
 else:  # matplotlib is optional, and is imported only to draw
-    Axes = Axis = Any
+    Axes = Axis = AxesImage = FuncAnimation = object
 
 __all__ = ["animate", "convergence", "history", "image", "rank", "singular_values"]
 
-_Style = dict[str, Any]
+# The value of a keyword that is passed on to matplotlib, which takes many types.
+_Option = Any
+_Style = dict[str, _Option]
 _Part = str | Callable[[np.ndarray], Numbers]
 _At = Mapping[int, Whole]
+# Sample points on each of the two axes that are shown, and an index on each other axis.
+_Window = list[np.ndarray | int]
 
 _PARTS = {"real": np.real, "imag": np.imag, "abs": np.abs, "angle": np.angle}
 
@@ -49,7 +56,7 @@ class _Fit(Protocol):
 
 @validating
 def singular_values(
-    x: Solution | AnyState, *, mode: int = 0, ax: Axes | None = None, **style: Any
+    x: Solution | AnyState, *, mode: int = 0, ax: Axes | None = None, **style: _Option
 ) -> Axes:
     """A solution's singular values against time, or a state's against their index.
 
@@ -68,15 +75,17 @@ def singular_values(
         ax = _axes(ax)
         shades = _matplotlib().colormaps["viridis"](np.linspace(0, 0.9, len(values.T)))
         for k, (curve, shade) in enumerate(zip(values.T, shades)):
-            options = {"color": shade} | _lone_marker(times) | style
-            # The curves share one entry in the legend.
-            _line(ax, times, curve, options | {"label": None} if k else options)
+            options: _Style = {"color": shade} | _lone_marker(times) | style
+            if k:  # the curves share one entry in the legend
+                options["label"] = None
+            ax.plot(times, curve, **options)
         ax.set_xlabel("t")
     else:
         _check_single(x)
         values = _spectrum(x, mode)
         ax = _axes(ax)
-        _line(ax, np.arange(1, len(values) + 1), values, {"marker": "o"} | style)
+        style.setdefault("marker", "o")
+        ax.plot(np.arange(1, len(values) + 1), values, **style)
         ax.set_xlabel("index")
         _whole_ticks(ax.xaxis)
     on_edge = isinstance(getattr(x, "ys", x), NetworkState)
@@ -85,7 +94,7 @@ def singular_values(
 
 
 @validating
-def rank(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
+def rank(solution: Solution, *, ax: Axes | None = None, **style: _Option) -> Axes:
     """The active rank against time; for a tensor, one line for each mode or part.
 
     More than eight, as of a long train, are drawn as their largest and their mean.
@@ -103,7 +112,7 @@ def rank(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
     for own, curve in curves.items():
         name = label if len(curves) == 1 else f"{label or ''} {own}".strip()
         options = {"drawstyle": "steps-post", "label": name} | _lone_marker(times)
-        _line(ax, times, curve, options | style)
+        ax.plot(times, curve, **(options | style))
     # The axis starts at rank zero, so that a small change looks small.
     ax.update_datalim([(times[0], 0)])
     ax.autoscale_view()
@@ -121,7 +130,7 @@ def image(
     pixels: Whole = 512,
     colorbar: bool = True,
     ax: Axes | None = None,
-    **style: Any,
+    **style: _Option,
 ) -> Axes:
     """A matrix, or a slice of a tensor, with its first axis across and its second up.
 
@@ -161,8 +170,8 @@ def animate(
     colorbar: bool = True,
     fps: float = 15,
     ax: Axes | None = None,
-    **style: Any,
-) -> Any:
+    **style: _Option,
+) -> FuncAnimation:
     """`image` of each saved state on one colour scale, as a matplotlib animation.
 
     Keep it with `.save("film.gif")`, or show it in Jupyter with
@@ -200,7 +209,7 @@ def convergence(
     *,
     order: Numbers | None = None,
     ax: Axes | None = None,
-    **style: Any,
+    **style: _Option,
 ) -> Axes:
     """Errors against step sizes, on logarithmic axes.
 
@@ -222,7 +231,7 @@ def convergence(
     ax, style = _axes(ax), _line_style(style)
     curves = {label: _positive(curve) for label, curve in curves.items()}
     for label, curve in curves.items():
-        _line(ax, steps, curve, {"marker": "o", "label": label} | style)
+        ax.plot(steps, curve, **({"marker": "o", "label": label} | style))
     drawn = [curve for curve in curves.values() if not np.isnan(curve).all()]
     powers = np.atleast_1d(order) if drawn and order is not None else ()
     for power, dashes in zip(powers, itertools.cycle(["--", ":", "-."])):
@@ -236,9 +245,9 @@ def convergence(
 
 
 @validating
-def history(fit: _Fit | Numbers, *, ax: Axes | None = None, **style: Any) -> Axes:
+def history(fit: _Fit | Numbers, *, ax: Axes | None = None, **style: _Option) -> Axes:
     """The loss at each step of what `lr.fit` returned, or of a vector of losses."""
-    losses: Any = getattr(fit, "losses", fit)
+    losses = fit.losses if isinstance(fit, _Fit) else fit
     if np.ndim(losses) != 1:
         wanted = "the result of `lr.fit` or a vector of losses"
         got = f"{type(fit).__name__} of shape {np.shape(losses)}"
@@ -249,7 +258,7 @@ def history(fit: _Fit | Numbers, *, ax: Axes | None = None, **style: Any) -> Axe
     return _labelled(ax, xlabel="step", ylabel="loss", yscale=_scale(losses))
 
 
-def _matplotlib(module: str = "") -> Any:
+def _matplotlib(module: str = "") -> ModuleType:
     try:
         importlib.import_module("matplotlib")
     except ImportError as error:
@@ -266,10 +275,6 @@ def _axes(ax: Axes | None) -> Axes:
         return _matplotlib("pyplot").subplots(layout="constrained")[1]
     require("ax", ax, _matplotlib("axes").Axes, "one matplotlib `Axes`")
     return ax
-
-
-def _line(ax: Axes, x: np.ndarray, y: np.ndarray, style: _Style) -> None:
-    ax.plot(x, y, **style)
 
 
 def _whole_ticks(axis: Axis) -> None:
@@ -367,19 +372,20 @@ def _spectrum(y: AnyState, mode: int) -> np.ndarray:
     if not -order <= mode < order:
         kind = "edges" if on_edges else "axes"
         raise ValueError(f"`mode` must be one of the {order} {kind}, got {mode}.")
-    if isinstance(y, State):
+    if isinstance(y, NetworkState):
+        values = np.asarray(y.singular_values()[mode])
+    else:
+        assert isinstance(y, State)
         moved = np.moveaxis(np.asarray(y._parts()[0]), lead + mode % order, lead)
         unfolded = moved.reshape(*moved.shape[: lead + 1], -1)
         finite = np.isfinite(unfolded).all(axis=(-2, -1), keepdims=True)
         values = np.linalg.svd(np.where(finite, unfolded, 0), compute_uv=False)
-    else:
-        values = np.asarray(y.singular_values()[mode])  # pyright: ignore[reportAttributeAccessIssue]
     floor = 1e-3 * np.finfo(values.dtype).eps * values[..., :1]
     return np.where(values > floor, values, np.nan)
 
 
 @validating
-def _window(shape: tuple[int, ...], at: _At | None, pixels: Whole) -> list[Any]:
+def _window(shape: tuple[int, ...], at: _At | None, pixels: Whole) -> _Window:
     """Sample points on the two axes that are shown, and an integer on the others."""
     order = len(shape)
     if order < 2:
@@ -396,7 +402,8 @@ def _window(shape: tuple[int, ...], at: _At | None, pixels: Whole) -> list[Any]:
         wanted = f"{{axis: index}} for all but two axes of shape {shape}"
         raise ValueError(f"`at` must be {wanted}, got {at!r}.")
     centres = lambda n, count: (2 * np.arange(count) + 1) * n // (2 * count)
-    return [fixed.get(i, centres(n, min(n, int(pixels)))) for i, n in enumerate(shape)]
+    shown = lambda n: centres(n, min(n, int(pixels)))
+    return [fixed[i] if i in fixed else shown(n) for i, n in enumerate(shape)]
 
 
 def _crossed(index: list) -> tuple:
@@ -463,7 +470,7 @@ def _show(
     extent: Numbers | None,
     colorbar: bool,
     style: _Style,
-) -> Any:
+) -> AxesImage:
     across, up = (axis for axis, i in enumerate(index) if np.ndim(i))
     origin = style.pop("origin", "lower") or _matplotlib().rcParams["image.origin"]
     if extent is None:

@@ -75,7 +75,7 @@ def fit(
 
     Args:
         loss: Maps the parameters to a real scalar.
-        params: PyTree pytree. Its floats, complex numbers and arrays of these are fitted,
+        params: Any pytree. Its floats, complex numbers and arrays of these are fitted,
             and come back as JAX arrays. Other leaves, integers included, stay as they
             are. A `LowRank` or `Tucker` is fitted at its rank and stays orthonormal.
         optimizer: Such as `optax.adam(1e-2)` or `optax.lbfgs()`. It gets the extra

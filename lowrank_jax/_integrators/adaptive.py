@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ class AbstractTruncating(AbstractIntegrator):
     def augmented_step(self, step: Step, y: Working) -> Stepped:
         """Y at the end of `step`, in enlarged bases and not yet truncated, and a report."""
 
-    def prepare(self, step: Step, y: Factors) -> Stepped:
+    def prepare(self, step: Step, y: Factors) -> tuple[Factors, Report]:
         if self.truncation is None:
             return super().prepare(step, y)
         return self.truncation._prepare(y)
@@ -90,7 +90,7 @@ class AbstractTruncating(AbstractIntegrator):
         new, cut = step._stepped(self._truncated, wide, widths)
         return new, report + cut
 
-    def _adaptive_step(self, step: Step, y: Any) -> Stepped:
+    def _adaptive_step(self, step: Step, y: Working) -> Stepped:
         return at_narrowest(step, y, lambda x: self._truncated_step(step, x, y.widths))
 
     def _with_normal_directions(self, step: Step, y: Factors) -> tuple[tuple, Array]:
@@ -133,7 +133,9 @@ class AbstractTruncating(AbstractIntegrator):
         assert self.truncation is not None
         return jnp.where(step._keep_all, -1, self.truncation._tolerance(y))
 
-    def _truncated(self, step: Step, y: Factors, widths: Sequence[int]) -> Stepped:
+    def _truncated(
+        self, step: Step, y: Factors, widths: Sequence[int]
+    ) -> tuple[Factors, Report]:
         """Y cut to the tolerance, or without one to the ranks `widths`."""
         if self.truncation is not None:
             y, report = self.truncation._truncate(y, widths, self._tolerance(step, y))

@@ -56,7 +56,7 @@ class AbstractIntegrator(AbstractMethod):
         """The method itself: Y at the end of `step`, at the same ranks, and a report."""
         raise NotImplementedError(f"`{type(self).__name__}` must define `advance`.")
 
-    def prepare(self, step: Step, y: Factors) -> Stepped:
+    def prepare(self, step: Step, y: Factors) -> tuple[Factors, Report]:
         """Check the start of a solve against the method's assumptions, and put it in form.
 
         By default, spare directions of a padded start are taken from the field.
@@ -90,7 +90,7 @@ class AbstractIntegrator(AbstractMethod):
         self, step: Step, old: AbstractFactors, new: AbstractFactors, seed: Array
     ) -> Array:
         if step._equation.has_increments:
-            return new.normal_size(old.as_sum() + step._change(old), seed)
+            return new.normal_size(old.as_sum() + step._change(old), seed)  # pyright: ignore[reportOperatorIssue]
         size = new.normal_size(step.field(1, new), seed)
         return arrays.scale(jnp.abs(step.t1 - step.t0), size)
 
@@ -106,7 +106,7 @@ class AbstractIntegrator(AbstractMethod):
                 "`ParallelBUG`, `RKBUG` or `ProjectorSplitting`."
             )
 
-        def prepared(step: Step, y: Factors) -> Stepped:
+        def prepared(step: Step, y: Factors) -> tuple[Factors, Report]:
             new, report = returned(
                 self.prepare(step, y), self, "prepare", Factors, Report
             )
@@ -223,7 +223,7 @@ class _ByStep(AbstractIntegrator):
     kind: Kind = eqx.field(static=True)
     order: int = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
 
-    def prepare(self, step: Step, y: Factors) -> Stepped:
+    def prepare(self, step: Step, y: Factors) -> tuple[Factors, Report]:
         return self.inner.prepare(step, y)
 
     def advance(self, step: Step, y: Working) -> Stepped:

@@ -19,6 +19,8 @@ from .._formats.tucker.projections import StackedProjection
 from .._linalg import arrays
 from .._linalg.arrays import stack
 from .._linalg.basis import Block, enlarged, join, keep_rows, span
+from .._terms.joint import Joint, Terms
+from .._terms.sum import Sum
 from .step import Part, Report, Step, Working
 
 Parallel = Literal["vmap", "devices"] | None
@@ -171,14 +173,18 @@ def updates_of(update: Update) -> list[Update]:
     ]
 
 
-def add_slope(step: Step, y: Working, update: Update, stage: Any, slope: Any) -> Any:
+def add_slope(
+    step: Step, y: Working, update: Update, stage: Working, slope: Terms
+) -> Working:
     """Y in the bases of `update`, enlarged by `stage.along(slope, mode)` in each mode.
 
     With F at a stage as the slope, a Galerkin step in these bases is of order 2.
     """
     if isinstance(y, Coupled):
+        assert isinstance(slope, Joint)
         each = lambda *own: (add_slope(*own), Report())
         return step._stepped(each, y, updates_of(update), stage.parts, slope.parts)[0]
+    assert isinstance(stage, Factors) and isinstance(slope, Sum)
     blocks, weighted = [], []
     for mode in y.modes:
         rows = stage.along(slope, mode)

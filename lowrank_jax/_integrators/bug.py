@@ -1,12 +1,12 @@
 """The basis-update & Galerkin integrator."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array
 
 from .._checks import validating
+from .._formats.base import AbstractFactors
 from .._formats.tree.factors import TreeFactors
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
@@ -16,7 +16,7 @@ from .._substeps.substep import SubstepLike, as_substep
 from . import symmetric
 from .base import AbstractIntegrator
 from .bases import Parallel, check_parallel, update_bases
-from .step import Step, Stepped
+from .step import Report, Step, Stepped, Working
 from .symmetric import Symmetry
 from .tree.bug import basis_update
 
@@ -70,13 +70,15 @@ class BUG(AbstractIntegrator):
     def _scheme(self, y: TreeFactors) -> Callable | None:
         return None if self.symmetry else basis_update
 
-    def prepare(self, step: Step, y: Factors) -> Stepped:
+    def prepare(self, step: Step, y: Factors) -> tuple[Factors, Report]:
         y, report = super().prepare(step, y)
         if self.symmetry:
             return symmetric.prepare(step, y, self.symmetry)
         return y, report
 
-    def _rank_loss(self, step: Step, old: Any, new: Any, seed: Array) -> Array:
+    def _rank_loss(
+        self, step: Step, old: AbstractFactors, new: AbstractFactors, seed: Array
+    ) -> Array:
         """Adds what the move to the new bases cut off Y, which the S-step does not restore.
 
         If a direction of weight σ turns by θ, that is σ(1 − cos θ), or half of what the way
@@ -86,10 +88,11 @@ class BUG(AbstractIntegrator):
         if step._equation.has_increments:  # the S-step is then exact
             return lost
         back = old.projected_on(new).projected_on(old)
+        assert isinstance(old, Working) and isinstance(back, Working)
         return lost + arrays.frobenius(old.core - back.core) / 2
 
-    def advance(self, step: Step, y: Any) -> Stepped:
-        if self.symmetry:
+    def advance(self, step: Step, y: Working) -> Stepped:
+        if self.symmetry and isinstance(y, Factors):
             return symmetric.advance(step, y, self.symmetry)
         # K and L steps, their QRs, and the core M S₀ Nᴴ in the new bases.
         update = update_bases(step, y, parallel=self.parallel)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,7 +46,7 @@ class ParallelBUG(AbstractAugmenting):
     def augmented_step(self, step: Step, y: Working) -> Stepped:
         return _assemble(step, y, update_bases(step, y, True, parallel=self.parallel))
 
-    def _adaptive_step(self, step: Step, y: Any) -> Stepped:
+    def _adaptive_step(self, step: Step, y: Working) -> Stepped:
         own = type(self).augmented_step is ParallelBUG.augmented_step
         if isinstance(y, Coupled) or not own:
             # The test for a repeat holds for this method's own step on one state.
@@ -57,6 +56,7 @@ class ParallelBUG(AbstractAugmenting):
             """The new Y, or else the old one in enlarged bases."""
             update = update_bases(step, start, True, parallel=self.parallel)
             wide, report = _assemble(step, start, update)
+            assert isinstance(wide, Factors)
             end, cut = self._truncated(step, wide, y.widths)
             ranks = start.active_ranks()
             unseen = jnp.abs(step.t1 - step.t0) * _unseen(step, start, wide)
@@ -100,14 +100,17 @@ def _wide(y: Factors, small: Factors, update: Update) -> Factors:
     return update.y.replace(core=arrays.total(blocks))
 
 
-def _superposed(y: Factors | Array, small: Any, update: Update) -> Factors | Array:
+def _superposed(
+    y: Factors | Array, small: Factors | Array, update: Update
+) -> Factors | Array:
     """K₁V₀ᴴ + U₀L₁ᴴ − U₀S̄V₀ᴴ for a matrix in a coupled state, and the like for a plain array.
 
     Unlike `_wide`, this keeps what the K- and L-steps change within the old bases. That is
     O(h²), but it is how the new directions of one part act back on another.
     """
-    if not isinstance(y, Factors):
+    if not isinstance(small, Factors):
         return arrays.total(update.ks) - small
+    assert isinstance(y, Factors)
     new = update.y.bases
     u, v = map(coordinates, y.bases, new)
     k, ell = map(coordinates, update.ks, new)

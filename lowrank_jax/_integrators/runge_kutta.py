@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import jax
@@ -14,6 +14,8 @@ from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._substeps.explicit import RK4, explicit_tableau, stages
 from .._substeps.solvers import runs_as
+from .._terms.joint import Terms
+from .._terms.sum import Sum
 from .adaptive import AbstractTruncating, check_truncation
 from .bases import enlarge
 from .step import Report, Step, Stepped, Working
@@ -78,8 +80,8 @@ class _Stage(NamedTuple):
     """cⱼ, Yⱼ, F(Yⱼ), and the earlier stages that Yⱼ was made from."""
 
     node: float
-    point: Any
-    value: Any
+    point: Working
+    value: Terms
     sources: set
 
 
@@ -118,6 +120,7 @@ def _enlarged(
     blocks, weighted = [[] for _ in y.modes], list(map(step._added_to, y.modes))
     for j, mode in itertools.product(sorted(used), y.modes):
         _, point, value, sources = done[j]
+        assert isinstance(point, Factors) and isinstance(value, Sum)
         slope = point.along(value, mode)
         blocks[mode].append((slope, point.isolated_rank(mode)))
         weighted[mode].append(arrays.scale(h, slope))

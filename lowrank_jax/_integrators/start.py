@@ -28,7 +28,7 @@ from .._tracing.programs import compiled
 from .._tracing.staging import is_transformed
 from .._tracing.trace_keys import Keyed
 from .normal_directions import fill_padding
-from .step import Report, Step, Stepped
+from .step import Report, Step
 
 _State = TypeVar("_State")
 
@@ -106,7 +106,7 @@ def _filled(given: Keyed, y0: PyTree, times: Partial) -> PyTree:
     kind, y = working_form(y0)
     equation, y = equation.analysed(t0, y)
 
-    def fill(step: Step, y: Factors) -> Stepped:
+    def fill(step: Step, y: Factors) -> tuple[Factors, Report]:
         new = fill_padding(step, y)
         # A bad start or field must reach the solve as it is, which says what is wrong.
         sound = (check_factors(y) == RESULTS.successful) & jnp.isfinite(new.core).all()

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar, cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from .._linalg.control import nan_unless
 from .._results import RESULTS, Result, first_failure
 from .._substeps.base import AbstractSubstep, stage_time
 from .._substeps.exponential import Exponential
+from .._terms.joint import Terms
+from .._terms.sum import Sum
 from .._types import Flag
 
 Part = tuple[float | int, float | int]
@@ -57,9 +59,12 @@ class Report(NamedTuple):
         return Report(self.result, real(self.dropped), capped, real(self.inconsistency))
 
 
-# A state as an integrator gets it.
+# A state as an integrator gets it: one matrix or tensor, or several that are coupled.
 Working = Factors | Coupled
-Stepped = tuple[Any, Report]
+# The state after a step or a part of one, and how that went.
+Stepped = tuple[Working, Report]
+# Either of the two, where a function returns the kind that it was given.
+Y = TypeVar("Y", bound=Working)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -85,7 +90,11 @@ class Step:
             return self.t1 if fraction else self.t0
         return stage_time(self.t0, self.t1, float(fraction))
 
-    def field(self, fraction: float | int, y: AbstractFactors) -> Any:
+    @overload
+    def field(self, fraction: float | int, y: Factors) -> Sum: ...
+    @overload
+    def field(self, fraction: float | int, y: AbstractFactors) -> Terms: ...
+    def field(self, fraction: float | int, y: AbstractFactors) -> Terms:
         """F(t, Y) at a fraction of the step."""
         return self._equation.value(self.time(fraction), y.as_sum())
 
@@ -106,10 +115,10 @@ class Step:
             new = nan_unless(result == RESULTS.successful, new)
         return new, Report(result)
 
-    def galerkin(self, y: Working, part: Part = (0, 1)) -> Stepped:
+    def galerkin(self, y: Y, part: Part = (0, 1)) -> tuple[Y, Report]:
         """The S-step: advance the core in the bases of `y`."""
         core, report = self.flow(y.core_projection(), y.core, part)
-        return y.replace(core=core), report
+        return cast(Y, y.replace(core=core)), report
 
     def inconsistency(
         self, old: Working, ks: Sequence, new: Working, order: int
@@ -160,18 +169,22 @@ class Step:
             for at, row in rows
         ]
 
-    def _stepped(self, fn: Callable, y: Working, *others: Sequence) -> Stepped:
+    def _stepped(self, fn: Callable, y: Y, *others: Sequence) -> tuple[Y, Report]:
         """`fn(step, y, *others)` for one state, and part by part for a coupled one."""
         if isinstance(y, Factors):
             return fn(self, y, *others)
         results = self._each(fn, y, *others)
         parts = [x[0] if x else old for x, old in zip(results, y.parts)]
-        return y.with_parts(parts), sum((x[1] for x in results if x), Report())
+        return cast(Y, y.with_parts(parts)), sum((x[1] for x in results if x), Report())
 
     def _added_to(self, mode: int) -> list[Array]:
         return list(self._added[mode : mode + 1])
 
-    def _change(self, y: AbstractFactors, fraction: float | int = 0) -> Any:
+    @overload
+    def _change(self, y: Factors, fraction: float | int = 0) -> Sum: ...
+    @overload
+    def _change(self, y: AbstractFactors, fraction: float | int = 0) -> Terms: ...
+    def _change(self, y: AbstractFactors, fraction: float | int = 0) -> Terms:
         """The change of Y over the step, to first order. For a step of no length, F."""
         if self._equation.has_increments:
             given = lambda t: self._equation.given(t, y.as_sum())  # pyright: ignore[reportArgumentType]
@@ -180,7 +193,9 @@ class Step:
         return self.field(fraction, y).scaled(length)
 
 
-def returned(out: Any, owner: object, method: str, first: type, second: type) -> tuple:
+def returned(
+    out: object, owner: object, method: str, first: type, second: type
+) -> tuple:
     """What a user's method returned, checked to be a pair of these two types."""
     parts = out if type(out) is tuple else (out,)
     if len(parts) != 2 or not all(map(isinstance, parts, (first, second))):

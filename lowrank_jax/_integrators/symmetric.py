@@ -10,7 +10,7 @@ from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.basis import span
 from .._results import RESULTS, unless
-from .step import Report, Step, Stepped
+from .step import Report, Step
 
 Symmetry = Literal["symmetric", "skew", "hermitian"] | None
 
@@ -22,7 +22,7 @@ def check_name(symmetry: object) -> None:
         )
 
 
-def prepare(step: Step, y: Factors, symmetry: str) -> Stepped:
+def prepare(step: Step, y: Factors, symmetry: str) -> tuple[Factors, Report]:
     """Put Y in one basis, and check that it and the field have the symmetry."""
     if len(set(y.shape)) > 1 or len(set(y.widths)) > 1:
         raise ValueError(
@@ -48,7 +48,7 @@ def prepare(step: Step, y: Factors, symmetry: str) -> Stepped:
     return shared, report + _check_field(arrays.total(parts), scale, symmetry)
 
 
-def advance(step: Step, y: Factors, symmetry: str) -> Stepped:
+def advance(step: Step, y: Factors, symmetry: str) -> tuple[Factors, Report]:
     y = y.replace(bases=_shared(y.bases[0], y, symmetry))
     k, first = step.flow(*y.basis_projection(0))
     new, second = step.galerkin(y.moved_to(_shared(span(k, y.bases[0]), y, symmetry)))

@@ -25,7 +25,7 @@ from .._linalg.basis import keep_rows
 from .._results import RESULTS
 from .._types import Numbers, Rank, Scalar
 from .bases import enlarge
-from .step import Report, Stepped
+from .step import Report
 
 Vectors = Numbers | Mapping[int, Numbers | None]
 
@@ -86,7 +86,7 @@ class Truncation(eqx.Module):
         size = lax.stop_gradient(y.norm())
         return lax.stop_gradient(self.atol + self.rtol * size).astype(size.dtype)
 
-    def _prepare(self, y: Factors) -> Stepped:
+    def _prepare(self, y: Factors) -> tuple[Factors, Report]:
         """The start at full width. Its trailing directions that are zero are inactive."""
         widths = self._widths(y.shape)
         if any(r > w for r, w in zip(y.widths, widths)):
@@ -111,7 +111,9 @@ class Truncation(eqx.Module):
         y, report = self._truncate(y, widths, lax.stop_gradient(rounding))
         return y.resized(widths), report
 
-    def _truncate(self, y: Factors, limits: Sequence[int], tolerance: Array) -> Stepped:
+    def _truncate(
+        self, y: Factors, limits: Sequence[int], tolerance: Array
+    ) -> tuple[Factors, Report]:
         """Cut Y to the ranks that `tolerance` needs, within the widths `limits`."""
         widths = np.minimum(limits, y.widths).astype(np.int32)
         if self.keep is None:

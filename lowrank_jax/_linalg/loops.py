@@ -6,7 +6,6 @@ branches of which only one differs. Here all their values count as differing. Ou
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -46,21 +45,29 @@ def _marked(fn: Callable) -> Callable:
     return lambda *arguments: varying(fn(*arguments))
 
 
-def scan(body: Callable, carry: PyTree, *inputs: PyTree, **options: Any) -> Any:
-    return lax.scan(_marked(body), *varying((carry, *inputs)), **options)
+def scan(
+    body: Callable,
+    carry: PyTree,
+    xs: PyTree = None,
+    length: int | None = None,
+    reverse: bool = False,
+) -> tuple[PyTree, PyTree]:
+    return lax.scan(_marked(body), varying(carry), varying(xs), length, reverse)
 
 
-def while_loop(unfinished: Callable, body: Callable, carry: PyTree) -> Any:
+def while_loop(unfinished: Callable, body: Callable, carry: PyTree) -> PyTree:
     return lax.while_loop(unfinished, _marked(body), varying(carry))
 
 
-def fori_loop(first: ArrayLike, end: ArrayLike, body: Callable, carry: PyTree) -> Any:
+def fori_loop(
+    first: ArrayLike, end: ArrayLike, body: Callable, carry: PyTree
+) -> PyTree:
     return lax.fori_loop(first, end, _marked(body), varying(carry))
 
 
-def cond(flag: Flag, on_true: Callable, on_false: Callable, *inputs: PyTree) -> Any:
+def cond(flag: Flag, on_true: Callable, on_false: Callable, *inputs: PyTree) -> PyTree:
     return lax.cond(flag, _marked(on_true), _marked(on_false), *inputs)
 
 
-def switch(index: ArrayLike, branches: Sequence[Callable], *inputs: PyTree) -> Any:
+def switch(index: ArrayLike, branches: Sequence[Callable], *inputs: PyTree) -> PyTree:
     return lax.switch(index, list(map(_marked, branches)), *inputs)

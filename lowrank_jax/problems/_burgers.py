@@ -1,7 +1,5 @@
 """Burgers' equation for many random initial values at once."""
 
-from typing import Any
-
 import numpy as np
 import scipy.integrate
 from jax.tree_util import Partial
@@ -17,7 +15,7 @@ from .._types import Args, Rank, Scalar
 from ._problem import Problem, Seed, Sizes, Value, pair
 
 # The Jacobian is tridiagonal, and only the full output tells of a failure.
-_ODEINT: Any = dict(ml=1, mu=1, rtol=1e-11, atol=1e-12, mxstep=10**6, full_output=True)
+_ODEINT: dict = dict(ml=1, mu=1, rtol=1e-11, atol=1e-12, mxstep=10**6, full_output=True)
 
 
 def _advection(slope: Operator, t: Scalar, y: Value, speed: Args) -> Value:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +21,7 @@ from .._types import Args, Rank, Whole
 from . import _dense
 from ._problem import Observable, Problem, count
 
-_Terms = list[tuple[complex | float, dict[int, np.ndarray]]]
+_Terms = Sequence[tuple[complex | float, Mapping[int, np.ndarray]]]
 
 
 def _chain(
@@ -40,12 +40,12 @@ def _chain(
         return (fixed + weight * varied)(y)
 
     def dense(t: float, weight: Args) -> np.ndarray:
-        def product(operators: dict, y: np.ndarray) -> np.ndarray:
+        def product(operators: Mapping, y: np.ndarray) -> np.ndarray:
             for axis, a in operators.items():
                 y = np.moveaxis(np.tensordot(a, y, (1, axis)), 0, axis)
             return y
 
-        every = terms[0] + [(weight * c, own) for c, own in terms[1]]
+        every = [*terms[0], *((weight * c, own) for c, own in terms[1])]
         slope = lambda y: sum(c * product(own, y) for c, own in every)
         start = functools.reduce(np.multiply.outer, vectors)
         return _dense.integrate(
@@ -125,14 +125,8 @@ def ornstein_uhlenbeck(n: Whole = 32, rank: Rank = 8) -> Problem:
     )
     exact = lambda t, _: scipy.linalg.expm(-t * a).sum(axis=1)
     start, observable = [bump / bump.sum()] * n, Observable("mean", _mean(x), exact)
-    return _chain(
-        "Ornstein–Uhlenbeck",
-        terms,  # pyright: ignore[reportArgumentType]
-        start,
-        rank,
-        (0.5, 1.0, 0.05),
-        observable,  # pyright: ignore[reportArgumentType]
-    )  # pyright: ignore[reportArgumentType]
+    settings = 0.5, 1.0, 0.05
+    return _chain("Ornstein–Uhlenbeck", terms, start, rank, settings, observable)
 
 
 @validating
@@ -188,4 +182,4 @@ def reaction_chain(n: Whole = 16, rank: Rank = 6) -> Problem:
         ([(0.0, {})], reactions),
         Observable("mean count", _mean(counts), exact),
     )
-    return _chain("reaction chain", terms, start, rank, (1.0, 4.0, 0.05), observable)  # pyright: ignore[reportArgumentType]
+    return _chain("reaction chain", terms, start, rank, (1.0, 4.0, 0.05), observable)

@@ -1,7 +1,5 @@
 """The differential Lyapunov equation: the heat equation on a square, with a source."""
 
-from typing import Any
-
 import numpy as np
 import scipy.fft
 from jax.tree_util import Partial
@@ -36,7 +34,7 @@ def lyapunov(n: Whole = 256, rank: Rank = 12) -> Problem:
     wave = np.sin(np.pi * x)
 
     def dense(t: float, strength: Args) -> np.ndarray:
-        sines: Any = lambda a: scipy.fft.dstn(a, type=1, norm="ortho")
+        sines = lambda a: np.asarray(scipy.fft.dstn(a, type=1, norm="ortho"))
         eigenvalues = -((2 / dx * np.sin(np.pi * x / 2)) ** 2)
         rates = np.add.outer(eigenvalues, eigenvalues)
         free = np.exp(t * rates) * sines(np.outer(wave, wave))

@@ -1,15 +1,16 @@
 """An equation with everything that is needed to solve it and to check the answer."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._checks import validating
 from .._driver import solve
 from .._fields.expression import Factored
+from .._fields.field_types import Field
 from .._integrators.base import AbstractIntegrator
 from .._linalg.memory import check_fits
 from .._solve.solution import Solution
@@ -53,7 +54,7 @@ class Problem(Summarised, eqx.Module):
     """
 
     name: str = eqx.field(static=True)
-    field: Any
+    field: Field
     y0: AnyState
     args: Args
     t0: Scalar
@@ -66,7 +67,7 @@ class Problem(Summarised, eqx.Module):
 
     @validating
     def solve(
-        self, integrator: AbstractIntegrator | None = None, **options: Any
+        self, integrator: AbstractIntegrator | None = None, **options: PyTree
     ) -> Solution:
         """`lr.solve` on this problem.
 

@@ -1,7 +1,5 @@
 """The differential Riccati equation of the optimal control of a diffusion."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 from jax.tree_util import Partial
@@ -32,7 +30,7 @@ def riccati(n: Whole = 200, rank: Rank = 16) -> Problem:
     x = dx * np.arange(1, n + 1)
     flux = (2 + np.cos(2 * np.pi * dx * (np.arange(n + 1) + 0.5))) / dx**2
     diagonals = flux[1:-1], -flux[:-1] - flux[1:] - 1, flux[1:-1]
-    a: Any = scipy.sparse.diags_array(diagonals, offsets=(-1, 0, 1))  # pyright: ignore[reportArgumentType]
+    a = scipy.sparse.dia_array(scipy.sparse.diags_array(diagonals, offsets=(-1, 0, 1)))  # pyright: ignore[reportArgumentType]
     angles = 2 * np.pi * np.outer(x, np.arange(1, 5))
     c = np.c_[np.ones(n), 2**0.5 * np.cos(angles), 2**0.5 * np.sin(angles)]
 

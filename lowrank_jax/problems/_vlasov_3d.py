@@ -71,7 +71,7 @@ def landau_damping_3d(
     waves = np.stack(np.meshgrid(ikx, ikx, ikx, indexing="ij"))
     squares = np.sum(np.abs(waves) ** 2, axis=0)
     green = dv**3 * waves / np.where(squares, squares, 1)
-    ripple = sum(np.ix_(*[np.cos(x / 2)] * 3)).ravel()  # pyright: ignore[reportAttributeAccessIssue]
+    ripple = np.ravel(sum(np.ix_(*[np.cos(x / 2)] * 3)))
     maxwellian = np.ravel(
         math.prod(np.ix_(*[np.exp(-(v**2) / 2) / np.sqrt(2 * np.pi)] * 3))
     )

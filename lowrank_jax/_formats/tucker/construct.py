@@ -3,8 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +26,13 @@ def as_ranks(
     rank: object, modes: int, name: str = "rank", what: str = "modes"
 ) -> tuple[int, ...]:
     """One positive integer for each mode, or for each of `what` else has a rank."""
-    given: Any = rank
-    if not (isinstance(given, tuple | list) or np.ndim(given) == 1):
-        given = [rank] * modes
+    is_vector = isinstance(rank, Sequence) or len(getattr(rank, "shape", ())) == 1
+    given: Iterable = (
+        rank if is_vector and isinstance(rank, Iterable) else [rank] * modes
+    )
+    whole = lambda r: 0 if isinstance(r, bool) else operator.index(r)
     try:
-        ranks = tuple(0 if isinstance(r, bool) else operator.index(r) for r in given)
+        ranks = tuple(map(whole, given))
     except TypeError:
         ranks = (0,)
     if len(ranks) != modes or min(ranks) < 1:
