@@ -244,3 +244,22 @@ def test_hessian_vector_products(integrator, reverse):
         product = jax.jit(lambda p: jax.jvp(gradient, (p,), (v,)))
         expected = central_difference(lambda s: product(p + s * v)[0], 0.0)
     assert error(product(p)[1], expected) < 1e-6
+
+
+@pytest.mark.parametrize("transform", [jax.grad, slow(jax.jacfwd), slow(jax.hessian)])
+def test_segments_too_long_to_hold_at_once(rng, transform):
+    """Room for 4,096 adaptive steps makes segments of over 50, of which a few are used."""
+    y0, controller = state(rng, (5, 4), 2), diffrax.PIDController(1e-9, 0.0)
+
+    def size(a):
+        sol = lr.solve(
+            *(lambda t, y, a: a * y, lr.BUG(), 0, 1, 0.1, y0, a),
+            stepsize_controller=controller,
+            saveat=diffrax.SaveAt(ts=[0.5], t1=True),
+        )
+        return jnp.sum(lr.norm(sol.ys))
+
+    exact = lambda a: lr.norm(y0) * (jnp.exp(a / 2) + jnp.exp(a))
+    np.testing.assert_allclose(
+        jax.jit(transform(size))(0.8), transform(exact)(0.8), 1e-6
+    )
