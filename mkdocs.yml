@@ -21,6 +21,7 @@ nav:
       - API: api.md
   - About:
       - Limits: limits.md
+      - How derivatives work: derivatives.md
       - Benchmarks: benchmarks.md
 markdown_extensions: [tables, fenced_code]
 plugins:

@@ -132,7 +132,7 @@ class _Pass(NamedTuple):
             y=y,
             lam=lam,
             d_galerkin=plus(carry.d_galerkin, back.d_parameters),
-            d_times=store(carry.d_times, number, d_times),
+            d_times=store(carry.d_times, run.tape.position(number), d_times),
             largest=jnp.maximum(carry.largest, lam.norm()),
             lost=carry.lost + dropped,
         )
@@ -155,8 +155,7 @@ class _Pass(NamedTuple):
             (carry.d_galerkin, carry.d_observers, d_origin),
             is_leaf=lambda x: x is None,
         )
-        times = run.by_segment(carry.d_times)
-        return carry, zeros._replace(adjoint=d_adjoint, times=times)
+        return carry, zeros._replace(adjoint=d_adjoint, times=carry.d_times)
 
 
 def by_adjoint(
@@ -189,7 +188,7 @@ def by_adjoint(
         lam=adjoint.traced_step.zero(last),
         d_galerkin=zeros.adjoint.traced_step.galerkin,
         d_observers=zeros.adjoint.observers,
-        d_times=run.by_round(zeros.times),
+        d_times=zeros.times,
         largest=nothing,
         lost=nothing,
         unseen=nothing,

@@ -59,14 +59,14 @@ def backward_over(
     rounds beyond its end.
     """
     segments, length = tape.entries.kept.shape
-    entries = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), tape.entries)
+    entry = lambda number: row(tape.entries, tape.position(number))
     count, room = max_member(tape.length), max(room, segments)
 
     def state_before(stack: _Stack, wanted: Array) -> tuple[_Stack, PyTree]:
         def one_leg(leg: _Leg) -> _Leg:
             stack, y, at = leg
             end = at + _stride(wanted - at, room - stack.size, room)
-            y = loops.fori_loop(at, end, lambda k, y: advance(row(entries, k), y), y)
+            y = loops.fori_loop(at, end, lambda k, y: advance(entry(k), y), y)
             slot = jnp.where(end < wanted, stack.size, room)
             states, rounds = store((stack.states, stack.rounds), slot, (y, end))
             size = stack.size + jnp.int32(end < wanted)
@@ -86,7 +86,7 @@ def backward_over(
             y = tape.state(number)
         else:
             stack, y = state_before(stack, number)
-        return stack, visit(carry, row(entries, number), y, number)
+        return stack, visit(carry, entry(number), y, number)
 
     states = jax.tree.map(lambda x: arrays.resize(x, (room, *x.shape[1:])), tape.states)
     rounds = length * jnp.arange(room, dtype=np.int32)

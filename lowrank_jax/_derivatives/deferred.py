@@ -37,7 +37,7 @@ def deferred(
     An equation that is not closed calls the user's Python, which may hold tracers that we cannot
     see, and may compute something else later. It is traced at once.
     """
-    if not getattr(equation, "is_closed", False):
+    if not equation.is_closed:
         return build(equation, extra, known, t, y)
     is_tracer = lambda x: isinstance(x, jax.core.Tracer)
     tracers, rest = eqx.partition((equation, extra), is_tracer)

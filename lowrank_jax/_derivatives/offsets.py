@@ -7,7 +7,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -106,25 +105,27 @@ def probe_along(
     keys: tuple[int, ...],
     level: Float[Array, ""],
     floor: Float[Array, ""] | float,
-    stride: Int[Array, ""],
-    count: Int[Array, ""],
+    first: Int[Array, ""],
+    stride: Int[Array, ""] | int,
 ) -> Probed:
-    """`probe_at` `count` states of the tape, which lie `stride` segments apart up to the last.
+    """`probe_at` every `stride`-th state of the tape, from number `first` up to the last.
 
     The sizes are summed in squares over those states. The normal share is the last state's.
     """
     tape, probe = out.tape, program.traced_probe
     starts, last = tape.entries.start.value[:, 0], tape.segments_used()
 
-    def visit(k: Array, total: Probed) -> Probed:
-        index = last - (count - 1 - k) * stride
+    def visit(carry: tuple[Array, Probed]) -> tuple[Array, Probed]:
+        index, total = carry
         t = jnp.where(index == last, out.now.value, starts.at[index].get(mode="clip"))
         new = probe_at(probe, keys, t, tape.state(index), index, level, floor)
-        return new._replace(sizes=jax.tree.map(jnp.hypot, total.sizes, new.sizes))
+        sizes = jax.tree.map(jnp.hypot, total.sizes, new.sizes)
+        return index + stride, new._replace(sizes=sizes)
 
     zero = lambda key: SlopeSizes(*[jnp.zeros_like(jnp.abs(probe.parameters[key]))] * 4)
     start = Probed({key: zero(key) for key in keys}, jnp.zeros_like(level))
-    return loops.fori_loop(np.int32(0), count, visit, start)
+    _, total = loops.while_loop(lambda carry: carry[0] <= last, visit, (first, start))
+    return total
 
 
 def choose_offset(
@@ -134,7 +135,7 @@ def choose_offset(
     size, parameters = out.y.norm(), program.traced_probe.parameters
     level, noise = moving.level(size.dtype), noise_level(size.dtype)
     count, cut = out.tape.segments_used() + 1, jnp.asarray(level, size.dtype)
-    found = probe_along(program, out, moving.keys, cut, noise, jnp.int32(1), count)
+    found = probe_along(program, out, moving.keys, cut, noise, jnp.int32(0), 1)
 
     # More steps each add less of the change and together round more. In enlarged bases the
     # noise in the gradient then grows as steps² / change. The bias is a few times the change,

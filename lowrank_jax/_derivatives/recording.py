@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from .._formats.base import AnyFactors
@@ -16,7 +15,7 @@ from .._types import Flag
 from .checkpoints import backward_over
 from .formats import moving_as
 from .offsets import Offset
-from .records import Interval, TapedProgram
+from .records import TapedProgram
 from .tape import Tape, capacity
 
 
@@ -81,14 +80,6 @@ class Recording(NamedTuple):
 
         room = capacity(self.program, tape.entries.kept.size)
         return backward_over(tape, room, advance, guarded, carry)
-
-    def by_round(self, times: Interval) -> Interval:
-        """The cotangents of times with one leading axis, as a backward pass fills them."""
-        return jax.tree.map(jnp.ravel, times)
-
-    def by_segment(self, times: Interval) -> Interval:
-        """The inverse of `by_round`."""
-        return jax.tree.map(lambda x: x.reshape(self.tape.entries.kept.shape), times)
 
 
 def at_slots(buffers: PyTree, slots: Int[Array, " 2"]) -> PyTree:

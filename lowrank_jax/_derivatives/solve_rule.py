@@ -19,7 +19,7 @@ from .._linalg import arrays, loops
 from .._linalg.buffers import filled
 from .._linalg.control import update_if
 from .._linalg.tangents import floats, no_tangent
-from .._linalg.transposable import batched_like, differentiated_as, linear_map
+from .._linalg.transposable import batched_like, linear_map, with_stand_in
 from .._linalg.warning import warn_if
 from .._results import is_usable
 from .._solve.clock import Clock, Instant
@@ -132,7 +132,8 @@ def _run_jvp(
         d_tape = no_tangent(out.tape)._replace(entries=d_entries, states=d_states)
     else:
         like = OutputTangents(first, out.y, run.buffers, _moving_sketches(run))
-        outputs = linear_map(_forward, _backward, run, inputs, floats(like))
+        backward = with_stand_in(_pull_back, _pull_back_differentiably)
+        outputs = linear_map(_forward, backward, run, inputs, floats(like))
         solved, d_tape = solved._replace(out=out._replace(tape=None), offset=None), None
 
     blank = no_tangent(solved)
@@ -183,13 +184,6 @@ def _forward(run: Recording, inputs: InputTangents) -> OutputTangents:
     warn_if_leaving(run, inputs, is_tangent=True)
     outputs, _ = replay(run, inputs)
     return outputs._replace(sketches=_moving_sketches(run))
-
-
-@arrays.numerics()
-def _backward(
-    run: Recording, outputs: OutputTangents, zeros: InputTangents
-) -> InputTangents:
-    return differentiated_as(_pull_back, _pull_back_differentiably, run, outputs, zeros)
 
 
 def _pull_back(

@@ -58,15 +58,15 @@ def round_by_round(
             y,
             select(kept, d_y, plus(d_y, carry.d_y)),
             plus(carry.d_functions, d_functions),
-            store(carry.d_times, number, d_times),
+            store(carry.d_times, run.tape.position(number), d_times),
         )
 
     last = run.tape.last()
     [d_last] = jax.vjp(run.as_last_state, floats(last))[1](outputs.last)
-    carry = _Carry(last, d_last, zeros.functions, run.by_round(zeros.times))
+    carry = _Carry(last, d_last, zeros.functions, zeros.times)
     carry = run.backward(visit, carry)
     return zeros._replace(
         functions=carry.d_functions,
         y=moving_part(zeros.y, plus(carry.d_y, outputs.first)),
-        times=run.by_segment(carry.d_times),
+        times=carry.d_times,
     )

@@ -100,7 +100,8 @@ def _follows_dense_model(run: Recording, adjoint: Adjoint) -> Bool[Array, ""]:
     follows = run.out.loss.sums.share < FAR_FROM_DENSE
     if not adjoint.may_truncate:
         return follows
-    cut = (adjoint.origin - run.first.as_sum()).sketch(2)  # pyright: ignore[reportOperatorIssue, reportAttributeAccessIssue]
+    assert isinstance(run.first, AbstractFactors)
+    cut = (adjoint.origin - run.first.as_sum()).sketch(2)
     return follows & (arrays.frobenius(cut) <= FAR_FROM_DENSE * run.first.norm())
 
 
@@ -123,9 +124,9 @@ def _leaving(
     # The start lacks the steered directions, so it is left out.
     segments = run.tape.segments_used()
     stride = jnp.maximum(lax.div(segments, np.int32(_VISITS)), 1)
-    count = jnp.maximum(lax.div(segments, stride), 1)
+    first = jnp.minimum(lax.rem(segments, stride) + stride, segments)
     found = probe_along(
-        run.program, run.out, keys, level, floor.astype(dtype), stride, count
+        run.program, run.out, keys, level, floor.astype(dtype), first, stride
     )
 
     def leaves(key: int) -> Array:

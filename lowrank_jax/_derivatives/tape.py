@@ -61,13 +61,17 @@ class Tape(NamedTuple):
     def segment_length(self) -> int:
         return self.entries.kept.shape[1]
 
+    def position(self, number: Int[Array, ""]) -> tuple[Array, Array]:
+        """The segment of a round, and its place in it."""
+        length = np.int32(self.segment_length)
+        return lax.div(number, length), lax.rem(number, length)
+
     def recorded(self, entry: Entry, y: AnyFactors, counts: Bool[Array, ""]) -> "Tape":
         """The tape with `entry` added if it `counts`, and with `y` if that ends a segment."""
         segments, length = self.entries.kept.shape
-        divisor = np.int32(length)
+        segment, place = self.position(self.length)
         # An index out of range writes nothing.
-        segment = jnp.where(counts, lax.div(self.length, divisor), segments)
-        place = lax.rem(self.length, divisor)
+        segment = jnp.where(counts, segment, segments)
         closed = jnp.where(place == length - 1, segment + 1, segments + 1)
         entries = store(self.entries, (segment, place), entry)
         states = store(self.states, closed, y)

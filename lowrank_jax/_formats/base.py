@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,6 +20,8 @@ if TYPE_CHECKING:  # pyright would take an abstract variable for a field
     from typing import ClassVar as AbstractVar
 else:
     from equinox import AbstractVar
+
+_Value = TypeVar("_Value", bound=Terms)
 
 
 class AnyFactors(eqx.Module):
@@ -66,7 +68,7 @@ class AnyFactors(eqx.Module):
         """The Frobenius norm of Y."""
 
     @abc.abstractmethod
-    def distance(self, other: Any) -> Array:
+    def distance(self, other: PyTree) -> Array:
         """The norm of the difference, to rounding. It has no derivative."""
 
     @abc.abstractmethod
@@ -86,19 +88,22 @@ class AnyFactors(eqx.Module):
         """Whether a singular value is below `level` times the largest."""
 
     @abc.abstractmethod
-    def projected_on(self, other: Any) -> Self:
+    def projected_on(self, other: PyTree) -> Self:
         """The orthogonal projection of Y on the Galerkin space of `other`."""
 
     @abc.abstractmethod
-    def aligned_with(self, other: Any) -> Self:
+    def aligned_with(self, other: PyTree) -> Self:
         """The same Y in the gauge of `other`, which spans the same spaces."""
 
 
-class AbstractFactors(AnyFactors):
-    """A format whose fields are sums of terms, each with factors of its own."""
+class AbstractFactors(AnyFactors, Generic[_Value]):
+    """A format whose fields are sums of terms, each with factors of its own.
+
+    The parameter is the type of such a sum: `Sum` for one state, and `Joint` for several.
+    """
 
     @abc.abstractmethod
-    def as_sum(self) -> Terms:
+    def as_sum(self) -> _Value:
         """Y as a field takes it."""
 
     @abc.abstractmethod
@@ -106,15 +111,15 @@ class AbstractFactors(AnyFactors):
         """Y with a tail of relative size `level` made inactive."""
 
     @abc.abstractmethod
-    def plus(self, value: Any) -> Self:
+    def plus(self, value: _Value) -> Self:
         """Y plus the projection of `value` on the Galerkin space of Y."""
 
     @abc.abstractmethod
-    def tangent_part(self, value: Any) -> Terms:
+    def tangent_part(self, value: _Value) -> _Value:
         """The orthogonal projection of `value` on the tangent space at Y."""
 
     @abc.abstractmethod
-    def normal_size(self, value: Any, seed: Int[Array, ""]) -> Array:
+    def normal_size(self, value: _Value, seed: Int[Array, ""]) -> Array:
         """An estimate of the norm of the rest of `value`, from a few generic vectors."""
 
 

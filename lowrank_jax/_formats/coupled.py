@@ -20,7 +20,7 @@ from .tucker.factors import Factors
 from .tucker.projections import BasisProjection, CoreProjection
 
 
-class Coupled(AbstractFactors):
+class Coupled(AbstractFactors[Joint]):
     """Its `core` is the cores and plain arrays of all parts, as one vector.
 
     So a Galerkin step advances them all at once, which keeps a method's order.

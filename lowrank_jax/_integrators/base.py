@@ -1,4 +1,8 @@
-"""What every integrator provides."""
+"""The base class of all integrators, with the checks around each start and step.
+
+A subclass writes `advance` for matrices and Tucker tensors. For trains and trees it names a
+`_scheme`, which `TreeMethod` runs.
+"""
 
 import dataclasses
 import inspect
@@ -157,7 +161,7 @@ class AbstractIntegrator(AbstractMethod):
         owner = next(x for x in type(self).__mro__ if "_scheme" in vars(x))
         hooks = "advance", "augmented_step", "prepare", "step"
         same = all(getattr(type(self), x, 0) == getattr(owner, x, 0) for x in hooks)
-        if (scheme := same and self._scheme(y)) in (None, False):
+        if (scheme := self._scheme(y) if same else None) is None:
             is_train = y.network.layout.is_train
             raise TypeError(
                 f"`{type(self).__name__}`, as it is set up, does not take a "
@@ -171,7 +175,7 @@ class AbstractIntegrator(AbstractMethod):
                 "`Truncation(keep=...)` is for `LowRank` and `Tucker`. Leave it out for a "
                 "train or tree."
             )
-        return TreeMethod(scheme, self._solver, truncation, self._order)  # pyright: ignore[reportArgumentType]
+        return TreeMethod(scheme, self._solver, truncation, self._order)
 
     def _looped(self, kind: Kind, y: AnyFactors) -> AbstractMethod:
         """The `_method` for a loop from `y`. If a subclass overrides `step`, it runs that."""
@@ -216,7 +220,7 @@ class AbstractIntegrator(AbstractMethod):
 
 
 class _ByStep(AbstractIntegrator):
-    """An integrator whose `step` is its own."""
+    """Runs the `step` of an `inner` integrator that overrides it, so that a loop does too."""
 
     inner: AbstractIntegrator
     couples = True

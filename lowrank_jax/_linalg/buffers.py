@@ -11,7 +11,7 @@ def filled(like: PyTree, lead: tuple[int, ...], value: float | int) -> PyTree:
     return jax.tree.map(lambda x: jnp.full((*lead, *x.shape), fill(x), x.dtype), like)
 
 
-def row(buffers: PyTree, index: Int[Array, "..."]) -> PyTree:
+def row(buffers: PyTree, index: Int[Array, "..."] | tuple) -> PyTree:
     return jax.tree.map(lambda x: x[index], buffers)
 
 

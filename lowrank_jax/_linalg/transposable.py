@@ -1,6 +1,8 @@
 """A linear map whose transpose is computed by a method of its own.
 
-`custom_vjp` would give up forward mode, and `linear_call` cannot be batched.
+An adjoint equation is not the transpose of any computation, so a derivative rule must state both
+directions. `custom_vjp` would give up forward mode, and `linear_call` cannot be batched. Hence
+this primitive, which holds the two Python functions and traces one only when it is needed.
 """
 
 from collections.abc import Callable, Sequence
@@ -52,17 +54,22 @@ def linear_map(
 
 
 def batched_like(x: PyTree, others: PyTree) -> PyTree:
-    """`x`, which a `vmap` batches throughout if it batches any of `others`."""
+    """`x` itself, but `vmap` batches all of it if it batches any of `others`.
+
+    It batches the tangents from a `linear_map` so, and values must match their tangents.
+    """
     same = lambda _, x, *__: x
     return linear_map(same, same, others, x, x)
 
 
-def differentiated_as(method: Callable, other: Callable, *inputs: PyTree) -> PyTree:
-    """`method(*inputs)`, or under a derivative `other(*inputs)`.
+def with_stand_in(backward: Callable, stand_in: Callable) -> Callable:
+    """A `backward` for `linear_map`, which a second derivative replaces by `stand_in`.
 
-    It is for a `backward` that has no derivative of its own, in a second derivative.
+    It is for a `backward` that has no derivative of its own, such as one with a `while_loop`.
     """
-    return _either(inputs, method=method, other=other)
+    return arrays.numerics()(
+        lambda *inputs: _either(inputs, method=backward, other=stand_in)
+    )
 
 
 @eqx.filter_custom_jvp
@@ -84,6 +91,7 @@ def _run(*operands: ArrayLike, forward: Callable, count: int, **_: PyTree) -> li
 
 
 def _jvp(primals: Sequence, tangents: Sequence, **parameters: PyTree) -> tuple:
+    """A second derivative differentiates `forward` as it is written."""
     moving = [i for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)]
 
     def run(*values: ArrayLike) -> list:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import diffrax
 import jax.numpy as jnp
@@ -24,7 +25,10 @@ _MOST_FIXED = 2**31 - 256
 
 
 class Instant(NamedTuple):
-    """A time, which moves as `anchors[anchor] + multiple * dt0` when those do."""
+    """A time, with how it depends on the times that the user gave, which a derivative needs.
+
+    It moves as the given time number `anchor` does, plus `multiple` times `dt0`.
+    """
 
     value: Array
     anchor: Array
@@ -36,9 +40,17 @@ class Instant(NamedTuple):
 
 
 class Clock(NamedTuple):
-    """`grid` is `StepTo`'s, `jumps` the controller's, and `ts` one for each `SubSaveAt`.
+    """All times that the user gave.
 
-    `steps` is the number of steps where that is fixed, and `limit` is `max_steps`.
+    Attributes:
+        t0: The start.
+        t1: The end.
+        dt0: The first step, or the constant one.
+        grid: The times of `StepTo`.
+        jumps: The controller's `jump_ts`.
+        ts: The save times of each `SubSaveAt`.
+        steps: The number of steps, where that is fixed.
+        limit: `max_steps`.
     """
 
     t0: Array
@@ -123,9 +135,14 @@ def _as_time(x: Numbers, name: str, ndim: int) -> Array | np.ndarray:
     return x
 
 
+def _numpy_for(*times: ArrayLike | None) -> ModuleType:
+    """NumPy if all `times` are known, so that they can be checked now and in double precision."""
+    return jnp if arrays.is_traced(*times) else np
+
+
 def _rounding(t0: ArrayLike, t1: ArrayLike, *others: ArrayLike | None) -> ArrayLike:
     """How far rounding may have moved a time that was computed from these."""
-    xp: Any = jnp if arrays.is_traced(t0, t1) else np
+    xp = _numpy_for(t0, t1)
     given = [xp.result_type(x) for x in (t0, t1)]
     given += [np.dtype(getattr(x, "dtype", int)) for x in others]
     eps = max(arrays.eps(d) for d in (jnp.result_type(float), *given) if d.kind == "f")
@@ -159,7 +176,7 @@ def make_clock(
     ts = [None if x is None else _as_time(x, "saveat.ts", 1) for x in ts]
 
     dtype, known = jnp.result_type(float), not arrays.is_traced(t0, t1, dt0, grid)
-    xp: Any = np if known else jnp
+    xp = _numpy_for(t0, t1, dt0, grid)
     first, last = t0.astype(float), t1.astype(float)
     direction, span = xp.where(last < first, -1.0, 1.0), xp.abs(last - first)
     # Far from zero, rounding can be as large as a step or the whole interval.
@@ -194,7 +211,7 @@ def make_clock(
     result = unless(fine, RESULTS.invalid_step)
 
     for times in (x for x in ts if x is not None):
-        xq: Any = jnp if arrays.is_traced(times) else xp
+        xq = _numpy_for(t0, t1, dt0, grid, times)
         gaps = direction * xq.diff(xq.hstack([first, times.astype(float), last]))
         sorted_ = xq.all(gaps[1:-1] >= 0) & xq.all(gaps >= -margin(times))
         if xq is np and not sorted_:
@@ -205,7 +222,11 @@ def make_clock(
     jumps = jump_times(controller, dtype)
     cast = lambda x: None if x is None else jnp.asarray(x, dtype)
     clock = Clock(
-        *map(cast, (t0, t1, dt0, grid, jumps if jumps.size else None)),  # pyright: ignore[reportArgumentType]
+        t0=jnp.asarray(t0, dtype),
+        t1=jnp.asarray(t1, dtype),
+        dt0=cast(dt0),
+        grid=cast(grid),
+        jumps=cast(jumps if jumps.size else None),
         ts=tuple(map(cast, ts)),
         steps=jnp.asarray(count).astype(np.int32),
         limit=jnp.asarray(MOST_STEPS, np.int32),

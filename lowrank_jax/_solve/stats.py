@@ -10,6 +10,8 @@ from .._integrators.step import Report
 
 
 class Stats(NamedTuple):
+    """The running totals of the loop. `Solution` explains each."""
+
     num_accepted_steps: Array
     num_rejected_steps: Array
     dropped_norm: Array
@@ -19,7 +21,7 @@ class Stats(NamedTuple):
 
     @staticmethod
     def at_start(report: Report, t0: Array) -> "Stats":
-        zero, (_, dropped, capped, _) = jnp.zeros((), np.int32), report
+        zero, dropped, capped = jnp.zeros((), np.int32), report.dropped, report.capped
         time, forced = jnp.where(capped, t0, jnp.inf), jnp.where(capped, dropped, 0)
         return Stats._make((zero, zero, dropped, capped, time, forced))
 
@@ -28,7 +30,7 @@ class Stats(NamedTuple):
         return self.num_accepted_steps + self.num_rejected_steps
 
     def after(self, report: Report, t: Array, taken: Array, rejected: Array) -> "Stats":
-        """With a round that ends at `t`."""
+        """The totals after one more round, which ends at `t`."""
         capped = taken & report.capped
         return Stats(
             self.num_accepted_steps + jnp.int32(taken),

@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jaxtyping import Array, PyTree
 from .._checks import validating
 from .._fields.equation import Equation
 from .._fields.expression import Factored, Index
+from .._formats.base import AnyFactors
 from .._linalg.memory import format_bytes
 from .._summary import Summarised
 from .._terms import indexing
@@ -24,12 +24,12 @@ class AnyState(Summarised, Factored):
     """A value in one of the formats. Leading axes are time or batch."""
 
     @abc.abstractmethod
-    def _factors(self) -> Any:
+    def _factors(self) -> AnyFactors:
         """The working form, with the leading axes of this state."""
 
     @classmethod
     @abc.abstractmethod
-    def _from_factors(cls, y: Any) -> Self: ...
+    def _from_factors(cls, y: PyTree) -> Self: ...
 
     @property
     @abc.abstractmethod
@@ -112,7 +112,7 @@ class AnyState(Summarised, Factored):
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Self | Array]:
         return (self[k] for k in range(len(self)))
 
 

@@ -36,11 +36,13 @@ class Link(NamedTuple):
         value: Makes the expression from the `arrays` of one member.
         role: The expression is a zero that `"adds"` its derivative to that of the factors, or
             it `"equals"` the state, or it is what the state `"truncates"`.
+        first_order: Whether only first derivatives read it.
     """
 
     arrays: PyTree
     value: Callable[[PyTree], Factored]
     role: Literal["adds", "equals", "truncates"]
+    first_order: bool = False
 
 
 _links: dict[int, tuple[weakref.ref, Link]] = {}

@@ -1,4 +1,8 @@
-"""What `LowRank` and `Tucker` share: leading axes, indexing and printing."""
+"""What `LowRank` and `Tucker` share: arithmetic, construction and printing.
+
+A traced state may have a link (see `links.py`). Each operation here that makes a state from
+another hands that link on.
+"""
 
 import abc
 from collections.abc import Callable, Sequence
@@ -60,6 +64,7 @@ class State(AnyState):
         return arrays.real_dtype(self.dtype)
 
     def _map(self, fn: Callable[[Factors], PyTree]) -> PyTree:
+        """`fn` of the factors of each member."""
         for _ in self._batch_shape:
             fn = jax.vmap(fn)
         return fn(self._factors())
@@ -73,7 +78,7 @@ class State(AnyState):
         return self
 
     def _derived(self, new: Self, operation: Callable) -> Self:
-        """`new`, which is a linear `operation` of each member."""
+        """`new`, which the linear `operation` made of each member, with the link to match."""
         if (link := self._link) is None:
             return new
         return new._linking(link._replace(value=lambda x: operation(link.value(x))))
@@ -93,26 +98,34 @@ class State(AnyState):
         return jax.vmap(linked)(self, link and link.arrays)
 
     def _for_core(self) -> Self:
-        """The state for a function whose gradient lies in the span of the bases."""
-        if self._link is None or self._link.role != "adds":
+        """This state with the derivative of its link moved into its core.
+
+        That is all that a function needs whose gradient lies in the span of the bases.
+        """
+        if (link := self._link) is None or link.role != "adds":
             return self
 
-        def member(y: State) -> State:
-            variation = Sum(y._expression().terms[1:])
-            return y._from_factors(y._factors().plus(variation))
+        def member(state: State) -> State:
+            y, variation = state._factors(), Sum(state._expression().terms[1:])
+            # The variation is zero, so a change of the bases meets it only at second order.
+            frame = jax.lax.stop_gradient(y) if link.first_order else y
+            change = frame.core_projection().restrict(variation).astype(y.dtype)
+            return state._from_factors(y.replace(core=y.core + change))
 
         return self._each(member)
 
     def _as_given(self) -> Expression | None:
+        """The expression that this state equals, if it was made from traced factors."""
         return (
             self._expression() if self._link and self._link.role == "equals" else None
         )
 
     def _equal_to(self, value: Expression) -> Self:
+        """A copy that is linked to a `value` that it equals."""
         return self._members(lambda x: x)._linking(Link(value, lambda x: x, "equals"))
 
     def _origin(self) -> Sum:
-        """What a solve from this state is the dense model's solve from."""
+        """The value from which the dense model would start: this state before any truncation."""
         link = self._link
         value = link.value(link.arrays) if link and link.role == "truncates" else self
         return Sum(value._expression().terms)
@@ -139,7 +152,7 @@ class State(AnyState):
     def _combined(self, weights: Array, error_weights: Array) -> Self:
         return self._from_factors(combined(self._factors(), weights, error_weights))
 
-    def _dense_if(self, other: Any, result: Factored) -> Any:
+    def _dense_if(self, other: PyTree, result: Factored) -> Any:
         """With a full array the result is one, so a field also runs on a dense `y`."""
         is_full = is_array(other) and other.shape == self.shape and min(self.shape) > 1
         return result.to_dense() if is_full and isinstance(result, Factored) else result
@@ -308,7 +321,8 @@ def compressed(a: Factored | Array, rank: Rank | None, rtol: Scalar | None) -> F
     return Factors(small.core, tuple(map(arrays.matmul, small.bases, y.bases)))
 
 
-def check_state(y: object, name: str) -> Any:
+def check_state(y: object, name: str) -> AnyState:
+    """`y`, checked to be one state that a solve can start from. `name` is for the messages."""
     if not isinstance(y, AnyState):
         raise TypeError(
             f"`{name}` must be a `LowRank` or a `Tucker`, or a `TensorTrain` or a `Tree`, "

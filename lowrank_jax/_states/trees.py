@@ -29,7 +29,12 @@ def is_state(x: object) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Kind:
-    """The class of each part, `None` for a plain array, and their pytree if there is one."""
+    """What it takes to turn a working form into what the user holds.
+
+    Attributes:
+        classes: That of each part, and `None` for a plain array.
+        structure: The pytree of the parts, or `None` for a lone state.
+    """
 
     classes: tuple[type[AnyState] | None, ...]
     structure: Structure | None = None
@@ -39,10 +44,11 @@ class Kind:
         return self.structure.filled(made, others) if self.structure else made[0]
 
     def public(self, y: AnyFactors, others: bool = True) -> PyTree:
-        """Without `others`, leaves that are no arrays become `None`."""
+        """Y as the user holds it. Without `others`, leaves that are no arrays become `None`."""
         return self._of_parts("_from_factors", y.parts, others)
 
     def ranks(self, ranks: PyTree) -> PyTree:
+        """Active ranks as `Solution.ranks` shows them."""
         return self._of_parts(
             "_public_ranks", ranks if self.structure else [ranks], False
         )
@@ -77,6 +83,7 @@ def equation_of(field: object, args: Args, y: PyTree) -> Equation:
 
 
 def working_form(y: PyTree) -> tuple[Kind, Any]:
+    """The factors that steps work on, and the `Kind` that makes `y` of them again."""
     if isinstance(y, AnyState):
         return Kind((type(y),)), y._factors()
     leaves, tree = jax.tree.flatten(y, is_leaf=is_state)
@@ -109,8 +116,9 @@ def origins(y: PyTree) -> Origins:
 
 
 def linked(y: PyTree, sketches: Sequence[PyTree]) -> PyTree:
-    """`y`, whose states have just been made, with a sketch for each."""
+    """Link each state of `y`, which has just been made, to its sketch. Returns `y`."""
     states = filter(is_state, jax.tree.leaves(y, is_leaf=is_state))
+    value = lambda sketch: Expression.of(sketch.variation())
     for state, sketch in zip(states, filter(None, sketches), strict=True):
-        state._linking(Link(sketch, lambda x: Expression.of(x.variation()), "adds"))
+        state._linking(Link(sketch, value, "adds", first_order=True))
     return y

@@ -5,7 +5,6 @@ backward pass of its own that no longer looks like the others.
 """
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 from jax.extend import core
@@ -13,9 +12,13 @@ from jax.extend import core
 
 def without_repeats(jaxpr: core.Jaxpr, constants: dict[core.Var, object]) -> core.Jaxpr:
     """The same function of the same inputs and `constants`."""
-    first: dict[Hashable, Any] = {}
-    earliest = {v: first.setdefault(_identity(x), v) for v, x in constants.items()}
-    current = lambda v: v if isinstance(v, core.Literal) else earliest.get(v, v)
+    holders: dict[Hashable, core.Var] = {}
+    earliest = {v: holders.setdefault(_identity(x), v) for v, x in constants.items()}
+    first: dict[Hashable, core.JaxprEqn] = {}
+
+    def current(v: core.Var | core.Literal) -> core.Var | core.Literal:
+        return v if isinstance(v, core.Literal) else earliest.get(v, v)
+
     eqns = []
     for eqn in jaxpr.eqns:
         eqn = eqn.replace(invars=list(map(current, eqn.invars)))

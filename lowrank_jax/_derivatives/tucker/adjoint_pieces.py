@@ -96,13 +96,13 @@ def in_pieces(
         core = select(taken, new.core, new.wide.core)
         lam, dropped = truncated(new.wide.replace(core=core))
         accepted = Back(
-            lam=None,  # pyright: ignore[reportArgumentType]
+            lam=old.lam,
             lost=old.lost + dropped / unit + jnp.where(rough, share, 0),
             d_start=new.d_start,
             d_end=jnp.where(b == t1, new.d_end, old.d_end),
             d_parameters=plus(old.d_parameters, new.d_parameters),
         )
-        back = select(taken, accepted, old._replace(lam=None))._replace(lam=lam)
+        back = select(taken, accepted, old)._replace(lam=lam)
         # A share near 1 says little of how much too long the piece was.
         factor = jnp.minimum(0.8 * _MOST_CHANGE / jnp.maximum(share, 1e-3), 3)
         length = (b - a) * jnp.where(share > 0.5, 0.03, factor).astype(b.dtype)

@@ -19,7 +19,7 @@ from ..._linalg import arrays
 from ..._linalg.basis import damping
 from ..._linalg.control import select, update_if
 from ..._linalg.tangents import moving_part, with_zeros
-from ..._linalg.transposable import batched_like, differentiated_as, linear_map
+from ..._linalg.transposable import batched_like, linear_map, with_stand_in
 from ..._linalg.warning import warn_if
 from ..._states.links import Constructed, constructed
 from ..._types import Flag
@@ -42,17 +42,14 @@ def _constructed_jvp(primals: tuple, tangents: tuple) -> tuple:
     y = batched_like(
         select(made.y.norm() > 0, with_faint_weights(made.y), made.y), made
     )
-    return y, linear_map(_forward, _backward, made._replace(y=y), moved, y)
+    backward = with_stand_in(_pull_back, _by_factors)
+    return y, linear_map(_forward, backward, made._replace(y=y), moved, y)
 
 
 def _forward(made: Constructed, moved: Constructed) -> Factors:
     change = with_zeros(moved.y, made.y)
     _warn_if_missed(made.widths, True, True, *lax.stop_gradient((made.y, change)))
     return change
-
-
-def _backward(made: Constructed, cotangent: Factors, zeros: Constructed) -> Constructed:
-    return differentiated_as(_pull_back, _by_factors, made, cotangent, zeros)
 
 
 def _by_factors(

@@ -26,7 +26,7 @@ from ..._linalg import arrays
 from ..._linalg.basis import damping
 from ..._linalg.control import update_if
 from ..._linalg.tangents import floats, moving_part, no_tangent, with_zeros
-from ..._linalg.transposable import batched_like, differentiated_as, linear_map
+from ..._linalg.transposable import batched_like, linear_map, with_stand_in
 from ..._linalg.warning import warn_if
 from ..._results import Result
 from ..._tracing.staging import TracedFunction
@@ -127,7 +127,8 @@ def _stepped_jvp(primals: tuple, tangents: tuple) -> tuple:
     (new, result), _ = eqx.filter_jvp(roomy, (inputs,), (moved,))
     new = batched_like(_each_state(ready_to_carry, new), inputs)
     taken = _Taken(inputs, new, too_many, no_room)
-    d_new = linear_map(_forward, _backward, taken, moved, floats(new))
+    backward = with_stand_in(_pull_back, _pull_back_differentiably)
+    d_new = linear_map(_forward, backward, taken, moved, floats(new))
     return (new, result), (d_new, no_tangent(result))
 
 
@@ -200,11 +201,6 @@ def _tangent_of_step(taken: _Taken, moved: _Inputs) -> Working:
 def _forward(taken: _Taken, moved: _Inputs) -> Working:
     warn_if(taken.no_room, _NO_ROOM)
     return _tangent_of_step(taken, moved)
-
-
-@arrays.numerics()
-def _backward(taken: _Taken, d_new: Working, zeros: _Inputs) -> _Inputs:
-    return differentiated_as(_pull_back, _pull_back_differentiably, taken, d_new, zeros)
 
 
 def _pull_back(taken: _Taken, d_new: Working, zeros: _Inputs) -> _Inputs:

@@ -22,7 +22,7 @@ from .projections import BasisProjection, CoreProjection
 from .tangent import normal_size, tangent_part
 
 
-class Factors(AbstractFactors):
+class Factors(AbstractFactors[Sum]):
     """Y = core ×₁ bases[0] … ×_d bases[d-1], each basis an r×n array of orthonormal rows.
 
     The matrix u s vᴴ has the core s and the bases uᵀ and vᴴ. When the rank adapts,
