@@ -23,7 +23,7 @@ from .._tracing.staging import TracedFunction
 from .recording import Recording, at_slots
 from .records import Adjoint, InputTangents, Interval, OutputTangents
 from .thresholds import USELESS_ADJOINT
-from .tucker.adjoint_step import pairing
+from .tucker.adjoint_step import pairing, zero_adjoint
 from .tucker.sketch import PartSketches, blank_sketches
 
 
@@ -185,7 +185,7 @@ def by_adjoint(
 
     carry = _Carry(
         y=last,
-        lam=adjoint.traced_step.zero(last),
+        lam=zero_adjoint(last, adjoint.ranks),
         d_galerkin=zeros.adjoint.traced_step.galerkin,
         d_observers=zeros.adjoint.observers,
         d_times=zeros.times,

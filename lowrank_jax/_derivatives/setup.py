@@ -25,7 +25,7 @@ from .option import AdjointOptions
 from .probe import traced_probe
 from .records import Adjoint, TapedProgram
 from .solve_rule import Solved, run_differentiable
-from .tucker.adjoint_step import AdjointStep, adjoint_ranks
+from .tucker.adjoint_step import adjoint_ranks, traced_adjoint
 from .tucker.sketch import AdjointRanks, PartSketches, blank_sketches
 
 
@@ -79,7 +79,7 @@ class Differentiable(NamedTuple):
         if ranks := self._adjoint_ranks(y):
             assert isinstance(y, AbstractFactors)
             adjoint = Adjoint(
-                step=later(AdjointStep, (self.method, ranks)),
+                step=later(traced_adjoint, (self.method, ranks)),
                 origin=y.as_sum().with_parts(self.origins.values),
                 observers=tuple(observers),
                 ranks=ranks,

@@ -34,7 +34,7 @@ from ..._terms.joint import Terms, entries_of
 from ..._terms.sum import Sum
 from ..._terms.term import single_body
 from ..._tracing.dependence import Linearity, inputs_read
-from ..._tracing.staging import Parameters, TracedFunction
+from ..._tracing.staging import Parameters, TracedFunction, deduplicated
 from .adjoint_pieces import Back, Piece, in_pieces
 from .sketch import AdjointRanks, Gradient, PartSketches, gradient
 
@@ -67,57 +67,6 @@ class AdjointStep(eqx.Module):
     galerkin: TracedFunction
     own_galerkin: TracedFunction | None
     ranks: AdjointRanks = eqx.field(static=True)
-
-    def __init__(
-        self,
-        equation: Equation,
-        plan: tuple[AbstractMethod, AdjointRanks],
-        known: Parameters,
-        t: Array,
-        y: Working,
-    ):
-        """Trace the substeps of a method for an adjoint of some ranks, both given in `plan`.
-
-        `t` and `y` are examples. The parameters that are `known` keep their keys.
-        """
-        method, self.ranks = plan
-        affine = all(x.state <= Linearity.AFFINE for z in equation.depends for x in z)
-        over = lambda t0, t1: method._over(equation, t0, t1)
-        k_steps = lambda t0, t1, *rest: _k_steps(over(t0, t1), *rest)
-        galerkin = lambda t0, t1, y: over(t0, t1).galerkin(y)[0].core
-
-        def k_step_inputs(y: Working) -> tuple:
-            lam = self.zero(y)
-            narrow = _blank(y, [lam] if affine else [lam, y])
-            frames = [[_blank_frame(x, i) for x in narrow.parts] for i in y.modes]
-            ks = [_restricted(narrow, i, own, narrow) for i, own in enumerate(frames)]
-            return narrow, frames, ks
-
-        def wide(copies: int) -> PyTree:
-            """The shapes in bases that hold Λ at both ends, and `copies` states."""
-            shapes = lambda y: _blank(y, [self.zero(y)] * 2 + [y] * copies)
-            return jax.eval_shape(shapes, y)
-
-        # The adjoint may never run, so a width that would not fit in memory is no error here.
-        with unlimited():
-            inputs = jax.eval_shape(k_step_inputs, y)
-            self.k_steps = TracedFunction(k_steps, t, t, *inputs)
-            self.galerkin = TracedFunction(galerkin, t, t, wide(2), known=known)
-            self.own_galerkin = None
-            if affine:
-                known = self.galerkin.parameters
-                self.own_galerkin = TracedFunction(galerkin, t, t, wide(0), known=known)
-
-    def zero(self, y: Working) -> Working:
-        """Λ = 0, in generic bases."""
-
-        def part(x: Part, ranks: tuple[int, ...] | None) -> Part:
-            if ranks is None:
-                return jnp.zeros(x.shape, x.dtype)
-            rows = (arrays.generic(size, x.dtype, 3) for size in zip(ranks, x.shape))
-            return Factors(jnp.zeros(ranks, x.dtype), tuple(rows))
-
-        return y.with_parts(list(map(part, y.parts, self.ranks)))
 
     def gradient(self, y: Working, d_y: Working, d_sketches: PartSketches) -> Gradient:
         """The gradient of a loss in Y, from the cotangents of all parts and their sketches."""
@@ -252,6 +201,53 @@ class AdjointStep(eqx.Module):
 
         parts, dropped = zip(*map(part, lam.parts, self.ranks))
         return lam.with_parts(parts), arrays.total(dropped)
+
+
+def traced_adjoint(
+    equation: Equation,
+    plan: tuple[AbstractMethod, AdjointRanks],
+    known: Parameters,
+    t: Array,
+    y: Working,
+) -> AdjointStep:
+    """Trace the substeps of a method for an adjoint of some ranks, both given in `plan`.
+
+    `t` and `y` are examples. The parameters that are `known` keep their keys.
+    """
+    method, ranks = plan
+    affine = all(x.state <= Linearity.AFFINE for part in equation.depends for x in part)
+    over = lambda t0, t1: method._over(equation, t0, t1)
+    k_steps = lambda t0, t1, *rest: _k_steps(over(t0, t1), *rest)
+    galerkin = lambda t0, t1, y: over(t0, t1).galerkin(y)[0].core
+
+    def traced() -> AdjointStep:
+        lam = zero_adjoint(y, ranks)
+        narrow = _blank(y, [lam] if affine else [lam, y])
+        frames = [[_blank_frame(x, i) for x in narrow.parts] for i in y.modes]
+        ks = [_restricted(narrow, i, own, narrow) for i, own in enumerate(frames)]
+        both = TracedFunction(galerkin, t, t, _blank(y, [lam, lam, y, y]), known=known)
+        own, wide = None, _blank(y, [lam, lam])
+        if affine:
+            own = TracedFunction(galerkin, t, t, wide, known=both.parameters)
+        k_inputs = t, t, narrow, frames, ks
+        return AdjointStep(TracedFunction(k_steps, *k_inputs), both, own, ranks)
+
+    # The adjoint may never run, so a width that would not fit in memory is no error here.
+    # `deduplicated` leaves the blanks that it is traced on out of the program.
+    with unlimited():
+        return deduplicated(traced)
+
+
+def zero_adjoint(y: Working, ranks: AdjointRanks) -> Working:
+    """Λ = 0 for a state like `y`, in generic bases."""
+
+    def part(x: Part, ranks: tuple[int, ...] | None) -> Part:
+        if ranks is None:
+            return jnp.zeros_like(x)
+        rows = (arrays.generic(size, x.dtype, 3) for size in zip(ranks, x.shape))
+        return Factors(jnp.zeros(ranks, x.dtype), tuple(rows))
+
+    return y.with_parts(list(map(part, y.parts, ranks)))
 
 
 def pairing(lam: Working, value: Terms) -> Float[Array, ""]:

@@ -34,7 +34,7 @@ from ..background import warn_of_background
 from ..deferred import Deferred, deferred, traced_now
 from ..probe import offset_for, probe_at, traced_probe
 from ..thresholds import FEW_PARAMETERS, noise_level, spare_level
-from .adjoint_step import AdjointStep, adjoint_ranks, pairing
+from .adjoint_step import AdjointStep, adjoint_ranks, pairing, traced_adjoint
 from .spare_directions import carried_gradient, ready_to_carry, without_faint_weights
 
 _NO_ROOM = (
@@ -87,7 +87,7 @@ def _differentiable(
     is_cut = any(x.widths != x.shape for x in y.parts if is_factors(x))
     if is_cut and method._widths(y) == y.widths:
         # The adjoint travels in the factors, so it has their widths.
-        adjoint = later(AdjointStep, (method, adjoint_ranks(y, tuple)))
+        adjoint = later(traced_adjoint, (method, adjoint_ranks(y, tuple)))
     return _stepped(_Inputs(traced, probe, adjoint, t0, t1, y))
 
 
