@@ -13,7 +13,7 @@ from lowrank_jax._derivatives.tucker import adjoint_step
 from tests.oracles import error
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")
-X, Z = np.linspace(0, 1, 20), np.linspace(0, 1, 17)
+X, Z = np.linspace(0, 1, 70), np.linspace(0, 1, 17)
 TARGET = np.outer(np.sin(5 * X), np.cos(3 * Z))
 
 
