@@ -1,4 +1,8 @@
-"""Entrywise functions of a factored value, by interpolation from a few of its fibres."""
+"""Entrywise functions of a factored value, by interpolation from a few of its fibres.
+
+Unlike the cross approximation of `from_function`, this searches for nothing. It interpolates in
+the tangent space of the state, whose bases are known, so it is cheap enough for every stage.
+"""
 
 import functools
 import math
@@ -67,7 +71,10 @@ def entrywise(fn: Callable[[Array], Array], y: Factored | Array) -> Any:
 def _of_matrix(
     fn: Callable[[Array], Array], x: Expression, frame: Multilinear
 ) -> list[Multilinear]:
-    """The rows and columns hold their own crossings, and the core plays no part."""
+    """The interpolant from rows p and columns q, as one term in U and one in V.
+
+    The entries where they cross are among the samples, so no further grid is needed.
+    """
     u, v = frame.rows
     (p, a), (q, b) = _interpolation(u), _interpolation(v)
     rows = _sampled(fn, indexing.entries(x.terms, [p, slice(None)]))

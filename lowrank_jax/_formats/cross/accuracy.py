@@ -36,14 +36,17 @@ def oversampled(
 
 
 def warn_of_error(error: float, allowed: float, remedy: str) -> None:
-    _warn(
-        f"`from_function` reached a relative error of about {error:.1e} on further "
-        f"samples, not {allowed:.1e}. {remedy} A jump, a kink or a thin ridge that "
-        "runs across the axes has no low rank: smooth it."
-    )
+    """Tell the user if the relative `error` is more than is `allowed`."""
+    if error > allowed:
+        _warn(
+            f"`from_function` reached a relative error of about {error:.1e} on further "
+            f"samples, not {allowed:.1e}. {remedy} A jump, a kink or a thin ridge that "
+            "runs across the axes has no low rank: smooth it."
+        )
 
 
 def warn_of_zero(samples: int, constructor: str) -> None:
+    """Tell the user that all samples were zero, and which `constructor` needs none."""
     _warn(
         f"`fn` was zero at about {samples:,} points spread over the grids, so the state "
         "is zero. If it has a feature narrow enough to lie between them, build that "

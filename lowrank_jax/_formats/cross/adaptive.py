@@ -95,6 +95,8 @@ def search(
     missed, error, tail = samples.values, math.inf, 0.0
     rounding = 16 * arrays.eps(function.dtype)
     target, margin = max(aim, rounding), max(30, layout.count)
+    # The search ends once the interpolant has `passed` one survey and then a fresh one. If it
+    # stalls, fibres that add still less are kept, by raising the `margin`.
     passed, stalls = False, 0
     for count in range(1, _MOST_SWEEPS):
         old, old_error = y, error
@@ -111,6 +113,7 @@ def search(
             error, passed = max(error, change), count > 2
         tail = _tail(layout, y, ranks) if ranks else 0.0
         if old_error / 2 < error < noise:
+            # A tiny error that no longer falls is the rounding in the function.
             rounding = max(rounding, 2 * error)
         target = max(aim, tail / 10, rounding)
         if passed and max(error, change) <= target:

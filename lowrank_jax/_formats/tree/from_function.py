@@ -38,6 +38,7 @@ def from_function(
         mesh = jnp.meshgrid(*grids, indexing="ij", sparse=True)
         return jnp.broadcast_to(arrays.inexact(fn(*mesh), "fn(...)"), layout.shape)
     wanted = max(rtol or 0, 1e3 * arrays.eps(first.dtype))
+    # The truncation finds better directions in an interpolant of about twice its ranks.
     most = [min(2 * r + 6, max(_MOST_RANK, 2 * r * (rtol is None))) for r in ranks]
     tree, cut = layout, ranks
     if layout.is_train:
@@ -49,10 +50,11 @@ def from_function(
         cores, error, _ = adaptive.search(
             Function(fn, grids), tree, most, cut, wanted / 2
         )
+    # A rank that the user has limited is expected to cost accuracy.
     allowed = 100 * wanted if rtol is not None and max(ranks) > _MOST_RANK else 1e-2
     if not cores[-1].any():
         accuracy.warn_of_zero(DEEP_SAMPLES if tree.is_deep else SAMPLES, "from_vectors")
-    elif error > allowed:
+    else:
         remedy = "Raise `rank`, or make neighbours of the axes that `fn` couples."
         accuracy.warn_of_error(error, allowed, remedy)
     # The root has the size of a typical entry, which single precision may not hold.

@@ -19,7 +19,7 @@ from ..._linalg import arrays, loops
 from ..._linalg.control import any_member, nan_unless
 from ..._linalg.subspace import tails
 from ..._tracing.staging import TracedFunction
-from ..._types import AnyArray, Numbers, Rank, Scalar
+from ..._types import AnyArray, Flag, Numbers, Rank, Scalar
 from ..cross import accuracy, adaptive, traced
 from ..cross.function import Function
 from ..cross.survey import SAMPLES
@@ -87,19 +87,14 @@ def _adaptive_search(
     limits = [min(n, 512, max(64, 2**24 // n)) for n in shape]
     if ranks:
         limits = accuracy.oversampled(ranks, shape, 4, accuracy.LARGEST_CORE)
-    cores, error, tail = adaptive.search(
-        function, _one_level(shape), limits, ranks, rtol / 10
-    )
+    found = adaptive.search(function, _one_level(shape), limits, ranks, rtol / 10)
     rounding = 100 * arrays.eps(function.dtype)
-    allowed = max(rtol or noise, accuracy.TAIL_SLACK * tail, rounding)
-    if not cores[-1].any():
-        accuracy.warn_of_zero(SAMPLES, "from_factors")
-    elif error > allowed:
-        remedy = "Pass a larger `rtol`, or a larger `rank`, which allows more samples."
-        if error < noise:
-            remedy = "That is the rounding in `fn`: pass a larger `rtol`."
-        accuracy.warn_of_error(error, allowed, remedy)
-    return _factors(cores, function.dtype), error
+    allowed = max(rtol or noise, accuracy.TAIL_SLACK * found.tail, rounding)
+    remedy = "Pass a larger `rtol`, or a larger `rank`, which allows more samples."
+    if found.error < noise:
+        remedy = "That is the rounding in `fn`: pass a larger `rtol`."
+    _report(not found.cores[-1].any(), found.error, allowed, remedy)
+    return _factors(found.cores, function.dtype), found.error
 
 
 def _traced_search(
@@ -115,19 +110,21 @@ def _traced_search(
     allowed = accuracy.TAIL_SLACK * jnp.max(lost) / arrays.divisor(core)
     allowed = jnp.maximum(allowed, lax.stop_gradient(rtol))
     allowed = jnp.maximum(allowed, accuracy.noise_limit(core.dtype))
-    report = lambda: jax.debug.callback(_report, size, error, allowed)
+    remedy = (
+        "Pass a larger `rank`, or call it where nothing is traced, to search longer."
+    )
+    tell = functools.partial(_report, remedy=remedy)
+    report = lambda: jax.debug.callback(tell, size == 0, error, allowed)
     loops.cond(any_member((error > allowed) | (size == 0)), report, lambda: None)
     # An entry of the survey that is not finite must show, though it was not chosen.
     spoiled = nan_unless(jnp.isfinite(error), jnp.ones_like(error))
     return y.replace(core=y.core * spoiled), error
 
 
-def _report(size: AnyArray, error: AnyArray, allowed: AnyArray) -> None:
-    size, error, allowed = map(np.asarray, (size, error, allowed))
-    if size == 0:
+def _report(is_zero: Flag, error: Scalar, allowed: Scalar, remedy: str) -> None:
+    if is_zero:
         accuracy.warn_of_zero(SAMPLES, "from_factors")
-    elif error > allowed:
-        remedy = "Pass a larger `rank`, or call it where nothing is traced, to search longer."
+    else:
         accuracy.warn_of_error(float(error), float(allowed), remedy)
 
 
@@ -156,6 +153,7 @@ def _truncated(
 def _expanded(
     small: Factors, bases: tuple[jax.Array, ...], widths: tuple[int, ...]
 ) -> Factors:
+    """The truncated core `small` in the interpolant's `bases`, padded to `widths`."""
     y = Factors(small.core, tuple(map(arrays.matmul, small.bases, bases)))
     return y if y.widths == widths else y.resized(widths).completed()
 
