@@ -1,4 +1,8 @@
-"""Say what a field comes to on a factored state, before anything is compiled."""
+"""`lr.explain`: say how a field will be evaluated on a factored state, without compiling it.
+
+One step of `BUG` is traced on shapes. The report lists the terms that the field's graph gives,
+and counts the operations in that trace beside those in the graph itself, which is the dense field.
+"""
 
 import dataclasses
 import math
@@ -37,7 +41,7 @@ from ._operators.sparse import Banded, Coordinate, Diagonal, Gathered, Selection
 from ._states.state import State
 from ._states.trees import checked_start, is_state, working_form
 from ._summary import Summarised
-from ._terms.bodies import Body, Full, Multilinear, Product, Sparse
+from ._terms.bodies import Body, Full, Multilinear, Product, Sparse, are_same
 from ._terms.joint import Terms
 from ._tracing.dependence import Linearity
 from ._types import Args
@@ -105,10 +109,11 @@ def explain(field: Field, y0: State | PyTree, args: Args = None) -> Explanation:
         if not equation.has_increments:
             equation._call(t, like, found["notes"])
             whole = lambda t, y: equation.field(t, y, equation.args)
-            is_whole = equation.graph and equation.stiff_operators is None
-            graph = equation.graph if is_whole else Graph(whole, t, as_argument(like))
+            graph = equation.graph
+            if not isinstance(graph, Graph) or equation.stiff_operators is not None:
+                graph = Graph(whole, t, as_argument(like))
             found["dense"] = graph.trace.jaxpr
-        return method._step(method._over(equation, t, t + 1), y)[0]  # pyright: ignore[reportArgumentType]
+        return method._step(method._over(equation, t, t + 1), y)[0]
 
     with arrays.numerics(), unlimited(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* is not separable")
@@ -160,7 +165,7 @@ def _body(body: Body, own: Body) -> str:
         )
 
     if isinstance(body, Multilinear):
-        is_own = body.labels == getattr(own, "labels", None)
+        is_own = are_same(body, own)
         return f"{'the unknown' if is_own else 'factors'} of rank {rank(body)}"
     if isinstance(body, Product):
         return "product of ranks " + " and ".join(map(rank, body.parts))

@@ -1,10 +1,15 @@
-"""A user's field bound to its arguments, giving a checked sum of terms."""
+"""A user's field, bound to its arguments, as a function from a sum of terms to a sum of terms.
+
+`Equation.analysed` traces the field once into a `Graph`, and finds out which of its terms depend
+on time and which are affine in Y. `Equation.value` then evaluates that graph for whatever factors
+a projection hands it, and checks the result. Trains and trees have a subclass in `network/`.
+"""
 
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar, cast
 
 import diffrax
 import equinox as eqx
@@ -67,10 +72,13 @@ def require_callable(field: object) -> None:
 
 
 class _Packed(eqx.Module):
-    """A state in `args` or the field, beside what it was made from. Only that has a derivative in
-    a column of zeros, and a state alone would lose it on its way into the compiled solve."""
+    """A state in `args` or in the field, beside the factors that it was made from.
 
-    state: Any
+    Where one of those has a column of zeros, only they have the right derivative. The state
+    alone would lose its link to them on the way into the compiled solve.
+    """
+
+    state: PyTree
     value: Expression
 
 
@@ -105,10 +113,10 @@ class Equation(NamedTuple):
         start_width: The largest width of the state that a solve starts from.
     """
 
-    packed_field: Any
+    packed_field: PyTree
     packed_args: Args
     depends: tuple[tuple[Dependence, ...], ...] = ()
-    graph: Graph | None = None
+    graph: Callable | None = None
     others: tuple[Joint, int] | None = None
     start_width: int = 0
 
@@ -119,7 +127,7 @@ class Equation(NamedTuple):
         return Equation(_packed(field), _as_traced(_packed(args)))
 
     @property
-    def field(self) -> Any:
+    def field(self) -> PyTree:
         return _unpacked(self.packed_field)
 
     @property
@@ -141,21 +149,22 @@ class Equation(NamedTuple):
         """F(t, Y)."""
         if self.others is not None:
             rest, at = self.others
-            whole = rest.with_parts([*rest.parts[:at], y, *rest.parts[at + 1 :]])  # pyright: ignore[reportArgumentType]
-            return self._replace(others=None).value(t, whole).parts[at]  # pyright: ignore[reportReturnType]
-        value = self._slope(t, y) if self.has_increments else self._call(t, y)  # pyright: ignore[reportArgumentType]
+            whole = rest.with_parts([*rest.parts[:at], *y.parts, *rest.parts[at + 1 :]])
+            return cast(V, self._replace(others=None).value(t, whole).parts[at])
+        is_given = self.has_increments and isinstance(y, Sum)
+        value = self._slope(t, y.parts[0]) if is_given else self._call(t, y)
         if list(map(len, self.depends)) == [len(x.terms) for x in value.parts]:
             noted = lambda term, depends: dataclasses.replace(term, depends=depends)
             parts = zip(value.parts, self.depends)
             value = value.with_parts(
                 [Sum(tuple(map(noted, x.terms, own))) for x, own in parts]
             )
-        return value  # pyright: ignore[reportReturnType]
+        return cast(V, value)
 
     @property
     def is_closed(self) -> bool:
         """Whether `value` reads only this pytree's leaves, and runs no Python of the user's."""
-        is_traced = self.graph is not None and self.graph.is_closed
+        is_traced = isinstance(self.graph, Graph) and self.graph.is_closed
         return is_traced and not calls_python(self.stiff_operators)
 
     def _traced(self, t: Array, y: Terms) -> "Equation":
@@ -178,6 +187,7 @@ class Equation(NamedTuple):
         return self._replace(graph=graph)
 
     def _call(self, t: Array, y: Terms, notes: list[Note] | None = None) -> Terms:
+        """The field's value, checked against the shapes and the structure of `y`."""
         field, graph = self.field, self._traced(t, y).graph
         if graph is not None:
             traced = lambda t, y, _: graph(t, y, notes=notes)
@@ -218,11 +228,12 @@ class Equation(NamedTuple):
                 parts += [body.replace(*pair) for pair in enumerate(slope.rows)]
         return Sum.of(*parts)
 
-    def _stated(
+    def _samples(
         self, t: Array, y: Terms, notes: list[Note] | None = None
     ) -> list[list[Array]]:
-        """For each part, one number from each term of the function that the user wrote."""
-        value = self.given(t, y) if self.has_increments else self._call(t, y, notes)  # pyright: ignore[reportArgumentType]
+        """For each part, one number that depends on all of each term of the user's function."""
+        is_given = self.has_increments and isinstance(y, Sum)
+        value = self.given(t, y.parts[0]) if is_given else self._call(t, y, notes)
 
         def number(term: Term, like: Sum) -> Array:
             return term.contract(
@@ -241,7 +252,7 @@ class Equation(NamedTuple):
 
         def run(t: Array, bodies: list[Body]) -> list[list[Array]]:
             parts = [Sum.of(body, frame=x.frame) for body, x in zip(bodies, like.parts)]
-            return equation._stated(t, like.with_parts(parts), notes)
+            return equation._samples(t, like.with_parts(parts), notes)
 
         trace, out = jax.make_jaxpr(run, return_shape=True)(t, bodies)
         if (wider := _promoted(y, out)) is not None:
@@ -283,7 +294,7 @@ class Equation(NamedTuple):
         """
         with arrays.numerics():
             like, stiff = y.as_sum(), self.stiff_operators
-            values = self._stated(t, like)
+            values = self._samples(t, like)
             kind = self.has_increments, stiff and [a is None for a in stiff]
             return (values, kind), _promoted(y, values) or y
 
@@ -320,14 +331,14 @@ def check_shape(got: tuple[int, ...] | None, shape: tuple[int, ...]) -> None:
         raise ValueError(f"The field must return the state's shape {shape}, got {got}.")
 
 
-def _as_sum(out: Any, like: Sum) -> Sum:
+def _as_sum(out: PyTree, like: Sum) -> Sum:
     precision = like.terms[0].precision
     if isinstance(like.terms[0].body, Full) and not isinstance(out, Factored):
         # The slope of a plain array may be anything that broadcasts to it.
         out = arrays.cast_like(arrays.inexact(out, "the field's value"), precision)
         out = jnp.broadcast_to(out, like.shape) if out.ndim == 0 else out
     elif is_scalar(out):
-        return Sum((broadcast_term(arrays.cast_like(out, precision), like.shape),))  # pyright: ignore[reportArgumentType]
+        return Sum((broadcast_term(arrays.cast_like(out, precision), like.shape),))
     check_kind(out, like.shape)
     check_shape(out.shape, like.shape)
     out = out if isinstance(out, Factored) else arrays.cast_like(out, precision)

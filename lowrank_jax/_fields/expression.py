@@ -1,4 +1,12 @@
-"""The arithmetic of factored values, which builds a lazy sum of terms."""
+"""The arithmetic of factored values, such as `a @ y + 2 * z` for states `y` and `z`.
+
+It computes nothing at first. Each operation appends terms or operators to an `Expression`, which
+is evaluated only when entries, a norm or a projection are asked for. What cannot stay factored
+raises an error, and never forms a full array unasked.
+
+A field does not get these values, but traced arrays (see `graph.py`). A state that it closes over
+meets those as one equation of the graph.
+"""
 
 import abc
 import functools
@@ -6,7 +14,7 @@ import math
 import operator as op
 from collections.abc import Callable, Iterable, Sequence
 from types import EllipsisType
-from typing import Any, cast
+from typing import NoReturn, TypeGuard, cast
 
 import equinox as eqx
 import jax
@@ -37,7 +45,7 @@ from .._terms.real_part import real_terms
 from .._terms.sum import Sum
 from .._terms.term import Term, broadcast_term, chain, has_dense, term_products
 from .._tracing.library_calls import StandIn, is_recording, library_call, recording
-from .._types import Whole
+from .._types import AnyArray, Whole
 
 WAYS_OUT = (
     "`lr.lift(fn)(y)` runs any `jax.numpy` function on factored values, and "
@@ -65,7 +73,7 @@ def _refusal(what: str) -> TypeError:
     return TypeError(f"{what} cannot stay factored. {WAYS_OUT}")
 
 
-def is_factored(x: object) -> bool:
+def is_factored(x: object) -> TypeGuard["Factored"]:
     return isinstance(x, Factored)
 
 
@@ -74,7 +82,7 @@ def _is_operand(x: object) -> bool:
 
 
 def _meets_arrays(method: Callable) -> Callable:
-    """Inside a dense function, leave arithmetic with a traced matrix to JAX."""
+    """In a graph, a traced matrix may stand for a factored value, so JAX must do the arithmetic."""
 
     @functools.wraps(method)
     def wrapped(self: "Factored", other: PyTree) -> PyTree:
@@ -135,12 +143,12 @@ class Factored(eqx.Module):
         x = self._expression()
         return x._with(term.scaled(weight) for term in x.terms)
 
-    def _applied(self, a: Operator, axis: int) -> Any:
+    def _applied(self, a: Operator, axis: int) -> "Factored":
         x = self._expression()
         return x._apply(a, normalize_axis_tuple(axis, x.ndim, "axis")[0])
 
     @_meets_arrays
-    def __add__(self, other: "Value") -> Any:
+    def __add__(self, other: "Value") -> "Factored":
         if not _is_operand(other):
             return NotImplemented
         x = self._expression()
@@ -158,16 +166,16 @@ class Factored(eqx.Module):
         return self
 
     @_meets_arrays
-    def __sub__(self, other: "Value") -> Any:
+    def __sub__(self, other: "Value") -> "Factored":
         if not _is_operand(other):
             return NotImplemented
         return self + -self._expression()._operand(other, "subtract")
 
-    def __rsub__(self, other: "Value") -> Any:
+    def __rsub__(self, other: "Value") -> "Factored":
         return -self + other
 
     @_meets_arrays
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: "Value") -> "Factored":
         if is_array(other) or is_scalar(other):
             other = arrays.readable(other, "operand")
         if is_scalar(other):
@@ -190,17 +198,17 @@ class Factored(eqx.Module):
     __rmul__ = __mul__
 
     @_meets_arrays
-    def __truediv__(self, other: "Value") -> Any:
+    def __truediv__(self, other: "Value") -> "Factored":
         if isinstance(other, Factored):
             raise _refusal("Division by a factored value")
         if not _is_operand(other):
             return NotImplemented
         return self * arrays.reciprocal(other, self._precision)
 
-    def __rtruediv__(self, other: "Value") -> Any:
+    def __rtruediv__(self, other: "Value") -> NoReturn:
         raise _refusal("Division by a factored value")
 
-    def __pow__(self, power: Whole | float) -> Any:
+    def __pow__(self, power: Whole | float) -> "Factored":
         if not isinstance(power, int | float | np.integer) or power % 1 or power < 0:
             raise _refusal(f"`y ** {power}`, a power that is not a fixed whole number,")
         if power == 0:
@@ -208,7 +216,7 @@ class Factored(eqx.Module):
         return functools.reduce(op.mul, [self] * int(power))
 
     @_meets_arrays
-    def __matmul__(self, other: "Factored | OperatorLike") -> Any:
+    def __matmul__(self, other: "Factored | OperatorLike") -> "Result":
         x = self._expression()
         if isinstance(other, Factored):
             return x._chain(other._expression())
@@ -219,7 +227,7 @@ class Factored(eqx.Module):
         return x._apply(as_operator(other), x.ndim - 1, from_right=True)
 
     @_meets_arrays
-    def __rmatmul__(self, other: "Factored | OperatorLike") -> Any:
+    def __rmatmul__(self, other: "Factored | OperatorLike") -> "Result":
         if not is_operator_like(other):
             return NotImplemented
         x = self._expression()
@@ -289,14 +297,14 @@ class Factored(eqx.Module):
         """The bytes of one entry."""
         return self._expression().dtype.itemsize
 
-    def sum(self, axis: Axes | None = None, keepdims: bool = False) -> Any:
+    def sum(self, axis: Axes | None = None, keepdims: bool = False) -> "Result":
         """Sum over axes. The result is dense if at most one axis is left."""
         x = self._expression()
         modes = normalize_axis_tuple(range(x.ndim) if axis is None else axis, x.ndim)
         ones = {mode: jnp.ones(x.shape[mode], x.terms[0].precision) for mode in modes}
         return x._reduce(ones, keepdims)
 
-    def mean(self, axis: Axes | None = None, keepdims: bool = False) -> Any:
+    def mean(self, axis: Axes | None = None, keepdims: bool = False) -> "Result":
         """The mean over axes, like `sum`."""
         summed = self.sum(axis, keepdims)
         return summed * (summed.size / self.size)
@@ -312,7 +320,7 @@ class Factored(eqx.Module):
 
     @property
     def __jax_array__(self) -> Callable[[], Array]:
-        """Inside a dense function `jax.numpy` may take this value, which stays factored."""
+        """While a graph is recorded, `jax.numpy` may take this value, which stays factored."""
         if recording.value is not StandIn.ARRAY:
             raise AttributeError("__jax_array__")
         return self.to_dense
@@ -325,14 +333,14 @@ class Factored(eqx.Module):
         check_fits(x.shape, x.terms[0].precision)
         return Sum(x.terms).contract([None] * x.ndim)
 
-    def __getitem__(self, index: Index) -> Any:
+    def __getitem__(self, index: Index) -> Array:
         x = self._expression()
         return indexing.entries(x.terms, indexing.normalise(index, x.shape))
 
-    def __abs__(self) -> Any:
+    def __abs__(self) -> NoReturn:
         raise _refusal("`abs(y)` (for its square, write `y * y.conj()`)")
 
-    def __lt__(self, other: "Value") -> Any:
+    def __lt__(self, other: "Value") -> NoReturn:
         raise _refusal("A comparison")
 
     __le__ = __gt__ = __ge__ = __lt__
@@ -347,7 +355,7 @@ class Factored(eqx.Module):
     @_OnClassOnly
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *inputs: object, **kw: object
-    ) -> Any:
+    ) -> "Result":
         if method != "__call__" or kw or ufunc not in _UFUNCS:
             raise _refusal(f"`numpy.{ufunc.__name__}`")
         name, (left, right) = _UFUNCS[ufunc], inputs
@@ -357,7 +365,7 @@ class Factored(eqx.Module):
 
     def __array_function__(
         self, fn: Callable, types: Iterable[type], args: tuple, kwargs: dict
-    ) -> Any:
+    ) -> int | tuple[int, ...]:
         if fn in (np.shape, np.ndim, np.size) and len(args) == 1:
             return getattr(self, fn.__name__)
         raise _refusal(f"`{fn.__module__}.{fn.__name__}`")
@@ -365,6 +373,8 @@ class Factored(eqx.Module):
 
 # What the algebra works on.
 Value = Factored | ArrayLike
+# What it gives, where at most one axis may be left.
+Result = Factored | Array
 
 
 class Expression(Factored):
@@ -462,7 +472,7 @@ class Expression(Factored):
             return self._apply(Matrix(other.to_dense()), 1, from_right=True)
         return other._apply(Matrix(self.to_dense()), 0)
 
-    def _dot(self, vector: Any, mode: int) -> Any:
+    def _dot(self, vector: AnyArray, mode: int) -> "Result":
         if len(vector) != self.shape[mode]:
             raise ValueError(
                 f"A vector of shape {vector.shape} cannot meet axis {mode} of a value "
@@ -470,7 +480,7 @@ class Expression(Factored):
             )
         return self._reduce({mode: arrays.cast_like(vector, self.terms[0].precision)})
 
-    def _reduce(self, vectors: dict[int, Array], keepdims: bool = False) -> Any:
+    def _reduce(self, vectors: dict[int, Array], keepdims: bool = False) -> "Result":
         """Contract each mode in `vectors` with its vector."""
         modes, left = tuple(vectors), [i for i in range(self.ndim) if i not in vectors]
         tests = [
@@ -541,7 +551,7 @@ def _recorded_sum(terms: Sequence[Term]) -> Array:
 
 
 @validating
-def apply(a: OperatorLike, y: Value, axis: int) -> Any:
+def apply(a: OperatorLike, y: Value, axis: int) -> "Result":
     """Apply the operator `a` along one axis of a state of any format, or of a dense array.
 
     For a matrix, `apply(a, y, 0)` is `a @ y` and `apply(a, y, 1)` is `y @ a.T`.
@@ -552,5 +562,5 @@ def apply(a: OperatorLike, y: Value, axis: int) -> Any:
         )
     a = as_operator(a)
     if hasattr(y, "_applied"):
-        return y._applied(a, axis)  # pyright: ignore[reportAttributeAccessIssue]
+        return y._applied(a, axis)
     return a._along(arrays.inexact(y, "y"), axis)

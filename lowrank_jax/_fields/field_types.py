@@ -1,13 +1,12 @@
-"""The ways to state a problem other than a plain function."""
+"""The ways to state a problem other than a plain function: `Dense`, `Increments`, `Semilinear`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ScalarLike
+from jaxtyping import Array, PyTree, ScalarLike
 
 from .._checks import require, validating
 from .._operators.base import Operator, OperatorLike
@@ -15,8 +14,8 @@ from .._operators.make import operator
 from .._types import Args
 from .expression import Factored, Value, apply, is_factored
 
-# `y` is a factored value that behaves as an array, so a function of arrays may stand here.
-FieldFunction = Callable[[Any, Any, Args], Value]
+# A function of `(t, y, args)`, which returns the slope in the structure of `y`.
+FieldFunction = Callable[..., PyTree]
 
 
 @validating
@@ -33,7 +32,7 @@ class Dense(eqx.Module):
 
     def __call__(
         self, t: ScalarLike, y: Factored | Array | np.ndarray, args: Args = None
-    ) -> Any:
+    ) -> PyTree:
         try:
             full = lambda x: x.to_dense() if is_factored(x) else x
             return self.fn(t, jax.tree.map(full, y, is_leaf=is_factored), args)
@@ -91,7 +90,7 @@ class Semilinear(eqx.Module):
 
     def __call__(
         self, t: ScalarLike, y: Factored | Array | np.ndarray, args: Args = None
-    ) -> Any:
+    ) -> PyTree:
         shapes = [a and a.shape for a in self.operators]
         wrong = any(s not in (None, (n, n)) for s, n in zip(shapes, y.shape))
         if wrong or len(shapes) != y.ndim:

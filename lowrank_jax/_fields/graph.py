@@ -25,13 +25,14 @@ from .._linalg.memory import format_shape, unlimited
 from .._operators.composing import final_form
 from .._operators.function import calls_python
 from .._operators.scipy_products import scipy_products
+from .._terms.bodies import labels_of
 from .._terms.label import UNIT
 from .._terms.term import Term, has_dense
+from .._tracing.equations import dtype_of, equations_in, shape_of
 from .._tracing.library_calls import (
     StandIn,
     array_type,
     calls_in,
-    equations_in,
     recording,
 )
 from .dense.interpreter import Interpreter, Note, as_expression, traced
@@ -129,11 +130,11 @@ class Graph(eqx.Module):
         trace, interpreter = self.trace, Interpreter()
         with _settings(None), np.errstate(all="ignore"):
             inputs = [
-                Lazy.of(x._expression(), v.aval.dtype) if is_factored(x) else x
+                Lazy.of(x._expression(), dtype_of(v)) if isinstance(x, Factored) else x
                 for x, v in zip(_inputs(arguments), trace.jaxpr.invars, strict=True)
             ]
             bodies = [t.body for x in inputs if isinstance(x, Lazy) for t in x.terms]
-            given = {z.number for x in bodies for z in getattr(x, "labels", ())}
+            given = {z.number for x in bodies for z in labels_of(x)}
             given = frozenset({UNIT.number, *given})
             token = LIMITS.set(self._recording.limits._replace(given=given))
             try:
@@ -189,7 +190,7 @@ def _first_recording(
 def _is_tensor_diagonal(eqn: core.JaxprEqn) -> bool:
     """`y.trace()` and `y.diagonal()` follow all axes of a state, but two of an array."""
     is_named = eqn.params.get("name") in ("trace", "diagonal")
-    return is_named and len(getattr(eqn.invars[0].aval, "shape", ())) > 2
+    return is_named and len(shape_of(eqn.invars[0])) > 2
 
 
 def more_telling(on_arrays: Exception, on_algebra: Exception) -> Exception:

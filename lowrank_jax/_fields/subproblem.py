@@ -1,4 +1,9 @@
-"""The small equation that a substep solves, and its stiff part."""
+"""The small equation that a substep solves, and its stiff part.
+
+A step of an integrator restricts the field to a few unknowns, such as K = US or the core, by a
+projection. `Subproblem` is that restricted equation. For the stiff substeps it also splits the
+field into constant operators that each act on one axis of Y, and the rest.
+"""
 
 import dataclasses
 import functools
@@ -14,7 +19,7 @@ from .._operators.base import Operator
 from .._operators.kronecker import BlockDiagonal, KroneckerSum
 from .._operators.sparse import Diagonal
 from .._operators.structure import identity_like
-from .._terms.bodies import Multilinear
+from .._terms.bodies import are_same, labels_of
 from .._terms.joint import Terms
 from .._terms.sum import Sum
 from .._terms.term import Dependence, Term
@@ -100,15 +105,13 @@ def _is_interior(a: Operator) -> bool:
 
 
 def stiff_term(term: Term, y: Sum) -> Term | None:
-    """`term` if it is a constant operator on one axis of the unknown itself.
+    """`term` if it is a constant operator on one axis of the unknown, and otherwise `None`.
 
-    For a stencil that is applied in the interior alone, the same on whole lines. It is
-    given zero row sums, or it could grow on the boundary, where the other axes' are off.
+    A stencil that is applied only in the interior also masks the other axes. Its stiff part is
+    then the same stencil without those masks. That is given zero row sums, or it could grow on
+    the boundary, where the operators of the other axes are switched off.
     """
-    own, body = y.terms[0].body, term.body
-    is_own = isinstance(body, Multilinear) and body.labels == getattr(
-        own, "labels", None
-    )
+    is_own = bool(labels_of(term.body)) and are_same(term.body, y.terms[0].body)
     if not is_own or term.depends != Dependence(False, Linearity.AFFINE):
         return None
     if sum(map(bool, term.operators)) <= 1:

@@ -1,31 +1,35 @@
-"""Linear operators and the ways they combine. `make.py` makes concrete ones."""
+"""Linear operators on one axis, and their sums, products and transposes.
+
+An operator is a pytree that knows how to map a block of rows. Combining operators computes
+nothing: it builds a small tree, whose structure the stiff substeps can later read. `make.py` has
+the public functions that make concrete ones.
+"""
 
 import abc
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any, TypeGuard, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import scipy.sparse.linalg
-from jaxtyping import Array, ArrayLike, PyTree
+from jax.experimental.sparse import JAXSparse
+from jaxtyping import Array, PyTree, ScalarLike
 
 from .._linalg import arrays
 from .._linalg.memory import check_fits
 from .._tracing.library_calls import is_recording, library_call
-from .._types import AnyArray
-
-# A dense or sparse matrix of JAX, NumPy or SciPy, or an operator of lineax or of ours.
-OperatorLike = Any
+from .._types import AnyArray, Numbers
 
 
-def is_array(x: object) -> bool:
+def is_array(x: object) -> TypeGuard[AnyArray]:
     return isinstance(x, AnyArray)
 
 
-def is_scalar(x: object) -> bool:
+def is_scalar(x: object) -> TypeGuard[ScalarLike]:
     return isinstance(x, int | float | complex | AnyArray) and np.ndim(x) == 0
 
 
@@ -116,7 +120,7 @@ class Operator(eqx.Module):
             return self.T._along(arrays.inexact(other, "x"), -1)
         return NotImplemented if (other := _operand(other)) is None else other @ self
 
-    def __mul__(self, other: object) -> Any:
+    def __mul__(self, other: object) -> "Operator":
         if is_scalar(other):
             return Scaled(weight=arrays.readable(other, "weight"), inner=self)
         raise TypeError(
@@ -126,15 +130,15 @@ class Operator(eqx.Module):
 
     __rmul__ = __mul__
 
-    def __truediv__(self, other: object) -> Any:
+    def __truediv__(self, other: object) -> "Operator":
         if not is_scalar(other):
             return NotImplemented
-        return self * arrays.reciprocal(cast(ArrayLike, other), jnp.result_type(float))
+        return self * arrays.reciprocal(other, jnp.result_type(float))
 
     def __neg__(self) -> "Operator":
         return self * -1.0
 
-    def __add__(self, other: object) -> Any:
+    def __add__(self, other: object) -> "Operator":
         if (other := _operand(other)) is None:
             return NotImplemented
         if self.shape != other.shape:
@@ -144,18 +148,23 @@ class Operator(eqx.Module):
 
     __radd__ = __add__
 
-    def __sub__(self, other: object) -> Any:
+    def __sub__(self, other: object) -> "Operator":
         # Negated as an operator, since booleans and unsigned integers have no negative.
         return NotImplemented if (other := _operand(other)) is None else self + -other
 
-    def __rsub__(self, other: object) -> Any:
+    def __rsub__(self, other: object) -> "Operator":
         return -self + other
+
+
+_Sparse = scipy.sparse.sparray | scipy.sparse.spmatrix | JAXSparse
+# A dense or sparse matrix of JAX, NumPy or SciPy, or an operator of lineax or of ours.
+OperatorLike = Numbers | _Sparse | lineax.AbstractLinearOperator | Operator
 
 
 @functools.singledispatch
 def converted(a: object) -> Operator:
     """Another library's matrix as ours. Unless its type is registered, it is an array."""
-    return Matrix(arrays.readable(a, "a"))
+    return Matrix(cast(AnyArray, arrays.readable(a, "a")))
 
 
 @converted.register
@@ -170,7 +179,7 @@ def is_operator_like(a: object) -> bool:
 
 
 def as_operator(a: object) -> Operator:
-    """`operator` for matrices. NumPy entries stay as they are, so traces share them."""
+    """A matrix of any library as an operator. NumPy's entries stay in NumPy, and so stay known."""
     if not is_operator_like(a):
         raise TypeError(
             "An operator must be an array, a SciPy sparse matrix, a BCOO, a lineax "
@@ -205,7 +214,7 @@ def mismatch(operator: tuple, value: tuple, axis: int) -> ValueError:
 
 
 class Matrix(Operator):
-    entries: Any
+    entries: AnyArray
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -254,7 +263,7 @@ class Conjugated(_Wrapper):
 
 
 class Scaled(_Wrapper):
-    weight: Any
+    weight: Numbers
 
     def _apply(self, rows: Array) -> Array:
         return arrays.scale(self.weight, self.inner._apply(rows))

@@ -20,8 +20,7 @@ from .._linalg import arrays, planar
 from .._linalg.arrays import conj, coordinates, matmul
 from .._linalg.stored import stored
 from .base import Operator
-from .composing import Pattern, Static
-from .constant_entries import interned
+from .composing import Pattern, Static, interned
 from .sparse import Banded, Diagonal, Gathered
 
 Operators = Sequence[Operator | None]

@@ -6,8 +6,9 @@ a product. Composed here, they become a periodic band and a Fourier multiplier.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+import operator
+import weakref
+from collections.abc import Callable, Hashable, Sequence
 
 import equinox as eqx
 import jax
@@ -18,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._linalg import arrays
+from .._tracing.memo import digest
 from .base import Composed, Matrix, Operator
 from .fourier import Fourier, mirror
 from .sparse import Banded, Coordinate, Diagonal, Gathered, Selection, from_scipy
@@ -30,7 +32,7 @@ class Pattern:
     """A sparse matrix that is known while tracing. Equal ones are mostly one object."""
 
     def __init__(self, matrix: scipy.sparse.sparray):
-        self.matrix: Any = scipy.sparse.csr_array(matrix)
+        self.matrix = scipy.sparse.csr_array(matrix)
         self.matrix.eliminate_zeros()
         self.width = int(np.diff(self.matrix.indptr).max())
 
@@ -70,13 +72,28 @@ class Pattern:
     @functools.cached_property
     def by_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """The entries of each row and their columns, padded with zeros to one width."""
-        a = self.matrix
-        place = a.indptr[:-1, None] + np.arange(max(self.width, 1))
-        place = np.where(place < a.indptr[1:, None], place, a.nnz)
-        return np.append(a.data, 0)[place], np.append(a.indices, 0)[place]
+        a = Gathered.of(self.matrix)
+        return np.asarray(a.values).T, np.maximum(a.columns, 0).T
+
+
+_patterns: weakref.WeakValueDictionary[Hashable, Pattern] = (
+    weakref.WeakValueDictionary()
+)
+
+
+def interned(matrix: scipy.sparse.sparray) -> Pattern:
+    """The one `Pattern` with these entries."""
+    a = scipy.sparse.csr_array(matrix, copy=True)
+    a.sum_duplicates()
+    a.eliminate_zeros()
+    indices = (x.astype(np.int64) for x in (a.indptr, a.indices))
+    key = a.shape, digest(a.data), *map(digest, indices)
+    return _patterns.setdefault(key, Pattern(a))
 
 
 class Static(Operator):
+    """The operator of a `Pattern`. It has no leaves, so it stays known under `jit`."""
+
     pattern: Pattern = eqx.field(static=True)
 
     @property
@@ -151,10 +168,13 @@ class Transform(Operator):
         fft = jnp.fft.ifft if self.inverse else jnp.fft.fft
         return fft(rows.reshape(-1, *self.axes), axis=self.axis + 1).reshape(rows.shape)
 
-    _apply_transposed = _apply  # pyright: ignore[reportAssignmentType]
+    def _apply_transposed(self, rows: Array) -> Array:
+        return self._apply(rows)
 
 
 class RealPart(Operator):
+    """The operator whose entries are the real parts of those of `inner`."""
+
     inner: Operator
 
     @property
@@ -218,21 +238,22 @@ def _product(a: Pattern, b: Pattern) -> Pattern:
 # 1.0 equals 1 + 0j, but a real field must not get the pattern that a complex one left.
 @functools.lru_cache(maxsize=128, typed=True)
 def _combination(
-    v: complex | float, a: Pattern, w: complex | float, b: Pattern
+    size: int, patterns: tuple[Pattern | None, ...], *weights: complex | float | int
 ) -> Pattern:
-    return Pattern(v * a.matrix + w * b.matrix)
+    matrix = lambda a: a.matrix if a else scipy.sparse.eye_array(size)
+    parts = (weight * matrix(a) for weight, a in zip(weights, patterns))
+    return interned(functools.reduce(operator.add, parts))
 
 
 def combined(pairs: Sequence[tuple], size: int) -> Pattern | None:
-    """v a + w b for two `(weight, operator)` pairs, if all four are known now."""
+    """Σ weight · operator over the `pairs`, if all are known now. `None` is the identity."""
     known = lambda w, a: (
         type(w) in (int, float, complex) and isinstance(a, Static | None)
     )
     if not all(known(*pair) for pair in pairs):
         return None
-    identity = lambda: _picking(np.arange(size, dtype=np.int32).tobytes(), size)
-    (v, a), (w, b) = ((w, a.pattern if a else identity()) for w, a in pairs)
-    return _combination(v, a, w, b)
+    patterns = tuple(a and a.pattern for _, a in pairs)
+    return _combination(size, patterns, *(weight for weight, _ in pairs))
 
 
 def _is_diagonal(a: Operator) -> bool:

@@ -4,12 +4,9 @@ Equal operators then become one object, however they were written. So terms that
 can be merged, and the trace of a step shows which projections it has already made.
 """
 
-import collections
 import functools
 import math
-import weakref
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import equinox as eqx
 import jax
@@ -21,22 +18,18 @@ from jaxtyping import Array, ArrayLike, DTypeLike
 
 from .._linalg import arrays
 from .._tracing.dependence import Linearity, linearity
-from .._tracing.library_calls import equations_in
-from .._tracing.snapshot import digest
+from .._tracing.equations import equations_in
+from .._tracing.memo import Memo, digest
 from .._tracing.trace_keys import trace_key
 from .base import Added, Composed, Conjugated, Matrix, Operator, Scaled, Transposed
-from .composing import WIDEST, Mapped, Pattern, RealPart, Static, Transform
+from .composing import WIDEST, Mapped, RealPart, Static, Transform, interned
 from .fourier import Fourier
 from .function import Function
 from .sparse import Banded, Coordinate, Diagonal, Gathered, Selection
 
 # Up to this length, a dense product beats a pair of FFTs.
 _SHORT_FFT = 64
-_REMEMBERED = 128
-_forms: collections.OrderedDict[Hashable, Operator | None] = collections.OrderedDict()
-_patterns: weakref.WeakValueDictionary[Hashable, Pattern] = (
-    weakref.WeakValueDictionary()
-)
+_remembered = Memo(128)
 
 _SPARSE = Banded | Coordinate | Diagonal | Gathered | Selection | Static
 _COMPOSITE = Added | Composed | Conjugated | Scaled | Transposed
@@ -49,7 +42,7 @@ class Axial(Operator):
     Neighbours along that axis are `stride` apart.
     """
 
-    entries: Any
+    entries: np.ndarray
     size: int = eqx.field(static=True)
     stride: int = eqx.field(static=True)
 
@@ -67,7 +60,7 @@ class Axial(Operator):
 
 
 def fastest(a: Operator | None, dtype: DTypeLike) -> Operator | None:
-    """`a`, for real rows of `dtype` or complex ones. `None` is the identity."""
+    """`a` in its fastest form, for rows of the precision of `dtype`. `None` is the identity."""
     if a is None:
         return None
     atoms, is_known = list(_atoms(a)), not arrays.is_traced(a)
@@ -84,24 +77,6 @@ def fastest(a: Operator | None, dtype: DTypeLike) -> Operator | None:
         return a
     part = lambda x: (fastest(x, dtype) or x) if isinstance(x, Operator) else x
     return jax.tree.map(part, a, is_leaf=lambda x: x is not a)
-
-
-def interned(matrix: scipy.sparse.sparray) -> Pattern:
-    """The one `Pattern` with these entries."""
-    a: Any = scipy.sparse.csr_array(matrix, copy=True)
-    a.sum_duplicates()
-    a.eliminate_zeros()
-    indices = (x.astype(np.int64) for x in (a.indptr, a.indices))
-    key = a.shape, digest(a.data), *map(digest, indices)
-    return _patterns.setdefault(key, Pattern(a))
-
-
-def _remembered(key: Hashable, make: Callable[[], Operator | None]) -> Operator | None:
-    form = _forms.pop(key) if key in _forms else make()
-    _forms[key] = form
-    while len(_forms) > _REMEMBERED:
-        _forms.popitem(last=False)
-    return form
 
 
 def _atoms(a: Operator) -> Iterator[Operator]:
@@ -124,7 +99,7 @@ def _wide(x: ArrayLike) -> np.ndarray:
     return np.asarray(x).astype(complex if arrays.is_complex(x) else float)
 
 
-def _entries(a: Operator) -> Any:
+def _entries(a: Operator) -> scipy.sparse.sparray | None:
     """As a SciPy matrix, or `None` if a product in it would fill in."""
     if isinstance(a, Added | Composed):
         left, right = _entries(a.left), _entries(a.right)

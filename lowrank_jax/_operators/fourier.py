@@ -1,7 +1,5 @@
 """The operator that multiplies each frequency."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +10,9 @@ from .base import Operator
 
 
 class Fourier(Operator):
-    multiplier: Any
+    """x ↦ ifft(multiplier · fft(x)). If it is `real`, real data takes half the transform."""
+
+    multiplier: Array | np.ndarray
     real: bool = eqx.field(static=True)
 
     @property

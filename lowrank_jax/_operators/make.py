@@ -4,21 +4,15 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-import lineax
 import numpy as np
-from jax.experimental.sparse import JAXSparse
-from scipy.sparse import sparray, spmatrix
 
 from .._checks import validating
 from .._linalg import arrays
 from .._types import Numbers, Whole
-from .base import Operator, as_operator, is_operator_like
+from .base import Operator, OperatorLike, as_operator, is_operator_like
 from .fourier import Fourier, mirror
 from .function import Function
 from .sparse import Banded
-
-_Sparse = sparray | spmatrix | JAXSparse
-_Matrix = Numbers | _Sparse | lineax.AbstractLinearOperator | Operator
 
 
 def _size(n: object, name: str) -> int:
@@ -34,7 +28,9 @@ def _on_device(a: Operator) -> Operator:
 
 
 @validating
-def operator(a: _Matrix | Callable, shape: Sequence[int] | None = None) -> Operator:
+def operator(
+    a: OperatorLike | Callable, shape: Sequence[int] | None = None
+) -> Operator:
     """Make a linear operator that acts on factored values and on dense arrays.
 
     The result has `@`, `.T`, `.conj()`, scalar `*`, `+` and `.to_dense()`. It is a

@@ -1,6 +1,10 @@
-"""Operators with few entries in each row, and their making from sparse matrices."""
+"""Operators with few entries in each row, and how a sparse matrix becomes one of them.
 
-from typing import Any, cast
+A band is applied as shifted slices, rows of about equal length as gathers, and anything else as
+a scatter. `from_scipy` picks the first of these that suits the pattern.
+"""
+
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -13,6 +17,7 @@ from jaxtyping import Array, Int
 
 from .._linalg import arrays
 from .._linalg.stored import stored
+from .._types import AnyArray
 from .base import Operator, converted
 
 # Shifted slices beat a gather while the diagonals are this few and not mostly empty.
@@ -22,7 +27,7 @@ _FUSED = 7
 
 
 class Diagonal(Operator):
-    entries: Any
+    entries: AnyArray
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -38,7 +43,7 @@ class Diagonal(Operator):
 class Banded(Operator):
     """Entry (i, i + offsets[k]) is diagonals[k, i], or diagonals[k, 0] for every i."""
 
-    diagonals: Any
+    diagonals: AnyArray
     offsets: tuple[int, ...] = eqx.field(static=True)
     size: tuple[int, int] = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
@@ -79,9 +84,9 @@ class Banded(Operator):
 class Coordinate(Operator):
     """A sparse matrix of no particular pattern. Indices out of range are padding."""
 
-    values: Any
-    rows: Any
-    columns: Any
+    values: AnyArray
+    rows: AnyArray
+    columns: AnyArray
     size: tuple[int, int] = eqx.field(static=True)
 
     @property
@@ -104,13 +109,13 @@ class Gathered(Operator):
     A column of −1 is padding.
     """
 
-    values: Any
-    columns: Any
+    values: AnyArray
+    columns: AnyArray
     length: int = eqx.field(static=True)
 
     @staticmethod
     def of(matrix: scipy.sparse.sparray) -> "Gathered":
-        a: Any = scipy.sparse.csr_array(matrix)
+        a = scipy.sparse.csr_array(matrix)
         place = a.indptr[:-1] + np.arange(max(np.diff(a.indptr).max(), 1))[:, None]
         place = np.where(place < a.indptr[1:], place, a.nnz)
         columns = np.append(a.indices, -1).astype(np.int32)[place]

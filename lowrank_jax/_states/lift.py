@@ -1,4 +1,4 @@
-"""Functions of dense arrays on states, outside a field."""
+"""Run a function of dense arrays on states outside a field: `lr.lift`, saved values and events."""
 
 import functools
 import math

@@ -1,8 +1,11 @@
-"""Norms and inner products, computed from the factors."""
+"""Norms, inner products and expectations, computed from the factors.
+
+Each takes states of any format, lazy expressions in them, and dense arrays. Inside a field they
+become one equation of its graph, which later calls them again on factored values.
+"""
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -99,7 +102,7 @@ def _multilinear_norm(body: Multilinear) -> Array:
     frozen = [lax.stop_gradient(x) for x in body.rows]
     unit = [arrays.scale(1 / jax.vmap(arrays.magnitude)(x)[:, None], x) for x in frozen]
     bases = [span(x) for x in unit]
-    overlaps: list[Any] = [coordinates(x, q) for x, q in zip(body.rows, bases)]
+    overlaps = [coordinates(x, q) for x, q in zip(body.rows, bases)]
     core = arrays.mode_products(body.core, overlaps)
     size = arrays.magnitude(core)
     square = arrays.squared_norm(arrays.scale(1 / size, core))
@@ -138,8 +141,12 @@ def vdot(y: Factored | Numbers, z: Factored | Numbers) -> Array:
     if (_is_in_graph(y) or _is_in_graph(z)) and np.shape(y) == np.shape(z):
         y, z = _as_array(y), _as_array(z)
         return library_call(vdot, y, z, like=_number(np.result_type(y.dtype, z.dtype)))
-    if isinstance(y, NetworkValue) and y._layout == getattr(z, "_layout", None):
-        pairs = itertools.product(y._networks(), z._networks())  # pyright: ignore[reportAttributeAccessIssue]
+    if (
+        isinstance(y, NetworkValue)
+        and isinstance(z, NetworkValue)
+        and y._layout == z._layout
+    ):
+        pairs = itertools.product(y._networks(), z._networks())
         return arrays.total(itertools.starmap(contract.inner, pairs))
     y, z = (x.to_dense() if isinstance(x, NetworkValue) else x for x in (y, z))
     y = y if isinstance(y, Factored) else arrays.inexact(y, "y")
@@ -157,7 +164,7 @@ def vdot(y: Factored | Numbers, z: Factored | Numbers) -> Array:
     )
 
 
-def each_member(fn: Callable, y: Any) -> Array:
+def each_member(fn: Callable, y: Factored | NetworkValue | Array) -> Array:
     return y._each(fn) if isinstance(y, AnyState) else fn(y)
 
 
@@ -178,9 +185,9 @@ def expect(a: OperatorLike | SumOfProducts, y: Factored | Numbers) -> Array:
     if isinstance(a, SumOfProducts):
         return each_member(lambda y: vdot(y, a(y)), y)
     is_list = isinstance(a, list | tuple)
-    given = list(map(as_operator, a if is_list else [a]))  # pyright: ignore[reportArgumentType]
+    given = list(map(as_operator, a if isinstance(a, list | tuple) else [a]))
 
-    def along_each(y: Any) -> Array:
+    def along_each(y: Factored | NetworkValue | Array) -> Array:
         each = given if is_list else given * y.ndim
         if [x.shape for x in each] != [(n, n) for n in y.shape]:
             raise ValueError(

@@ -1,7 +1,6 @@
 """What the tangent space of the low-rank manifold misses of a field."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, ScalarLike
@@ -37,7 +36,7 @@ def residual(
 
 
 @compiled
-def _residual(given: Keyed, t: Array, y: Any) -> Array:
+def _residual(given: Keyed, t: Array, y: PyTree) -> Array:
     with arrays.numerics():
         if isinstance(equation := given.value(), NetworkEquation):
             return equation.residual(t, y)

@@ -1,4 +1,8 @@
-"""A value with no structure, which is formed exactly and a block at a time."""
+"""A value with no low-rank structure, such as tanh(Y), which is formed a slab at a time.
+
+A slab is the part of a tensor at a few indices of one mode. Each is contracted with the test bases
+before the next is formed, so the time is that of the full array, but the memory is not.
+"""
 
 import dataclasses
 import math

@@ -28,6 +28,8 @@ Tests = Sequence[Array | None]
 
 
 class Body(eqx.Module):
+    """A tensor in some implicit form. Its axes are called modes."""
+
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, ...]: ...
@@ -111,16 +113,25 @@ class Multilinear(Body):
         return cut.contract([None] * len(self.rows))
 
 
+def labels_of(body: Body) -> tuple[Label, ...]:
+    return body.labels if isinstance(body, Multilinear) else ()
+
+
+def are_same(a: Body, b: Body) -> bool:
+    """Whether two bodies are known to be equal: they are one object, or have equal labels."""
+    return a is b or (isinstance(a, Multilinear) and a.labels == labels_of(b))
+
+
 class Variation(Multilinear):
     """A body that is zero, and is there for its derivative. Its value is not computed."""
 
     @staticmethod
-    def of(body: Multilinear) -> list["Variation"]:
-        """Those that have the derivative of `body` in sum."""
+    def of(body: Multilinear) -> list[Multilinear]:
+        """Variations whose derivatives add up to that of `body`, by the product rule."""
         core, rows = lax.stop_gradient((body.core, body.rows))
-        frozen = Variation(core, rows, ())
+        frozen: Multilinear = Variation(core, rows, ())
         turned = (frozen.replace(i, x - rows[i]) for i, x in enumerate(body.rows))
-        return [frozen.with_core(body.core - core), *turned]  # pyright: ignore[reportReturnType]
+        return [frozen.with_core(body.core - core), *turned]
 
 
 class Full(Body):
@@ -150,6 +161,7 @@ class FullVariation(Full):
 
 
 def tested(array: Array, tests: Tests) -> Array:
+    """The coordinates of a dense array in the test basis of each mode that has one."""
     for mode, test in enumerate(tests):
         if test is not None:
             seen = arrays.contract(conj(test), array, 1, mode)
@@ -294,8 +306,8 @@ class Sparse(Body):
         return Sparse(self.points, conj(self.values), self.size)
 
     def transpose(self, order: Sequence[int]) -> "Sparse":
-        points, size = ([x[i] for i in order] for x in (self.points, self.size))
-        return Sparse(tuple(points), self.values, tuple(size))  # pyright: ignore[reportArgumentType]
+        points = tuple(self.points[i] for i in order)
+        return Sparse(points, self.values, tuple(self.size[i] for i in order))
 
     def contract(self, tests: Tests) -> Array:
         opened = [i for i, test in enumerate(tests) if test is None]

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +17,7 @@ from .term import Term, has_dense
 Item = slice | np.ndarray | Array
 
 
-def normalise(index: object, shape: Sequence[int]) -> list[Any]:
+def normalise(index: object, shape: Sequence[int]) -> list[Item]:
     """One slice or integer array for each axis. Known indices are checked."""
     items, mask_sizes = [], {}
     for item in index if isinstance(index, tuple) else (index,):

@@ -1,7 +1,7 @@
-"""The value of a state with several parts."""
+"""The value of a coupled state, which is a pytree of factored parts and plain arrays."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,9 +14,14 @@ from .term import Dependence
 
 
 class Structure(NamedTuple):
-    """A user's pytree, whose leaves are `factored` or not. Those in `fixed` do not evolve."""
+    """How the parts of a coupled state sit in the user's pytree.
 
-    tree: Any
+    Attributes:
+        fixed: The position and value of each leaf that is no array, and does not evolve.
+        factored: For each of the other leaves, whether it is a state or a plain array.
+    """
+
+    tree: jax.tree_util.PyTreeDef
     fixed: tuple[tuple[int, Hashable], ...]
     factored: tuple[bool, ...]
 

@@ -5,23 +5,20 @@ once, and the products with the core are stacked.
 """
 
 import dataclasses
-import functools
-import operator
 from collections.abc import Hashable, Sequence
 from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array
 
 from .._linalg import arrays
 from .._operators import block_products
 from .._operators.base import Operator
-from .._operators.composing import Pattern, Static
-from .._operators.constant_entries import fastest, interned
-from .bodies import Multilinear, Tests
+from .._operators.composing import Static, combined
+from .._operators.constant_entries import fastest
+from .bodies import Multilinear, Tests, labels_of
 from .label import Label
 from .term import Term
 
@@ -63,7 +60,7 @@ def _merge_key(term: Term, mode: int) -> Hashable:
     if not known or not isinstance(term.operators[mode], Static | None):
         return None
     others = [id(a) for i, a in enumerate(term.operators) if i != mode]
-    return term.body.labels, *others  # pyright: ignore[reportAttributeAccessIssue]
+    return labels_of(term.body), *others
 
 
 def _merged(terms: Sequence[Term], mode: int) -> Term:
@@ -71,25 +68,19 @@ def _merged(terms: Sequence[Term], mode: int) -> Term:
     weights = [cast(complex, x.weight) for x in terms]
     if all(x.operators[mode] is operators[mode] for x in terms):
         return dataclasses.replace(first, weight=sum(weights))
-    patterns = tuple(getattr(x.operators[mode], "pattern", None) for x in terms)
-    operators[mode] = _sum(first.body.shape[mode], patterns, *weights).operator
+    pairs = [(x.weight, x.operators[mode]) for x in terms]
+    total = combined(pairs, first.body.shape[mode])
+    assert total is not None  # their key says that all are known
+    operators[mode] = total.operator
     return Term(1.0, first.body, tuple(operators))
-
-
-# 1.0 equals 1 + 0j, but a real field must not get the pattern that a complex one left.
-@functools.lru_cache(maxsize=64, typed=True)
-def _sum(
-    size: int, patterns: tuple[Pattern | None, ...], *weights: complex | float | int
-) -> Pattern:
-    matrix = lambda a: a.matrix if a else scipy.sparse.eye_array(size)
-    parts = (weight * matrix(a) for weight, a in zip(weights, patterns))
-    return interned(functools.reduce(operator.add, parts))
 
 
 def overlaps(
     terms: Sequence[Term], tests: Tests, labels: Sequence[Label] = (), few: bool = False
 ) -> list[Matrices]:
-    """What the tests make of each `simplified` term's rows. Open modes get `None`.
+    """For each `simplified` term and mode, the coordinates of its rows in the test basis.
+
+    That is `None` for a mode without tests, and where the rows are the tests themselves.
 
     Only orthonormal tests may come with `labels`. If they are `few`, the operators are
     applied to them.
@@ -130,7 +121,7 @@ def contract(
     terms = simplified(list(filter(is_plain, terms)))
     groups: dict[Hashable, list] = {}
     for term, matrices in zip(terms, overlaps(terms, tests, labels, few)):
-        own = term.body.labels  # pyright: ignore[reportAttributeAccessIssue]
+        own = labels_of(term.body)
         on_core = own[-1], *(x is None for x in matrices)
         key = own[opened[0]] if opened else on_core
         groups.setdefault(key, []).append((term, matrices))

@@ -1,4 +1,7 @@
-"""A field's argument and its value."""
+"""A sum of terms, which is the form of Y that a field takes, and of the slope that it gives.
+
+A projection builds one from its unknowns, and contracts the field's value with its test bases.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,8 @@
-"""One summand of a value: a body, a weight, and operators not yet applied."""
+"""One summand of a value, weight · body × operators, and the products of sums of them.
+
+A field's value is a sum of such terms. The body holds the data, such as the factors of Y. The
+operators, one for each axis, are applied only when the term is contracted with test bases.
+"""
 
 import dataclasses
 import itertools
@@ -61,14 +65,16 @@ class Term(eqx.Module):
         return any(isinstance(x, Variation | FullVariation) for x in parts)
 
     def finished(self, entries: Array) -> Array:
-        """`entries` of this term, which for a variation are known to be zero."""
+        """The given `entries` of this term. Those of a variation keep only their derivative."""
         if not self.is_variation:
             return entries
         return with_derivative_of(jnp.zeros_like(entries), entries)
 
     def scaled(self, weight: ScalarLike) -> "Term":
-        if isinstance(weight, np.floating | np.complexfloating):
-            weight = complex(weight) if arrays.is_complex(weight) else float(weight)  # pyright: ignore
+        if isinstance(weight, np.floating):
+            weight = float(weight)
+        elif isinstance(weight, np.complexfloating):
+            weight = complex(weight)
         if not all(type(w) in (int, float, complex) for w in (weight, self.weight)):
             weight = arrays.scale(self.weight, arrays.cast_like(weight, self.precision))
         else:

@@ -108,7 +108,7 @@ def _body(body: Body, reads: list[Mask], finite: Container[int], is_read: Mask) 
     if not partial:
         return body
     if isinstance(body, Product):
-        return Product(tuple(_body(x, reads, finite, is_read) for x in body.parts))  # pyright: ignore[reportArgumentType]
+        return Product(tuple(_body(x, reads, finite, is_read) for x in body.parts))
     if isinstance(body, Multilinear):
         for mode, read in partial.items():
             if body.labels[mode].number not in finite:

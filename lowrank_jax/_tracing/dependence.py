@@ -1,14 +1,20 @@
-"""What a function's trace shows about how it depends on its arguments."""
+"""Read off a trace whether each result is constant, affine or nonlinear in an argument.
+
+Substeps choose their form by this: an affine equation can be solved by an exponential, and one
+that does not depend on time can share its projections. The answer is safe rather than sharp. An
+operation that is not known to be linear, and whose derivative is not constant, counts as nonlinear.
+"""
 
 import enum
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.core
-import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import partial_eval
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
+
+from .equations import derivative, dtype_of, is_inexact, shape_of
 
 
 class Linearity(enum.IntEnum):
@@ -26,7 +32,10 @@ class Linearity(enum.IntEnum):
 
 def inputs_read(fn: Callable, *arguments: PyTree) -> list[bool]:
     """For each leaf of the arguments, whether the result reads it."""
-    jaxpr = jax.make_jaxpr(fn)(*arguments).jaxpr
+    return _read_by(jax.make_jaxpr(fn)(*arguments).jaxpr)
+
+
+def _read_by(jaxpr: core.Jaxpr) -> list[bool]:
     used = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
     return used[len(used) - len(jaxpr.invars) :]
 
@@ -87,13 +96,9 @@ def _through(
     return list(map(read, jaxpr.outvars))
 
 
-def _is_inexact(v: core.Var | core.Literal) -> bool:
-    return jnp.issubdtype(getattr(v.aval, "dtype", bool), jnp.inexact)
-
-
 def _is_coarse(v: core.Var) -> bool:
     """Whether its type rounds visibly: an integer, a boolean or a float of under 32 bits."""
-    return not _is_inexact(v) or getattr(v.aval, "dtype").itemsize < 4  # noqa: B009
+    return not is_inexact(v) or dtype_of(v).itemsize < 4
 
 
 def _equation(eqn: core.JaxprEqn, operands: list[Linearity]) -> list[Linearity]:
@@ -136,7 +141,7 @@ def _is_call(eqn: core.JaxprEqn, inner: list[core.Jaxpr]) -> bool:
 
     `lax.reduce` holds a function too, but runs it on single entries, again and again.
     """
-    shapes = lambda vs: [getattr(v.aval, "shape", None) for v in vs]
+    shapes = lambda vs: list(map(shape_of, vs))
     signature = lambda f: (shapes(f.invars), shapes(f.outvars))
     return len(inner) == 1 and signature(inner[0]) == signature(eqn)
 
@@ -192,27 +197,12 @@ def _while(eqn: core.JaxprEqn, operands: list[Linearity]) -> list[Linearity]:
 def _has_constant_slope(eqn: core.JaxprEqn, operands: list[Linearity]) -> bool:
     """Whether one operation has a constant, nonzero derivative in affine operands."""
     varying = [i for i, kind in enumerate(operands) if kind]
-    smooth = [i for i in varying if _is_inexact(eqn.invars[i])]
+    smooth = [i for i in varying if is_inexact(eqn.invars[i])]
     if not smooth or any(operands[i] >= Linearity.NONLINEAR for i in smooth):
         return False
-    variables = [core.Var(v.aval) for v in eqn.invars]
-    alone = jax.make_jaxpr(lambda: None)().jaxpr.replace(
-        invars=variables,
-        outvars=list(filter(_is_inexact, eqn.outvars)),
-        eqns=[eqn.replace(invars=[*variables])],
-        effects=eqn.effects,
-    )
-
-    def slope(direction: list[Array], every: list[Array]) -> list[Array]:
-        def run(*point: Array) -> list[Array]:
-            given = dict(enumerate(every)) | dict(zip(smooth, point))
-            return jax.core.eval_jaxpr(alone, [], *given.values())
-
-        return jax.jvp(run, [every[i] for i in smooth], direction)[1]
-
-    every = [v.aval for v in variables]
     try:
-        read = inputs_read(slope, [every[i] for i in smooth], every)
+        slope = derivative(eqn, smooth).jaxpr
     except Exception:  # another library's rule may refuse in any way
         return False
-    return any(read[: len(smooth)]) and not any(read[len(smooth) + i] for i in varying)
+    read = _read_by(slope)
+    return any(read[len(operands) :]) and not any(read[i] for i in varying)

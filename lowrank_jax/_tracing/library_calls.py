@@ -9,7 +9,7 @@ primitive below. An interpreter later calls the operation again, on factored val
 import dataclasses
 import enum
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.core
@@ -21,6 +21,7 @@ from jaxtyping import Array, PyTree
 
 from .._linalg import loops
 from .._linalg.memory import unlimited
+from .equations import equations_in
 
 
 class StandIn(enum.Enum):
@@ -109,14 +110,6 @@ def library_call(
     call = Call(fn, tuple(map(with_slots, arguments)), results)
     out = primitive.bind(*operands, call=call)
     return out if isinstance(like, list) else out[0]
-
-
-def equations_in(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """All equations of a trace, with those of its branches, loops and calls."""
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in core.jaxprs_in_params(eqn.params):
-            yield from equations_in(inner)
 
 
 def calls_in(jaxpr: core.Jaxpr) -> list[Call]:

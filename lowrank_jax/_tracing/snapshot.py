@@ -1,9 +1,18 @@
-"""A record of all the Python state that a function can read, where that can be known."""
+"""Record all the Python state that a function can read. This is a fragile part.
+
+It exists for speed alone. To know that a compiled solve is still valid, `trace_keys.py` traces
+the user's functions again, which costs several times as much as a small step. If a snapshot
+shows that nothing they can read has changed since the last call, that trace is skipped.
+
+A snapshot follows a function's closure, its defaults and the globals that its bytecode names.
+Whatever it does not understand, such as an instance of the user's own class, an import or a
+file, makes it incomplete, and the functions are then traced as usual. The same happens on a
+version of Python whose bytecode it cannot read, which it finds out on a known function.
+"""
 
 import dataclasses
 import dis
 import functools
-import hashlib
 import types
 from collections.abc import Hashable, Iterator
 
@@ -12,10 +21,12 @@ import jax.core
 import numpy as np
 import scipy.sparse
 
+from .memo import Same, digest
+
 _STANDARD = {"builtins", "cmath", "functools", "math", "operator"}
 _ON_JAX = {"diffrax", "equinox", "lineax", "lowrank_jax", "optimistix"}
 # Their functions are taken to depend on their arguments alone.
-LIBRARIES = _STANDARD | _ON_JAX | {"jax", "jaxlib", "numpy", "scipy"}
+_LIBRARIES = _STANDARD | _ON_JAX | {"jax", "jaxlib", "numpy", "scipy"}
 # Names by which even those reach other state.
 _REACHING = {"eval", "exec", "fromfile", "globals", "load", "loadtxt", "open", "random"}
 # The flag of a class that Python code made.
@@ -25,27 +36,8 @@ _NUMBER = int | float | complex | np.generic
 _PLAIN = _NUMBER | str | bytes | range | np.dtype | types.EllipsisType | None
 
 
-class Same:
-    """Equal only for the same object, which it keeps alive so that its id stays its own."""
-
-    def __init__(self, value: object):
-        self.value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Same) and other.value is self.value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-
-def digest(x: np.ndarray) -> Hashable:
-    entries = np.ravel(x.T if x.flags.f_contiguous else x).view(np.uint8)
-    hashed = hashlib.sha1(entries.data, usedforsecurity=False).digest()
-    return x.shape, x.dtype, x.flags.f_contiguous, hashed
-
-
 def _in_library(name: str | None) -> bool:
-    return (name or "").partition(".")[0] in LIBRARIES
+    return (name or "").partition(".")[0] in _LIBRARIES
 
 
 def _defined_by_library(x: object) -> bool:
@@ -59,13 +51,16 @@ def _defined_by_library(x: object) -> bool:
 class Snapshot:
     """Two `complete` snapshots with equal `entries` saw the same objects, unchanged.
 
-    `functions` holds those met on the way.
+    Attributes:
+        entries: One for each object that was reached, with its value if it can change.
+        functions: The Python functions among those objects.
+        complete: Whether every object that was reached is understood.
     """
 
     def __init__(self, root: object):
         self.entries: list[Hashable] = []
         self.functions: list[Same] = []
-        self.complete = True
+        self.complete = _reads_bytecode()
         seen, waiting = {}, [root]
         while waiting:
             x = waiting.pop()
@@ -91,7 +86,7 @@ class Snapshot:
         elif type(x) is dict:
             yield from (part for item in x.items() for part in item)
         elif isinstance(x, jax.tree_util.PyTreeDef):
-            yield from (x.node_data(), *x.children())  # pyright: ignore[reportAttributeAccessIssue]
+            yield from (x.node_data(), *x.children())
         elif isinstance(x, functools.partial):
             yield from (x.func, x.args, x.keywords)
         elif isinstance(x, types.FunctionType):
@@ -141,3 +136,11 @@ def _globals_of(code: types.CodeType) -> tuple[tuple[str, ...], bool]:
             more, far = _globals_of(inner)
             names, reaches = [*names, *more], reaches or far
     return tuple(dict.fromkeys(names)), reaches
+
+
+@functools.cache
+def _reads_bytecode() -> bool:
+    """Whether `_globals_of` finds what this version of Python compiles a known function to."""
+    source = "def f(x):\n import os\n return a + [b(y) for y in x], lambda: c.d"
+    names, reaches = _globals_of(compile(source, "<known>", "exec"))
+    return reaches and {"a", "b", "c"} <= set(names)

@@ -1,8 +1,10 @@
 """Pass a user's functions to `jit` by what they compute now, not by which objects they are.
 
-`jit` would give an old answer after a global has changed, and compile again for a new
-function that is equal to an old one. So the functions are traced once on each call, and
-that trace is their key. The trace is skipped only where nothing can have changed.
+`jit` knows a function by its identity. It would give an old answer after a global has changed,
+and compile again for a new function that equals an old one. So the functions are traced on each
+call, and the key of the compiled program is a digest of that trace: its operations, its
+constants and, under a transformation, its derivative rules. The trace is skipped only where
+`snapshot.py` shows that nothing can have changed.
 """
 
 import contextlib
@@ -19,11 +21,13 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jaxtyping import Array, PyTree, PyTreeDef
+from jaxtyping import Array, PyTree
 
 from .._linalg.arrays import numerics
 from . import library_calls
-from .snapshot import LIBRARIES, Same, Snapshot, digest
+from .equations import as_function, is_inexact
+from .memo import Same, digest
+from .snapshot import Snapshot
 from .staging import is_transformed
 
 _REMEMBERED = 32
@@ -36,17 +40,13 @@ _keys: dict[Hashable, Hashable] = {}
 _digests: dict[int, Hashable] = {}
 
 
+@dataclasses.dataclass(frozen=True)
 class _Static:
     """The part of a pytree that is no array, which compares by `key` alone."""
 
-    def __init__(self, leaves: list, tree: PyTreeDef, key: Hashable):  # pyright: ignore[reportInvalidTypeForm]
-        self.leaves, self.tree, self.key = leaves, tree, key
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self.key == other.key
-
-    def __hash__(self) -> int:
-        return hash(self.key)
+    leaves: list = dataclasses.field(compare=False)
+    tree: jax.tree_util.PyTreeDef = dataclasses.field(compare=False)
+    key: Hashable
 
 
 @jax.tree_util.register_dataclass
@@ -72,9 +72,10 @@ class Keyed:
 
 @contextlib.contextmanager
 def keyed_by_trace(use: Callable, value: PyTree, *context: PyTree) -> Iterator[Keyed]:
-    """`value`, keyed by the trace of `use(value, *context)`, which must run all of it.
+    """`value`, keyed by the trace of `use(value, *context)`, which must call all its functions.
 
-    Call the compiled function inside the `with` block.
+    Call the compiled function inside the `with` block. Its end remembers the key, so that
+    the next call need not trace.
     """
     plain = Keyed.of(value)
     arrays, rest, tree = plain.arrays, plain.rest.leaves, plain.rest.tree
@@ -225,9 +226,8 @@ class _Signature:
         for moving in tries:
             try:
                 keys.append(self.of(_derivative(eqn, moving)))
-            except (
-                Exception
-            ) as error:  # a rule that refuses matters only once it is used
+            except Exception as error:
+                # A rule that refuses matters only once it is used.
                 keys.append(type(error))
                 continue
             if _keeps_last_trace(eqn) or len(tries[0]) > _FEW_OPERANDS:
@@ -254,29 +254,17 @@ def _perturbations(eqn: core.JaxprEqn) -> list[tuple[int, ...]]:
     A rule with `symbolic_zeros` is told which move, and may refuse some or take another branch.
     """
     operands = list(enumerate(eqn.invars))[eqn.params["num_consts"] :]
-    free = tuple(
-        k for k, v in operands if isinstance(v, core.Var) and _can_move(v.aval)
-    )
+    free = tuple(k for k, v in operands if isinstance(v, core.Var) and is_inexact(v))
     counts = range(1, len(free)) if len(free) <= _FEW_OPERANDS else [1]
     some = [x for n in counts for x in itertools.combinations(free, n)]
     return [free, *some] if eqn.params["symbolic_zeros"] else [free]
-
-
-def _can_move(x: Array | jax.core.AbstractValue) -> bool:
-    return jnp.issubdtype(getattr(x, "dtype", bool), jnp.inexact)
 
 
 def _derivative(eqn: core.JaxprEqn, moving: tuple[int, ...]) -> core.ClosedJaxpr:
     """The trace of the derivative of one equation in the operands `moving`."""
 
     def derivative(*operands: Array) -> PyTree:
-        def call(*moved: Array) -> list[Array]:
-            given = dict(enumerate(operands)) | dict(zip(moving, moved))
-            parameters = eqn.primitive.get_bind_params(eqn.params)
-            out = eqn.primitive.bind(*given.values(), **parameters)
-            return list(filter(_can_move, out))
-
-        point = [operands[k] for k in moving]
+        call, point = as_function(eqn, operands, moving), [operands[k] for k in moving]
         if eqn.primitive.name == "custom_jvp_call":
             return jax.jvp(call, point, point)
         out, pull = jax.vjp(call, *point)
@@ -284,9 +272,3 @@ def _derivative(eqn: core.JaxprEqn, moving: tuple[int, ...]) -> core.ClosedJaxpr
 
     with numerics():
         return jax.make_jaxpr(derivative)(*(v.aval for v in eqn.invars))
-
-
-def is_from_library(jaxpr: core.Jaxpr) -> bool:
-    """A guess from its file's path, which may choose a line for a message, but no value."""
-    folders = Path(jaxpr.debug_info.func_filename or "").parts
-    return not LIBRARIES.isdisjoint(folders[-4:-1])

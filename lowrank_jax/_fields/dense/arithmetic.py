@@ -1,4 +1,9 @@
-"""Entrywise operations on values of one layout."""
+"""Sums, products and other functions of each entry that can be done on factors.
+
+The operands have one layout. A sum appends terms, and a product with a coefficient that is an
+outer product scales the factors. A few other functions separate, such as exp(f(x) + g(z)). Each
+rule keeps the dense value to rounding, and raises `NotSeparable` where it cannot.
+"""
 
 import dataclasses
 import functools
@@ -18,7 +23,7 @@ from ..._operators.composing import combined, real_part
 from ..._operators.sparse import Diagonal
 from ..._terms import indexing
 from ..._terms.blockwise import Blockwise
-from ..._terms.bodies import Full, Multilinear, Product, Sparse
+from ..._terms.bodies import Full, Multilinear, Product, Sparse, are_same
 from ..._terms.term import Term, has_dense, term_products
 from ..._types import AnyArray
 from .values import (
@@ -65,8 +70,7 @@ def _gathered(items: Iterable[T], join: Callable[[T, T], T | None]) -> list[T]:
 
 def _joined_terms(a: Term, b: Term) -> Term | None:
     """Terms of one body that differ in at most one operator, as one."""
-    labelled = isinstance(a.body, Multilinear) and isinstance(b.body, Multilinear)
-    if not (a.body is b.body or (labelled and a.body.labels == b.body.labels)):  # pyright: ignore[reportAttributeAccessIssue]
+    if not are_same(a.body, b.body):
         return None
     differ = [i for i, (p, q) in enumerate(zip(a.operators, b.operators)) if p is not q]
     known = all(type(x.weight) in (float, complex) for x in (a, b))
@@ -85,9 +89,12 @@ def _joined_terms(a: Term, b: Term) -> Term | None:
 
 
 def _joined_outers(a: Outer, b: Outer) -> Outer | None:
+    """Outer products that differ in at most one vector, as one."""
+
     def same(v: AnyArray | None, w: AnyArray | None) -> bool:
-        known = isinstance(v, np.ndarray) and isinstance(w, np.ndarray)
-        return v is w or (known and np.array_equal(v, w))  # pyright: ignore[reportArgumentType]
+        if isinstance(v, np.ndarray) and isinstance(w, np.ndarray):
+            return v is w or np.array_equal(v, w)
+        return v is w
 
     differ = [i for i, pair in enumerate(zip(a.vectors, b.vectors)) if not same(*pair)]
     if len(differ) != 1:
@@ -96,8 +103,8 @@ def _joined_outers(a: Outer, b: Outer) -> Outer | None:
     parts = [
         (x.weight, np.ones(1) if (v := x.vectors[mode]) is None else v) for x in (a, b)
     ]
-    total = sum(as_vector(w) * as_vector(v) for w, v in parts)
-    return Outer(1.0, a.vectors).with_vector(mode, total)  # pyright: ignore[reportArgumentType]
+    first, second = (as_vector(w) * as_vector(v) for w, v in parts)
+    return Outer(1.0, a.vectors).with_vector(mode, first + second)
 
 
 def add(x: Lazy, z: Lazy) -> Lazy:
@@ -135,7 +142,8 @@ def at_points(x: Lazy, points: Sequence[Array]) -> Array:
 
 
 def multiply(x: Lazy, z: Lazy) -> Lazy:
-    if x.inside is not None and x.inside is z.inside:
+    """The entrywise product. A coefficient scales the factors, and other ranks multiply."""
+    if x.inside is not None and x.inside is z.inside:  # |y|² is y ȳ
         return real(multiply(x.inside, conjugate(x.inside)))
     if x.terms and not z.terms:
         x, z = z, x
@@ -179,7 +187,7 @@ def power(x: Lazy, exponent: int) -> Lazy:
 
 def conjugate(x: Lazy) -> Lazy:
     flip = lambda v: None if v is None else v.conj()
-    outers = [Outer(w.conjugate(), tuple(map(flip, vs))) for w, vs in x.outers]  # pyright: ignore[reportAttributeAccessIssue]
+    outers = [Outer(w.conjugate(), tuple(map(flip, vs))) for w, vs in x.outers]
     new = x.holding((term.conj() for term in x.terms), outers)
     return dataclasses.replace(new, frame=x.frame and x.frame.conj())
 
@@ -191,7 +199,7 @@ def _expanded(
     for choice in itertools.product(*map(enumerate, parts)):
         turns = sum(k for k, _ in choice)
         if turns % 2 == 0 or arrays.is_complex(weight):
-            own = weight.imag if turns % 2 else weight.real  # pyright: ignore[reportAttributeAccessIssue]
+            own = weight.imag if turns % 2 else weight.real
             if type(own) is not float or own != 0:
                 yield (
                     times(own, -1.0) if turns % 4 in (1, 2) else own,
@@ -271,7 +279,7 @@ def _scale_of(v: AnyArray) -> ScalarLike:
 
 
 def _balanced(x: Lazy) -> Lazy:
-    """With the scale of each coefficient in the weight, where large and small ones meet."""
+    """Move the scale of each coefficient into its weight, so that no product of two overflows."""
     if x.dtype.kind not in "fc":
         return x
 
@@ -297,7 +305,7 @@ def _balanced(x: Lazy) -> Lazy:
 
 
 def exponential(x: Lazy) -> Lazy:
-    """That of a sum of functions of one mode each is their product.
+    """The exponential of a sum of functions of one mode each, as the product of theirs.
 
     If no entry exceeds 1, neither does a factor, so one underflows only where the product
     does. Otherwise the factors share the largest exponent in proportion to their ranges.
@@ -322,14 +330,15 @@ def exponential(x: Lazy) -> Lazy:
     return x.holding((), [Outer(1.0, tuple(map(vectors.get, range(len(x.layout)))))])
 
 
-def _wave(x: Lazy, weight: complex | float) -> Lazy:
+def _wave(x: Lazy, weight: ScalarLike) -> Lazy:
+    """The real part of `weight * exp(i x)`, which is the cosine or the sine."""
     if arrays.is_complex(x):
         raise NotSeparable
     parts, total = _by_mode(_centred(x))
     turn = lambda v: jnp.exp(arrays.scale(1j, as_factor(v.real)))
     vectors = [turn(parts[i]) if i in parts else None for i in range(len(x.layout))]
     if arrays.is_traced(total) or total != 0:
-        weight = times(weight, turn(total))  # pyright: ignore[reportAssignmentType]
+        weight = times(weight, turn(total))
     return real(x.holding((), [Outer(weight, tuple(vectors))]))
 
 
@@ -342,7 +351,7 @@ def _absolute(x: Lazy) -> Lazy:
         raise NotSeparable
     weight, vectors = x.outers[0]
     vectors = tuple(None if v is None else abs(v) for v in vectors)
-    return x.holding((), [Outer(abs(weight), vectors)])  # pyright: ignore[reportArgumentType]
+    return x.holding((), [Outer(abs(weight), vectors)])
 
 
 def _divide(x: Lazy, z: Lazy) -> Lazy:

@@ -1,4 +1,8 @@
-"""Operations that have no rule, evaluated exactly and a block at a time."""
+"""Evaluate an operation that is not separable, exactly and with little memory.
+
+The result is a `Blockwise` body, which forms a slab of its inputs, applies the operation, and
+contracts the slab before it forms the next. That takes the time of the dense operation.
+"""
 
 import dataclasses
 import functools
@@ -12,12 +16,12 @@ from jax.extend import core
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from ..._linalg import arrays, loops
+from ..._linalg import arrays
 from ..._terms.blockwise import Blockwise, Input, over_slabs, slab_of
 from ..._terms.bodies import Body, Multilinear
 from ..._terms.sum import Sum
 from ..._terms.term import Term, single_body
-from ..._types import AnyArray
+from ..._tracing.equations import called, derivative, dtype_of, is_inexact, shape_of
 from .layouts import as_lazy
 from .values import (
     LIMITS,
@@ -33,6 +37,7 @@ from .values import (
 
 
 def _input(x: Held, like: Lazy) -> Input:
+    """`x` in the layout of `like`, in the form from which slabs are cheapest to cut."""
     if (array := compact(x)) is not None:
         return jnp.asarray(by_modes(array, like.axes, like.layout))
     x = as_lazy(x, like.axes, like.layout)
@@ -72,6 +77,7 @@ def _outers(x: Lazy) -> Term:
 
 
 def _free(inputs: Sequence[Input], modes: Iterable[int]) -> set[int]:
+    """Those of the `modes` along which all inputs can be cut into slabs."""
     terms = [term for x in inputs if isinstance(x, Sum) for term in x.terms]
     bodies = [x for x in inputs if isinstance(x, Body)]
     return set(modes).intersection(*(x.slab_modes() for x in terms + bodies))
@@ -99,7 +105,10 @@ def blockwise(
 
 
 def reduced(reduce: Callable, x: Lazy, axes: Sequence[int], nests: bool) -> Array:
-    """`reduce(slab, modes)` over whole modes. It `nests` if partial results combine by it."""
+    """A reduction over `axes`, such as a maximum, where `reduce(slab, modes)` does one slab.
+
+    It `nests` if the results of the slabs can be reduced again, which those of `argmax` cannot.
+    """
     long = [[a for a in mode if x.axes[a] > 1] for mode in x.layout]
     modes = [i for i, own in enumerate(long) if own and set(own) <= set(axes)]
     kept = [i for i in range(len(long)) if i not in modes]
@@ -130,50 +139,11 @@ def is_entrywise(eqn: core.JaxprEqn) -> bool:
     if eqn.primitive.name in ENTRYWISE:
         return True
     if eqn.primitive.name == "broadcast_in_dim":
-        return not getattr(eqn.invars[0].aval, "shape", ())
+        return not shape_of(eqn.invars[0])
     body = called(eqn)
     return (
         body is not None and not body.consts and all(map(is_entrywise, body.jaxpr.eqns))
     )
-
-
-def called(eqn: core.JaxprEqn) -> core.ClosedJaxpr | None:
-    """The body of `jit`, `checkpoint` or a function with a custom derivative."""
-    name = eqn.primitive.name
-    if name not in (
-        "jit",
-        "pjit",
-        "closed_call",
-        "remat2",
-        "checkpoint",
-        "custom_jvp_call",
-        "custom_vjp_call",
-    ):
-        return None
-    body = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
-    return (  # pyright: ignore[reportReturnType]
-        core.ClosedJaxpr(body, ())
-        if type(body) is core.Jaxpr and not hasattr(body, "consts")
-        else body
-    )
-
-
-def bind(eqn: core.JaxprEqn, *operands: AnyArray) -> list:
-    """Run one equation on arrays of the shapes that it was traced with."""
-    inputs: list = [core.Var(v.aval) for v in eqn.invars]
-    outputs = [core.Var(v.aval) for v in eqn.outvars]
-    alone = _empty().replace(
-        invars=inputs,
-        outvars=outputs,
-        eqns=[eqn.replace(invars=inputs, outvars=outputs)],
-        effects=eqn.effects,
-    )
-    return jax.core.eval_jaxpr(alone, [], *loops.varying(operands))
-
-
-@functools.cache
-def _empty() -> core.Jaxpr:
-    return jax.make_jaxpr(lambda: None)().jaxpr
 
 
 def on_entries(eqn: core.JaxprEqn) -> Callable:
@@ -190,17 +160,11 @@ def on_entries(eqn: core.JaxprEqn) -> Callable:
     if eqn.primitive.name != "custom_jvp_call":
         return run
     # The rule was written for any shape, but is kept for one. Its trace is entrywise too.
-    avals = [v.aval for v in eqn.invars]
-    smooth = [i for i, x in enumerate(avals) if jnp.issubdtype(x.dtype, jnp.inexact)]  # pyright: ignore[reportAttributeAccessIssue]
-    smooth = [i for i in smooth if i >= eqn.params["num_consts"]]
-
-    def slope(every: list[Array], directions: list[Array]) -> list[Array]:
-        at = lambda *xs: bind(
-            eqn, *(dict(enumerate(every)) | dict(zip(smooth, xs))).values()
-        )
-        return jax.jvp(at, [every[i] for i in smooth], directions)[1]
-
-    rule = jax.make_jaxpr(slope)(avals, [avals[i] for i in smooth])
+    operands = list(enumerate(eqn.invars))[eqn.params["num_consts"] :]
+    smooth = [i for i, v in operands if is_inexact(v)]
+    rule = derivative(eqn, smooth)
+    if not all(map(is_inexact, eqn.outvars)):
+        raise NotSeparable
     if rule.consts or not all(map(is_entrywise, rule.jaxpr.eqns)):
         raise NotSeparable
 
@@ -219,7 +183,7 @@ def on_entries(eqn: core.JaxprEqn) -> Callable:
 def _on_entries(body: core.ClosedJaxpr, *inputs: Array) -> list[Array]:
     known = dict(zip(body.jaxpr.invars, inputs))
     get = lambda v: (
-        jnp.asarray(v.val, v.aval.dtype) if isinstance(v, core.Literal) else known[v]  # pyright: ignore[reportAttributeAccessIssue]
+        jnp.asarray(v.val, dtype_of(v)) if isinstance(v, core.Literal) else known[v]
     )
     for eqn in body.jaxpr.eqns:
         known.update(zip(eqn.outvars, on_entries(eqn)(*map(get, eqn.invars))))

@@ -1,4 +1,8 @@
-"""Find the factors of a full array that is known while tracing."""
+"""Find low-rank factors of a full array that is known while tracing, such as a coefficient.
+
+They come from Gaussian elimination with complete pivoting. They are used only if they give each
+entry to most of its digits, and not just the array in norm, so that no small entry is spoilt.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -6,11 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._linalg import arrays
-from ..._tracing.snapshot import digest
+from ..._tracing.memo import Memo, digest
 from ..._types import AnyArray
 
 # A full coefficient is worth factors up to this rank.
 MOST_RANK = 64
+_remembered = Memo(8)
 
 
 def known_factors(array: AnyArray, precision: np.dtype) -> Sequence[np.ndarray] | None:
@@ -21,12 +26,11 @@ def known_factors(array: AnyArray, precision: np.dtype) -> Sequence[np.ndarray] 
     if arrays.is_traced(array) or array.dtype.char not in "fdFD":
         return None
     eps = max(arrays.eps(array.dtype), arrays.eps(precision))
-    return _remembered(_Keyed(np.squeeze(np.asarray(array))), eps)
+    entries = np.squeeze(np.asarray(array))
+    return _remembered((digest(entries), eps), lambda: _checked_factors(entries, eps))
 
 
-@functools.lru_cache(maxsize=8)
-def _remembered(keyed: "_Keyed", eps: float) -> Sequence[np.ndarray] | None:
-    array = keyed.array
+def _checked_factors(array: np.ndarray, eps: float) -> Sequence[np.ndarray] | None:
     rounding = 8 * arrays.eps(array.dtype) * float(np.abs(array).max())
     with np.errstate(all="ignore"):
         if not np.isfinite(rounding) or not (found := _factors(array, rounding)):
@@ -140,19 +144,6 @@ def _matrix_factors(
         and not _compressed(sample, tolerance)
     )
     return None if is_rough else _compressed(matrix, tolerance)
-
-
-class _Keyed:
-    """A matrix that compares by its entries."""
-
-    def __init__(self, array: np.ndarray):
-        self.array, self.key = array, digest(array)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Keyed) and self.key == other.key
-
-    def __hash__(self) -> int:
-        return hash(self.key)
 
 
 def _compressed(

@@ -209,7 +209,7 @@ def _reshape_across(x: Lazy, shape: Shape, mode: int) -> Held:
 
 def sliced(x: Held, indices: Mapping[int, AnyArray]) -> Held:
     """With other `indices` along some axes, where −1 gives a zero."""
-    shape = tuple(len(indices[a]) if a in indices else n for a, n in enumerate(x.shape))  # pyright: ignore[reportArgumentType]
+    shape = tuple(len(indices[a]) if a in indices else n for a, n in enumerate(x.shape))
     if 0 in shape:
         return np.zeros(shape, x.dtype)
     return reading(x, _with(x.shape, indices), shape)
@@ -396,7 +396,7 @@ def scatter(value: Held, updates: Held, reads: Sequence[Reads], replaces: bool) 
         operators = [(a := picking(at, n)) and a.T for at, n in zip(places, x.sizes)]
         return add(x, as_lazy(updates, own, layout).mapped(operators, shape, x.layout))
     writers = list(map(_writers, places, x.sizes))
-    put = [picking(at, len(old)) for at, old in zip(writers, places)]  # pyright: ignore[reportArgumentType]
+    put = [picking(at, len(old)) for at, old in zip(writers, places)]
     kept = restricted(x, outside(box([at >= 0 for at in writers])))
     return add(kept, as_lazy(updates, own, layout).mapped(put, shape, x.layout))
 

@@ -15,7 +15,10 @@ import numpy as np
 from jax.extend import core
 
 from ..._linalg import arrays
+from ..._tracing.equations import dtype_of
 from .values import LIMITS, Held, Lazy, Spread
+
+_PRODUCTS = {"mul", "neg", "square", "integer_pow", "convert_element_type"}
 
 
 class Range(NamedTuple):
@@ -120,18 +123,11 @@ class Ranges:
             ends = *first, *second
             return min(ends) >= 0 or max(ends) <= 0 or _is_exact(_hull([*ends, *found]))
         # Its formula gives the last digits of a product to whatever needs them.
-        is_product = name in (
-            "mul",
-            "neg",
-            "square",
-            "integer_pow",
-            "convert_element_type",
-        )
-        return is_product or _is_exact(found)
+        return name in _PRODUCTS or _is_exact(found)
 
 
 def result_type(eqn: core.JaxprEqn) -> np.dtype:
-    return getattr(eqn.outvars[0].aval, "dtype", np.dtype(bool))
+    return dtype_of(eqn.outvars[0])
 
 
 def moved_operands(eqn: core.JaxprEqn, values: Sequence[Held]) -> Sequence[Held]:

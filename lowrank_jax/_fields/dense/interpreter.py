@@ -1,7 +1,8 @@
-"""Walk over a trace, and choose for each operation how it is done.
+"""Walk over the equations of a graph, and choose for each how it is done.
 
-Small arrays are computed as they are. Large ones take the primitive's rule. Without a
-rule the operation is done in blocks, and failing that on the full arrays.
+There are four ways, in order of cost. An operation on small arrays runs as it is. One on large
+arrays takes its primitive's rule, which works on factors. Without a rule it is done in blocks,
+and failing that on the full arrays. The last two leave a `Note`, for warnings and `lr.explain`.
 """
 
 import contextlib
@@ -10,6 +11,7 @@ import functools
 import math
 import typing
 from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -26,15 +28,13 @@ from ..._terms.bodies import Multilinear, Sparse
 from ..._terms.real_part import real_terms
 from ..._terms.term import Term, has_dense
 from ..._tracing import library_calls
-from ..._tracing.trace_keys import is_from_library
+from ..._tracing.equations import Atom, bind, called, dtype_of, shape_of
 from ..._types import AnyArray
 from ..expression import Expression, Factored
 from .arithmetic import SEPARABLE, separable
 from .blocks import (
     ENTRYWISE,
-    bind,
     blockwise,
-    called,
     is_entrywise,
     on_entries,
     reduced,
@@ -48,7 +48,7 @@ from .linear import convolution, entrywise_product, reduce_sum, window_sum
 from .masks import LOGICAL
 from .mixed_types import rejoined
 from .rules import RULES, is_understood
-from .small_arrays import dtype_of, eagerly, grows, on_arrays, plain_numbers, shape_of
+from .small_arrays import eagerly, grows, on_arrays, plain_numbers
 from .values import (
     LIMITS,
     Held,
@@ -64,19 +64,10 @@ from .values import (
     spread,
 )
 
-# They only move entries.
+# These only move entries.
 _MOVING = {
-    *(
-        "slice",
-        "pad",
-        "concatenate",
-        "rev",
-        "squeeze",
-        "reshape",
-        "transpose",
-        "gather",
-    ),
-    *("split", "stack", "unstack", "tile", "scatter", "broadcast_in_dim"),
+    *("slice", "pad", "concatenate", "rev", "squeeze", "reshape", "transpose"),
+    *("gather", "split", "stack", "unstack", "tile", "scatter", "broadcast_in_dim"),
     *("dynamic_slice", "dynamic_update_slice"),
 }
 # After these, a thin slice can stay a term.
@@ -128,6 +119,12 @@ def _is_view(x: object) -> bool:
     return isinstance(x, Lazy) and x.view is not None
 
 
+def _is_from_jax(jaxpr: core.Jaxpr) -> bool:
+    """Whether it is the trace of one of JAX's own functions, such as `jnp.roll`."""
+    file = Path(jaxpr.debug_info.func_filename or "")
+    return file.is_relative_to(Path(jax.__file__).parent)
+
+
 def traced(fn: Callable, *examples: PyTree) -> tuple[core.ClosedJaxpr, PyTree]:
     """The trace of `fn` on shapes, without what its result does not need."""
     closed, out = jax.make_jaxpr(fn, return_shape=True)(*examples)
@@ -138,7 +135,15 @@ def traced(fn: Callable, *examples: PyTree) -> tuple[core.ClosedJaxpr, PyTree]:
 
 
 class Interpreter:
-    """`notes` gathers what was not separable."""
+    """One evaluation of a graph.
+
+    Attributes:
+        notes: The operations that were not separable.
+        line: The user's source line of the equation at hand.
+        formulas: How each factored value was written, for operations that need its entries.
+        ranges: Bounds on the integers.
+        indices: The variables that serve only as indices.
+    """
 
     def __init__(self) -> None:
         self.notes: dict[Hashable, Note] = {}
@@ -149,6 +154,7 @@ class Interpreter:
     def run(
         self, closed: core.ClosedJaxpr, inputs: Sequence[Held], own_lines: bool = True
     ) -> list[Held]:
+        """The outputs of a trace. Its lines are not the user's own unless `own_lines`."""
         jaxpr = rejoined(closed.jaxpr)
         known = dict(
             zip(
@@ -159,9 +165,9 @@ class Interpreter:
         )
         small: dict[core.Var, AnyArray] = {}
 
-        def get(v: core.Var | core.Literal, lazy: bool = True) -> Held:
+        def get(v: Atom, lazy: bool = True) -> Held:
             if isinstance(v, core.Literal):
-                return np.asarray(v.val, getattr(v.aval, "dtype", None))
+                return np.asarray(v.val, dtype_of(v))
             x = known[v]
             x = self.formulas.formed.get(x, x) if isinstance(x, Lazy) else x
             if lazy or not isinstance(x, Lazy) or is_large(x.axes):
@@ -182,7 +188,7 @@ class Interpreter:
         return list(map(get, jaxpr.outvars))
 
     def call(self, fn: Callable, *values: Held) -> list[Held]:
-        """A function of ours, written with `jax.numpy`."""
+        """Trace and interpret a function of the library's that is written for dense arrays."""
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in values]
         return self.run(traced(fn, *shapes)[0], values, own_lines=False)
 
@@ -192,6 +198,7 @@ class Interpreter:
         self.notes[key or (name, self.line)] = Note(name, self.line, shape, whole)
 
     def equation(self, eqn: core.JaxprEqn, values: list[Held]) -> list[Held]:
+        """The results of one equation, by the cheapest way that gives them exactly."""
         name, shapes = eqn.primitive.name, list(map(shape_of, eqn.outvars))
         if name == "pvary":  # `bind` marks its operands as it needs them
             return values
@@ -206,14 +213,14 @@ class Interpreter:
         if not (any(map(_is_held, values)) or is_scaled or grows(eqn)):
             return on_arrays(eqn, values)
         if shapes and not any(map(math.prod, shapes)):
-            return [np.zeros(v.aval.shape, v.aval.dtype) for v in eqn.outvars]  # pyright: ignore[reportAttributeAccessIssue]
+            return [np.zeros(shape_of(v), dtype_of(v)) for v in eqn.outvars]
         with contextlib.suppress(NotSeparable):
             out = self.rule(eqn, values)
             return out if isinstance(out, list) else [out]
         self.note(eqn, whole=True)
         try:
             for v in eqn.outvars:
-                check_fits(shape_of(v), getattr(v.aval, "dtype", bool))
+                check_fits(shape_of(v), dtype_of(v))
             return bind(eqn, *map(self.formulas.form, values))
         except TooLargeError as error:
             raise TooLargeError(
@@ -222,6 +229,7 @@ class Interpreter:
             ) from None
 
     def rule(self, eqn: core.JaxprEqn, values: list) -> Held | list[Held]:
+        """The results on factors or in blocks. Raises `NotSeparable` if neither is possible."""
         name, p = (
             eqn.primitive.name,
             {k: plain_numbers(x) for k, x in eqn.params.items()},
@@ -235,7 +243,7 @@ class Interpreter:
             return values
         if (body := called(eqn)) is not None:
             # A custom derivative need not be that of the body. That of JAX's softmax is.
-            is_foreign = is_from_library(body.jaxpr)
+            is_foreign = _is_from_jax(body.jaxpr)
             is_softmax = is_foreign and body.jaxpr.debug_info.func_name == "_softmax"
             if name.startswith("custom_") and not is_softmax:
                 raise NotSeparable
@@ -277,6 +285,7 @@ class Interpreter:
         return self.ranges.allow(eqn, values, name in _MOVING)
 
     def entrywise(self, eqn: core.JaxprEqn, values: list[Held], shape: Shape) -> Held:
+        """A function of each entry: on factors if it is separable, and otherwise in blocks."""
         name, dtype, moved = eqn.primitive.name, result_type(eqn), self.formulas.moved
         on_slabs = on_entries(eqn)  # it refuses a derivative rule that is not entrywise
         fn, has_rule = lambda *xs: on_slabs(*xs)[0], self.has_rule(eqn, values)
@@ -345,7 +354,7 @@ class Interpreter:
         return (scales or name in ("add", "sub", "neg")) and all(map(is_plain, values))
 
     def on_views(self, eqn: core.JaxprEqn, values: list, shape: Shape) -> Held:
-        """What is left to do with a flattened value: reduce all of it."""
+        """An operation on a value whose reshape mixed its modes. Only a full reduction works."""
         name, x = (
             eqn.primitive.name,
             next(filter(_is_view, values)),
@@ -437,6 +446,7 @@ def _factored_reciprocal(x: Held) -> np.ndarray | None:
 
 
 def _settled(x: Held, v: core.Var) -> Held:
+    """`x` with the type that the trace gives it, and as a broadcast array if it is one."""
     if not isinstance(x, Lazy):
         return x
     if x.dtype != (dtype := getattr(v.aval, "dtype", x.dtype)):
@@ -465,6 +475,7 @@ def _matches(a: AnyArray, b: AnyArray, shape: Shape) -> Lazy | None:
 
 
 def _by_fibres(eqn: core.JaxprEqn, x: Lazy, p: dict) -> Held:
+    """A reduction, a sort or a cumulative operation along whole modes, in blocks."""
     name = eqn.primitive.name
     if name in _REDUCTIONS:
         reduce = lambda z, axes: eqn.primitive.bind(z, **p | {"axes": axes})

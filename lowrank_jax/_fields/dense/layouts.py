@@ -1,4 +1,8 @@
-"""Bring values to one layout, so that their terms can meet."""
+"""Bring values to one layout, so that their terms can be added or multiplied.
+
+A layout says which axes form each mode. A plain array becomes a `Lazy` here: a vector as an outer
+product, and a full coefficient by its low-rank factors if it has any.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
@@ -41,7 +45,7 @@ def _long(mode: Iterable[int], shape: Shape) -> list[int]:
 
 
 def common_layout(values: Sequence[Held], shape: Shape) -> Layout:
-    """That of the value whose terms have the fewest modes."""
+    """A layout that all values can take: that of the one whose terms have the fewest modes."""
     lazy = [x for x in values if isinstance(x, Lazy)]
     if lazy:
         count = lambda x: sum(n > 1 for n in x.sizes)
@@ -50,7 +54,7 @@ def common_layout(values: Sequence[Held], shape: Shape) -> Layout:
     # What varies over several axes and is still small may as well be one mode.
     groups = [set(mode) for mode in finest(shape)]
     for array in map(compact, values):
-        own = set(_long(range(np.ndim(array)), np.shape(array)))  # pyright: ignore[reportCallIssue, reportArgumentType]
+        own = set(_long(range(np.ndim(array)), np.shape(array)))
         joined = set().union(*(group for group in groups if group & own))
         if joined and not is_large(shape[axis] for axis in joined):
             groups = [joined, *(group for group in groups if not group & own)]

@@ -1,4 +1,7 @@
-"""Primitives that are linear along some axes: sums, products with matrices and FFTs."""
+"""Primitives that are linear along some axes: sums, FFTs, products with matrices, convolutions.
+
+Each becomes an operator on the modes that it touches, which is later applied to the factors.
+"""
 
 import itertools
 import math
@@ -230,7 +233,7 @@ def _by_operator(x: Lazy, at: int, w: AnyArray, labels: Labels, shape: Shape) ->
 
 
 def _summed_product(x: Lazy, z: Held, labels: Labels, shape: Shape) -> Held:
-    """The product with a value that has no axes of its own."""
+    """The product with a value whose axes are all shared: an entrywise product, then a sum."""
     order = [i for i in labels.left if i in labels.right]
     sizes = dict(zip(labels.left + labels.right, x.shape + z.shape))
     rest = [i for i in labels.right if i not in order]
@@ -258,6 +261,7 @@ def entrywise_product(x: Lazy, z: Held) -> Lazy:
 
 
 def _by_slices(x: Lazy, z: Held, labels: Labels, axis: int, shape: Shape) -> Held:
+    """A product that ties two modes together, for each index of the short `axis` in turn."""
     label, count = labels.left[axis], x.axes[axis]
     if count > _SHORT:
         raise NotSeparable

@@ -13,7 +13,8 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import partial_eval
 
-Atom = core.Var | core.Literal
+from ..._tracing.equations import Atom, dtype_of
+
 _OPERATIONS = {"add": lax.add, "sub": lax.sub, "mul": lax.mul, "div": lax.div}
 
 
@@ -65,7 +66,7 @@ def rejoined(jaxpr: core.Jaxpr) -> core.Jaxpr:
             eqns.append(eqn)
             continue
         (name, operands), changed = found, True
-        dtype = getattr(eqn.outvars[0].aval, "dtype", complex)
+        dtype = dtype_of(eqn.outvars[0])
         widened = lambda x, dtype=dtype: lax.convert_element_type(x, dtype)
         fn = lambda a, b, op=_OPERATIONS[name], cast=widened: op(cast(a), cast(b))
         piece = jax.make_jaxpr(fn)(*(v.aval for v in operands)).jaxpr

@@ -185,8 +185,8 @@ def _scatter(
         updates = (
             scaled(updates, -1.0)
             if isinstance(updates, Lazy)
-            else spread(-compact(updates), updates.shape)  # pyright: ignore[reportOptionalOperand]
-        )  # pyright: ignore[reportOptionalOperand]
+            else spread(-compact(updates), updates.shape)
+        )
     return scatter(x, updates, reads, name in ("scatter", "scatter-mul"))
 
 

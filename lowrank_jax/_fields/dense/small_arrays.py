@@ -1,4 +1,8 @@
-"""Operations on plain arrays, done while tracing where their values should be known."""
+"""Operations whose operands are ordinary arrays, such as vectors, indices and weights.
+
+They run as JAX traced them. Where the values decide the structure of an operator, as indices
+do, they are computed at once, so that they are known while the graph is interpreted.
+"""
 
 import contextlib
 import math
@@ -12,9 +16,10 @@ from jax.extend import core
 from jaxtyping import PyTree
 
 from ..._linalg import arrays
-from .blocks import ENTRYWISE, bind, called
+from ..._tracing.equations import bind, called, shape_of
+from .blocks import ENTRYWISE
 from .indices import broadcast
-from .values import Held, Shape, is_large
+from .values import Held, is_large
 
 
 def plain_numbers(x: PyTree) -> PyTree:
@@ -22,14 +27,6 @@ def plain_numbers(x: PyTree) -> PyTree:
     if type(x) in (tuple, list):
         return tuple(map(plain_numbers, x))
     return int(x) if isinstance(x, np.integer) else x
-
-
-def shape_of(v: core.Var | core.Literal) -> Shape:
-    return getattr(v.aval, "shape", ())
-
-
-def dtype_of(v: core.Var | core.Literal) -> np.dtype:
-    return getattr(v.aval, "dtype", np.dtype(bool))
 
 
 def grows(eqn: core.JaxprEqn) -> bool:

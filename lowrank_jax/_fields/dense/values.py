@@ -1,7 +1,9 @@
-"""What stands for an array that is too large to form.
+"""What the interpreter holds in place of an array that is too large to form.
 
-The axes of such an array are grouped into modes. Whatever is linear and stays within
-one mode is an operator on it, so a reshape inside a mode changes nothing.
+A `Spread` is a small array that is broadcast. A `Lazy` is a sum of terms. Its axes are grouped
+into modes, and it has factors along each mode: for `y.reshape(n, n, m)` of a matrix, the first two
+axes are one mode. Whatever is linear and stays within one mode is an operator on that mode, and a
+reshape inside a mode changes nothing.
 """
 
 import contextvars
@@ -70,6 +72,7 @@ def is_large(shape: Iterable[int]) -> bool:
 
 
 def as_factor(x: ArrayLike) -> Array:
+    """`x` as a JAX array, at the precision of the factors."""
     return arrays.cast_like(x, LIMITS.get().precision)
 
 
@@ -105,7 +108,7 @@ def as_traced_type(x: A, dtype: DTypeLike) -> A:
     kind = np.dtype(dtype).kind
     if x.dtype == dtype or not eqx.is_inexact_array(x):
         return x.astype(dtype)
-    x = x if kind == "c" else x.real  # pyright: ignore[reportAssignmentType, reportAttributeAccessIssue]
+    x = x if kind == "c" else x.real
     return (x.round() if kind in "biu" else x).astype(dtype)
 
 
@@ -134,7 +137,7 @@ class Outer(NamedTuple):
         return is_number(self.weight) and bool(self.weight == 0)
 
     def with_vector(self, mode: int, vector: AnyArray) -> "Outer":
-        """A vector that is constant joins the weight."""
+        """With another `vector` in `mode`. A constant one goes into the weight instead."""
         known = isinstance(vector, np.ndarray)
         constant = len(vector) == 1 or (known and np.all(vector == vector[0]))
         weight = times(self.weight, as_weight(vector[:1])) if constant else self.weight
@@ -213,11 +216,11 @@ class Lazy:
         return (self.frame is None) == (other.frame is None)
 
     def evaluable_terms(self) -> tuple[Term, ...]:
-        """The terms, in the form in which they can be evaluated."""
+        """The terms, with zeros in the entries that were sliced or masked away."""
         return tuple(without_unused_entries(x, LIMITS.get().given) for x in self.terms)
 
     def entrywise_body(self) -> Blockwise | None:
-        """If it is one function of each entry and no more, that with the trace's type."""
+        """Its one `Blockwise` body with the type of the trace, if it consists of nothing else."""
         if self.outers or len(self.terms) != 1:
             return None
         [term] = self.terms
@@ -282,6 +285,7 @@ class Lazy:
         )
 
 
+# Any value of the interpreter.
 Held = Lazy | Spread | AnyArray
 
 
@@ -298,6 +302,8 @@ def _with_operator(term: Term, a: Operator, mode: int, both: Operator | None) ->
 
 
 def _with_mode(term: Term) -> Term:
+    """The term with one more mode, of size 1, at the end."""
+
     def widened(body: Body) -> Body:
         if isinstance(body, Multilinear):
             rows = *body.rows, jnp.ones((1, 1), body.core.dtype)
@@ -307,7 +313,7 @@ def _with_mode(term: Term) -> Term:
                 (*body.labels[:-1], UNIT, body.labels[-1].widened()),
             )
         if isinstance(body, Product):
-            return Product(tuple(map(widened, body.parts)))  # pyright: ignore[reportArgumentType]
+            return Product(tuple(map(widened, body.parts)))
         if isinstance(body, Sparse):
             points = *body.points, jnp.zeros_like(body.points[0])
             return Sparse(points, body.values, (*body.size, 1))
@@ -333,7 +339,7 @@ def _regrouped(term: Term, counts: list[int]) -> Term:
     assert isinstance(body, Multilinear)
     core, rows, labels, operators, start = body.core, [], [], [], 0
     mapped = lambda i: (
-        body.rows[i] if (a := term.operators[i]) is None else a._apply(body.rows[i])  # pyright: ignore[reportAttributeAccessIssue]
+        body.rows[i] if (a := term.operators[i]) is None else a._apply(body.rows[i])
     )
     dropped = range(sum(counts), core.ndim)
     undone = all(body.labels[i] == UNIT and term.operators[i] is None for i in dropped)
@@ -378,7 +384,7 @@ def _regrouped_entries(term: Term, counts: list[int]) -> Term:
 def _regrouped_outer(x: Outer, groups: Sequence[Sequence[int]], sizes: Shape) -> Outer:
     weight, vectors = x.weight, []
     for i in set(x.varying()).difference(*groups):
-        weight = times(weight, as_factor(x.vectors[i])[0])  # pyright: ignore[reportArgumentType]
+        weight = times(weight, as_factor(x.vectors[i])[0])
     for group in groups:
         own = [x.vectors[i] for i in group]
         if all(v is None for v in own):
@@ -427,7 +433,7 @@ def compact(x: Held) -> AnyArray | None:
             shape = [-1 if k == i else 1 for k in range(total.ndim)]
             part = part if v is None else part * convert(v).reshape(shape)
         total = total + part
-    return by_axes(as_traced_type(total, x.dtype), x.axes, x.layout)  # pyright: ignore[reportArgumentType]
+    return by_axes(as_traced_type(total, x.dtype), x.axes, x.layout)
 
 
 def spread(array: AnyArray, shape: Shape) -> Held:

@@ -1,8 +1,9 @@
-"""Run a function of dense arrays on a train or tree of a few axes.
+"""Evaluate a field on a train or tree of a few axes, when it uses more than their arithmetic.
 
-The interpreter that serves Tucker tensors reads it, with a stand-in for Y, and its terms
-become operators and sources. What it finds to read the entries of Y in another way is
-evaluated on the full array.
+The interpreter for Tucker tensors runs the field's graph on a stand-in for Y of rank one. A term
+that applies operators to the stand-in becomes those operators applied to the network, and any
+other becomes a source. If a term reads the entries of Y in another way, as `tanh(y)` does, the
+field is evaluated on the full array.
 """
 
 import functools
@@ -21,7 +22,7 @@ from ..._formats.tree.network import Network
 from ..._linalg import arrays
 from ..._linalg.memory import check_fits, format_shape
 from ..._operators.base import Matrix
-from ..._terms.bodies import Body, Multilinear, Product
+from ..._terms.bodies import Body, Multilinear, Product, are_same
 from ..._terms.sum import Sum
 from ..._terms.term import Term
 from ..._tracing.dependence import Linearity, linearity
@@ -32,13 +33,13 @@ from .value import NetworkValue, of_network
 
 
 def from_array(a: Array, y: Network) -> NetworkValue:
-    """A full array, at four times the ranks of Y. A step sees only a part of twice those."""
+    """A full array as a network of four times the ranks of Y, which is more than a step sees."""
     limits = y.layout.feasible([4 * (rank + 1) for rank in y.limits])
     return of_network(construct.dense_at_ranks(a, y.layout, limits))
 
 
 def _converted(term: Term, y: Network, own: Callable) -> NetworkValue:
-    """`own(body)` is the value of the unknown if the body is that, and otherwise `None`."""
+    """A term as a network. `own(body)` is the unknown if the body stands for it, or else `None`."""
 
     def of_body(body: Body) -> NetworkValue:
         if (value := own(body)) is not None:
@@ -68,6 +69,7 @@ class DenseField:
         self.graph, self.example = graph, example
 
         def numbers(example: list[Array]) -> list:
+            """For each term, all its numbers but those of the stand-in itself."""
             terms, is_own = self._terms(t, example)
             others = lambda x: [] if is_own(x) else x
             bodies = lambda x: x.parts if isinstance(x, Product) else [x]
@@ -88,7 +90,7 @@ class DenseField:
     @staticmethod
     def _stand_in(example: list[Array]) -> tuple[Expression, Callable]:
         body = Multilinear(example[0], example[1:])
-        is_own = lambda x: isinstance(x, Multilinear) and x.labels == body.labels
+        is_own = lambda x: are_same(x, body)
         return Expression.of(Sum.of(body, frame=body)), is_own
 
     def _terms(

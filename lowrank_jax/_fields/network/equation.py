@@ -1,10 +1,13 @@
-"""A user's field on a train or tree, frozen for a step as an operator and a source."""
+"""A user's field on a train or tree, frozen for a step as an operator and a source.
+
+The sweeps of an integrator solve Y′ = H Y + G, with the operator H and the source G fixed over the
+step. So the field is evaluated once for a step, and whatever is not linear in Y joins the source.
+"""
 
 import functools
 import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +70,10 @@ def keyed_equation(
 
 
 class NetworkEquation(Equation):
-    """Its `depends` has one entry, for the numbers of the operator and the source."""
+    """An `Equation` whose `graph` takes the unknown network, and gives a `NetworkValue`.
+
+    `depends` has one entry, which says what the operator and the source depend on.
+    """
 
     @property
     def is_timed(self) -> bool:
@@ -81,7 +87,7 @@ class NetworkEquation(Equation):
     def is_closed(self) -> bool:
         return False
 
-    def _traced(self, t: Array, y: Network) -> "NetworkEquation":
+    def _with_evaluator(self, t: Array, y: Network) -> "NetworkEquation":
         if self.graph is not None:
             return self
         field, args = self.field, self.args
@@ -111,8 +117,8 @@ class NetworkEquation(Equation):
         if isinstance(out, NetworkValue) and out._layout == y.layout:
             return out
         return from_array(
-            arrays.cast_like(out if is_array(out) else out.to_dense(), y.dtype),  # pyright: ignore[reportArgumentType]
-            y,  # pyright: ignore[reportArgumentType]
+            arrays.cast_like(out if is_array(out) else out.to_dense(), y.dtype),
+            y,
         )
 
     def split(self, t: Array, y: Network) -> Split:
@@ -129,8 +135,8 @@ class NetworkEquation(Equation):
         change = self._value(t1, y) - self._value(t0, y)
         return _frozen(_split(change / jnp.where(h == 0, 1, h), y), y, h)
 
-    def analysed(self, t: Array, y: Any) -> tuple["NetworkEquation", Any]:
-        equation, network = self._traced(t, y.network), y.network
+    def analysed(self, t: Array, y: PyTree) -> tuple["NetworkEquation", PyTree]:
+        equation, network = self._with_evaluator(t, y.network), y.network
         numbers = lambda t, y: [
             x and (x.cores, x.exponent) for x in equation.split(t, y)
         ]
@@ -143,20 +149,20 @@ class NetworkEquation(Equation):
         state = max(linearity(trace.jaxpr, *range(1, len(trace.in_avals))))
         return equation._replace(depends=((Dependence(time, state),),)), y
 
-    def evaluate_all(self, t: Array, y: Any) -> tuple[PyTree, Any]:
+    def evaluate_all(self, t: Array, y: PyTree) -> tuple[PyTree, PyTree]:
         with arrays.numerics():
-            values = self._traced(t, y.network).split(t, y.network)
+            values = self._with_evaluator(t, y.network).split(t, y.network)
             is_complex = any(map(arrays.is_complex, filter(None, values)))
             return (values, self.has_increments), y.promoted([is_complex])
 
-    def slope_size(self, t0: Array, t: Array, y: Any) -> Array:
+    def slope_size(self, t0: Array, t: Array, y: PyTree) -> Array:
         """‖F‖ at the start."""
         if self.has_increments:
             return jnp.zeros((), arrays.real_dtype(y.dtype))
         return reported(*contract.norm(self._value(t0, y.network)._evaluated()))
 
     def tangent_coordinates(self, t: Array, y: Network) -> tuple[Array, Array]:
-        """Those of the tangent part of F(t, Y), and the exponent of their unit."""
+        """The coordinates of the tangent part of F(t, Y), in units of 2 to the given exponent."""
         y = orthonormalised(y)[0]
         y, field = self.frozen(t, t, y, y)
         return tangent_coordinates(y, field), y.exponent

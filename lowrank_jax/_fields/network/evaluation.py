@@ -13,9 +13,8 @@ from jaxtyping import Array, PyTree
 
 from ..._linalg import arrays
 from ..._tracing import library_calls
-from ..dense.blocks import bind, called
+from ..._tracing.equations import Atom, bind, called, dtype_of
 from ..dense.mixed_types import rejoined
-from ..dense.small_arrays import dtype_of
 from ..expression import Factored
 from ..graph import Graph
 from .value import NetworkValue, refusal
@@ -29,7 +28,7 @@ def _run(closed: core.ClosedJaxpr, inputs: Sequence[PyTree]) -> list[PyTree]:
     jaxpr = rejoined(closed.jaxpr)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs]))
 
-    def read(v: core.Var | core.Literal) -> PyTree:
+    def read(v: Atom) -> PyTree:
         is_literal = isinstance(v, core.Literal)
         return np.asarray(v.val, dtype_of(v)) if is_literal else known[v]
 

@@ -1,6 +1,9 @@
-"""The forms of an operator on all axes, and how each becomes a network.
+"""The forms of an operator that acts on all axes at once, and how each becomes a network.
 
-An operator is a tuple of parts, which stands for their sum.
+An operator is a tuple of parts, which stands for their sum. A part is a table of products of
+matrices (`Products`), a matrix product operator (`Cores`), or one operator after another
+(`Chained`). Arithmetic only rearranges parts. `compiled` then builds one network from all of them,
+so that terms from different places in a field are compressed together.
 """
 
 import dataclasses
@@ -27,14 +30,16 @@ from ..._formats.tree.network import Network
 from ..._linalg import arrays
 from ..._linalg.memory import check_fits
 from ..._operators.base import Composed, Matrix, Operator, mismatch
+from ..._tracing.memo import Memo
 from ..._types import AnyArray
 
 Shape = tuple[int, ...]
 # An operator, or a stack of matrices.
 Bank = Operator | AnyArray
-# Below this many states, an operator is not worth a look at its numbers.
+# An operator whose network has ranks below this is not worth compressing by its numbers.
 _WIDE = 7
 _MOST_PATHS = 4096
+_remembered = Memo(8)
 
 
 def identity_of(a: Bank) -> Hashable:
@@ -50,9 +55,13 @@ def identity_of(a: Bank) -> Hashable:
 
 
 class Products(eqx.Module):
-    """`weight` times a sum of products. `table` numbers the matrices through all `banks`.
+    """`weight` times a sum of products of matrices, each on its own axis.
 
-    `compressed` is the same sum without the weight, for one layout.
+    Attributes:
+        coefficients: One for each product.
+        banks: The matrices, which are numbered on through all banks.
+        table: For each product, pairs of an axis and the number of its matrix.
+        compressed: The same sum without the weight, as a network of one layout.
     """
 
     weight: ArrayLike
@@ -108,21 +117,13 @@ class Products(eqx.Module):
         if max(automaton(_from_zero(self.table, layout), layout).limits) < _WIDE:
             return plain
         key = self.table, identity_of(self.coefficients), *map(identity_of, self.banks)
-        return dataclasses.replace(
-            self, compressed=_compressed(_Keyed(key, plain), layout)
-        )
+        compressed = _remembered((key, layout), lambda: _compressed(plain, layout))
+        return dataclasses.replace(self, compressed=compressed)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Keyed:
-    key: tuple
-    part: Products = dataclasses.field(compare=False)
-
-
-@functools.lru_cache(maxsize=8)
-def _compressed(given: _Keyed, layout: Layout) -> Network | None:
-    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-        part = dataclasses.replace(given.part, weight=1)
+def _compressed(part: Products, layout: Layout) -> Network | None:
+    with jax.core.eval_context():
+        part = dataclasses.replace(part, weight=1)
         terms = _gathered([part], layout, _size([part], layout), jnp.result_type(float))
         return compressed_operator(*terms, layout)
 
@@ -195,7 +196,7 @@ def is_identity(part: Part) -> bool:
 
 def times(a: ArrayLike, b: ArrayLike) -> ArrayLike:
     with jax.numpy_dtype_promotion("standard"):
-        return a * b  # pyright: ignore[reportOperatorIssue, reportReturnType]
+        return a * b
 
 
 def scaled(parts: Parts, weight: ArrayLike) -> Parts:
@@ -211,23 +212,28 @@ def shape_from(parts: Parts, shape: Shape) -> Shape:
 
 def chained(outer: Parts, inner: Parts) -> Parts:
     """The product. Single terms multiply out, so that they can be compressed with others."""
-    is_term = lambda x: isinstance(x, Products) and len(x.table) == 1
-    if all(is_term(x) and x.table == ((),) for x in inner):  # pyright: ignore[reportAttributeAccessIssue]
-        weights = (next(iter(x.terms()))[0] for x in inner)  # pyright: ignore[reportAttributeAccessIssue]
-        return scaled(outer, functools.reduce(jnp.add, weights))
-    axes = (axis for x in outer + inner if is_term(x) for axis, _ in x.table[0])  # pyright: ignore[reportAttributeAccessIssue]
-    if (
-        len(outer) > 1
-        or not all(map(is_term, outer + inner))
-        or min(axes, default=0) < 0
-    ):
+    earlier = _single_terms(inner)
+    if earlier and not any(operators for _, operators in earlier):
+        return scaled(outer, functools.reduce(jnp.add, (c for c, _ in earlier)))
+    later = _single_terms(outer)
+    axes = (axis for _, operators in later + earlier for axis in operators)
+    if len(later) != 1 or not earlier or min(axes, default=0) < 0:
         return (Chained(1, outer, inner),)
-    [(weight, later)], out = outer[0].terms(), []  # pyright: ignore[reportAttributeAccessIssue, reportGeneralTypeIssues]
-    for part in inner:
-        [(own, earlier)] = part.terms()  # pyright: ignore[reportAttributeAccessIssue]
-        both = {k: Composed(later[k], a) for k, a in earlier.items() if k in later}
-        out.append(Products.single(earlier | later | both, times(weight, own)))
+    [(weight, last)], out = later, []
+    for own, first in earlier:
+        both = {k: Composed(last[k], a) for k, a in first.items() if k in last}
+        out.append(Products.single(first | last | both, times(weight, own)))
     return tuple(out)
+
+
+def _single_terms(parts: Parts) -> list[tuple[ArrayLike, dict[int, Operator]]]:
+    """The coefficient and operators of each part, or nothing unless each is one product."""
+    single = [x for x in parts if isinstance(x, Products) and len(x.table) == 1]
+    return (
+        [term for x in single for term in x.terms()]
+        if len(single) == len(parts)
+        else []
+    )
 
 
 def compiled(parts: Parts, layout: Layout, precision: DTypeLike) -> Network:
@@ -262,12 +268,8 @@ def _gathered(
     parts: Sequence[Products], layout: Layout, size: int, precision: DTypeLike
 ) -> tuple[Table, Array, Array]:
     """The terms of all parts in one table, with their coefficients and matrices."""
-    starts, stacks, table, coefficients = (
-        {},
-        [jnp.zeros((0, size, size), precision)],
-        [],
-        [],
-    )
+    starts, table, coefficients = {}, [], []
+    stacks = [jnp.zeros((0, size, size), precision)]
     for part in parts:
         numbers = []
         for bank in part.banks:

@@ -1,4 +1,8 @@
-"""An operator on all axes at once."""
+"""`lr.SumOfProducts`: an operator on all axes at once, such as the Hamiltonian of a spin chain.
+
+This file checks the user's terms, and applies the operator to a matrix, a Tucker tensor or a full
+array. `operator_parts.py` holds its forms, and turns them into a network for trains and trees.
+"""
 
 import functools
 import operator as op
@@ -9,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..._checks import validating
 from ..._formats.tree.algebra import operator_cores, operator_layout
@@ -80,7 +84,7 @@ class SumOfProducts(eqx.Module):
 
         layout = operator_layout(Layout((n,) * len(given)), n)
         network = stacked(layout, list(map(flat, given)), balance=False)
-        return cls(_Made([Cores(1, network, shapes)]))  # pyright: ignore[reportArgumentType]
+        return cls(_Made([Cores(1, network, shapes)]))
 
     def _ready_for(self, layout: Layout) -> "SumOfProducts":
         """In the form for this layout, made while its numbers are still known."""
@@ -108,7 +112,9 @@ class SumOfProducts(eqx.Module):
             return wrapped_like(y, out)
         return _applied(self._parts, y)
 
-    def __matmul__(self, other: Any) -> Any:
+    def __matmul__(
+        self, other: "SumOfProducts | Factored | NetworkValue | Numbers"
+    ) -> Any:
         if not isinstance(other, SumOfProducts):
             return self(other)
         return SumOfProducts(_Made(parts.chained(self._parts, other._parts)))
@@ -132,7 +138,7 @@ class SumOfProducts(eqx.Module):
                 "Apply it as `h(y)`."
             )
         weight = arrays.readable(weight, "weight")
-        return SumOfProducts(_Made(parts.scaled(self._parts, weight)))  # pyright: ignore[reportArgumentType]
+        return SumOfProducts(_Made(parts.scaled(self._parts, weight)))
 
     __rmul__ = __mul__
 
@@ -143,7 +149,7 @@ class SumOfProducts(eqx.Module):
         return self + -other
 
     def __truediv__(self, divisor: Numbers) -> "SumOfProducts":
-        return self * (1 / divisor)  # pyright: ignore[reportOperatorIssue]
+        return self * (1 / divisor)
 
     def __repr__(self) -> str:
         terms = sum(len(x.table) for x in self._parts if isinstance(x, Products))
@@ -183,7 +189,7 @@ def numbers(x: object, name: str) -> AnyArray:
         return np.asarray(arrays.inexact(x, name))
 
 
-def _checked(term: Any, number: int) -> tuple:
+def _checked(term: object, number: int) -> tuple:
     is_pair = isinstance(term, Sequence) and len(term) == 2
     if is_pair and callable(term[0]):
         raise TypeError(
@@ -221,7 +227,7 @@ def _products(terms: list[tuple]) -> Products:
                     (own.shape, own.entries.dtype, arrays.is_traced(own))
                     if is_matrix
                     else key
-                )  # pyright: ignore[reportAttributeAccessIssue]
+                )
                 banks.setdefault(bank, []).append(key)
     places = {
         key: k for k, key in enumerate(x for bank in banks.values() for x in bank)
@@ -231,7 +237,7 @@ def _products(terms: list[tuple]) -> Products:
     def as_bank(operators: list[Operator]) -> parts.Bank:
         if type(operators[0]) is not Matrix:
             return operators[0]
-        return _stack([a.entries for a in operators])  # pyright: ignore[reportAttributeAccessIssue]
+        return _stack([a.entries for a in operators])
 
     stacks = tuple(as_bank([seen[key] for key in own]) for own in banks.values())
     table = tuple(numbered(operators) for _, operators in terms)
@@ -253,7 +259,7 @@ def _stack(items: list) -> Array:
         return arrays.inexact(jnp.concatenate(blocks)[np.array(index)], "terms")
 
 
-def _applied(operator: Parts, y: Factored | Array) -> Any:
+def _applied(operator: Parts, y: Factored | Array) -> Factored | Array:
     """On a full array, a matrix or a Tucker tensor."""
 
     def one(part: Part) -> Iterable:
@@ -275,7 +281,7 @@ def _applied(operator: Parts, y: Factored | Array) -> Any:
     )
 
 
-def _scaled(weight: Any, y: Factored | Array) -> Any:
+def _scaled(weight: ArrayLike, y: Factored | Array) -> Factored | Array:
     return y * weight if isinstance(y, Factored) else arrays.scale(weight, y)
 
 

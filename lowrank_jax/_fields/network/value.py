@@ -1,11 +1,16 @@
-"""The arithmetic of trains and trees, which builds a lazy sum of operators times networks."""
+"""The arithmetic of trains and trees, which builds a lazy sum of operators times networks.
+
+Nothing is multiplied out until entries or a norm are asked for. In a field, the pieces that act on
+the unknown are kept apart from the others. So a step gets one operator, which it may treat as
+stiff, and one source.
+"""
 
 import abc
 import functools
 import math
 import operator as op
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -138,7 +143,7 @@ class NetworkValue(abc.ABC):
     def _expression(self) -> Expression:
         return Expression.given(self.to_dense())
 
-    def _scaled(self, weight: ArrayLike) -> Any:
+    def _scaled(self, weight: ArrayLike) -> "NetworkValue":
         scaled = lambda x: x._replace(operator=parts.scaled(x.operator, weight))
         return self._with(map(scaled, self._pieces()))
 
@@ -151,13 +156,13 @@ class NetworkValue(abc.ABC):
         chained = lambda x: x._replace(operator=parts.chained(operator, x.operator))
         return self._with(map(chained, groups.values()))
 
-    def _applied(self, a: Operator, axis: int) -> Any:
+    def _applied(self, a: Operator, axis: int) -> "NetworkValue":
         [axis] = normalize_axis_tuple(axis, self.ndim, "axis")
         return self._operated((Products.single({axis: a}),))
 
     def _is_full(self, other: object) -> bool:
         """Whether the result with `other` is a full array, as `other` is."""
-        return is_array(other) and np.shape(other) == self.shape and not self._unknown  # pyright: ignore[reportArgumentType, reportCallIssue]
+        return is_array(other) and other.shape == self.shape and not self._unknown
 
     def _operand(self, other: object, verb: str) -> "NetworkValue":
         if isinstance(other, NetworkValue):
@@ -173,7 +178,7 @@ class NetworkValue(abc.ABC):
         vectors = construct.ones(self._layout, self._precision)
         return of_network(construct.from_vectors(vectors, self._layout)) * other
 
-    def __add__(self, other: object) -> Any:
+    def __add__(self, other: "Operand") -> "Result":
         if self._is_full(other):
             return op.add(*arrays.promote(self.to_dense(), jnp.asarray(other)))
         if type(other) in (int, float, complex) and other == 0:  # as `sum` starts
@@ -181,22 +186,22 @@ class NetworkValue(abc.ABC):
         other = self._operand(other, "add")
         return self._with(self._pieces() + other._pieces(), other)
 
-    def __radd__(self, other: object) -> Any:
+    def __radd__(self, other: "Operand") -> "Result":
         return self + other
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> "NetworkValue":
         return self._scaled(-1.0)
 
-    def __pos__(self) -> Any:
+    def __pos__(self) -> "NetworkValue":
         return self
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: "Operand") -> "Result":
         return self + -1.0 * other
 
-    def __rsub__(self, other: object) -> Any:
+    def __rsub__(self, other: "Operand") -> "Result":
         return -self + other
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: "Operand") -> "Result":
         if is_scalar(other):
             return self._scaled(arrays.readable(other, "operand"))
         if self._is_full(other):
@@ -210,10 +215,10 @@ class NetworkValue(abc.ABC):
         shapes = tuple((n, n) for n in self.shape)
         return y._operated((Cores(1, algebra.diagonal(weights._evaluated()), shapes),))
 
-    def __rmul__(self, other: object) -> Any:
+    def __rmul__(self, other: "Operand") -> "Result":
         return self * other
 
-    def _weighted(self, weights: Array) -> Any:
+    def _weighted(self, weights: Array) -> "NetworkValue":
         axes = [k - weights.ndim for k, n in enumerate(weights.shape) if n > 1]
         if weights.ndim > self.ndim or any(
             weights.shape[k] != self.shape[k] for k in axes
@@ -227,49 +232,49 @@ class NetworkValue(abc.ABC):
             return self._scaled(weights.reshape(()))
         return self._applied(Diagonal(weights.ravel()), axes[0])
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: "Operand") -> "Result":
         if not (is_scalar(other) or is_array(other)):
             raise refusal("Division by a factored value")
         return self * arrays.reciprocal(other, self._precision)
 
-    def __pow__(self, power: Whole | float) -> Any:
+    def __pow__(self, power: Whole | float) -> "Result":
         if not isinstance(power, int | float | np.integer) or power % 1 or power < 1:
             raise refusal(f"`y ** {power}`")
         return functools.reduce(op.mul, [self] * int(power))
 
-    def __matmul__(self, other: object) -> Any:
-        if is_array(other) and np.ndim(other) == 1:  # pyright: ignore[reportArgumentType]
-            return self._applied(as_operator(other[None]), -1).sum(-1)  # pyright: ignore[reportIndexIssue]
+    def __matmul__(self, other: object) -> "Result":
+        if is_array(other) and other.ndim == 1:
+            return self._applied(as_operator(other[None]), -1).sum(-1)
         return self._applied(_matrix(other).T, -1)
 
-    def __rmatmul__(self, other: object) -> Any:
-        if is_array(other) and np.ndim(other) == 1:  # pyright: ignore[reportArgumentType]
-            return self._applied(as_operator(other[None]), -2).sum(-2)  # pyright: ignore[reportIndexIssue]
+    def __rmatmul__(self, other: object) -> "Result":
+        if is_array(other) and other.ndim == 1:
+            return self._applied(as_operator(other[None]), -2).sum(-2)
         return self._applied(_matrix(other), -2)
 
-    def conj(self) -> Any:
+    def conj(self) -> "NetworkValue":
         return of_network(self._evaluated().conj()) if arrays.is_complex(self) else self
 
     @property
-    def real(self) -> Any:
+    def real(self) -> "NetworkValue":
         """The real part, with a real dtype and up to twice the rank."""
         if not arrays.is_complex(self):
             return self
         return of_network(algebra.real_part(self._evaluated()))
 
     @property
-    def imag(self) -> Any:
+    def imag(self) -> "NetworkValue":
         """The imaginary part, like `real`."""
         return self._scaled(-1j).real
 
-    def astype(self, dtype: DTypeLike) -> Any:
+    def astype(self, dtype: DTypeLike) -> "NetworkValue":
         """The value in single or double precision, real or complex."""
         dtype = arrays.conversion(self.dtype, dtype)
         if arrays.real_dtype(dtype) == self._precision:
             return self if dtype == self.dtype else self._scaled(1 + 0j)
         return of_network(self._evaluated().astype(dtype))
 
-    def sum(self, axis: Axes | None = None, keepdims: bool = False) -> Any:
+    def sum(self, axis: Axes | None = None, keepdims: bool = False) -> "Result":
         """Sum over axes, which gives a marginal. It is dense if at most one axis is left."""
         y, every = self._evaluated(), range(self.ndim)
         axes = set(normalize_axis_tuple(every if axis is None else axis, self.ndim))
@@ -285,10 +290,10 @@ class NetworkValue(abc.ABC):
         out = contract.entries(y, ones, kept)
         return jnp.expand_dims(out, sorted(axes)) if keepdims else out
 
-    def _of_network(self, y: Network) -> Any:
+    def _of_network(self, y: Network) -> "NetworkValue":
         return of_network(y)
 
-    def mean(self, axis: Axes | None = None, keepdims: bool = False) -> Any:
+    def mean(self, axis: Axes | None = None, keepdims: bool = False) -> "Result":
         """The mean over axes, like `sum`."""
         axes = normalize_axis_tuple(
             range(self.ndim) if axis is None else axis, self.ndim
@@ -304,11 +309,16 @@ class NetworkValue(abc.ABC):
         check_fits(self.shape, self.dtype)
         return arrays.total(map(contract.to_dense, self._networks()))
 
-    def __getitem__(self, index: Index) -> Any:
+    def __getitem__(self, index: Index) -> Array:
         return entries(self._evaluated(), indexing.normalise(index, self.shape))
 
     def __array__(self, *_: object, **__: object) -> np.ndarray:
         raise refusal("A NumPy array")
+
+
+Operand = NetworkValue | ArrayLike
+# A result is dense if an operand is a full array, or if at most one axis is left.
+Result = NetworkValue | Array
 
 
 def _matrix(a: object) -> Operator:
@@ -317,7 +327,7 @@ def _matrix(a: object) -> Operator:
     return as_operator(a)
 
 
-class NetworkExpression(NetworkValue, Factored):  # pyright: ignore[reportIncompatibleMethodOverride, reportIncompatibleVariableOverride]
+class NetworkExpression(NetworkValue, Factored):
     """A sum of operators times trains or trees that has not been evaluated."""
 
     pieces: tuple[Piece, ...]
