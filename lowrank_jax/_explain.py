@@ -22,7 +22,6 @@ from ._fields.field_types import Field
 from ._fields.graph import Graph
 from ._fields.network.value import NetworkValue
 from ._fields.subproblem import separated, stiff_term
-from ._formats.base import AbstractFactors
 from ._integrators.bug import BUG
 from ._linalg import arrays
 from ._linalg.memory import format_bytes, format_shape, unlimited
@@ -101,7 +100,7 @@ def explain(field: Field, y0: State | PyTree, args: Args = None) -> Explanation:
     # As in a solve, the arrays of the field and of `args` are traced.
     given, fixed = eqx.partition(Equation.of(field, args), eqx.is_array)
 
-    def step(t: Array, y: AbstractFactors, given: Equation) -> PyTree:
+    def step(t: Array, y: PyTree, given: Equation) -> PyTree:
         equation, y = eqx.combine(given, fixed).analysed(t, y)
         like, method = y.as_sum(), BUG()
         found["terms"] = tuple(_lines(equation, equation.value(t, like), like, y0))

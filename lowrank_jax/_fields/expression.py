@@ -14,7 +14,7 @@ import math
 import operator as op
 from collections.abc import Callable, Iterable, Sequence
 from types import EllipsisType
-from typing import NoReturn, TypeGuard, cast
+from typing import TypeGuard, cast
 
 import equinox as eqx
 import jax
@@ -31,6 +31,7 @@ from .._operators.base import (
     Matrix,
     Operator,
     OperatorLike,
+    along_any,
     as_operator,
     is_array,
     is_operator_like,
@@ -124,6 +125,10 @@ class Factored(eqx.Module):
     def shape(self) -> tuple[int, ...]: ...
 
     @property
+    def dtype(self) -> np.dtype:
+        return self._expression().dtype
+
+    @property
     def ndim(self) -> int:
         return len(self.shape)
 
@@ -205,7 +210,7 @@ class Factored(eqx.Module):
             return NotImplemented
         return self * arrays.reciprocal(other, self._precision)
 
-    def __rtruediv__(self, other: "Value") -> NoReturn:
+    def __rtruediv__(self, other: "Value") -> "Factored":
         raise _refusal("Division by a factored value")
 
     def __pow__(self, power: Whole | float) -> "Factored":
@@ -295,7 +300,7 @@ class Factored(eqx.Module):
     @property
     def itemsize(self) -> int:
         """The bytes of one entry."""
-        return self._expression().dtype.itemsize
+        return self.dtype.itemsize
 
     def sum(self, axis: Axes | None = None, keepdims: bool = False) -> "Result":
         """Sum over axes. The result is dense if at most one axis is left."""
@@ -333,14 +338,14 @@ class Factored(eqx.Module):
         check_fits(x.shape, x.terms[0].precision)
         return Sum(x.terms).contract([None] * x.ndim)
 
-    def __getitem__(self, index: Index) -> Array:
+    def __getitem__(self, index: Index) -> "Result":
         x = self._expression()
         return indexing.entries(x.terms, indexing.normalise(index, x.shape))
 
-    def __abs__(self) -> NoReturn:
+    def __abs__(self) -> "Factored":
         raise _refusal("`abs(y)` (for its square, write `y * y.conj()`)")
 
-    def __lt__(self, other: "Value") -> NoReturn:
+    def __lt__(self, other: "Value") -> "Factored":
         raise _refusal("A comparison")
 
     __le__ = __gt__ = __ge__ = __lt__
@@ -517,10 +522,6 @@ class TracedEntries(Factored):
     def shape(self) -> tuple[int, ...]:
         return self.entries.shape
 
-    @property
-    def dtype(self) -> np.dtype:
-        return self.entries.dtype
-
     def _expression(self) -> Expression:
         return Expression.given(self.entries)
 
@@ -561,6 +562,4 @@ def apply(a: OperatorLike, y: Value, axis: int) -> "Result":
             "`apply(a, y, axis)` takes the operator first, but `a` is a factored value."
         )
     a = as_operator(a)
-    if hasattr(y, "_applied"):
-        return y._applied(a, axis)
-    return a._along(arrays.inexact(y, "y"), axis)
+    return along_any(a, y if hasattr(y, "_applied") else arrays.inexact(y, "y"), axis)

@@ -19,6 +19,7 @@ import scipy.sparse.linalg
 from jax.experimental.sparse import JAXSparse
 from jaxtyping import Array, PyTree, ScalarLike
 
+from .._checks import validating
 from .._linalg import arrays
 from .._linalg.memory import check_fits
 from .._tracing.library_calls import is_recording, library_call
@@ -33,7 +34,8 @@ def is_scalar(x: object) -> TypeGuard[ScalarLike]:
     return isinstance(x, int | float | complex | AnyArray) and np.ndim(x) == 0
 
 
-def _along_any(a: "Operator", y: PyTree, axis: int) -> PyTree:
+def along_any(a: "Operator", y: PyTree, axis: int) -> PyTree:
+    """`a` along an axis of a dense array, or of a factored value of any format."""
     return y._applied(a, axis) if hasattr(y, "_applied") else a._along(y, axis)
 
 
@@ -49,6 +51,7 @@ def recorded_image(fn: Callable, a: PyTree, y: PyTree, shape: Sequence[int]) -> 
     return library_call(fn, a, y, like=jax.ShapeDtypeStruct(shape, dtype))
 
 
+@validating
 class Operator(eqx.Module):
     """A linear map with `@`, `.T`, `.conj()`, scalar `*` and `+`.
 
@@ -89,7 +92,7 @@ class Operator(eqx.Module):
             shape = list(x.shape)
             shape[axis] = self.shape[0]
             return recorded_image(
-                functools.partial(_along_any, axis=axis), self, x, shape
+                functools.partial(along_any, axis=axis), self, x, shape
             )
         moved = jnp.moveaxis(x, axis, -1)
         rows = self._apply(moved.reshape(-1, self.shape[1]))
@@ -218,7 +221,7 @@ class Matrix(Operator):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.entries.shape
+        return self.entries.shape[0], self.entries.shape[1]
 
     def _apply(self, rows: Array) -> Array:
         return arrays.contract(rows, arrays.cast_like(self.entries, rows.dtype), 1, 1)

@@ -236,7 +236,7 @@ def _family(*members: Pattern) -> _Family:
     forms = [Gathered.of(a.matrix) for a in members]
     width = max(len(a.values) for a in forms)
 
-    def side_by_side(blocks: list[np.ndarray], padding: int) -> list[np.ndarray]:
+    def side_by_side(blocks: list, padding: int) -> list[np.ndarray]:
         widen = lambda x: np.pad(
             x, [(0, width - len(x)), (0, 0)], constant_values=padding
         )

@@ -9,6 +9,7 @@ import math
 import operator
 import weakref
 from collections.abc import Callable, Hashable, Sequence
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -34,19 +35,20 @@ class Pattern:
     def __init__(self, matrix: scipy.sparse.sparray):
         self.matrix = scipy.sparse.csr_array(matrix)
         self.matrix.eliminate_zeros()
+        self.shape = cast(tuple[int, int], self.matrix.shape)
         self.width = int(np.diff(self.matrix.indptr).max())
 
     @functools.cached_property
     def operator(self) -> "Static | None":
         """`None` for the identity."""
-        m, n = self.matrix.shape
+        m, n = self.shape
         unit = m == n == self.matrix.nnz and np.all(self.matrix.diagonal() == 1)
         return None if unit else Static(self)
 
     @functools.cached_property
     def form(self) -> Operator:
         """The fastest operator with these entries."""
-        a, (m, n) = from_scipy(self.matrix), self.matrix.shape
+        a, (m, n) = from_scipy(self.matrix), self.shape
         if not isinstance(a, Banded):
             picks = (
                 self.width == 1
@@ -65,7 +67,11 @@ class Pattern:
     def symmetry(self) -> int:
         """1 if it is Hermitian, −1 if it is skew-Hermitian, and otherwise or if zero 0."""
         a = self.matrix
-        if a.shape[0] != a.shape[1] or not a.nnz or not np.all(np.isfinite(a.data)):
+        if (
+            self.shape[0] != self.shape[1]
+            or not a.nnz
+            or not np.all(np.isfinite(a.data))
+        ):
             return 0
         return next((x for x in (1, -1) if not (a != x * a.T.conj()).nnz), 0)
 
@@ -98,7 +104,7 @@ class Static(Operator):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.pattern.matrix.shape
+        return self.pattern.shape
 
     @property
     def _real(self) -> bool:

@@ -14,13 +14,14 @@ import jax.core
 import numpy as np
 import scipy.sparse
 from jax.extend import core
-from jaxtyping import Array, ArrayLike, DTypeLike
+from jaxtyping import Array, DTypeLike
 
 from .._linalg import arrays
 from .._tracing.dependence import Linearity, linearity
 from .._tracing.equations import equations_in
 from .._tracing.memo import Memo, digest
 from .._tracing.trace_keys import trace_key
+from .._types import Numbers
 from .base import Added, Composed, Conjugated, Matrix, Operator, Scaled, Transposed
 from .composing import WIDEST, Mapped, RealPart, Static, Transform, interned
 from .fourier import Fourier
@@ -95,11 +96,11 @@ def _as_pattern(a: Operator) -> Operator | None:
     return jax.tree.map(copy, a) if matrix is None else interned(matrix).operator
 
 
-def _wide(x: ArrayLike) -> np.ndarray:
+def _wide(x: Numbers) -> np.ndarray:
     return np.asarray(x).astype(complex if arrays.is_complex(x) else float)
 
 
-def _entries(a: Operator) -> scipy.sparse.sparray | None:
+def _entries(a: Operator) -> scipy.sparse.csr_array | None:
     """As a SciPy matrix, or `None` if a product in it would fill in."""
     if isinstance(a, Added | Composed):
         left, right = _entries(a.left), _entries(a.right)
@@ -107,14 +108,14 @@ def _entries(a: Operator) -> scipy.sparse.sparray | None:
             return None
         if isinstance(a, Added):
             return left + right
-        widths = [int(np.diff(x.tocsr().indptr).max()) for x in (left, right)]
+        widths = [int(np.diff(x.indptr).max()) for x in (left, right)]
         return left @ right if min(widths) <= 1 and max(widths) <= WIDEST else None
     if isinstance(a, Conjugated | Scaled | Transposed):
         if (inner := _entries(a.inner)) is None:
             return None
         if isinstance(a, Scaled):
             return inner * _wide(a.weight).item()
-        return inner.T if isinstance(a, Transposed) else inner.conj()
+        return inner.T.tocsr() if isinstance(a, Transposed) else inner.conj()
     if isinstance(a, Static):
         return a.pattern.matrix
     (m, n), rows = a.shape, np.arange(a.shape[0])

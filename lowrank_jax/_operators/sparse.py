@@ -116,12 +116,11 @@ class Gathered(Operator):
     @staticmethod
     def of(matrix: scipy.sparse.sparray) -> "Gathered":
         a = scipy.sparse.csr_array(matrix)
+        _, length = cast(tuple[int, int], a.shape)
         place = a.indptr[:-1] + np.arange(max(np.diff(a.indptr).max(), 1))[:, None]
         place = np.where(place < a.indptr[1:], place, a.nnz)
         columns = np.append(a.indices, -1).astype(np.int32)[place]
-        return Gathered(
-            np.append(a.data, 0).astype(a.dtype)[place], columns, a.shape[1]
-        )
+        return Gathered(np.append(a.data, 0).astype(a.dtype)[place], columns, length)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -90,7 +90,9 @@ class AnyState(Summarised, Factored):
         picked = self._members(lambda x: x[members])
         if all(isinstance(item, slice) and item == slice(None) for item in inner):
             return picked
-        gathers = [[np.ndim(x) > 0 for x in part] for part in (members, inner)]
+        gathers = [
+            [getattr(x, "ndim", 0) > 0 for x in part] for part in (members, inner)
+        ]
         if any(gathers[0]) and any(gathers[1]):
             raise IndexError(
                 "Index the leading axes first, as in `ys[times][:, rows, columns]`."

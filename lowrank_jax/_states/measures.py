@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Callable
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -73,11 +74,12 @@ def norm(y: Factored | Numbers) -> Array:
 
 def _is_in_graph(y: object) -> bool:
     """Whether `y` is a traced array that may stand for a factored value."""
-    is_traced = isinstance(y, TracedEntries | jax.core.Tracer)
-    return is_recording() and is_traced and y.ndim > 1
+    return (
+        is_recording() and isinstance(y, TracedEntries | jax.core.Tracer) and y.ndim > 1
+    )
 
 
-def _as_array(y: Factored | Numbers) -> Array:
+def _as_array(y: Factored | NetworkValue | Numbers) -> Array:
     return y.to_dense() if isinstance(y, Factored) else arrays.inexact(y, "y")
 
 

@@ -36,7 +36,7 @@ from .base import AnyState, memory_row
 
 
 @validating
-class NetworkState(NetworkValue, AnyState):
+class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibleMethodOverride]
     """A train or tree as the user holds it. Its cores need not be orthonormal."""
 
     _network: Network

@@ -21,7 +21,7 @@ class Structure(NamedTuple):
         factored: For each of the other leaves, whether it is a state or a plain array.
     """
 
-    tree: jax.tree_util.PyTreeDef
+    tree: jax.tree_util.PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
     fixed: tuple[tuple[int, Hashable], ...]
     factored: tuple[bool, ...]
 

@@ -7,7 +7,7 @@ is not read is set to zero by `where` before the term is evaluated.
 
 import dataclasses
 from collections.abc import Container
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -104,11 +104,13 @@ def without_unused_entries(
 
 
 def _body(body: Body, reads: list[Mask], finite: Container[int], is_read: Mask) -> Body:
+    """The body with zeros at the indices of each mode that its operator never `reads`."""
     partial = {mode: read for mode, read in enumerate(reads) if not _is_all(read)}
     if not partial:
         return body
     if isinstance(body, Product):
-        return Product(tuple(_body(x, reads, finite, is_read) for x in body.parts))
+        parts = (_body(x, reads, finite, is_read) for x in body.parts)
+        return Product(tuple(cast(Multilinear, x) for x in parts))
     if isinstance(body, Multilinear):
         for mode, read in partial.items():
             if body.labels[mode].number not in finite:

@@ -86,7 +86,7 @@ class Snapshot:
         elif type(x) is dict:
             yield from (part for item in x.items() for part in item)
         elif isinstance(x, jax.tree_util.PyTreeDef):
-            yield from (x.node_data(), *x.children())
+            yield from (x.node_data(), *x.children())  # pyright: ignore[reportAttributeAccessIssue]
         elif isinstance(x, functools.partial):
             yield from (x.func, x.args, x.keywords)
         elif isinstance(x, types.FunctionType):

@@ -45,7 +45,7 @@ class _Static:
     """The part of a pytree that is no array, which compares by `key` alone."""
 
     leaves: list = dataclasses.field(compare=False)
-    tree: jax.tree_util.PyTreeDef = dataclasses.field(compare=False)
+    tree: jax.tree_util.PyTreeDef = dataclasses.field(compare=False)  # pyright: ignore[reportInvalidTypeForm]
     key: Hashable
 
 

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -199,7 +199,8 @@ def _expanded(
     for choice in itertools.product(*map(enumerate, parts)):
         turns = sum(k for k, _ in choice)
         if turns % 2 == 0 or arrays.is_complex(weight):
-            own = weight.imag if turns % 2 else weight.real
+            number = cast(complex, weight)
+            own = number.imag if turns % 2 else number.real
             if type(own) is not float or own != 0:
                 yield (
                     times(own, -1.0) if turns % 4 in (1, 2) else own,

@@ -53,8 +53,8 @@ def common_layout(values: Sequence[Held], shape: Shape) -> Layout:
         return best.layout
     # What varies over several axes and is still small may as well be one mode.
     groups = [set(mode) for mode in finest(shape)]
-    for array in map(compact, values):
-        own = set(_long(range(np.ndim(array)), np.shape(array)))
+    for small in (x.array.shape if isinstance(x, Spread) else x.shape for x in values):
+        own = set(_long(range(len(small)), small))
         joined = set().union(*(group for group in groups if group & own))
         if joined and not is_large(shape[axis] for axis in joined):
             groups = [joined, *(group for group in groups if not group & own)]

@@ -38,7 +38,7 @@ from .linear import (
     product,
     reduce_sum,
 )
-from .values import Held, Lazy, NotSeparable, Shape, Spread, compact, formed, spread
+from .values import Held, Lazy, NotSeparable, Shape, Spread, formed, spread
 
 _DROPS = lax.GatherScatterMode.FILL_OR_DROP
 
@@ -181,12 +181,11 @@ def _scatter(
         if not p["unique_indices"] or not isinstance(old, Lazy):
             raise NotSeparable
         updates = entrywise_product(old, updates)
-    if name == "scatter-sub":
-        updates = (
-            scaled(updates, -1.0)
-            if isinstance(updates, Lazy)
-            else spread(-compact(updates), updates.shape)
-        )
+    if name == "scatter-sub" and isinstance(updates, Lazy):
+        updates = scaled(updates, -1.0)
+    elif name == "scatter-sub":
+        small = updates.array if isinstance(updates, Spread) else formed(updates)
+        updates = spread(-small, updates.shape)
     return scatter(x, updates, reads, name in ("scatter", "scatter-mul"))
 
 

@@ -11,7 +11,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -35,7 +35,7 @@ from ..._terms.unused_entries import without_unused_entries
 from ..._types import AnyArray
 from ..expression import Expression
 
-A = TypeVar("A", Array, np.ndarray)
+A = TypeVar("A", bound=AnyArray)
 Shape = tuple[int, ...]
 # The axes of each mode, in rising order. An axis of size 1 need not belong to any.
 Layout = tuple[tuple[int, ...], ...]
@@ -106,10 +106,10 @@ def times(v: ScalarLike, w: ScalarLike) -> ScalarLike:
 def as_traced_type(x: A, dtype: DTypeLike) -> A:
     """Entries that were computed in floating point, as the type that the trace has."""
     kind = np.dtype(dtype).kind
-    if x.dtype == dtype or not eqx.is_inexact_array(x):
-        return x.astype(dtype)
-    x = x if kind == "c" else x.real
-    return (x.round() if kind in "biu" else x).astype(dtype)
+    if x.dtype != dtype and eqx.is_inexact_array(x):
+        x = x if kind == "c" else x.real  # pyright: ignore[reportAssignmentType, reportAttributeAccessIssue]
+        x = cast(A, x.round()) if kind in "biu" else x
+    return cast(A, x.astype(dtype))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -304,16 +304,16 @@ def _with_operator(term: Term, a: Operator, mode: int, both: Operator | None) ->
 def _with_mode(term: Term) -> Term:
     """The term with one more mode, of size 1, at the end."""
 
+    def with_unit(body: Multilinear) -> Multilinear:
+        rows = *body.rows, jnp.ones((1, 1), body.core.dtype)
+        labels = *body.labels[:-1], UNIT, body.labels[-1].widened()
+        return type(body)(body.core[..., None], rows, labels)
+
     def widened(body: Body) -> Body:
         if isinstance(body, Multilinear):
-            rows = *body.rows, jnp.ones((1, 1), body.core.dtype)
-            return type(body)(
-                body.core[..., None],
-                rows,
-                (*body.labels[:-1], UNIT, body.labels[-1].widened()),
-            )
+            return with_unit(body)
         if isinstance(body, Product):
-            return Product(tuple(map(widened, body.parts)))
+            return Product(tuple(map(with_unit, body.parts)))
         if isinstance(body, Sparse):
             points = *body.points, jnp.zeros_like(body.points[0])
             return Sparse(points, body.values, (*body.size, 1))
@@ -338,9 +338,8 @@ def _regrouped(term: Term, counts: list[int]) -> Term:
     body = term.body.expand() if isinstance(term.body, Product) else term.body
     assert isinstance(body, Multilinear)
     core, rows, labels, operators, start = body.core, [], [], [], 0
-    mapped = lambda i: (
-        body.rows[i] if (a := term.operators[i]) is None else a._apply(body.rows[i])
-    )
+    given = body.rows
+    mapped = lambda i: a._apply(given[i]) if (a := term.operators[i]) else given[i]
     dropped = range(sum(counts), core.ndim)
     undone = all(body.labels[i] == UNIT and term.operators[i] is None for i in dropped)
     for mode in () if undone else dropped:
@@ -383,8 +382,9 @@ def _regrouped_entries(term: Term, counts: list[int]) -> Term:
 
 def _regrouped_outer(x: Outer, groups: Sequence[Sequence[int]], sizes: Shape) -> Outer:
     weight, vectors = x.weight, []
-    for i in set(x.varying()).difference(*groups):
-        weight = times(weight, as_factor(x.vectors[i])[0])
+    for i, v in enumerate(x.vectors):
+        if v is not None and not any(i in group for group in groups):
+            weight = times(weight, as_factor(v)[0])
     for group in groups:
         own = [x.vectors[i] for i in group]
         if all(v is None for v in own):
@@ -412,8 +412,8 @@ def by_modes(array: AnyArray, axes: Shape, layout: Layout) -> AnyArray:
 def by_axes(array: A, axes: Shape, layout: Layout) -> A:
     """Undo `by_modes`."""
     order = [a for mode, n in zip(layout, array.shape) if n > 1 for a in mode]
-    array = array.reshape([axes[a] for a in order]).transpose(np.argsort(order))
-    return array.reshape([n if a in order else 1 for a, n in enumerate(axes)])
+    turned = array.reshape([axes[a] for a in order]).transpose(np.argsort(order))
+    return cast(A, turned.reshape([n if a in order else 1 for a, n in enumerate(axes)]))
 
 
 def compact(x: Held) -> AnyArray | None:

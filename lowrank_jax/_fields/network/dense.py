@@ -6,9 +6,7 @@ other becomes a source. If a term reads the entries of Y in another way, as `tan
 field is evaluated on the full array.
 """
 
-import functools
 import math
-import operator as op
 import warnings
 from collections.abc import Callable
 
@@ -29,7 +27,7 @@ from ..._tracing.dependence import Linearity, linearity
 from ..expression import Expression, Factored
 from ..graph import LARGE, Graph
 from .operator_parts import Products
-from .value import NetworkValue, of_network
+from .value import NetworkValue, of_network, product, total
 
 
 def from_array(a: Array, y: Network) -> NetworkValue:
@@ -45,7 +43,7 @@ def _converted(term: Term, y: Network, own: Callable) -> NetworkValue:
         if (value := own(body)) is not None:
             return value
         if isinstance(body, Product):
-            return functools.reduce(op.mul, map(of_body, body.parts))
+            return product(map(of_body, body.parts))
         if not isinstance(body, Multilinear):
             full = body.contract([None] * len(body.shape))
             return from_array(full, y.replace(layout=y.layout.with_shape(full.shape)))
@@ -114,7 +112,7 @@ class DenseField:
         own = lambda body: y if is_own(body) else None
         kept = [term for term, fine in zip(terms, self.separable, strict=True) if fine]
         if all(self.separable):
-            return functools.reduce(op.add, (_converted(x, network, own) for x in kept))
+            return total(_converted(x, network, own) for x in kept)
         # The linear terms stay operators, as they may be stiff.
         linear, full = [x for x in kept if is_own(x.body)], y.to_dense()
         rest = self.graph.result(core.jaxpr_as_fun(self.graph.trace)(t, full))
@@ -126,4 +124,4 @@ class DenseField:
                 value = value if a is None else a._along(value, axis)
             rest = rest - arrays.scale(term.weight, value)
         values = (_converted(x, network, own) for x in linear)
-        return functools.reduce(op.add, values, from_array(rest, network))
+        return total([from_array(rest, network), *values])

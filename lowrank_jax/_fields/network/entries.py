@@ -21,7 +21,7 @@ def entries(y: Network, items: Sequence[Item]) -> Array:
     if any(items[k] != slice(None) for k in kept):
         y = _sliced(y, [x if k in kept else slice(None) for k, x in enumerate(items)])
     xp = jnp if arrays.is_traced(items) else np
-    given = [0 if k in kept else x % shape[k] for k, x in enumerate(items)]
+    given = [0 if isinstance(x, slice) else x % shape[k] for k, x in enumerate(items)]
     points = xp.stack(xp.broadcast_arrays(*given), -1)
     lead, rest = points.shape[:-1], tuple(y.layout.shape[k] for k in kept)
     check_fits(lead + rest, y.dtype)

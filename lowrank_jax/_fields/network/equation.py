@@ -43,7 +43,7 @@ from . import operator_parts as parts
 from .dense import DenseField, from_array
 from .evaluation import on_networks
 from .sum_of_products import SumOfProducts
-from .value import NetworkExpression, NetworkValue, of_network, unknown
+from .value import NetworkExpression, NetworkValue, of_network, total, unknown
 
 # The operator on the unknown, and the source. Either may be missing.
 Split = tuple[Network | None, Network | None]
@@ -132,8 +132,8 @@ class NetworkEquation(Equation):
         h = t1 - t0
         if not self.has_increments:
             return _frozen(self.split(t0 + h / 2, at), y, h)
-        change = self._value(t1, y) - self._value(t0, y)
-        return _frozen(_split(change / jnp.where(h == 0, 1, h), y), y, h)
+        change = total([self._value(t1, y), -self._value(t0, y)])
+        return _frozen(_split(change._scaled(1 / jnp.where(h == 0, 1, h)), y), y, h)
 
     def analysed(self, t: Array, y: PyTree) -> tuple["NetworkEquation", PyTree]:
         equation, network = self._with_evaluator(t, y.network), y.network
@@ -188,7 +188,7 @@ class NetworkEquation(Equation):
             (jnp.stack([t0, (t0 + t1) / 2, t1]), y.network)
         )
         first, middle, last = (self._value(t, network) for t in times)
-        miss = (first + last - 2 * middle) * ((t1 - t0) / 6)
+        miss = total([first, last, middle._scaled(-2.0)])._scaled((t1 - t0) / 6)
         return lax.stop_gradient(reported(*contract.norm(miss._evaluated())))
 
 

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..._checks import validating
 from ..._formats.tree.algebra import operator_cores, operator_layout
@@ -74,7 +74,7 @@ class SumOfProducts(eqx.Module):
     def from_cores(cls, cores: Sequence[Numbers]) -> "SumOfProducts":
         """From a matrix product operator, with cores of shape (w, n_out, n_in, w′)."""
         given = chain_of_cores(cores, "(w, n_out, n_in, w′)", 4)
-        shapes = tuple(x.shape[1:3] for x in given)
+        shapes = tuple((x.shape[1], x.shape[2]) for x in given)
         n = max(map(max, shapes))
 
         def flat(x: AnyArray) -> AnyArray:
@@ -148,7 +148,7 @@ class SumOfProducts(eqx.Module):
     def __sub__(self, other: "SumOfProducts") -> "SumOfProducts":
         return self + -other
 
-    def __truediv__(self, divisor: Numbers) -> "SumOfProducts":
+    def __truediv__(self, divisor: ArrayLike) -> "SumOfProducts":
         return self * (1 / divisor)
 
     def __repr__(self) -> str:
@@ -189,7 +189,7 @@ def numbers(x: object, name: str) -> AnyArray:
         return np.asarray(arrays.inexact(x, name))
 
 
-def _checked(term: object, number: int) -> tuple:
+def _checked(term: PyTree, number: int) -> tuple:
     is_pair = isinstance(term, Sequence) and len(term) == 2
     if is_pair and callable(term[0]):
         raise TypeError(
@@ -237,7 +237,7 @@ def _products(terms: list[tuple]) -> Products:
     def as_bank(operators: list[Operator]) -> parts.Bank:
         if type(operators[0]) is not Matrix:
             return operators[0]
-        return _stack([a.entries for a in operators])
+        return _stack([a.entries for a in operators if isinstance(a, Matrix)])
 
     stacks = tuple(as_bank([seen[key] for key in own]) for own in banks.values())
     table = tuple(numbered(operators) for _, operators in terms)

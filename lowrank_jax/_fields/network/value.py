@@ -10,7 +10,7 @@ import functools
 import math
 import operator as op
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -176,7 +176,8 @@ class NetworkValue(abc.ABC):
         if not (is_scalar(other) or is_array(other)):
             raise refusal(f"To {verb} a {type(other).__name__}")
         vectors = construct.ones(self._layout, self._precision)
-        return of_network(construct.from_vectors(vectors, self._layout)) * other
+        ones = of_network(construct.from_vectors(vectors, self._layout))
+        return cast(NetworkValue, ones * other)
 
     def __add__(self, other: "Operand") -> "Result":
         if self._is_full(other):
@@ -240,7 +241,7 @@ class NetworkValue(abc.ABC):
     def __pow__(self, power: Whole | float) -> "Result":
         if not isinstance(power, int | float | np.integer) or power % 1 or power < 1:
             raise refusal(f"`y ** {power}`")
-        return functools.reduce(op.mul, [self] * int(power))
+        return product([self] * int(power))
 
     def __matmul__(self, other: object) -> "Result":
         if is_array(other) and other.ndim == 1:
@@ -305,11 +306,11 @@ class NetworkValue(abc.ABC):
     def to_dense(self) -> Array:
         """The full array. One too large for memory is refused before allocating."""
         if is_recording():
-            return recorded_entries(self)
+            return recorded_entries(cast(Factored, self))
         check_fits(self.shape, self.dtype)
         return arrays.total(map(contract.to_dense, self._networks()))
 
-    def __getitem__(self, index: Index) -> Array:
+    def __getitem__(self, index: Index) -> "Result":
         return entries(self._evaluated(), indexing.normalise(index, self.shape))
 
     def __array__(self, *_: object, **__: object) -> np.ndarray:
@@ -327,7 +328,7 @@ def _matrix(a: object) -> Operator:
     return as_operator(a)
 
 
-class NetworkExpression(NetworkValue, Factored):
+class NetworkExpression(NetworkValue, Factored):  # pyright: ignore[reportIncompatibleMethodOverride]
     """A sum of operators times trains or trees that has not been evaluated."""
 
     pieces: tuple[Piece, ...]
@@ -358,6 +359,14 @@ class FieldValue(NetworkValue):
 
     def __repr__(self) -> str:
         return f"FieldValue(axes={self.ndim}, terms={len(self.pieces)})"
+
+
+def total(values: Iterable[NetworkValue]) -> NetworkValue:
+    return functools.reduce(lambda y, z: cast(NetworkValue, y + z), values)
+
+
+def product(values: Iterable[NetworkValue]) -> NetworkValue:
+    return functools.reduce(lambda y, z: cast(NetworkValue, y * z), values)
 
 
 def of_network(y: Network) -> NetworkExpression:
