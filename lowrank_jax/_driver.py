@@ -21,7 +21,7 @@ from ._fields.field_types import Field
 from ._formats.base import AnyFactors
 from ._integrators.base import AbstractIntegrator
 from ._integrators.method import AbstractMethod
-from ._integrators.step import Stepped
+from ._integrators.step import Report
 from ._linalg import arrays, loops
 from ._results import RESULTS, Result, first_failure, raise_on_failure
 from ._solve.clock import MOST_STEPS, Clock, make_clock
@@ -250,7 +250,7 @@ def _traced_method(
 
     def step(
         spaces: dict, y: AnyFactors, t0: Array, t1: Array, keep_all: Array
-    ) -> Stepped:
+    ) -> tuple[AnyFactors, Report]:
         over = method._over(equation, t0, t1, keep_all, adaptive)
         # The subspaces come apart, so that what depends on them alone can be carried on.
         return method._step(over, y.replace(**spaces))
