@@ -9,7 +9,9 @@ import pytest
 
 import lowrank_jax as lr
 from lowrank_jax._fields.equation import Equation
+from lowrank_jax._fields.network.equation import equation_for
 from tests.fields.values import largest_array, state
+from tests.networks import draw, ising
 from tests.oracles import dense
 
 
@@ -130,7 +132,7 @@ def test_a_field_is_traced_once_for_its_key_and_once_for_the_solve(rng, kind):
 
     def field(t, y, rate):
         calls.append(t)
-        return rate * lr.apply(d, y, 0) - y.sum() * y * W
+        return rate * lr.apply(d, y, 0) - t * y * W
 
     jax.eval_shape(lambda y: lr.solve(field, lr.BUG(), 0, 1, 0.5, y, 0.5).ys, y0)
     assert len(calls) == 2
@@ -141,3 +143,40 @@ def test_a_small_state_keeps_its_stiff_part(shapes):
     y0 = [lr.LowRank.from_factors(np.ones(m), np.ones(n)) for m, n in shapes]
     field = lambda t, ys, _: [np.tri(len(y)) @ y - 2 * y for y in ys]
     assert all("stiff part" in line for line in lr.explain(field, y0).terms)
+
+
+Z = np.diag([1.0, -1.0])
+ON_TRAINS = {
+    "sums": lambda t, y, h, z: sum([-1j * h(y), jnp.cos(t) * z, y / 2]) - 1,
+    "means": lambda t, y, h, z: lr.vdot(z, y) * y / lr.norm(y) + lr.expect(Z, y)[1] * y,
+    "products": lambda t, y, h, z: z * y - y**2 * y.conj().real * np.array([1.0, 2.0]),
+    "closure": lambda t, y, h, z: lr.apply(lr.operator(lambda x: t * x, (2, 2)), y, 1),
+    "jit": lambda t, y, h, z: jax.jit(lambda y: jnp.conj(h(y)) * jnp.sum(y))(y),
+}
+
+
+@pytest.mark.usefixtures("usual_promotion")
+@pytest.mark.parametrize("name", ON_TRAINS)
+def test_the_graph_of_a_field_on_a_train(rng, name):
+    """It is right on a short train, and on a long one the field runs just once."""
+    calls = []
+
+    def field(t, y, args):
+        calls.append(t)
+        return ON_TRAINS[name](t, y, *args)
+
+    def value(y, args):
+        equation, y = equation_for(field, args, y).analysed(jnp.asarray(0.5), y)
+        return equation._value(jnp.asarray(0.5), y.network)
+
+    def case(d):
+        y, z = (lr.TensorTrain.from_vectors(list(draw(rng, d, 2))) for _ in range(2))
+        return y, lr.SumOfProducts(ising(d)), z
+
+    y, *args = case(100)
+    jax.eval_shape(lambda y, args: value(y, args)._evaluated(), y._factors(), args)
+    assert len(calls) == 1
+    y, h, z = case(3)
+    got = jax.jit(lambda y, args: value(y, args).to_dense())(y._factors(), (h, z))
+    expected = ON_TRAINS[name](0.5, y.to_dense(), h, z.to_dense())
+    np.testing.assert_allclose(got, expected, rtol=1e-12)

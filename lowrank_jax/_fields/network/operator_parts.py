@@ -47,7 +47,7 @@ def identity_of(a: Bank) -> Hashable:
     """Equal for operators that are known to be equal."""
     leaves, tree = jax.tree.flatten(a)
 
-    def key(x: ArrayLike) -> Hashable:
+    def key(x: object) -> Hashable:
         if arrays.is_traced(x) or not isinstance(x, AnyArray):
             return id(x)
         return x.shape, x.dtype, np.asarray(x).tobytes()
