@@ -13,6 +13,7 @@ import jaxtyping
 import numpy as np
 import pytest
 
+import tests.typechecking  # noqa: F401  (the import hook calls it by name)
 from tests.compiling import CHEAP_FLAGS
 
 jax.config.update("jax_enable_x64", True)
