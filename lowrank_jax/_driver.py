@@ -38,7 +38,7 @@ from ._solve.progress import watching
 from ._solve.saving import Rows, Saver, Sketches, is_sub, subs_of
 from ._solve.solution import Solution, raising
 from ._states.base import AnyState
-from ._states.trees import (
+from ._states.working_form import (
     Origins,
     checked_start,
     equation_of,
@@ -288,6 +288,6 @@ def _packed(
         ranks=tree.unflatten(x.ranks for x in rows),
         stats=out.stats.public(out.reached.value, lost, share),
         result=out.result,
-        event_mask=out.event and first_listed(out.event[1]),
+        event_mask=out.event and first_listed(out.event.fired),
         interpolation=dense,
     )

@@ -38,7 +38,7 @@ from ._operators.composing import Masked, Static, Transform
 from ._operators.fourier import Fourier
 from ._operators.sparse import Banded, Coordinate, Diagonal, Gathered, Selection
 from ._states.state import State
-from ._states.trees import checked_start, is_state, working_form
+from ._states.working_form import checked_start, is_state, working_form
 from ._summary import Summarised
 from ._terms.bodies import Body, Full, Multilinear, Product, Sparse, are_same
 from ._terms.joint import Terms

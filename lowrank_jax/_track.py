@@ -1,13 +1,18 @@
-"""Follow a given sequence of matrices or tensors by its increments."""
+"""The entry point `track`: follow a given sequence of matrices or tensors by its increments.
+
+Between two snapshots the data are taken to move on a straight line, which one step of an
+integrator follows. A JAX array is followed in one scan, and anything else snapshot by snapshot.
+"""
 
 import os
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from ._checks import validating
 from ._fields.equation import Equation
@@ -27,8 +32,8 @@ from ._states.links import Link
 from ._states.lowrank import LowRank
 from ._states.measures import norm
 from ._states.state import State, compressed
-from ._states.trees import Kind
 from ._states.tucker import Tucker
+from ._states.working_form import Kind
 from ._terms.bodies import FullVariation, Multilinear, Variation
 from ._terms.sum import Sum
 from ._tracing.programs import compiled
@@ -38,6 +43,14 @@ from ._types import Numbers, Rank
 Snapshot = State | Array
 # Beyond this relative error, a derivative is that of the approximation itself.
 _CLOSE = 1e-2
+
+
+class _Row(NamedTuple):
+    """The state at one snapshot, its active ranks, and the report of the step that led to it."""
+
+    state: State
+    ranks: Array
+    report: Report
 
 
 @validating
@@ -79,10 +92,10 @@ def track(
         _check_series(snapshots)
     if whole or (transformed and isinstance(snapshots, np.ndarray)):
         series = _as_snapshot(snapshots)
-        rows = _scanned(integrator, series, check_ranks(rank, series.shape[1:]))
+        rows, lost = _scanned(integrator, series, check_ranks(rank, series.shape[1:]))
     else:
-        rows = _streamed(integrator, _read(snapshots), rank, throw)
-    solution = _packed(*rows)
+        rows, lost = _streamed(integrator, _read(snapshots), rank, throw)
+    solution = _packed(rows, lost)
     if throw and arrays.is_traced(solution):
         solution = raising(solution)
     elif throw:
@@ -106,7 +119,11 @@ def _link(solution: Solution, series: Snapshot) -> None:
 
     ys = solution.ys
     close = jnp.full(len(ys), solution.stats["lost_share"] < _CLOSE, ys._precision)
-    value = lambda x: (variation(x[1]) - variation(x[2]))._scaled(x[0])
+
+    def value(member: tuple[Array, Snapshot, State]) -> Factored:
+        weight, snapshot, y = member
+        return (variation(snapshot) - variation(y))._scaled(weight)
+
     ys._linking(Link((close, series, jax.tree.map(jnp.asarray, ys)), value, "adds"))
 
 
@@ -183,14 +200,15 @@ def _kind(y: Factors) -> type[State]:
     return LowRank if len(y.shape) == 2 else Tucker
 
 
-def _row(y: Factors, report: Report) -> tuple:
-    return _kind(y)._from_factors(y.completed()), y.active_ranks(), report
+def _row(y: Factors, report: Report) -> _Row:
+    return _Row(_kind(y)._from_factors(y.completed()), y.active_ranks(), report)
 
 
 @compiled
 def _first(
     integrator: AbstractIntegrator, a: Snapshot, ranks: tuple[int, ...]
-) -> tuple:
+) -> tuple[Factors, _Row]:
+    """Decompose the first snapshot."""
     with arrays.numerics():
         y = compressed(a, ranks, None)
         y, report = integrator._start(integrator._over(*_line(a)), y)
@@ -200,7 +218,8 @@ def _first(
 @compiled
 def _next(
     integrator: AbstractIntegrator, y: Factors, before: Snapshot, after: Snapshot
-) -> tuple:
+) -> tuple[Factors, _Row]:
+    """Follow the change from one snapshot to the next."""
     with arrays.numerics():
         step = integrator._over(*_line(after - before))
         method = integrator._looped(Kind((_kind(y),)), y)
@@ -212,7 +231,10 @@ def _next(
 
 
 @compiled
-def _scanned(integrator: AbstractIntegrator, series: Snapshot, ranks: tuple) -> PyTree:
+def _scanned(
+    integrator: AbstractIntegrator, series: Snapshot, ranks: tuple
+) -> tuple[_Row, Array]:
+    """The rows of all snapshots, stacked, and the error at the last one."""
     at = lambda k: jax.tree.map(lambda x: x[k], series)
 
     @loops.checkpoint
@@ -224,7 +246,7 @@ def _scanned(integrator: AbstractIntegrator, series: Snapshot, ranks: tuple) -> 
     y, first = _first(integrator, at(0), ranks)
     rest = lax.scan(step, (y, at(0)), at(slice(1, None)))[1]
     rows = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, rest)
-    return *rows, _distance(rows[0][-1], at(-1))
+    return rows, _distance(rows.state[-1], at(-1))
 
 
 @compiled
@@ -241,7 +263,8 @@ def _streamed(
     snapshots: Iterator[Snapshot],
     rank: Rank,
     throw: bool,
-) -> PyTree:
+) -> tuple[_Row, Array]:
+    """As `_scanned`, but holding only two snapshots at a time."""
     y, before, rows = None, None, []
     for after in snapshots:
         if y is None or before is None:
@@ -252,18 +275,21 @@ def _streamed(
             # Waiting here also keeps queued steps from holding on to their snapshots.
             row = jax.device_get(row)
             if throw:
-                _raise_on_failure(row[2].result, len(rows))
+                _raise_on_failure(row.report.result, len(rows))
         before = after
         rows.append(row)
     if not rows:
         raise ValueError("`snapshots` is empty. An iterator can be read only once.")
     assert before is not None
     stack = jnp.stack if arrays.is_traced(rows) else np.stack
-    return *jax.tree.map(lambda *xs: stack(xs), *rows), _distance(rows[-1][0], before)
+    lost = _distance(rows[-1].state, before)
+    return jax.tree.map(lambda *xs: stack(xs), *rows), lost
 
 
 @jax.jit
-def _packed(ys: State, ranks: Array, reports: Report, lost: Array) -> Solution:
+def _packed(rows: _Row, lost: Array) -> Solution:
+    """The solution, with inf in every slot after the first failure."""
+    ys, ranks, reports = rows
     ts = jnp.arange(len(ranks), dtype=float)
     fine = reports.result == RESULTS.successful
     last = jnp.where(jnp.all(fine), len(ts) - 1, jnp.argmin(fine)).astype(np.int32)

@@ -22,7 +22,7 @@ from ._solve.solution import Solution
 from ._states.base import AnyState
 from ._states.network import NetworkState
 from ._states.state import State
-from ._states.trees import is_state
+from ._states.working_form import is_state
 from ._types import AnyArray, Numbers, Whole
 
 if TYPE_CHECKING:

@@ -17,7 +17,7 @@ from .._integrators.method import AbstractMethod
 from .._solve.clock import Clock
 from .._solve.outcome import Start
 from .._solve.program import Program
-from .._states.trees import Origins
+from .._states.working_form import Origins
 from .._tracing.staging import TracedFunction
 from .deferred import deferred
 from .formats import steering_warning

@@ -24,7 +24,7 @@ from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.control import nan_unless
 from .._results import RESULTS, Result, raise_on_failure, unless
-from .._states.trees import Kind, checked_start, working_form
+from .._states.working_form import Kind, checked_start, working_form
 from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
 from .._substeps.substep import as_substep

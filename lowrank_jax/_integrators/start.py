@@ -21,7 +21,7 @@ from .._linalg.arrays import coordinates
 from .._linalg.basis import keep_rows
 from .._linalg.control import select
 from .._results import RESULTS, Result, first_failure, unless
-from .._states.trees import working_form
+from .._states.working_form import working_form
 from .._substeps.explicit import RK4
 from .._substeps.substep import as_substep
 from .._tracing.programs import compiled

@@ -1,4 +1,8 @@
-"""diffrax's events on factored states."""
+"""diffrax's events on factored states.
+
+The loop evaluates the conditions after each step, and stops when one fires. With a root finder
+it backs up by that step, and `Events.locate` then shortens the step until it ends on the event.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -21,10 +25,10 @@ from .._linalg.control import select
 from .._results import RESULTS, first_failure, unless
 from .._states.lift import observe
 from .._states.measures import norm
-from .._states.trees import equation_of, working_form
+from .._states.working_form import equation_of, working_form
 from .._tracing.staging import TracedFunction
 from .._types import Args
-from .outcome import Outcome, Start
+from .outcome import EventState, Outcome, Start
 
 
 class _Velocity:
@@ -62,6 +66,7 @@ class Events:
         self.event, self.args, self.as_state = event, equation.args, as_state
         controller = options["stepsize_controller"]
         if isinstance(_innermost(controller), diffrax.PIDController):
+            # `steady_state_event` borrows the controller's norm, which must measure Y.
             options["stepsize_controller"] = eqx.tree_at(
                 lambda outer: _innermost(outer).norm,  # pyright: ignore[reportAttributeAccessIssue]
                 controller,
@@ -70,6 +75,7 @@ class Events:
         self.options = options | {"terms": equation.field, "solver": _Velocity}
 
     def values(self, t: Array, y: AnyFactors) -> PyTree:
+        """The value of each condition, as a boolean or at the precision of `t`."""
         state = self.as_state(y)
 
         def evaluate(fn: Callable) -> Array:
@@ -84,15 +90,13 @@ class Events:
 
         return jax.tree.map(evaluate, self.event.cond_fn, is_leaf=callable)
 
-    def update(
-        self, t: Array, y: AnyFactors, previous: PyTree | None
-    ) -> tuple[PyTree, PyTree]:
-        """The values, and which conditions fired."""
+    def update(self, t: Array, y: AnyFactors, previous: PyTree | None) -> EventState:
+        """The conditions at Y, which fire by comparison with their `previous` values."""
         values = self.values(t, y)
         new, tree = jax.tree.flatten(values)
         old = new if previous is None else jax.tree.leaves(previous)
         directions = tree.flatten_up_to(self.event.direction)
-        return values, jax.tree.unflatten(tree, map(_fired, old, new, directions))
+        return EventState(values, tree.unflatten(map(_fired, old, new, directions)))
 
     def watcher(self, t0: Array, start: Start) -> tuple[TracedFunction, Start]:
         """`update`, traced, and the start with the conditions' first values."""
@@ -101,7 +105,7 @@ class Events:
         at_once = select(fired, RESULTS.event_occurred, RESULTS.successful)
         result = first_failure(start.report.result, at_once)
         report = start.report._replace(result=result)
-        start = start._replace(report=report, event=(values, mask))
+        start = start._replace(report=report, event=EventState(values, mask))
         return TracedFunction(self.update, t0, start.y, values), start
 
     def locate(self, out: Outcome, sign: Array, advance: Callable) -> Outcome:
@@ -109,6 +113,7 @@ class Events:
 
         As in diffrax, the root finder sees times multiplied by the direction `sign`.
         """
+        assert out.event is not None
         happened = out.result == RESULTS.event_occurred
         values, fired = (jax.tree.leaves(x) for x in out.event)
         fired = jnp.stack(fired) & happened
@@ -146,8 +151,8 @@ class Events:
         located = fine.at[first].set(fine[first] | nearest).all()
         result = first_failure(unless(located, RESULTS.event_not_located), out.result)
         now = out.now._replace(value=sign * time)
-        mask = _only(first, fired, out.event[1])
-        event = out.event[0], mask
+        mask = _only(first, fired, out.event.fired)
+        event = out.event._replace(fired=mask)
         return out._replace(y=y, now=now, reached=now, result=result, event=event)
 
 

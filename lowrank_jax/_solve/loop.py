@@ -180,8 +180,10 @@ class _Loop(NamedTuple):
 
         event, kept = out.event, taken
         if program.event is not None:
-            event = select(taken, program.event(end.value, y, out.event[0]), out.event)
-            fired = taken & jnp.any(jnp.array(jax.tree.leaves(event[1])))
+            event = select(
+                taken, program.event(end.value, y, out.event.values), out.event
+            )
+            fired = taken & jnp.any(jnp.array(jax.tree.leaves(event.fired)))
             fired &= result == RESULTS.successful
             result = select(fired, RESULTS.event_occurred, result)
             kept = taken & ~fired if program.back_up else taken

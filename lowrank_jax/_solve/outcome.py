@@ -17,8 +17,18 @@ from .program import Output, Program, observed
 from .stats import Stats
 
 
+class EventState(NamedTuple):
+    """The latest `values` of an event's conditions, and which of them `fired`."""
+
+    values: PyTree
+    fired: PyTree
+
+
 class Start(NamedTuple):
-    """The state at `t0`, with the initial states of controller, event and meter."""
+    """The state at `t0` and the report on it, with the first states of controller, event and meter.
+
+    `goal` is the time at which an adaptive controller aims the first step.
+    """
 
     y: AnyFactors
     report: Report
@@ -29,7 +39,7 @@ class Start(NamedTuple):
 
 
 class Saved(NamedTuple):
-    """One output's buffers. `filled` slots are in use, and `served` of its `ts`."""
+    """One output's buffers. `filled` counts the slots in use, and `served` its `ts` reached."""
 
     times: Instant
     values: PyTree
@@ -52,8 +62,9 @@ class Entry(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """`now` is the time of `y`. `reached` is later if the loop backed up from an event.
+    """The state of the loop, during and after a solve.
 
+    `now` is the time of `y`. `reached` is later than that if the loop backed up from an event.
     A `tape` is any pytree with a method `recorded(entry, y, counts)`, which sees each round.
     """
 

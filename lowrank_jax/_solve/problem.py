@@ -1,4 +1,8 @@
-"""The arguments of a solve that hold functions of the user's."""
+"""The arguments of a solve that hold functions of the user's.
+
+A compiled solve may be used again only if those compute the same as before. So they are traced
+together on each call, and that trace is the key of the program.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +13,7 @@ from jaxtyping import PyTree
 from .._fields.equation import Equation
 from .._linalg import arrays
 from .._states.lift import observe
-from .._states.trees import Kind, working_form
+from .._states.working_form import Kind, working_form
 from .clock import Clock
 from .events import Events
 from .options import Options
@@ -23,7 +27,7 @@ class Problem(NamedTuple):
     saveat: diffrax.SaveAt
     event: diffrax.Event | None
 
-    def events(self, clock: Clock, kind: Kind, own: Options) -> Events | None:
+    def events(self, clock: Clock, kind: Kind, options: Options) -> Events | None:
         if self.event is None:
             return None
         as_state = lambda y: kind.public(y.completed())
@@ -33,7 +37,7 @@ class Problem(NamedTuple):
             "dt0": clock.dt0,
             "saveat": self.saveat,
         }
-        given |= {"max_steps": own.bound, "stepsize_controller": own.controller}
+        given |= {"max_steps": options.bound, "stepsize_controller": options.controller}
         return Events(self.event, self.equation, as_state, given)
 
     def evaluate_all(

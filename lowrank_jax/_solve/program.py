@@ -1,4 +1,8 @@
-"""Everything the time loop calls, traced once and with its parameters in plain sight."""
+"""Everything that the time loop calls, traced once before the loop is built.
+
+Each piece is a `TracedFunction`, whose parameters are leaves. So a derivative rule can take the
+whole program as its argument, and run any piece again without calling the user's code.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,7 +25,14 @@ _SPLIT = 5**-0.5
 
 
 class Output(NamedTuple):
-    """What the loop saves for one `SubSaveAt`. `observe` is `None` for the state itself."""
+    """What the loop saves for one `SubSaveAt`.
+
+    Attributes:
+        observe: The function of `(t, y)` to save, or `None` for the state itself.
+        skip: How many slots it leaves free at the front, for the start.
+        every: It saves each step whose number is a multiple of this, or none for 0.
+        size: The length of its buffer, or 0 if only the two ends are saved.
+    """
 
     observe: TracedFunction | None
     skip: int
@@ -68,7 +79,10 @@ class Point(NamedTuple):
 
 
 class Stepper(NamedTuple):
-    """Under a controller, a step is taken in two parts, and checked against the whole."""
+    """Takes the steps of a program from one `Point` to the next.
+
+    Under an adaptive controller a step is taken `in_parts`, and checked against the whole step.
+    """
 
     prepare: Callable
     finish: Callable

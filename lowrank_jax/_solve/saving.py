@@ -13,7 +13,7 @@ from .._formats.base import AnyFactors, is_factors
 from .._linalg.buffers import filled, store
 from .._linalg.control import select
 from .._states.lift import observe
-from .._states.trees import Kind, is_state, linked
+from .._states.working_form import Kind, is_state, linked
 from .._tracing.staging import TracedFunction
 from .._types import Args, Flag
 from .clock import Clock
@@ -71,7 +71,10 @@ class Rows(NamedTuple):
 
 
 class Saver:
-    """One `SubSaveAt`. Inside the loop, the states in its values are held as factors."""
+    """One `SubSaveAt`: it tells the loop what to save, and finishes the buffer afterward.
+
+    Inside the loop, the states in its values are held as factors. `kinds` turn them back.
+    """
 
     def __init__(
         self,

@@ -12,7 +12,7 @@ from .._linalg import arrays, host, loops
 from .._linalg.control import any_member
 from .._results import RESULTS, is_okay, of_member, raise_on_failure
 from .._states.base import AnyState
-from .._states.trees import is_state
+from .._states.working_form import is_state
 from .._summary import Summarised
 from .._types import AnyArray, Numbers
 from .interpolation import Interpolation

@@ -19,8 +19,8 @@ from .._tracing.library_calls import StandIn, is_recording
 from .links import Link
 from .lowrank import LowRank
 from .network import NetworkState
-from .trees import is_state
 from .tucker import Tucker
+from .working_form import is_state
 
 
 @validating

@@ -16,7 +16,7 @@ from .._tracing.trace_keys import Keyed
 from .._types import Args
 from .measures import norm
 from .state import State
-from .trees import checked_start, working_form
+from .working_form import checked_start, working_form
 
 
 @validating

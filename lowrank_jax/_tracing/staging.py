@@ -1,7 +1,8 @@
-"""Move the work that does not change out of a loop, by splitting a traced function.
+"""Trace a function once, and run all or part of that trace later.
 
-A term that depends on the unknown still has parts that do not, such as an operator
-projected on a fixed basis. XLA does not reliably lift those out of a loop.
+This serves two ends. It moves the work that does not change out of a loop, such as projecting an
+operator on a fixed basis, which XLA does not do reliably. And it turns the tracers that a function
+closes over into arguments, which a custom derivative rule needs.
 """
 
 import itertools
@@ -53,6 +54,7 @@ class _Trace:
         return eqns[::-1], list(needed)
 
     def run(self, wanted: Sequence[Atom], known: dict, effects: bool = False) -> list:
+        """The values of `wanted`, computed from the `known` values of other variables."""
         eqns, inputs = self.slice(wanted, known, effects)
         part = self.jaxpr.replace(
             constvars=[], invars=inputs, outvars=list(wanted), eqns=eqns
@@ -60,6 +62,7 @@ class _Trace:
         return jax.core.eval_jaxpr(part, [], *(known[v] for v in inputs))
 
     def finish(self, known: dict, arguments: PyTree) -> PyTree:
+        """The function's result, without computing again what is `known`."""
         leaves = jax.tree.leaves(loops.varying(arguments))
         known = known | dict(zip(self.jaxpr.invars, leaves))
         outputs = self.run(self.jaxpr.outvars, known, effects=True)

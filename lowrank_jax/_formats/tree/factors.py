@@ -1,4 +1,4 @@
-"""A network as the time loop and its derivative know it."""
+"""The working form of a train or tree: a network behind the interface that all formats share."""
 
 from collections.abc import Sequence
 
@@ -21,7 +21,7 @@ from .sweeps import Node, absorbed, corner, of_children, per_edge, per_node, upw
 
 
 class TreeFactors(AnyFactors):
-    """In a solve, the cores below the root are orthonormal."""
+    """A network, and its active `ranks` if those adapt. Below the root it is orthonormal."""
 
     network: Network
     ranks: Array | None = None  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -82,8 +82,11 @@ class TreeFactors(AnyFactors):
 
 
 def _in_gauge(y: Network, other: Network) -> Network:
-    """A tangent may lie in spare directions, which rounding chooses. So the directions of
-    `other` turn with the weighted ones of Y, and Y is projected on them."""
+    """Y in the bases of `other`, which span the same spaces but for their spare directions.
+
+    A tangent may lie in spare directions, which rounding chooses. So the bases of `other` turn
+    with the weighted directions of Y, and Y is projected on them.
+    """
 
     def visit(node: Node, children: list, core: Array, q: Array, s: Array) -> tuple:
         core = absorbed(core, children)
