@@ -298,3 +298,31 @@ def test_the_backward_pass_meets_each_state_with_few_recomputations(rounds, room
 def test_bad_options(options):
     with pytest.raises(ValueError, match=f"`{next(iter(options))}` must be"):
         lr.LowRankAdjoint(**options)
+
+
+@pytest.mark.parametrize(
+    ("shape", "integrator"),
+    [
+        slow((9, 8, 7), lr.BUG(diffrax.Euler())),
+        slow(
+            (9, 8),
+            lr.AugmentedBUG(diffrax.Euler(), lr.Truncation(rtol=1e-12, max_rank=4)),
+        ),
+    ],
+)
+def test_a_steered_solve_returns_the_plain_state(shape, integrator):
+    """For a tensor and for a rank that adapts. Euler's method is exact for a source."""
+    rng = np.random.default_rng(0)
+    start, source = (
+        math.prod(np.ix_(*(rng.normal(size=n) for n in shape))) for _ in range(2)
+    )
+    y0, target = lr.Tucker.from_dense(start, 3), rng.normal(size=shape)
+    source = lr.Tucker.from_dense(source, 1)
+
+    def overlap(p):
+        y = lr.solve(lambda t, y, p: p * source, integrator, 0, 1, 0.25, y0, p).ys[-1]
+        return lr.vdot(target, y), y
+
+    slope, y = jax.jit(jax.grad(overlap, has_aux=True))(0.0)
+    assert error(y, start) < 1e-12
+    np.testing.assert_allclose(slope, lr.vdot(target, source), 1e-5)

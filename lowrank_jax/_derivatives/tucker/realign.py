@@ -14,9 +14,10 @@ from ..._formats.coupled import Coupled
 from ..._formats.tucker.factors import Factors
 from ..._linalg import arrays
 from ..._linalg.arrays import conj, coordinates, matmul
-from ..._linalg.basis import damped_inverse, keep_rows, span, turn
+from ..._linalg.basis import damped_inverse, keep_rows, turn
 from ..._linalg.control import select
 from ..._linalg.derivative import with_derivative_of
+from ..._linalg.qr import in_passes
 from ..._linalg.subspace import svd
 from ..formats import making_room, moving_as
 
@@ -28,10 +29,10 @@ def _making_room(y: Factors, other: Factors, level: float) -> Factors:
     def merged(mode: int) -> tuple[Array, Array]:
         """The leading directions of both states in one mode, and what they miss of `other`."""
         own, given, count = y.bases[mode], other.bases[mode], other.active(mode)
-        # Only bases of the solve's own width are made, so its compiled QR serves here too.
         shared = coordinates(own, given)
         outside = own - matmul(shared, given)
-        further = span(outside)
+        # This runs once for each saved state, so it takes the QR that is quickest to compile.
+        further = in_passes(outside)
         mixed = jnp.concatenate([shared, coordinates(outside, further)], axis=1)
         ours = matmul(mixed.T, arrays.unfold(y.core, mode))
         theirs = arrays.resize(arrays.unfold(other.core, mode), ours.shape)
@@ -39,8 +40,8 @@ def _making_room(y: Factors, other: Factors, level: float) -> Factors:
         vectors = svd(jnp.concatenate([100 * ours, theirs], axis=1)).u
         kept = keep_rows(vectors[:, : len(own)].T, count)
         missed = theirs - matmul(kept.T, matmul(conj(kept), theirs))
-        rows = matmul(kept, jnp.concatenate([given, further]))
-        return span(rows, None, count), arrays.squared_norm(arrays.scale(unit, missed))
+        rows = in_passes(matmul(kept, jnp.concatenate([given, further])))
+        return keep_rows(rows, count), arrays.squared_norm(arrays.scale(unit, missed))
 
     bases, squares = zip(*map(merged, y.modes))
     fits = arrays.total(squares) <= level**2
