@@ -14,7 +14,7 @@ import math
 import operator as op
 from collections.abc import Callable, Iterable, Sequence
 from types import EllipsisType
-from typing import TypeGuard, cast
+from typing import Any, TypeGuard, cast
 
 import equinox as eqx
 import jax
@@ -338,7 +338,7 @@ class Factored(eqx.Module):
         check_fits(x.shape, x.terms[0].precision)
         return Sum(x.terms).contract([None] * x.ndim)
 
-    def __getitem__(self, index: Index) -> "Result":
+    def __getitem__(self, index: Index) -> Any:
         x = self._expression()
         return indexing.entries(x.terms, indexing.normalise(index, x.shape))
 

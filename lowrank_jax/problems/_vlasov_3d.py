@@ -45,7 +45,7 @@ class _Plasma(eqx.Module):
         return jnp.reshape(slope, y.shape)
 
     def electric_field(self, y: Value) -> Float[Array, "3 n n n"]:
-        spectrum = jnp.fft.fftn(y.sum(1).reshape(self.green.shape[1:]))
+        spectrum = jnp.fft.fftn(jnp.asarray(y.sum(1)).reshape(self.green.shape[1:]))
         return jnp.fft.ifftn(self.green * spectrum[None], axes=(1, 2, 3)).real
 
     def electric_energy(self, y: Value) -> Array:

@@ -10,7 +10,7 @@ import functools
 import math
 import operator as op
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -310,7 +310,7 @@ class NetworkValue(abc.ABC):
         check_fits(self.shape, self.dtype)
         return arrays.total(map(contract.to_dense, self._networks()))
 
-    def __getitem__(self, index: Index) -> "Result":
+    def __getitem__(self, index: Index) -> Any:
         return entries(self._evaluated(), indexing.normalise(index, self.shape))
 
     def __array__(self, *_: object, **__: object) -> np.ndarray:
