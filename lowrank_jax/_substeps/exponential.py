@@ -125,9 +125,8 @@ def _linear_flow(
         flows = [_linear_flow(block, x, poles) for block, x in pairs]
         return functools.partial(_block_flow, linear, flows)
     forms = [exact_form(a, like.dtype) for a in linear.axes]
-    if len(plain := [x for x in forms if isinstance(x, Entries | Spectrum)]) == len(
-        forms
-    ):
+    plain = [x for x in forms if isinstance(x, Entries | Spectrum)]
+    if len(plain) == len(forms):
         return lambda h, x, source: (doubling_flow(plain, h, x, source), reached)
     solve = resolvent(linear, like.dtype)
     piece = functools.partial(rational_flow, linear, solve, poles)

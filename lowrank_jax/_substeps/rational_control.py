@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -130,6 +129,6 @@ def _while_loop_jvp(
         body, start = inputs
         first = body(start)
         rest = lambda state: bounded_while(unfinished, body, state, _MOST_ATTEMPTS)
-        return update_if(unfinished(first), jax.checkpoint(rest), first)
+        return update_if(unfinished(first), loops.checkpoint(rest), first)
 
     return eqx.filter_jvp(repeat, primals, tangents)

@@ -3,7 +3,8 @@
 Their substeps are short, and the mean of the operator has been taken out. The series then needs
 about as many products as Arnoldi's method, and neither orthogonalises nor exponentiates a
 matrix. Where it would lose digits to cancellation, it is summed over pieces of the substep.
-Long substeps take a multiple of Arnoldi's products in this way, which is why `krylov.py` stays.
+A long substep takes several times as many products as Arnoldi's method, so `Krylov` uses that
+for matrices and Tucker tensors.
 
 Reverse mode solves the adjoint equation, so it stores none of the terms.
 """

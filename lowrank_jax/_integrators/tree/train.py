@@ -192,7 +192,7 @@ def one_site_on_train(
             moved = by_site(None)
         else:
             tried = bond.has_room(_ROOM * level) & ~is_last
-            moved = only_if(tried, jax.checkpoint(lambda: bond.by_pair(h, h)))
+            moved = only_if(tried, loops.checkpoint(lambda: bond.by_pair(h, h)))
             kept = tried & (moved.report.dropped <= level * size)
             kept &= moved.report.result == RESULTS.successful
             moved = update_if(~kept, by_site, moved)
