@@ -30,6 +30,7 @@ from ..._linalg.transposable import batched_like, linear_map, with_stand_in
 from ..._linalg.warning import warn_if
 from ..._results import Result
 from ..._tracing.staging import TracedFunction
+from ..._types import Flag
 from ..background import warn_of_background
 from ..deferred import Deferred, deferred, traced_now
 from ..probe import offset_for, probe_at, traced_probe
@@ -180,12 +181,14 @@ def _each_state(fn: Callable[[Factors], Factors], y: Working) -> Working:
     return y.with_parts([fn(x) if is_factors(x) else x for x in y.parts])
 
 
-def _with_room(inputs: _Inputs, too_many: Array) -> tuple[Working, Result]:
+def _with_room(inputs: _Inputs, too_many: Flag) -> tuple[Working, Result]:
     """The step. For `too_many` parameters it gives up negligible directions to the adjoint."""
     y = _each_state(without_faint_weights, inputs.y)
     new, result = inputs.run(inputs.t0, inputs.t1, y)
     level = jnp.asarray(max(1e-9, 32 * arrays.eps(new.dtype)), new.norm().dtype)
-    return update_if(too_many, lambda y: y.leading(level).completed(), new), result
+    return update_if(
+        jnp.asarray(too_many), lambda y: y.leading(level).completed(), new
+    ), result
 
 
 def _tangent_of_step(taken: _Taken, moved: _Inputs) -> Working:
