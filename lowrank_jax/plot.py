@@ -20,8 +20,9 @@ from ._linalg.arrays import unmasked
 from ._operators.base import is_array
 from ._solve.solution import Solution
 from ._states.base import AnyState
+from ._states.lowrank import LowRank
 from ._states.network import NetworkState
-from ._states.state import State
+from ._states.tucker import Tucker
 from ._states.working_form import is_state
 from ._types import AnyArray, Numbers, Whole
 
@@ -150,11 +151,7 @@ def image(
     require("y", y, Factored | AnyArray, "a state, such as `sol.ys[-1]`, or an array")
     _check_single(y)
     index = _window(y.shape, at, pixels)
-    if isinstance(y, State):
-        entries = _entries(*_on_host(y), index)
-    else:
-        entries = np.asanyarray(y[_crossed(index)])
-    picture, ax = _part(entries, part), _axes(ax)
+    picture, ax = _part(np.asanyarray(y[_crossed(index)]), part), _axes(ax)
     _show(ax, picture, [picture], y.shape, index, extent, colorbar, style)
     return ax
 
@@ -182,14 +179,7 @@ def animate(
         raise ValueError(f"`fps` must be positive, got {fps}.")
     shape = ys.shape[1:]
     index = _window(shape, at, pixels)
-    on_host = _on_host(ys) if isinstance(ys, State) else None
-
-    def frame(k: Whole) -> np.ndarray:
-        if on_host is None:
-            return _part(np.asarray(ys[k][_crossed(index)]), part)
-        cores, bases = on_host
-        return _part(_entries(cores[k], [basis[k] for basis in bases], index), part)
-
+    frame = lambda k: _part(np.asarray(ys[k][_crossed(index)]), part)
     first, ax = frame(slots[0]), _axes(ax)
     shown = _show(ax, first, map(frame, slots), shape, index, extent, colorbar, style)
 
@@ -372,14 +362,9 @@ def _spectrum(y: AnyState, mode: int) -> np.ndarray:
     if not -order <= mode < order:
         kind = "edges" if on_edges else "axes"
         raise ValueError(f"`mode` must be one of the {order} {kind}, got {mode}.")
-    if isinstance(y, NetworkState):
-        values = np.asarray(y.singular_values()[mode])
-    else:
-        assert isinstance(y, State)
-        moved = np.moveaxis(np.asarray(y._parts()[0]), lead + mode % order, lead)
-        unfolded = moved.reshape(*moved.shape[: lead + 1], -1)
-        finite = np.isfinite(unfolded).all(axis=(-2, -1), keepdims=True)
-        values = np.linalg.svd(np.where(finite, unfolded, 0), compute_uv=False)
+    assert isinstance(y, LowRank | Tucker | NetworkState)
+    found = y.singular_values()
+    values = np.asarray(found if isinstance(y, LowRank) else found[mode])
     floor = 1e-3 * np.finfo(values.dtype).eps * values[..., :1]
     return np.where(values > floor, values, np.nan)
 
@@ -410,24 +395,6 @@ def _crossed(index: list) -> tuple:
     """The index that picks the window from an array."""
     free = iter(np.ix_(*(i for i in index if np.ndim(i))))
     return tuple(next(free) if np.ndim(i) else i for i in index)
-
-
-def _on_host(y: State) -> tuple[np.ndarray, list[np.ndarray]]:
-    core, factors = y._parts()
-    factors = [np.asarray(x) for x in factors]
-    # A `LowRank`, whose rank is one integer, is U S Vᴴ. A `Tucker` conjugates nothing.
-    if isinstance(getattr(y, "rank", None), int) and np.iscomplexobj(factors[1]):
-        factors[1] = factors[1].conj()
-    return np.asarray(core), factors
-
-
-def _entries(core: np.ndarray, factors: list[np.ndarray], index: list) -> np.ndarray:
-    rows = [np.atleast_2d(x[i]) for x, i in zip(factors, index)]
-    with np.errstate(invalid="ignore", over="ignore"):
-        # The axes with the fewest samples go first, which keeps the core small.
-        for mode in np.argsort([len(x) for x in rows]):
-            core = np.moveaxis(np.tensordot(rows[mode], core, (1, mode)), 0, mode)
-    return core.reshape([len(i) for i in index if np.ndim(i)])
 
 
 @validating

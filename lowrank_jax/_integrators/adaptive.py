@@ -1,4 +1,11 @@
-"""What the integrators that enlarge their bases and then truncate have in common."""
+"""The common part of the integrators that enlarge their bases in a step and then truncate.
+
+With a `Truncation`, arrays have the static width `max_rank`, of which only the leading
+directions are active. A step then has three parts. It first estimates the part of the field
+that is normal to the tangent space, and activates further directions if that is too large. It
+then runs the method at the narrowest compiled width that holds the active ranks. Last, it cuts
+the result to the tolerance.
+"""
 
 import abc
 import dataclasses
@@ -43,6 +50,8 @@ def check_truncation(truncation: Truncation | None) -> Truncation | None:
 
 
 class AbstractTruncating(AbstractIntegrator):
+    """An integrator that is defined by its `augmented_step`, whose result is truncated for it."""
+
     truncation: AbstractVar[Truncation | None]
     couples = True
 
@@ -83,6 +92,7 @@ class AbstractTruncating(AbstractIntegrator):
         return y, Report(capped=capped) + report
 
     def _truncated_step(self, step: Step, y: Working, widths: Sequence) -> Stepped:
+        """The augmented step from `y`, truncated to at most `widths`."""
         out = self.augmented_step(step, y)
         wide, report = returned(out, self, "augmented_step", type(y), Report)
         if self.truncation is not None:  # what it drops is no error of the step
@@ -91,10 +101,15 @@ class AbstractTruncating(AbstractIntegrator):
         return new, report + cut
 
     def _adaptive_step(self, step: Step, y: Working) -> Stepped:
+        """The truncated step at adaptive rank, run at the narrowest width that holds `y`."""
         return at_narrowest(step, y, lambda x: self._truncated_step(step, x, y.widths))
 
     def _with_normal_directions(self, step: Step, y: Factors) -> tuple[tuple, Array]:
-        """`raise_ranks` if the step would miss too much, and whether it had no room."""
+        """Activate further directions if the step would otherwise miss more than the tolerance.
+
+        Returns the result of `raise_ranks`, and whether `max_rank` left no room for directions
+        that were clearly needed.
+        """
         # A new sketch at each time, so that an unlucky one cannot hide a direction for long.
         seed = lax.bitcast_convert_type(step.t0.astype(np.float32), np.int32)
         change = lambda y: foreseen_change(step, y, self._order)
@@ -112,6 +127,7 @@ class AbstractTruncating(AbstractIntegrator):
         return update_if(wanted, higher, (y, none_added(y, self._order))), capped
 
     def _above_rounding(self, y: AbstractFactors) -> Array:
+        """The tolerance of a step at `y`, but no less than rounding errors."""
         assert self.truncation is not None
         rounding = 64 * arrays.eps(y.dtype) * y.norm()
         return lax.stop_gradient(jnp.maximum(self.truncation._tolerance(y), rounding))
@@ -129,7 +145,9 @@ class AbstractTruncating(AbstractIntegrator):
         return jnp.where(free, jnp.minimum(lost, self._above_rounding(new)), lost)
 
     def _tolerance(self, step: Step, y: Factors) -> Array:
-        """A negative tolerance keeps every direction, even those of weight zero."""
+        """The norm that a truncation of `y` may drop. It is negative if every direction must
+        stay, even those of weight zero.
+        """
         assert self.truncation is not None
         return jnp.where(step._keep_all, -1, self.truncation._tolerance(y))
 
@@ -146,13 +164,16 @@ class AbstractTruncating(AbstractIntegrator):
 
 
 def _room(y: AbstractFactors) -> Array:
+    """For each mode, whether its rank can still rise."""
     return y.active_ranks() < np.array(y.widths, np.int32)
 
 
 def _ladder(widest: int, start: int) -> list[int]:
-    """The compiled widths. Each costs compile time, so there are at most three.
+    """The widths at which a step is compiled. Each costs compile time, so there are at most
+    three.
 
-    The first lets the rank grow by half. A start as wide as can be tells nothing of its rank.
+    The first lets the rank of the `start` grow by half. If the start is already as wide as
+    allowed, its width says nothing of its rank, and the first is 8.
     """
     first = max(8, math.ceil(1.5 * start) if start < widest else 0)
     if widest <= 1.5 * first:

@@ -53,12 +53,16 @@ class Update(NamedTuple):
 
 
 class _Span(NamedTuple):
-    """The rows that a new basis must span, and the `old` basis that fills it up or is kept.
+    """What a new basis must span, and how it moves under a derivative.
 
-    The derivative follows the `weighted` rows: K at the end, then increments. Where a step adds
-    no new direction, a perturbation still may, and the derivative can turn the basis with
-    only one end of the step. It must be the later end, or the step's own change would be
-    lost. Increments are smaller by a factor h, so they yield to it.
+    It spans the rows of the `blocks`, and the `old` basis too if it `keeps_old`. Otherwise the
+    old basis only completes it where the blocks are rank-deficient.
+
+    Its derivative is that of the span of the `weighted` rows, which are K at the end of the
+    step and then the step's increments. A perturbation may add a direction that the step itself
+    does not add. The basis then has room to follow only one end of the step, and that must be
+    the later end, or the step's own change would be lost. The increments are smaller than K by
+    a factor h, so K takes precedence.
     """
 
     old: Block
@@ -67,13 +71,14 @@ class _Span(NamedTuple):
     keeps_old: bool = True
 
     def basis(self) -> Block:
+        """The new orthonormal basis, and the number of its active rows."""
         if self.keeps_old and self.blocks:
             return enlarged(self.old, self.blocks, self.weighted)
         arguments = self.arguments()
         return span(*arguments), arguments[2]
 
     def arguments(self) -> tuple:
-        """Those of `span`."""
+        """The arguments with which `span` gives the new basis."""
         if not self.keeps_old:
             return self.blocks[0][0], self.old[0], None, self.weighted
         rows, count = join(*zip(self.old, *self.blocks))
@@ -82,6 +87,7 @@ class _Span(NamedTuple):
 
 
 def _enlarged(y: Factors, mode: int, blocks: Sequence, weighted: Sequence) -> _Span:
+    """The span of the basis of `y` in one mode together with further blocks."""
     moving = jnp.concatenate(list(weighted)) if weighted else None
     return _Span((y.bases[mode], y.active(mode)), blocks, moving)
 
@@ -126,10 +132,11 @@ def update_bases(
 def _update_together(
     step: Step, y: Coupled, augment: bool, part: Part, parallel: Parallel
 ) -> Update:
-    """In each mode, the K's of all parts solve one system, each in its own bases.
+    """`update_bases` for a coupled state. In each mode the K's of all parts solve one system,
+    each in its own bases.
 
-    If the other parts stood still, a part that they drive would move along a straight line.
-    Its new basis would then miss the curvature of an oscillation, and a wave would grow.
+    If the other parts stood still, a part that they drive would move along a straight line. Its
+    new basis would then miss the curvature of an oscillation, and a wave would grow.
     """
     axes = y.paired_axes(lambda y: step.field(0, y))
     systems, vectors = zip(*(y.basis_projection(mode, axes) for mode in y.modes))
@@ -167,7 +174,7 @@ def _span_of(
 
 
 def updates_of(update: Update) -> list[Update]:
-    """That of each part of a coupled state."""
+    """The update of a coupled state, split into one for each part."""
     return [
         Update(*own, Report()) for own in zip(update.y.parts, update.ks, update.changes)
     ]
@@ -206,6 +213,7 @@ def enlarge(
 
 
 def _moved(y: Factors, blocks: Iterable[Block]) -> Factors:
+    """Y projected on new bases, each given with its number of active rows."""
     bases, counts = zip(*blocks)
     return y.moved_to(bases, None if counts[0] is None else jnp.stack(counts))
 
@@ -221,6 +229,7 @@ def _batched_flows(step: Step, sides: Sequence, ks: Sequence, part: Part) -> Ite
 
 
 def _batched_bases(spans: Sequence[_Span]) -> list[Block]:
+    """The new bases of all modes by one batched QR, on blocks padded to one size."""
     rows, fills, counts, weighted = zip(*map(_Span.arguments, spans))
     shapes = [(min(x.shape), x.shape[1]) for x in rows]
     given = [np.int32(s[0]) if c is None else c for c, s in zip(counts, shapes)]

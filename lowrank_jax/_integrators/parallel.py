@@ -75,6 +75,7 @@ class ParallelBUG(AbstractAugmenting):
 
 
 def _assemble(step: Step, y: Working, update: Update) -> Stepped:
+    """The S-step in the old bases, joined with the K-steps into a state in the enlarged bases."""
     if isinstance(y, Factors):
         small, report = step.galerkin(y)
         wide = _wide(y, small, update)

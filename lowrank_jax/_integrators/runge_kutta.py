@@ -86,6 +86,7 @@ class _Stage(NamedTuple):
 
 
 def _used(weights: Sequence[float] | np.ndarray) -> set[int]:
+    """The numbers of the stages whose weights are not zero."""
     return {j for j, weight in enumerate(weights) if weight}
 
 
@@ -113,6 +114,7 @@ def _combine(
 def _enlarged(
     step: Step, y: Factors, weights: Sequence[float] | np.ndarray, done: list[_Stage]
 ) -> Factors:
+    """Y₀ in bases that also span Uⱼ and FⱼVⱼ of each stage that has a weight."""
     used = _used(weights)
     h, reach = step.t1 - step.t0, float(np.sum(weights))
     # The stage nearest the middle gives the best estimate of the end.

@@ -1,4 +1,8 @@
-"""The equation over one step, and the report on how its parts went."""
+"""What an integrator sees of the equation during one step.
+
+A `Step` evaluates the field and solves projected equations, such as the K- and S-steps. Each of
+these returns a `Report` of how it went, and a method adds the reports up.
+"""
 
 import dataclasses
 import functools
@@ -155,14 +159,18 @@ class Step:
             )
 
     def _within(self, y: Coupled, at: int) -> "Step":
-        """The step of one part of `y`, during which the others stand still."""
+        """The step for part number `at` of a coupled state, during which the other parts stand
+        still.
+        """
         equation = self._equation._replace(others=(y.as_sum(), at))
         return dataclasses.replace(
             self, _equation=equation, _added=self._added and self._added[at]
         )
 
     def _each(self, fn: Callable, y: Coupled, *others: Sequence) -> list:
-        """`fn(its step, part, its entry in each of others)`, and `None` for plain arrays."""
+        """Call `fn(step of the part, part, its entry in each of others)` for each factored
+        part. A plain array gives `None`.
+        """
         rows = enumerate(zip(y.parts, *others))
         return [
             fn(self._within(y, at), *row) if is_factors(row[0]) else None
@@ -170,7 +178,9 @@ class Step:
         ]
 
     def _stepped(self, fn: Callable, y: Y, *others: Sequence) -> tuple[Y, Report]:
-        """`fn(step, y, *others)` for one state, and part by part for a coupled one."""
+        """`fn(step, y, *others)` for one state. A coupled state goes part by part, and the
+        reports are added.
+        """
         if isinstance(y, Factors):
             return fn(self, y, *others)
         results = self._each(fn, y, *others)
@@ -178,6 +188,7 @@ class Step:
         return cast(Y, y.with_parts(parts)), sum((x[1] for x in results if x), Report())
 
     def _added_to(self, mode: int) -> list[Array]:
+        """The directions that one mode took from the field for this step, as a list of blocks."""
         return list(self._added[mode : mode + 1])
 
     @overload

@@ -49,6 +49,7 @@ def prepare(step: Step, y: Factors, symmetry: str) -> tuple[Factors, Report]:
 
 
 def advance(step: Step, y: Factors, symmetry: str) -> tuple[Factors, Report]:
+    """One K-step gives the basis of every mode, and the Galerkin step keeps the symmetry."""
     y = y.replace(bases=_shared(y.bases[0], y, symmetry))
     k, first = step.flow(*y.basis_projection(0))
     new, second = step.galerkin(y.moved_to(_shared(span(k, y.bases[0]), y, symmetry)))
@@ -58,6 +59,7 @@ def advance(step: Step, y: Factors, symmetry: str) -> tuple[Factors, Report]:
 
 
 def _shared(basis: Array, like: Factors, symmetry: str) -> tuple[Array, ...]:
+    """The bases of all modes, given that of the first."""
     if symmetry == "hermitian":
         return basis, arrays.conj(basis)
     return (basis,) * len(like.bases)
@@ -75,10 +77,13 @@ def _symmetrised(core: Array, symmetry: str) -> Array:
 
 
 def _negligible(size: Array, reference: Array) -> Array:
-    """NaN passes, to be reported as what it is."""
+    """Whether `size` is at most √eps times the norm of `reference`. NaN passes, since another
+    check names it.
+    """
     return ~(size > arrays.eps(reference.dtype) ** 0.5 * arrays.frobenius(reference))
 
 
 def _check_field(core: Array, reference: Array, symmetry: str) -> Report:
+    """Fail if `core` lacks the symmetry, measured against `reference`."""
     broken = arrays.frobenius(core - _symmetrised(core, symmetry))
     return Report(unless(_negligible(broken, reference), RESULTS.field_not_symmetric))

@@ -79,10 +79,12 @@ class Truncation(eqx.Module):
             self.keep = None if keep is None else {-1: convert(keep)}
 
     def _widths(self, shape: Sequence[int]) -> tuple[int, ...]:
+        """The static widths of the arrays: `max_rank`, as far as the shape allows."""
         ranks = as_ranks(self.max_rank, len(shape), "max_rank")
         return largest_ranks([min(pair) for pair in zip(ranks, shape)])
 
     def _tolerance(self, y: AbstractFactors) -> Array:
+        """atol + rtol ‖Y‖, with no derivative."""
         size = lax.stop_gradient(y.norm())
         return lax.stop_gradient(self.atol + self.rtol * size).astype(size.dtype)
 
@@ -130,6 +132,8 @@ class Truncation(eqx.Module):
 
 
 def _with_active_ranks(y: Factors) -> Factors:
+    """Y with each mode active up to its last nonzero slice of the core."""
+
     def count(mode: int) -> Array:
         used = jnp.any(arrays.unfold(y.core, mode) != 0, axis=1)
         return jnp.max(jnp.where(used, jnp.arange(1, len(used) + 1, dtype=np.int32), 1))

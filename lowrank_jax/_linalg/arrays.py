@@ -137,6 +137,7 @@ def reciprocal(x: ArrayLike, dtype: DTypeLike) -> ArrayLike:
 
 
 def promote(*arrays: Array) -> list[Array]:
+    """The arrays, converted to their common dtype."""
     dtype = common_dtype(x.dtype for x in arrays)
     return [x.astype(dtype) for x in arrays]
 
@@ -150,6 +151,7 @@ def scale(weight: Numbers, x: Array) -> Array:
 
 
 def total(arrays: Iterable[Array]) -> Array:
+    """The sum of arrays of one shape and of any dtypes."""
     return functools.reduce(lax.add, promote(*arrays))
 
 
@@ -177,6 +179,7 @@ def contract(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
 
 
 def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision."""
     return contract(a, b, -1, 0)
 
 
@@ -213,6 +216,7 @@ def swapped(ndim: int, axis1: Whole, axis2: Whole) -> list[int]:
 
 
 def unfold(core: Array, mode: int) -> Array:
+    """The matrix whose rows are the slices of `core` along `mode`."""
     return jnp.moveaxis(core, mode, 0).reshape(core.shape[mode], -1)
 
 
@@ -252,6 +256,7 @@ def safe_sqrt(x: Array) -> Array:
 
 
 def norm_of_scaled(weight: Array, x: Array) -> Float[Array, ""]:
+    """The Frobenius norm of `weight * x`, scaled before it is squared."""
     # Without the barrier, XLA may square the weight first if all entries are equal.
     return safe_sqrt(squared_norm(lax.optimization_barrier(scale(weight, x))))
 
@@ -291,4 +296,5 @@ def _hashed(shape: tuple[int, ...], dtype: np.dtype, seed: ArrayLike) -> Array:
 
 
 def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is a tracer, whose value is not known yet."""
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))

@@ -32,6 +32,7 @@ def damping(dtype: DTypeLike) -> float:
 
 
 def leading_mask(count: Int[Array, ""] | int, width: int) -> Bool[Array, " width"]:
+    """True for the first `count` of `width` places."""
     return jnp.arange(width, dtype=np.int32) < count
 
 
@@ -67,6 +68,7 @@ def span(
 
 @jax.custom_jvp
 def _span(weighted: Array, rows: Array, fill: Array, count: Array | None) -> Array:
+    """The basis of `span`. Its value comes from `rows`, and its derivative from `weighted`."""
     rows = scale(1 / safe_norm(rows), rows)
     if count is not None:
         # Inactive rows are as faint as the fill, or they would spoil the QR's fast path.
@@ -79,6 +81,7 @@ def _span(weighted: Array, rows: Array, fill: Array, count: Array | None) -> Arr
 
 @jax.jit
 def safe_norm(rows: Array) -> Array:
+    """The Frobenius norm of a long block, or 1 if that is zero. It has no derivative."""
     rows = lax.stop_gradient(rows)
     return by_platform(rows, cpu=_size_in_one_pass, other=arrays.divisor)
 
@@ -100,7 +103,11 @@ def _size_in_one_pass(rows: Array) -> Array:
 def enlarged(
     basis: Block, blocks: Sequence[Block], weighted: Inexact[Array, "g n"] | None = None
 ) -> Block:
-    """`span` of a `basis` that is orthonormal already, and of further blocks."""
+    """An orthonormal basis of `basis`, which is orthonormal already, and of further blocks of
+    rows.
+
+    Its leading rows are those of `basis`. `weighted` is as for `span`.
+    """
     (old, before), (rows, count) = basis, join(*zip(*blocks))
     (k, n), total = rows.shape, len(old) + len(rows)
     if 2 * total > n or 8 * k > n or is_small(total, n, rows.dtype):
@@ -118,11 +125,13 @@ def enlarged(
 
 @jax.custom_jvp
 def _enlarged(weighted: Array, old: Array, rows: Array, counts: tuple | None) -> Array:
+    """The basis of `enlarged`, with the derivative of the span of `weighted`."""
     fill = generic(rows.shape, rows.dtype, seed=5)
     return extend(old, rows + 8 * arrays.eps(rows.dtype) * fill, counts)
 
 
 def _jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The derivative of either basis: it turns as the span of its `weighted` rows does."""
     weighted, *others = primals
     q = following(function(*lax.stop_gradient((weighted, *others))), weighted)
     return q, turn(q, damped_inverse(coordinates(weighted, q)), tangents[0])
@@ -176,7 +185,10 @@ def _ridge_basis(rows: Array) -> Array:
 def join(
     blocks: Sequence[Array], counts: Sequence[Int[Array, ""] | None]
 ) -> tuple[Array, Int[Array, ""] | None]:
-    """Stack blocks of rows at equal weight, active rows first, and count those."""
+    """Stack blocks of rows, each scaled to norm 1, with the active rows first.
+
+    Also returns the number of active rows, or `None` if all are.
+    """
     rows = jnp.concatenate([scale(1 / safe_norm(block), block) for block in blocks])
     if all(count is None for count in counts):
         return rows, None

@@ -78,7 +78,7 @@ def update_on_device(flag: Bool[Array, ""], update: Callable, value: PyTree) -> 
 
 
 def only_if(flag: Array, compute: Callable) -> PyTree:
-    """`compute()` if any member of a batch wants it, and otherwise zeros."""
+    """`compute()` if `flag` holds for any member of a batch, and otherwise zeros of that shape."""
     nothing = lambda: filled(jax.eval_shape(compute), (), 0)
     return loops.cond(any_member(flag), compute, nothing)
 

@@ -35,7 +35,9 @@ def householder(rows: Array) -> Array:
 
 
 def _signs(triangle: Array) -> Array:
-    """Those of the diagonal. `jnp.diagonal` would compile two more kernels."""
+    """The signs of the diagonal of a square matrix. `jnp.diagonal` would compile two more
+    kernels.
+    """
     diagonal = lax.slice(triangle.ravel(), [0], [triangle.size], [len(triangle) + 1])
     return jnp.where(diagonal.real < 0, -1, 1)
 
@@ -52,17 +54,19 @@ def triangular_factor(rows: Array) -> tuple[Square, Square]:
 
 @unbatched_on_cpu
 def with_inverse(lower: Square) -> tuple[Square, Square]:
+    """A lower triangular matrix and its inverse."""
     return lower, _inverse(lower)
 
 
 @unbatched_on_cpu
 def cholesky(gram: Square) -> tuple[Square, Square]:
-    """The lower factor and its inverse."""
+    """The lower Cholesky factor of a Gram matrix, and its inverse."""
     lower = _cholesky(gram)
     return lower, _inverse(lower)
 
 
 def _cholesky(gram: Array) -> Array:
+    """The lower Cholesky factor, by halves if the matrix is large enough to wake the threads."""
     half = len(gram) // 2
     if len(gram) <= (44 if arrays.is_complex(gram) else 120):
         return lax.linalg.cholesky(gram, symmetrize_input=False)
@@ -97,13 +101,18 @@ def _inverse(lower: Array) -> Array:
 
 
 def _triangle(top: Array, corner: Array, bottom: Array) -> Array:
+    """The block matrix [[top, 0], [corner, bottom]]."""
     left = arrays.resize(top, (len(top), len(top) + len(bottom)))
     return jnp.concatenate([left, jnp.concatenate([corner, bottom], axis=1)])
 
 
 @unbatched_on_cpu
 def thin_svd(matrix: Array) -> tuple[Array, ...]:
-    """Divide and conquer wakes the threads early. The QR iteration is as fast there."""
+    """U, σ and Vᴴ.
+
+    LAPACK's usual divide and conquer wakes the threads from about 40 columns on. Its QR
+    iteration does not, and is as fast at those sizes.
+    """
     svd = functools.partial(lax.linalg.svd, full_matrices=False)
     early = min(matrix.shape) > (48 if arrays.is_complex(matrix) else 40)
     if not (early and reflects_alone(matrix.size, matrix.dtype)):

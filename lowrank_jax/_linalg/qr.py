@@ -38,9 +38,11 @@ def is_small(k: int, n: int, dtype: DTypeLike) -> bool:
 def orthonormalise(
     rows: Inexact[Array, "k n"], nearly: bool = False
 ) -> Inexact[Array, "q n"]:
-    """Orthonormal rows, accurate to rounding for any input of norm about 1.
+    """Orthonormal rows with the span of `rows`, accurate to rounding for any input of norm
+    about 1.
 
-    It is faster if it is told that they are most likely `nearly` orthonormal.
+    With `nearly`, the rows are expected to be almost orthonormal already, which saves the
+    preconditioning. The result is as accurate if they are not.
     """
     rows = rows[: rows.shape[1]]
     k, n = rows.shape
@@ -147,6 +149,7 @@ def nearly_spanning(
 
 
 def _sketch_size(k: int) -> int:
+    """The number of columns to which a sketch reduces k rows."""
     return max(32, 2 ** math.ceil(math.log2(4 * k)))
 
 
@@ -187,13 +190,16 @@ def _cholesky_qr(
 
 
 def _conditioned(rows: Array, least: float | int = 0) -> tuple[Array, Bool[Array, ""]]:
-    """X with L X = rows for the triangular factor of a sketch, and whether that holds to
-    rounding, against the size of the rows or `least`.
+    """Precondition the rows for Cholesky QR, and say whether that was exact to rounding.
 
-    The sketch has nearly the singular values of `rows`, so X has a condition number near 3
-    however bad it was. Multiplying by an explicit inverse leaves a residual of
-    eps |L| |L⁻¹| |rows|. That is harmless for rows of graded size, but not for nearly
-    dependent rows of equal size. Those are refined.
+    The result X solves L X = rows, where L is the triangular factor of a sketch of the rows.
+    The sketch has nearly their singular values, so X has a condition number near 3, however
+    large theirs is.
+
+    Multiplying by an explicit inverse of L leaves a residual of eps |L| |L⁻¹| |rows|. That is
+    harmless for rows of graded size, but not for nearly dependent rows of equal size, which get
+    iterative refinement. The residual is measured against the norm of the rows, or against
+    `least` if that is larger.
     """
     sketch = _sketch(rows)
     if lapack.reflects_alone(sketch.size, sketch.dtype):

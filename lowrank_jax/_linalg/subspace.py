@@ -26,6 +26,7 @@ class Svd(NamedTuple):
 
 
 def svd(matrix: Inexact[Array, "m n"]) -> Svd:
+    """The thin SVD of a matrix. If it is not finite, the singular values are NaN."""
     matrix = lax.stop_gradient(matrix)
     # LAPACK can loop for ever on entries that are not finite.
     finite = jnp.all(jnp.isfinite(matrix))
@@ -86,6 +87,7 @@ def dominant(
 
 @jax.custom_jvp
 def _dominant(matrix: Array, factors: Svd, count: Array) -> Array:
+    """The first `count` left singular vectors as rows, with the derivative of `_expansion`."""
     return keep_rows(factors.u.T, count)
 
 

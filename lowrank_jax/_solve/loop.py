@@ -1,4 +1,12 @@
-"""The time loop. It is never differentiated: `_derivatives` works from a record of it."""
+"""The time loop, for any format and method.
+
+Each round of the loop takes one step from the current state. Usually the solve then goes on
+from its end. But a save time between two steps is reached by an *output step* of its own, whose
+end is saved and then forgotten, since the factors of two steps cannot be interpolated.
+
+Under `vmap` all members take the same number of rounds, and one that has finished keeps nothing
+of the rest. The loop is never differentiated. The derivatives work from a record of its rounds.
+"""
 
 import functools
 from typing import NamedTuple
@@ -30,8 +38,12 @@ class _Attempt(NamedTuple):
 
 
 class _Control(NamedTuple):
-    """The controller's goal and state. An accepted step with save times inside it is
-    `held`, and the loop is `waiting`, while output steps reach those."""
+    """What an adaptive solve carries from round to round.
+
+    `goal` is where the controller wants the next step to end, and `state` is its own state. If
+    an accepted step has save times inside it, that step is `held`, and the loop is `waiting`
+    until output steps have reached those times.
+    """
 
     goal: Array
     state: PyTree
@@ -40,16 +52,21 @@ class _Control(NamedTuple):
 
 
 class _Carry(NamedTuple):
+    """The state of the loop. `prepared` holds the projections that depend on the current bases
+    alone, which the last step has computed already.
+    """
+
     out: Outcome
     prepared: list
     control: _Control | None
 
 
 class _Round(NamedTuple):
-    """Where the next round ends, and whom it saves for.
+    """The plan of one round.
 
-    An output step is taken only `to_save` at a time between two steps, and the solve
-    does not go on from it. Any other step may have a save time `inside` it.
+    It runs to `end`. It is an output step if it is taken only `to_save`, and otherwise it may
+    have a save time `inside` it. `saves` says for each output whether it stores the state at
+    `end`.
     """
 
     end: Instant
@@ -59,7 +76,12 @@ class _Round(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """What came of a round. The next one starts at `resume`, which is past any jump."""
+    """The result of one round.
+
+    It is `counted` if its end is saved or kept. The next round starts at `resume`, which lies
+    just past the end if the field jumps there. `inner` is the state between the two parts of an
+    adaptive step.
+    """
 
     end: Point
     report: Report
@@ -71,7 +93,9 @@ class _Step(NamedTuple):
 
 
 class _Loop(NamedTuple):
-    """With `merge_close_times`, a step that ends within rounding of a save time serves it."""
+    """The body and the condition of the loop. With `merge_close_times`, a step that ends within
+    rounding of a save time is saved for that time.
+    """
 
     program: Program
     clock: Clock
@@ -83,11 +107,13 @@ class _Loop(NamedTuple):
         return self.program.control is not None
 
     def finished(self, out: Outcome) -> Array:
+        """Whether the steps have reached `t1`."""
         if self.adaptive:
             return self.clock.direction * (out.now.value - self.clock.t1) >= 0
         return out.stats.num_accepted_steps >= self.clock.steps
 
     def running(self, out: Outcome) -> Array:
+        """Whether another round is needed, to step on or to reach a save time."""
         within_limit = out.stats.num_steps < self.clock.limit
         pairs = zip(out.saved, self.clock.ts)
         waiting = jnp.array(
@@ -107,6 +133,7 @@ class _Loop(NamedTuple):
         return dues
 
     def plan(self, carry: _Carry) -> _Round:
+        """Choose between the next step and an output step to an earlier save time."""
         out, clock, sign = carry.out, self.clock, self.clock.direction
         if carry.control is None:
             goal = clock.fixed_end(out.stats.num_accepted_steps + 1)
@@ -137,6 +164,7 @@ class _Loop(NamedTuple):
         return _Step(new, report, True, False, round_.end)
 
     def adaptive_step(self, carry: _Carry, round_: _Round) -> _Step:
+        """Attempt a step, or release the one that was held, and let the controller judge it."""
         out, control, sign = carry.out, carry.control, self.clock.direction
         assert control is not None and self.program.control is not None
         t0, t1, to_save = out.now.value, round_.end.value, jnp.asarray(round_.to_save)
@@ -170,6 +198,7 @@ class _Loop(NamedTuple):
         return _Step(new, report, counted, rejected, resume, control, inner)
 
     def body(self, carry: _Carry) -> _Carry:
+        """One round: plan it, step, test the events, save, and record it on the tape."""
         out, program, round_ = carry.out, self.program, self.plan(carry)
         step = (self.adaptive_step if self.adaptive else self.fixed_step)(carry, round_)
         # Under `vmap`, a member that is done goes on with the others but keeps nothing.

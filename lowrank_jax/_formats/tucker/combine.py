@@ -60,11 +60,13 @@ def _total(fn: Callable[[Factors], Array], ys: Factors, weights: Array) -> Array
 
 
 def _k_steps(ys: Factors, weights: Array, frame: Factors) -> list[Array]:
+    """The weighted sum as a K in each mode, seen through the other bases of `frame`."""
     along = lambda mode: lambda y: frame.along(y.as_sum(), mode)
     return [_total(along(mode), ys, weights) for mode in frame.modes]
 
 
 def _projected(ys: Factors, weights: Array, bases: Sequence[Array]) -> Factors:
+    """The projection of the weighted sum on `bases`."""
     return Factors(_total(lambda y: y.moved_to(bases).core, ys, weights), tuple(bases))
 
 

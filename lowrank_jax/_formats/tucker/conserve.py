@@ -76,10 +76,12 @@ def conserving_cut(
 
 
 def _rest(unfolding: Array, protected: Array) -> Array:
+    """An unfolding of the core, less its part along the protected directions."""
     return unfolding - matmul(protected.T, matmul(arrays.conj(protected), unfolding))
 
 
 def protected_counts(kept: Sequence[Array]) -> list[int]:
+    """How many directions each mode must keep. Those of a matrix count in both modes."""
     counts = list(map(len, kept))
     return [sum(counts)] * 2 if len(kept) == 2 else counts
 

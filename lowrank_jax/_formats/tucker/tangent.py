@@ -43,10 +43,14 @@ def _outside(rows: Array, basis: Array) -> Array:
 
 
 def _sketch(value: Sum, tests: Tests) -> Array:
+    """The coordinates of `value` in a few test vectors along each mode."""
     return merge_terms.contract(value.terms, tests, few=True)
 
 
 def tangent_part(value: Sum, sides: Sequence[BasisProjection]) -> Sum:
+    """The orthogonal projection of `value` on the tangent space: its Galerkin part, and for
+    each mode the part that leaves that basis alone.
+    """
     galerkin = CoreProjection(sides[0].frame)
     total = galerkin.embed(galerkin.restrict(value))
     for side, basis in zip(sides, galerkin.frame.rows):
@@ -57,6 +61,9 @@ def tangent_part(value: Sum, sides: Sequence[BasisProjection]) -> Sum:
 def normal_size(
     value: Sum, sides: Sequence[BasisProjection], seed: Int[Array, ""]
 ) -> Float[Array, ""]:
+    """An estimate of the norm of the normal part of `value`, from its coordinates in a few
+    generic vectors.
+    """
     bases = sides[0].frame.rows
     # A tensor's sketch has (r + count)ᵈ entries.
     count = {2: 4, 3: 2}.get(len(bases), 1)
