@@ -139,9 +139,7 @@ def solve(
                 meter=stack.enter_context(watching(Status("solve")))
             )
         context = clock, y0, widths, options
-        given = stack.enter_context(
-            keyed_by_trace(Problem.evaluate_all, problem, *context)
-        )
+        given = keyed_by_trace(Problem.evaluate_all, problem, *context)
         first_step = jax.tree_util.Partial(Clock.first_step, clock)
         y0, filled = integrator._filled_ahead(y0, y, given, first_step)
         options = options._replace(filled=filled)

@@ -36,7 +36,7 @@ from ._operators.base import (
 )
 from ._operators.composing import Masked, Static, Transform
 from ._operators.fourier import Fourier
-from ._operators.sparse import Banded, Coordinate, Diagonal, Gathered, Selection
+from ._operators.sparse import Banded, Coordinate, Diagonal, Gathered
 from ._states.state import State
 from ._states.working_form import checked_start, is_state, working_form
 from ._summary import Summarised
@@ -193,9 +193,7 @@ def _operator(a: Operator) -> str:
     }
     return names.get(
         type(a),
-        "sparse matrix"
-        if isinstance(a, Coordinate | Gathered | Selection)
-        else "linear map",
+        "sparse matrix" if isinstance(a, Coordinate | Gathered) else "linear map",
     )
 
 

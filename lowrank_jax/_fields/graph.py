@@ -108,10 +108,6 @@ class Graph(eqx.Module):
         return core.ClosedJaxpr(jaxpr, constants)
 
     @property
-    def result_shapes(self) -> PyTree:
-        return self._recording.result
-
-    @property
     def is_closed(self) -> bool:
         """Whether evaluating it runs none of the user's Python again."""
         return not calls_python([x.arguments for x in calls_in(self._recording.jaxpr)])

@@ -208,12 +208,12 @@ class AbstractIntegrator(AbstractMethod):
         """
         state, (start, end) = checked_start(y, "y"), jnp.asarray([t0, t1], float)
         working = working_form(state)[1]
-        with keyed_equation(field, args, start, working) as equation:
-            times = Partial(tuple, (start, end))
-            state, filled = self._filled_ahead(state, working, equation, times)
-            state, result = _one_step(
-                self, equation, start, end, state, is_transformed(), filled
-            )
+        equation = keyed_equation(field, args, start, working)
+        times = Partial(tuple, (start, end))
+        state, filled = self._filled_ahead(state, working, equation, times)
+        state, result = _one_step(
+            self, equation, start, end, state, is_transformed(), filled
+        )
         if not arrays.is_traced(result):
             raise_on_failure(result, start)
         return state

@@ -23,7 +23,7 @@ from .._linalg import arrays
 from .._tracing.memo import digest
 from .base import Composed, Matrix, Operator
 from .fourier import Fourier, mirror
-from .sparse import Banded, Coordinate, Diagonal, Gathered, Selection, from_scipy
+from .sparse import Banded, Coordinate, Diagonal, Gathered, from_scipy
 
 # A pattern with more entries in a row is no stencil.
 WIDEST = 64
@@ -50,12 +50,7 @@ class Pattern:
         """The fastest operator with these entries."""
         a, (m, n) = from_scipy(self.matrix), self.shape
         if not isinstance(a, Banded):
-            picks = (
-                self.width == 1
-                and self.matrix.nnz == m
-                and np.all(self.matrix.data == 1)
-            )
-            return Selection(self.matrix.indices, n) if picks else a
+            return a
         columns = np.arange(m) + np.array(a.offsets)[:, None]
         inside = a.periodic | ((columns >= 0) & (columns < n))
         first = np.take_along_axis(a.diagonals, inside.argmax(1)[:, None], 1)

@@ -26,13 +26,13 @@ from .base import Added, Composed, Conjugated, Matrix, Operator, Scaled, Transpo
 from .composing import WIDEST, Mapped, RealPart, Static, Transform, interned
 from .fourier import Fourier
 from .function import Function
-from .sparse import Banded, Coordinate, Diagonal, Gathered, Selection
+from .sparse import Banded, Coordinate, Diagonal, Gathered
 
 # Up to this length, a dense product beats a pair of FFTs.
 _SHORT_FFT = 64
 _remembered = Memo(128)
 
-_SPARSE = Banded | Coordinate | Diagonal | Gathered | Selection | Static
+_SPARSE = Banded | Coordinate | Diagonal | Gathered | Static
 _COMPOSITE = Added | Composed | Conjugated | Scaled | Transposed
 _OPAQUE = Fourier | Function | Mapped | RealPart | Transform
 
@@ -126,9 +126,6 @@ def _entries(a: Operator) -> scipy.sparse.csr_array | None:
         values, rows, columns = a.values, np.asarray(a.rows), np.asarray(a.columns)
     elif isinstance(a, Gathered):
         values, columns = a.values, np.asarray(a.columns)
-    elif isinstance(a, Selection):
-        picks = np.asarray(a.indices)
-        values, columns = 1.0, np.clip(np.where(picks < 0, picks + n, picks), 0, n - 1)
     else:
         assert isinstance(a, Diagonal)
         values, columns = a.entries, rows

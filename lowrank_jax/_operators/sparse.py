@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from jax import lax
 from jax.experimental import sparse
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from .._linalg import arrays
 from .._linalg.stored import stored
@@ -137,20 +137,6 @@ class Gathered(Operator):
         (m, n), columns = self.shape, self.columns.ravel()
         index = jnp.arange(len(columns), dtype=np.int32) % m
         return Coordinate(self.values.ravel(), columns, index, (n, m))._apply(rows)
-
-
-class Selection(Operator):
-    """x ↦ x[indices], for x of size `length`."""
-
-    indices: Int[Array | np.ndarray, " m"]
-    length: int = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.indices), self.length
-
-    def _apply(self, rows: Array) -> Array:
-        return rows.at[:, self.indices].get(mode="clip")
 
 
 @converted.register

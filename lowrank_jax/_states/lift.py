@@ -40,7 +40,8 @@ def lift(fn: Callable) -> Callable:
     @functools.wraps(fn)
     def lifted(*args: PyTree, **kwargs: PyTree) -> PyTree:
         if is_recording():  # the function joins the graph that is being recorded
-            args, kwargs = jax.tree.map(_entries, (args, kwargs), is_leaf=is_factored)
+            entries = lambda x: x.to_dense() if is_factored(x) else x
+            args, kwargs = jax.tree.map(entries, (args, kwargs), is_leaf=is_factored)
             return fn(*args, **kwargs)
         graph, notes = Graph(lambda x, z: fn(*x, **z), args, kwargs), []
         out = graph(args, kwargs, notes=notes)
@@ -48,10 +49,6 @@ def lift(fn: Callable) -> Callable:
         return _as_states(out)
 
     return lifted
-
-
-def _entries(x: PyTree) -> PyTree:
-    return x.to_dense() if is_factored(x) else x
 
 
 def _as_states(tree: PyTree) -> PyTree:

@@ -31,8 +31,7 @@ def residual(
     train or tree it resolves only 1e-8 of ‖F‖, or 3e-4 in float32.
     """
     factors, t = working_form(checked_start(y, "y"))[1], jnp.asarray(t, float)
-    with keyed_equation(field, args, t, factors) as equation:
-        return _residual(equation, t, factors)
+    return _residual(keyed_equation(field, args, t, factors), t, factors)
 
 
 @compiled

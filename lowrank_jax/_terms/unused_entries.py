@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, PyTree
 from .._linalg import arrays
 from .._operators.base import Composed, Conjugated, Matrix, Operator, Scaled, Transposed
 from .._operators.composing import Masked, RealPart, Static
-from .._operators.sparse import Coordinate, Diagonal, Selection
+from .._operators.sparse import Coordinate, Diagonal
 from .blockwise import Blockwise
 from .bodies import Body, Full, Multilinear, Product, Sparse
 from .term import Term
@@ -71,9 +71,6 @@ def _pruned(a: Operator, wanted: Mask) -> tuple[Operator, Mask]:
     if isinstance(a, Static):
         entries = a.pattern.matrix.tocoo()
         return a, _reached(wanted, entries.row, entries.col, size)
-    if isinstance(a, Selection):
-        picks = a.indices.clip(-size, size - 1) % size
-        return a, _reached(wanted, np.arange(len(picks)), picks, size)
     if isinstance(a, Coordinate):
         return a, _reached(wanted, a.rows, a.columns, size)
     if isinstance(a, Transposed) and isinstance(a.inner, Coordinate):

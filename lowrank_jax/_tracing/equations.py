@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, ArrayLike
 
-from .._linalg import loops
+from .._linalg import arrays, loops
 
 Atom = core.Var | core.Literal
 _CALLS = {"jit", "pjit", "closed_call", "remat2", "checkpoint"}
@@ -54,7 +54,9 @@ def bind(eqn: core.JaxprEqn, *operands: ArrayLike) -> list:
         eqns=[eqn.replace(invars=inputs, outvars=outputs)],
         effects=eqn.effects,
     )
-    return jax.core.eval_jaxpr(alone, [], *loops.varying(operands))
+    # Inside `shard_map`, all operands must differ between devices if one does.
+    given = loops.varying(operands) if arrays.is_traced(operands) else operands
+    return jax.core.eval_jaxpr(alone, [], *given)
 
 
 @functools.cache

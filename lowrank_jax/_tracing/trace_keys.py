@@ -3,16 +3,16 @@
 `jit` knows a function by its identity. It would give an old answer after a global has changed,
 and compile again for a new function that equals an old one. So the functions are traced on each
 call, and the key of the compiled program is a digest of that trace: its operations, its
-constants and, under a transformation, its derivative rules. The trace is skipped only where
-`snapshot.py` shows that nothing can have changed.
+constants and, under a transformation, its derivative rules. So no result can be stale.
 """
 
-import contextlib
 import dataclasses
 import functools
+import inspect
 import itertools
+import types
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from pathlib import Path
 
 import equinox as eqx
@@ -27,16 +27,13 @@ from .._linalg.arrays import numerics
 from . import library_calls
 from .equations import as_function, is_inexact
 from .memo import Same, digest
-from .snapshot import Snapshot
 from .staging import is_transformed
 
-_REMEMBERED = 32
 # The rules that a rule calls give the higher derivatives. This many are traced for each rule:
 # they go on without end, and those of an implicit solver multiply with each order.
 _FURTHER_RULES = 4
 # A rule of at most this many operands is traced for each subset of them.
 _FEW_OPERANDS = 3
-_keys: dict[Hashable, Hashable] = {}
 _digests: dict[int, Hashable] = {}
 
 
@@ -70,50 +67,25 @@ class Keyed:
         return jax.tree.unflatten(self.rest.tree, leaves)
 
 
-@contextlib.contextmanager
-def keyed_by_trace(use: Callable, value: PyTree, *context: PyTree) -> Iterator[Keyed]:
-    """`value`, keyed by the trace of `use(value, *context)`, which must call all its functions.
-
-    Call the compiled function inside the `with` block. Its end remembers the key, so that
-    the next call need not trace.
-    """
+def keyed_by_trace(use: Callable, value: PyTree, *context: PyTree) -> Keyed:
+    """`value`, keyed by the trace of `use(value, *context)`, which must call all its functions."""
     plain = Keyed.of(value)
-    arrays, rest, tree = plain.arrays, plain.rest.leaves, plain.rest.tree
-    # A plain call is never differentiated, so its derivative rules do not matter.
-    with_rules = is_transformed()
+    rest, tree = plain.rest.leaves, plain.rest.tree
     given, fixed = eqx.partition(context, eqx.is_array)
-    inputs = jax.tree.map(jax.typeof, (arrays, given))
-
-    def state() -> tuple[Snapshot, Hashable]:
-        snapshot = Snapshot((rest, tree))
-        types = map(tuple, [jax.tree.leaves(inputs), jax.tree.leaves(fixed)])
-        settings = jax.tree.structure(context), jax.config.read("jax_enable_x64")
-        return snapshot, (use, with_rules, *types, settings, tuple(snapshot.entries))
 
     def run(arrays: list, given: PyTree) -> PyTree:
-        value = Keyed(arrays, plain.rest).value()
-        return use(value, *eqx.combine(given, fixed))
+        return use(Keyed(arrays, plain.rest).value(), *eqx.combine(given, fixed))
 
-    snapshot, seen = state()
-    if (key := _keys.get(seen)) is not None:
-        yield Keyed(arrays, _Static(rest, tree, key))
-        return
-    trace = lambda: eqx.filter_make_jaxpr(run)(arrays, given)
+    trace = lambda: eqx.filter_make_jaxpr(run)(plain.arrays, given)
     (jaxpr, out, static), signature = trace(), _Signature()
     outputs = jax.tree.structure(out), *map(_value, jax.tree.leaves(static))
     key = signature.of(jaxpr), outputs
-    if with_rules and signature.calls:
+    # A plain call is never differentiated, so its derivative rules do not matter.
+    if is_transformed() and signature.calls:
         key = key, signature.of_rules(again=trace()[0])
     if not signature.complete:
-        key = key, tree, *map(_value, rest), *snapshot.functions
-    yield Keyed(arrays, _Static(rest, tree, key))
-    if snapshot.complete and not signature.has_tracers:
-        # Taken again, since running a function may itself change what it refers to.
-        snapshot, seen = state()
-        if snapshot.complete:
-            _keys[seen] = key
-        for old in list(_keys)[:-_REMEMBERED]:
-            _keys.pop(old, None)
+        key = key, tree, *map(_value, rest)
+    return Keyed(plain.arrays, _Static(rest, tree, key))
 
 
 def _value(x: object) -> Hashable:
@@ -123,6 +95,23 @@ def _value(x: object) -> Hashable:
     except TypeError:
         return Same(x)
     return type(x), x
+
+
+def _code_of(callback: object, depth: int = 4) -> Hashable:
+    """What a callback runs. Each trace wraps it anew, so its identity cannot be its key."""
+    code = getattr(callback, "__code__", None)
+    cells = getattr(callback, "__closure__", None) or ()
+    parts = [x.cell_contents for x in cells if x != types.CellType()]
+    if isinstance(callback, functools.partial):
+        parts = [callback.func, *callback.args, *callback.keywords.values()]
+    elif dataclasses.is_dataclass(kind := type(callback)):
+        parts = [getattr(callback, x.name, None) for x in dataclasses.fields(kind)]
+    elif code is None or inspect.ismethod(callback):
+        return _value(callback)
+    parts += getattr(callback, "__defaults__", None) or ()
+    # `jax.debug.callback` closes over a new dictionary of its static arguments.
+    parts = [tuple(x.items()) if type(x) is dict else x for x in parts]
+    return code, *(_code_of(x, depth - 1) if depth else _value(x) for x in parts)
 
 
 def trace_key(jaxpr: core.ClosedJaxpr) -> Hashable:
@@ -137,7 +126,7 @@ class _Signature:
     """
 
     def __init__(self):
-        self.complete, self.has_tracers = True, False
+        self.complete = True
         # The calls of functions with a derivative rule, each beside its function's key.
         self.calls: list[tuple[core.JaxprEqn, Hashable]] = []
 
@@ -174,7 +163,6 @@ class _Signature:
 
     def _constant(self, x: object) -> Hashable:
         if isinstance(x, jax.core.Tracer):
-            self.has_tracers = True
             return Same(x)
         if not isinstance(x, jax.Array):
             return digest(np.asarray(x))
@@ -218,6 +206,7 @@ class _Signature:
             return self.of(parameters["call"])
         if "callback" in parameters:
             self.complete = False
+            parameters = parameters | {"code": _code_of(parameters["callback"])}
         shown = {k: x for k, x in parameters.items() if k not in ("callback", "name")}
         return self.of(sorted(shown.items()))
 

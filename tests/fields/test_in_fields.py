@@ -135,7 +135,8 @@ def test_a_field_is_traced_once_for_its_key_and_once_for_the_solve(rng, kind):
         return rate * lr.apply(d, y, 0) - t * y * W
 
     jax.eval_shape(lambda y: lr.solve(field, lr.BUG(), 0, 1, 0.5, y, 0.5).ys, y0)
-    assert len(calls) == 2
+    # With derivative rules in it, as a train's has, a key takes two traces.
+    assert len(calls) == 2 + (kind is lr.TensorTrain)
 
 
 @pytest.mark.parametrize("shapes", [[(9, 1)], [(300, 200), (6, 5)]])

@@ -131,8 +131,7 @@ def key_under_a_derivative(fn):
     keys = []
 
     def run(p):
-        with keyed_by_trace(lambda fn, p: fn(p), fn, p) as given:
-            keys.append(given.rest.key)
+        keys.append(keyed_by_trace(lambda fn, p: fn(p), fn, p).rest.key)
         return p
 
     jax.grad(run)(0.5)
@@ -155,8 +154,7 @@ def test_a_change_in_the_rule_of_a_third_derivative_is_seen():
 
 def test_a_solver_inside_a_function_keeps_its_key():
     term = diffrax.ODETerm(lambda t, z, p: -p * z)
-    start = types.SimpleNamespace(z=1.0)  # which has each call traced
-    end = lambda p: diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.5, start.z, p).ys
+    end = lambda p: diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.5, 1.0, p).ys
     assert key_under_a_derivative(end) == key_under_a_derivative(end)
 
 
@@ -193,3 +191,18 @@ def test_padding_is_filled_by_a_program_that_only_a_padded_start_compiles(compil
     assert len(compilations) == 1
     expected = padded.to_dense() + source.to_dense()
     np.testing.assert_allclose(end[-1].to_dense(), expected, atol=1e-14)
+
+
+def test_a_callback_keeps_its_key_until_it_changes():
+    def fn(p):
+        jax.debug.callback(lambda p: None, p)
+        return eqx.error_if(jax.pure_callback(rate, p, p), p < 0, "negative")
+
+    rate, key = (
+        lambda p: p,
+        lambda: keyed_by_trace(lambda fn: fn(jnp.ones(())), fn).rest.key,
+    )
+    first = key()
+    assert key() == first
+    rate = lambda p: 2 * p
+    assert key() != first

@@ -51,10 +51,6 @@ class Reads(NamedTuple):
     indices: AnyArray
 
 
-def reads_along(axis: int, indices: AnyArray) -> Reads:
-    return Reads((axis,), indices)
-
-
 def _flat(
     reads: Sequence[Reads], sizes: Sequence[int], shape: Shape, axes: Sequence[int]
 ) -> AnyArray:
@@ -135,7 +131,7 @@ def reading(value: Held, reads: Sequence[Reads], shape: Shape) -> Held:
 
 def _with(shape: Shape, changes: Mapping[int, AnyArray]) -> list[Reads]:
     return [
-        reads_along(a, changes[a] if a in changes else np.arange(n))
+        Reads((a,), changes[a] if a in changes else np.arange(n))
         for a, n in enumerate(shape)
     ]
 
@@ -147,7 +143,7 @@ def broadcast(x: Held, shape: Shape, axes: Sequence[int]) -> Held:
         return spread(array.reshape([own.get(a, 1) for a in range(len(shape))]), shape)
     index = lambda n, m: np.arange(n) if n == m else np.zeros(m, int)
     return reading(
-        x, [reads_along(a, index(n, shape[a])) for a, n in zip(axes, x.shape)], shape
+        x, [Reads((a,), index(n, shape[a])) for a, n in zip(axes, x.shape)], shape
     )
 
 
@@ -159,10 +155,7 @@ def transpose(x: Held, order: Sequence[int]) -> Held:
         return x.transpose(order)
     return reading(
         x,
-        [
-            reads_along(list(order).index(a), np.arange(n))
-            for a, n in enumerate(x.shape)
-        ],
+        [Reads((list(order).index(a),), np.arange(n)) for a, n in enumerate(x.shape)],
         shape,
     )
 
@@ -292,7 +285,7 @@ def window(
     xp = jnp if arrays.is_traced(starts) else np
     first = [xp.clip(start, 0, n - k) for start, k, n in zip(starts, sizes, shape)]
     return [
-        reads_along(a, np.arange(k) + (0 if k == shape[a] else first[a]))
+        Reads((a,), np.arange(k) + (0 if k == shape[a] else first[a]))
         for a, k in enumerate(sizes)
     ]
 
@@ -325,7 +318,7 @@ def gathered(
     reads = []
     for a, (n, k) in enumerate(zip(operand, sizes)):
         if a in paired:
-            reads.append(reads_along(batch[paired[a]], np.arange(n)))
+            reads.append(Reads((batch[paired[a]],), np.arange(n)))
             continue
         start, axes = np.zeros((), int), []
         if a in numbers.start_index_map:

@@ -66,7 +66,7 @@ class Ranges:
         self, eqn: core.JaxprEqn, values: Sequence[Held], moves: bool
     ) -> Range | None:
         """The range of an integer result, if it is known and does not wrap around."""
-        name, p, dtype = eqn.primitive.name, eqn.params, result_type(eqn)
+        name, p, dtype = eqn.primitive.name, eqn.params, dtype_of(eqn.outvars[0])
         if name == "select_n":
             values = values[1:]
         elif moves:
@@ -108,7 +108,7 @@ class Ranges:
 
     def allow(self, eqn: core.JaxprEqn, values: Sequence[Held], moves: bool) -> bool:
         """Whether the operation may be done on factors, as far as its types go."""
-        name, dtype = eqn.primitive.name, result_type(eqn)
+        name, dtype = eqn.primitive.name, dtype_of(eqn.outvars[0])
         if not _is_whole(dtype):
             is_float = jnp.issubdtype(dtype, jnp.inexact)
             return is_float and (dtype.itemsize >= 4 or moves or name == "select_n")
@@ -124,10 +124,6 @@ class Ranges:
             return min(ends) >= 0 or max(ends) <= 0 or _is_exact(_hull([*ends, *found]))
         # Its formula gives the last digits of a product to whatever needs them.
         return name in _PRODUCTS or _is_exact(found)
-
-
-def result_type(eqn: core.JaxprEqn) -> np.dtype:
-    return dtype_of(eqn.outvars[0])
 
 
 def moved_operands(eqn: core.JaxprEqn, values: Sequence[Held]) -> Sequence[Held]:

@@ -42,7 +42,7 @@ from .blocks import (
 from .control_flow import branch, loop
 from .formulas import Formulas
 from .indices import as_lazy_value, broadcast, reshape
-from .integers import Ranges, result_type
+from .integers import Ranges
 from .layouts import as_lazy, common_layout, finest, has_factors
 from .linear import convolution, entrywise_product, reduce_sum, window_sum
 from .masks import LOGICAL
@@ -286,7 +286,11 @@ class Interpreter:
 
     def entrywise(self, eqn: core.JaxprEqn, values: list[Held], shape: Shape) -> Held:
         """A function of each entry: on factors if it is separable, and otherwise in blocks."""
-        name, dtype, moved = eqn.primitive.name, result_type(eqn), self.formulas.moved
+        name, dtype, moved = (
+            eqn.primitive.name,
+            dtype_of(eqn.outvars[0]),
+            self.formulas.moved,
+        )
         on_slabs = on_entries(eqn)  # it refuses a derivative rule that is not entrywise
         fn, has_rule = lambda *xs: on_slabs(*xs)[0], self.has_rule(eqn, values)
         views = [x for x in values if isinstance(x, Lazy) and _is_view(x)]

@@ -6,7 +6,7 @@ do, they are computed at once, so that they are known while the graph is interpr
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 
 import jax
@@ -18,8 +18,11 @@ from jaxtyping import PyTree
 from ..._linalg import arrays
 from ..._tracing.equations import bind, called, shape_of
 from .blocks import ENTRYWISE
-from .indices import broadcast
+from .rules import RULES
 from .values import Held, is_large
+
+# A constant that only changes its shape stays one of NumPy's, at no cost in compiling.
+_RESHAPING = {"broadcast_in_dim", "squeeze", "transpose"}
 
 
 def plain_numbers(x: PyTree) -> PyTree:
@@ -56,8 +59,9 @@ def eagerly(values: Sequence[Held], eqn: core.JaxprEqn) -> AbstractContextManage
     wanted = lambda v: (
         math.prod(shape_of(v)) == 1 or not jnp.issubdtype(v.aval.dtype, jnp.inexact)
     )
+    is_cut = eqn.primitive.name in ("slice", "rev")
     known = not (arrays.is_traced(values) or eqn.effects) and (
-        coefficient or all(map(wanted, eqn.outvars))
+        coefficient or is_cut or all(map(wanted, eqn.outvars))
     )
     return jax.ensure_compile_time_eval() if known else contextlib.nullcontext()
 
@@ -65,29 +69,10 @@ def eagerly(values: Sequence[Held], eqn: core.JaxprEqn) -> AbstractContextManage
 def on_arrays(eqn: core.JaxprEqn, values: list) -> list[Held]:
     name, p = eqn.primitive.name, eqn.params
     is_key = any(jnp.issubdtype(x.dtype, jax.dtypes.extended) for x in values)
-    if not (arrays.is_traced(values) or is_key) and name in _ON_HOST:
-        shape = shape_of(eqn.outvars[0])
-        return [np.asarray(_ON_HOST[name](*map(np.asarray, values), shape, p))]
+    if name in _RESHAPING and not (arrays.is_traced(values) or is_key):
+        p = {k: plain_numbers(x) for k, x in p.items()} | {
+            "shape": shape_of(eqn.outvars[0])
+        }
+        return [np.asarray(RULES[name](np.asarray(values[0]), **p))]
     with eagerly(values, eqn):
         return bind(eqn, *values)
-
-
-# A constant that only changes its shape stays a constant, at no cost in compiling.
-_ON_HOST: dict[str, Callable] = {
-    "broadcast_in_dim": lambda x, shape, p: broadcast(
-        x, shape, plain_numbers(p["broadcast_dimensions"])
-    ),
-    "squeeze": lambda x, shape, p: x.reshape(shape),
-    "transpose": lambda x, shape, p: x.transpose(p["permutation"]),
-    "rev": lambda x, shape, p: np.flip(x, p["dimensions"]),
-    "slice": lambda x, shape, p: x[
-        tuple(
-            map(
-                slice,
-                p["start_indices"],
-                p["limit_indices"],
-                p["strides"] or [1] * x.ndim,
-            )
-        )
-    ],
-}

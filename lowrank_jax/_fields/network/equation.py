@@ -7,8 +7,8 @@ step. So the field is evaluated once for a step, and whatever is not linear in Y
 import functools
 import inspect
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,9 +61,7 @@ def equation_for(field: object, args: Args, y: AnyFactors) -> Equation:
     )
 
 
-def keyed_equation(
-    field: object, args: Args, t: Array, y: AnyFactors
-) -> AbstractContextManager[Keyed]:
+def keyed_equation(field: object, args: Args, t: Array, y: AnyFactors) -> Keyed:
     """The equation as it is now, for a compiled function of states like `y`."""
     equation = equation_for(field, args, y)
     return keyed_by_trace(type(equation).evaluate_all, equation, t, y)
@@ -200,20 +198,22 @@ def _evaluator(fn: Callable, t: Array, y: Network) -> Callable:
     is the interpreter of Tucker tensors, which suits few axes.
     """
     graph = failure = refusal = None
+    gives_array = lambda way: is_array(out := way(t, unknown(y))) and out.ndim > 0
     try:
         graph = Graph(fn, t, of_network(y), stand_ins=[StandIn.ARRAY])
     except Exception as error:
         failure = error
     for way in [functools.partial(on_networks, graph), fn] if graph else [fn]:
         try:
-            if not _gives_array(way, t, y):
+            if not eqx.filter_eval_shape(gives_array, way):
                 return way
             refusal = None
         except Exception as error:  # JAX refuses a foreign type in many ways
             refusal = error
     if graph is not None:
         try:
-            check_shape(getattr(graph.result_shapes, "shape", None), y.layout.shape)
+            out = graph.result(graph.trace.out_avals)
+            check_shape(getattr(out, "shape", None), y.layout.shape)
             return DenseField(graph, t, y)
         except Exception as error:
             failure = error
@@ -224,12 +224,6 @@ def _evaluator(fn: Callable, t: Array, y: Network) -> Callable:
         f"On the factors it failed with: {refusal}"
     )
     raise more_telling(failure, refusal) from None
-
-
-def _gives_array(fn: Callable, t: Array, y: Network) -> bool:
-    results = []
-    jax.make_jaxpr(lambda: results.append(fn(t, unknown(y))))()
-    return is_array(results[0]) and results[0].ndim > 0
 
 
 def _split(value: NetworkValue, y: Network) -> Split:
