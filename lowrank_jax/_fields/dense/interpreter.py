@@ -28,10 +28,11 @@ from ..._terms.bodies import Multilinear, Sparse
 from ..._terms.real_part import real_terms
 from ..._terms.term import Term, has_dense
 from ..._tracing import library_calls
+from ..._tracing.dependence import scan_counts
 from ..._tracing.equations import Atom, bind, called, dtype_of, shape_of
 from ..._types import AnyArray
 from ..expression import Expression, Factored
-from .arithmetic import SEPARABLE, separable
+from .arithmetic import SEPARABLE, separable, with_derivative_if
 from .blocks import (
     ENTRYWISE,
     blockwise,
@@ -39,7 +40,6 @@ from .blocks import (
     on_entries,
     reduced,
 )
-from .control_flow import branch, loop
 from .formulas import Formulas
 from .indices import as_lazy_value, broadcast, reshape
 from .integers import Ranges
@@ -64,6 +64,8 @@ from .values import (
     spread,
 )
 
+# A loop of more rounds is not written out.
+_MOST_ROUNDS = 32
 # These only move entries.
 _MOVING = {
     *("slice", "pad", "concatenate", "rev", "squeeze", "reshape", "transpose"),
@@ -249,7 +251,7 @@ class Interpreter:
                 raise NotSeparable
             return self.run(body, values, own_lines=not is_foreign)
         if name in ("cond", "scan"):
-            return (branch if name == "cond" else loop)(self, eqn, values)
+            return (self.branch if name == "cond" else self.loop)(eqn, values)
         if any(map(_is_view, values)) and name not in ("reshape", "squeeze"):
             return self.on_views(eqn, values, shape)
         has_rule = self.has_rule(eqn, values)
@@ -270,6 +272,50 @@ class Interpreter:
             return out
         stays = name == "broadcast_in_dim" or _is_fibre(out)
         return out if stays else formed(_settled(out, eqn.outvars[0]))
+
+    def branch(self, eqn: core.JaxprEqn, values: list) -> list[Held]:
+        """A `cond`. As under `vmap`, all branches run, and masks keep the one that is chosen."""
+        index, *operands = values
+        branches = eqn.params["branches"]
+        if eqn.effects:
+            raise NotSeparable
+        if not arrays.is_traced(index):  # the platform's index is known too
+            return self.run(branches[int(index)], operands)
+
+        def run(k: int) -> list[Held]:
+            guard = functools.partial(with_derivative_if, index == k)
+            return self.run(
+                branches[k], [self.formulas.moved(guard, x) for x in operands]
+            )
+
+        out = run(0)
+        for k in range(1, len(branches)):
+            choose = lambda i, a, b, k=k: jnp.where(i == k, b, a)
+            out = [self.call(choose, index, *pair)[0] for pair in zip(out, run(k))]
+        return out
+
+    def loop(self, eqn: core.JaxprEqn, values: list) -> list[Held]:
+        """A short `scan` is written out, and a long one that carries nothing is batched."""
+        p, (fixed, carried) = eqn.params, scan_counts(eqn)
+        end = fixed + carried
+        if fixed == end and p["length"] > _MOST_ROUNDS:  # `lax.map`
+            axes = [None] * fixed + [0] * (len(values) - fixed)
+            return self.call(jax.vmap(core.jaxpr_as_fun(p["jaxpr"]), axes), *values)
+        if not 0 < p["length"] <= _MOST_ROUNDS:
+            raise NotSeparable
+        carry, rows = values[fixed:end], {}
+        for k in range(p["length"])[:: -1 if p["reverse"] else 1]:
+            pick = functools.partial(jax.lax.index_in_dim, index=k, keepdims=False)
+            inputs = [self.call(pick, x)[0] for x in values[end:]]
+            out = self.run(p["jaxpr"], [*values[:fixed], *carry, *inputs])
+            carry, rows[k] = out[: len(carry)], out[len(carry) :]
+            if any(
+                isinstance(x, Lazy) and len(x.terms) > 8 * _MOST_ROUNDS for x in carry
+            ):
+                raise NotSeparable
+        stack = lambda *xs: jnp.stack(xs)
+        columns = zip(*(rows[k] for k in sorted(rows)))
+        return [*carry, *(self.call(stack, *column)[0] for column in columns)]
 
     def has_rule(self, eqn: core.JaxprEqn, values: list[Held]) -> bool:
         """Whether its parameters and types allow an operation to be done on factors."""
