@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ._checks import validating
-from ._derivatives.option import AdjointOptions, adjoint_options
-from ._derivatives.setup import Differentiable
+from ._derivatives.option import checked_adjoint
+from ._derivatives.solve_rule import Differentiable
 from ._fields.equation import Equation
 from ._fields.field_types import Field
 from ._formats.base import AnyFactors
@@ -27,9 +27,8 @@ from ._results import RESULTS, Result, first_failure, raise_on_failure
 from ._solve.clock import MOST_STEPS, Clock, make_clock
 from ._solve.controller import traced_controller
 from ._solve.events import check_event, first_listed
-from ._solve.interpolation import Interpolation
+from ._solve.interpolation import Interpolation, interpolation
 from ._solve.loop import run_loop
-from ._solve.nodes import interpolation
 from ._solve.options import Options, check_integrator, check_options
 from ._solve.outcome import Outcome, Start
 from ._solve.problem import Problem
@@ -128,7 +127,7 @@ def solve(
     bound = None if bound is None else int(bound)
     kind, y = working_form(y0)
     problem = Problem(equation_of(field, args, y0), saveat, event)
-    asked = adjoint_options(adjoint, y)
+    asked = checked_adjoint(adjoint, y)
     uniform = steps is not None and event is None and all(x is None for x in times)
     options = Options(controller, progress_meter, bound, uniform, throw and transformed)
     widths = integrator._looped(kind, y)._widths(y)
@@ -167,7 +166,7 @@ def _solve(
     verdict: Result,
     y0: PyTree,
     options: Options,
-    derivative: tuple[Origins, AdjointOptions] | None,
+    derivative: tuple[Origins, diffrax.AbstractAdjoint] | None,
 ) -> tuple[Solution, list[PyTree]]:
     """The compiled solve, and the sketches of each output.
 

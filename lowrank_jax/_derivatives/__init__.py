@@ -6,8 +6,5 @@ modules here attaches the rules.
 """
 
 from .tree import dormant as dormant
-from .tree import probe as tree_probe  # noqa: F401
 from .tucker import constructor_rule as constructor_rule
-from .tucker import from_function_rule as from_function_rule
-from .tucker import realign as realign
 from .tucker import step_rule as step_rule

@@ -20,8 +20,8 @@ from .._linalg.tangents import floats, moving_part, plus
 from .._linalg.warning import warn_if
 from .._solve.outcome import Entry
 from .._tracing.staging import TracedFunction
-from .recording import Recording, at_slots
 from .records import Adjoint, InputTangents, Interval, OutputTangents
+from .replay import Recording, at_slots
 from .thresholds import USELESS_ADJOINT
 from .tucker.adjoint_step import pairing, zero_adjoint
 from .tucker.sketch import PartSketches, blank_sketches

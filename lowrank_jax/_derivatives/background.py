@@ -11,13 +11,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._formats.base import AbstractFactors, AnyFactors
+from .._formats.base import AbstractFactors, AnyFactors, is_factors
+from .._formats.tree.factors import TreeFactors
+from .._formats.tree.gauge import edge_matrices
+from .._formats.tucker.compress import mode_svds
 from .._linalg import arrays, loops
 from .._linalg.control import only_if
+from .._linalg.subspace import svd
 from .._linalg.warning import warn_if
 from .._tracing.staging import TracedFunction
 from .._types import Flag
-from .formats import relative_singular_values
 from .probe import any_true
 from .thresholds import FAINT_FEATURE, ROUNDING_FEATURE, is_single
 
@@ -71,7 +74,11 @@ def _has_feature(y: AnyFactors, floor: float) -> Bool[Array, ""]:
         is_first = (before >= FAINT_FEATURE) & (values < FAINT_FEATURE)
         return is_first & (values > floor) & (before > _GAP * values)
 
-    return any_true(list(map(after_gap, relative_singular_values(y))))
+    if isinstance(y, TreeFactors):
+        values = jax.vmap(svd)(edge_matrices(y.network)).values
+        return jnp.any(after_gap(values / arrays.divisor(y.network.root)))
+    svds = (s for x in y.parts if is_factors(x) for s in mode_svds(x.core))
+    return any_true([after_gap(s.values / arrays.divisor(y.norm())) for s in svds])
 
 
 def _dependence(

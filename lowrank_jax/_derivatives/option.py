@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import diffrax
 import equinox as eqx
@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._checks import require, validating
-from .._formats.base import AnyFactors
+from .._formats.base import AbstractFactors, AnyFactors
 from .._types import Whole
-from .formats import has_adjoint
 
 
 @validating
@@ -63,22 +62,8 @@ class LowRankAdjoint(diffrax.AbstractAdjoint):
         raise TypeError("`LowRankAdjoint` is for `lr.solve`, not for `diffeqsolve`.")
 
 
-class AdjointOptions(NamedTuple):
-    """What the `adjoint` option asks for. diffrax's adjoints differ only in their checkpoints.
-
-    Attributes:
-        checkpoints: How many states reverse mode may hold, or `None` for the default.
-        settings: The rank and tolerance of the adjoint equation.
-        always: Whether that is solved even where the derivative of the steps would do.
-    """
-
-    checkpoints: int | None
-    settings: LowRankAdjoint
-    always: bool
-
-
-def adjoint_options(adjoint: object, y: AnyFactors) -> AdjointOptions:
-    """Check the `adjoint` of a solve that starts from `y`."""
+def checked_adjoint(adjoint: object, y: AnyFactors) -> diffrax.AbstractAdjoint:
+    """The `adjoint` of a solve from `y`. diffrax's own differ only in their checkpoints."""
     kinds = (
         diffrax.RecursiveCheckpointAdjoint,
         diffrax.ForwardMode,
@@ -95,10 +80,10 @@ def adjoint_options(adjoint: object, y: AnyFactors) -> AdjointOptions:
             f"`adjoint.checkpoints` must be at least 1, got {checkpoints}."
         )
     if not isinstance(adjoint, LowRankAdjoint):
-        return AdjointOptions(checkpoints, LowRankAdjoint(), always=False)
-    if not has_adjoint(y):
+        return diffrax.RecursiveCheckpointAdjoint(checkpoints)
+    if not isinstance(y, AbstractFactors):
         raise TypeError(
             "`adjoint=lr.LowRankAdjoint()` is for `LowRank` and `Tucker`. For a train or "
             "tree leave it out: the gradient is then that of the steps."
         )
-    return AdjointOptions(None, adjoint, always=True)
+    return adjoint

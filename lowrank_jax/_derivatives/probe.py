@@ -10,23 +10,126 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
 from .._fields.equation import Equation
-from .._formats.base import AnyFactors
+from .._fields.network.equation import NetworkEquation
+from .._formats.base import AbstractFactors, AnyFactors
+from .._formats.tree.environment import boundary, inward, joined, opened
+from .._formats.tree.factors import TreeFactors, reported
+from .._formats.tree.normal import normal_samples
+from .._formats.tree.sweeps import of_children
+from .._formats.tree.truncate import leading
+from .._formats.tucker.factors import Factors
 from .._linalg import arrays, loops
+from .._linalg.arrays import coordinates, matmul
+from .._linalg.buffers import row
+from .._terms.joint import Terms
+from .._terms.sum import Sum, generic_tests
 from .._tracing.staging import Parameters, TracedFunction
-from .formats import field_samples
+from .thresholds import is_single
+
+_SAMPLES = 4
+# With each of two test vectors split into its part in the basis and the rest, a matrix has four
+# inner products. These rows sum all of them, the normal one, and all but the Galerkin one.
+_BLOCKS = np.array([[1, 1, 1, 1], [0, 0, 0, 1], [0, 1, 1, 1]])
+
+
+def samples(
+    value: Terms, y: AbstractFactors, seed: Int[Array, ""]
+) -> Float[Array, "3 samples"]:
+    """Inner products of `value` with a few generic tensors.
+
+    The first row samples all of it, the second its part outside the tangent space at Y, and the
+    third its part outside the Galerkin space.
+    """
+    # Neither the real nor the imaginary part of a complex value may go unseen.
+    phase = 0.8 - 0.6j if arrays.is_complex(y) else 1
+
+    def sample(seed: Array) -> Array:
+        parts = enumerate(zip(value.parts, y.parts))
+        found = arrays.total(_of_part(z, x, seed + 64 * k) for k, (z, x) in parts)
+        return arrays.scale(phase, found).real
+
+    seeds = _SAMPLES * seed + jnp.arange(_SAMPLES, dtype=seed.dtype)
+    return jax.vmap(sample, out_axes=1)(seeds)
+
+
+def _of_part(value: Sum, y: Factors | Array, seed: Array) -> Inexact[Array, " 3"]:
+    """One sample of each kind, by a generic tensor of rank 1."""
+    seeds = [16 * seed + mode for mode in range(len(y.shape))]
+    tests = generic_tests(y.shape, 1, arrays.real_dtype(y.dtype), seeds)
+    seen = lambda x: x.contract(tests).sum().astype(y.dtype)
+    if not isinstance(y, Factors):  # a plain array can move in any direction
+        return arrays.resize(seen(value)[None], (3,))
+    if len(tests) > 2:
+        galerkin = y.core_projection()
+        inside = y.tangent_part(value), galerkin.embed(galerkin.restrict(value))
+        return seen(value) - jnp.stack([0, *map(seen, inside)])
+
+    def split(test: Array, basis: Array) -> Array:
+        test = test.astype(y.dtype)
+        inside = matmul(coordinates(test, basis), basis)
+        return jnp.concatenate([inside, test - inside])
+
+    blocks = value.contract(list(map(split, tests, y.bases))).astype(y.dtype)
+    return jnp.sum(_BLOCKS.astype(y.dtype) * blocks.reshape(1, 4), axis=1)
+
+
+def _network_samples(
+    y: TreeFactors,
+    equation: NetworkEquation,
+    span: Array,
+    t: Array,
+    seed: Array,
+    level: Array,
+) -> Array:
+    """`samples` of F on a train or tree. The normal part stands in for the third row too.
+
+    A normal part that stays below `level` over the `span` of the solve leads no direction, and
+    is given as zero.
+    """
+    cut, ranks, *_ = leading(y.network, level)
+    network, field = equation.frozen(t, t, cut, y.network)
+    ranks = jnp.where(jnp.any(network.root != 0), ranks, 0)
+    normal = normal_samples(network, ranks, field, seed).sum((0, 2))
+    # The slope of the root stands in for the tangent part.
+    absent, last = boundary(field, network), jnp.int32(-1)
+    children = row(
+        of_children(network.layout, inward(network, field), absent)[-1], last
+    )
+    slope = joined(
+        absent, opened(row(field[-1], last), network.root, [None, *children])
+    )[0]
+    tests = arrays.generic((len(normal), len(slope)), slope.dtype, seed)
+    whole = normal + arrays.matmul(tests, slope) * (len(slope) / len(normal)) ** 0.5
+    effect = arrays.scale(span, arrays.frobenius(lax.stop_gradient(normal)))
+    is_faint = effect <= 4 * level * arrays.frobenius(network.root)
+    normal -= jnp.where(is_faint, lax.stop_gradient(normal), 0)
+    # Neither part of a complex value may go unseen.
+    phase = 0.8 - 0.6j if arrays.is_complex(y) else 1
+    # A sample may come out small, and all edges are steered at once. Overstating it keeps the
+    # offsets below the damping, where the precision leaves room between that and rounding.
+    caution = 1 if is_single(y.dtype) else 4
+    samples = caution * (phase * jnp.stack([whole, normal, normal])).real
+    return reported(samples, network.exponent)
 
 
 def traced_probe(
     equation: Equation, span: Array, known: Parameters, t: Array, y: AnyFactors
 ) -> TracedFunction:
-    """`field_samples` as a function of `(t, y, seed, level)`.
+    """The `samples` of F as a function of `(t, y, seed, level)`.
 
-    `span` is the length of the solve. The parameters that are `known` keep their keys.
+    The spaces of Y leave out its directions below `level`. `span` is the length of the solve. The
+    parameters that are `known` keep their keys.
     """
-    probe = lambda t, y, seed, level: field_samples(y, equation, span, t, seed, level)
+
+    def probe(t: Array, y: PyTree, seed: Array, level: Array) -> Array:
+        if isinstance(equation, NetworkEquation):
+            return _network_samples(y, equation, span, t, seed, level)
+        return samples(equation.value(t, y.as_sum()), y.leading(level), seed)
+
     seed, level = jnp.zeros((), np.int32), jnp.zeros((), arrays.real_dtype(y.dtype))
     return TracedFunction(probe, t, y, seed, level, known=known)
 

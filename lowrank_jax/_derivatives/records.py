@@ -1,19 +1,71 @@
-"""The records that the routes of a solve's derivative hand to one another."""
+"""The records that the routes of a derivative hand to one another."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
+import jax.core
 from jaxtyping import Array, Float, PyTree
 
+from .._fields.equation import Equation
 from .._formats.base import AnyFactors
 from .._solve.program import Program
 from .._solve.saving import Sketches
 from .._terms.joint import Terms
-from .._tracing.staging import TracedFunction
-from .deferred import Deferred
+from .._tracing.staging import Parameters, TracedFunction, keys_for
 from .tucker.adjoint_step import AdjointStep
 from .tucker.sketch import AdjointRanks
+
+
+class Deferred(eqx.Module):
+    """A trace of the field that waits for a derivative. `make(parameters, t, y)` makes it.
+
+    Under `jit`, nothing tells whether a derivative will follow, and the probe and the adjoint take
+    as long to trace as the solve. When a rule runs, the tracers that the field held may be gone.
+    So they travel as leaves, and are put back.
+    """
+
+    parameters: Parameters
+    make: Callable = eqx.field(static=True)
+
+
+def deferred(
+    equation: Equation,
+    known: Parameters,
+    t: Array,
+    y: AnyFactors,
+    build: Callable,
+    extra: PyTree,
+) -> PyTree:
+    """`build(equation, extra, known, t, y)`, or a `Deferred` of it if the equation allows that.
+
+    An equation that is not closed calls the user's Python, which may hold tracers that we cannot
+    see, and may compute something else later. It is traced at once.
+    """
+    if not equation.is_closed:
+        return build(equation, extra, known, t, y)
+    is_tracer = lambda x: isinstance(x, jax.core.Tracer)
+    tracers, rest = eqx.partition((equation, extra), is_tracer)
+    leaves, tree = jax.tree.flatten(tracers)
+    keys = keys_for(leaves, known)
+
+    def make(parameters: Parameters, t: Array, y: AnyFactors) -> PyTree:
+        tracers = jax.tree.unflatten(tree, [parameters[key] for key in keys])
+        return build(*eqx.combine(tracers, rest), parameters, t, y)
+
+    return Deferred(known | dict(zip(keys, leaves)), make)
+
+
+def traced_now(
+    x: PyTree, tangent: PyTree, t: Array, y: AnyFactors
+) -> tuple[PyTree, PyTree]:
+    """`x` and its tangent. If it is `Deferred`, it is traced for times and states like these."""
+    if not isinstance(x, Deferred):
+        return x, tangent
+    return eqx.filter_jvp(lambda x: x.make(x.parameters, t, y), (x,), (tangent,))
+
 
 # The step of a program, followed by the `observe` function of each of its outputs.
 Functions = list[TracedFunction | None]
@@ -58,7 +110,7 @@ class TapedProgram(Program):
         adjoint: `None` if only the steps can be differentiated.
         enlarges: Whether a step enlarges its bases and then truncates.
         interpolated: Whether there is dense output, which reads the spare directions of states.
-        steering_warning: The warning to give if the solve has to be steered.
+        hides_steering: Whether the method's own errors swamp the directions that steering adds.
     """
 
     bound: int | None = eqx.field(static=True)
@@ -67,7 +119,7 @@ class TapedProgram(Program):
     adjoint: Adjoint | None = None
     enlarges: bool = eqx.field(default=False, static=True)
     interpolated: bool = eqx.field(default=False, static=True)
-    steering_warning: str | None = eqx.field(default=None, static=True)
+    hides_steering: bool = eqx.field(default=False, static=True)
 
     @property
     def traced_probe(self) -> TracedFunction:

@@ -1,10 +1,12 @@
-"""Forward mode: the tangent of a solve, by running the rounds of its tape again.
+"""The derivative of the steps, by running the rounds of a tape again.
 
-The replay is linear in the tangents and made of scans, so JAX can transpose it and differentiate
-it again. Its transpose is the usual route of reverse mode, and holds the intermediate values of
-one segment at a time.
+Forward mode is the `replay`. It is linear in the tangents and made of scans, so JAX can transpose
+it and differentiate it again. Its transpose is the usual route of reverse mode, and holds the
+intermediate values of one segment at a time. `round_by_round` gives the same numbers. It computes
+more states again, but holds those values for one step only and keeps to any number of checkpoints.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,14 +17,88 @@ from jaxtyping import Array, Int, PyTree
 
 from .._formats.base import AnyFactors
 from .._linalg import loops
-from .._linalg.control import only_if, select
-from .._linalg.tangents import floats, with_zeros
-from .._solve.outcome import Entry
+from .._linalg.buffers import filled, store
+from .._linalg.control import only_if, select, update_if
+from .._linalg.tangents import floats, moving_part, plus, with_zeros
+from .._solve.outcome import Entry, Outcome
 from .._solve.program import Point, Stepper, observed
 from .._tracing.staging import deduplicated
-from .recording import Recording
-from .records import Functions, InputTangents, Interval, OutputTangents
+from .._types import Flag
+from .records import Functions, InputTangents, Interval, OutputTangents, TapedProgram
+from .steering import Offset
+from .tape import Tape, backward_over, capacity
 from .thresholds import LONGEST_SEGMENT
+from .tucker.realign import moving_as
+
+
+class Recording(NamedTuple):
+    """A taped solve.
+
+    Attributes:
+        program: The program that made the tape. Its parameters include the `offset`.
+        first: The state that it started from.
+        out: What `solve` returns, with the tape. After steering, the states here are those of
+            the plain solve, while the tape has the steered ones.
+        offset: How far steering moved the parameters.
+    """
+
+    program: TapedProgram
+    first: AnyFactors
+    out: Outcome
+    offset: Offset
+
+    @property
+    def tape(self) -> Tape:
+        return self.out.tape
+
+    @property
+    def buffers(self) -> dict[int, PyTree]:
+        """The saved values of each output that saves more than the two ends."""
+        outputs = enumerate(self.program.outputs)
+        return {k: self.out.saved[k].values for k, x in outputs if x.size}
+
+    def as_last_state(self, moving: AnyFactors) -> AnyFactors:
+        """Carry the derivative of the tape's last state over to the state that is returned."""
+        if not self.offset.parameters:
+            return moving
+        y = eqx.combine(moving, self.tape.last())
+        return floats(select(self.offset.realigns, moving_as(self.out.y, y), y))
+
+    def advanced(self, entry: Entry, y: AnyFactors) -> AnyFactors:
+        """The end of the round `entry` from `y`, whether or not the solve went on from it."""
+        stepper = self.program.stepper(y, self.offset.keep_all)
+        end, _ = stepper.advance(entry.start.value, entry.end.value, stepper.at(y))
+        return end.y
+
+    def backward(
+        self,
+        visit: Callable[[PyTree, Entry, AnyFactors, Array], PyTree],
+        carry: PyTree,
+        wanted: Callable[[PyTree], Flag] | None = None,
+    ) -> PyTree:
+        """`backward_over` the recorded rounds. Each is visited only if `wanted(carry)`."""
+        uniform, tape = self.program.uniform_steps, self.tape
+
+        def advance(entry: Entry, y: AnyFactors) -> AnyFactors:
+            return select(uniform or entry.kept, self.advanced(entry, y), y)
+
+        def guarded(
+            carry: PyTree, entry: Entry, y: AnyFactors, number: Array
+        ) -> PyTree:
+            if wanted is None and uniform:
+                return visit(carry, entry, y, number)
+            flag = (number < tape.length) & (wanted is None or wanted(carry))
+            return update_if(flag, lambda x: visit(x, entry, y, number), carry)
+
+        room = capacity(self.program, tape.entries.kept.size)
+        return backward_over(tape, room, advance, guarded, carry)
+
+
+def at_slots(buffers: PyTree, slots: Int[Array, " 2"]) -> PyTree:
+    """The sum of the cotangents in the slots that a round saved to."""
+    read = lambda x: x.at[slots].get(mode="fill", fill_value=0).sum(0)
+    return jax.tree.map(read, buffers)
+
 
 # For each output that has a buffer, the values in it or those of one round.
 Values = dict[int, PyTree]
@@ -137,3 +213,55 @@ def _add_at(buffers: PyTree, slots: Array, values: PyTree) -> PyTree:
     """Add `values` to their slots. Adding, unlike writing, transposes to a plain read."""
     add = lambda b, x: b.at[slots].add(x[:, None], mode="drop")
     return jax.tree.map(add, buffers, values)
+
+
+class _Carry(NamedTuple):
+    """The state that the pass has come back to, its cotangent, and those gathered so far."""
+
+    y: AnyFactors
+    d_y: AnyFactors
+    d_functions: Functions
+    d_times: Interval
+
+
+def round_by_round(
+    run: Recording, outputs: OutputTangents, zeros: InputTangents
+) -> InputTangents:
+    """The cotangents of the inputs, shaped as `zeros`, from those of the `outputs`."""
+    program = run.program
+
+    def visit(carry: _Carry, entry: Entry, y: AnyFactors, number: Array) -> _Carry:
+        times = Interval(entry.start.value, entry.end.value)
+        fixed = program.functions, y, times
+
+        def again(moving: tuple) -> tuple:
+            functions, y, times = eqx.combine(moving, fixed)
+            own = run._replace(program=program.with_functions(functions))
+            stepper = own.program.stepper(y, run.offset.keep_all)
+            new, values = one_round(own, stepper, stepper.at(y), times, entry)
+            # Recomputed bases may differ from the stored ones in their spare directions.
+            return floats((new.y.aligned_with(carry.y), values))
+
+        wanted = carry.d_functions, carry.d_y, carry.d_times
+        _, pull = jax.vjp(again, moving_part(wanted, fixed))
+        # The solve did not go on from an output step, so the cotangent of Y passes it by.
+        kept = program.uniform_steps or entry.kept
+        d_end = select(kept, carry.d_y, filled(carry.d_y, (), 0))
+        d_saved = {k: at_slots(x, entry.slots[k]) for k, x in outputs.saved.items()}
+        [(d_functions, d_y, d_times)] = pull((d_end, d_saved))
+        return _Carry(
+            y,
+            select(kept, d_y, plus(d_y, carry.d_y)),
+            plus(carry.d_functions, d_functions),
+            store(carry.d_times, run.tape.position(number), d_times),
+        )
+
+    last = run.tape.last()
+    [d_last] = jax.vjp(run.as_last_state, floats(last))[1](outputs.last)
+    carry = _Carry(last, d_last, zeros.functions, zeros.times)
+    carry = run.backward(visit, carry)
+    return zeros._replace(
+        functions=carry.d_functions,
+        y=moving_part(zeros.y, plus(carry.d_y, outputs.first)),
+        times=carry.d_times,
+    )

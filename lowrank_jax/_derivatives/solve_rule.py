@@ -7,14 +7,21 @@ Reverse mode transposes it by one of three routes, which `_pull_back` chooses.
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import PyTree
 
-from .._formats.base import AnyFactors
+from .._fields.equation import Equation
+from .._formats.base import AbstractFactors, AnyFactors, is_factors
+from .._integrators.adaptive import AbstractTruncating
+from .._integrators.base import AbstractIntegrator
+from .._integrators.method import AbstractMethod
 from .._linalg import arrays, loops
 from .._linalg.buffers import filled
 from .._linalg.control import update_if
@@ -25,19 +32,29 @@ from .._results import is_usable
 from .._solve.clock import Clock, Instant
 from .._solve.loop import run_loop
 from .._solve.outcome import Outcome, Start
+from .._solve.program import Program
 from .._solve.saving import Sketches
+from .._states.working_form import Origins
+from .._tracing.staging import TracedFunction
 from .adjoint_pass import by_adjoint
 from .background import warn_of_background
-from .deferred import traced_now
-from .offsets import Differentiated, Offset
-from .recording import Recording
-from .records import InputTangents, Interval, OutputTangents, TapedProgram
-from .replay import replay, transposed_replay
-from .steering import run_steered
-from .step_pass import round_by_round
+from .option import LowRankAdjoint
+from .probe import traced_probe
+from .records import (
+    Adjoint,
+    InputTangents,
+    Interval,
+    OutputTangents,
+    TapedProgram,
+    deferred,
+    traced_now,
+)
+from .replay import Recording, replay, round_by_round, transposed_replay
+from .steering import Differentiated, Offset, run_steered
 from .tangent_test import are_few, needs_adjoint, warn_if_leaving
 from .thresholds import LONGEST_SEGMENT
-from .tucker.sketch import blank_sketches
+from .tucker.adjoint_step import adjoint_ranks, traced_adjoint
+from .tucker.sketch import AdjointRanks, PartSketches, blank_sketches
 
 _NO_ROOM = (
     "This gradient of `solve` may be far from the dense model's: the rank has no room for the "
@@ -55,11 +72,6 @@ class Solved(NamedTuple):
     first: AnyFactors
     sketches: Sketches | None
     offset: Offset | None = None
-
-
-def run_differentiable(program: TapedProgram, clock: Clock, start: Start) -> Solved:
-    """`run_loop`, with derivatives of any order in either mode."""
-    return _run((program, clock, start), moving=None)
 
 
 @eqx.filter_custom_jvp
@@ -211,3 +223,90 @@ def _pull_back_differentiably(
     """`_pull_back` for a second derivative, which cannot pass through loops of unknown length."""
     warn_if_leaving(run, zeros, is_tangent=False)
     return transposed_replay(run, outputs, zeros)
+
+
+class Differentiable(NamedTuple):
+    """A solve under `jit`, `vmap` or `grad`, any of which may end in a derivative.
+
+    Attributes:
+        integrator: The one that the user gave.
+        method: What the loop runs for it.
+        equation: The analysed field.
+        origins: What the initial value was made from.
+        option: The `adjoint` that the user gave.
+        bound: The most steps there can be. Without one there is no derivative.
+        interpolated: Whether there is dense output.
+    """
+
+    integrator: AbstractIntegrator
+    method: AbstractMethod
+    equation: Equation
+    origins: Origins
+    option: diffrax.AbstractAdjoint
+    bound: int | None
+    interpolated: bool
+
+    @property
+    def _settings(self) -> LowRankAdjoint:
+        return (
+            self.option if isinstance(self.option, LowRankAdjoint) else LowRankAdjoint()
+        )
+
+    def _adjoint_ranks(self, y: AnyFactors) -> AdjointRanks | None:
+        """`None` if no adjoint can be solved, or if the steps hold every perturbation."""
+        # The adjoint transposes K- and Galerkin steps, which only the integrator itself takes.
+        possible = self.method is self.integrator and self.bound is not None
+        is_cut = any(x.widths != x.shape for x in y.parts if is_factors(x))
+        if possible and (is_cut or y.ranks is not None):
+            return adjoint_ranks(y, self._settings._ranks)
+        return None
+
+    def sketches(self, y: AnyFactors) -> PartSketches | None:
+        """Blank sketches for a state like `y`, if there may be an adjoint to read them."""
+        return (ranks := self._adjoint_ranks(y)) and blank_sketches(y, ranks)
+
+    def run(
+        self,
+        program: Program,
+        clock: Clock,
+        start: Start,
+        observers: Sequence[TracedFunction | None],
+    ) -> Solved:
+        """Run the loop. `observers` are the outputs' functions of `(t, y, sketches)`."""
+        y, equation, probe, adjoint = start.y, self.equation, None, None
+        known = program.step.parameters
+        later = functools.partial(deferred, equation, known, clock.t0, y)
+        if known and self.bound is not None:
+            probe = later(traced_probe, lax.stop_gradient(jnp.abs(clock.t1 - clock.t0)))
+        if ranks := self._adjoint_ranks(y):
+            assert isinstance(y, AbstractFactors)
+            adjoint = Adjoint(
+                step=later(traced_adjoint, (self.method, ranks)),
+                origin=y.as_sum().with_parts(self.origins.values),
+                observers=tuple(observers),
+                ranks=ranks,
+                tolerance=self._settings._tolerance,
+                always=self.option is self._settings,
+                timed=any(x.time for part in equation.depends for x in part),
+                may_truncate=self.origins.truncated or _may_cut(self.integrator),
+            )
+        own: dict[str, PyTree] = {
+            x.name: getattr(program, x.name) for x in dataclasses.fields(program)
+        }
+        taped = TapedProgram(
+            **own,
+            bound=self.bound,
+            checkpoints=getattr(self.option, "checkpoints", None),
+            probe=probe,
+            adjoint=adjoint,
+            enlarges=isinstance(self.integrator, AbstractTruncating),
+            interpolated=self.interpolated,
+            hides_steering=getattr(self.method, "updates_bases", False),
+        )
+        return _run((taped, clock, start), moving=None)
+
+
+def _may_cut(integrator: AbstractIntegrator) -> bool:
+    """False if the integrator's `prepare` is known to leave the value of Y as it is."""
+    is_ours = type(integrator).prepare.__module__.startswith("lowrank_jax.")
+    return not is_ours or getattr(integrator, "truncation", None) is not None

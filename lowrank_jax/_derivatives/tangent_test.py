@@ -18,10 +18,10 @@ from .._linalg.warning import warn_if
 from .._terms.bodies import Multilinear
 from .._terms.joint import Terms
 from .._tracing.staging import TracedFunction
-from .offsets import probe_along
-from .probe import any_true
-from .recording import Recording
+from .probe import any_true, samples
 from .records import Adjoint, InputTangents
+from .replay import Recording
+from .steering import probe_along
 from .thresholds import (
     FAR_FROM_DENSE,
     FEW_PARAMETERS,
@@ -29,7 +29,6 @@ from .thresholds import (
     noise_level,
     spare_level,
 )
-from .tucker.probe import samples
 
 # About this many states of the tape are probed.
 _VISITS = 6

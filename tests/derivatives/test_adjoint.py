@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import lowrank_jax as lr
-from lowrank_jax._derivatives.checkpoints import backward_over
-from lowrank_jax._derivatives.tape import Tape
+from lowrank_jax._derivatives.tape import Tape, backward_over
 from lowrank_jax._solve.outcome import Entry
 from tests.compiling import optimised, slow
 from tests.fields.dense.harness import full

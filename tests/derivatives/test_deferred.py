@@ -32,7 +32,7 @@ def test_jit_traces_neither(run):
         return lr.norm(run(lambda t, y, _: p[:, None] * y, y0))
 
     with (
-        mock.patch.object(probe, "field_samples", side_effect=AssertionError),
+        mock.patch.object(probe, "samples", side_effect=AssertionError),
         mock.patch.object(adjoint_step, "_k_steps", side_effect=AssertionError),
     ):
         jax.jit(size).trace(X)

@@ -6,7 +6,7 @@ import numpy as np
 from diffrax import ConstantStepSize
 
 from lowrank_jax._derivatives.records import TapedProgram
-from lowrank_jax._derivatives.solve_rule import run_differentiable
+from lowrank_jax._derivatives.solve_rule import _run
 from lowrank_jax._formats.base import AbstractFactors
 from lowrank_jax._integrators.step import Report
 from lowrank_jax._solve.clock import make_clock
@@ -63,7 +63,7 @@ def test_a_solve_and_its_gradient(rng):
             bound=steps,
         )
         start = Start(y, report, *[None] * 4)
-        return run_differentiable(program, clock, start).out.y.norm()
+        return _run((program, clock, start), moving=None).out.y.norm()
 
     power = lambda p: jnp.linalg.matrix_power(jnp.eye(3) + p * a / 4, 4)
     expected = jax.value_and_grad(lambda p: jnp.linalg.norm(power(p) @ x))(0.7)

@@ -26,6 +26,7 @@ from ..._integrators.step import Step, Working
 from ..._linalg import arrays
 from ..._linalg.arrays import conj, coordinates, divisor, scale
 from ..._linalg.basis import join, span
+from ..._linalg.buffers import filled
 from ..._linalg.control import update_if
 from ..._linalg.memory import unlimited
 from ..._linalg.qr import nearly_spanning
@@ -131,14 +132,8 @@ class AdjointStep(eqx.Module):
 
     def _directions(self, t0: Array, t1: Array, old: Working, lam: Working) -> Working:
         """The adjoint's K-steps: Λ with the rows by which they change it in place of its bases."""
-        affine = self.own_galerkin is not None
-        narrow = lam if affine else _in_common_bases(lam, old)[1]
-        own = list(zip(old.parts, lam.parts, narrow.parts))
-        frames = [[_frame(*x, i, affine) for x in own] for i in old.modes]
-        starts, ends = (
-            [_restricted(narrow, i, x, z) for i, x in enumerate(frames)]
-            for z in (narrow, lam)
-        )
+        narrow, frames, starts = _k_inputs(old, lam, self.own_galerkin is not None)
+        ends = [_restricted(narrow, i, x, lam) for i, x in enumerate(frames)]
         _, pull = jax.vjp(lambda ks: self.k_steps(t0, t1, narrow, frames, ks), starts)
         [ks] = jax.tree.map(conj, pull(jax.tree.map(conj, ends)))
 
@@ -150,7 +145,7 @@ class AdjointStep(eqx.Module):
             changes = ((ks[i][at] - ends[i][at])[:r] for i, r in enumerate(widths))
             return x.replace(bases=tuple(scale(1 / divisor(k), k) for k in changes))
 
-        return lam.with_parts(list(map(directions, range(len(own)), lam.parts)))
+        return lam.with_parts(list(map(directions, range(len(lam.parts)), lam.parts)))
 
     def _transposed(
         self,
@@ -185,7 +180,7 @@ class AdjointStep(eqx.Module):
             d_core, _, _, d_moving = self._transposed(galerkin, t0, t1, y, lam, moving)
             return d_core, d_moving
 
-        wide = _blank(lam, [lam, lam])
+        wide, _ = _blank(_in_common_bases, lam, lam)
         reads_y, *_ = inputs_read(wanted, wide.core, wide)
         return None if reads_y else galerkin
 
@@ -222,15 +217,13 @@ def traced_adjoint(
 
     def traced() -> AdjointStep:
         lam = zero_adjoint(y, ranks)
-        narrow = _blank(y, [lam] if affine else [lam, y])
-        frames = [[_blank_frame(x, i) for x in narrow.parts] for i in y.modes]
-        ks = [_restricted(narrow, i, own, narrow) for i, own in enumerate(frames)]
-        both = TracedFunction(galerkin, t, t, _blank(y, [lam, lam, y, y]), known=known)
-        own, wide = None, _blank(y, [lam, lam])
+        _, wide = _blank(_in_common_bases, lam, y, lam, y)
+        both, own = TracedFunction(galerkin, t, t, wide, known=known), None
         if affine:
+            wide, _ = _blank(_in_common_bases, lam, lam)
             own = TracedFunction(galerkin, t, t, wide, known=both.parameters)
-        k_inputs = t, t, narrow, frames, ks
-        return AdjointStep(TracedFunction(k_steps, *k_inputs), both, own, ranks)
+        ks = TracedFunction(k_steps, t, t, *_blank(_k_inputs, y, lam, affine))
+        return AdjointStep(ks, both, own, ranks)
 
     # The adjoint may never run, so a width that would not fit in memory is no error here.
     # `deduplicated` leaves the blanks that it is traced on out of the program.
@@ -298,19 +291,6 @@ def _in_common_bases(
     return lam.with_parts(lams), y.with_parts(ys)
 
 
-def _blank(y: Working, others: Sequence[Working]) -> Working:
-    """Zeros like Y, in bases as wide as those of all `others` together."""
-
-    def part(x: Part, *own: PyTree) -> Part:
-        if not isinstance(x, Factors):
-            return jnp.zeros_like(x)
-        widths = list(map(min, x.shape, map(sum, zip(*(z.widths for z in own)))))
-        bases = tuple(jnp.zeros(size, x.dtype) for size in zip(widths, x.shape))
-        return Factors(jnp.zeros(widths, x.dtype), bases)
-
-    return y.with_parts(list(map(part, y.parts, *(x.parts for x in others))))
-
-
 def _frame(
     y: PyTree, lam: PyTree, both: Part, index: int, affine: bool
 ) -> Array | None:
@@ -332,13 +312,21 @@ def _frame(
     return arrays.fold(q[: largest_ranks(both.widths)[mode]], mode, both.core.shape)
 
 
-def _blank_frame(x: Part, index: int) -> Array | None:
-    """Zeros in the shape of `_frame`."""
-    if not isinstance(x, Factors) or x.core.ndim == 2:
-        return None
-    mode, shape = index % x.core.ndim, list(x.widths)
-    shape[mode] = largest_ranks(x.widths)[mode]
-    return jnp.zeros(shape, x.dtype)
+def _k_inputs(old: Working, lam: Working, affine: bool) -> tuple[Working, list, list]:
+    """The state, the frames and the initial K's of the forward K-steps that Λ transposes."""
+    narrow = lam if affine else _in_common_bases(lam, old)[1]
+    own = list(zip(old.parts, lam.parts, narrow.parts))
+    frames = [[_frame(*x, i, affine) for x in own] for i in old.modes]
+    return (
+        narrow,
+        frames,
+        [_restricted(narrow, i, x, narrow) for i, x in enumerate(frames)],
+    )
+
+
+def _blank(fn: Callable, *arguments: PyTree) -> PyTree:
+    """Zeros in the shapes of `fn(*arguments)`."""
+    return filled(eqx.filter_eval_shape(fn, *arguments), (), 0)
 
 
 def _sides(y: Working, index: int, frames: Frames) -> list[BasisProjection | None]:

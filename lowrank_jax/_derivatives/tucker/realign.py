@@ -7,9 +7,8 @@ steered state.
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from ..._formats.base import is_factors
 from ..._formats.coupled import Coupled
 from ..._formats.tucker.factors import Factors
 from ..._linalg import arrays
@@ -19,11 +18,17 @@ from ..._linalg.control import select
 from ..._linalg.derivative import with_derivative_of
 from ..._linalg.qr import in_passes
 from ..._linalg.subspace import svd
-from ..formats import making_room, moving_as
 
 
-@making_room.register(Factors)
-def _making_room(y: Factors, other: Factors, level: float) -> Factors:
+def making_room(y: PyTree, other: PyTree, level: float) -> PyTree:
+    """Y in spaces that also hold a nearby `other`, to `level` times its norm.
+
+    If the rank has no room for both, or on a train or tree, Y is projected on those of `other`.
+    """
+    if isinstance(y, Coupled):
+        return y._mapped(lambda x, z: making_room(x, z, level), other.parts)
+    if not isinstance(y, Factors):
+        return y.projected_on(other)
     unit = 1 / arrays.divisor(other.core)
 
     def merged(mode: int) -> tuple[Array, Array]:
@@ -48,8 +53,12 @@ def _making_room(y: Factors, other: Factors, level: float) -> Factors:
     return y.moved_to(select(fits, bases, other.bases), other.ranks)
 
 
-@moving_as.register(Factors)
-def _moving_as(y: Factors, other: Factors) -> Factors:
+def moving_as(y: PyTree, other: PyTree) -> PyTree:
+    """Factors in the gauge of Y, with the derivative of a nearby `other` that its spaces hold."""
+    if isinstance(y, Coupled):
+        return other._mapped(lambda z, x: moving_as(x, z), y.parts)
+    if not isinstance(y, Factors):
+        return other.aligned_with(y)
     y, value = lax.stop_gradient(y), other.as_sum()
 
     def basis(mode: int) -> Array:
@@ -59,17 +68,3 @@ def _moving_as(y: Factors, other: Factors) -> Factors:
 
     core = with_derivative_of(y.core, y.core_projection().restrict(value))
     return Factors(core, tuple(map(basis, y.modes)), y.ranks)
-
-
-@making_room.register(Coupled)
-def _parts_making_room(y: Coupled, other: Coupled, level: float) -> Coupled:
-    pairs = zip(y.parts, other.parts)
-    return y.with_parts(
-        [making_room(x, z, level) if is_factors(x) else x for x, z in pairs]
-    )
-
-
-@moving_as.register(Coupled)
-def _parts_moving_as(y: Coupled, other: Coupled) -> Coupled:
-    pairs = zip(y.parts, other.parts)
-    return y.with_parts([moving_as(x, z) if is_factors(x) else z for x, z in pairs])

@@ -32,8 +32,8 @@ from ..._results import Result
 from ..._tracing.staging import TracedFunction
 from ..._types import Flag
 from ..background import warn_of_background
-from ..deferred import Deferred, deferred, traced_now
 from ..probe import offset_for, probe_at, traced_probe
+from ..records import Deferred, deferred, traced_now
 from ..thresholds import FEW_PARAMETERS, noise_level, spare_level
 from .adjoint_step import AdjointStep, adjoint_ranks, pairing, traced_adjoint
 from .spare_directions import carried_gradient, ready_to_carry, without_faint_weights
