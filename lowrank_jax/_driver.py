@@ -38,7 +38,6 @@ from ._solve.saving import Rows, Saver, Sketches, is_sub, subs_of
 from ._solve.solution import Solution, raising
 from ._states.base import AnyState
 from ._states.working_form import (
-    Origins,
     checked_start,
     equation_of,
     linked,
@@ -166,7 +165,7 @@ def _solve(
     verdict: Result,
     y0: PyTree,
     options: Options,
-    derivative: tuple[Origins, diffrax.AbstractAdjoint] | None,
+    derivative: tuple[tuple, diffrax.AbstractAdjoint] | None,
 ) -> tuple[Solution, list[PyTree]]:
     """The compiled solve, and the sketches of each output.
 

@@ -82,7 +82,6 @@ class Adjoint(eqx.Module):
         tolerance: The share of its norm that it may lose without a warning.
         always: Whether the user asked for it, even where the steps' derivative would do.
         timed: Whether the field depends on the time.
-        may_truncate: Whether the initial value may differ from its `origin`.
     """
 
     step: AdjointStep | Deferred | None
@@ -92,7 +91,6 @@ class Adjoint(eqx.Module):
     tolerance: float = eqx.field(static=True)
     always: bool = eqx.field(static=True)
     timed: bool = eqx.field(static=True)
-    may_truncate: bool = eqx.field(static=True)
 
     @property
     def traced_step(self) -> AdjointStep:

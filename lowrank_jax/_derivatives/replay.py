@@ -6,6 +6,7 @@ intermediate values of one segment at a time. `round_by_round` gives the same nu
 more states again, but holds those values for one step only and keeps to any number of checkpoints.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,11 +18,11 @@ from jaxtyping import Array, Int, PyTree
 
 from .._formats.base import AnyFactors
 from .._linalg import loops
-from .._linalg.buffers import filled, store
+from .._linalg.buffers import row, store
 from .._linalg.control import only_if, select, update_if
 from .._linalg.tangents import floats, moving_part, plus, with_zeros
 from .._solve.outcome import Entry, Outcome
-from .._solve.program import Point, Stepper, observed
+from .._solve.program import Point, observed
 from .._tracing.staging import deduplicated
 from .._types import Flag
 from .records import Functions, InputTangents, Interval, OutputTangents, TapedProgram
@@ -104,36 +105,41 @@ def at_slots(buffers: PyTree, slots: Int[Array, " 2"]) -> PyTree:
 Values = dict[int, PyTree]
 
 
-def one_round(
-    run: Recording, stepper: Stepper, point: Point, times: Interval, entry: Entry
-) -> tuple[Point, Values]:
-    """The end of a round, and the values that it saved, in the gauge of those in the buffers."""
-    new, _ = deduplicated(stepper.advance, times.start, times.end, point)
-
-    def saved_again(number: int, buffer: PyTree) -> PyTree:
-        output, slot = run.program.outputs[number], jnp.min(entry.slots[number])
-
-        def value() -> PyTree:
-            like = jax.tree.map(lambda x: x.at[slot].get(mode="clip"), buffer)
-            return run.offset.as_returned(observed(output, times.end, new.y), like)
-
-        return loops.checkpoint(lambda: only_if(slot < output.size, value))()
-
-    return new, {k: saved_again(k, buffer) for k, buffer in run.buffers.items()}
-
-
-def _rounds(
-    run: Recording, y: AnyFactors, times: Interval, entries: Entry
+def _replayed(
+    run: Recording,
+    entries: Entry,
+    end: AnyFactors,
+    functions: Functions,
+    y: AnyFactors,
+    times: Interval,
 ) -> tuple[AnyFactors, Values]:
-    """The end of one segment that starts from `y`, and the values that its rounds saved."""
-    program, length = run.program, run.tape.segment_length
+    """Run the rounds `entries` from `y` again, as a function of the last three arguments.
+
+    Returns the last state, in the gauge of the stored `end`, and the values that were saved.
+    """
+    program, length = run.program.with_functions(functions), len(entries.kept)
     stepper = program.stepper(y, run.offset.keep_all)
     # Uniform steps leave no round idle, unless segments of several had to be padded.
     always_kept = length == 1 and program.uniform_steps and program.bound != 0
 
+    def saved_again(number: int, entry: Entry, t: Array, y: AnyFactors) -> PyTree:
+        output, slot = program.outputs[number], jnp.min(entry.slots[number])
+
+        def value() -> PyTree:
+            like = jax.tree.map(
+                lambda x: x.at[slot].get(mode="clip"), run.buffers[number]
+            )
+            return run.offset.as_returned(observed(output, t, y), like)
+
+        return loops.checkpoint(lambda: only_if(slot < output.size, value))()
+
     def round_(point: Point, both: tuple[Interval, Entry]) -> tuple[Point, Values]:
-        times, entry = both
-        compute = lambda: one_round(run, stepper, point, times, entry)
+        (t0, t1), entry = both
+
+        def compute() -> tuple[Point, Values]:
+            new, _ = deduplicated(stepper.advance, t0, t1, point)
+            return new, {k: saved_again(k, entry, t1, new.y) for k in run.buffers}
+
         if length <= LONGEST_SEGMENT:
             new, values = compute()
         else:  # skip the idle rounds, and let a transpose hold only the states
@@ -142,10 +148,12 @@ def _rounds(
             ]
             busy = jnp.any(jnp.stack([entry.kept, *saves]))
             new, values = loops.checkpoint(lambda: only_if(busy, compute))()
+        # The solve did not go on from an output step.
         return select(always_kept or entry.kept, new, point), values
 
-    end, values = loops.scan(round_, stepper.at(y), (times, entries))
-    return end.y, values
+    last, values = loops.scan(round_, stepper.at(y), (times, entries))
+    # Recomputed bases may differ from the stored ones in their spare directions.
+    return floats((last.y.aligned_with(end), values))
 
 
 class _Segment(NamedTuple):
@@ -162,13 +170,10 @@ def replay(run: Recording, inputs: InputTangents) -> tuple[OutputTangents, AnyFa
     def tangent(d_y: AnyFactors, segment: _Segment) -> tuple[AnyFactors, Values]:
         number, entries, d_times = segment
 
-        def replayed(functions: Functions, y: AnyFactors, times: Interval) -> tuple:
-            own = run._replace(program=program.with_functions(functions))
-            y, values = _rounds(own, y, times, entries)
-            # Recomputed bases may differ from the stored ones in their spare directions.
-            return floats((y.aligned_with(tape.state(number + 1)), values))
-
         def compute() -> tuple[AnyFactors, Values]:
+            replayed = functools.partial(
+                _replayed, run, entries, tape.state(number + 1)
+            )
             times = Interval(entries.start.value, entries.end.value)
             primals = program.functions, tape.state(number), times
             out, moved = eqx.filter_jvp(
@@ -228,33 +233,25 @@ def round_by_round(
     run: Recording, outputs: OutputTangents, zeros: InputTangents
 ) -> InputTangents:
     """The cotangents of the inputs, shaped as `zeros`, from those of the `outputs`."""
-    program = run.program
 
     def visit(carry: _Carry, entry: Entry, y: AnyFactors, number: Array) -> _Carry:
-        times = Interval(entry.start.value, entry.end.value)
-        fixed = program.functions, y, times
-
-        def again(moving: tuple) -> tuple:
-            functions, y, times = eqx.combine(moving, fixed)
-            own = run._replace(program=program.with_functions(functions))
-            stepper = own.program.stepper(y, run.offset.keep_all)
-            new, values = one_round(own, stepper, stepper.at(y), times, entry)
-            # Recomputed bases may differ from the stored ones in their spare directions.
-            return floats((new.y.aligned_with(carry.y), values))
-
+        entries = jax.tree.map(lambda x: x[None], entry)
+        fixed = (
+            run.program.functions,
+            y,
+            Interval(entries.start.value, entries.end.value),
+        )
+        again = lambda moving: _replayed(
+            run, entries, carry.y, *eqx.combine(moving, fixed)
+        )
         wanted = carry.d_functions, carry.d_y, carry.d_times
         _, pull = jax.vjp(again, moving_part(wanted, fixed))
-        # The solve did not go on from an output step, so the cotangent of Y passes it by.
-        kept = program.uniform_steps or entry.kept
-        d_end = select(kept, carry.d_y, filled(carry.d_y, (), 0))
         d_saved = {k: at_slots(x, entry.slots[k]) for k, x in outputs.saved.items()}
-        [(d_functions, d_y, d_times)] = pull((d_end, d_saved))
-        return _Carry(
-            y,
-            select(kept, d_y, plus(d_y, carry.d_y)),
-            plus(carry.d_functions, d_functions),
-            store(carry.d_times, run.tape.position(number), d_times),
+        [(d_functions, d_y, d_times)] = pull(
+            (carry.d_y, jax.tree.map(lambda x: x[None], d_saved))
         )
+        d_times = store(carry.d_times, run.tape.position(number), row(d_times, 0))
+        return _Carry(y, d_y, plus(carry.d_functions, d_functions), d_times)
 
     last = run.tape.last()
     [d_last] = jax.vjp(run.as_last_state, floats(last))[1](outputs.last)

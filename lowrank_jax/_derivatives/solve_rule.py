@@ -34,7 +34,6 @@ from .._solve.loop import run_loop
 from .._solve.outcome import Outcome, Start
 from .._solve.program import Program
 from .._solve.saving import Sketches
-from .._states.working_form import Origins
 from .._tracing.staging import TracedFunction
 from .adjoint_pass import by_adjoint
 from .background import warn_of_background
@@ -241,7 +240,7 @@ class Differentiable(NamedTuple):
     integrator: AbstractIntegrator
     method: AbstractMethod
     equation: Equation
-    origins: Origins
+    origins: tuple
     option: diffrax.AbstractAdjoint
     bound: int | None
     interpolated: bool
@@ -282,13 +281,12 @@ class Differentiable(NamedTuple):
             assert isinstance(y, AbstractFactors)
             adjoint = Adjoint(
                 step=later(traced_adjoint, (self.method, ranks)),
-                origin=y.as_sum().with_parts(self.origins.values),
+                origin=y.as_sum().with_parts(self.origins),
                 observers=tuple(observers),
                 ranks=ranks,
                 tolerance=self._settings._tolerance,
                 always=self.option is self._settings,
                 timed=any(x.time for part in equation.depends for x in part),
-                may_truncate=self.origins.truncated or _may_cut(self.integrator),
             )
         own: dict[str, PyTree] = {
             x.name: getattr(program, x.name) for x in dataclasses.fields(program)
@@ -304,9 +302,3 @@ class Differentiable(NamedTuple):
             hides_steering=getattr(self.method, "updates_bases", False),
         )
         return _run((taped, clock, start), moving=None)
-
-
-def _may_cut(integrator: AbstractIntegrator) -> bool:
-    """False if the integrator's `prepare` is known to leave the value of Y as it is."""
-    is_ours = type(integrator).prepare.__module__.startswith("lowrank_jax.")
-    return not is_ours or getattr(integrator, "truncation", None) is not None

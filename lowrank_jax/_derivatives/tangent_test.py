@@ -96,12 +96,10 @@ def _follows_dense_model(run: Recording, adjoint: Adjoint) -> Bool[Array, ""]:
 
     The dense model's gradient then says little of what was computed.
     """
-    follows = run.out.loss.sums.share < FAR_FROM_DENSE
-    if not adjoint.may_truncate:
-        return follows
     assert isinstance(run.first, AbstractFactors)
     cut = (adjoint.origin - run.first.as_sum()).sketch(2)
-    return follows & (arrays.frobenius(cut) <= FAR_FROM_DENSE * run.first.norm())
+    is_whole = arrays.frobenius(cut) <= FAR_FROM_DENSE * run.first.norm()
+    return is_whole & (run.out.loss.sums.share < FAR_FROM_DENSE)
 
 
 def _leaving(

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int, PyTree
+from jaxtyping import ArrayLike, PyTree
 
 
 def filled(like: PyTree, lead: tuple[int, ...], value: float | int) -> PyTree:
@@ -11,7 +11,7 @@ def filled(like: PyTree, lead: tuple[int, ...], value: float | int) -> PyTree:
     return jax.tree.map(lambda x: jnp.full((*lead, *x.shape), fill(x), x.dtype), like)
 
 
-def row(buffers: PyTree, index: Int[Array, "..."] | tuple) -> PyTree:
+def row(buffers: PyTree, index: ArrayLike | tuple) -> PyTree:
     return jax.tree.map(lambda x: x[index], buffers)
 
 

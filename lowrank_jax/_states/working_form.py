@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from .._terms.joint import Structure
 from .._terms.sum import Sum
 from .._types import Args
 from .base import AnyState
-from .links import Link, link_of
+from .links import Link
 from .state import State, check_state
 
 
@@ -99,20 +99,11 @@ def working_form(y: PyTree) -> tuple[Kind, Any]:
     )
 
 
-class Origins(NamedTuple):
-    """What each part of a start was made from, and whether any of those was `truncated`."""
-
-    values: tuple[Sum | None, ...]
-    truncated: bool
-
-
-def origins(y: PyTree) -> Origins:
+def origins(y: PyTree) -> tuple[Sum | None, ...]:
     """The value from which the dense model would start, where a solve starts from `y`."""
     leaves = jax.tree.leaves(y, is_leaf=is_state)
     origin = lambda x: x._origin() if is_state(x) else Sum.of(Full(jnp.asarray(x)))
-    values = tuple(origin(x) for x in leaves if is_state(x) or eqx.is_array(x))
-    links = filter(None, map(link_of, filter(is_state, leaves)))
-    return Origins(values, any(link.role == "truncates" for link in links))
+    return tuple(origin(x) for x in leaves if is_state(x) or eqx.is_array(x))
 
 
 def linked(y: PyTree, sketches: Sequence[PyTree]) -> PyTree:

@@ -8,11 +8,13 @@ the integral of ⟨Λ, ∂F/∂p⟩ at that substep's order.
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._fields.equation import Equation
 from ..._formats.base import AnyFactors
@@ -23,26 +25,52 @@ from ..._formats.tucker.factors import Factors
 from ..._formats.tucker.projections import BasisProjection
 from ..._integrators.method import AbstractMethod
 from ..._integrators.step import Step, Working
-from ..._linalg import arrays
+from ..._linalg import arrays, loops
 from ..._linalg.arrays import conj, coordinates, divisor, scale
 from ..._linalg.basis import join, span
 from ..._linalg.buffers import filled
-from ..._linalg.control import update_if
+from ..._linalg.control import any_member, select, update_if
 from ..._linalg.memory import unlimited
 from ..._linalg.qr import nearly_spanning
+from ..._linalg.tangents import plus
 from ..._terms.bodies import Full
 from ..._terms.joint import Terms, entries_of
 from ..._terms.sum import Sum
 from ..._terms.term import single_body
 from ..._tracing.dependence import Linearity, inputs_read
 from ..._tracing.staging import Parameters, TracedFunction, deduplicated
-from .adjoint_pieces import Back, Piece, in_pieces
 from .sketch import AdjointRanks, Gradient, PartSketches, gradient
 
 # A part of a state: factors, or a plain array.
 Part = Factors | Array
 # For each part, the orthonormal core q that a K-step holds fixed. Only a tensor has one.
 Frames = Sequence[Array | None]
+# The share of Λ that may decay in one piece of a step, or leave its bases.
+_MOST_CHANGE = 0.1
+_MOST_ATTEMPTS = 400
+
+
+class Back(NamedTuple):
+    """Λ at the start of a step, and the share of it that was `lost` on the way.
+
+    The rest are the cotangents of the step's two times and of the field's parameters.
+    """
+
+    lam: Working
+    lost: Float[Array, ""]
+    d_start: Float[Array, ""]
+    d_end: Float[Array, ""]
+    d_parameters: TracedFunction
+
+
+class _Carry(NamedTuple):
+    """Λ has come `back` to the time `reached`, and the next piece will have this `length`."""
+
+    back: Back
+    reached: Float[Array, ""]
+    length: Float[Array, ""]
+    attempts: Int[Array, ""]
+    done: Bool[Array, ""]
 
 
 def adjoint_ranks(
@@ -111,24 +139,63 @@ class AdjointStep(eqx.Module):
         `moving` is `galerkin` with `None` for the parameters whose cotangents are not wanted.
         Those of the times mean something only if `timed`. `largest` is the largest norm that Λ
         has had, and a norm far below that is noise.
+
+        The step is taken in pieces where Λ changes much faster than Y. The gradient of a loss at
+        sensors is rough, and a stiff equation smooths it within a small part of a step, through
+        states that the bases at the two ends of the step do not hold.
         """
         floor = largest * arrays.eps(largest.dtype) ** 0.5
         stateless = None if timed else self._stateless_galerkin(t0, t1, lam, moving)
 
-        def piece(a: Array, b: Array, lam: Working) -> Piece:
-            found = self._directions(a, b, old, lam)
+        shortest = 8 * arrays.eps(t1.dtype) * jnp.maximum(jnp.abs(t0), jnp.abs(t1))
+
+        def attempt(carry: _Carry) -> _Carry:
+            """Try the piece from b back to a."""
+            before, b = carry.back, carry.reached
+            spent = carry.attempts >= _MOST_ATTEMPTS
+            last = spent | ~(1.1 * jnp.abs(carry.length) < jnp.abs(b - t0))
+            a = jnp.where(last, t0, b - carry.length)
+            found = self._directions(a, b, old, before.lam)
             if stateless is not None:
-                y = wide = _in_common_bases(lam, found)[0]
+                y = wide = _in_common_bases(before.lam, found)[0]
             else:  # Y at the start of the piece comes from a Galerkin step in the same bases
-                wide, y = _in_common_bases(lam, old, found, new)
+                wide, y = _in_common_bases(before.lam, old, found, new)
                 advanced = lambda core: self.galerkin(t0, a, y.replace(core=core))
                 y = y.replace(core=update_if(a != t0, advanced, y.core))
             galerkin = stateless or self.galerkin
-            core, *cotangents = self._transposed(galerkin, a, b, y, wide, moving)
-            turned = _norm_beyond(wide.replace(core=core), self.ranks)
-            return Piece(wide, conj(core), turned, *cotangents)
+            core, d_a, d_b, moved = self._transposed(galerkin, a, b, y, wide, moving)
 
-        return in_pieces(piece, self._truncated, t0, t1, lam, moving, floor)
+            # The piece is too long if much of Λ has decayed in it, or has left its old bases.
+            size, turned = (
+                before.lam.norm(),
+                _norm_beyond(wide.replace(core=core), self.ranks),
+            )
+            unit = jnp.where(size > 0, jnp.maximum(size, floor), 1)
+            share = jnp.maximum(size - arrays.frobenius(core), turned) / unit
+            rough = share > _MOST_CHANGE
+            taken = ~carry.done & (~rough | spent | (jnp.abs(b - a) <= shortest))
+            # Choosing between the cores spares a pass over the bases.
+            core = select(taken, conj(core), wide.core)
+            lam, dropped = self._truncated(wide.replace(core=core))
+            lost = before.lost + dropped / unit + jnp.where(rough, share, 0)
+            d_end, moved = (
+                jnp.where(b == t1, d_b, before.d_end),
+                plus(before.d_parameters, moved),
+            )
+            back = select(taken, Back(before.lam, lost, d_a, d_end, moved), before)
+            # A share near 1 says little of how much too long the piece was.
+            factor = jnp.minimum(0.8 * _MOST_CHANGE / jnp.maximum(share, 1e-3), 3)
+            length = (b - a) * jnp.where(share > 0.5, 0.03, factor).astype(b.dtype)
+            length = jnp.sign(length) * jnp.maximum(jnp.abs(length), shortest / 2)
+            reached, done = jnp.where(taken, a, b), carry.done | (taken & last)
+            return _Carry(
+                back._replace(lam=lam), reached, length, carry.attempts + 1, done
+            )
+
+        zeros = jax.tree.map(jnp.zeros_like, (lam.norm(), t0, t1, moving))
+        counts = jnp.zeros((), np.int32), jnp.zeros((), bool)
+        carry = _Carry(Back(lam, *zeros), t1, t1 - t0, *counts)
+        return loops.while_loop(lambda x: any_member(~x.done), attempt, carry).back
 
     def _directions(self, t0: Array, t1: Array, old: Working, lam: Working) -> Working:
         """The adjoint's K-steps: Λ with the rows by which they change it in place of its bases."""
