@@ -15,9 +15,8 @@ from jaxtyping import Array
 
 from .._linalg import arrays
 from .._linalg.arrays import conj
-from .._linalg.blocks import map_blocks, sum_blocks
-from .._linalg.memory import check_fits
-from .bodies import Body, Tests, tested
+from .._linalg.blocks import map_blocks
+from .bodies import Body
 from .sum import Sum
 
 # A sum of terms, a body, or an array with an axis of full size or of size 1 for each mode.
@@ -76,28 +75,3 @@ class Blockwise(Body):
         )
         shape = [len(indices) if i == mode else n for i, n in enumerate(self.size)]
         return jnp.broadcast_to(out, shape).astype(self.kind)
-
-    def contract(self, tests: Tests) -> Array:
-        # An open mode needs no sum, and the longest one gives the smallest slabs.
-        mode = max(self.slab_modes(), key=lambda i: (tests[i] is None, self.size[i]))
-        own, others = (
-            tests[mode],
-            [None if i == mode else x for i, x in enumerate(tests)],
-        )
-        entries = math.prod(self.size) // self.size[mode]
-        check_fits([entries], self.kind)
-        if own is None:
-            part = lambda at: jnp.moveaxis(
-                tested(self.slab(mode, at), others), mode, -1
-            )
-            return jnp.moveaxis(over_slabs(part, self.size, mode), -1, mode)
-
-        def part_of_sum(at: Array, test: Array) -> Array:
-            return tested(
-                self.slab(mode, at),
-                [test if x is None and i == mode else x for i, x in enumerate(others)],
-            )
-
-        return sum_blocks(
-            part_of_sum, [jnp.arange(own.shape[1], dtype=np.int32), own], entries
-        )

@@ -44,8 +44,23 @@ class Body(eqx.Module):
     @abc.abstractmethod
     def transpose(self, order: Sequence[int]) -> "Body": ...
 
-    @abc.abstractmethod
-    def contract(self, tests: Tests) -> Array: ...
+    def contract(self, tests: Tests) -> Array:
+        """By default slab by slab, in the time of the full array but not in its memory."""
+        # An open mode needs no sum, and the longest one gives the smallest slabs.
+        mode = max(self.slab_modes(), key=lambda i: (tests[i] is None, self.shape[i]))
+        entries = math.prod(self.shape) // self.shape[mode]
+        check_fits([entries], self.dtype)
+        indices, own = jnp.arange(self.shape[mode], dtype=np.int32), tests[mode]
+
+        def part(at: Array, test: Array | None = None) -> Array:
+            return tested(
+                self.slab(mode, at), [*tests[:mode], test, *tests[mode + 1 :]]
+            )
+
+        if own is not None:
+            return sum_blocks(part, [indices, own], entries)
+        mode_last = lambda at: jnp.moveaxis(part(at), mode, -1)
+        return jnp.moveaxis(map_blocks(mode_last, [indices], entries), -1, mode)
 
     @abc.abstractmethod
     def slab(self, mode: int, indices: Array) -> Array:
@@ -218,26 +233,7 @@ class Product(Body):
         slab_cost = math.prod(self.shape) * (ranks + max(widths))
         if len(opened) <= 1 and self._moment_cost(widths) < slab_cost:
             return self._by_moments(tests)
-        return self._by_slabs(tests, opened[0] if opened else 0)
-
-    def _by_slabs(self, tests: Tests, mode: int) -> Array:
-        """Form the entries a few rows of `mode` at a time: linear in the full size."""
-        others = [None if i == mode else test for i, test in enumerate(tests)]
-        entries = math.prod(self.shape) // self.shape[mode]
-        check_fits([entries], self.parts[0].core.dtype)
-
-        def slab(*rows: Array) -> Array:
-            pieces = [
-                part.replace(mode, x).contract([None] * len(tests))
-                for part, x in zip(self.parts, rows)
-            ]
-            product = functools.reduce(lax.mul, arrays.promote(*pieces))
-            return jnp.moveaxis(tested(product, others), mode, -1)
-
-        out = jnp.moveaxis(map_blocks(slab, self._rows(mode), entries), -1, mode)
-        return tested(
-            out, [test if i == mode else None for i, test in enumerate(tests)]
-        )
+        return super().contract(tests)
 
     def _network(self, widths: Sequence[int]) -> tuple[str, list[tuple[int, ...]]]:
         """The einsum that joins the cores to each tested mode's moments."""

@@ -29,7 +29,7 @@ def test_moments_and_slabs_agree_with_numpy(rng, monkeypatch, shape, opened, bud
 
     def both(y, z, tests):
         product = (y * y.conj() * z).terms[0].body
-        return product._by_moments(tests), product._by_slabs(tests, opened or 0)
+        return product._by_moments(tests), Body.contract(product, tests)
 
     for got in jax.jit(both)(y, z, tests):
         assert error(got, expected) < 1e-14
