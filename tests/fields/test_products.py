@@ -7,6 +7,7 @@ import pytest
 
 import lowrank_jax as lr
 from lowrank_jax._linalg import blocks
+from lowrank_jax._terms import bodies
 from tests.fields.values import densely, largest_array, state
 from tests.oracles import error, integrate, normal
 
@@ -29,7 +30,7 @@ def test_moments_and_slabs_agree_with_numpy(rng, monkeypatch, shape, opened, bud
 
     def both(y, z, tests):
         product = (y * y.conj() * z).terms[0].body
-        return product._by_moments(tests), Body.contract(product, tests)
+        return product._by_moments(tests), bodies.Body.contract(product, tests)
 
     for got in jax.jit(both)(y, z, tests):
         assert error(got, expected) < 1e-14
