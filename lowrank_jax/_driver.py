@@ -165,11 +165,12 @@ def _solve(
     verdict: Result,
     y0: PyTree,
     options: Options,
-    derivative: tuple[tuple, diffrax.AbstractAdjoint] | None,
+    derivative: tuple | None,
 ) -> tuple[Solution, list[PyTree]]:
     """The compiled solve, and the sketches of each output.
 
-    `verdict` is that of the checks on the times. `derivative` is `None` in a plain call.
+    `verdict` is that of the checks on the times. `derivative` has the origins of `y0` and the
+    `adjoint` option, and is `None` in a plain call.
     """
     problem: Problem = given.value()
     inputs = clock, y0, problem.equation, derivative
@@ -179,7 +180,7 @@ def _solve(
     t0, (kind, y), meter = clock.t0, working_form(y0), options.meter
     method = integrator._looped(kind, y)
     equation, y = equation.analysed(t0, y)
-    first_step = method._over(equation, *clock.first_step())
+    first_step = method._over(equation, t0, clock.first_step()[1])
     y, report = method._start(first_step, y, options.filled)
     report = report._replace(result=first_failure(verdict, report.result))
     start = Start(y, report, None, None, None, meter.init())
@@ -193,7 +194,7 @@ def _solve(
     if events := problem.events(clock, kind, options):
         watch, start = events.watcher(t0, start)
     differentiable = derivative and Differentiable(
-        integrator, method, equation, *derivative, options.bound, saveat.dense
+        integrator, method, equation, options.bound, saveat.dense, *derivative
     )
     blank = differentiable and differentiable.sketches(y)
     savers = [

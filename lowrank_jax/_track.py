@@ -211,7 +211,8 @@ def _first(
     """Decompose the first snapshot."""
     with arrays.numerics():
         y = compressed(a, ranks, None)
-        y, report = integrator._start(integrator._over(*_line(a)), y)
+        method = integrator._method(y)
+        y, report = method._start(method._over(*_line(a)), y)
         return y, _row(y, report)
 
 

@@ -60,7 +60,7 @@ class _Pass(NamedTuple):
     outputs: OutputTangents
 
     def with_gradient(
-        self, carry: _Carry, y: Working, d_y: Working, d_sketches: PartSketches
+        self, carry: _Carry, y: PyTree, d_y: PyTree, d_sketches: PartSketches
     ) -> _Carry:
         """Add the gradient of the loss in the state `y` to Λ."""
         step = self.adjoint.traced_step
@@ -103,7 +103,7 @@ class _Pass(NamedTuple):
         carry = carry._replace(d_observers=tuple(d_observers))
         return self.with_gradient(carry, y, d_y, d_sketches), d_time + d_t
 
-    def visit(self, carry: _Carry, entry: Entry, y: Working, number: Array) -> _Carry:
+    def visit(self, carry: _Carry, entry: Entry, y: PyTree, number: Array) -> _Carry:
         """Take Λ back over the round `entry`, which starts from `y`."""
         run, step = self.run, self.adjoint.traced_step
         end, behind = carry.y, carry.lam
@@ -169,7 +169,7 @@ def by_adjoint(
     Unless the user asked for it, it gives up as soon as it has lost too much to be of use.
     """
     adjoint, last = run.program.adjoint, run.tape.last()
-    assert adjoint and zeros.adjoint and outputs.sketches
+    assert adjoint and zeros.adjoint and isinstance(last, Working)
     backward, nothing = _Pass(run, adjoint, outputs), jnp.zeros_like(last.norm())
 
     def of_use(carry: _Carry) -> Array:

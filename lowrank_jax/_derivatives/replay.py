@@ -133,7 +133,7 @@ def _replayed(
 
         return loops.checkpoint(lambda: only_if(slot < output.size, value))()
 
-    def round_(point: Point, both: tuple[Interval, Entry]) -> tuple[Point, Values]:
+    def round_(point: Point, both: tuple) -> tuple[Point, Values]:
         (t0, t1), entry = both
 
         def compute() -> tuple[Point, Values]:

@@ -124,7 +124,8 @@ def _run_jvp(
     out, first, sketches, offset = solved
     # The adjoint equation, which takes the start and long arrays, resolves faint features.
     if moving.keys or program.adjoint is None:
-        warn_of_background(program.probe, moving.keys, out.now.value, out.y, first)
+        probe = program.traced_probe if moving.keys else None
+        warn_of_background(probe, moving.keys, out.now.value, out.y, first)
 
     # A failed member of a batch adds nothing, rather than NaN, to a shared gradient.
     usable = lambda x: jnp.where(is_usable(out.result), x, 0)
@@ -162,18 +163,22 @@ def _with_traces(
     program: TapedProgram, d_program: TapedProgram, clock: Clock, y: AnyFactors
 ) -> tuple[TapedProgram, TapedProgram]:
     """The program and its tangent, with the probe traced, and the adjoint's step if it may run."""
-    probes = traced_now(program.probe, d_program.probe, clock.t0, y)
-    adjoints = adjoint, d_adjoint = program.adjoint, d_program.adjoint
-    if adjoint is not None and d_adjoint is not None:
-        steps = None, None
-        if adjoint.always or not are_few(probes[1], d_adjoint.origin):
-            steps = traced_now(adjoint.step, d_adjoint.step, clock.t0, y)
-        adjoints = [dataclasses.replace(x, step=z) for x, z in zip(adjoints, steps)]
-    program, d_program = (
-        dataclasses.replace(x, probe=probe, adjoint=adjoint)
-        for x, probe, adjoint in zip((program, d_program), probes, adjoints)
+    probe, d_probe = traced_now(program.probe, d_program.probe, clock.t0, y)
+    adjoint, d_adjoint, replace = (
+        program.adjoint,
+        d_program.adjoint,
+        dataclasses.replace,
     )
-    return program, d_program
+    if adjoint is not None and d_adjoint is not None:
+        step = d_step = None
+        if adjoint.always or not are_few(d_probe, d_adjoint.origin):
+            step, d_step = traced_now(adjoint.step, d_adjoint.step, clock.t0, y)
+        adjoint, d_adjoint = (
+            replace(adjoint, step=step),
+            replace(d_adjoint, step=d_step),
+        )
+    program = replace(program, probe=probe, adjoint=adjoint)
+    return program, replace(d_program, probe=d_probe, adjoint=d_adjoint)
 
 
 def _moving_sketches(run: Recording) -> Sketches | None:
@@ -240,10 +245,10 @@ class Differentiable(NamedTuple):
     integrator: AbstractIntegrator
     method: AbstractMethod
     equation: Equation
-    origins: tuple
-    option: diffrax.AbstractAdjoint
     bound: int | None
     interpolated: bool
+    origins: tuple
+    option: diffrax.AbstractAdjoint
 
     @property
     def _settings(self) -> LowRankAdjoint:
@@ -262,7 +267,8 @@ class Differentiable(NamedTuple):
 
     def sketches(self, y: AnyFactors) -> PartSketches | None:
         """Blank sketches for a state like `y`, if there may be an adjoint to read them."""
-        return (ranks := self._adjoint_ranks(y)) and blank_sketches(y, ranks)
+        ranks = self._adjoint_ranks(y)
+        return blank_sketches(y, ranks) if ranks else None
 
     def run(
         self,

@@ -13,7 +13,7 @@ from .._formats.base import AnyFactors
 from .._results import Result
 from .._substeps.base import AbstractSubstep
 from .._types import Flag
-from .step import Step, Stepped
+from .step import Report, Step
 
 if TYPE_CHECKING:  # pyright would take an abstract variable for a field
     from typing import ClassVar as AbstractVar
@@ -46,11 +46,13 @@ class AbstractMethod(eqx.Module):
         """The widths of the arrays in a solve that starts from `y`."""
 
     @abc.abstractmethod
-    def _start(self, step: Step, y: PyTree, filled: bool = False) -> Stepped:
+    def _start(
+        self, step: Step, y: PyTree, filled: bool = False
+    ) -> tuple[PyTree, Report]:
         """`y` checked and prepared. If it is `filled`, it has no padding left to fill."""
 
     @abc.abstractmethod
-    def _step(self, step: Step, y: PyTree) -> Stepped:
+    def _step(self, step: Step, y: PyTree) -> tuple[PyTree, Report]:
         """Y at the end of `step`, at the same widths. It is NaN if the report is a failure."""
 
     @abc.abstractmethod

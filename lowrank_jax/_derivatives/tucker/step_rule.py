@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from ..._fields.equation import Equation
 from ..._formats.base import AbstractFactors, is_factors
@@ -181,7 +181,7 @@ def _each_state(fn: Callable[[Factors], Factors], y: Working) -> Working:
     return y.with_parts([fn(x) if is_factors(x) else x for x in y.parts])
 
 
-def _with_room(inputs: _Inputs, too_many: Flag) -> tuple[Working, Result]:
+def _with_room(inputs: _Inputs, too_many: Flag) -> tuple[PyTree, Result]:
     """The step. For `too_many` parameters it gives up negligible directions to the adjoint."""
     y = _each_state(without_faint_weights, inputs.y)
     new, result = inputs.run(inputs.t0, inputs.t1, y)
@@ -194,7 +194,8 @@ def _with_room(inputs: _Inputs, too_many: Flag) -> tuple[Working, Result]:
 def _tangent_of_step(taken: _Taken, moved: _Inputs) -> Working:
     def again(inputs: _Inputs) -> Working:
         # Rounding may turn the bases of a step that is computed again.
-        return _with_room(inputs, taken.too_many)[0].aligned_with(taken.new)
+        new, _ = _with_room(inputs, taken.too_many)
+        return new.aligned_with(taken.new)
 
     _, d_new = eqx.filter_jvp(again, (taken.inputs,), (moved,))
     return with_zeros(d_new, taken.new)
