@@ -8,7 +8,6 @@ series of fixed length, since a tangent has directions that may converge more sl
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -58,7 +57,7 @@ class Krylov(AbstractSubstep):
         def frozen(x: Array, part: tuple) -> tuple[Array, Array]:
             t, length = part
             field = TracedFunction(hoist(lambda x: rhs(t, x), x), x)
-            return _exponential((_Affine(field, kind <= Linearity.AFFINE), length, x))
+            return _exponential((field, length, x))
 
         if problem.depends.time:
             x, finished = loops.scan(frozen, x, _simpson_parts(t0, t1))
@@ -82,32 +81,24 @@ def _simpson_parts(t0: Array, t1: Array) -> tuple[Array, Array]:
     return times, h * jnp.array([1 / 6, 2 / 3, 1 / 6], h.dtype)
 
 
-class _Affine(eqx.Module):
-    """F(x) = Lx + c. With `by_derivative`, JAX's derivative of F is known to be L."""
+def _linear_part(rhs: TracedFunction, h: Array, x: Array) -> Callable[[Array], Array]:
+    """hL for rhs(x) = Lx + c, accurate for vectors of about unit length.
 
-    field: TracedFunction
-    by_derivative: bool = eqx.field(static=True)
-
-    def linear_part(self, h: Array, x: Array) -> Callable:
-        """The linear map L, accurate for vectors of about unit length."""
-        zero = jnp.zeros_like(x)
-        if self.by_derivative:
-            return lambda v: jax.jvp(self.field, (zero,), (v,))[1]
-        # Lv = (F(far v) − c) / far. With so large a `far`, c cancels to the rounding of hL.
-        c = self.field(zero)
-        far = 1 + arrays.frobenius(x) + arrays.frobenius(arrays.scale(h, c))
-        return lambda v: arrays.scale(1 / far, self.field(arrays.scale(far, v)) - c)
+    It is a difference of values, since a field's derivative need not be that of its value. So
+    `far` from zero, taking c away costs hL no more than a rounding.
+    """
+    c = rhs(jnp.zeros_like(x))
+    far = 1 + arrays.frobenius(x) + arrays.frobenius(arrays.scale(h, c))
+    linear = lambda v: arrays.scale(1 / far, rhs(arrays.scale(far, v)) - c)
+    return lambda v: arrays.scale(h, linear(v))
 
 
 @eqx.filter_custom_jvp
-def _exponential(inputs: tuple[_Affine, Array, Array]) -> tuple[Array, Array]:
+def _exponential(inputs: tuple[TracedFunction, Array, Array]) -> tuple[Array, Array]:
     """The flow of x′ = rhs(x) over `h`, and whether its end was reached."""
     rhs, h, x = inputs
-    linear, constant = (
-        rhs.linear_part(h, x),
-        arrays.scale(h, rhs.field(jnp.zeros_like(x))),
-    )
-    return flow_at_any_scale(lambda v: arrays.scale(h, linear(v)), constant, x)
+    constant = arrays.scale(h, rhs(jnp.zeros_like(x)))
+    return flow_at_any_scale(_linear_part(rhs, h, x), constant, x)
 
 
 @_exponential.def_jvp
@@ -116,7 +107,7 @@ def _exponential_jvp(primals: tuple, tangents: tuple) -> tuple:
     return (x, jnp.all(jnp.isfinite(x))), (tangent, None)
 
 
-def _taylor(inputs: tuple[_Affine, Array, Array]) -> Array:
+def _taylor(inputs: tuple[TracedFunction, Array, Array]) -> Array:
     """The same flow as a polynomial in L, whose derivative sees every direction."""
     rhs, h, x = inputs
     size = _spectral_radius(*lax.stop_gradient(inputs))
@@ -125,19 +116,19 @@ def _taylor(inputs: tuple[_Affine, Array, Array]) -> Array:
 
     def piece(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         x, left = carry
-        return taylor_flow(rhs.field, x, h / pieces, degree), left - 1
+        return taylor_flow(rhs, x, h / pieces, degree), left - 1
 
     x, _ = bounded_while(lambda carry: carry[1] > 0, piece, (x, pieces), _MOST_PIECES)
     return arrays.scale(jnp.where(pieces > _MOST_PIECES, jnp.nan, 1), x)
 
 
-def _spectral_radius(rhs: _Affine, h: Array, like: Array) -> Array:
+def _spectral_radius(rhs: TracedFunction, h: Array, like: Array) -> Array:
     """An estimate of that of hL from above, by power iteration from a generic vector."""
-    linear = rhs.linear_part(h, like)
+    linear = _linear_part(rhs, h, like)
 
     def iterate(v: Array, _: None) -> tuple[Array, Array]:
         v = linear(v)
         return arrays.scale(1 / arrays.divisor(v), v), arrays.frobenius(v)
 
     start = arrays.generic(like.shape, like.dtype)
-    return 1.3 * jnp.abs(h) * jnp.max(loops.scan(iterate, start, length=10)[1][1:])
+    return 1.3 * jnp.max(loops.scan(iterate, start, length=10)[1][1:])
