@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from . import arrays, loops
+from .arnoldi import arnoldi
 from .arrays import conj, frobenius, scale
 
 _DIMENSION = 40
@@ -17,18 +18,13 @@ _DIMENSION = 40
 _PATIENCE = 4
 
 
-class _Space(NamedTuple):
-    """A Krylov space of this `size`, whose next vector is the `remainder` over its `length`.
+class _Cycle(NamedTuple):
+    """x after some `restarts`, the norm of its residual, and the `target` for that."""
 
-    The Givens rotations in `turn` take its Hessenberg matrix to the transpose of `triangle`.
-    """
-
-    size: Array
-    basis: Array
-    triangle: Array
-    turn: Array
-    remainder: Array
-    length: Array
+    x: Array
+    residual: Array
+    target: Array
+    restarts: Array | int
 
 
 def tight(dtype: DTypeLike) -> float:
@@ -51,41 +47,29 @@ def gmres(
     """
     dtype = b.dtype if holomorphic else arrays.real_dtype(b.dtype)
 
-    def extend(space: _Space) -> _Space:
-        """One step of Arnoldi's process, by modified Gram–Schmidt."""
-        m, basis, triangle, turn, w, length = space
-        v = scale(1 / jnp.where(length == 0, 1, length), w)
-        basis = basis.at[m].set(v)
-
-        def remove(j: Array, state: tuple) -> tuple:
-            w, column = state
-            overlap = jnp.sum(conj(basis[j]) * w)
-            overlap = overlap if dtype.kind == "c" else overlap.real
-            return w - scale(overlap, basis[j]), column.at[j].set(overlap)
-
-        first = precondition(linear(v)), jnp.zeros(_DIMENSION + 1, dtype)
-        w, column = loops.fori_loop(np.int32(0), m + 1, remove, first)
-        length = jnp.sqrt(arrays.squared_norm(w))
-        column = arrays.matmul(turn, column.at[m + 1].set(length.astype(dtype)))
+    def rotate(monitor: tuple, m: Array, column: Array) -> tuple:
+        """The Givens rotations in `turn` make the Hessenberg matrix triangular."""
+        triangle, turn = monitor
+        column = arrays.matmul(turn, column)
         pivot = jnp.hypot(jnp.abs(column[m]), jnp.abs(column[m + 1])).astype(dtype)
         c, s = column[m] / pivot, column[m + 1] / pivot
         upper, lower = turn[m], turn[m + 1]
         turn = turn.at[m].set(conj(c) * upper + s * lower)
         turn = turn.at[m + 1].set(c * lower - s * upper)
-        triangle = triangle.at[m].set(column.at[m].set(pivot))
-        return _Space(m + 1, basis, triangle, turn, w, length)
+        return triangle.at[m].set(column.at[m].set(pivot)), turn
 
-    def cycle(carry: tuple) -> tuple:
-        x, _, target, restarts = carry
+    def cycle(old: _Cycle) -> _Cycle:
+        x, _, target, count = old
         residual = precondition(b - linear(x))
         size = frobenius(residual)
-        target = jnp.where(restarts == 0, jnp.maximum(rtol * size, atol), target)
-        left = lambda space: size * jnp.abs(space.turn[space.size, 0])
-        going = lambda space: (space.size < _DIMENSION) & (left(space) > target)
+        target = jnp.where(count == 0, jnp.maximum(rtol * size, atol), target)
+        left = lambda m, turn: size * jnp.abs(turn[m, 0])
+        going = lambda monitor, m: left(m, monitor[1]) > target
         identity = jnp.eye(_DIMENSION + 1, dtype=dtype)
-        empty = jnp.zeros((_DIMENSION, *b.shape), residual.dtype)
-        first = _Space(jnp.int32(0), empty, identity, identity, residual, size)
-        m, basis, triangle, turn, _, _ = space = loops.while_loop(going, extend, first)
+        apply = lambda v: precondition(linear(v))
+        m, basis, (triangle, turn) = arnoldi(
+            apply, residual, _DIMENSION, dtype, rotate, going, (identity, identity)
+        )
 
         def substitute(i: Array, state: tuple) -> tuple:
             (x, wanted), j = state, m - 1 - i
@@ -93,15 +77,13 @@ def gmres(
             return x + scale(weight, basis[j]), wanted - weight * triangle[j]
 
         x, _ = loops.fori_loop(np.int32(0), m, substitute, (x, scale(size, turn[:, 0])))
-        return x, left(space), target, restarts + 1
-
-    def unfinished(carry: tuple) -> Array:
-        _, left, target, restarts = carry
-        return (left > target) & (restarts < math.ceil(-_PATIENCE * math.log(rtol)))
+        return _Cycle(x, left(m, turn), target, count + 1)
 
     zero = jnp.zeros((), arrays.real_dtype(dtype))
-    start = jnp.zeros_like(b), zero + 1, zero, 0
-    x, left, target, _ = loops.while_loop(unfinished, cycle, start)
+    most = math.ceil(-_PATIENCE * math.log(rtol))
+    going = lambda state: (state.residual > state.target) & (state.restarts < most)
+    start = _Cycle(jnp.zeros_like(b), zero + 1, zero, 0)
+    x, left, target, _ = loops.while_loop(going, cycle, start)
     return x, (left <= target) & jnp.isfinite(target)
 
 

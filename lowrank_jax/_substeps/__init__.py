@@ -2,5 +2,5 @@
 
 There are three families. `substep.py` runs diffrax's solvers, with `explicit.py`, `implicit.py`
 and `controlled.py`. `exponential.py` treats a stiff linear part exactly, by `doubling.py` or
-`rational.py`. `krylov.py` solves an affine equation exactly, by `series.py`.
+`rational.py`. `krylov.py`, and on trains and trees `series.py`, solve an affine equation exactly.
 """

@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, Inexact
 from .._linalg import arrays
 from .._linalg.arrays import matmul, scale
 from .._linalg.control import bounded_while
+from .._linalg.taylor import taylor_flow
 from .._operators.structure import Entries, Spectrum
-from .series import taylor_flow
 
 _MOST_DOUBLINGS = 64
 # A power is rescaled when its largest entry is further from 1 than this factor.

@@ -21,6 +21,7 @@ from .._types import Whole
 from .base import AbstractSubstep
 from .doubling import Source, doubling_flow
 from .rational import HIGHEST_DEGREE, rational_flow
+from .rational_control import flow_in_pieces
 from .shifted import resolvent
 from .stiff_rest import missed_motion
 
@@ -128,9 +129,10 @@ def _linear_flow(
     if len(plain) == len(forms):
         return lambda h, x, source: (doubling_flow(plain, h, x, source), reached)
     solve = resolvent(linear, like.dtype)
+    piece = functools.partial(rational_flow, linear, solve, poles)
 
     def flow(h: Array, x: Array, source: Source) -> tuple[Array, Array]:
-        new, fine = rational_flow(linear, solve, poles, h, x, source)
+        new, fine = flow_in_pieces(piece, linear, poles, h, x, source)
         if forms[-1] is None:
             # GMRES signals a failure by NaN. One that was there before is not its own.
             given = jnp.all(jnp.isfinite(linear(x) + _mean(source)))

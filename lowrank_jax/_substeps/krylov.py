@@ -1,43 +1,51 @@
-"""Exact substeps for linear and affine fields.
+"""Exponential substeps for linear and affine fields, by Arnoldi's method.
 
-The value is a polynomial in the operator applied to the slope, so it lies in a Krylov space:
-`series.py` sums the exponential's series until it has converged. The derivative comes from a
-series of fixed length, since a tangent has directions that may converge more slowly.
+The value comes from Arnoldi's method with restarts. The derivative comes from a Taylor series of
+the same exponential, since a Krylov space that breaks down misses directions that a tangent has.
 """
 
+import functools
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .._fields.subproblem import Subproblem
 from .._linalg import arrays, loops
+from .._linalg.arnoldi import arnoldi, combination
 from .._linalg.control import bounded_while
+from .._linalg.taylor import taylor_flow
 from .._results import RESULTS, Result, unless
 from .._tracing.dependence import Linearity
 from .._tracing.staging import TracedFunction, hoist
 from .base import AbstractSubstep
-from .series import flow_at_any_scale, taylor_flow
+from .decay import fell_too_far
 
+_DIMENSION = 24
+_MOST_RESTARTS = 1024
 # The derivative sums Taylor series over pieces of the step on which ‖hL‖ is at most this.
 _PIECE = 3.0
 _MOST_PIECES = 4096
 
 
 class Krylov(AbstractSubstep):
-    """Solve each substep of a linear or affine field exactly.
+    """Solve each substep of a linear or affine field exactly, by Arnoldi's method.
 
-    These are the substeps of the paper's §6.3. The power series of the exponential is summed
-    to rounding, in as many pieces as keep its terms from cancelling. No step size is
-    unstable, but the work grows with h‖F‖, so for a very stiff equation use `Exponential`.
-    A field that depends on time is frozen in turn at the start, middle and end of the
-    substep, for a sixth, two thirds and a sixth of it, which is of order 2. A field raises
-    an error unless every operation on `y` in it is affine.
+    These are the substeps of the paper's §6.3. The Krylov space grows until the error is
+    at rounding level, and restarts at 24 vectors. No step size is unstable, but the work
+    grows with h‖F‖, so for a very stiff equation use `Exponential`. A field that depends
+    on time is frozen in turn at the start, middle and end of the substep, for a sixth,
+    two thirds and a sixth of it, which is of order 2. A field raises an error unless
+    every operation on `y` in it is affine.
 
-    Derivatives are those of the exponential itself, so they hold at an eigenvector too.
-    They need h‖F‖ below about 10,000, and are NaN beyond.
+    Derivatives are those of the exponential itself, so they hold where Arnoldi's process
+    breaks down. They need h‖F‖ below about 10,000, and are NaN beyond.
     """
 
     def flow(
@@ -57,7 +65,7 @@ class Krylov(AbstractSubstep):
         def frozen(x: Array, part: tuple) -> tuple[Array, Array]:
             t, length = part
             field = TracedFunction(hoist(lambda x: rhs(t, x), x), x)
-            return _exponential((field, length, x))
+            return _exponential((_Affine(field, kind <= Linearity.AFFINE), length, x))
 
         if problem.depends.time:
             x, finished = loops.scan(frozen, x, _simpson_parts(t0, t1))
@@ -81,24 +89,80 @@ def _simpson_parts(t0: Array, t1: Array) -> tuple[Array, Array]:
     return times, h * jnp.array([1 / 6, 2 / 3, 1 / 6], h.dtype)
 
 
-def _linear_part(rhs: TracedFunction, h: Array, x: Array) -> Callable[[Array], Array]:
-    """hL for rhs(x) = Lx + c, accurate for vectors of about unit length.
+class _Affine(eqx.Module):
+    """F(x) = Lx + c. With `by_derivative`, JAX's derivative of F is known to be L."""
 
-    It is a difference of values, since a field's derivative need not be that of its value. So
-    `far` from zero, taking c away costs hL no more than a rounding.
-    """
-    c = rhs(jnp.zeros_like(x))
-    far = 1 + arrays.frobenius(x) + arrays.frobenius(arrays.scale(h, c))
-    linear = lambda v: arrays.scale(1 / far, rhs(arrays.scale(far, v)) - c)
-    return lambda v: arrays.scale(h, linear(v))
+    field: TracedFunction
+    by_derivative: bool = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> Array:
+        return self.field(x)
+
+    def linear_part(self, h: Array, x: Array) -> Callable:
+        """The linear map L, accurate for vectors of about unit length."""
+        zero = jnp.zeros_like(x)
+        if self.by_derivative:
+            return lambda v: jax.jvp(self.field, (zero,), (v,))[1]
+        # Lv = (F(far v) − c) / far. With so large a `far`, c cancels to the rounding of hL.
+        c = self.field(zero)
+        far = 1 + arrays.frobenius(x) + arrays.frobenius(arrays.scale(h, c))
+        return lambda v: arrays.scale(1 / far, self.field(arrays.scale(far, v)) - c)
+
+
+class _Restart(NamedTuple):
+    """x when the time `left` is still to go."""
+
+    x: Array
+    left: Array
+    restarts: Array | int
+
+
+class _Trial(NamedTuple):
+    """x after this `share` of the time that was left, and whether that share is too much."""
+
+    x: Array
+    share: Array
+    too_far: Array
+
+
+class _Space(NamedTuple):
+    """A Krylov space of this `size`, hL in its `basis`, and the `share` of h that it resolves."""
+
+    size: Array
+    basis: Array
+    hessenberg: Array
+    share: Array
 
 
 @eqx.filter_custom_jvp
-def _exponential(inputs: tuple[TracedFunction, Array, Array]) -> tuple[Array, Array]:
-    """The flow of x′ = rhs(x) over `h`, and whether its end was reached."""
+def _exponential(inputs: tuple[_Affine, Array, Array]) -> tuple[Array, Array]:
+    """x + h φ₁(hL) F(x), in as many restarts as the error bound and the decay ask for."""
     rhs, h, x = inputs
-    constant = arrays.scale(h, rhs(jnp.zeros_like(x)))
-    return flow_at_any_scale(_linear_part(rhs, h, x), constant, x)
+    linear = rhs.linear_part(h, x)
+
+    def restart(state: _Restart) -> _Restart:
+        x, left, slope = state.x, state.left, rhs(state.x)
+        space = _krylov_space(left, linear, slope)
+        before, speed = arrays.frobenius(x), arrays.frobenius(slope)
+
+        def halve(trial: _Trial) -> _Trial:
+            share = trial.share / 2
+            weights = _phi_column(share * space.hessenberg) * share * speed
+            new = combination(space.basis, arrays.scale(left, weights), space.size, x)
+            # A solution that ends at exactly zero would have us halve for ever.
+            divisible = jnp.abs(left) * share > arrays.eps(x.dtype) * jnp.abs(h)
+            too_far = divisible & fell_too_far(before, arrays.frobenius(new))
+            return _Trial(new, share, too_far)
+
+        # A shorter time reuses the space, so it costs no products with L.
+        first = _Trial(x, 2 * space.share, jnp.ones((), bool))
+        kept = loops.while_loop(lambda trial: trial.too_far, halve, first)
+        left *= 1 - kept.share.astype(h.dtype)
+        return _Restart(kept.x, left, state.restarts + 1)
+
+    going = lambda state: (jnp.abs(state.left) > 0) & (state.restarts < _MOST_RESTARTS)
+    last = loops.while_loop(going, restart, _Restart(x, h, 0))
+    return last.x, ~(jnp.abs(last.left) > 0)
 
 
 @_exponential.def_jvp
@@ -107,7 +171,45 @@ def _exponential_jvp(primals: tuple, tangents: tuple) -> tuple:
     return (x, jnp.all(jnp.isfinite(x))), (tangent, None)
 
 
-def _taylor(inputs: tuple[TracedFunction, Array, Array]) -> Array:
+def _krylov_space(h: Array, linear: Callable, start: Array) -> _Space:
+    """Grow a Krylov space from `start` until it resolves all of `h`, or is full.
+
+    With m vectors, the error of φ₁ over the share τ is at most τᵐ Π hⱼ₊₁,ⱼ / (m + 1)! for
+    an operator that does not expand, so τ is known without trial steps.
+    """
+    # Over the reals, so that fields with `y.conj()` in them are linear too.
+    dtype = arrays.real_dtype(start.dtype)
+    target = math.log(arrays.eps(dtype))
+
+    def record(monitor: tuple, m: Array, column: Array) -> tuple:
+        hessenberg, log_error = monitor
+        log_error += jnp.log(column[m + 1] / (m + 2).astype(dtype))
+        return hessenberg.at[:, m].set(column[:-1]), log_error
+
+    apply = lambda v: arrays.scale(h, linear(v))
+    going = lambda monitor, _: monitor[1] > target
+    empty = jnp.zeros((_DIMENSION,) * 2, dtype), jnp.zeros((), dtype)
+    m, basis, (hessenberg, log_error) = arnoldi(
+        apply, start, _DIMENSION, dtype, record, going, empty
+    )
+    share = jnp.exp(jnp.minimum((target - log_error) / m.astype(dtype), 0))
+    return _Space(m, basis, hessenberg, share)
+
+
+def _phi_column(h: Array) -> Array:
+    """φ₁(h) e₁, from the exponential of a bordered matrix by scaling and squaring."""
+    m = len(h)
+    bordered = jnp.pad(h, ((0, 1), (0, 1))).at[0, m].set(1)
+    size = jnp.max(jnp.sum(jnp.abs(bordered), axis=0))
+    halvings = jnp.clip(jnp.nan_to_num(jnp.ceil(jnp.log2(size))) + 1, 0, 60)
+    identity = jnp.eye(m + 1, dtype=h.dtype)
+    slope = functools.partial(arrays.matmul, bordered)
+    exponential = taylor_flow(slope, identity, 0.5**halvings, 14)
+    square = lambda _, e: arrays.matmul(e, e)
+    return loops.fori_loop(0, halvings.astype(np.int32), square, exponential)[:m, m]
+
+
+def _taylor(inputs: tuple[_Affine, Array, Array]) -> Array:
     """The same flow as a polynomial in L, whose derivative sees every direction."""
     rhs, h, x = inputs
     size = _spectral_radius(*lax.stop_gradient(inputs))
@@ -122,13 +224,13 @@ def _taylor(inputs: tuple[TracedFunction, Array, Array]) -> Array:
     return arrays.scale(jnp.where(pieces > _MOST_PIECES, jnp.nan, 1), x)
 
 
-def _spectral_radius(rhs: TracedFunction, h: Array, like: Array) -> Array:
+def _spectral_radius(rhs: _Affine, h: Array, like: Array) -> Array:
     """An estimate of that of hL from above, by power iteration from a generic vector."""
-    linear = _linear_part(rhs, h, like)
+    linear = rhs.linear_part(h, like)
 
     def iterate(v: Array, _: None) -> tuple[Array, Array]:
         v = linear(v)
         return arrays.scale(1 / arrays.divisor(v), v), arrays.frobenius(v)
 
     start = arrays.generic(like.shape, like.dtype)
-    return 1.3 * jnp.max(loops.scan(iterate, start, length=10)[1][1:])
+    return 1.3 * jnp.abs(h) * jnp.max(loops.scan(iterate, start, length=10)[1][1:])

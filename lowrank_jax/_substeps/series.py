@@ -1,11 +1,12 @@
-"""The exact flow of an affine equation, by the power series of the exponential.
+"""The exact flow of a small affine equation by its power series, for trains and trees.
 
-For the short substeps of an integrator, the series needs about as many products as Arnoldi's
-method, and neither orthogonalises nor exponentiates a matrix. Where it would lose digits to
-cancellation, it is summed over pieces of the substep.
+Their substeps are short, and the mean of the operator has been taken out. The series then needs
+about as many products as Arnoldi's method, and neither orthogonalises nor exponentiates a
+matrix. Where it would lose digits to cancellation, it is summed over pieces of the substep.
+A long substep takes several times as many products as Arnoldi's method, so `Krylov` uses that
+for matrices and Tucker tensors.
 
-`exact_flow` serves trains and trees, whose many substeps need a cheap reverse derivative. It
-solves the adjoint equation, and so stores none of the terms.
+Reverse mode solves the adjoint equation, so it stores none of the terms.
 """
 
 import functools
@@ -23,7 +24,7 @@ from .._linalg.transposable import batched_like, linear_map
 from .pieces import Attempt, Piece, in_pieces, whole
 
 _MOST_TERMS = 40
-_MOST_ATTEMPTS = 2**14
+_MOST_PIECES = 2**13
 # How much larger than the sum a term may be.
 _CANCELLATION = 256
 # With so few terms in a piece, Gauss's rule on four nodes is exact to about 1e-7.
@@ -47,15 +48,6 @@ class _PartialSum(NamedTuple):
     at_nodes: Array | None
     largest: Float[Array, " leaves"]
     converged: Bool[Array, ""]
-
-
-def taylor_flow(slope: Callable, x: PyTree, h: Array, degree: int) -> PyTree:
-    """The flow of x′ = slope(x) over `h`, for an affine slope, by Horner's rule."""
-
-    def nest(z: PyTree, k: Array) -> tuple[PyTree, None]:
-        return jax.tree.map(lambda a, b: a + arrays.scale(h / k, b), x, slope(z)), None
-
-    return loops.scan(nest, x, jnp.arange(degree, 0, -1, dtype=h.dtype))[0]
 
 
 def _squares(tree: PyTree) -> Float[Array, " leaves"]:
@@ -96,59 +88,26 @@ def _summed(
 
 
 def _by_halving(
-    flow: Callable[[PyTree, Piece], tuple], x: PyTree, dtype: np.dtype
-) -> tuple[PyTree, Bool[Array, ""]]:
-    """Apply `flow` from 0 to 1, and say whether that was reached.
-
-    `flow` returns the new x, whether its series converged, and whether it did so early. The
-    next piece is half as long after a failure, and twice as long after an early success.
-    """
-    eps = arrays.eps(dtype)
+    flow: Callable[[PyTree, Piece], tuple[PyTree, Array]], x: PyTree, dtype: np.dtype
+) -> PyTree:
+    """Apply `flow` from 0 to 1, halving the pieces whenever it fails. NaN if they get too short."""
 
     def attempt(x: PyTree, piece: Piece) -> Attempt:
-        new, fine, early = flow(x, piece)
-        length = piece.length * jnp.where(fine, jnp.where(early, 2, 1), 0.5).astype(
-            dtype
-        )
-        viable = fine | (length > eps * (piece.start + eps**0.5))
+        new, fine = flow(x, piece)
+        length = jnp.where(fine, piece.length, piece.length / 2)
+        viable = length >= 1 / _MOST_PIECES
         return Attempt(new, fine, piece.followed(fine, length), viable)
 
-    return in_pieces(attempt, x, whole(dtype), limit=_MOST_ATTEMPTS)
-
-
-def _flow(linear: Callable, constant: PyTree, x: PyTree, length: Array) -> PyTree:
-    """The flow over `length`, or NaN if that needs too many pieces."""
-
-    def flow(x: PyTree, piece: Piece) -> tuple:
-        series = _summed(linear, constant, x, piece.length * length)
-        return series.total, series.converged, series.degree < _MOST_TERMS / 2
-
-    x, finished = _by_halving(flow, x, length.dtype)
+    x, finished = in_pieces(attempt, x, whole(dtype), limit=2 * _MOST_PIECES)
     return jax.tree.map(lambda x: nan_unless(finished, x), x)
 
 
-def flow_at_any_scale(
-    linear: Callable[[Array], Array], constant: Array, x: Array
-) -> tuple[Array, Bool[Array, ""]]:
-    """x(1) for x′ = linear(x) + constant, and whether it was reached. It has no derivative.
+def _flow(linear: Callable, constant: PyTree, x: PyTree, length: Array) -> PyTree:
+    def flow(x: PyTree, piece: Piece) -> tuple[PyTree, Array]:
+        series = _summed(linear, constant, x, piece.length * length)
+        return series.total, series.converged
 
-    Each piece is scaled to about 1, since the tests of convergence square its terms.
-    """
-
-    def flow(x: Array, piece: Piece) -> tuple:
-        size = arrays.magnitude(jnp.abs(x) + piece.length * jnp.abs(constant))
-        source, x = arrays.scale(1 / size, constant), arrays.scale(1 / size, x)
-        series = _summed(linear, source, x, piece.length)
-        # Under a strong decay, cancellation may cost a piece only a seventh of the digits.
-        allowed = arrays.eps(x.dtype) ** (-2 / 7) * _squares(
-            series.total
-        ) + 2 * _squares(x)
-        fine = series.converged & jnp.all(series.largest <= allowed)
-        # A value that is not finite is the result, and the caller reports it.
-        spoiled, early = ~jnp.isfinite(size), series.degree < _MOST_TERMS / 2
-        return arrays.scale(size, series.total), fine | spoiled, early | spoiled
-
-    return _by_halving(flow, x, arrays.real_dtype(x.dtype))
+    return _by_halving(flow, x, length.dtype)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -186,7 +145,7 @@ def _backward(apply: Apply, primals: tuple, cotangent: Array, zeros: tuple) -> t
         out = jax.vmap(apply, (None, 0))(operands, xs)
         return out if constant is None else out + constant[None]
 
-    def flow_back(cotangents: tuple, piece: Piece) -> tuple:
+    def flow_back(cotangents: tuple, piece: Piece) -> tuple[tuple, Array]:
         """The `piece` is in reversed time."""
         *integrals, lam = cotangents
         start = _flow(linear, constant, x, 1 - piece.goal)
@@ -197,12 +156,12 @@ def _backward(apply: Apply, primals: tuple, cotangent: Array, zeros: tuple) -> t
         weighted = jax.vmap(arrays.scale)(weights, lams.at_nodes[::-1])
         pull = jax.vjp(functools.partial(slopes, xs.at_nodes), operands, constant)[1]
         integrals = jax.tree.map(jnp.add, tuple(integrals), pull(weighted))
-        return (*integrals, lams.total), xs.converged & lams.converged, False
+        return (*integrals, lams.total), xs.converged & lams.converged
 
     # The tests of convergence square λ, so it is scaled into range.
     size = arrays.magnitude(cotangent)
     *integrals, _ = zeros
-    last = *integrals, arrays.scale(1 / size, cotangent)
-    found, finished = _by_halving(flow_back, last, real)
-    size = nan_unless(finished, size)
+    found = _by_halving(
+        flow_back, (*integrals, arrays.scale(1 / size, cotangent)), real
+    )
     return jax.tree.map(lambda x: arrays.scale(size, x), found)

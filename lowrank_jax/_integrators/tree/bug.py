@@ -5,10 +5,12 @@ fixed, and orthonormalises the result. The root takes the Galerkin step. An augm
 the old directions as well, so its result has twice the ranks, and the caller truncates it.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..._formats.tree.environment import Affine, boundary, closed, joined, opened
@@ -47,6 +49,27 @@ def _doubled(y: Network) -> Network:
     return y.resized((*(2 * x for x in y.limits[:-1]), 1))
 
 
+def _leg_widths(y: Network) -> list[int]:
+    """For each leg to a child, the most directions that any node can have on it.
+
+    Cores are padded to one width, and a node with k children pays for that to the power k.
+    An edge has no more directions than the node below it has entries.
+    """
+    layout, most = y.layout, []
+    for node, limit in enumerate(y.limits):
+        below = math.prod(most[child] for child in layout.children(node))
+        most.append(min(limit, layout.size(node) * below))
+    return np.array([*most, 1])[layout.tables[-1]].max(axis=0).tolist()
+
+
+def _narrowed(environment: Affine, width: int) -> Affine:
+    operator, source = environment
+    return Affine(
+        None if operator is None else operator[:width, :, :width],
+        None if source is None else source[:width],
+    )
+
+
 def _spanning(old: Array, new: Array, limit: Array, sizes: list) -> tuple[Array, Array]:
     """The basis of two cores with `limit` rows each. The first is orthonormal."""
     both = jnp.concatenate([old, arrays.scale(1 / arrays.divisor(new), new)])
@@ -60,11 +83,13 @@ def basis_update(
     y, field, inner = start
     seen = views(y, field, of_children(y.layout, inner, boundary(field, y)))
     new = _doubled(y) if augmented else y
+    widths = _leg_widths(new)
 
     def visit(
         node: Node, children: list, core: Array, local: Affine, view: View
     ) -> tuple:
-        turns, below = [x.turn for x in children], [x.environment for x in children]
+        turns = [x.turn[:, :width] for x, width in zip(children, widths)]
+        below = [_narrowed(x.environment, width) for x, width in zip(children, widths)]
         sizes = [node.size, *(x.rank for x in children)]
         old, centre = absorbed(core, turns), absorbed(view.centre, turns)
         end, report = flows.node(centre, local, [view.above, *below], h)
@@ -75,6 +100,7 @@ def basis_update(
         environment = closed(opened(local, q, [None, *below]), q)
         message = _Updated(overlap(old, q), environment, count)
         core = jnp.where(node.is_root, arrays.resize(end, q.shape), q)
+        core = arrays.resize(core, (*q.shape[:2], *[new.width] * len(children)))
         return message, (core, report.astype(y.dtype))
 
     turn = corner((y.width, new.width), y.dtype)
