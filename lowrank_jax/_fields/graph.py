@@ -175,11 +175,12 @@ def _first_recording(
             return _first_recording(fn, example, others)
         except Exception as second:
             raise more_telling(error, second) from None
-    if not any(map(_is_tensor_diagonal, equations_in(found[0].jaxpr))):
+    is_diagonal = any(map(_is_tensor_diagonal, equations_in(found[0].jaxpr)))
+    if not (is_diagonal or _may_have_wrapped(found[0])):
         return found
     try:
         return _first_recording(fn, example, others)
-    except Exception:  # it is written for arrays, and means NumPy's diagonal
+    except Exception:  # it is written for arrays, and means what JAX does
         return found
 
 
@@ -187,6 +188,14 @@ def _is_tensor_diagonal(eqn: core.JaxprEqn) -> bool:
     """`y.trace()` and `y.diagonal()` follow all axes of a state, but two of an array."""
     is_named = eqn.params.get("name") in ("trace", "diagonal")
     return is_named and len(shape_of(eqn.invars[0])) > 2
+
+
+def _may_have_wrapped(trace: core.ClosedJaxpr) -> bool:
+    """Without 64-bit types JAX wraps NumPy's large integers around, which the algebra does not."""
+    narrow = [v for v in trace.jaxpr.constvars if dtype_of(v) in (np.int32, np.uint32)]
+    uses = (x for x in trace.jaxpr.eqns if any(v in narrow for v in x.invars))
+    is_number = lambda x: x.primitive.name in ("convert_element_type", "dot_general")
+    return not jax.config.read("jax_enable_x64") and any(map(is_number, uses))
 
 
 def more_telling(on_arrays: Exception, on_algebra: Exception) -> Exception:

@@ -210,3 +210,12 @@ def test_masked_entries_are_refused_everywhere(rng, tmp_path):
     ):
         with pytest.raises(ValueError, match="masked array with 1 of"):
             use()
+
+
+def test_large_integers_in_a_field_do_not_wrap_around_in_single_precision():
+    rates, mixing = np.full((3, 1), 3 * 10**9), 5 * 10**9 * np.eye(3, dtype=int)
+    field = lambda t, y, _: 1e-10 * (rates * y + mixing @ y)
+    with jax.enable_x64(False):
+        y0 = lr.LowRank.from_factors([0.6, 0.8, 0.0], [1.0, 0.0])
+        y1 = lr.BUG().step(field, 0, 0.1, y0)
+        np.testing.assert_allclose(lr.norm(y1), np.exp(0.08), rtol=1e-6)
