@@ -52,10 +52,11 @@ class Differentiated:
     @staticmethod
     def of(d_program: TapedProgram, d_clock: Clock, y: AnyFactors) -> "Differentiated":
         """Read from the tangents of a solve of states like `y`."""
-        # An adjoint that the user asked for needs no second solve.
+        # An adjoint that the user asked for has bases of its own, so it needs no steering.
         asked = d_program.adjoint is not None and d_program.adjoint.always
         moving = d_program.probe.parameters if d_program.probe and not asked else {}
-        # On a network the entries of a long array act on different edges, so one offset serves.
+        # In a matrix, each entry that is moved takes a spare direction, so only short arrays fit.
+        # On a network the entries act on different edges, each with spare directions of its own.
         most = MOST_STEERED if isinstance(y, AbstractFactors) else math.inf
         keys = (k for k, x in moving.items() if x is not None and 0 < x.size <= most)
         return Differentiated(tuple(keys), bool(jax.tree.leaves(d_clock)))
@@ -106,6 +107,7 @@ class Offset(NamedTuple):
                 return turned
             # A slot that was never reached holds inf.
             finite = select(jnp.isfinite(other.norm()), other, y)
+            # That state keeps its value, and takes the derivative of `y`.
             return select(self.realigns, moving_as(finite, y), turned)
 
         return jax.tree.map(move, value, returned, is_leaf=is_factors)
@@ -122,7 +124,8 @@ def probe_along(
 ) -> Probed:
     """`probe_at` every `stride`-th state of the tape, from number `first` up to the last.
 
-    The sizes are summed in squares over those states. The normal share is the last state's.
+    The sizes are summed in squares over those states. The normal share, which is the part of the
+    norm of F that lies outside the tangent space, is that of the last state.
     """
     tape, probe = out.tape, program.traced_probe
     starts, last = tape.entries.start.value[:, 0], tape.segments_used()
@@ -149,22 +152,28 @@ def choose_offset(
     count, cut = out.tape.segments_used() + 1, jnp.asarray(level, size.dtype)
     found = probe_along(program, out, moving.keys, cut, noise, jnp.int32(0), 1)
 
-    # More steps each add less of the change and together round more. In enlarged bases the
-    # noise in the gradient then grows as steps² / change. The bias is a few times the change,
+    # `change` is the relative change of Y that the offset may cause. More steps each add less of
+    # it and together round more, so in enlarged bases the noise in the gradient grows as
+    # steps² / change. Beyond 50 steps it is raised to match. The bias is a few times the change,
     # which sets the cap.
     steps = out.stats.num_accepted_steps.astype(size.dtype)
     cap = max(level, 1e-6) if program.enlarges else level
     change = jnp.clip(level * (steps / 50) ** 2, level, cap)
+    # The change of F that does so, summed in squares over `count` states as the probe is.
     rate = change * size * jnp.sqrt(count) / jnp.abs(out.now.value - clock.t0)
     offsets = {
         key: offset_for(parameters[key], key, sizes, rate, size)
         for key, sizes in found.sizes.items()
     }
-    # Only a truncation that drops next to nothing can be lifted without changing Y. A format
+    # Only a truncation that drops next to nothing can be skipped without changing Y. A format
     # with no adjoint has no other way, and changes by no more than it would have dropped.
-    lifts = (found.normal_share < noise) | (not isinstance(out.y, AbstractFactors))
+    may_keep_all = (found.normal_share < noise) | (
+        not isinstance(out.y, AbstractFactors)
+    )
     active = any_true([x != 0 for x in offsets.values()])
-    return Offset(offsets, active & lifts, active & (not moving.projects(program)))
+    return Offset(
+        offsets, active & may_keep_all, active & (not moving.projects(program))
+    )
 
 
 _HIDDEN = (
@@ -207,6 +216,7 @@ def run_steered(
     def solved(offset: Offset) -> Outcome:
         y = start.y
         if y.ranks is not None and moving.keys:
+            # Fill the inactive directions with generic ones, and make them all active.
             y = update_if(offset.keep_all, lambda y: y.completed().resized(y.widths), y)
         inputs = offset.applied_to(program), clock, start._replace(y=y)
         # A save time within rounding of a step's end moves apart from it when perturbed.
@@ -275,6 +285,7 @@ def _in_spaces_of(
         if moving.projects(program):
             new = x.projected_on(other)
         else:
+            # The steered state must fit to a small part of what steering changed in it.
             new = making_room(x, other, 3e-3 * moving.level(x.dtype))
         # A slot that was never reached holds inf, and stays as it is.
         return select(jnp.isfinite(x.norm()), new, x)

@@ -129,6 +129,8 @@ class Graph(eqx.Module):
                 Lazy.of(x._expression(), dtype_of(v)) if isinstance(x, Factored) else x
                 for x, v in zip(_inputs(arguments), trace.jaxpr.invars, strict=True)
             ]
+            # Each factor carries a label that identifies it. Those of the arguments are known to
+            # be finite, so the interpreter need not mask their unread entries.
             bodies = [t.body for x in inputs if isinstance(x, Lazy) for t in x.terms]
             given = {z.number for x in bodies for z in labels_of(x)}
             given = frozenset({UNIT.number, *given})
@@ -175,6 +177,7 @@ def _first_recording(
             return _first_recording(fn, example, others)
         except Exception as second:
             raise more_telling(error, second) from None
+    # A trace that succeeded is still redone where JAX and the algebra disagree on its meaning.
     is_diagonal = any(map(_is_tensor_diagonal, equations_in(found[0].jaxpr)))
     if not (is_diagonal or _may_have_wrapped(found[0])):
         return found
@@ -194,8 +197,11 @@ def _may_have_wrapped(trace: core.ClosedJaxpr) -> bool:
     """Without 64-bit types JAX wraps NumPy's large integers around, which the algebra does not."""
     narrow = [v for v in trace.jaxpr.constvars if dtype_of(v) in (np.int32, np.uint32)]
     uses = (x for x in trace.jaxpr.eqns if any(v in narrow for v in x.invars))
-    is_number = lambda x: x.primitive.name in ("convert_element_type", "dot_general")
-    return not jax.config.read("jax_enable_x64") and any(map(is_number, uses))
+    # As in `counts * y` or `counts @ y`. Indices are neither converted nor multiplied.
+    is_coefficient = lambda x: (
+        x.primitive.name in ("convert_element_type", "dot_general")
+    )
+    return not jax.config.read("jax_enable_x64") and any(map(is_coefficient, uses))
 
 
 def more_telling(on_arrays: Exception, on_algebra: Exception) -> Exception:
@@ -241,11 +247,15 @@ def _recorded(
 
 
 def _limits(example: PyTree, result: PyTree, limit: int | None) -> Limits:
+    """Which arrays the interpreter forms, and at which precision, for these arguments and this
+    result.
+    """
     factored = list(filter(is_factored, _inputs(example)))
     outputs = jax.tree.leaves(result, is_leaf=is_factored)
     shapes = [x.shape for x in factored or outputs if getattr(x, "ndim", 0) > 1]
     sizes = [n for shape in shapes for n in shape] or [2**10]
-    # A few rows of the state are no more than its factors.
+    # An array as large as a basis of rank 32, but at most half of the state, costs a step no
+    # more than its factors do, so it is simply formed. With no state, axes count as 1,024 long.
     usual = max(sizes) * min(32, max(1, min(sizes) // 2))
     types = [x._precision for x in factored] or [jnp.result_type(float)]
     states = frozenset(x.shape for x in factored)
@@ -262,7 +272,8 @@ def _output(x: Held) -> Factored | Array:
     final = lambda term: Term(
         term.weight, term.body, tuple(map(final_form, term.operators))
     )
-    # Blocks are cut by the patterns of the operators, so only factors get the final forms.
+    # `final_form` turns a known sparse pattern into the band or diagonal that stiff substeps
+    # recognise. A term without factors keeps its pattern, which tells what each slab must read.
     return Expression(tuple(t if has_dense([t]) else final(t) for t in value.terms))
 
 

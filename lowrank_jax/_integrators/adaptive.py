@@ -53,6 +53,7 @@ class AbstractTruncating(AbstractIntegrator):
     """An integrator that is defined by its `augmented_step`, whose result is truncated for it."""
 
     truncation: AbstractVar[Truncation | None]
+    # It takes coupled states too, which are pytrees of several states.
     couples = True
 
     @abc.abstractmethod
@@ -78,16 +79,12 @@ class AbstractTruncating(AbstractIntegrator):
         if y.ranks is None:
             return self._truncated_step(step, y, y.widths)
         if isinstance(y, Coupled):
-            each = step._each(self._with_normal_directions, y)
-            parts, added = zip(
-                *(x[0] if x else (old, ()) for x, old in zip(each, y.parts))
-            )
-            y, capped = (
-                y.with_parts(parts),
-                jnp.any(jnp.stack([x[1] for x in each if x])),
-            )
+            # A plain array has no rank to raise, and stays as it is.
+            each = zip(step._each(self._with_normal_directions, y), y.parts)
+            parts, added, flags = zip(*(x or (old, (), False) for x, old in each))
+            y, capped = y.with_parts(parts), jnp.any(jnp.array(flags))
         else:
-            (y, added), capped = self._with_normal_directions(step, y)
+            y, added, capped = self._with_normal_directions(step, y)
         y, report = self._adaptive_step(dataclasses.replace(step, _added=added), y)
         return y, Report(capped=capped) + report
 
@@ -95,7 +92,9 @@ class AbstractTruncating(AbstractIntegrator):
         """The augmented step from `y`, truncated to at most `widths`."""
         out = self.augmented_step(step, y)
         wide, report = returned(out, self, "augmented_step", type(y), Report)
-        if self.truncation is not None:  # what it drops is no error of the step
+        # A user's own method gets an error estimate and a test of its bases. At fixed rank that
+        # happens later, but what a tolerance drops must not count as an error of the step.
+        if self.truncation is not None:
             report = self._guarded(step, y, wide, report)
         new, cut = step._stepped(self._truncated, wide, widths)
         return new, report + cut
@@ -104,7 +103,9 @@ class AbstractTruncating(AbstractIntegrator):
         """The truncated step at adaptive rank, run at the narrowest width that holds `y`."""
         return at_narrowest(step, y, lambda x: self._truncated_step(step, x, y.widths))
 
-    def _with_normal_directions(self, step: Step, y: Factors) -> tuple[tuple, Array]:
+    def _with_normal_directions(
+        self, step: Step, y: Factors
+    ) -> tuple[Factors, tuple, Array]:
         """Activate further directions if the step would otherwise miss more than the tolerance.
 
         Returns the result of `raise_ranks`, and whether `max_rank` left no room for directions
@@ -117,14 +118,16 @@ class AbstractTruncating(AbstractIntegrator):
         missed = at_narrowest(step, lax.stop_gradient(y), estimate)
         missed = jnp.where(step.t1 == step.t0, 0, missed)
         tolerance, room = self._above_rounding(y), jnp.any(_room(y))
-        # Away from `t0`, a change has a normal part of O(h²) even if the rank is enough.
-        telling = self._order <= 2 and not step._equation.has_increments
-        capped = telling & ~room & (missed > _CLEARLY * tolerance)
+        # Increments and methods of higher order take the change away from `t0`, where it has a
+        # normal part of O(h²) even if the rank is enough. Raising the rank for that is harmless,
+        # but reporting that `max_rank` is too small would be a false alarm.
+        is_conclusive = self._order <= 2 and not step._equation.has_increments
+        capped = is_conclusive & ~room & (missed > _CLEARLY * tolerance)
         higher = jax.checkpoint(
             lambda x: raise_ranks(step, x[0], tolerance, self._order)
         )  # pyright: ignore[reportPrivateImportUsage]
         wanted = room & (missed > _PROBABLY * tolerance)
-        return update_if(wanted, higher, (y, none_added(y, self._order))), capped
+        return *update_if(wanted, higher, (y, none_added(y, self._order))), capped
 
     def _above_rounding(self, y: AbstractFactors) -> Array:
         """The tolerance of a step at `y`, but no less than rounding errors."""
@@ -135,6 +138,7 @@ class AbstractTruncating(AbstractIntegrator):
     def _rank_loss(
         self, step: Step, old: AbstractFactors, new: AbstractFactors, seed: Array
     ) -> Array:
+        """An estimate of the norm that the step missed because its rank was limited."""
         plain = functools.partial(super()._rank_loss, step, old, seed=seed)
         if self.truncation is None:
             return plain(new)
@@ -176,6 +180,8 @@ def _ladder(widest: int, start: int) -> list[int]:
     allowed, its width says nothing of its rank, and the first is 8.
     """
     first = max(8, math.ceil(1.5 * start) if start < widest else 0)
+    # A further width must be 1.5 times the last, which doubles the cost of a step. Up to 32,
+    # steps are too cheap for a third to pay.
     if widest <= 1.5 * first:
         return [widest]
     if widest <= max(32, 2.25 * first):

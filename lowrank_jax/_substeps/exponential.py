@@ -26,7 +26,7 @@ from .shifted import resolvent
 from .stiff_rest import missed_motion
 
 # From `(h, x, source)` to the solution of x′ = hLx + source(s) at s = 1, and whether that was
-# reached.
+# reached. The source is a + bs, and includes its factor h.
 LinearFlow = Callable[[Array, Array, Source], tuple[Array, Bool[Array, ""]]]
 
 # The share of the solution's norm that a stiff rest may cost without a warning.
@@ -51,8 +51,9 @@ class Exponential(AbstractSubstep):
     `rest` is absent or constant. `rest` itself is treated explicitly. If the split was
     not stated, `solve` measures `rest` now and then, and warns if it is too stiff.
 
-    Cores and Fourier, periodic-stencil, diagonal and small dense operators get their
-    exponential to rounding, in about 14 + log₂‖hL‖ rounds of O(n r²). Banded operators
+    The S-step, and K-steps with Fourier, periodic-stencil, diagonal or small dense operators,
+    get their exponential to rounding by scaling and squaring: 14 Taylor terms and about
+    log₂‖hL‖ squarings, each of O(n r²). Banded operators
     get a rational approximation, by shifted solves of O(n r²). Any other operator gets
     the same by GMRES, and the solve fails with `RESULTS.substep_failed` if that stalls.
     The approximation is stable in the whole left half-plane. It follows oscillation or
@@ -72,6 +73,7 @@ class Exponential(AbstractSubstep):
     poles: int = eqx.field(static=True)
 
     def __init__(self, poles: Whole = 32):
+        # A higher degree is a product of approximations of the highest, over parts of the step.
         positive = isinstance(poles, int | np.integer) and poles > 0
         if not positive or poles % (2 if poles < HIGHEST_DEGREE else HIGHEST_DEGREE):
             raise ValueError(
@@ -103,7 +105,10 @@ class Exponential(AbstractSubstep):
         span: Array,
         controlled: bool,
     ) -> None:
-        """Warn if a stiff rest spoils a solve of length `span` in steps such as this one."""
+        """Warn if a stiff rest spoils a solve of length `span` in steps such as this one.
+
+        The solve is `controlled` if it has an adaptive step size.
+        """
         rest = problem.rest()
         if rest is None or rest.depends.state == Linearity.CONSTANT:
             return
@@ -134,6 +139,7 @@ def _linear_flow(
     def flow(h: Array, x: Array, source: Source) -> tuple[Array, Array]:
         new, fine = flow_in_pieces(piece, linear, poles, h, x, source)
         if forms[-1] is None:
+            # The long axis, which is the last, has no direct solver, so GMRES solved with it.
             # GMRES signals a failure by NaN. One that was there before is not its own.
             given = jnp.all(jnp.isfinite(linear(x) + _mean(source)))
             fine &= jnp.all(jnp.isfinite(new)) | ~given

@@ -110,14 +110,16 @@ def sweep(backend: Backend, y: Cross, starts: AnyArray, widths: Sequence[int]) -
     """A better interpolant, from the best of the old fibres and of new ones.
 
     The new ones pass through `starts`, through the peaks of the error near those, and through
-    the other nodes' pivots. Without the last, the error would not be bounded by the bases'.
+    the other nodes' pivots. Without the last, the interpolation error could far exceed the error
+    of projecting on the bases.
     """
     layout, candidates = backend.layout, list(y.points)
     shared = [starts, _climb(backend, y, starts)]
-    for parent in layout.groups[1]:
+    _, inner_nodes = layout.groups
+    for parent in inner_nodes:
         for leg, node in enumerate(layout.children(parent), 1):
             pools = [y.points[node], *shared, _through_pivots(backend, y, parent, leg)]
-            if layout.is_deep:
+            if layout.is_deep:  # on one level, a fibre spans its whole subtree already
                 pools.append(_neighbours(backend, pools[-1], node))
             candidates[node] = backend.xp.concatenate(pools)
     return interpolant(backend, y._replace(points=candidates), widths)
@@ -149,6 +151,8 @@ def interpolant(
                 places = backend.pivots(basis, len(basis))
             fit = backend.inverse(basis[:, places])
             if below:
+                # The basis holds values at the children's pivots. In the children's own bases
+                # it is no longer orthonormal, so the core is its span there, and the fit follows.
                 coordinates = transformed(basis.reshape(-1, *legs), below)
                 coordinates = coordinates.reshape(basis.shape)
                 core = backend.span(coordinates)
@@ -177,6 +181,7 @@ def _through_pivots(backend: Backend, y: Cross, parent: int, leg: int) -> AnyArr
     """The points at which the `parent`'s samples along `leg` are furthest from dependent."""
     xp, sizes = backend.xp, list(y.fibres[parent].shape)
     width, sizes[leg] = sizes[leg], 1
+    # Two more than the width are taken, as oversampling.
     count = min(width + 2, math.prod(sizes))
     columns = backend.pivots(unfold(xp, y.fibres[parent], leg), count)
     own, *positions = xp.unravel_index(columns, sizes)
@@ -189,7 +194,7 @@ def _through_pivots(backend: Backend, y: Cross, parent: int, leg: int) -> AnyArr
 def _neighbours(backend: Backend, points: AnyArray, node: int) -> AnyArray:
     """Points that differ from the given ones at random, in a few axes or in many.
 
-    With many axes, a function may be negligible at nearly every point of the survey. Then
+    With many axes, a function may be negligible at nearly every random point. Then
     only points near those that matter already can show what a node lacks. The axes next to
     its subtree change most often, as the function is most likely to couple them to it.
     """
@@ -197,6 +202,7 @@ def _neighbours(backend: Backend, points: AnyArray, node: int) -> AnyArray:
     near = points[rng.integers(len(points), size=6 + len(points) // 2)]
     own, axes = np.flatnonzero(layout.axes_below[node]), np.arange(len(layout.shape))
     distance = np.abs(axes[:, None] - own).min(axis=1)
+    # That an index changes: mostly small for a point, more near the subtree, and once on average.
     chance = rng.uniform(size=(len(near), 1)) ** 3 + 0.5**distance + 1 / len(axes)
     anywhere = rng.integers(layout.shape, size=near.shape, dtype=np.int32)
     return backend.xp.where(rng.random(near.shape) < chance, anywhere, near)
@@ -205,8 +211,9 @@ def _neighbours(backend: Backend, points: AnyArray, node: int) -> AnyArray:
 def _climb(backend: Backend, y: Cross, points: AnyArray) -> AnyArray:
     """Move along each axis in turn to the largest error: from a bump's tail to its top."""
     xp, layout, root = backend.xp, backend.layout, backend.layout.count - 1
-    # The walk goes round the tree. Each edge holds the values, at the points, of the
-    # functions on its far side.
+    # The walk goes round the tree, and leaves each `node` by a `leg`, where leg 0 leads to its
+    # parent. Each edge holds the values, at the points, of the functions on the side away from
+    # the walker, so it is recomputed whenever it is crossed.
     edges = values_below(backend, y, points, range(root))
     edges[root] = xp.ones((len(points), 1), backend.dtype)
     for node, leg in layout.tour():
