@@ -193,9 +193,8 @@ def _solve(
     step, rank_loss = _traced_method(method, equation, clock, y, control is not None)
     if events := problem.events(clock, kind, options):
         watch, start = events.watcher(t0, start)
-    differentiable = derivative and Differentiable(
-        integrator, method, equation, options.bound, saveat.dense, *derivative
-    )
+    settings = integrator, method, equation, options.bound, saveat.dense
+    differentiable = Differentiable(*settings, *derivative) if derivative else None
     blank = differentiable and differentiable.sketches(y)
     savers = [
         Saver(sub, equation.args, kind, t0, y, options.bound, blank)

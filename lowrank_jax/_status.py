@@ -29,10 +29,8 @@ class Status:
     def __init__(self, name: str, at_once: bool = False):
         self._at_once, self._drawn, self._width = at_once, "", 0
         self._name, self._stage = name, ("compiling", None, time.monotonic())
-        self._done, self._thread = (
-            threading.Event(),
-            threading.Thread(target=self._redraw),
-        )
+        self._done = threading.Event()
+        self._thread = threading.Thread(target=self._redraw)
 
     def advance(self, stage: str, share: float | None = None) -> None:
         is_new = stage != self._stage[0]

@@ -58,7 +58,7 @@ class LowRankAdjoint(diffrax.AbstractAdjoint):
             return [max(r + 4, 12) + 4 * digits for r in widths]
         return [r + 2 + 2 * digits for r in widths]
 
-    def loop(self, **_: PyTree) -> NoReturn:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def loop(self, **_: PyTree) -> NoReturn:
         raise TypeError("`LowRankAdjoint` is for `lr.solve`, not for `diffeqsolve`.")
 
 

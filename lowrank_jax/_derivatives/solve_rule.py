@@ -164,19 +164,15 @@ def _with_traces(
 ) -> tuple[TapedProgram, TapedProgram]:
     """The program and its tangent, with the probe traced, and the adjoint's step if it may run."""
     probe, d_probe = traced_now(program.probe, d_program.probe, clock.t0, y)
-    adjoint, d_adjoint, replace = (
-        program.adjoint,
-        d_program.adjoint,
-        dataclasses.replace,
-    )
+    adjoint = program.adjoint
+    d_adjoint = d_program.adjoint
+    replace = dataclasses.replace
     if adjoint is not None and d_adjoint is not None:
         step = d_step = None
         if adjoint.always or not are_few(d_probe, d_adjoint.origin):
             step, d_step = traced_now(adjoint.step, d_adjoint.step, clock.t0, y)
-        adjoint, d_adjoint = (
-            replace(adjoint, step=step),
-            replace(d_adjoint, step=d_step),
-        )
+        adjoint = replace(adjoint, step=step)
+        d_adjoint = replace(d_adjoint, step=d_step)
     program = replace(program, probe=probe, adjoint=adjoint)
     return program, replace(d_program, probe=d_probe, adjoint=d_adjoint)
 

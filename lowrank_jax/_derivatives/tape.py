@@ -92,7 +92,7 @@ class Tape(NamedTuple):
         """The tape with `y` as its last state, which may lie inside a segment."""
         return self._replace(states=store(self.states, self.segments_used(), y))
 
-    def state(self, segment: Int[Array, ""]) -> AnyFactors:
+    def state(self, segment: Int[Array, ""]) -> PyTree:
         """The state before `segment`.
 
         It is copied out. XLA would otherwise fuse the slicing into each kernel that reads the

@@ -29,12 +29,7 @@ from .._terms.bodies import labels_of
 from .._terms.label import UNIT
 from .._terms.term import Term, has_dense
 from .._tracing.equations import dtype_of, equations_in, shape_of
-from .._tracing.library_calls import (
-    StandIn,
-    array_type,
-    calls_in,
-    recording,
-)
+from .._tracing.library_calls import StandIn, array_type, calls_in, recording
 from .dense.interpreter import Interpreter, Note, as_expression, traced
 from .dense.values import (
     LIMITS,

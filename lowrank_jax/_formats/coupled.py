@@ -51,20 +51,20 @@ class Coupled(AbstractFactors[Joint]):
         return [x.core if isinstance(x, Factors) else x for x in self.members]
 
     @property
-    def ranks(self) -> tuple | None:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def ranks(self) -> tuple | None:
         ranks = self._each(lambda x: x.ranks)
         return ranks if jax.tree.leaves(ranks) else None
 
     @property
-    def shape(self) -> tuple:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def shape(self) -> tuple:
         return tuple(x.shape for x in self.members)
 
     @property
-    def widths(self) -> tuple:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def widths(self) -> tuple:
         return self._each(lambda x: x.widths)
 
     @property
-    def dtype(self) -> np.dtype:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def dtype(self) -> np.dtype:
         return arrays.common_dtype(x.dtype for x in self.members)
 
     @property

@@ -125,7 +125,7 @@ class AbstractTruncating(AbstractIntegrator):
         capped = is_conclusive & ~room & (missed > _CLEARLY * tolerance)
         higher = jax.checkpoint(
             lambda x: raise_ranks(step, x[0], tolerance, self._order)
-        )  # pyright: ignore[reportPrivateImportUsage]
+        )
         wanted = room & (missed > _PROBABLY * tolerance)
         return *update_if(wanted, higher, (y, none_added(y, self._order))), capped
 
@@ -199,7 +199,7 @@ def at_narrowest(step: Step, y: Working, run: Callable) -> PyTree:
             y.with_parts([cut(x) if is_factors(x) else x for x in y.parts])
         )
         # Otherwise a gradient would store every branch's intermediates for each step.
-        return jax.checkpoint(narrowed) if len(ladder) > 1 else narrowed  # pyright: ignore[reportPrivateImportUsage]
+        return jax.checkpoint(narrowed) if len(ladder) > 1 else narrowed
 
     largest = max_member(jnp.max(jnp.concatenate(jax.tree.leaves(y.active_ranks()))))
     index = jnp.sum(largest > np.array(ladder[:-1], np.int32), dtype=np.int32)

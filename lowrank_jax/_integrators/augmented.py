@@ -25,7 +25,7 @@ class AbstractAugmenting(AbstractTruncating):
     """
 
     substep: SubstepLike = eqx.field(default=RK4(), converter=as_substep)
-    truncation: Truncation | None = eqx.field(default=None, converter=check_truncation)  # pyright: ignore[reportIncompatibleVariableOverride]
+    truncation: Truncation | None = eqx.field(default=None, converter=check_truncation)
     parallel: Parallel = eqx.field(default=None, static=True)
 
     def __check_init__(self) -> None:

@@ -94,7 +94,7 @@ class AbstractIntegrator(AbstractMethod):
         self, step: Step, old: AbstractFactors, new: AbstractFactors, seed: Array
     ) -> Array:
         if step._equation.has_increments:
-            return new.normal_size(old.as_sum() + step._change(old), seed)  # pyright: ignore[reportOperatorIssue]
+            return new.normal_size(old.as_sum() + step._change(old), seed)
         size = new.normal_size(step.field(1, new), seed)
         return arrays.scale(jnp.abs(step.t1 - step.t0), size)
 
@@ -225,17 +225,15 @@ class _ByStep(AbstractIntegrator):
     inner: AbstractIntegrator
     couples = True
     kind: Kind = eqx.field(static=True)
-    order: int = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+    order: int = eqx.field(static=True)
 
     def prepare(self, step: Step, y: Factors) -> tuple[Factors, Report]:
         return self.inner.prepare(step, y)
 
     def advance(self, step: Step, y: Working) -> Stepped:
-        field, args, state = (
-            step._equation.field,
-            step._equation.args,
-            self.kind.public(y),
-        )
+        field = step._equation.field
+        args = step._equation.args
+        state = self.kind.public(y)
         new = self.inner.step(field, step.t0, step.t1, state, args)
         new = checked_start(new, f"{type(self.inner).__name__}.step(...)")
         return working_form(new)[1], Report()

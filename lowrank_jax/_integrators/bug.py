@@ -64,7 +64,7 @@ class BUG(AbstractIntegrator):
         self.symmetry, self.parallel = symmetry, parallel
 
     @property
-    def couples(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def couples(self) -> bool:
         return self.symmetry is None
 
     def _scheme(self, y: TreeFactors) -> Callable | None:

@@ -38,7 +38,7 @@ class RKBUG(AbstractTruncating):
     """
 
     solver: diffrax.AbstractSolver
-    truncation: Truncation | None  # pyright: ignore[reportIncompatibleVariableOverride]
+    truncation: Truncation | None
 
     def __init__(
         self,
@@ -50,10 +50,10 @@ class RKBUG(AbstractTruncating):
                 "`solver` must be an explicit Runge–Kutta solver, such as `lr.RK4()` or "
                 f"`diffrax.Heun()`, got {solver!r}."
             )
-        self.solver, self.truncation = solver, check_truncation(truncation)  # pyright: ignore[reportIncompatibleVariableOverride]
+        self.solver, self.truncation = solver, check_truncation(truncation)
 
     @property
-    def order(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def order(self) -> int:
         return self.solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
 
     def augmented_step(self, step: Step, y: Working) -> Stepped:

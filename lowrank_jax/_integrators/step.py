@@ -198,7 +198,7 @@ class Step:
     def _change(self, y: AbstractFactors, fraction: float | int = 0) -> Terms:
         """The change of Y over the step, to first order. For a step of no length, F."""
         if self._equation.has_increments:
-            given = lambda t: self._equation.given(t, y.as_sum())  # pyright: ignore[reportArgumentType]
+            given = lambda t: self._equation.given(t, y.as_sum())
             return given(self.t1) - given(self.t0)
         length = jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
         return self.field(fraction, y).scaled(length)

@@ -32,7 +32,7 @@ def sum_blocks(fn: Callable, inputs: Sequence[Array], entries: int) -> Array:
     if len(blocks[0]) == 1:
         return fn(*inputs)
     out = jax.eval_shape(fn, *(x[0] for x in blocks))
-    part = jax.checkpoint(fn)  # pyright: ignore[reportPrivateImportUsage]
+    part = jax.checkpoint(fn)
     add = lambda running, block: (running + part(*block), None)
     return loops.scan(add, jnp.zeros(out.shape, out.dtype), blocks)[0]
 
@@ -42,6 +42,6 @@ def map_blocks(fn: Callable, inputs: Sequence[Array], entries: int) -> Array:
     blocks = _split(inputs, entries)
     if len(blocks[0]) == 1:
         return fn(*inputs)
-    part = jax.checkpoint(fn)  # pyright: ignore[reportPrivateImportUsage]
+    part = jax.checkpoint(fn)
     out = jnp.moveaxis(lax.map(lambda block: part(*block), blocks), 0, -2)
     return out.reshape(*out.shape[:-2], -1)[..., : inputs[0].shape[-1]]

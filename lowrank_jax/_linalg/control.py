@@ -111,7 +111,7 @@ def bounded_while(
     """
 
     def repeat(body: Callable, count: int) -> Callable:
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        @jax.checkpoint
         def round_(value: PyTree, _: None) -> tuple[PyTree, None]:
             return update_if(unfinished(value), body, value), None
 

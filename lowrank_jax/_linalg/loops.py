@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._types import Flag
 
-checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+checkpoint = jax.checkpoint
 
 
 def varying(tree: PyTree) -> PyTree:

@@ -97,10 +97,8 @@ def extend(
     choice = kept = None
     if counts is not None:
         # The matrix `choice` moves the active rows of both blocks to the top.
-        index, (before, added) = (
-            jnp.arange(len(basis) + len(rows), dtype=np.int32),
-            counts,
-        )
+        index = jnp.arange(len(basis) + len(rows), dtype=np.int32)
+        before, added = counts
         source = jnp.where(index < before, index, index - before + len(basis))
         kept = (index < before + added)[:, None]
         choice = kept & (source[:, None] == index[None, :])

@@ -55,9 +55,7 @@ class _Family(NamedTuple):
 
 
 def overlaps(
-    operators: Operators,
-    rows: Inexact[Array, "r n"],
-    tests: Inexact[Array, "k m"],
+    operators: Operators, rows: Inexact[Array, "r n"], tests: Inexact[Array, "k m"]
 ) -> list[Inexact[Array, "r k"]]:
     """The coordinates of each operator's image of `rows` in `tests`."""
     size = len(operators) * len(rows) * tests.size
@@ -124,9 +122,7 @@ def _balanced_sum(a: Pattern, b: Pattern) -> tuple[Operator | None, float] | Non
 
 
 def overlaps_from_tests(
-    operators: Operators,
-    rows: Inexact[Array, "r n"],
-    tests: Inexact[Array, "k m"],
+    operators: Operators, rows: Inexact[Array, "r n"], tests: Inexact[Array, "k m"]
 ) -> list[Inexact[Array, "r k"]]:
     """`overlaps`, with the operators applied to the tests, which pays if those are few."""
     transposed = [a and a.T for a in operators]
@@ -160,10 +156,8 @@ def combination(
         parts.append(arrays.contract(small, family.images(rows), 1, 1))
     # A stencil reads its share of a stacked product in place. Other operators would copy it.
     is_local = lambda k: isinstance(operators[k], Banded | Diagonal | Static | None)
-    local, others = (
-        list(filter(is_local, single)),
-        [k for k in single if not is_local(k)],
-    )
+    local = list(filter(is_local, single))
+    others = [k for k in single if not is_local(k)]
     # With the identity first, the modes of a symmetric equation compile to the same kernels.
     local.sort(key=lambda k: operators[k] is not None)
     single, products = local + others, _products([smalls[k] for k in local], rows)

@@ -88,10 +88,8 @@ def working_form(y: PyTree) -> tuple[Kind, Any]:
         return Kind((type(y),)), y._factors()
     leaves, tree = jax.tree.flatten(y, is_leaf=is_state)
     evolves = lambda x: is_state(x) or eqx.is_array(x)
-    parts, fixed = (
-        list(filter(evolves, leaves)),
-        [pair for pair in enumerate(leaves) if not evolves(pair[1])],
-    )
+    parts = list(filter(evolves, leaves))
+    fixed = [pair for pair in enumerate(leaves) if not evolves(pair[1])]
     structure = Structure(tree, tuple(fixed), tuple(map(is_state, parts)))
     kind = Kind(tuple(type(x) if is_state(x) else None for x in parts), structure)
     return kind, Coupled(

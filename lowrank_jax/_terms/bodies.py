@@ -310,10 +310,8 @@ class Sparse(Body):
         seen = {
             i: conj(x)[:, self.points[i]] for i, x in enumerate(tests) if x is not None
         }
-        blocks, widths = (
-            [self.values[None], *seen.values()],
-            list(map(len, seen.values())),
-        )
+        blocks = [self.values[None], *seen.values()]
+        widths = list(map(len, seen.values()))
         if not opened:
             return arrays.contract(_khatri_rao(blocks[:-1]), blocks[-1], 1, 1).reshape(
                 widths

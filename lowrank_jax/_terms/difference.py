@@ -49,10 +49,8 @@ def _orthogonalising(
     lower, inverse = lapack.cholesky(
         cosines + 16 * count * arrays.eps(rows.dtype) * unit
     )
-    lower, inverse = (
-        arrays.scale(norms[:, None], lower),
-        arrays.scale(1 / norms, inverse),
-    )
+    lower = arrays.scale(norms[:, None], lower)
+    inverse = arrays.scale(1 / norms, inverse)
     shares = arrays.coordinates(gram[count:, :count], inverse)
     inside = jnp.sum(jnp.abs(shares) ** 2, axis=1)
     is_near = inside > (0 if always else 0.75) * squares[count:]

@@ -98,10 +98,8 @@ def ising_quench(n: Whole = 32, rank: Rank = 32) -> Problem:
         [(1j, {k: z, k + 1: z}) for k in range(n - 1)],
         [(1j, {k: x}) for k in range(n)],
     )
-    start, observable = (
-        [np.full(2, 0.5**0.5)] * n,
-        Observable("⟨X⟩", _expectation(x), exact),
-    )
+    start = [np.full(2, 0.5**0.5)] * n
+    observable = Observable("⟨X⟩", _expectation(x), exact)
     return _chain("Ising quench", terms, start, rank, (1.0, 2.5, 0.05), observable)
 
 
@@ -119,10 +117,8 @@ def ornstein_uhlenbeck(n: Whole = 32, rank: Rank = 8) -> Problem:
     first, second = (up - down) / 0.6, (up + down - 2 * np.eye(41)) / 0.09
     factors = lambda i, j: {i: first @ position} if i == j else {i: first, j: position}
     drift = [(float(a[i, j]), factors(int(i), int(j))) for i, j in np.argwhere(a)]
-    terms, bump = (
-        (drift, [(1.0, {k: second}) for k in range(n)]),
-        np.exp(-2 * (x - 1) ** 2),
-    )
+    terms = (drift, [(1.0, {k: second}) for k in range(n)])
+    bump = np.exp(-2 * (x - 1) ** 2)
     exact = lambda t, _: scipy.linalg.expm(-t * a).sum(axis=1)
     start, observable = [bump / bump.sum()] * n, Observable("mean", _mean(x), exact)
     settings = 0.5, 1.0, 0.05
@@ -178,8 +174,6 @@ def reaction_chain(n: Whole = 16, rank: Rank = 6) -> Problem:
         return 5 * np.append(shares, 1 - shares.sum())
 
     start = [np.eye(6)[5], *[np.eye(6)[0]] * (n - 1)]
-    terms, observable = (
-        ([(0.0, {})], reactions),
-        Observable("mean count", _mean(counts), exact),
-    )
+    terms = ([(0.0, {})], reactions)
+    observable = Observable("mean count", _mean(counts), exact)
     return _chain("reaction chain", terms, start, rank, (1.0, 4.0, 0.05), observable)

@@ -166,10 +166,8 @@ class AdjointStep(eqx.Module):
             core, d_a, d_b, moved = self._transposed(galerkin, a, b, y, wide, moving)
 
             # The piece is too long if much of Λ has decayed in it, or has left its old bases.
-            size, turned = (
-                before.lam.norm(),
-                _norm_beyond(wide.replace(core=core), self.ranks),
-            )
+            size = before.lam.norm()
+            turned = _norm_beyond(wide.replace(core=core), self.ranks)
             unit = jnp.where(size > 0, jnp.maximum(size, floor), 1)
             share = jnp.maximum(size - arrays.frobenius(core), turned) / unit
             rough = share > _MOST_CHANGE
@@ -178,10 +176,8 @@ class AdjointStep(eqx.Module):
             core = select(taken, conj(core), wide.core)
             lam, dropped = self._truncated(wide.replace(core=core))
             lost = before.lost + dropped / unit + jnp.where(rough, share, 0)
-            d_end, moved = (
-                jnp.where(b == t1, d_b, before.d_end),
-                plus(before.d_parameters, moved),
-            )
+            d_end = jnp.where(b == t1, d_b, before.d_end)
+            moved = plus(before.d_parameters, moved)
             back = select(taken, Back(before.lam, lost, d_a, d_end, moved), before)
             # A share near 1 says little of how much too long the piece was.
             factor = jnp.minimum(0.8 * _MOST_CHANGE / jnp.maximum(share, 1e-3), 3)

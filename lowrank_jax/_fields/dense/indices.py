@@ -256,10 +256,8 @@ def pad(x: Held, fill: AnyArray, config: Sequence[tuple], shape: Shape) -> Held:
 
 def _filled(x: Held, reads: Sequence[Reads], fill: ScalarLike) -> Held:
     """`x`, which is zero where `reads` names no entry, with `fill` there."""
-    shape, fill = (
-        x.shape,
-        (jnp if arrays.is_traced(fill) else np).asarray(fill, x.dtype),
-    )
+    shape = x.shape
+    fill = (jnp if arrays.is_traced(fill) else np).asarray(fill, x.dtype)
 
     def is_read(reads: Sequence[Reads], axes: Sequence[int]) -> AnyArray:
         return _flat(reads, [0] * len(reads), shape, axes) >= 0
@@ -334,10 +332,8 @@ def gathered(
         at = own.clip(start, 0, n - k)[..., None] + np.arange(k)
         at = own.where((at[..., 0] == start)[..., None], at, -1) if drops else at
         if a in offsets:
-            at, axes = (
-                at.transpose(np.argsort([*axes, offsets[a]])),
-                [*axes, offsets[a]],
-            )
+            at = at.transpose(np.argsort([*axes, offsets[a]]))
+            axes = [*axes, offsets[a]]
         reads.append(Reads(tuple(sorted(axes)), at))
     return reads
 

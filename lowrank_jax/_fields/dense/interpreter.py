@@ -33,13 +33,7 @@ from ..._tracing.equations import Atom, bind, called, dtype_of, shape_of
 from ..._types import AnyArray
 from ..expression import Expression, Factored
 from .arithmetic import SEPARABLE, separable, with_derivative_if
-from .blocks import (
-    ENTRYWISE,
-    blockwise,
-    is_entrywise,
-    on_entries,
-    reduced,
-)
+from .blocks import ENTRYWISE, blockwise, is_entrywise, on_entries, reduced
 from .formulas import Formulas
 from .indices import as_lazy_value, broadcast, reshape
 from .integers import Ranges
@@ -232,10 +226,8 @@ class Interpreter:
 
     def rule(self, eqn: core.JaxprEqn, values: list) -> Held | list[Held]:
         """The results on factors or in blocks. Raises `NotSeparable` if neither is possible."""
-        name, p = (
-            eqn.primitive.name,
-            {k: plain_numbers(x) for k, x in eqn.params.items()},
-        )
+        name = eqn.primitive.name
+        p = {k: plain_numbers(x) for k, x in eqn.params.items()}
         shape = shape_of(eqn.outvars[0]) if eqn.outvars else ()
         if name in ENTRYWISE or (
             name == "custom_jvp_call" and len(eqn.outvars) == 1 and is_entrywise(eqn)
@@ -332,11 +324,9 @@ class Interpreter:
 
     def entrywise(self, eqn: core.JaxprEqn, values: list[Held], shape: Shape) -> Held:
         """A function of each entry: on factors if it is separable, and otherwise in blocks."""
-        name, dtype, moved = (
-            eqn.primitive.name,
-            dtype_of(eqn.outvars[0]),
-            self.formulas.moved,
-        )
+        name = eqn.primitive.name
+        dtype = dtype_of(eqn.outvars[0])
+        moved = self.formulas.moved
         on_slabs = on_entries(eqn)  # it refuses a derivative rule that is not entrywise
         fn, has_rule = lambda *xs: on_slabs(*xs)[0], self.has_rule(eqn, values)
         views = [x for x in values if isinstance(x, Lazy) and _is_view(x)]
@@ -405,10 +395,8 @@ class Interpreter:
 
     def on_views(self, eqn: core.JaxprEqn, values: list, shape: Shape) -> Held:
         """An operation on a value whose reshape mixed its modes. Only a full reduction works."""
-        name, x = (
-            eqn.primitive.name,
-            next(filter(_is_view, values)),
-        )
+        name = eqn.primitive.name
+        x = next(filter(_is_view, values))
         inner, every = reshape(x, x.axes), range(len(x.axes))
         assert isinstance(inner, Lazy)
         has_rule = self.has_rule(eqn, values)

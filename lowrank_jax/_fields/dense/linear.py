@@ -299,10 +299,8 @@ def _of_factors(x: Lazy, z: Lazy, labels: Labels, shape: Shape) -> Held:
             labels,
             shape,
         )
-    first, second = (
-        labels.left.index(summed_over[0]),
-        labels.right.index(summed_over[0]),
-    )
+    first = labels.left.index(summed_over[0])
+    second = labels.right.index(summed_over[0])
     left = as_lazy(x, x.shape, ((1 - first,), (first,)))
     right = as_lazy(z, z.shape, ((second,), (1 - second,)))
     order = [labels.left[1 - first], labels.right[1 - second]]

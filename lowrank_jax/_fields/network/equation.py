@@ -115,8 +115,7 @@ class NetworkEquation(Equation):
         if isinstance(out, NetworkValue) and out._layout == y.layout:
             return out
         return from_array(
-            arrays.cast_like(out if is_array(out) else out.to_dense(), y.dtype),
-            y,
+            arrays.cast_like(out if is_array(out) else out.to_dense(), y.dtype), y
         )
 
     def split(self, t: Array, y: Network) -> Split:

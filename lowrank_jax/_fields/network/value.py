@@ -279,10 +279,8 @@ class NetworkValue(abc.ABC):
         """Sum over axes, which gives a marginal. It is dense if at most one axis is left."""
         y, every = self._evaluated(), range(self.ndim)
         axes = set(normalize_axis_tuple(every if axis is None else axis, self.ndim))
-        kept, ones = (
-            tuple(k for k in every if k not in axes),
-            construct.ones(y.layout, y.dtype),
-        )
+        kept = tuple(k for k in every if k not in axes)
+        ones = construct.ones(y.layout, y.dtype)
         if len(kept) > 1 and keepdims:
             rows = {k: as_operator(np.ones((1, self.shape[k]))) for k in axes}
             return self._operated((Products.single(rows),))

@@ -24,18 +24,18 @@ class TreeFactors(AnyFactors):
     """A network, and its active `ranks` if those adapt. Below the root it is orthonormal."""
 
     network: Network
-    ranks: Array | None = None  # pyright: ignore[reportIncompatibleVariableOverride]
+    ranks: Array | None = None
 
     @property
-    def shape(self) -> tuple[int, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def shape(self) -> tuple[int, ...]:
         return self.network.layout.shape
 
     @property
-    def widths(self) -> tuple[int, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def widths(self) -> tuple[int, ...]:
         return self.network.limits
 
     @property
-    def dtype(self) -> np.dtype:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def dtype(self) -> np.dtype:
         return self.network.dtype
 
     def norm(self) -> Array:

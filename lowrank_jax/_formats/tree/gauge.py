@@ -39,10 +39,8 @@ def present(shape: Sequence[int], sizes: Sequence[Count]) -> Bool[Array, " entri
 
 def _first(mask: Array) -> tuple[Array, Array]:
     """The order that brings the marked entries to the front, and its inverse."""
-    before, each = (
-        jnp.cumsum(mask, dtype=np.int32),
-        jnp.arange(len(mask), dtype=np.int32),
-    )
+    before = jnp.cumsum(mask, dtype=np.int32)
+    each = jnp.arange(len(mask), dtype=np.int32)
     places = jnp.where(mask, before - 1, before[-1] + each - before)
     return each.at[places].set(each, unique_indices=True), places
 

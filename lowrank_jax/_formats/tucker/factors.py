@@ -32,22 +32,22 @@ class Factors(AbstractFactors[Sum]):
 
     core: Array
     bases: tuple[Array, ...]
-    ranks: Int[Array, "..."] | None = None  # pyright: ignore[reportIncompatibleVariableOverride]
+    ranks: Int[Array, "..."] | None = None
     labels: tuple[Label, ...] = eqx.field(init=False)
 
     def __post_init__(self) -> None:
         self.labels = tuple(Label() for _ in self.bases)
 
     @property
-    def shape(self) -> tuple[int, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def shape(self) -> tuple[int, ...]:
         return tuple(basis.shape[-1] for basis in self.bases)
 
     @property
-    def widths(self) -> tuple[int, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def widths(self) -> tuple[int, ...]:
         return self.core.shape
 
     @property
-    def dtype(self) -> np.dtype:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def dtype(self) -> np.dtype:
         return self.core.dtype
 
     @property

@@ -61,7 +61,7 @@ def refined(
     ambiguous = jnp.any(jnp.stack(flags))
 
     # Otherwise a gradient would set aside room for the sweeps in every step.
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @jax.checkpoint
     def improved(core: Array, vectors: list[Array]) -> list[Array]:
         found = _iterated(core, vectors, choose, 16 * noise)
         better = _dropped(core, found) < _dropped(core, vectors) - 16 * noise

@@ -100,10 +100,8 @@ class TreeMethod(AbstractMethod):
                 new, report = self._advanced(step, end, y, carry[0].network)
                 return (new, report._replace(result=(carry[1] + report).result)), None
 
-            start, ends = (
-                (y, Report().astype(y.dtype)),
-                jnp.stack([step.time(0.5), step.t1]),
-            )
+            start = (y, Report().astype(y.dtype))
+            ends = jnp.stack([step.time(0.5), step.t1])
             new, report = loops.scan(stage, start, ends)[0]
         if step._controlled and equation.is_timed:
             report += Report(inconsistency=equation.unevenness(step.t0, step.t1, y))
