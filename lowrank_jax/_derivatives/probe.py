@@ -31,32 +31,35 @@ from .._tracing.staging import Parameters, TracedFunction
 from .thresholds import is_single
 
 _SAMPLES = 4
-# With each of two test vectors split into its part in the basis and the rest, a matrix has four
-# inner products. These rows sum all of them, the normal one, and all but the Galerkin one.
-_BLOCKS = np.array([[1, 1, 1, 1], [0, 0, 0, 1], [0, 1, 1, 1]])
+# With each of two test vectors split into its firm part, its faint part and the rest, a matrix has
+# nine inner products. These sum all of them, the normal ones, and those outside the Galerkin space.
+_BLOCKS = np.array([[1] * 9, [0, 0, 0, 0, 0, 1, 0, 1, 1], [0, 0, 1, 0, 0, 1, 1, 1, 1]])
 
 
 def samples(
-    value: Terms, y: AbstractFactors, seed: Int[Array, ""]
+    value: Terms, y: AbstractFactors, firm: AbstractFactors, seed: Int[Array, ""]
 ) -> Float[Array, "3 samples"]:
     """Inner products of `value` with a few generic tensors.
 
     The first row samples all of it, the second its part outside the tangent space at Y, and the
-    third its part outside the Galerkin space.
+    third its part outside the Galerkin space. Only the directions of `firm`, a leading part of Y,
+    count as able to turn. The fainter ones add just their Galerkin space to the tangent space.
     """
     # Neither the real nor the imaginary part of a complex value may go unseen.
     phase = 0.8 - 0.6j if arrays.is_complex(y) else 1
 
     def sample(seed: Array) -> Array:
-        parts = enumerate(zip(value.parts, y.parts))
-        found = arrays.total(_of_part(z, x, seed + 64 * k) for k, (z, x) in parts)
+        parts = enumerate(zip(value.parts, y.parts, firm.parts))
+        found = arrays.total(_of_part(*own, seed + 64 * k) for k, own in parts)
         return arrays.scale(phase, found).real
 
     seeds = _SAMPLES * seed + jnp.arange(_SAMPLES, dtype=seed.dtype)
     return jax.vmap(sample, out_axes=1)(seeds)
 
 
-def _of_part(value: Sum, y: Factors | Array, seed: Array) -> Inexact[Array, " 3"]:
+def _of_part(
+    value: Sum, y: Factors | Array, firm: PyTree, seed: Array
+) -> Inexact[Array, " 3"]:
     """One sample of each kind, by a generic tensor of rank 1."""
     seeds = [16 * seed + mode for mode in range(len(y.shape))]
     tests = generic_tests(y.shape, 1, arrays.real_dtype(y.dtype), seeds)
@@ -64,17 +67,19 @@ def _of_part(value: Sum, y: Factors | Array, seed: Array) -> Inexact[Array, " 3"
     if not isinstance(y, Factors):  # a plain array can move in any direction
         return arrays.resize(seen(value)[None], (3,))
     if len(tests) > 2:
-        galerkin = y.core_projection()
-        inside = y.tangent_part(value), galerkin.embed(galerkin.restrict(value))
-        return seen(value) - jnp.stack([0, *map(seen, inside)])
+        galerkin, normal = y.core_projection(), value - firm.tangent_part(value)
+        outside = lambda x: seen(x - galerkin.embed(galerkin.restrict(x)))
+        return jnp.stack([seen(value), outside(normal), outside(value)])
 
-    def split(test: Array, basis: Array) -> Array:
+    def split(test: Array, *bases: Array) -> Array:
         test = test.astype(y.dtype)
-        inside = matmul(coordinates(test, basis), basis)
-        return jnp.concatenate([inside, test - inside])
+        turning, inside = (matmul(coordinates(test, x), x) for x in bases)
+        return jnp.concatenate([turning, inside - turning, test - inside])
 
-    blocks = value.contract(list(map(split, tests, y.bases))).astype(y.dtype)
-    return jnp.sum(_BLOCKS.astype(y.dtype) * blocks.reshape(1, 4), axis=1)
+    blocks = value.contract(list(map(split, tests, firm.bases, y.bases))).astype(
+        y.dtype
+    )
+    return jnp.sum(_BLOCKS.astype(y.dtype) * blocks.reshape(1, 9), axis=1)
 
 
 def _network_samples(
@@ -119,19 +124,19 @@ def _network_samples(
 def traced_probe(
     equation: Equation, span: Array, known: Parameters, t: Array, y: AnyFactors
 ) -> TracedFunction:
-    """The `samples` of F as a function of `(t, y, seed, level)`.
+    """The `samples` of F as a function of `(t, y, seed, levels)`.
 
-    The spaces of Y leave out its directions below `level`. `span` is the length of the solve. The
-    parameters that are `known` keep their keys.
+    The spaces of Y leave out its directions below the first level, and those below the second
+    cannot turn. `span` is the length of the solve. The parameters that are `known` keep their keys.
     """
 
-    def probe(t: Array, y: PyTree, seed: Array, level: Array) -> Array:
+    def probe(t: Array, y: PyTree, seed: Array, levels: Array) -> Array:
         if isinstance(equation, NetworkEquation):
-            return _network_samples(y, equation, span, t, seed, level)
-        return samples(equation.value(t, y.as_sum()), y.leading(level), seed)
+            return _network_samples(y, equation, span, t, seed, levels[0])
+        return samples(equation.value(t, y.as_sum()), *map(y.leading, levels), seed)
 
-    seed, level = jnp.zeros((), np.int32), jnp.zeros((), arrays.real_dtype(y.dtype))
-    return TracedFunction(probe, t, y, seed, level, known=known)
+    seed, levels = jnp.zeros((), np.int32), jnp.zeros(2, arrays.real_dtype(y.dtype))
+    return TracedFunction(probe, t, y, seed, levels, known=known)
 
 
 class SlopeSizes(NamedTuple):
@@ -166,15 +171,17 @@ def probe_at(
     t: Array,
     y: AnyFactors,
     seed: Int[Array, ""],
-    level: Float[Array, ""],
+    level: Float[Array, "*levels"],
     floor: Float[Array, ""] | float,
 ) -> Probed:
     """Probe the parameters `keys` at one state, whose directions below `level` are left out.
 
-    A share of ∂F/∂p below `floor` does not count as leaving a space.
+    It may be the two levels of `traced_probe`. A share of ∂F/∂p below `floor` does not count as
+    leaving a space.
     """
     parameters = loops.varying({key: probe.parameters[key] for key in keys})
-    seen, pull = jax.vjp(lambda p: probe.updated(p)(t, y, seed, level), parameters)
+    levels = jnp.broadcast_to(level, (2,))
+    seen, pull = jax.vjp(lambda p: probe.updated(p)(t, y, seed, levels), parameters)
     norms = jnp.linalg.norm(seen / arrays.magnitude(seen), axis=1)
     shares = norms[1:] / jnp.where(norms[0] == 0, 1, norms[0])
     # The first sample of each row is enough for the slopes.

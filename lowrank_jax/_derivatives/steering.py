@@ -117,7 +117,7 @@ def probe_along(
     program: TapedProgram,
     out: Outcome,
     keys: tuple[int, ...],
-    level: Float[Array, ""],
+    level: Float[Array, "*levels"],
     floor: Float[Array, ""] | float,
     first: Int[Array, ""],
     stride: Int[Array, ""] | int,
@@ -138,7 +138,7 @@ def probe_along(
         return index + stride, new._replace(sizes=sizes)
 
     zero = lambda key: SlopeSizes(*[jnp.zeros_like(jnp.abs(probe.parameters[key]))] * 4)
-    start = Probed({key: zero(key) for key in keys}, jnp.zeros_like(level))
+    start = Probed({key: zero(key) for key in keys}, jnp.zeros((), level.dtype))
     _, total = loops.while_loop(lambda carry: carry[0] <= last, visit, (first, start))
     return total
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool
 
 from .._formats.base import AbstractFactors
 from .._linalg import arrays
+from .._linalg.basis import damping
 from .._linalg.warning import warn_if
 from .._terms.bodies import Multilinear
 from .._terms.joint import Terms
@@ -79,7 +80,7 @@ def warn_if_leaving(run: Recording, inputs: InputTangents, is_tangent: bool) -> 
     if is_tangent and jax.tree.leaves(d_origin := inputs.adjoint.origin):
         assert isinstance(run.first, AbstractFactors)
         y = run.first.leading(jnp.asarray(0, run.first.norm().dtype))
-        sample = lambda origin: samples(origin, y, jnp.zeros((), np.int32))
+        sample = lambda origin: samples(origin, y, y, jnp.zeros((), np.int32))
         _, change = eqx.filter_jvp(sample, (adjoint.origin,), (d_origin,))
         whole, normal, _ = map(arrays.frobenius, change)
         flags.append(normal > max(1e-3, noise_level(y.dtype)) * whole)
@@ -114,8 +115,12 @@ def _leaving(
     if not (keys := tuple(k for k, x in moved.items() if x is not None and x.size)):
         return {}
     dtype, steered = run.out.y.norm().dtype, run.offset.is_active()
-    # Steered directions are faint, so they are less exact.
-    level = (spare_level(dtype) * jnp.where(steered, 0.01, 1)).astype(dtype)
+    # Steered directions are too faint to turn, so they hold only the perturbation that they were
+    # lined up with. They are also less exact.
+    spare = spare_level(dtype)
+    level = jnp.where(steered, np.array([spare / 100, damping(dtype)]), spare).astype(
+        dtype
+    )
     floor = jnp.where(steered, *((3e-3, 1e-4) if cautious else (0.5, 1e-2)))
     floor = jnp.maximum(floor, (3 if cautious else 20) * noise_level(dtype))
     # The start lacks the steered directions, so it is left out.

@@ -325,3 +325,19 @@ def test_a_steered_solve_returns_the_plain_state(shape, integrator):
     slope, y = jax.jit(jax.grad(overlap, has_aux=True))(0.0)
     assert error(y, start) < 1e-12
     np.testing.assert_allclose(slope, lr.vdot(target, source), 1e-5)
+
+
+def test_a_short_profile_at_zero_gets_its_gradient_or_a_warning():
+    """One offset lines the spare directions up with a single shape of the source."""
+    x, z = X[::5], Z[::4]
+    target, y0 = TARGET[::5, ::4], lr.LowRank.from_factors(x, z, 3)
+
+    def overlap(weights, shapes):
+        field = lambda t, y, _: (shapes @ weights)[:, None] * np.cos(z)
+        return lr.vdot(target, lr.solve(field, lr.BUG(), 0, 1, 0.25, y0).ys[-1])
+
+    gradient = lambda shapes: jax.grad(overlap)(np.zeros(shapes.shape[1]), shapes)
+    assert error(gradient(np.eye(len(x))), target @ np.cos(z)) < 1e-10
+    with pytest.warns(RuntimeWarning, match="no room"):
+        jax.block_until_ready(gradient(np.eye(len(x), 5)))
+        jax.effects_barrier()
