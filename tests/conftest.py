@@ -58,6 +58,16 @@ def rng():
 
 
 @pytest.fixture
+def compilations():
+    """A list that gains an entry whenever XLA compiles."""
+    events = []
+    note = lambda name, _, **kw: "backend_compile" in name and events.append(kw)
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.fixture
 def usual_promotion():
     """For fields that are written as users write them."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):

@@ -232,17 +232,12 @@ def test_progress_meter(capsys):
     ]
 
 
-def test_new_values_do_not_recompile_and_steps_do_not_grow_the_program():
-    traces = []
-
-    def field(t, y, rate):
-        traces.append(t)
-        return rate * y
-
+def test_new_values_do_not_recompile_and_steps_do_not_grow_the_program(compilations):
+    field = lambda t, y, rate: rate * y
     lr.solve(field, lr.BUG(), 0, 1, 0.1, Y0, 0.5)
-    count = len(traces)
+    compilations.clear()
     sol = lr.solve(field, lr.BUG(), 0.0, 2.0, 0.01, Y0, -0.25)
-    assert len(traces) == count
+    assert not compilations
     assert error(sol.ys[-1], np.exp(-0.5) * dense(Y0)) < 1e-12
     lines = lambda dt: str(
         jax.make_jaxpr(lambda: lr.solve(field, lr.BUG(), 0, 1, dt, Y0, 1.0))()

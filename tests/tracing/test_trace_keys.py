@@ -27,15 +27,6 @@ def cell(source, **names):
     return names
 
 
-@pytest.fixture
-def compilations():
-    events = []
-    note = lambda name, _, **kw: "backend_compile" in name and events.append(kw)
-    jax.monitoring.register_event_duration_secs_listener(note)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(note)
-
-
 @pytest.mark.parametrize(
     ("before", "rate", "change"),
     [
