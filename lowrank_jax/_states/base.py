@@ -70,8 +70,8 @@ class AnyState(Summarised, Factored):
     def _require_one(self) -> None:
         if self._batch_shape:
             raise ValueError(
-                f"This state has the leading time or batch axes {self._batch_shape}. Pick "
-                "one member, as in `sol.ys[-1]`, or map over them with `jax.vmap`."
+                f"This state has leading time or batch axes {self._batch_shape}. Pick one "
+                "member, as in `sol.ys[-1]`, or map over them with `jax.vmap`."
             )
 
     def _index_batch(
@@ -105,11 +105,6 @@ class AnyState(Summarised, Factored):
             now = len(picked._batch_shape) + indexing.points_position(inner)
         due = indexing.points_position(items)
         return jnp.moveaxis(out, range(now, now + count), range(due, due + count))
-
-    @property
-    def itemsize(self) -> int:
-        """The bytes of one entry."""
-        return self.dtype.itemsize
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -131,12 +131,7 @@ class State(AnyState):
         return Sum(value._expression().terms)
 
     def _expression(self) -> Expression:
-        if self._batch_shape:
-            raise ValueError(
-                f"This state of shape {self.shape} has leading time or batch axes "
-                f"{self._batch_shape}. Pick one member, as in `sol.ys[-1]`, or map "
-                "over them with `jax.vmap`."
-            )
+        self._require_one()
         # No frame: in `source + y`, `entrywise` must sample by the bases of `y`.
         terms, link = self._factors().as_sum().terms, self._link
         if link is None or link.role == "truncates":
