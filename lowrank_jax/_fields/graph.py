@@ -202,13 +202,19 @@ def _may_have_wrapped(trace: core.ClosedJaxpr) -> bool:
 def more_telling(on_arrays: Exception, on_algebra: Exception) -> Exception:
     """The error to show for a function that fails on arrays and on the algebra alike.
 
-    An attribute that an array lacks shows that it was written for the algebra, which also
+    An attribute that its matrix lacks shows that it was written for the algebra, which also
     explains a wrong shape or value better than JAX does.
     """
-    is_clear = type(on_algebra) in (ValueError, SwappedArguments)
-    return (
-        on_algebra if is_clear or isinstance(on_arrays, AttributeError) else on_arrays
+    if type(on_algebra) in (ValueError, SwappedArguments):
+        return on_algebra
+    asked = on_arrays.obj if isinstance(on_arrays, AttributeError) else None
+    if not (isinstance(asked, jax.core.Tracer) and asked.ndim > 1):
+        return on_arrays
+    on_algebra.add_note(
+        f"The function was given a factored value, since on an array it failed with: {on_arrays}. "
+        "To use `jax.numpy` on `y`, leave out methods of states such as `.to_dense()`."
     )
+    return on_algebra
 
 
 def _recorded(

@@ -181,3 +181,12 @@ def test_the_graph_of_a_field_on_a_train(rng, name):
     got = jax.jit(lambda y, args: value(y, args).to_dense())(y._factors(), (h, z))
     expected = ON_TRAINS[name](0.5, y.to_dense(), h, z.to_dense())
     np.testing.assert_allclose(got, expected, rtol=1e-12)
+
+
+def test_an_error_names_the_mistake_and_not_the_correct_code(rng):
+    y = state(rng)[0]
+    step = lambda field: lr.BUG().step(field, 0, 1, y, 1.0)
+    with pytest.raises(AttributeError, match="nu"):
+        step(lambda t, y, args: y.at[0].set(0) * args.nu)
+    with pytest.raises(TypeError, match="leave out methods of states"):
+        step(lambda t, y, _: y.to_dense() + jnp.roll(y, 1, 0))
