@@ -90,7 +90,7 @@ def _dependence(
 
     def sampled(_: None, cut: Array) -> tuple[None, list[Array]]:
         kept = y.leading(cut).completed().replace(ranks=y.ranks)
-        whole = lambda p: probe.updated(p)(t, kept, jnp.int32(0), level)[0]
+        whole = lambda p: probe.updated(p)(t, kept, jnp.int32(0), jnp.full(2, level))[0]
         return None, [whole(parameters), *jax.jacrev(whole)(parameters).values()]
 
     def changes(both: Array) -> Array:

@@ -1,6 +1,6 @@
 """The start of a solve: its checks, and where its padding is filled.
 
-Filling a padded start takes as long to compile as all the rest of a solve. So it stays out
+Filling a padded start is a third of what a solve compiles. So it stays out
 of the solve's program wherever the start's values are known before that is compiled.
 """
 
