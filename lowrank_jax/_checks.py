@@ -2,6 +2,8 @@
 
 from typing import Any, TypeVar
 
+from ._types import Whole
+
 T = TypeVar("T")
 
 
@@ -11,6 +13,24 @@ def require(name: str, value: object, kinds: Any, wanted: str) -> None:
         is_class = isinstance(value, type)
         got = f"the class {value.__name__}" if is_class else type(value).__name__
         raise TypeError(f"`{name}` must be {wanted}, got {got}.")
+
+
+def require_choice(name: str, value: object, choices: tuple) -> None:
+    """Raise unless `value` is one of the `choices`."""
+    if value not in choices:
+        *first, last = (f'"{x}"' if isinstance(x, str) else str(x) for x in choices)
+        wanted = f"{', '.join(first)} or {last}"
+        raise ValueError(f"`{name}` must be {wanted}, got {value!r}.")
+
+
+def as_count(name: str, value: object, least: int = 1) -> int:
+    """`value` as a Python integer, if it is an integer of at least `least`."""
+    if not isinstance(value, Whole) or value < least:
+        wanted = (
+            "a positive integer" if least == 1 else f"an integer of at least {least}"
+        )
+        raise ValueError(f"`{name}` must be {wanted}, got {value!r}.")
+    return int(value)
 
 
 def validating(target: T) -> T:

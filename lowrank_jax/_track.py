@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ._checks import validating
+from ._checks import require, validating
 from ._fields.equation import Equation
 from ._fields.expression import Expression, Factored
 from ._fields.field_types import Increments
@@ -150,13 +150,10 @@ def _as_snapshot(x: object) -> Snapshot:
     return x if isinstance(x, State) else arrays.inexact(x, "snapshots")
 
 
-def _read(snapshots: object) -> Iterator[Snapshot]:
+@validating
+def _read(snapshots: Iterable) -> Iterator[Snapshot]:
     """The snapshots on the device, checked to be alike."""
-    if not isinstance(snapshots, Iterable):
-        raise TypeError(
-            "`snapshots` must be an array or an iterable of arrays, got "
-            f"{type(snapshots).__name__}."
-        )
+    require("snapshots", snapshots, Iterable, "an array or an iterable of arrays")
     first = None
     for k, x in enumerate(snapshots):
         # A copy, since a reader may fill the same buffer again.

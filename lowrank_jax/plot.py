@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ._checks import require, validating
+from ._checks import as_count, require, validating
 from ._fields.expression import Factored
 from ._linalg.arrays import unmasked
 from ._operators.base import is_array
@@ -375,8 +375,7 @@ def _window(shape: tuple[int, ...], at: _At | None, pixels: Whole) -> _Window:
     order = len(shape)
     if order < 2:
         raise ValueError(f"An image needs at least two axes, got shape {shape}.")
-    if not isinstance(pixels, int | np.integer) or pixels < 1:
-        raise ValueError(f"`pixels` must be a positive integer, got {pixels!r}.")
+    pixels = as_count("pixels", pixels)
     at = {axis: shape[axis] // 2 for axis in range(2, order)} if at is None else at
     within = lambda i, n: isinstance(i, int | np.integer) and -n <= i < n
     valid = isinstance(at, Mapping) and all(
@@ -387,7 +386,7 @@ def _window(shape: tuple[int, ...], at: _At | None, pixels: Whole) -> _Window:
         wanted = f"{{axis: index}} for all but two axes of shape {shape}"
         raise ValueError(f"`at` must be {wanted}, got {at!r}.")
     centres = lambda n, count: (2 * np.arange(count) + 1) * n // (2 * count)
-    shown = lambda n: centres(n, min(n, int(pixels)))
+    shown = lambda n: centres(n, min(n, pixels))
     return [fixed[i] if i in fixed else shown(n) for i, n in enumerate(shape)]
 
 

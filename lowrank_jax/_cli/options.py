@@ -14,6 +14,7 @@ from .._integrators.parallel import ParallelBUG
 from .._integrators.runge_kutta import RKBUG
 from .._integrators.splitting import ProjectorSplitting
 from .._integrators.two_site import TwoSiteSplitting
+from .._writing import checked_target
 
 PROBLEMS = {
     "given-matrix": problems.given_matrix,
@@ -110,14 +111,10 @@ def _positive(text: str) -> float:
 
 
 def _writable(path: str) -> str:
-    target = os.path.realpath(path)
-    folder, exists = os.path.dirname(target), os.path.exists(target)
-    if path.endswith(os.sep) or (exists and not os.path.isfile(target)):
-        fault = "it is not a regular file"
-    elif not os.path.isdir(folder):
-        fault = f"there is no folder {folder!r}"
-    elif not os.access(folder, os.W_OK) or (exists and not os.access(target, os.W_OK)):
-        fault = "no permission"
-    else:
-        return path
-    raise argparse.ArgumentTypeError(f"cannot write {path!r}: {fault}")
+    if path.endswith(os.sep):
+        raise argparse.ArgumentTypeError(f"{path!r} is not a regular file")
+    try:
+        checked_target(path)
+    except (OSError, ValueError) as error:
+        raise argparse.ArgumentTypeError(str(error)) from error
+    return path

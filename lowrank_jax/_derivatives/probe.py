@@ -133,7 +133,8 @@ def traced_probe(
     def probe(t: Array, y: PyTree, seed: Array, levels: Array) -> Array:
         if isinstance(equation, NetworkEquation):
             return _network_samples(y, equation, span, t, seed, levels[0])
-        return samples(equation.value(t, y.as_sum()), *map(y.leading, levels), seed)
+        kept, firm = map(y.leading, levels)
+        return samples(equation.value(t, y.as_sum()), kept, firm, seed)
 
     seed, levels = jnp.zeros((), np.int32), jnp.zeros(2, arrays.real_dtype(y.dtype))
     return TracedFunction(probe, t, y, seed, levels, known=known)

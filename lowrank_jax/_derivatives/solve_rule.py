@@ -290,11 +290,8 @@ class Differentiable(NamedTuple):
                 always=self.option is self._settings,
                 timed=any(x.time for part in equation.depends for x in part),
             )
-        own: dict[str, PyTree] = {
-            x.name: getattr(program, x.name) for x in dataclasses.fields(program)
-        }
         taped = TapedProgram(
-            **own,
+            **vars(program),
             bound=self.bound,
             checkpoints=getattr(self.option, "checkpoints", None),
             probe=probe,

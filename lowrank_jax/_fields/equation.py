@@ -19,6 +19,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, PyTree
 
+from .._checks import require
 from .._formats.base import AbstractFactors
 from .._linalg import arrays
 from .._operators.base import Operator, is_array, is_scalar
@@ -64,11 +65,10 @@ def advice_on_fields() -> Iterator[None]:
 
 
 def require_callable(field: object) -> None:
-    if not callable(field):
-        raise TypeError(
-            "`field` must be a function `field(t, y, args)`, `lr.Dense`, "
-            f"`lr.Increments` or `lr.Semilinear`, got {type(field).__name__}."
-        )
+    wanted = (
+        "a function `field(t, y, args)`, `lr.Dense`, `lr.Increments` or `lr.Semilinear`"
+    )
+    require("field", field, Callable, wanted)
 
 
 class _Packed(eqx.Module):

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import equinox as eqx
 
-from .._checks import validating
+from .._checks import require_choice, validating
 from .._formats.tree.factors import TreeFactors
 from .._substeps.explicit import RK4
 from .._substeps.substep import SubstepLike, as_substep
 from .adaptive import AbstractTruncating, check_truncation
-from .bases import Parallel, check_parallel, update_bases
+from .bases import Parallel, update_bases
 from .step import Step, Stepped, Working
 from .tree.bug import basis_update
 from .truncation import Truncation
@@ -29,7 +29,7 @@ class AbstractAugmenting(AbstractTruncating):
     parallel: Parallel = eqx.field(default=None, static=True)
 
     def __check_init__(self) -> None:
-        check_parallel(self.parallel)
+        require_choice("parallel", self.parallel, (None, "vmap", "devices"))
 
 
 class AugmentedBUG(AbstractAugmenting):

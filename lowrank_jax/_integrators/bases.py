@@ -26,13 +26,6 @@ from .step import Part, Report, Step, Working
 Parallel = Literal["vmap", "devices"] | None
 
 
-def check_parallel(parallel: object) -> None:
-    if parallel not in (None, "vmap", "devices"):
-        raise ValueError(
-            f'`parallel` must be None, "vmap" or "devices", got {parallel!r}.'
-        )
-
-
 class Update(NamedTuple):
     """What the K-steps gave.
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import Array
 
-from .._checks import validating
+from .._checks import require_choice, validating
 from .._formats.base import AbstractFactors
 from .._formats.tree.factors import TreeFactors
 from .._formats.tucker.factors import Factors
@@ -15,7 +15,7 @@ from .._substeps.explicit import RK4
 from .._substeps.substep import SubstepLike, as_substep
 from . import symmetric
 from .base import AbstractIntegrator
-from .bases import Parallel, check_parallel, update_bases
+from .bases import Parallel, update_bases
 from .step import Report, Step, Stepped, Working
 from .symmetric import Symmetry
 from .tree.bug import basis_update
@@ -53,8 +53,8 @@ class BUG(AbstractIntegrator):
         symmetry: Symmetry = None,
         parallel: Parallel = None,
     ):
-        symmetric.check_name(symmetry)
-        check_parallel(parallel)
+        require_choice("symmetry", symmetry, (None, "symmetric", "skew", "hermitian"))
+        require_choice("parallel", parallel, (None, "vmap", "devices"))
         if symmetry and parallel:
             raise ValueError(
                 "`symmetry` leaves one basis equation, so `parallel` has nothing to run "

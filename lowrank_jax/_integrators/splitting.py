@@ -12,7 +12,7 @@ from typing import Literal
 
 import equinox as eqx
 
-from .._checks import validating
+from .._checks import require_choice, validating
 from .._formats.base import is_factors
 from .._formats.coupled import Coupled
 from .._formats.tree.factors import TreeFactors
@@ -49,8 +49,7 @@ class ProjectorSplitting(AbstractIntegrator):
     order: int = eqx.field(static=True)
 
     def __init__(self, substep: SubstepLike = RK4(), order: Literal[1, 2] = 1):
-        if order not in (1, 2):
-            raise ValueError(f"`order` must be 1 or 2, got {order!r}.")
+        require_choice("order", order, (1, 2))
         self.substep, self.order = as_substep(substep), int(order)
 
     def _scheme(self, y: TreeFactors) -> Callable | None:

@@ -15,13 +15,6 @@ from .step import Report, Step
 Symmetry = Literal["symmetric", "skew", "hermitian"] | None
 
 
-def check_name(symmetry: object) -> None:
-    if symmetry not in (None, "symmetric", "skew", "hermitian"):
-        raise ValueError(
-            f'`symmetry` must be None, "symmetric", "skew" or "hermitian", got {symmetry!r}.'
-        )
-
-
 def prepare(step: Step, y: Factors, symmetry: str) -> tuple[Factors, Report]:
     """Put Y in one basis, and check that it and the field have the symmetry."""
     if len(set(y.shape)) > 1 or len(set(y.widths)) > 1:

@@ -6,7 +6,7 @@ from typing import Literal
 
 import equinox as eqx
 
-from .._checks import validating
+from .._checks import require_choice, validating
 from .._formats.tree.factors import TreeFactors
 from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
@@ -44,8 +44,7 @@ class TwoSiteSplitting(AbstractIntegrator):
         truncation: Truncation | None = None,
         order: Literal[1, 2] = 2,
     ):
-        if order not in (1, 2):
-            raise ValueError(f"`order` must be 1 or 2, got {order!r}.")
+        require_choice("order", order, (1, 2))
         self.substep = as_substep(substep)
         self.truncation = check_truncation(truncation)
         self.order = int(order)

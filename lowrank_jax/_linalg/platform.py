@@ -15,6 +15,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from . import loops
+from .tangents import jvp_in_moving
 
 _either = core.Primitive("lowrank_jax_by_platform")
 _either.multiple_results = True
@@ -32,30 +33,21 @@ def by_platform(*operands: PyTree, cpu: Callable, other: Callable) -> PyTree:
     )
     if first.effects or second.effects:
         return cpu(*operands)
-    # Tracers that either form closes over become operands of both.
-    given = {id(x): x for x in first.consts + second.consts if _is_tracer(x)}
+    # What either form closes over becomes an operand of both, which the other leaves unread.
+    own = [x.jaxpr.constvars for x in (first, second)]
+    unread = [[core.Var(v.aval) for v in variables] for variables in own]
 
-    def opened(trace: core.ClosedJaxpr) -> core.ClosedJaxpr:
-        def run(own: dict, leaves: list) -> list:
-            consts = [own.get(places.get(id(x)), x) for x in trace.consts]
-            return jax.core.eval_jaxpr(trace.jaxpr, consts, *leaves)
+    def opened(jaxpr: core.Jaxpr, *constants: core.Var) -> core.ClosedJaxpr:
+        jaxpr = jaxpr.replace(constvars=[], invars=[*constants, *jaxpr.invars])
+        return core.ClosedJaxpr(jaxpr, ())
 
-        return (
-            jax.make_jaxpr(run)(dict(enumerate(given.values())), leaves)
-            if given
-            else trace
-        )
-
-    places = {key: place for place, key in enumerate(given)}
-    closed_over = lax.stop_gradient(list(given.values()))
     results = _either.bind(
-        *closed_over, *leaves, cpu=opened(first), other=opened(second)
+        *lax.stop_gradient([*first.consts, *second.consts]),
+        *leaves,
+        cpu=opened(first.jaxpr, *own[0], *unread[1]),
+        other=opened(second.jaxpr, *unread[0], *own[1]),
     )
     return jax.tree.unflatten(jax.tree.structure(out), results)
-
-
-def _is_tracer(x: object) -> bool:
-    return isinstance(x, jax.core.Tracer)
 
 
 def _run(form: str, *operands: Array, **forms: core.ClosedJaxpr) -> Sequence[Array]:
@@ -63,16 +55,7 @@ def _run(form: str, *operands: Array, **forms: core.ClosedJaxpr) -> Sequence[Arr
 
 
 def _jvp(primals: Sequence, tangents: Sequence, **forms: core.ClosedJaxpr) -> tuple:
-    moving = [i for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)]
-
-    def run(*moved: Array) -> Sequence[Array]:
-        return _run(
-            "cpu",
-            *(dict(enumerate(primals)) | dict(zip(moving, moved))).values(),
-            **forms,
-        )
-
-    return jax.jvp(run, [primals[i] for i in moving], [tangents[i] for i in moving])
+    return jvp_in_moving(core.jaxpr_as_fun(forms["cpu"]), primals, tangents)
 
 
 def _batched(operands: Sequence, axes: Sequence, **forms: core.ClosedJaxpr) -> tuple:

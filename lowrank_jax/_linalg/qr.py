@@ -8,7 +8,6 @@ A CPU takes a short path, checks it, and falls back on `in_passes`. A GPU would 
 the host at that branch, so it takes `in_passes` at once.
 """
 
-import functools
 import math
 
 import jax
@@ -34,16 +33,9 @@ def is_small(k: int, n: int, dtype: DTypeLike) -> bool:
     return n <= max(_SHORT, _sketch_size(k) - 1) and lapack.reflects_alone(k * n, dtype)
 
 
-@functools.partial(jax.jit, static_argnames="nearly")
-def orthonormalise(
-    rows: Inexact[Array, "k n"], nearly: bool = False
-) -> Inexact[Array, "q n"]:
-    """Orthonormal rows with the span of `rows`, accurate to rounding for any input of norm
-    about 1.
-
-    With `nearly`, the rows are expected to be almost orthonormal already, which saves the
-    preconditioning. The result is as accurate if they are not.
-    """
+@jax.jit
+def orthonormalise(rows: Inexact[Array, "k n"]) -> Inexact[Array, "q n"]:
+    """Orthonormal rows with the span of `rows`, accurate to rounding for any of norm about 1."""
     rows = rows[: rows.shape[1]]
     k, n = rows.shape
     small = is_small(k, n, rows.dtype)
@@ -51,7 +43,7 @@ def orthonormalise(
         return lapack.householder(rows) if small else in_passes(rows)
 
     def checked(rows: Array) -> Array:
-        q, accurate = _cholesky_qr(rows) if nearly else _sketched_cholesky(rows)
+        q, accurate = _sketched_cholesky(rows)
         return update_if(~accurate, lambda _: in_passes(rows), q)
 
     on_cpu = lapack.householder if small else checked
@@ -218,6 +210,5 @@ def _conditioned(rows: Array, least: float | int = 0) -> tuple[Array, Bool[Array
 
     unfinished = lambda carry: (carry[0] < _MOST_REFINEMENTS) & any_member(~carry[2])
     harmless = jnp.max(growth) < 200 * jnp.maximum(jnp.max(sizes), least)
-    return loops.while_loop(unfinished, refine, (0, matmul(inverse, rows), harmless))[
-        1:
-    ]
+    start = 0, matmul(inverse, rows), harmless
+    return loops.while_loop(unfinished, refine, start)[1:]

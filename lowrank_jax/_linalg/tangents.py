@@ -1,8 +1,11 @@
 """Trees of tangents, which have `None` for each leaf that does not move."""
 
+from collections.abc import Callable, Sequence
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.interpreters import ad
 from jaxtyping import PyTree
 
 
@@ -28,3 +31,10 @@ def moving_part(tangent: PyTree, primal: PyTree) -> PyTree:
 
 def plus(a: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(jnp.add, a, b)
+
+
+def jvp_in_moving(fn: Callable, primals: Sequence, tangents: Sequence) -> tuple:
+    """`jax.jvp` for the rule of a primitive, whose tangents may be symbolic zeros."""
+    moving = [i for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)]
+    run = lambda *xs: fn(*(dict(enumerate(primals)) | dict(zip(moving, xs))).values())
+    return jax.jvp(run, [primals[i] for i in moving], [tangents[i] for i in moving])

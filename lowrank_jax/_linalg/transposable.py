@@ -5,6 +5,7 @@ directions. `custom_vjp` would give up forward mode, and `linear_call` cannot be
 this primitive, which holds the two Python functions and traces one only when it is needed.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import ArrayLike, PyTree
 
 from . import arrays, loops
-from .tangents import with_zeros
+from .tangents import jvp_in_moving, with_zeros
 
 _map = core.Primitive("lowrank_jax_linear_map")
 _map.multiple_results = True
@@ -92,13 +93,7 @@ def _run(*operands: ArrayLike, forward: Callable, count: int, **_: PyTree) -> li
 
 def _jvp(primals: Sequence, tangents: Sequence, **parameters: PyTree) -> tuple:
     """A second derivative differentiates `forward` as it is written."""
-    moving = [i for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)]
-
-    def run(*values: ArrayLike) -> list:
-        operands = dict(enumerate(primals)) | dict(zip(moving, values))
-        return _run(*operands.values(), **parameters)
-
-    return jax.jvp(run, [primals[i] for i in moving], [tangents[i] for i in moving])
+    return jvp_in_moving(functools.partial(_run, **parameters), primals, tangents)
 
 
 def _transposed(

@@ -8,7 +8,7 @@ the public functions that make concrete ones.
 import abc
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeGuard, cast
+from typing import TYPE_CHECKING, Any, TypeGuard, cast
 
 import equinox as eqx
 import jax
@@ -24,6 +24,11 @@ from .._linalg import arrays
 from .._linalg.memory import check_fits
 from .._tracing.library_calls import is_recording, library_call
 from .._types import AnyArray, Numbers
+
+if TYPE_CHECKING:  # pyright would take an abstract variable for a field
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
 
 
 def is_array(x: object) -> TypeGuard[AnyArray]:
@@ -61,9 +66,7 @@ class Operator(eqx.Module):
     # NumPy then leaves `array @ operator` to `__rmatmul__`.
     __array_ufunc__ = None
 
-    @property
-    @abc.abstractmethod
-    def shape(self) -> tuple[int, int]: ...
+    shape: AbstractVar[tuple[int, int]]
 
     @property
     def _real(self) -> bool:

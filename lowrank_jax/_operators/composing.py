@@ -55,20 +55,8 @@ class Pattern:
         inside = a.periodic | ((columns >= 0) & (columns < n))
         first = np.take_along_axis(a.diagonals, inside.argmax(1)[:, None], 1)
         if np.all((a.diagonals == first) | ~inside):
-            return Banded(first, a.offsets, a.size, a.periodic)
+            return Banded(first, a.offsets, a.shape, a.periodic)
         return Diagonal(a.diagonals[0]) if a.offsets == (0,) and m == n else a
-
-    @functools.cached_property
-    def symmetry(self) -> int:
-        """1 if it is Hermitian, −1 if it is skew-Hermitian, and otherwise or if zero 0."""
-        a = self.matrix
-        if (
-            self.shape[0] != self.shape[1]
-            or not a.nnz
-            or not np.all(np.isfinite(a.data))
-        ):
-            return 0
-        return next((x for x in (1, -1) if not (a != x * a.T.conj()).nnz), 0)
 
     @functools.cached_property
     def by_rows(self) -> tuple[np.ndarray, np.ndarray]:
@@ -133,7 +121,7 @@ class Mapped(Operator):
     """`fn(parameters, rows)`, which is linear in each row, and `real` if they are."""
 
     fn: Callable = eqx.field(static=True)
-    size: tuple[int, int] = eqx.field(static=True)
+    shape: tuple[int, int] = eqx.field(static=True)
     parameters: PyTree = None
     real: bool = eqx.field(default=True, static=True)
 
@@ -141,10 +129,6 @@ class Mapped(Operator):
     def _real(self) -> bool:
         leaves = jax.tree.leaves(self.parameters)
         return self.real and not any(map(arrays.is_complex, leaves))
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.size
 
     def _apply(self, rows: Array) -> Array:
         return self.fn(self.parameters, rows)
@@ -168,9 +152,6 @@ class Transform(Operator):
     def _apply(self, rows: Array) -> Array:
         fft = jnp.fft.ifft if self.inverse else jnp.fft.fft
         return fft(rows.reshape(-1, *self.axes), axis=self.axis + 1).reshape(rows.shape)
-
-    def _apply_transposed(self, rows: Array) -> Array:
-        return self._apply(rows)
 
 
 class RealPart(Operator):

@@ -56,9 +56,6 @@ class Axial(Operator):
         matrix = arrays.cast_like(self.entries.T, rows.dtype)
         return arrays.mode_product(lines, matrix, 1).reshape(rows.shape)
 
-    def _apply_transposed(self, rows: Array) -> Array:
-        return Axial(self.entries.T, self.size, self.stride)._apply(rows)
-
 
 def fastest(a: Operator | None, dtype: DTypeLike) -> Operator | None:
     """`a` in its fastest form, for rows of the precision of `dtype`. `None` is the identity."""

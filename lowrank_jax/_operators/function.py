@@ -20,12 +20,8 @@ class Function(Operator):
     """`fn` maps an n×k block of columns to an m×k block. It may be known to be `real`."""
 
     fn: Callable
-    size: tuple[int, int] = eqx.field(static=True)
+    shape: tuple[int, int] = eqx.field(static=True)
     real: bool = eqx.field(default=False, static=True)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.size
 
     @property
     def _real(self) -> bool:
@@ -37,7 +33,7 @@ class Function(Operator):
         A function that was defined in a field may close over `t`, or over other tracers. Those
         must become leaves, which lineax does by tracing the product with one vector.
         """
-        vector = jax.ShapeDtypeStruct(self.size[1:], dtype)
+        vector = jax.ShapeDtypeStruct(self.shape[1:], dtype)
         product = lambda x: self._apply(x[None])[0]
         with recording(None):
             trace, image = jax.make_jaxpr(product, return_shape=True)(vector)
@@ -45,7 +41,7 @@ class Function(Operator):
             if arrays.is_traced([x for x in trace.consts if id(x) not in leaves]):
                 closed = lineax.FunctionLinearOperator(product, vector)
                 fn = jax.tree_util.Partial(lineax_product, closed)
-        return Function(fn, self.size, real=not arrays.is_complex(image))
+        return Function(fn, self.shape, real=not arrays.is_complex(image))
 
     def _apply(self, rows: Array) -> Array:
         if not (arrays.is_complex(rows) and self._keeps_real(rows)):
@@ -56,7 +52,7 @@ class Function(Operator):
 
     def _keeps_real(self, rows: Array) -> bool:
         """Whether `fn` maps real blocks to real ones, other than by a lossy cast."""
-        shape = 2 * len(rows), self.size[1]
+        shape = 2 * len(rows), self.shape[1]
         block = jax.ShapeDtypeStruct(shape, arrays.real_dtype(rows.dtype))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -73,10 +69,10 @@ class Function(Operator):
 
     def _call(self, rows: Array) -> Array:
         columns = self.fn(rows.T)
-        if jnp.shape(columns) != (self.size[0], len(rows)):
+        if jnp.shape(columns) != (self.shape[0], len(rows)):
             raise ValueError(
-                f"The function of an operator of shape {self.size} must map a block of "
-                f"shape {rows.T.shape} to shape {(self.size[0], len(rows))}, got "
+                f"The function of an operator of shape {self.shape} must map a block of "
+                f"shape {rows.T.shape} to shape {(self.shape[0], len(rows))}, got "
                 f"{jnp.shape(columns)}."
             )
         return arrays.cast_like(columns, rows.dtype).T

@@ -6,19 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import validating
+from .._checks import as_count, validating
 from .._linalg import arrays
 from .._types import Numbers, Whole
 from .base import Operator, OperatorLike, as_operator, is_operator_like
 from .fourier import Fourier, mirror
 from .function import Function
 from .sparse import Banded
-
-
-def _size(n: object, name: str) -> int:
-    if isinstance(n, int | np.integer) and n >= 1:
-        return int(n)
-    raise ValueError(f"`{name}` must be a positive integer, got {n!r}.")
 
 
 def _on_device(a: Operator) -> Operator:
@@ -50,7 +44,7 @@ def operator(
             raise ValueError(f"{needs}, got {shape}.")
         is_tree = not jax.tree_util.all_leaves([a])
         fn: Callable = a if is_tree else jax.tree_util.Partial(a)
-        return Function(fn, (_size(shape[0], "shape"), _size(shape[1], "shape")))
+        return Function(fn, (as_count("shape", shape[0]), as_count("shape", shape[1])))
     made = as_operator(arrays.inexact(a, "a") if isinstance(a, list | tuple) else a)
     if shape is not None and tuple(shape) != made.shape:
         raise ValueError(f"`shape` is {tuple(shape)}, but `a` has shape {made.shape}.")
@@ -68,7 +62,7 @@ def stencil(weights: Numbers, n: Whole, boundary: str = "dirichlet") -> Operator
         n: The number of grid points.
         boundary: `"dirichlet"` reads zeros beyond the ends, `"periodic"` wraps around.
     """
-    weights, n = arrays.inexact(weights, "weights"), _size(n, "n")
+    weights, n = arrays.inexact(weights, "weights"), as_count("n", n)
     if weights.ndim != 1 or len(weights) % 2 == 0:
         wanted = "a vector of odd length, so that it has a centre"
         raise ValueError(f"`weights` must be {wanted}, got shape {weights.shape}.")

@@ -45,12 +45,8 @@ class Banded(Operator):
 
     diagonals: AnyArray
     offsets: tuple[int, ...] = eqx.field(static=True)
-    size: tuple[int, int] = eqx.field(static=True)
+    shape: tuple[int, int] = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.size
 
     def _shift(self, rows: Array, offset: int, length: int) -> Array:
         """Column i of the result is column i + offset of `rows`."""
@@ -63,7 +59,7 @@ class Banded(Operator):
         return lax.pad(rows[:, first:last], np.zeros((), rows.dtype), widths)
 
     def _apply(self, rows: Array) -> Array:
-        (m, n), first, last = self.size, min(self.offsets), max(self.offsets)
+        (m, n), first, last = self.shape, min(self.offsets), max(self.offsets)
         if len(self.offsets) > _FUSED and max(-first, last) < n:
             # Padded once, the rows serve every diagonal by a plain slice.
             before, after = max(-first, 0), max(m + last - n, 0)
@@ -76,7 +72,7 @@ class Banded(Operator):
 
     def _apply_transposed(self, rows: Array) -> Array:
         return arrays.total(
-            self._shift(arrays.scale(self.diagonals[k], rows), -offset, self.size[1])
+            self._shift(arrays.scale(self.diagonals[k], rows), -offset, self.shape[1])
             for k, offset in enumerate(self.offsets)
         )
 
@@ -87,20 +83,12 @@ class Coordinate(Operator):
     values: AnyArray
     rows: AnyArray
     columns: AnyArray
-    size: tuple[int, int] = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.size
+    shape: tuple[int, int] = eqx.field(static=True)
 
     def _apply(self, rows: Array) -> Array:
         gathered = jnp.take(rows.T, self.columns, axis=0, mode="fill", fill_value=0)
         products = arrays.scale(self.values[:, None], gathered)
-        return jax.ops.segment_sum(products, self.rows, self.size[0]).T
-
-    def _apply_transposed(self, rows: Array) -> Array:
-        m, n = self.size
-        return Coordinate(self.values, self.columns, self.rows, (n, m))._apply(rows)
+        return jax.ops.segment_sum(products, self.rows, self.shape[0]).T
 
 
 class Gathered(Operator):
@@ -132,11 +120,6 @@ class Gathered(Operator):
         )
         pairs = zip(self.values, self.columns)
         return arrays.total(arrays.scale(x, read(at)) for x, at in pairs)
-
-    def _apply_transposed(self, rows: Array) -> Array:
-        (m, n), columns = self.shape, self.columns.ravel()
-        index = jnp.arange(len(columns), dtype=np.int32) % m
-        return Coordinate(self.values.ravel(), columns, index, (n, m))._apply(rows)
 
 
 @converted.register

@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from .._checks import validating
+from .._checks import require, validating
 from .._fields.equation import Equation
 from .._fields.expression import Factored, Index
 from .._fields.network.equation import equation_for
@@ -210,12 +210,9 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
 
     @classmethod
     def _of_vectors(
-        cls, vectors: object, layout_of: Callable, rank: Rank | None
+        cls, vectors: Iterable, layout_of: Callable, rank: Rank | None
     ) -> Self:
-        if not isinstance(vectors, Iterable):
-            raise TypeError(
-                f"`vectors` must be a list of vectors, got {type(vectors).__name__}."
-            )
+        require("vectors", vectors, Iterable, "a list of vectors")
         if isinstance(vectors, jax.Array) and vectors.ndim == 2:
             rows = arrays.inexact(vectors, "vectors")
             shapes = [rows.shape[1:]] * len(rows)

@@ -4,19 +4,18 @@ The exponential of a Kronecker sum is the product of its axes' exponentials, so 
 larger than x or one axis is formed, and no eigenvectors are needed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, PyTree
 
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.arrays import matmul, scale
 from .._linalg.control import bounded_while
-from .._linalg.taylor import taylor_flow
 from .._operators.structure import Entries, Spectrum
 
 _MOST_DOUBLINGS = 64
@@ -149,3 +148,12 @@ def _first_interval(parts: list[Array], source: Source, dtype: np.dtype) -> _Int
         for i, m in changes.items()
     }
     return _Interval(powers, forced, ramped, tau)
+
+
+def taylor_flow(slope: Callable, x: PyTree, h: Array, degree: int) -> PyTree:
+    """The flow of x′ = slope(x) over `h`, for an affine slope, by Horner's rule."""
+
+    def nest(z: PyTree, k: Array) -> tuple[PyTree, None]:
+        return jax.tree.map(lambda a, b: a + arrays.scale(h / k, b), x, slope(z)), None
+
+    return loops.scan(nest, x, jnp.arange(degree, 0, -1, dtype=h.dtype))[0]

@@ -20,12 +20,12 @@ from .._fields.subproblem import Subproblem
 from .._linalg import arrays, loops
 from .._linalg.arnoldi import arnoldi, combination
 from .._linalg.control import bounded_while
-from .._linalg.taylor import taylor_flow
 from .._results import RESULTS, Result, unless
 from .._tracing.dependence import Linearity
 from .._tracing.staging import TracedFunction, hoist
 from .base import AbstractSubstep
-from .decay import fell_too_far
+from .doubling import taylor_flow
+from .pieces import fell_too_far
 
 _DIMENSION = 24
 _MOST_RESTARTS = 1024

@@ -4,6 +4,7 @@ A method tries one piece, says whether its result stands, and proposes the next 
 diffrax solvers, the rational exponential and the power series differ only in how they judge.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._linalg import loops
+from .._linalg import arrays, loops
 from .._linalg.control import select
 from .._types import Flag
 
@@ -91,3 +92,23 @@ def in_pieces(
     start = Progress(value, first, count, finished, jnp.asarray(viable))
     last = while_loop(unfinished, advance, start)
     return last.value, last.finished & last.viable
+
+
+def largest_fall(dtype: np.dtype) -> float:
+    """The logarithm of the fall in norm that one piece may have: a seventh of the digits.
+
+    An exponential that is computed as x + change has an error that is small beside x. That is
+    small beside the result only if the norm has not fallen far.
+    """
+    return -math.log(arrays.eps(dtype)) / 7
+
+
+def is_negligible(norm: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether underflow has begun to take digits, so that none are left to protect."""
+    return norm < float(np.finfo(norm.dtype).tiny) / arrays.eps(norm.dtype)
+
+
+def fell_too_far(before: Float[Array, ""], after: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether the rounding of a vector of norm `before` spoils one of norm `after`."""
+    lowest = math.exp(-largest_fall(before.dtype)) * before
+    return (after < lowest) & ~is_negligible(before)

@@ -17,9 +17,16 @@ from .._linalg import arrays, loops
 from .._linalg.arrays import frobenius, scale
 from .._linalg.control import bounded_while, update_if
 from .._tracing.staging import TracedFunction
-from .decay import is_negligible, largest_fall
 from .doubling import Source
-from .pieces import Attempt, Piece, Progress, in_pieces, whole
+from .pieces import (
+    Attempt,
+    Piece,
+    Progress,
+    in_pieces,
+    is_negligible,
+    largest_fall,
+    whole,
+)
 
 _MOST_ATTEMPTS = 1024
 # Fewer poles damp by design: they are chosen to be cheap, and serve to find bases.

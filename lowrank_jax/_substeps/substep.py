@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._checks import require, validating
+from .._checks import as_count, require, validating
 from .._fields.subproblem import Subproblem
 from .._linalg import loops
 from .._results import RESULTS, Result, first_failure
@@ -59,8 +59,7 @@ class Substep(AbstractSubstep):
         require("solver", solver, diffrax.AbstractSolver, wanted)
         check_one_term(solver)
         implicit_tableau(solver)  # it refuses the implicit solvers that have none
-        if not isinstance(steps, int | np.integer) or steps < 1:
-            raise ValueError(f"`steps` must be a positive integer, got {steps!r}.")
+        steps = as_count("steps", steps)
         controller = stepsize_controller
         if isinstance(controller, diffrax.ConstantStepSize):
             controller = None
@@ -73,8 +72,8 @@ class Substep(AbstractSubstep):
                 f"`diffrax.Tsit5()`, got {solver_name(solver)}."
             )
         if controller is None:
-            check_restarts(solver, int(steps))
-        self.solver, self.steps = solver, int(steps)
+            check_restarts(solver, steps)
+        self.solver, self.steps = solver, steps
         self.stepsize_controller = (
             controller if isinstance(controller, adaptive) else None
         )

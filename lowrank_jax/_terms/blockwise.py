@@ -45,13 +45,9 @@ class Blockwise(Body):
 
     fn: Callable = eqx.field(static=True)
     inputs: tuple[Input, ...]
-    size: tuple[int, ...] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
     kind: np.dtype = eqx.field(static=True)
     free: tuple[tuple[int, int], ...] = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.size
 
     @property
     def dtype(self) -> np.dtype:
@@ -63,7 +59,7 @@ class Blockwise(Body):
     def transpose(self, order: Sequence[int]) -> "Blockwise":
         fn = lambda *slabs: self.fn(*slabs).transpose(order)
         free = tuple((list(order).index(own), theirs) for own, theirs in self.free)
-        size = tuple(self.size[i] for i in order)
+        size = tuple(self.shape[i] for i in order)
         return Blockwise(fn, self.inputs, size, self.kind, free)
 
     def slab_modes(self) -> set[int]:
@@ -73,5 +69,5 @@ class Blockwise(Body):
         out = self.fn(
             *(slab_of(x, dict(self.free)[mode], indices) for x in self.inputs)
         )
-        shape = [len(indices) if i == mode else n for i, n in enumerate(self.size)]
+        shape = [len(indices) if i == mode else n for i, n in enumerate(self.shape)]
         return jnp.broadcast_to(out, shape).astype(self.kind)

@@ -9,6 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -24,15 +25,19 @@ from .._linalg.blocks import map_blocks, sum_blocks
 from .._linalg.memory import check_fits
 from .label import Label
 
+if TYPE_CHECKING:  # pyright would take an abstract variable for a field
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
+
+
 Tests = Sequence[Array | None]
 
 
 class Body(eqx.Module):
     """A tensor in some implicit form. Its axes are called modes."""
 
-    @property
-    @abc.abstractmethod
-    def shape(self) -> tuple[int, ...]: ...
+    shape: AbstractVar[tuple[int, ...]]
 
     @property
     def dtype(self) -> np.dtype:
@@ -288,22 +293,18 @@ class Sparse(Body):
 
     points: tuple[Array, ...]
     values: Array
-    size: tuple[int, ...] = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.size
+    shape: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def dtype(self) -> np.dtype:
         return self.values.dtype
 
     def conj(self) -> "Sparse":
-        return Sparse(self.points, conj(self.values), self.size)
+        return Sparse(self.points, conj(self.values), self.shape)
 
     def transpose(self, order: Sequence[int]) -> "Sparse":
         points = tuple(self.points[i] for i in order)
-        return Sparse(points, self.values, tuple(self.size[i] for i in order))
+        return Sparse(points, self.values, tuple(self.shape[i] for i in order))
 
     def contract(self, tests: Tests) -> Array:
         opened = [i for i, test in enumerate(tests) if test is None]
@@ -316,15 +317,15 @@ class Sparse(Body):
             return arrays.contract(_khatri_rao(blocks[:-1]), blocks[-1], 1, 1).reshape(
                 widths
             )
-        products, sizes = _khatri_rao(blocks).T, [self.size[i] for i in opened]
+        products, sizes = _khatri_rao(blocks).T, [self.shape[i] for i in opened]
         out = jnp.zeros((*sizes, products.shape[1]), products.dtype)
         out = out.at[tuple(self.points[i] for i in opened)].add(products)
         return out.reshape(sizes + widths).transpose(np.argsort([*opened, *seen]))
 
     def slab(self, mode: int, indices: Array) -> Array:
         count = len(indices)
-        place = jnp.full(self.size[mode], count).at[indices].set(jnp.arange(count))
-        points, size = list(self.points), list(self.size)
+        place = jnp.full(self.shape[mode], count).at[indices].set(jnp.arange(count))
+        points, size = list(self.points), list(self.shape)
         points[mode], size[mode] = place[points[mode]], count
         out = (
             jnp.zeros(size, self.dtype).at[tuple(points)].add(self.values, mode="drop")

@@ -5,8 +5,8 @@ once, and the products with the core are stacked.
 """
 
 import dataclasses
-from collections.abc import Hashable, Sequence
-from typing import cast
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +16,52 @@ from jaxtyping import Array
 from .._linalg import arrays
 from .._operators import block_products
 from .._operators.base import Operator
-from .._operators.composing import Static, combined
+from .._operators.composing import combined
 from .._operators.constant_entries import fastest
-from .bodies import Multilinear, Tests, labels_of
+from .bodies import Multilinear, Tests, are_same, labels_of
 from .label import Label
 from .term import Term
 
+T = TypeVar("T")
 # For each mode, the matrix that acts on the core, or `None` for the identity.
 Matrices = list[Array | None]
 
 
+def gathered(items: Iterable[T], join: Callable[[T, T], T | None]) -> list[T]:
+    """The items, each joined to the first earlier one that takes it."""
+    out: list[T] = []
+    for item in items:
+        for k, earlier in enumerate(out):
+            if (both := join(earlier, item)) is not None:
+                out[k] = both
+                break
+        else:
+            out.append(item)
+    return out
+
+
+def joined_terms(a: Term, b: Term) -> Term | None:
+    """Terms of one body that differ in at most one operator, as one."""
+    if not are_same(a.body, b.body):
+        return None
+    differ = [i for i, (p, q) in enumerate(zip(a.operators, b.operators)) if p is not q]
+    known = all(type(x.weight) in (float, complex) for x in (a, b))
+    # A weight that is traced may depend on the time, which the other term should not.
+    if not known or len(differ) > 1:
+        return None
+    if not differ:
+        return Term(a.weight + b.weight, a.body, a.operators)
+    [mode] = differ
+    pairs = [(x.weight, x.operators[mode]) for x in (a, b)]
+    if (both := combined(pairs, a.body.shape[mode])) is None:
+        return None
+    return Term(
+        1.0, a.body, (*a.operators[:mode], both.operator, *a.operators[mode + 1 :])
+    )
+
+
 def simplified(terms: Sequence[Term]) -> list[Term]:
-    """The same sum in fewer terms, in which equal operators are one object."""
+    """The same sum of factored terms in fewer terms, in which equal operators are one object."""
     seen: dict[Hashable, Operator | None] = {}
 
     def single(a: Operator | None, dtype: np.dtype) -> Operator | None:
@@ -38,41 +72,10 @@ def simplified(terms: Sequence[Term]) -> list[Term]:
         return seen[key]
 
     def settled(term: Term) -> Term:
-        if not isinstance(term.body, Multilinear):
-            return term
         operators = tuple(single(a, term.precision) for a in term.operators)
         return dataclasses.replace(term, operators=operators)
 
-    terms = list(map(settled, terms))
-    for mode in range(len(terms[0].operators) if len(terms) > 1 else 0):
-        groups: dict[Hashable, list[Term]] = {}
-        for number, term in enumerate(terms):
-            groups.setdefault(_merge_key(term, mode) or number, []).append(term)
-        terms = [_merged(x, mode) if len(x) > 1 else x[0] for x in groups.values()]
-    return terms
-
-
-def _merge_key(term: Term, mode: int) -> Hashable:
-    """Equal for terms that differ only by a known weight and a known operator in `mode`."""
-    known = (
-        type(term.weight) in (int, float, complex) and type(term.body) is Multilinear
-    )
-    if not known or not isinstance(term.operators[mode], Static | None):
-        return None
-    others = [id(a) for i, a in enumerate(term.operators) if i != mode]
-    return labels_of(term.body), *others
-
-
-def _merged(terms: Sequence[Term], mode: int) -> Term:
-    first, operators = terms[0], list(terms[0].operators)
-    weights = [cast(complex, x.weight) for x in terms]
-    if all(x.operators[mode] is operators[mode] for x in terms):
-        return dataclasses.replace(first, weight=sum(weights))
-    pairs = [(x.weight, x.operators[mode]) for x in terms]
-    total = combined(pairs, first.body.shape[mode])
-    assert total is not None  # their key says that all are known
-    operators[mode] = total.operator
-    return Term(1.0, first.body, tuple(operators))
+    return gathered(map(settled, terms), joined_terms)
 
 
 def overlaps(
@@ -95,12 +98,10 @@ def overlaps(
             if test is not None and (a or label not in labels[mode : mode + 1]):
                 users = blocks.setdefault(label, (body.rows[mode], {}))[1]
                 users.setdefault(id(a), (a, []))[1].append(matrices)
-        for label, (rows, users) in blocks.items():
+        for rows, users in blocks.values():
             operators, lists = zip(*users.values())
             assert test is not None
-            if label in labels[mode : mode + 1]:
-                made = block_products.projections(operators, rows)
-            elif few and len(test) < len(rows):
+            if few and len(test) < len(rows):
                 made = block_products.overlaps_from_tests(operators, rows, test)
             else:
                 made = block_products.overlaps(operators, rows, test)

@@ -118,7 +118,7 @@ def _body(body: Body, reads: list[Mask], finite: Container[int], is_read: Mask) 
     if isinstance(body, Sparse):
         for mode, read in partial.items():
             values = cleared(body.values, jnp.asarray(read)[body.points[mode]])
-            body = Sparse(body.points, values, body.size)
+            body = Sparse(body.points, values, body.shape)
         return body
     masks = [
         jnp.expand_dims(read, [i for i in range(len(reads)) if i != mode])

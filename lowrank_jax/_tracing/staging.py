@@ -15,9 +15,9 @@ from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from .._linalg import loops
+from .equations import Atom
 from .repeats import without_repeats
 
-Atom = core.Var | core.Literal
 # The traced arrays that a function closes over, by key.
 Parameters = dict[int, Array]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._checks import validating
+from .._checks import as_count, validating
 from .._fields.field_types import Semilinear
 from .._integrators.augmented import AugmentedBUG
 from .._operators.make import stencil
@@ -10,7 +10,7 @@ from .._states.lowrank import LowRank
 from .._substeps.exponential import Exponential
 from .._types import Args, Rank, Scalar, Whole
 from . import _dense
-from ._problem import Problem, Value, count
+from ._problem import Problem, Value
 
 
 def _reaction(t: Scalar, y: Value, rate: Args) -> Value:
@@ -24,7 +24,7 @@ def allen_cahn(n: Whole = 128, rank: Rank = 20) -> Problem:
     It uses central differences, and `args` is a = 1. The start is a small smooth wave
     of rank 3, which separates into regions of +1 and −1 with thin walls between them.
     """
-    n = count(n)
+    n = as_count("n", n, 2)
     dx = 2 * np.pi / n
     x, coupling = dx * np.arange(n), 0.01 / dx**2
     diffusion = stencil(coupling * np.array([1, -2, 1]), n, "periodic")

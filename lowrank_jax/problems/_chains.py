@@ -4,22 +4,23 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.special
 from jaxtyping import Array
 
-from .._checks import validating
+from .._checks import as_count, validating
 from .._fields.network.sum_of_products import SumOfProducts
-from .._formats.tree.contract import marginals
+from .._formats.tree.contract import entries
 from .._integrators.splitting import ProjectorSplitting
 from .._states.measures import expect
 from .._states.train import TensorTrain
 from .._substeps.krylov import Krylov
 from .._types import Args, Rank, Whole
 from . import _dense
-from ._problem import Observable, Problem, count
+from ._problem import Observable, Problem
 
 _Terms = Sequence[tuple[complex | float, Mapping[int, np.ndarray]]]
 
@@ -74,8 +75,10 @@ def _expectation(a: np.ndarray) -> Callable[[TensorTrain], Array]:
 
 def _mean(values: np.ndarray) -> Callable[[TensorTrain], Array]:
     def member(y: TensorTrain) -> Array:
-        weights = marginals(y._network)
-        return weights @ jnp.asarray(values, y.dtype) / weights.sum(axis=1)
+        ones = jnp.ones((y.ndim, len(values)), y.dtype)
+        total = lambda vectors: entries(y._network, vectors, ())
+        moment = lambda axis: total(ones.at[axis].set(jnp.asarray(values, y.dtype)))
+        return jax.lax.map(moment, jnp.arange(y.ndim)) / total(ones)
 
     return lambda y: y._each(member)
 
@@ -86,7 +89,11 @@ def ising_quench(n: Whole = 32, rank: Rank = 32) -> Problem:
 
     `args` is g = 1, the critical field. The observable is ⟨Xₖ⟩, known from free fermions.
     """
-    n, x, z = count(n), np.array([[0.0, 1.0], [1.0, 0.0]]), np.diag([1.0, -1.0])
+    n, x, z = (
+        as_count("n", n, 2),
+        np.array([[0.0, 1.0], [1.0, 0.0]]),
+        np.diag([1.0, -1.0]),
+    )
 
     def exact(t: float, g: float) -> np.ndarray:
         hops = np.diag(2 * np.tile([g, 1.0], n)[:-1], 1)
@@ -111,7 +118,7 @@ def ornstein_uhlenbeck(n: Whole = 32, rank: Rank = 8) -> Problem:
     Gaussian with mean 1 and variance ¼. The observable is the mean, exp(−At) 1, to which the
     central differences add no error.
     """
-    n, x = count(n), np.linspace(-6, 6, 41)
+    n, x = as_count("n", n, 2), np.linspace(-6, 6, 41)
     a = np.eye(n) - 0.4 * np.eye(n, k=-1) - 0.2 * np.eye(n, k=1)
     up, down, position = np.eye(41, k=1), np.eye(41, k=-1), np.diag(x)
     first, second = (up - down) / 0.6, (up + down - 2 * np.eye(41)) / 0.09
@@ -132,7 +139,7 @@ def coupled_oscillators(n: Whole = 32, rank: Rank = 8) -> Problem:
     Each has its 10 lowest levels, and `args` is κ = 0.2. All start in the ground state, the
     first shifted to x = 1. The observable is ⟨xₖ⟩, which moves as the classical chain does.
     """
-    n, levels = count(n), np.arange(10)
+    n, levels = as_count("n", n, 2), np.arange(10)
     lower = np.diag(np.sqrt(levels[1:]), 1)
     x, energy = (lower + lower.T) / 2**0.5, np.diag(levels + 0.5)
     shifted = np.array([(2**k * math.factorial(k)) ** -0.5 for k in range(10)])
@@ -161,7 +168,7 @@ def reaction_chain(n: Whole = 16, rank: Rank = 6) -> Problem:
     `args` is the rate 1 of each molecule. The solution is multinomial (Jahnke and Huisinga
     2007), so its rank is exactly 6. The observable is the mean count of each species.
     """
-    n, counts = count(n), np.arange(6.0)
+    n, counts = as_count("n", n, 2), np.arange(6.0)
     leave, arrive = np.diag(counts[1:], 1), np.eye(6, k=-1)
     reactions: _Terms = [(1.0, {k: leave, k + 1: arrive}) for k in range(n - 1)]
     reactions += [(-1.0, {k: np.diag(counts)}) for k in range(n - 1)]

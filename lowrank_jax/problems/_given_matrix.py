@@ -6,7 +6,7 @@ import scipy.linalg
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from .._checks import validating
+from .._checks import as_count, validating
 from .._fields.field_types import Increments
 from .._formats.tucker.construct import check_ranks
 from .._integrators.bug import BUG
@@ -14,7 +14,7 @@ from .._linalg.arrays import matmul
 from .._linalg.memory import check_fits
 from .._states.lowrank import LowRank
 from .._types import Args, Scalar, Whole
-from ._problem import Problem, Seed, count
+from ._problem import Problem, Seed
 
 
 @validating
@@ -25,7 +25,7 @@ def given_matrix(n: Whole = 100, rank: int = 16, *, seed: Seed = 0) -> Problem:
     norm about 2. The best error at rank r is about 2⁻ʳ of the norm. This is the one
     problem whose data are dense n×n arrays.
     """
-    n = count(n)
+    n = as_count("n", n, 2)
     check_ranks(rank, (n, n))
     check_fits((16, n, n), float)
     noise = np.random.default_rng(seed).normal(size=(2, n, n))

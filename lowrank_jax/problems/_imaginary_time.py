@@ -7,7 +7,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from .._checks import validating
+from .._checks import as_count, validating
 from .._fields.expression import apply
 from .._formats.tucker.construct import check_ranks
 from .._integrators.bug import BUG
@@ -18,7 +18,7 @@ from .._states.lowrank import LowRank
 from .._states.tucker import Tucker
 from .._types import Args, Rank, Scalar, Whole
 from . import _dense
-from ._problem import Problem, Seed, Value, count
+from ._problem import Problem, Seed, Value
 
 # Later terms of the initial value are below rounding.
 _TERMS = 18
@@ -44,7 +44,7 @@ def imaginary_time(
     random orthonormal factors and a diagonal core with entries 10⁻ʲ. It is a `LowRank`
     for `d=2` and a `Tucker` above. `args` is the strength of the potential, 1.
     """
-    n, d = count(n), count(d, "d")
+    n, d = as_count("n", n, 2), as_count("d", d, 2)
     ranks = check_ranks(rank, (n,) * d)
     check_fits(ranks, float)
     width = min(n, max(_TERMS, *ranks))

@@ -7,12 +7,12 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array
 
-from .._checks import validating
+from .._checks import as_count, validating
 from .._integrators.augmented import AugmentedBUG
 from .._states.lowrank import LowRank
 from .._types import Args, Rank, Scalar, Whole
 from . import _dense
-from ._problem import Problem, count
+from ._problem import Problem
 
 
 def flux_matrices(degree: int) -> np.ndarray:
@@ -44,7 +44,7 @@ def line_source(
     moments up to `degree`, and column 0 is the scalar flux, of mass 1. `width` is the
     Gaussian's standard deviation, and `args` is σ = 1.
     """
-    n, degree = count(n), count(degree, "degree", 1)
+    n, degree = as_count("n", n, 2), as_count("degree", degree)
     if not width > 0:
         raise ValueError(f"`width` must be positive, got {width}.")
     dx = 3 / n

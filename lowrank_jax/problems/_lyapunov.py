@@ -4,14 +4,14 @@ import numpy as np
 import scipy.fft
 from jax.tree_util import Partial
 
-from .._checks import validating
+from .._checks import as_count, validating
 from .._fields.field_types import Semilinear
 from .._integrators.augmented import AugmentedBUG
 from .._operators.make import stencil
 from .._states.lowrank import LowRank
 from .._substeps.exponential import Exponential
 from .._types import Args, Rank, Scalar, Whole
-from ._problem import Problem, Value, count
+from ._problem import Problem, Value
 
 
 def _rest(source: LowRank, t: Scalar, y: Value, strength: Args) -> Value:
@@ -26,7 +26,7 @@ def lyapunov(n: Whole = 256, rank: Rank = 12) -> Problem:
     are Gaussians, and `args` is q = 100. The start is sin(πx₁) sin(πx₂). The reference
     is the closed form.
     """
-    n = count(n)
+    n = as_count("n", n, 2)
     dx = 1 / (n + 1)
     x = dx * np.arange(1, n + 1)
     laplacian = stencil(np.array([1, -2, 1]) / dx**2, n)

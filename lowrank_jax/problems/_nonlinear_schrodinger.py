@@ -3,14 +3,14 @@
 import numpy as np
 from jax.tree_util import Partial
 
-from .._checks import validating
+from .._checks import as_count, validating
 from .._integrators.splitting import ProjectorSplitting
 from .._operators.base import Operator
 from .._operators.make import stencil
 from .._states.lowrank import LowRank
 from .._types import Args, Rank, Scalar, Whole
 from . import _dense
-from ._problem import Problem, Value, count
+from ._problem import Problem, Value
 
 
 def _field(hop: Operator, t: Scalar, y: Value, nonlinearity: Args) -> Value:
@@ -24,7 +24,7 @@ def nonlinear_schrodinger(n: Whole = 100, rank: Rank = 10) -> Problem:
     B is tridiag(1, 0, 1) and `args` is α = 0.1. The start is the sum of two Gaussians
     of width n/10, centred at (0.6n, 0.5n) and (0.5n, 0.4n).
     """
-    n = count(n)
+    n = as_count("n", n, 2)
     x = np.arange(1, n + 1)[:, None] / n
     left, right = (np.exp(-100 * (x - c) ** 2) + 0j for c in ([0.6, 0.5], [0.5, 0.4]))
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._checks import validating
+from .._checks import as_count, validating
 from .._driver import solve
 from .._fields.expression import Factored
 from .._fields.field_types import Field
@@ -100,17 +100,9 @@ class Problem(Summarised, eqx.Module):
         return rows
 
 
-def count(value: object, name: str = "n", least: int = 2) -> int:
-    """`value`, checked to be a whole number of at least `least`."""
-    if not isinstance(value, int | np.integer) or value < least:
-        wanted = f"an integer of at least {least}"
-        raise ValueError(f"`{name}` must be {wanted}, got {value!r}.")
-    return int(value)
-
-
 def pair(n: object) -> tuple[int, int]:
     """The sizes of both axes, from one size or two."""
     sizes = n if isinstance(n, tuple | list) else (n, n)
     if len(sizes) != 2:
         raise ValueError(f"`n` must be one size or a pair of sizes, got {n!r}.")
-    return count(sizes[0]), count(sizes[1])
+    return as_count("n", sizes[0], 2), as_count("n", sizes[1], 2)

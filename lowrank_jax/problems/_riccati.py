@@ -4,13 +4,13 @@ import numpy as np
 import scipy.sparse
 from jax.tree_util import Partial
 
-from .._checks import validating
+from .._checks import as_count, validating
 from .._fields.field_types import Semilinear
 from .._integrators.augmented import AugmentedBUG
 from .._states.lowrank import LowRank
 from .._substeps.exponential import Exponential
 from .._types import Args, Rank, Scalar, Whole
-from ._problem import Problem, Value, count
+from ._problem import Problem, Value
 
 
 def _rest(outputs: LowRank, gain: float, t: Scalar, y: Value, weight: Args) -> Value:
@@ -25,7 +25,7 @@ def riccati(n: Whole = 200, rank: Rank = 16) -> Problem:
     columns of C are the first nine Fourier modes, and `args` is q = 1. The factor 200/n
     makes the solution converge as the grid is refined. The reference is a closed form.
     """
-    n = count(n)
+    n = as_count("n", n, 2)
     dx, gain = 1 / (n + 1), 200 / n
     x = dx * np.arange(1, n + 1)
     flux = (2 + np.cos(2 * np.pi * dx * (np.arange(n + 1) + 0.5))) / dx**2

@@ -6,7 +6,7 @@ import scipy.fft
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from .._checks import validating
+from .._checks import as_count, validating
 from .._integrators.bug import BUG
 from .._operators.base import Operator
 from .._operators.make import fourier
@@ -14,7 +14,7 @@ from .._states.lowrank import LowRank
 from .._substeps.krylov import Krylov
 from .._types import Args, Rank, Scalar, Whole
 from . import _dense
-from ._problem import Problem, Value, count
+from ._problem import Problem, Value
 
 
 def _field(kinetic: Operator, x: Array, t: Scalar, y: Value, potential: Args) -> Value:
@@ -32,7 +32,7 @@ def schrodinger(n: Whole = 128, rank: Rank = 10) -> Problem:
     π^(−1/2) exp(−x₁²/2 − (x₂ − 1)²/2), which has rank 1. `args` is the array
     (A₁₁, A₁₂, A₂₂) = (2, −1, 3). The substeps are `Krylov`, whose work grows like n².
     """
-    n = count(n)
+    n = as_count("n", n, 2)
     x = -7.5 + 15 * np.arange(n) / n
     energies = (2 * np.pi * np.fft.fftfreq(n, 15 / n)) ** 2 / 2
     left, right = (np.exp(-((x - c) ** 2) / 2) / np.pi**0.25 + 0j for c in (0, 1))

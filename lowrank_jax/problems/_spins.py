@@ -7,13 +7,13 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
-from .._checks import validating
+from .._checks import as_count, validating
 from .._integrators.midpoint import MidpointBUG
 from .._linalg.memory import check_fits
 from .._states.lowrank import LowRank
 from .._types import Args, Rank, Whole
 from . import _dense
-from ._problem import Problem, count
+from ._problem import Problem
 
 
 @validating
@@ -23,7 +23,7 @@ def spins_with_decay(n: Whole = 8, rank: Rank = 16) -> Problem:
     H = −Σ ZₖZₖ₊₁ − Σ Xₖ is the transverse Ising chain, each L lowers one spin, and `args`
     is γ = 0.02. ρ is 2ⁿ × 2ⁿ. Bit k of an index is 1 where spin k is down.
     """
-    n = count(n)
+    n = as_count("n", n, 2)
     check_fits((2 ** min(n, 62), n), complex)
     index = np.arange(2**n)
     flipped = [index ^ (1 << k) for k in range(n)]

@@ -8,7 +8,7 @@ rule keeps the dense value to rounding, and raises `NotSeparable` where it canno
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar, cast
 
 import equinox as eqx
@@ -19,11 +19,12 @@ from jax import lax
 from jaxtyping import Array, PyTree, ScalarLike
 
 from ..._linalg import arrays
-from ..._operators.composing import combined, real_part
+from ..._operators.composing import real_part
 from ..._operators.sparse import Diagonal
 from ..._terms import indexing
 from ..._terms.blockwise import Blockwise
-from ..._terms.bodies import Full, Multilinear, Product, Sparse, are_same
+from ..._terms.bodies import Full, Multilinear, Product, Sparse
+from ..._terms.merge_terms import gathered, joined_terms
 from ..._terms.term import Term, has_dense, term_products
 from ..._types import AnyArray
 from .values import (
@@ -55,39 +56,6 @@ def constant(like: Lazy, value: float) -> Lazy:
     return like.holding((), [Outer(value, (None,) * len(like.layout))])
 
 
-def _gathered(items: Iterable[T], join: Callable[[T, T], T | None]) -> list[T]:
-    """The items, each joined to the first earlier one that takes it."""
-    out: list[T] = []
-    for item in items:
-        for k, earlier in enumerate(out):
-            if (both := join(earlier, item)) is not None:
-                out[k] = both
-                break
-        else:
-            out.append(item)
-    return out
-
-
-def _joined_terms(a: Term, b: Term) -> Term | None:
-    """Terms of one body that differ in at most one operator, as one."""
-    if not are_same(a.body, b.body):
-        return None
-    differ = [i for i, (p, q) in enumerate(zip(a.operators, b.operators)) if p is not q]
-    known = all(type(x.weight) in (float, complex) for x in (a, b))
-    # A weight that is traced may depend on the time, which the other term should not.
-    if not known or len(differ) > 1:
-        return None
-    if not differ:
-        return Term(a.weight + b.weight, a.body, a.operators)
-    [mode] = differ
-    pairs = [(x.weight, x.operators[mode]) for x in (a, b)]
-    if (both := combined(pairs, a.body.shape[mode])) is None:
-        return None
-    return Term(
-        1.0, a.body, (*a.operators[:mode], both.operator, *a.operators[mode + 1 :])
-    )
-
-
 def _joined_outers(a: Outer, b: Outer) -> Outer | None:
     """Outer products that differ in at most one vector, as one."""
 
@@ -108,8 +76,8 @@ def _joined_outers(a: Outer, b: Outer) -> Outer | None:
 
 
 def add(x: Lazy, z: Lazy) -> Lazy:
-    terms = _gathered(x.terms + z.terms, _joined_terms)
-    outers = _gathered(x.outers + z.outers, _joined_outers)
+    terms = gathered(x.terms + z.terms, joined_terms)
+    outers = gathered(x.outers + z.outers, _joined_outers)
     total = x.holding(terms, (outer for outer in outers if not outer.is_zero()))
     return dataclasses.replace(total, frame=x.frame or z.frame)
 
@@ -129,7 +97,7 @@ def _times_sparse(term: Term, z: Lazy) -> Term:
         raise NotSeparable
     values = arrays.promote(body.values, at_points(z, body.points))
     return Term(
-        term.weight, Sparse(body.points, lax.mul(*values), body.size), term.operators
+        term.weight, Sparse(body.points, lax.mul(*values), body.shape), term.operators
     )
 
 

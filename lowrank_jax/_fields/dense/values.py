@@ -316,14 +316,14 @@ def _with_mode(term: Term) -> Term:
             return Product(tuple(map(with_unit, body.parts)))
         if isinstance(body, Sparse):
             points = *body.points, jnp.zeros_like(body.points[0])
-            return Sparse(points, body.values, (*body.size, 1))
+            return Sparse(points, body.values, (*body.shape, 1))
         if isinstance(body, Full):
             return Full(body.array[..., None])
         if isinstance(body, RealOf):
             return RealOf(_with_mode(body.term))
         assert isinstance(body, Blockwise)
         fn = lambda *slabs: body.fn(*slabs)[..., None]
-        return dataclasses.replace(body, fn=fn, size=(*body.size, 1))
+        return dataclasses.replace(body, fn=fn, shape=(*body.shape, 1))
 
     return Term(term.weight, widened(term.body), (*term.operators, None))
 
@@ -456,7 +456,7 @@ def formed(x: Held) -> AnyArray:
     assert isinstance(x, Lazy)
     if (body := x.entrywise_body()) is not None:
         mode = min(body.slab_modes())
-        whole = body.slab(mode, jnp.arange(body.size[mode]))
+        whole = body.slab(mode, jnp.arange(body.shape[mode]))
         return by_axes(whole, x.axes, x.layout).reshape(x.shape)
 
     def entries(term: Term) -> Array:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..._checks import validating
+from ..._checks import require, validating
 from ..._formats.tree.algebra import operator_cores, operator_layout
 from ..._formats.tree.layout import Layout
 from ..._formats.tree.network import shifted, stacked
@@ -63,10 +63,7 @@ class SumOfProducts(eqx.Module):
         if isinstance(terms, _Made):
             self._parts = tuple(terms)
             return
-        if not isinstance(terms, Iterable):
-            raise TypeError(
-                f"`terms` must be a list, each item {_TERM}, got {terms!r}."
-            )
+        require("terms", terms, Iterable, f"a list, each item {_TERM}")
         terms = [_checked(term, k) for k, term in enumerate(terms)]
         self._parts = (_products(terms or [(0.0, {})]),)
 
@@ -161,12 +158,10 @@ class _Made(list):
     """Parts, where the constructor otherwise takes terms."""
 
 
-def chain_of_cores(cores: object, form: str, ndim: int) -> list[AnyArray]:
+@validating
+def chain_of_cores(cores: Iterable, form: str, ndim: int) -> list[AnyArray]:
     """Checked cores of a train, as NumPy's arrays unless they are traced."""
-    if not isinstance(cores, Iterable):
-        raise TypeError(
-            f"`cores` must be a list of arrays, got {type(cores).__name__}."
-        )
+    require("cores", cores, Iterable, "a list of arrays")
     given = [numbers(x, "cores") for x in cores]
     shapes = [x.shape for x in given]
     if len(given) < 2 or any(len(x) != ndim or 0 in x for x in shapes):

@@ -1,4 +1,4 @@
-"""Numbers from a network in any gauge: inner products, marginals, entries and the full array.
+"""Numbers from a network in any gauge: inner products, entries and the full array.
 
 Partial contractions grow or shrink exponentially with the number of nodes, so each is passed on
 as a `Scaled` value of size about 1.
@@ -11,6 +11,7 @@ from jaxtyping import Array, Inexact
 
 from ..._linalg import arrays, loops
 from .algebra import alike
+from .construct import from_vectors
 from .gauge import orthonormalised, overlap
 from .layout import Layout
 from .network import Network, Scaled, normalised, shifted, stacked
@@ -72,38 +73,11 @@ def to_dense(y: Network) -> Array:
     return block.reshape([layout.shape[k] for k in axes]).transpose(np.argsort(axes))
 
 
-@eqx.filter_jit
-def contracted(y: Network, vectors: Inexact[Array, "d n"]) -> Array:
-    """Y with each axis contracted with its vector, without a conjugate."""
-
-    def visit(node: Node, children: list, core: Array, vector: Array | None) -> tuple:
-        core = core[:, 0] if vector is None else arrays.contract(core, vector, 1, 0)
-        for child, _ in children:
-            core = arrays.contract(core, child, 1, 0)
-        core, exponent = normalised(core)
-        return Scaled(core, exponent + sum(x.exponent for x in children)), ()
-
-    absent = Scaled(corner((y.width,), y.dtype), jnp.int32(0))
-    column, exponent = upward(y.layout, visit, absent, y.cores, (vectors, None))[0]
-    return shifted(column[0], exponent + y.exponent)
-
-
-@eqx.filter_jit
-def marginals(y: Network) -> Inexact[Array, "d n"]:
-    """For each axis of a train, the sum over all others, up to a factor of its own."""
-
-    def through(column: Array, matrix: Array) -> tuple[Array, Array]:
-        return normalised(arrays.matmul(matrix, column)).value, column
-
-    [cores], end = y.cores, corner((y.width,), y.dtype)
-    below = loops.scan(through, end, cores.sum(axis=2))[1]
-    above = loops.scan(through, end, cores.sum(axis=2).mT, reverse=True)[1]
-    return jnp.einsum("kp,kpnc,kc->kn", above, cores, below, precision="highest")
-
-
 def entries(y: Network, vectors: Inexact[Array, "d n"], kept: tuple[int, ...]) -> Array:
     """`reduced`, as a full array."""
-    return to_dense(reduced(y, vectors, kept)) if kept else contracted(y, vectors)
+    if kept:
+        return to_dense(reduced(y, vectors, kept))
+    return inner(from_vectors(arrays.conj(vectors), y.layout), y)
 
 
 def reduced(

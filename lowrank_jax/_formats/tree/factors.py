@@ -15,9 +15,9 @@ from ..._linalg.subspace import svd
 from ..base import AnyFactors
 from . import contract
 from .algebra import added
-from .gauge import edge_matrices, limits_of, overlap, overlaps
+from .gauge import edge_matrices, limits_of, overlap
 from .network import Network, shifted
-from .sweeps import Node, absorbed, corner, of_children, per_edge, per_node, upward
+from .sweeps import Node, absorbed, corner, per_edge, per_node, upward
 
 
 class TreeFactors(AnyFactors):
@@ -65,9 +65,15 @@ class TreeFactors(AnyFactors):
 
     def projected_on(self, other: "TreeFactors") -> "TreeFactors":
         y, z = self.network, other.network
+
+        def visit(node: Node, children: list, core: Array, q: Array) -> tuple:
+            core = absorbed(core, children)
+            return overlap(core, q), (
+                jnp.where(node.is_root, arrays.resize(core, q.shape), q),
+            )
+
         absent = corner((y.width, z.width), y.dtype)
-        children = of_children(y.layout, overlaps(y, z), absent)[-1]
-        new = z.with_root(absorbed(y.root, [x[-1] for x in children]))
+        new = z.replace(cores=upward(y.layout, visit, absent, y.cores, z.cores)[1])
         return other.replace(network=new.replace(exponent=y.exponent))
 
     def aligned_with(self, other: "TreeFactors") -> "TreeFactors":

@@ -149,17 +149,6 @@ def edge_matrices(y: Network) -> Array:
     return per_edge(downward(y.layout, visit, first, y.cores)[0])
 
 
-def overlaps(y: Network, other: Network) -> Array:
-    """For each edge, the coordinates of the directions below it in those of `other`."""
-
-    def visit(node: Node, children: list, core: Array, q: Array) -> tuple:
-        matrix = overlap(absorbed(core, children), q)
-        return matrix, (matrix,)
-
-    absent = corner((y.width, other.width), y.dtype)
-    return per_edge(upward(y.layout, visit, absent, y.cores, other.cores)[1])
-
-
 def has_gap(y: Network, level: float) -> Bool[Array, ""]:
     """Whether on some edge the singular values fall below `level` all at once.
 

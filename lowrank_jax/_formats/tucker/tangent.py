@@ -15,7 +15,6 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from ..._linalg import arrays
 from ..._linalg.arrays import coordinates, matmul
-from ..._linalg.basis import safe_norm
 from ..._linalg.stored import stored
 from ..._terms import merge_terms
 from ..._terms.bodies import Tests
@@ -96,7 +95,7 @@ def normal_samples(value: Sum, side: BasisProjection, count: int) -> Samples:
         test = jnp.concatenate([other, count**0.5 * tests[1 - mode][:1]])
         both = arrays.unfold(_sketch(value, opened([test] * 2)), mode).T
         rows = stored(_outside(both, bases[mode])[:count])
-        return Samples(rows.astype(q.dtype), safe_norm(both))
+        return Samples(rows.astype(q.dtype), arrays.divisor(both))
     else:
 
         def sample(vectors: Tests) -> tuple[Array, Array]:
@@ -110,4 +109,4 @@ def normal_samples(value: Sum, side: BasisProjection, count: int) -> Samples:
         whole, weights = (x / count**0.5 for x in jax.vmap(sample)(opened(tests)))
         rows = whole - matmul(weights, side.restrict(value))
     rows = _outside(rows, bases[mode])
-    return Samples(rows.astype(q.dtype), safe_norm(whole))
+    return Samples(rows.astype(q.dtype), arrays.divisor(whole))
