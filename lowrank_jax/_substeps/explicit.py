@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
+from jaxtyping import Array, PyTree, ScalarLike
 
 from .._linalg import arrays, loops, planar
 from .._linalg.stored import stored
@@ -141,24 +141,3 @@ def horner_step(
         return stored(x + arrays.scale(hidden * (t1 - t0), rhs(t0, z)))
 
     return functools.reduce(stage, weights, x)
-
-
-def explicit_step_with_error(
-    tableau: diffrax.ButcherTableau, rhs: Rhs, t0: Array, t1: Array, x: Array
-) -> tuple[Array, Array]:
-    """One step and its error estimate, as a loop over all stages."""
-    h, count, lower = t1 - t0, tableau.num_stages, strictly_lower(tableau)
-
-    def weighted(weights: ArrayLike, slopes: Array) -> Array:
-        weights = arrays.cast_like(h * jnp.asarray(weights, h.dtype), x.dtype)
-        return arrays.contract(slopes, weights, 0, 0)
-
-    def stage(slopes: Array, inputs: tuple) -> tuple[Array, None]:
-        index, node, row = inputs
-        slope = rhs(stage_time(t0, t1, node), x + weighted(row, slopes))
-        return slopes.at[index].set(slope), None
-
-    nodes = jnp.asarray(np.append(tableau.c1, tableau.c), h.dtype)
-    empty = jnp.zeros((count, *x.shape), x.dtype)
-    slopes = loops.scan(stage, empty, (jnp.arange(count), nodes, lower))[0]
-    return x + weighted(tableau.b_sol, slopes), weighted(tableau.b_error, slopes)

@@ -18,7 +18,6 @@ from .base import AbstractSubstep, SolverStep, Taken, stage_time
 from .controlled import controlled_flow
 from .explicit import (
     explicit_step,
-    explicit_step_with_error,
     explicit_tableau,
     horner_step,
     horner_weights,
@@ -111,12 +110,13 @@ class Substep(AbstractSubstep):
     ) -> tuple[PyTree, SolverStep]:
         """The solver's memory for a first step from `t0` to `t1`, and its step function.
 
-        A plain tableau is run by our own code, and any other solver by its own.
+        An implicit tableau is run by our own code, and so is an explicit one at constant steps.
         """
         rhs, (on_time, on_x) = problem.rhs, problem.depends
         if implicit := implicit_tableau(self.solver):
             return None, implicit_stepper(implicit, problem, x)
-        if not (tableau := explicit_tableau(self.solver)):
+        tableau = explicit_tableau(self.solver)
+        if not tableau or self.stepsize_controller is not None:
             return solver_stepper(self.solver, rhs, t0, t1, x)
         nested = not on_time and on_x <= Linearity.AFFINE
         weights = horner_weights(tableau) if nested else None
@@ -126,11 +126,8 @@ class Substep(AbstractSubstep):
         def step(
             t0: Array, t1: Array, x: Array, memory: None, jumped: Array | bool
         ) -> Taken:
-            if self.stepsize_controller is not None:
-                new, error = explicit_step_with_error(tableau, rhs, t0, t1, x)
-            else:
-                new, error = in_real_numbers(plain, rhs, t0, t1, x), None
-            return Taken(new, error, None, RESULTS.successful)
+            new = in_real_numbers(plain, rhs, t0, t1, x)
+            return Taken(new, None, None, RESULTS.successful)
 
         return None, step
 
