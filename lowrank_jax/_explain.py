@@ -71,9 +71,8 @@ class Explanation(Summarised):
     def _summary(self) -> dict[str, str]:
         rows = {f"term {k}": line for k, line in enumerate(self.terms, 1)}
         rows |= {f"not separable {k}": line for k, line in enumerate(self.in_blocks, 1)}
-        rows["operations"] = "{:.2g} in a step, against {:.2g} dense".format(
-            *self.operations
-        )
+        ours, dense = self.operations
+        rows["operations"] = f"{ours:.2g} in a step, against {dense:.2g} dense"
         sizes = map(format_bytes, self.memory)
         return rows | {
             "memory": "{} in the largest array, against {} dense".format(*sizes)
@@ -175,9 +174,8 @@ def _body(body: Body, own: Body) -> str:
 
 def _operator(a: Operator) -> str:
     if isinstance(a, Composed | Added):
-        return (" ∘ " if isinstance(a, Composed) else " + ").join(
-            map(_operator, (a.left, a.right))
-        )
+        sign = " ∘ " if isinstance(a, Composed) else " + "
+        return _operator(a.left) + sign + _operator(a.right)
     if isinstance(a, Scaled | Transposed | Conjugated):
         return _operator(a.inner)
     if isinstance(a, Static):
@@ -218,9 +216,8 @@ def _cost(jaxpr: core.Jaxpr) -> tuple[float, int]:
             count *= 5 * math.log2(math.prod(p["fft_lengths"]))
         elif inner:
             # A branch is for the rare case, and a loop of unknown length mostly runs once.
-            count = (min if name == "cond" else sum)(x[0] for x in inner) * p.get(
-                "length", 1
-            )
+            once = (min if name == "cond" else sum)(x[0] for x in inner)
+            count = once * p.get("length", 1)
         total += count
         largest = max(
             largest,

@@ -76,9 +76,8 @@ def _of_part(
         turning, inside = (matmul(coordinates(test, x), x) for x in bases)
         return jnp.concatenate([turning, inside - turning, test - inside])
 
-    blocks = value.contract(list(map(split, tests, firm.bases, y.bases))).astype(
-        y.dtype
-    )
+    rows = list(map(split, tests, firm.bases, y.bases))
+    blocks = value.contract(rows).astype(y.dtype)
     return jnp.sum(_BLOCKS.astype(y.dtype) * blocks.reshape(1, 9), axis=1)
 
 
@@ -104,9 +103,8 @@ def _network_samples(
     children = row(
         of_children(network.layout, inward(network, field), absent)[-1], last
     )
-    slope = joined(
-        absent, opened(row(field[-1], last), network.root, [None, *children])
-    )[0]
+    at_root = opened(row(field[-1], last), network.root, [None, *children])
+    slope = joined(absent, at_root)[0]
     tests = arrays.generic((len(normal), len(slope)), slope.dtype, seed)
     whole = normal + arrays.matmul(tests, slope) * (len(slope) / len(normal)) ** 0.5
     effect = arrays.scale(span, arrays.frobenius(lax.stop_gradient(normal)))

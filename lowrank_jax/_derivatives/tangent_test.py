@@ -118,9 +118,8 @@ def _leaving(
     # Steered directions are too faint to turn, so they hold only the perturbation that they were
     # lined up with. They are also less exact.
     spare = spare_level(dtype)
-    level = jnp.where(steered, np.array([spare / 100, damping(dtype)]), spare).astype(
-        dtype
-    )
+    if_steered = np.array([spare / 100, damping(dtype)])
+    level = jnp.where(steered, if_steered, spare).astype(dtype)
     floor = jnp.where(steered, *((3e-3, 1e-4) if cautious else (0.5, 1e-2)))
     floor = jnp.maximum(floor, (3 if cautious else 20) * noise_level(dtype))
     # The start lacks the steered directions, so it is left out.

@@ -5,10 +5,9 @@ on time and which are affine in Y. `Equation.value` then evaluates that graph fo
 a projection hands it, and checks the result. Trains and trees have a subclass in `network/`.
 """
 
-import contextlib
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar, cast
 
 import diffrax
@@ -21,7 +20,8 @@ from jaxtyping import Array, PyTree
 
 from .._checks import require
 from .._formats.base import AbstractFactors
-from .._linalg import arrays
+from .._linalg import arrays, loops
+from .._linalg.memory import unlimited
 from .._operators.base import Operator, is_array, is_scalar
 from .._operators.function import calls_python
 from .._operators.make import operator
@@ -33,35 +33,13 @@ from .._tracing.dependence import linearity
 from .._types import Args
 from .dense.interpreter import Note
 from .expression import Expression, Factored, is_factored
-from .field_types import Dense, Increments, Semilinear
+from .field_types import Dense, Increments, Semilinear, advice_on_fields
 from .graph import Graph, warn_of_entries
 
 F = TypeVar("F", bound=AbstractFactors)
 
 
 V = TypeVar("V", bound=Sum | Joint)
-
-
-@contextlib.contextmanager
-def advice_on_fields() -> Iterator[None]:
-    """Add what to do about them to the errors that a field commonly raises when traced."""
-    try:
-        yield
-    except jax.errors.TracerArrayConversionError as error:
-        error.add_note(
-            "In a field, `y` is a traced JAX array: use `jax.numpy` for NumPy."
-        )
-        raise
-    except jax.errors.ConcretizationTypeError as error:
-        error.add_note(
-            "In a field, `t`, `y` and the floats and arrays in `args` are traced. "
-            "Use `jnp.where` for `if`, or close over a value that is fixed."
-        )
-        raise
-    except TypeError as error:
-        if "positional argument" in str(error):
-            error.add_note("A field takes three arguments: `field(t, y, args)`.")
-        raise
 
 
 def require_callable(field: object) -> None:
@@ -194,15 +172,7 @@ class Equation(NamedTuple):
             is_whole = self.stiff_operators is None
             field = traced if is_whole else eqx.tree_at(lambda x: x.rest, field, traced)
         out = field(t, as_argument(y), self.args)
-        if isinstance(y, Sum):
-            return _as_sum(out, y)
-        try:
-            parts = y.structure.parts_of(out)
-        except ValueError as error:
-            raise ValueError(
-                f"The field must return a pytree with the structure of `y0`. {error}"
-            ) from None
-        return y.with_parts(list(map(_as_sum, parts, y.parts)))
+        return y.with_parts(list(map(_as_sum, _parts_of(out, y), y.parts)))
 
     def given(self, t: Array, like: Sum) -> Sum:
         """A(t), for `Increments`."""
@@ -294,9 +264,26 @@ class Equation(NamedTuple):
         """
         with arrays.numerics():
             like, stiff = y.as_sum(), self.stiff_operators
-            values = self._samples(t, like)
+            equation = self._traced(t, like)
+            if isinstance(graph := equation.graph, Graph) and stiff is None:
+                # The graph says all, and is far quicker to replay than to interpret.
+                zeros = loops.varying([jnp.zeros(x.shape, x.dtype) for x in y.parts])
+                with unlimited():
+                    values = [[x] for x in _parts_of(graph.on_arrays(t, zeros), like)]
+            else:
+                values = equation._samples(t, like)
             kind = self.has_increments, stiff and [a is None for a in stiff]
             return (values, kind), _promoted(y, values) or y
+
+
+def _parts_of(out: PyTree, y: Terms) -> list[PyTree]:
+    """What the field returned for each part of Y."""
+    try:
+        return [out] if isinstance(y, Sum) else y.structure.parts_of(out)
+    except ValueError as error:
+        raise ValueError(
+            f"The field must return a pytree with the structure of `y0`. {error}"
+        ) from None
 
 
 def _promoted(y: F, values: Sequence[Sequence]) -> F | None:

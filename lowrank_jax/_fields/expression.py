@@ -78,6 +78,12 @@ def is_factored(x: object) -> TypeGuard["Factored"]:
     return isinstance(x, Factored)
 
 
+def full_arrays(tree: PyTree) -> PyTree:
+    """The pytree with each factored value in it multiplied out."""
+    full = lambda x: x.to_dense() if is_factored(x) else x
+    return jax.tree.map(full, tree, is_leaf=is_factored)
+
+
 def _is_operand(x: object) -> bool:
     return isinstance(x, Factored) or is_scalar(x) or is_array(x)
 

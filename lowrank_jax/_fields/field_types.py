@@ -1,6 +1,7 @@
 """The ways to state a problem other than a plain function: `Dense`, `Increments`, `Semilinear`."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 
 import diffrax
 import equinox as eqx
@@ -12,10 +13,33 @@ from .._checks import require, validating
 from .._operators.base import Operator, OperatorLike
 from .._operators.make import operator
 from .._types import Args
-from .expression import Factored, Value, apply, is_factored
+from .expression import Factored, Value, apply, full_arrays
 
 # A function of `(t, y, args)`, which returns the slope in the structure of `y`.
 FieldFunction = Callable[..., PyTree]
+
+
+@contextlib.contextmanager
+def advice_on_fields() -> Iterator[None]:
+    """Add what to do about them to the errors that a field commonly raises when traced."""
+    try:
+        yield
+    except jax.errors.TracerArrayConversionError as error:
+        error.add_note(
+            "In a field, `y` is a traced JAX array: use `jax.numpy` for NumPy. In "
+            "`lr.Dense`, also wrap a SciPy sparse matrix in `lr.operator`."
+        )
+        raise
+    except jax.errors.ConcretizationTypeError as error:
+        error.add_note(
+            "In a field, `t`, `y` and the floats and arrays in `args` are traced. "
+            "Use `jnp.where` for `if`, or close over a value that is fixed."
+        )
+        raise
+    except TypeError as error:
+        if "positional argument" in str(error):
+            error.add_note("A field takes three arguments: `field(t, y, args)`.")
+        raise
 
 
 @validating
@@ -33,15 +57,8 @@ class Dense(eqx.Module):
     def __call__(
         self, t: ScalarLike, y: Factored | Array | np.ndarray, args: Args = None
     ) -> PyTree:
-        try:
-            full = lambda x: x.to_dense() if is_factored(x) else x
-            return self.fn(t, jax.tree.map(full, y, is_leaf=is_factored), args)
-        except jax.errors.TracerArrayConversionError as error:
-            error.add_note(
-                "In `lr.Dense`, `y` is a traced JAX array: use `jax.numpy` for NumPy, "
-                "and wrap a SciPy sparse matrix in `lr.operator`."
-            )
-            raise
+        with advice_on_fields():
+            return self.fn(t, full_arrays(y), args)
 
 
 @validating

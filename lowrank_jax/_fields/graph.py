@@ -46,6 +46,7 @@ from .expression import (
     Factored,
     SwappedArguments,
     TracedEntries,
+    full_arrays,
     is_factored,
 )
 
@@ -112,6 +113,11 @@ class Graph(eqx.Module):
         given = iter(outputs)
         fill = lambda x: next(given) if isinstance(x, jax.ShapeDtypeStruct) else x
         return jax.tree.map(fill, self._recording.result, is_leaf=is_factored)
+
+    def on_arrays(self, *arguments: PyTree) -> PyTree:
+        """The function's value as JAX computes it, for full arrays in place of factored values."""
+        out = self.result(core.jaxpr_as_fun(self.trace)(*_inputs(arguments)))
+        return full_arrays(out)
 
     def __call__(self, *arguments: PyTree, notes: list[Note] | None = None) -> PyTree:
         """The function's value, with an `Expression` for each large array.

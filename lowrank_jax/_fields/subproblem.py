@@ -139,9 +139,8 @@ def separated(equation: Equation, value: Terms, y: Terms) -> tuple[list, Terms]:
         # Multiples of Y come last, and join the first axis in the form that it has by then.
         for term in sorted(stiff, key=lambda term: not any(term.operators)):
             mode = next((i for i, a in enumerate(term.operators) if a), 0)
-            a = (
-                term.operators[mode] or identity_like(axes[0], own.shape[0])
-            ) * term.weight
+            a = term.operators[mode] or identity_like(axes[0], own.shape[0])
+            a = a * term.weight
             axes[mode] = a if axes[mode] is None else a + axes[mode]
         nothing = Term(
             0.0,

@@ -16,7 +16,6 @@ from jaxtyping import Array, PyTree, ScalarLike
 
 from .._checks import require, validating
 from .._fields.field_types import Field
-from .._fields.network.equation import keyed_equation
 from .._formats.base import AbstractFactors, AnyFactors
 from .._formats.coupled import Coupled
 from .._formats.tree.factors import TreeFactors
@@ -24,7 +23,7 @@ from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.control import nan_unless
 from .._results import RESULTS, Result, raise_on_failure, unless
-from .._states.working_form import Kind, checked_start, working_form
+from .._states.working_form import Kind, checked_start, keyed_equation, working_form
 from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
 from .._substeps.substep import as_substep
@@ -208,7 +207,7 @@ class AbstractIntegrator(AbstractMethod):
         """
         state, (start, end) = checked_start(y, "y"), jnp.asarray([t0, t1], float)
         working = working_form(state)[1]
-        equation = keyed_equation(field, args, start, working)
+        equation = keyed_equation(field, args, start, state)
         times = Partial(tuple, (start, end))
         state, filled = self._filled_ahead(state, working, equation, times)
         state, result = _one_step(

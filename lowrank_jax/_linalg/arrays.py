@@ -255,11 +255,16 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
+def norm_of_scaled(weight: Array, x: Array) -> Float[Array, ""]:
+    """The Frobenius norm of `weight * x`, scaled before it is squared."""
+    # Without the barrier, XLA may square the weight first if all entries are equal.
+    return safe_sqrt(squared_norm(lax.optimization_barrier(scale(weight, x))))
+
+
 def frobenius(x: Array) -> Float[Array, ""]:
     """The Frobenius norm, free of overflow and with derivative zero at zero."""
     size = magnitude(x)
-    # Without the barrier, XLA may square the weight first if all entries are equal.
-    return size * safe_sqrt(squared_norm(lax.optimization_barrier(scale(1 / size, x))))
+    return size * norm_of_scaled(1 / size, x)
 
 
 def divisor(x: Array) -> Float[Array, ""]:

@@ -15,8 +15,10 @@ from jaxtyping import Array, Bool, DTypeLike, Inexact, Int
 
 from . import arrays
 from .arrays import conj, coordinates, generic, matmul, scale
+from .control import update_if
 from .derivative import with_derivative_of
 from .lapack import householder
+from .platform import by_platform
 from .qr import extend, is_small, orthonormalise
 from .stored import stored
 
@@ -67,7 +69,7 @@ def span(
 @jax.custom_jvp
 def _span(weighted: Array, rows: Array, fill: Array, count: Array | None) -> Array:
     """The basis of `span`. Its value comes from `rows`, and its derivative from `weighted`."""
-    rows = scale(1 / arrays.divisor(rows), rows)
+    rows = scale(1 / safe_norm(rows), rows)
     if count is not None:
         # Inactive rows are as faint as the fill, or they would spoil the QR's fast path.
         active = leading_mask(count, len(rows))[:, None]
@@ -75,6 +77,27 @@ def _span(weighted: Array, rows: Array, fill: Array, count: Array | None) -> Arr
         rows, fill = jnp.where(active, rows, 0), jnp.where(active, fill, spare)
     rows += 8 * arrays.eps(rows.dtype) * fill
     return keep_rows(orthonormalise(rows), count)
+
+
+@jax.jit
+def safe_norm(rows: Array) -> Array:
+    """The Frobenius norm of a long block, or 1 if that is zero. It has no derivative."""
+    rows = lax.stop_gradient(rows)
+    return by_platform(rows, cpu=_size_in_one_pass, other=arrays.divisor)
+
+
+def _size_in_one_pass(rows: Array) -> Array:
+    """`arrays.divisor`, with a second pass only if the squares leave the dtype's range."""
+    squares, limits = arrays.squared_norm(rows), np.finfo(rows.dtype)
+
+    def rescaled(_: Array) -> Array:
+        shift = 2.0 ** round(0.58 * limits.maxexp)
+        unit = jnp.where(squares < 1, shift, 1 / shift).astype(squares.dtype)
+        size = arrays.norm_of_scaled(unit, rows) / unit
+        return jnp.where(size == 0, 1, size)
+
+    in_range = (squares > limits.tiny / limits.eps**2) & (squares < limits.max)
+    return update_if(~in_range, rescaled, jnp.sqrt(squares))
 
 
 def enlarged(
@@ -166,9 +189,7 @@ def join(
 
     Also returns the number of active rows, or `None` if all are.
     """
-    rows = jnp.concatenate(
-        [scale(1 / arrays.divisor(block), block) for block in blocks]
-    )
+    rows = jnp.concatenate([scale(1 / safe_norm(block), block) for block in blocks])
     if all(count is None for count in counts):
         return rows, None
     if len(blocks) == 1:
@@ -187,7 +208,7 @@ def complete(
     active = leading_mask(count, len(basis))[:, None]
     basis = jnp.where(active, basis, 0)
     filled = jnp.where(active, basis, generic(basis.shape, basis.dtype))
-    spare = orthonormalise(lax.stop_gradient(filled))
+    spare = orthonormalise(lax.stop_gradient(filled), nearly=True)
     # This changes no value, but turns the spare rows away as the active ones move.
     spare -= matmul(matmul(spare, conj(basis).T), basis)
     return jnp.where(active, basis, spare)

@@ -8,6 +8,7 @@ A CPU takes a short path, checks it, and falls back on `in_passes`. A GPU would 
 the host at that branch, so it takes `in_passes` at once.
 """
 
+import functools
 import math
 
 import jax
@@ -33,9 +34,16 @@ def is_small(k: int, n: int, dtype: DTypeLike) -> bool:
     return n <= max(_SHORT, _sketch_size(k) - 1) and lapack.reflects_alone(k * n, dtype)
 
 
-@jax.jit
-def orthonormalise(rows: Inexact[Array, "k n"]) -> Inexact[Array, "q n"]:
-    """Orthonormal rows with the span of `rows`, accurate to rounding for any of norm about 1."""
+@functools.partial(jax.jit, static_argnames="nearly")
+def orthonormalise(
+    rows: Inexact[Array, "k n"], nearly: bool = False
+) -> Inexact[Array, "q n"]:
+    """Orthonormal rows with the span of `rows`, accurate to rounding for any input of norm
+    about 1.
+
+    With `nearly`, the rows are expected to be almost orthonormal already, which saves the
+    preconditioning. The result is as accurate if they are not.
+    """
     rows = rows[: rows.shape[1]]
     k, n = rows.shape
     small = is_small(k, n, rows.dtype)
@@ -43,7 +51,7 @@ def orthonormalise(rows: Inexact[Array, "k n"]) -> Inexact[Array, "q n"]:
         return lapack.householder(rows) if small else in_passes(rows)
 
     def checked(rows: Array) -> Array:
-        q, accurate = _sketched_cholesky(rows)
+        q, accurate = _cholesky_qr(rows) if nearly else _sketched_cholesky(rows)
         return update_if(~accurate, lambda _: in_passes(rows), q)
 
     on_cpu = lapack.householder if small else checked

@@ -233,7 +233,9 @@ class Matrix(Operator):
         return arrays.matmul(rows, arrays.cast_like(self.entries, rows.dtype))
 
 
-class _Wrapper(Operator):
+class Wrapper(Operator):
+    """An operator that is made from another, by default of the same shape."""
+
     inner: Operator
 
     @property
@@ -241,7 +243,7 @@ class _Wrapper(Operator):
         return self.inner.shape
 
 
-class Transposed(_Wrapper):
+class Transposed(Wrapper):
     @property
     def shape(self) -> tuple[int, int]:
         return self.inner.shape[1], self.inner.shape[0]
@@ -257,7 +259,7 @@ class Transposed(_Wrapper):
         return self.inner._apply(rows)
 
 
-class Conjugated(_Wrapper):
+class Conjugated(Wrapper):
     def conj(self) -> Operator:
         return self.inner
 
@@ -268,7 +270,7 @@ class Conjugated(_Wrapper):
         return arrays.conj(self.inner._apply_transposed(arrays.conj(rows)))
 
 
-class Scaled(_Wrapper):
+class Scaled(Wrapper):
     weight: Numbers
 
     def _apply(self, rows: Array) -> Array:

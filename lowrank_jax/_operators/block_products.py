@@ -8,6 +8,7 @@ tracing are applied as one *family*, so that the program does not grow with thei
 
 import bisect
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -77,6 +78,47 @@ def _complex_overlaps(x: Array) -> Array:
     """The coordinates of complex rows, from those of split rows in split tests."""
     x = x.reshape(2, len(x) // 2, *x.shape[1:-1], 2, x.shape[-1] // 2)
     return planar.from_products(x, (0, x.ndim - 2), conjugate=True)
+
+
+def projections(
+    operators: Operators, rows: Inexact[Array, "r n"]
+) -> list[Inexact[Array, "r r"]]:
+    """`overlaps` of rows with themselves.
+
+    A Hermitian and a skew-Hermitian operator, such as a second and a first difference, share
+    one product: their projections are those two parts of the projection of their sum.
+    """
+    signs = [a.pattern.symmetry if isinstance(a, Static) else 0 for a in operators]
+    even, odd = ([k for k, x in enumerate(signs) if x == sign] for sign in (1, -1))
+    pairs = {}
+    for k in odd:
+        joined = ((j, _pair(operators[j], operators[k])) for j in even)
+        if match := next((x for x in joined if x[1] is not None), None):
+            pairs[match[0], k] = match[1]
+            even.remove(match[0])
+    alone = [k for k in range(len(operators)) if not any(k in x for x in pairs)]
+    needed = [operators[k] for k in alone] + [a for a, _ in pairs.values()]
+    matrices = overlaps(needed, rows, rows)
+    found = dict(zip(alone, matrices))
+    for (j, k), (_, weight), x in zip(pairs, pairs.values(), matrices[len(alone) :]):
+        mirrored = conj(x).T
+        found[j], found[k] = (x + mirrored) / 2, (x - mirrored) / (2 * weight)
+    return [found[k] for k in range(len(operators))]
+
+
+def _pair(
+    a: Operator | None, b: Operator | None
+) -> tuple[Operator | None, float] | None:
+    assert isinstance(a, Static) and isinstance(b, Static)
+    return _balanced_sum(a.pattern, b.pattern)
+
+
+@functools.lru_cache(maxsize=64)
+def _balanced_sum(a: Pattern, b: Pattern) -> tuple[Operator | None, float] | None:
+    """a + w b with parts of one size, and w, if that has no more entries than `a`."""
+    weight = 2.0 ** round(math.log2(abs(a.matrix).max() / abs(b.matrix).max()))
+    total = interned(a.matrix + weight * b.matrix)
+    return (total.operator, weight) if total.matrix.nnz <= a.matrix.nnz else None
 
 
 def overlaps_from_tests(

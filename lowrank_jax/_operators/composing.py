@@ -21,7 +21,7 @@ from jaxtyping import Array, PyTree
 
 from .._linalg import arrays
 from .._tracing.memo import digest
-from .base import Composed, Matrix, Operator
+from .base import Composed, Matrix, Operator, Wrapper
 from .fourier import Fourier, mirror
 from .sparse import Banded, Coordinate, Diagonal, Gathered, from_scipy
 
@@ -59,15 +59,21 @@ class Pattern:
         return Diagonal(a.diagonals[0]) if a.offsets == (0,) and m == n else a
 
     @functools.cached_property
+    def symmetry(self) -> int:
+        """1 if it is Hermitian, −1 if it is skew-Hermitian, and otherwise or if zero 0."""
+        a, (m, n) = self.matrix, self.shape
+        if m != n or not a.nnz or not np.all(np.isfinite(a.data)):
+            return 0
+        return next((x for x in (1, -1) if not (a != x * a.T.conj()).nnz), 0)
+
+    @functools.cached_property
     def by_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """The entries of each row and their columns, padded with zeros to one width."""
         a = Gathered.of(self.matrix)
         return np.asarray(a.values).T, np.maximum(a.columns, 0).T
 
 
-_patterns: weakref.WeakValueDictionary[Hashable, Pattern] = (
-    weakref.WeakValueDictionary()
-)
+_patterns = weakref.WeakValueDictionary[Hashable, Pattern]()
 
 
 def interned(matrix: scipy.sparse.sparray) -> Pattern:
@@ -154,14 +160,8 @@ class Transform(Operator):
         return fft(rows.reshape(-1, *self.axes), axis=self.axis + 1).reshape(rows.shape)
 
 
-class RealPart(Operator):
+class RealPart(Wrapper):
     """The operator whose entries are the real parts of those of `inner`."""
-
-    inner: Operator
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.inner.shape
 
     @property
     def _real(self) -> bool:

@@ -202,9 +202,8 @@ def _pieces(ts: Float[Array, " slots"], clock: Clock) -> Int[Array, " slots"]:
     # A step that ends at a jump is saved with the time from which the next one starts.
     starts = _rising(jnp.concatenate([ts[:1], ts[:-1]]), clock)
     jumps = jnp.sort(clock.direction * clock.jumps)
-    return jnp.searchsorted(*lax.stop_gradient((jumps, starts)), "right").astype(
-        np.int32
-    )
+    before = jnp.searchsorted(*lax.stop_gradient((jumps, starts)), "right")
+    return before.astype(np.int32)
 
 
 def _divisions(

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._checks import validating
@@ -34,10 +33,6 @@ class AnyState(Summarised, Factored):
     @property
     @abc.abstractmethod
     def _batch_shape(self) -> tuple[int, ...]: ...
-
-    @property
-    @abc.abstractmethod
-    def dtype(self) -> np.dtype: ...
 
     @abc.abstractmethod
     def _combined(self, weights: Array, error_weights: Array) -> Self:

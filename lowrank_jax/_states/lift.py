@@ -9,7 +9,7 @@ from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from .._checks import require, validating
-from .._fields.expression import Expression, is_factored
+from .._fields.expression import Expression, full_arrays, is_factored
 from .._fields.graph import LARGE, Graph, more_telling, warn_of_entries
 from .._fields.network.value import NetworkExpression
 from .._formats.tucker import construct
@@ -40,9 +40,7 @@ def lift(fn: Callable) -> Callable:
     @functools.wraps(fn)
     def lifted(*args: PyTree, **kwargs: PyTree) -> PyTree:
         if is_recording():  # the function joins the graph that is being recorded
-            entries = lambda x: x.to_dense() if is_factored(x) else x
-            args, kwargs = jax.tree.map(entries, (args, kwargs), is_leaf=is_factored)
-            return fn(*args, **kwargs)
+            return fn(*full_arrays(args), **full_arrays(kwargs))
         graph, notes = Graph(lambda x, z: fn(*x, **z), args, kwargs), []
         out = graph(args, kwargs, notes=notes)
         warn_of_entries(notes)

@@ -59,9 +59,8 @@ def norm(y: Factored | Numbers) -> Array:
     parts = jax.tree.leaves(y, is_leaf=lambda x: isinstance(x, Factored))
     if len(parts) > 1 and any(isinstance(x, Factored) for x in parts):
         sizes = arrays.promote(*jnp.broadcast_arrays(*map(norm, parts)))
-        return jnp.vectorize(arrays.frobenius, signature="(k)->()")(
-            jnp.stack(sizes, -1)
-        )
+        combined = jnp.vectorize(arrays.frobenius, signature="(k)->()")
+        return combined(jnp.stack(sizes, -1))
     if _is_in_graph(y):
         y = _as_array(y)
         return library_call(norm, y, like=_number(arrays.real_dtype(y.dtype)))
@@ -137,9 +136,8 @@ def vdot(y: Factored | Numbers, z: Factored | Numbers) -> Array:
             raise ValueError(
                 f"`vdot` needs equal shapes, got {np.shape(y)} and {np.shape(z)}."
             )
-        return jax.vmap(lambda k: vdot(pick(y, k), pick(z, k)))(
-            jnp.arange(counts.pop())
-        )
+        of_member = lambda k: vdot(pick(y, k), pick(z, k))
+        return jax.vmap(of_member)(jnp.arange(counts.pop()))
     if (_is_in_graph(y) or _is_in_graph(z)) and np.shape(y) == np.shape(z):
         y, z = _as_array(y), _as_array(z)
         return library_call(vdot, y, z, like=_number(np.result_type(y.dtype, z.dtype)))

@@ -30,6 +30,7 @@ from .._formats.tree.rounding import from_svds, rounded, unit
 from .._formats.tree.truncate import singular_values, truncated
 from .._formats.tucker.construct import as_ranks
 from .._linalg import arrays
+from .._linalg.buffers import row
 from .._linalg.memory import format_shape
 from .._types import AnyArray, Args, Numbers, Rank, Scalar, Self
 from .base import AnyState, memory_row
@@ -51,7 +52,7 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
         self._network = network
 
     def _equation(self, field: object, args: Args) -> Equation:
-        return equation_for(field, args, self._factors())
+        return equation_for(field, args, self._network.layout)
 
     def _factors(self) -> TreeFactors:
         return TreeFactors(self._network)
@@ -144,9 +145,7 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
         return self._index_batch(index, NetworkValue.__getitem__)
 
     def _combined(self, weights: Array, error_weights: Array) -> Self:
-        member = lambda k: jax.tree.map(lambda x: x[k], self._network).scaled(
-            weights[k]
-        )
+        member = lambda k: row(self._network, k).scaled(weights[k])
         total = orthonormalised(added(list(map(member, range(len(weights))))))[0]
         return type(self)(truncated(total, self._network.limits).network)
 

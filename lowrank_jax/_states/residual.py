@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree, ScalarLike
 from .._checks import validating
 from .._fields.expression import Expression
 from .._fields.field_types import Field
-from .._fields.network.equation import NetworkEquation, keyed_equation
+from .._fields.network.equation import NetworkEquation
 from .._formats.base import is_factors
 from .._linalg import arrays
 from .._tracing.programs import compiled
@@ -16,7 +16,7 @@ from .._tracing.trace_keys import Keyed
 from .._types import Args
 from .measures import norm
 from .state import State
-from .working_form import checked_start, working_form
+from .working_form import checked_start, keyed_equation, working_form
 
 
 @validating
@@ -30,8 +30,8 @@ def residual(
     pass over all entries if the field has a dense term or an entrywise product. On a
     train or tree it resolves only 1e-8 of ‖F‖, or 3e-4 in float32.
     """
-    factors, t = working_form(checked_start(y, "y"))[1], jnp.asarray(t, float)
-    return _residual(keyed_equation(field, args, t, factors), t, factors)
+    y, t = checked_start(y, "y"), jnp.asarray(t, float)
+    return _residual(keyed_equation(field, args, t, y), t, working_form(y)[1])
 
 
 @compiled

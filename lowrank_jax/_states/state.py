@@ -236,9 +236,8 @@ class State(AnyState):
             return cls._recorded_compression(a, rank, rtol)
         y = compressed(a, rank, rtol)
         link = Link(Expression.given(a), lambda x: x, "truncates")
-        return cls._from_factors(
-            made_from(y, Sum(link.arrays.terms), y.widths)
-        )._linking(link)
+        y = made_from(y, Sum(link.arrays.terms), y.widths)
+        return cls._from_factors(y)._linking(link)
 
     @classmethod
     def _recorded_compression(

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._fields.equation import Equation
 from .._fields.expression import Expression, Factored, is_factored
@@ -17,6 +17,7 @@ from .._linalg import arrays
 from .._terms.bodies import Full
 from .._terms.joint import Structure
 from .._terms.sum import Sum
+from .._tracing.trace_keys import Keyed, keyed_by_trace
 from .._types import Args
 from .base import AnyState
 from .links import Link
@@ -80,6 +81,12 @@ def checked_start(y: PyTree, name: str) -> PyTree:
 def equation_of(field: object, args: Args, y: PyTree) -> Equation:
     """A user's field and `args`, as an equation for the state or pytree of states `y`."""
     return y._equation(field, args) if is_state(y) else Equation.of(field, args)
+
+
+def keyed_equation(field: object, args: Args, t: Array, y: PyTree) -> Keyed:
+    """`equation_of` as it is now, for a compiled function of states like `y`."""
+    equation = equation_of(field, args, y)
+    return keyed_by_trace(type(equation).evaluate_all, equation, t, working_form(y)[1])
 
 
 def working_form(y: PyTree) -> tuple[Kind, Any]:

@@ -1,6 +1,7 @@
 """Substeps by a diffrax solver: in one step, in several, or adaptively."""
 
 import functools
+from typing import cast
 
 import diffrax
 import equinox as eqx
@@ -26,6 +27,8 @@ from .explicit import (
 from .implicit import implicit_stepper, implicit_tableau
 from .solvers import check_one_term, check_restarts, solver_name, solver_stepper
 
+_Adaptive = diffrax.AbstractAdaptiveStepSizeController
+
 
 @validating
 class Substep(AbstractSubstep):
@@ -46,7 +49,7 @@ class Substep(AbstractSubstep):
 
     solver: diffrax.AbstractSolver
     steps: int = eqx.field(static=True)
-    stepsize_controller: diffrax.AbstractAdaptiveStepSizeController | None
+    stepsize_controller: _Adaptive | None
 
     def __init__(
         self,
@@ -62,9 +65,8 @@ class Substep(AbstractSubstep):
         controller = stepsize_controller
         if isinstance(controller, diffrax.ConstantStepSize):
             controller = None
-        adaptive = diffrax.AbstractAdaptiveStepSizeController
         wanted = "adaptive, such as `diffrax.PIDController`"
-        require("stepsize_controller", controller, adaptive | None, wanted)
+        require("stepsize_controller", controller, _Adaptive | None, wanted)
         if controller and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
             raise ValueError(
                 "`stepsize_controller` needs a solver with an error estimate, such as "
@@ -73,9 +75,7 @@ class Substep(AbstractSubstep):
         if controller is None:
             check_restarts(solver, steps)
         self.solver, self.steps = solver, steps
-        self.stepsize_controller = (
-            controller if isinstance(controller, adaptive) else None
-        )
+        self.stepsize_controller = cast(_Adaptive | None, controller)
 
     @property
     def _stackable(self) -> bool:

@@ -314,9 +314,8 @@ class Sparse(Body):
         blocks = [self.values[None], *seen.values()]
         widths = list(map(len, seen.values()))
         if not opened:
-            return arrays.contract(_khatri_rao(blocks[:-1]), blocks[-1], 1, 1).reshape(
-                widths
-            )
+            out = arrays.contract(_khatri_rao(blocks[:-1]), blocks[-1], 1, 1)
+            return out.reshape(widths)
         products, sizes = _khatri_rao(blocks).T, [self.shape[i] for i in opened]
         out = jnp.zeros((*sizes, products.shape[1]), products.dtype)
         out = out.at[tuple(self.points[i] for i in opened)].add(products)

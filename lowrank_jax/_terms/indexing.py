@@ -83,9 +83,8 @@ def _term_entries(term: Term, items: Sequence[Item]) -> Array:
             wanted, within = np.arange(n)[item], slice(None)
         else:
             wanted, within = item.ravel() % n, np.arange(item.size).reshape(item.shape)
-        return term.slab(mode, jnp.asarray(wanted))[
-            (*items[:mode], within, *items[mode + 1 :])
-        ]
+        slab = term.slab(mode, jnp.asarray(wanted))
+        return slab[(*items[:mode], within, *items[mode + 1 :])]
     if isinstance(term.body, Product) and term.is_plain_product():
         parts = arrays.promote(*(_leaf_entries(x, items) for x in term.body.parts))
         return arrays.scale(term.weight, functools.reduce(lax.mul, parts))

@@ -98,10 +98,12 @@ def overlaps(
             if test is not None and (a or label not in labels[mode : mode + 1]):
                 users = blocks.setdefault(label, (body.rows[mode], {}))[1]
                 users.setdefault(id(a), (a, []))[1].append(matrices)
-        for rows, users in blocks.values():
+        for label, (rows, users) in blocks.items():
             operators, lists = zip(*users.values())
             assert test is not None
-            if few and len(test) < len(rows):
+            if label in labels[mode : mode + 1]:
+                made = block_products.projections(operators, rows)
+            elif few and len(test) < len(rows):
                 made = block_products.overlaps_from_tests(operators, rows, test)
             else:
                 made = block_products.overlaps(operators, rows, test)

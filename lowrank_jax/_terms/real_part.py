@@ -74,10 +74,6 @@ def split(body: Multilinear) -> list[Multilinear]:
     for mode, rows in enumerate(body.rows):
         if arrays.is_complex(rows):
             body = body.replace(mode, jnp.concatenate([rows.real, rows.imag]))
-            core = jnp.concatenate(arrays.promote(core, _times_i(core)), mode)
+            core = jnp.concatenate(arrays.promote(core, arrays.scale(1j, core)), mode)
     parts = [core.real, core.imag] if arrays.is_complex(core) else [core]
     return [body.with_core(x) for x in parts]
-
-
-def _times_i(x: Array) -> Array:
-    return arrays.scale(np.complex64(1j), x)

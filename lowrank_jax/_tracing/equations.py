@@ -8,6 +8,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.interpreters import partial_eval
 from jaxtyping import Array, ArrayLike
 
 from .._linalg import arrays, loops
@@ -34,6 +35,11 @@ def equations_in(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
         yield eqn
         for inner in core.jaxprs_in_params(eqn.params):
             yield from equations_in(inner)
+
+
+def without_unused(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """The same function of the same inputs, less the equations that its result does not need."""
+    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), True)[0]
 
 
 def called(eqn: core.JaxprEqn) -> core.ClosedJaxpr | None:

@@ -34,9 +34,8 @@ def spins_with_decay(n: Whole = 8, rank: Rank = 16) -> Problem:
     @validating
     def field(t: Array, rho: Array, gamma: Args) -> Array:
         rate = jnp.asarray(gamma).astype(rho.dtype)
-        drift = jnp.asarray(-1j * energy, rho.dtype) - rate / 2 * jnp.asarray(
-            ups, rho.dtype
-        )
+        decay = rate / 2 * jnp.asarray(ups, rho.dtype)
+        drift = jnp.asarray(-1j * energy, rho.dtype) - decay
         slope = drift[:, None] * rho + rho * drift.conj()[None, :]
         for other, is_down in zip(flipped, down):
             lowered = jnp.where(is_down[:, None], rho[other], 0)

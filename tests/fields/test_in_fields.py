@@ -167,7 +167,9 @@ def test_the_graph_of_a_field_on_a_train(rng, name):
         return ON_TRAINS[name](t, y, *args)
 
     def value(y, args):
-        equation, y = equation_for(field, args, y).analysed(jnp.asarray(0.5), y)
+        equation, y = equation_for(field, args, y.network.layout).analysed(
+            jnp.asarray(0.5), y
+        )
         return equation._value(jnp.asarray(0.5), y.network)
 
     def case(d):

@@ -186,9 +186,8 @@ def _with_room(inputs: _Inputs, too_many: Flag) -> tuple[PyTree, Result]:
     y = _each_state(without_faint_weights, inputs.y)
     new, result = inputs.run(inputs.t0, inputs.t1, y)
     level = jnp.asarray(max(1e-9, 32 * arrays.eps(new.dtype)), new.norm().dtype)
-    return update_if(
-        jnp.asarray(too_many), lambda y: y.leading(level).completed(), new
-    ), result
+    emptied = lambda y: y.leading(level).completed()
+    return update_if(jnp.asarray(too_many), emptied, new), result
 
 
 def _tangent_of_step(taken: _Taken, moved: _Inputs) -> Working:

@@ -58,9 +58,8 @@ def _flat(
     xp = jnp if arrays.is_traced([x.indices for x in reads]) else np
     total, valid = xp.zeros([shape[a] for a in axes], int), True
     for (own, indices), n in zip(reads, sizes):
-        indices = xp.asarray(indices).reshape(
-            [shape[a] if a in own else 1 for a in axes]
-        )
+        lengths = [shape[a] if a in own else 1 for a in axes]
+        indices = xp.asarray(indices).reshape(lengths)
         total, valid = total * n + indices, valid & (indices >= 0)
     return xp.where(valid, total, -1).ravel()
 
@@ -111,9 +110,8 @@ def reading(value: Held, reads: Sequence[Reads], shape: Shape) -> Held:
             raise NotSeparable
         points = [jnp.asarray(flat(mode, range(len(shape)))) for mode in x.layout]
         valid = functools.reduce(jnp.logical_and, [p >= 0 for p in points])
-        return as_traced_type(
-            jnp.where(valid, at_points(x, points), 0), x.dtype
-        ).reshape(shape)
+        entries = jnp.where(valid, at_points(x, points), 0)
+        return as_traced_type(entries, x.dtype).reshape(shape)
     operators = [
         picking(flat(mode, axes), n) for mode, axes, n in zip(x.layout, layout, x.sizes)
     ]

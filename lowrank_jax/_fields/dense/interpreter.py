@@ -18,7 +18,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core, source_info_util
-from jax.interpreters import partial_eval
 from jaxtyping import PyTree
 
 from ..._linalg import arrays
@@ -29,7 +28,7 @@ from ..._terms.real_part import real_terms
 from ..._terms.term import Term, has_dense
 from ..._tracing import library_calls
 from ..._tracing.dependence import scan_counts
-from ..._tracing.equations import Atom, bind, called, dtype_of, shape_of
+from ..._tracing.equations import Atom, bind, called, dtype_of, shape_of, without_unused
 from ..._types import AnyArray
 from ..expression import Expression, Factored
 from .arithmetic import SEPARABLE, separable, with_derivative_if
@@ -124,9 +123,7 @@ def _is_from_jax(jaxpr: core.Jaxpr) -> bool:
 def traced(fn: Callable, *examples: PyTree) -> tuple[core.ClosedJaxpr, PyTree]:
     """The trace of `fn` on shapes, without what its result does not need."""
     closed, out = jax.make_jaxpr(fn, return_shape=True)(*examples)
-    jaxpr = partial_eval.dce_jaxpr(
-        closed.jaxpr, [True] * len(closed.jaxpr.outvars), True
-    )[0]
+    jaxpr = without_unused(closed.jaxpr)
     return core.ClosedJaxpr(jaxpr, closed.consts), out
 
 
@@ -203,9 +200,8 @@ class Interpreter:
                 return _library_call(eqn, values)
         if name == "div" and (inverse := _factored_reciprocal(values[1])) is not None:
             return self.call(jax.lax.mul, values[0], inverse)
-        is_scaled = name in ("add", "sub", "mul", "neg", "div") and any(
-            map(has_factors, values)
-        )
+        is_arithmetic = name in ("add", "sub", "mul", "neg", "div")
+        is_scaled = is_arithmetic and any(map(has_factors, values))
         if not (any(map(_is_held, values)) or is_scaled or grows(eqn)):
             return on_arrays(eqn, values)
         if shapes and not any(map(math.prod, shapes)):

@@ -107,9 +107,7 @@ def fourier_transform(x: Lazy, kind: lax.FftType, lengths: Shape) -> Lazy:
     if kind == lax.FftType.IRFFT:
         # The half that is missing is the conjugate, so the real part needs twice the rest.
         half = np.arange(x.axes[last])
-        twice = np.where((half == 0) | (2 * half == n), 1.0, 2.0).reshape(
-            [1] * last + [-1]
-        )
+        twice = np.where((half == 0) | (2 * half == n), 1.0, 2.0)
         x = multiply(x, as_lazy(twice, x.axes, x.layout))
         x = as_lazy_value(
             sliced(x, {last: np.where(np.arange(n) < len(half), np.arange(n), -1)})
@@ -210,11 +208,8 @@ def _by_operator(x: Lazy, at: int, w: AnyArray, labels: Labels, shape: Shape) ->
     elif new == free and of_w == free + own and w.ndim == 2:
         a = Matrix(w)
     elif new == free:
-        a = Matrix(
-            w.transpose([of_w.index(i) for i in free + own if i in of_w]).reshape(
-                size, -1
-            )
-        )
+        w = w.transpose([of_w.index(i) for i in free + own if i in of_w])
+        a = Matrix(w.reshape(size, -1))
     else:
         rows = max(sizes) + 1
         run = lambda p, z: _einsum(

@@ -11,9 +11,8 @@ import jax
 import numpy as np
 from jax import lax
 from jax.extend import core
-from jax.interpreters import partial_eval
 
-from ..._tracing.equations import Atom, dtype_of
+from ..._tracing.equations import Atom, dtype_of, without_unused
 
 _OPERATIONS = {"add": lax.add, "sub": lax.sub, "mul": lax.mul, "div": lax.div}
 
@@ -82,6 +81,4 @@ def rejoined(jaxpr: core.Jaxpr) -> core.Jaxpr:
         ]
     if not changed:
         return jaxpr
-    return partial_eval.dce_jaxpr(
-        jaxpr.replace(eqns=eqns), [True] * len(jaxpr.outvars), True
-    )[0]
+    return without_unused(jaxpr.replace(eqns=eqns))

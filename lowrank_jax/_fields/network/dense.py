@@ -12,7 +12,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 from jaxtyping import Array
 
 from ..._formats.tree import construct
@@ -24,7 +23,7 @@ from ..._terms.bodies import Body, Multilinear, Product, are_same
 from ..._terms.sum import Sum
 from ..._terms.term import Term
 from ..._tracing.dependence import Linearity, linearity
-from ..expression import Expression, Factored
+from ..expression import Expression
 from ..graph import LARGE, Graph
 from .operator_parts import Products
 from .value import NetworkValue, of_network, product, total
@@ -115,9 +114,7 @@ class DenseField:
             return total(_converted(x, network, own) for x in kept)
         # The linear terms stay operators, as they may be stiff.
         linear, full = [x for x in kept if is_own(x.body)], y.to_dense()
-        rest = self.graph.result(core.jaxpr_as_fun(self.graph.trace)(t, full))
-        rest = rest.to_dense() if isinstance(rest, Factored) else rest
-        rest = arrays.cast_like(rest, network.dtype)
+        rest = arrays.cast_like(self.graph.on_arrays(t, full), network.dtype)
         for term in linear:
             value = full
             for axis, a in enumerate(term.operators):

@@ -31,9 +31,8 @@ def entries(y: Network, items: Sequence[Item]) -> Array:
         picks = jax.nn.one_hot(
             points.reshape(-1, len(shape)), y.cores[0].shape[2], dtype=y.dtype
         )
-        out = jax.vmap(lambda x: contract.entries(y, x, kept))(picks).reshape(
-            lead + rest
-        )
+        out = jax.vmap(lambda x: contract.entries(y, x, kept))(picks)
+        out = out.reshape(lead + rest)
     at = points_position(items)
     return jnp.moveaxis(out, range(len(lead)), range(at, at + len(lead)))
 

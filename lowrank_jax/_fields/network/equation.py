@@ -15,12 +15,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..._formats.base import AnyFactors
 from ..._formats.tree import contract
 from ..._formats.tree.algebra import operator_cores
 from ..._formats.tree.environment import Affine
 from ..._formats.tree.factors import TreeFactors, reported
 from ..._formats.tree.gauge import orthonormalised
+from ..._formats.tree.layout import Layout
 from ..._formats.tree.network import Network, normalised, shifted
 from ..._formats.tree.views import tangent_coordinates
 from ..._linalg import arrays
@@ -28,16 +28,14 @@ from ..._operators.base import is_array, is_scalar
 from ..._terms.term import Dependence
 from ..._tracing.dependence import Linearity, linearity
 from ..._tracing.library_calls import StandIn
-from ..._tracing.trace_keys import Keyed, keyed_by_trace
 from ..._types import Args
 from ..equation import (
     Equation,
-    advice_on_fields,
     check_kind,
     check_shape,
     require_callable,
 )
-from ..field_types import Dense
+from ..field_types import Dense, advice_on_fields
 from ..graph import Graph, more_telling
 from . import operator_parts as parts
 from .dense import DenseField, from_array
@@ -50,21 +48,12 @@ Split = tuple[Network | None, Network | None]
 Frozen = tuple[Network, tuple[Affine, ...]]
 
 
-def equation_for(field: object, args: Args, y: AnyFactors) -> Equation:
-    """From what a user passes, for states like `y`."""
-    if not isinstance(y, TreeFactors):
-        return Equation.of(field, args)
+def equation_for(field: object, args: Args, layout: Layout) -> "NetworkEquation":
+    """From what a user passes, for networks of this layout."""
     is_sum = lambda x: isinstance(x, SumOfProducts)
-    ready = lambda x: x._ready_for(y.network.layout) if is_sum(x) else x
-    return NetworkEquation(
-        *Equation.of(*jax.tree.map(ready, (field, args), is_leaf=is_sum))
-    )
-
-
-def keyed_equation(field: object, args: Args, t: Array, y: AnyFactors) -> Keyed:
-    """The equation as it is now, for a compiled function of states like `y`."""
-    equation = equation_for(field, args, y)
-    return keyed_by_trace(type(equation).evaluate_all, equation, t, y)
+    ready = lambda x: x._ready_for(layout) if is_sum(x) else x
+    given = jax.tree.map(ready, (field, args), is_leaf=is_sum)
+    return NetworkEquation(*Equation.of(*given))
 
 
 class NetworkEquation(Equation):

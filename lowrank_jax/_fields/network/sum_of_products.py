@@ -93,9 +93,7 @@ class SumOfProducts(eqx.Module):
 
         try:
             return SumOfProducts(_Made(map(ready, self._parts)))
-        except (
-            ValueError
-        ):  # it is for something else, or its use will say what is wrong
+        except ValueError:  # it is for another state, or its use will say why not
             return self
 
     def __call__(self, y: Factored | NetworkValue | Numbers) -> Any:

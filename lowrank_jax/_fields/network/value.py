@@ -187,9 +187,6 @@ class NetworkValue(abc.ABC):
         other = self._operand(other, "add")
         return self._with(self._pieces() + other._pieces(), other)
 
-    def __radd__(self, other: "Operand") -> "Result":
-        return self + other
-
     def __neg__(self) -> "NetworkValue":
         return self._scaled(-1.0)
 
@@ -216,8 +213,7 @@ class NetworkValue(abc.ABC):
         shapes = tuple((n, n) for n in self.shape)
         return y._operated((Cores(1, algebra.diagonal(weights._evaluated()), shapes),))
 
-    def __rmul__(self, other: "Operand") -> "Result":
-        return self * other
+    __radd__, __rmul__ = __add__, __mul__
 
     def _weighted(self, weights: Array) -> "NetworkValue":
         axes = [k - weights.ndim for k, n in enumerate(weights.shape) if n > 1]

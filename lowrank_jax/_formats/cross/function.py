@@ -32,7 +32,7 @@ class Function:
         rng = np.random.default_rng(0)
         points = [x[rng.integers(len(x), size=_PROBES)] for x in self.grids]
         values = self._call(points)
-        self.is_traced = arrays.is_traced(self.grids, values)
+        self.probes, self.is_traced = values, arrays.is_traced(self.grids, values)
         self.dtype = np.dtype(arrays.inexact(values, "fn(...)").dtype)
         self._chunk = max(2**10, _CHUNK // len(self.grids))
         # JAX compiles each operation anew for each shape, which would take longer than the

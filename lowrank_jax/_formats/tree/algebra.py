@@ -128,9 +128,8 @@ def real_part(y: Network) -> Network:
 
 
 def _interleaved(a: Array, b: Array, axis: int) -> Array:
-    return jnp.stack([a, b], axis + 1).reshape(
-        *a.shape[:axis], -1, *a.shape[axis + 1 :]
-    )
+    shape = *a.shape[:axis], -1, *a.shape[axis + 1 :]
+    return jnp.stack([a, b], axis + 1).reshape(shape)
 
 
 def operator_layout(layout: Layout, size: int) -> Layout:

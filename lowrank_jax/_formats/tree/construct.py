@@ -56,9 +56,8 @@ def from_dense(
             if rtol is not None:
                 rank = min(rank, int(needed(factors.values, jnp.asarray(share))))
             rows = dominant(matrix, factors, rank)
-            a = arrays.matmul(arrays.conj(rows), matrix).reshape(
-                -1, *a.shape[len(own) :]
-            )
+            coordinates = arrays.matmul(arrays.conj(rows), matrix)
+            a = coordinates.reshape(-1, *a.shape[len(own) :])
             labels = [node, *rest]
         cores.append(rows.reshape(len(rows), layout.size(node), *edges))
     y = stacked(layout, cores)

@@ -73,9 +73,8 @@ def upward(layout: Layout, visit: Callable, absent: PyTree, *inputs: Sequence) -
     if layout.is_train:
         message, outputs = loops.scan(at_site, absent, given[0])
         return message, *zip(outputs)
-    messages, leaves = loops.scan(
-        lambda _, x: (None, at_site(None, x)), None, given[0]
-    )[1]
+    at_leaf = lambda _, leaf: (None, at_site(None, leaf))
+    messages, leaves = loops.scan(at_leaf, None, given[0])[1]
     rest = lambda x: jnp.broadcast_to(x, (len(layout.joints) + 1, *x.shape))
     messages = per_edge([messages, jax.tree.map(rest, absent)])
 

@@ -72,15 +72,20 @@ def from_dense(a: Array, rank: Rank | None, rtol: Scalar | None) -> Factors:
         raise ValueError(f"`a` must not be empty, got shape {a.shape}.")
     if rank is not None:
         return _from_dense(a, check_ranks(rank, a.shape), rtol)
-    # Under `jit` even a new constant is a tracer, whatever `a` is.
-    if arrays.is_traced(a, rtol, jnp.zeros(())):
-        raise ValueError(
-            "Under `jit`, `vmap` or `grad`, `from_dense` needs `rank`: a shape cannot "
-            "depend on the data. With both, `rtol` zeroes the tail within that rank."
-        )
+    require_known("from_dense", a, rtol)
     # These ranks become the shape of a core, which cannot be empty.
     ranks = np.maximum(_own_ranks(a, rtol), 1).tolist()
     return _from_dense(a, largest_ranks(ranks), rtol)
+
+
+def require_known(constructor: str, *data: object) -> None:
+    """Raise unless the ranks can be chosen now, from the values of `data`."""
+    # Under `jit` even a new constant is a tracer, whatever the data are.
+    if arrays.is_traced(data, jnp.zeros(())):
+        raise ValueError(
+            f"Under `jit`, `vmap` or `grad`, `{constructor}` needs `rank`: a shape cannot "
+            "depend on the data. With both, `rtol` zeroes the tail within that rank."
+        )
 
 
 @jax.jit

@@ -25,7 +25,7 @@ from ..cross.function import Function
 from ..cross.survey import SAMPLES
 from ..tree.layout import Layout
 from .compress import mode_svds
-from .construct import check_ranks, from_dense, largest_ranks
+from .construct import check_ranks, from_dense, largest_ranks, require_known
 from .factors import Factors
 
 # Up to this size, all entries cost less than a search.
@@ -45,13 +45,8 @@ def from_function(
         function = Function(fn, grids)
         ranks = None if rank is None else check_ranks(rank, function.shape)
         is_traced = function.is_traced or arrays.is_traced(rtol)
-        # Under `jit` even a new constant is a tracer, whatever `fn` returns.
-        if ranks is None and (is_traced or arrays.is_traced(jnp.zeros(()))):
-            raise ValueError(
-                "Under `jit`, `vmap` or `grad`, `from_function` needs `rank`: a shape "
-                "cannot depend on the data. With both, `rtol` zeroes the tail within "
-                "that rank."
-            )
+        if ranks is None:
+            require_known("from_function", function.grids, function.probes, rtol)
         if math.prod(function.shape) <= _SMALL:
             entries = function.traced_entries if is_traced else function.known_entries
             a = entries(np.ix_(*map(np.arange, function.shape)))

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from ..._linalg import arrays
 from ..._linalg.arrays import coordinates, matmul
+from ..._linalg.basis import safe_norm
 from ..._linalg.stored import stored
 from ..._terms import merge_terms
 from ..._terms.bodies import Tests
@@ -95,18 +96,17 @@ def normal_samples(value: Sum, side: BasisProjection, count: int) -> Samples:
         test = jnp.concatenate([other, count**0.5 * tests[1 - mode][:1]])
         both = arrays.unfold(_sketch(value, opened([test] * 2)), mode).T
         rows = stored(_outside(both, bases[mode])[:count])
-        return Samples(rows.astype(q.dtype), arrays.divisor(both))
+        return Samples(rows.astype(q.dtype), safe_norm(both))
     else:
 
         def sample(vectors: Tests) -> tuple[Array, Array]:
             rows = [x if x is None else count**0.5 * x[None] for x in vectors]
             weights = side.frame.overlaps(rows)
             weights[mode] = None
-            return _sketch(value, rows).ravel(), arrays.mode_products(
-                q, weights
-            ).ravel()
+            of_q = arrays.mode_products(q, weights)
+            return _sketch(value, rows).ravel(), of_q.ravel()
 
         whole, weights = (x / count**0.5 for x in jax.vmap(sample)(opened(tests)))
         rows = whole - matmul(weights, side.restrict(value))
     rows = _outside(rows, bases[mode])
-    return Samples(rows.astype(q.dtype), arrays.divisor(whole))
+    return Samples(rows.astype(q.dtype), safe_norm(whole))

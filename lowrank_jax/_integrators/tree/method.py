@@ -23,6 +23,7 @@ from ..._formats.tree.normal import normal_samples
 from ..._formats.tree.padding import padded
 from ..._formats.tree.rounding import canonical
 from ..._formats.tree.truncate import leading, rounding, truncated
+from ..._formats.tucker.construct import as_ranks
 from ..._linalg import arrays, loops
 from ..._linalg.control import nan_unless, update_if
 from ..._results import RESULTS, unless
@@ -56,17 +57,13 @@ class TreeMethod(AbstractMethod):
     def _widths(self, y: TreeFactors) -> tuple[int, ...]:
         if self.truncation is None:
             return y.widths
-        most, edges = self.truncation.max_rank, len(y.widths) - 1
-        if not isinstance(most, int) and len(most) != edges:
-            raise ValueError(
-                f"`max_rank` must be an integer, or one for each of the {edges} edges, "
-                f"got {most}."
-            )
+        edges = len(y.widths) - 1
+        most = as_ranks(self.truncation.max_rank, edges, "max_rank", "edges")
         limits = y.network.layout.feasible(most)
         if any(old > new for old, new in zip(y.widths, limits)):
             raise ValueError(
                 f"`max_rank` must be at least the rank of `y0`, up to {max(y.widths)}, "
-                f"got {most}."
+                f"got {self.truncation.max_rank}."
             )
         return limits
 
