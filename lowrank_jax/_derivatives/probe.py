@@ -4,6 +4,7 @@ It takes a few inner products of F with generic tensors, and differentiates thos
 parameters. One transpose of them gives the sizes for all entries of all parameters at once.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ from .._linalg.buffers import row
 from .._terms.joint import Terms
 from .._terms.sum import Sum, generic_tests
 from .._tracing.staging import Parameters, TracedFunction
+from .._types import Flag
 from .thresholds import is_single
 
 _SAMPLES = 4
@@ -172,38 +174,41 @@ def probe_at(
     seed: Int[Array, ""],
     level: Float[Array, "*levels"],
     floor: Float[Array, ""] | float,
+    count: int = 1,
 ) -> Probed:
     """Probe the parameters `keys` at one state, whose directions below `level` are left out.
 
     It may be the two levels of `traced_probe`. A share of ∂F/∂p below `floor` does not count as
-    leaving a space.
+    leaving a space. The sizes of the slopes are the root mean square of `count` samples.
     """
     parameters = loops.varying({key: probe.parameters[key] for key in keys})
     levels = jnp.broadcast_to(level, (2,))
     seen, pull = jax.vjp(lambda p: probe.updated(p)(t, y, seed, levels), parameters)
     norms = jnp.linalg.norm(seen / arrays.magnitude(seen), axis=1)
     shares = norms[1:] / jnp.where(norms[0] == 0, 1, norms[0])
-    # The first sample of each row is enough for the slopes.
-    firsts = np.eye(seen.size, dtype=seen.dtype)[:: seen.shape[1]].reshape(3, 3, -1)
-    [slopes] = jax.vmap(pull)(loops.varying(jnp.asarray(firsts)))
+    picks = np.eye(seen.size, dtype=seen.dtype).reshape(3, -1, *seen.shape)[:, :count]
+    [slopes] = jax.vmap(pull)(loops.varying(jnp.asarray(np.concatenate(picks))))
     units = 1 / (floor + 30 * shares)
 
     def sizes_of(slope: Array) -> SlopeSizes:
-        whole, normal, outside = jnp.abs(slope)
+        each = jnp.abs(slope).reshape(3, count, *slope.shape[1:]).swapaxes(0, 1)
+        whole, normal, outside = functools.reduce(jnp.hypot, each) / count**0.5
         return SlopeSizes(whole, normal, *map(arrays.scale, units, (normal, outside)))
 
     return Probed({key: sizes_of(x) for key, x in slopes.items()}, shares[0])
 
 
 def offset_for(
-    p: Array, key: int, sizes: SlopeSizes, rate: Array, norm: Array
+    p: Array, key: int, sizes: SlopeSizes, rate: Array, norm: Array, in_all: Flag
 ) -> Array:
     """The offset that makes each entry of `p` add `rate` to the normal part of F.
 
-    It is zero for the entries that raise no rank. `norm` is that of Y.
+    With `in_all`, it adds no more than that to all of F. It is zero for the entries that raise
+    no rank. `norm` is that of Y.
     """
     raises, eps = sizes.raises_rank(), arrays.eps(p.dtype)
-    amount = rate / jnp.where(raises, sizes.normal, 1)
+    slope = jnp.maximum(sizes.normal, jnp.where(in_all, sizes.whole, 0))
+    amount = rate / jnp.where(raises, slope, 1)
     # A solution that is zero throughout has room for any offset, however small.
     amount = jnp.maximum(jnp.where(norm == 0, eps**2, amount), 8 * eps * jnp.abs(p))
     # Equal offsets could cancel between entries.

@@ -19,7 +19,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._formats.base import AbstractFactors, AnyFactors, is_factors
-from .._linalg import loops
+from .._linalg import arrays, loops
 from .._linalg.buffers import filled
 from .._linalg.control import any_member, select, update_if
 from .._linalg.warning import warn_if
@@ -31,7 +31,7 @@ from .._tracing.staging import Parameters
 from .probe import Probed, SlopeSizes, any_true, offset_for, probe_at
 from .records import TapedProgram
 from .tape import Tape
-from .thresholds import MOST_STEERED, noise_level, spare_level
+from .thresholds import LARGEST_STEERING, MOST_STEERED, noise_level, spare_level
 from .tucker.realign import making_room, moving_as
 
 
@@ -81,11 +81,15 @@ class Offset(NamedTuple):
         parameters: What is added to each parameter. It is zero where no rank would rise.
         keep_all: Whether truncations must keep the faint directions that this adds.
         realigns: Whether the returned states have other spaces than those on the tape.
+        crowding: The size of the solution's faintest direction, over that of the change.
+        outweighs: Whether the change was raised, to outweigh the solution's own directions.
     """
 
     parameters: Parameters
     keep_all: Bool[Array, ""]
     realigns: Bool[Array, ""]
+    crowding: Float[Array, ""]
+    outweighs: Bool[Array, ""]
 
     def is_active(self) -> Bool[Array, ""]:
         return any_true([x != 0 for x in self.parameters.values()])
@@ -149,8 +153,15 @@ def choose_offset(
     """From a plain solve: move each entry that raises the rank until it barely changes Y."""
     size, parameters = out.y.norm(), program.traced_probe.parameters
     level, noise = moving.level(size.dtype), noise_level(size.dtype)
-    count, cut = out.tape.segments_used() + 1, jnp.asarray(level, size.dtype)
-    found = probe_along(program, out, moving.keys, cut, noise, jnp.int32(0), 1)
+    # Where the solution's own singular values fill the rank down to σ, a change ε wins directions
+    # to within σ / ε, and biases the derivative by ε. So the best is ε = √σ, and it pays only for
+    # an entry that leaves by more. An adjoint that is at hand does better still.
+    least, cut = out.y.least_share().astype(size.dtype), jnp.asarray(level, size.dtype)
+    crowded = least > max(1e-3 * level, 100 * arrays.eps(size.dtype))
+    crowded &= program.adjoint is None or program.adjoint.step is None
+    raised = jnp.where(crowded, jnp.minimum(jnp.sqrt(least), LARGEST_STEERING), 0)
+    floor = jnp.maximum(noise, raised)
+    found = probe_along(program, out, moving.keys, cut, floor, jnp.int32(0), 1)
 
     # `change` is the relative change of Y that the offset may cause. More steps each add less of
     # it and together round more, so in enlarged bases the noise in the gradient grows as
@@ -158,11 +169,12 @@ def choose_offset(
     # which sets the cap.
     steps = out.stats.num_accepted_steps.astype(size.dtype)
     cap = max(level, 1e-6) if program.enlarges else level
-    change = jnp.clip(level * (steps / 50) ** 2, level, cap)
+    change = jnp.maximum(jnp.clip(level * (steps / 50) ** 2, level, cap), raised)
+    count = out.tape.segments_used() + 1
     # The change of F that does so, summed in squares over `count` states as the probe is.
     rate = change * size * jnp.sqrt(count) / jnp.abs(out.now.value - clock.t0)
     offsets = {
-        key: offset_for(parameters[key], key, sizes, rate, size)
+        key: offset_for(parameters[key], key, sizes, rate, size, crowded)
         for key, sizes in found.sizes.items()
     }
     # Only a truncation that drops next to nothing can be skipped without changing Y. A format
@@ -171,9 +183,8 @@ def choose_offset(
         not isinstance(out.y, AbstractFactors)
     )
     active = any_true([x != 0 for x in offsets.values()])
-    return Offset(
-        offsets, active & may_keep_all, active & (not moving.projects(program))
-    )
+    realigns = active & (not moving.projects(program))
+    return Offset(offsets, active & may_keep_all, realigns, least / change, crowded)
 
 
 _HIDDEN = (
@@ -210,7 +221,13 @@ def run_steered(
     """
     zero = lambda key: jnp.zeros_like(program.traced_probe.parameters[key])
     yes, no = jnp.ones((), bool), jnp.zeros((), bool)
-    none = Offset({key: zero(key) for key in moving.keys}, no, no)
+    none = Offset(
+        {key: zero(key) for key in moving.keys},
+        no,
+        no,
+        jnp.zeros_like(start.y.norm()),
+        no,
+    )
 
     @jax.jit
     def solved(offset: Offset) -> Outcome:

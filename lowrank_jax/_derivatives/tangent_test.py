@@ -26,6 +26,7 @@ from .steering import probe_along
 from .thresholds import (
     FAR_FROM_DENSE,
     FEW_PARAMETERS,
+    MOST_CROWDING,
     MOST_STEERED,
     noise_level,
     spare_level,
@@ -114,9 +115,10 @@ def _leaving(
     moved = inputs.probe.parameters if inputs.probe else {}
     if not (keys := tuple(k for k, x in moved.items() if x is not None and x.size)):
         return {}
-    dtype, steered = run.out.y.norm().dtype, run.offset.is_active()
-    # Steered directions are too faint to turn, so they hold only the perturbation that they were
-    # lined up with. They are also less exact.
+    dtype = run.out.y.norm().dtype
+    # Unless the rank was crowded, steered directions are too faint to turn. So they hold only the
+    # perturbation that they were lined up with, and are less exact.
+    steered = run.offset.is_active() & ~run.offset.outweighs
     spare = spare_level(dtype)
     if_steered = np.array([spare / 100, damping(dtype)])
     level = jnp.where(steered, if_steered, spare).astype(dtype)
@@ -135,6 +137,8 @@ def _leaving(
         # A rough perturbation that is tangent now need not stay so.
         turns = (sizes.turning > sizes.whole) & (sizes.whole.size > MOST_STEERED)
         unseen = (sizes.whole == 0) & (cautious and adjoint.timed)
-        return sizes.raises_rank() | turns | unseen
+        moved = run.offset.parameters.get(key, 0) != 0
+        lost = moved & (run.offset.crowding > MOST_CROWDING)
+        return sizes.raises_rank() | turns | unseen | lost
 
     return {key: leaves(key) for key in keys}

@@ -11,6 +11,10 @@ from .._linalg import arrays
 FEW_PARAMETERS = 8
 # One generic offset can steer for a short array, but not for every entry of a longer one.
 MOST_STEERED = 64
+# Steering changes Y by at most this, since it biases the derivative by as much.
+LARGEST_STEERING = 3e-3
+# It has failed if the solution's faintest direction is more than this share of that change.
+MOST_CROWDING = 0.1
 # A solution that has lost this share of its norm to the rank no longer follows the dense model.
 FAR_FROM_DENSE = 0.1
 # An adjoint that has lost this share of its own norm is no better than the steps' derivative.

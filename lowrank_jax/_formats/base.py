@@ -84,8 +84,12 @@ class AnyFactors(eqx.Module):
         """The same Y at a fixed rank, with generic directions for its inactive ones."""
 
     @abc.abstractmethod
+    def least_share(self) -> Array:
+        """The smallest singular value of any unfolding, over its largest. It is 0 for Y = 0."""
+
     def has_room(self, level: float) -> Array:
         """Whether a singular value is below `level` times the largest."""
+        return self.least_share() <= level
 
     @abc.abstractmethod
     def projected_on(self, other: PyTree) -> Self:

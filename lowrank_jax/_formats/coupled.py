@@ -185,10 +185,9 @@ class Coupled(AbstractFactors[Joint]):
     def leading(self, level: Array) -> "Coupled":
         return self._mapped(lambda x: x.leading(level))
 
-    def has_room(self, level: float) -> Array:
-        return jnp.any(
-            jnp.stack(jax.tree.leaves(self._each(lambda x: x.has_room(level))))
-        )
+    def least_share(self) -> Array:
+        shares = jax.tree.leaves(self._each(Factors.least_share))
+        return jnp.min(jnp.stack(arrays.promote(*shares)))
 
     def projected_on(self, other: "Coupled") -> "Coupled":
         return self._mapped(Factors.projected_on, other.members)

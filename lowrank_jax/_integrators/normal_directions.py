@@ -23,7 +23,7 @@ from .._linalg.control import update_on_device
 from .._linalg.derivative import with_derivative_of
 from .._linalg.qr import in_passes
 from .._linalg.stored import stored
-from .._linalg.subspace import Svd, needed, numerical_rank, svd
+from .._linalg.subspace import Svd, dominant, needed, numerical_rank, svd
 from .._terms.sum import Sum
 from .step import Step
 
@@ -46,7 +46,11 @@ def fill_padding(step: Step, y: Factors) -> Factors:
         sampled = _sampled(step._change(used), used, most, nothing)
         samples, wanted = lax.stop_gradient(sampled)
         counts = [jnp.minimum(k, w - r) for k, w, r in zip(wanted, y.widths, ranks)]
-        turned = map(matmul, vectors, y.bases)
+        # A derivative may lie partly in the spare directions, which are about to go. So the used
+        # ones turn as singular vectors do, and take it with them.
+        unfoldings = (arrays.unfold(y.core, mode) for mode in y.modes)
+        leading = map(dominant, unfoldings, svds, y.widths, ranks)
+        turned = map(matmul, map(with_derivative_of, vectors, leading), y.bases)
         bases = list(map(_refilled, turned, ranks, samples, counts))
         return _moved(y, bases, jnp.stack(ranks)).replace(ranks=None)
 

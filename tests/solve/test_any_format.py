@@ -35,7 +35,7 @@ class Polar(AbstractFactors):
         return self
 
     # Constant steps need no more than that.
-    as_sum = distance = resized = completed = leading = has_room = None
+    as_sum = distance = resized = completed = leading = least_share = None
     projected_on = plus = tangent_part = normal_size = None
 
 

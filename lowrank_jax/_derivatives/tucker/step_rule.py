@@ -13,7 +13,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
@@ -34,7 +33,7 @@ from ..._types import Flag
 from ..background import warn_of_background
 from ..probe import offset_for, probe_at, traced_probe
 from ..records import Deferred, deferred, traced_now
-from ..thresholds import FEW_PARAMETERS, noise_level, spare_level
+from ..thresholds import FEW_PARAMETERS, noise_level
 from .adjoint_step import AdjointStep, adjoint_ranks, pairing, traced_adjoint
 from .spare_directions import carried_gradient, ready_to_carry, without_faint_weights
 
@@ -143,9 +142,13 @@ def _steered(
     # What earlier steps have moved still counts as spare, or the offset would come and go.
     size = y.norm()
     level = jnp.asarray(damping(y.dtype), size.dtype)
-    seed = lax.bitcast_convert_type(t0.astype(np.float32), np.int32)
-    middle, noise = (t0 + t1) / 2, noise_level(y.dtype)
-    found = probe_at(probe, keys, middle, y, seed, level, noise).sizes
+    # The offset is inversely proportional to a sample, so a small one would throw it far. Several
+    # are taken unless that is costly, and every step takes the same ones.
+    stored = max(x.size for x in jax.tree.leaves(y))
+    count = 4 if all(probe.parameters[key].size <= stored for key in keys) else 1
+    # Steering ends before the new directions reach the damping, where derivatives are least exact.
+    where = (t0 + t1) / 2, y, jnp.int32(0), 0.3 * level
+    found = probe_at(probe, keys, *where, noise_level(y.dtype), count).sizes
     spare = jax.tree.map(
         jnp.subtract, y.active_ranks(), y.leading(level).active_ranks()
     )
@@ -154,10 +157,10 @@ def _steered(
     acting = arrays.total(jnp.sum(x.whole > 0) for x in found.values())
     warn_of_background(probe, keys, t0, y, steered=(raising > 0) & has_room)
     too_many = (acting if carries else raising) > FEW_PARAMETERS
-    rate = spare_level(y.dtype) / 10 * size / jnp.abs(t1 - t0)
+    rate = level / 30 * size / jnp.abs(t1 - t0)
 
     def shifted(key: int) -> Array:
-        offset = offset_for(probe.parameters[key], key, found[key], rate, size)
+        offset = offset_for(probe.parameters[key], key, found[key], rate, size, True)
         shared = _shared(jnp.where(has_room & ~too_many, offset.real, 0))
         return inputs.run.parameters[key] + shared.astype(offset.dtype)
 

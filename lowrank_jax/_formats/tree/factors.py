@@ -58,10 +58,10 @@ class TreeFactors(AnyFactors):
         """The inactive directions stay zero: a state may be in any gauge."""
         return TreeFactors(self.network)
 
-    def has_room(self, level: float) -> Array:
+    def least_share(self) -> Array:
         values = jax.vmap(svd)(edge_matrices(self.network)).values
         last = jnp.take_along_axis(values, limits_of(self.network)[:, None] - 1, 1)
-        return jnp.any(last <= level * values[:, :1])
+        return jnp.min(last[:, 0] / jax.vmap(arrays.magnitude)(values))
 
     def projected_on(self, other: "TreeFactors") -> "TreeFactors":
         y, z = self.network, other.network

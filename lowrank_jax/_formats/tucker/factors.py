@@ -133,9 +133,9 @@ class Factors(AbstractFactors[Sum]):
         vectors = list(map(dominant, unfoldings, svds, self.widths, ranks))
         return self.restricted(vectors, ranks)
 
-    def has_room(self, level: float) -> Array:
+    def least_share(self) -> Array:
         values = [s.values for s in mode_svds(self.core)]
-        return jnp.any(jnp.stack([x[-1] <= level * x[0] for x in values]))
+        return jnp.min(jnp.stack([x[-1] / arrays.magnitude(x) for x in values]))
 
     def distance(self, other: "Factors") -> Array:
         # Mode by mode, Y splits into a part in the other's basis and a part outside it.
