@@ -31,16 +31,8 @@ from .._terms.term import Term, has_dense
 from .._tracing.equations import dtype_of, equations_in, shape_of
 from .._tracing.library_calls import StandIn, array_type, calls_in, recording
 from .dense.interpreter import Interpreter, Note, as_expression, traced
-from .dense.values import (
-    LIMITS,
-    Held,
-    Lazy,
-    Limits,
-    NotSeparable,
-    Spread,
-    formed,
-    is_large,
-)
+from .dense.settings import LIMITS, Limits, is_large
+from .dense.values import Held, Lazy, NotSeparable, Spread, formed
 from .expression import (
     Expression,
     Factored,

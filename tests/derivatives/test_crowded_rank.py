@@ -15,9 +15,9 @@ from tests.derivatives.test_adjoint import (
     Z,
     bump,
     dense,
-    error,
     heat,
 )
+from tests.oracles import error
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")
 SOURCE, POTENTIAL = np.outer(bump(X, 0.8), Z), np.outer(np.cos(3 * X), np.sin(4 * Z))

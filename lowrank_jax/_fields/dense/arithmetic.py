@@ -27,19 +27,8 @@ from ..._terms.bodies import Full, Multilinear, Product, Sparse
 from ..._terms.merge_terms import gathered, joined_terms
 from ..._terms.term import Term, has_dense, term_products
 from ..._types import AnyArray
-from .values import (
-    LIMITS,
-    Held,
-    Lazy,
-    NotSeparable,
-    Outer,
-    Spread,
-    as_factor,
-    as_vector,
-    as_weight,
-    is_number,
-    times,
-)
+from .settings import LIMITS, as_factor, as_vector, as_weight, is_number, times
+from .values import Held, Lazy, NotSeparable, Outer, Spread
 
 T = TypeVar("T")
 

@@ -23,17 +23,8 @@ from ..._terms.sum import Sum
 from ..._terms.term import Term, single_body
 from ..._tracing.equations import called, derivative, dtype_of, is_inexact, shape_of
 from .layouts import as_lazy
-from .values import (
-    LIMITS,
-    Held,
-    Lazy,
-    NotSeparable,
-    as_factor,
-    as_traced_type,
-    by_axes,
-    by_modes,
-    compact,
-)
+from .settings import LIMITS, as_factor, as_traced_type
+from .values import Held, Lazy, NotSeparable, by_axes, by_modes, compact
 
 
 def _input(x: Held, like: Lazy) -> Input:

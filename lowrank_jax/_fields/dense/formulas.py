@@ -20,7 +20,8 @@ from ..._terms.sum import Sum
 from ..._terms.term import Term, has_dense
 from ..._types import AnyArray
 from .blocks import blockwise
-from .values import Held, Lazy, NotSeparable, formed, is_large
+from .settings import is_large
+from .values import Held, Lazy, NotSeparable, formed
 
 T = TypeVar("T", bound=Held | list[Held])
 

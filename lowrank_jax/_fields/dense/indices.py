@@ -28,20 +28,8 @@ from .arithmetic import add, at_points
 from .blocks import blockwise
 from .layouts import as_lazy, common_layout, finest
 from .masks import box, outside, outside_points, restricted
-from .values import (
-    Held,
-    Layout,
-    Lazy,
-    NotSeparable,
-    Shape,
-    Spread,
-    as_factor,
-    as_traced_type,
-    compact,
-    formed,
-    is_large,
-    spread,
-)
+from .settings import Shape, as_factor, as_traced_type, is_large
+from .values import Held, Layout, Lazy, NotSeparable, Spread, compact, formed, spread
 
 
 class Reads(NamedTuple):

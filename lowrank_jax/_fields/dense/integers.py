@@ -16,7 +16,8 @@ from jax.extend import core
 
 from ..._linalg import arrays
 from ..._tracing.equations import dtype_of
-from .values import LIMITS, Held, Lazy, Spread
+from .settings import LIMITS
+from .values import Held, Lazy, Spread
 
 _PRODUCTS = {"mul", "neg", "square", "integer_pow", "convert_element_type"}
 

@@ -41,21 +41,9 @@ from .linear import convolution, entrywise_product, reduce_sum, window_sum
 from .masks import LOGICAL
 from .mixed_types import rejoined
 from .rules import RULES, is_understood
+from .settings import LIMITS, Shape, as_factor, as_traced_type, is_large
 from .small_arrays import eagerly, grows, on_arrays, plain_numbers
-from .values import (
-    LIMITS,
-    Held,
-    Lazy,
-    NotSeparable,
-    Shape,
-    Spread,
-    as_factor,
-    as_traced_type,
-    compact,
-    formed,
-    is_large,
-    spread,
-)
+from .values import Held, Lazy, NotSeparable, Spread, compact, formed, spread
 
 # A loop of more rounds is not written out.
 _MOST_ROUNDS = 32

@@ -15,22 +15,8 @@ from ..._terms.blockwise import Blockwise
 from ..._terms.bodies import Full, Multilinear
 from ..._terms.term import Term
 from .coefficients import MOST_RANK, known_factors
-from .values import (
-    LIMITS,
-    Held,
-    Layout,
-    Lazy,
-    NotSeparable,
-    Outer,
-    Shape,
-    Spread,
-    as_factor,
-    as_vector,
-    as_weight,
-    by_modes,
-    compact,
-    is_large,
-)
+from .settings import LIMITS, Shape, as_factor, as_vector, as_weight, is_large
+from .values import Held, Layout, Lazy, NotSeparable, Outer, Spread, by_modes, compact
 
 # Up to this rank, a full coefficient gets a term for each pair of factors.
 _MOST_OUTERS = 8

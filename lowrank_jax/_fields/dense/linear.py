@@ -34,17 +34,8 @@ from .indices import (
     transpose,
 )
 from .layouts import as_lazy, common_layout
-from .values import (
-    Held,
-    Layout,
-    Lazy,
-    NotSeparable,
-    Shape,
-    Spread,
-    as_factor,
-    formed,
-    is_large,
-)
+from .settings import Shape, as_factor, is_large
+from .values import Held, Layout, Lazy, NotSeparable, Spread, formed
 
 # An axis up to this size is taken apart where a product would tie two modes together.
 _SHORT = 32

@@ -20,7 +20,8 @@ from ..._terms.term import has_dense
 from ..._terms.unused_entries import Mask, cleared, without_unused_entries
 from ..._types import AnyArray
 from .arithmetic import add, multiply
-from .values import LIMITS, Lazy, NotSeparable, Outer, as_vector, as_weight, compact
+from .settings import LIMITS, as_vector, as_weight
+from .values import Lazy, NotSeparable, Outer, compact
 
 Boxes = tuple[Outer, ...]
 

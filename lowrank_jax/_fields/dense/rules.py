@@ -38,7 +38,8 @@ from .linear import (
     product,
     reduce_sum,
 )
-from .values import Held, Lazy, NotSeparable, Shape, Spread, formed, spread
+from .settings import Shape
+from .values import Held, Lazy, NotSeparable, Spread, formed, spread
 
 _DROPS = lax.GatherScatterMode.FILL_OR_DROP
 

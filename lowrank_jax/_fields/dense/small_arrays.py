@@ -19,7 +19,8 @@ from ..._linalg import arrays
 from ..._tracing.equations import bind, called, shape_of
 from .blocks import ENTRYWISE
 from .rules import RULES
-from .values import Held, is_large
+from .settings import is_large
+from .values import Held
 
 # A constant that only changes its shape stays one of NumPy's, at no cost in compiling.
 _RESHAPING = {"broadcast_in_dim", "squeeze", "transpose"}

@@ -6,19 +6,17 @@ axes are one mode. Whatever is linear and stays within one mode is an operator o
 reshape inside a mode changes nothing.
 """
 
-import contextvars
 import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, ScalarLike
+from jaxtyping import Array, ScalarLike
 
 from ..._linalg import arrays
 from ..._linalg.memory import check_fits
@@ -34,82 +32,25 @@ from ..._terms.term import Term, has_dense
 from ..._terms.unused_entries import without_unused_entries
 from ..._types import AnyArray
 from ..expression import Expression
+from .settings import (
+    LIMITS,
+    A,
+    Shape,
+    as_factor,
+    as_traced_type,
+    as_vector,
+    as_weight,
+    is_large,
+    is_number,
+    times,
+)
 
-A = TypeVar("A", bound=AnyArray)
-Shape = tuple[int, ...]
 # The axes of each mode, in rising order. An axis of size 1 need not belong to any.
 Layout = tuple[tuple[int, ...], ...]
 
 
 class NotSeparable(Exception):
     """A rule does not apply, so the operation needs the entries themselves."""
-
-
-class Limits(NamedTuple):
-    """The settings of one run of the interpreter.
-
-    Attributes:
-        limit: Arrays of up to this many entries are simply formed.
-        precision: The real type of all factors.
-        states: The shapes of the factored arguments, which stay factored however small.
-        given: The numbers of the labels of the arguments' factors, which count as finite.
-    """
-
-    limit: int
-    precision: np.dtype
-    states: frozenset[Shape]
-    given: frozenset[int] = frozenset()
-
-
-LIMITS: contextvars.ContextVar[Limits] = contextvars.ContextVar("limits")
-
-
-def is_large(shape: Iterable[int]) -> bool:
-    """Whether an array of this shape is held by its factors."""
-    shape, limits = tuple(shape), LIMITS.get()
-    is_vector = sum(n != 1 for n in shape) <= 1
-    return shape in limits.states or (not is_vector and math.prod(shape) > limits.limit)
-
-
-def as_factor(x: ArrayLike) -> Array:
-    """`x` as a JAX array, at the precision of the factors."""
-    return arrays.cast_like(x, LIMITS.get().precision)
-
-
-def as_vector(x: ArrayLike) -> AnyArray:
-    """Like `as_factor`, but in NumPy if it is known, so that its zeros can be seen."""
-    if arrays.is_traced(x):
-        return as_factor(x)
-    return np.asarray(x, arrays.dtype_like(x, LIMITS.get().precision))
-
-
-def is_number(weight: ArrayLike) -> bool:
-    return type(weight) in (float, complex)
-
-
-def as_weight(x: AnyArray) -> ScalarLike:
-    """A Python number if it is known, so that it can enter a stencil."""
-    if arrays.is_traced(x):
-        return as_factor(x.reshape(()))
-    value = np.asarray(x).item()
-    return value if isinstance(value, complex) else float(value)
-
-
-def times(v: ScalarLike, w: ScalarLike) -> ScalarLike:
-    if type(v) is float and v == 1:
-        return w
-    if any(is_number(x) and x == 0 for x in (v, w)):
-        return 0.0
-    return v * w if is_number(v) and is_number(w) else arrays.scale(w, as_factor(v))
-
-
-def as_traced_type(x: A, dtype: DTypeLike) -> A:
-    """Entries that were computed in floating point, as the type that the trace has."""
-    kind = np.dtype(dtype).kind
-    if x.dtype != dtype and eqx.is_inexact_array(x):
-        x = x if kind == "c" else x.real  # pyright: ignore[reportAssignmentType, reportAttributeAccessIssue]
-        x = cast(A, x.round()) if kind in "biu" else x
-    return cast(A, x.astype(dtype))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
