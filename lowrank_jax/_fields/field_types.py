@@ -36,6 +36,13 @@ def advice_on_fields() -> Iterator[None]:
             "Use `jnp.where` for `if`, or close over a value that is fixed."
         )
         raise
+    except AttributeError as error:
+        if error.name in ("u", "s", "v", "core", "factors", "rank"):
+            error.add_note(
+                "In a field, `y` stands for the full array, so it has no factors and no rank. "
+                "Write the equation for that array. `lr.extend` is for methods on the factors."
+            )
+        raise
     except TypeError as error:
         if "positional argument" in str(error):
             error.add_note("A field takes three arguments: `field(t, y, args)`.")

@@ -192,3 +192,9 @@ def test_an_error_names_the_mistake_and_not_the_correct_code(rng):
         step(lambda t, y, args: y.at[0].set(0) * args.nu)
     with pytest.raises(TypeError, match="leave out methods of states"):
         step(lambda t, y, _: y.to_dense() + jnp.roll(y, 1, 0))
+
+
+def test_a_field_that_asks_for_factors_is_told_why_it_has_none():
+    y = lr.LowRank.from_factors(np.ones(9), np.ones(7))
+    with pytest.raises(AttributeError, match="has no factors and no rank"):
+        lr.solve(lambda t, y, _: y.u @ y.s, lr.BUG(), 0, 1, 0.1, y)
