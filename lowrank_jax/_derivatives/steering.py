@@ -31,7 +31,13 @@ from .._tracing.staging import Parameters
 from .probe import Probed, SlopeSizes, any_true, offset_for, probe_at
 from .records import TapedProgram
 from .tape import Tape
-from .thresholds import LARGEST_STEERING, MOST_STEERED, noise_level, spare_level
+from .thresholds import (
+    LARGEST_STEERING,
+    MOST_CROWDING,
+    MOST_STEERED,
+    noise_level,
+    spare_level,
+)
 from .tucker.realign import making_room, moving_as
 
 
@@ -192,6 +198,10 @@ _HIDDEN = (
     "raise the rank, as a coupling of zero does, and on a train or tree the errors of a "
     "BUG step hide that. Use `lr.ProjectorSplitting` or `lr.TwoSiteSplitting`."
 )
+_CROWDED = (
+    "This derivative of `solve` may be far from the dense model's: a parameter would raise the "
+    "rank, which the solution fills by itself. Raise the rank."
+)
 
 
 class _Passes(NamedTuple):
@@ -284,6 +294,8 @@ def run_steered(
 
     if program.hides_steering:
         warn_if(offset.is_active(), _HIDDEN)
+    elif program.adjoint is None:  # otherwise `needs_adjoint` sees to it
+        warn_if(offset.is_active() & (offset.crowding > MOST_CROWDING), _CROWDED)
     restored = update_if(offset.is_active(), restore, taped._replace(tape=None))
     return restored._replace(tape=taped.tape), offset
 

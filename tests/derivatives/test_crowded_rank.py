@@ -73,3 +73,24 @@ def test_a_loop_of_steps(dtype, steps, share):
         got, expected = gradient(p.astype(dtype)), exact(p)
         # Single precision resolves a small component only to a share of the largest.
         np.testing.assert_allclose(got, expected, 2e-3, share * np.abs(expected).max())
+
+
+@pytest.mark.slow
+def test_a_train():
+    x = np.linspace(0, 1, 16)
+    d, weight = lr.stencil([1.0, -2, 0.5], 16), np.diag(np.cos(3 * x))
+    heat = lr.SumOfProducts([(1.0, {k: d}) for k in range(3)])
+    potential = lr.SumOfProducts([(1.0, dict.fromkeys(range(3), weight))])
+    y0 = lr.TensorTrain.from_vectors([bump(x, c) for c in (0.4, 0.6, 0.5)], 5)
+    source = lr.TensorTrain.from_vectors([bump(x, 0.9), x, np.cos(5 * x)])
+    driven = lambda s: lambda t, y, p: heat(y) + p[0] * s + p[1] * potential(y)
+    loss = lambda u: jnp.sum((u - np.sin(5 * x)[:, None, None] * x[:, None]) ** 2)
+    method = lr.ProjectorSplitting(order=2)
+    ours = lambda *p: lr.solve(driven(source), method, 0, T, 0.02, y0, p).ys[-1]
+    theirs = lambda *p: dense(driven(source.to_dense()), y0.to_dense(), p)[-1]
+    gradient = jax.jit(jax.grad(lambda *p: loss(ours(*p).to_dense())))
+    expected = jax.grad(lambda *p: loss(theirs(*p)))(0.0, 1.0)
+    assert error(gradient(0.0, 1.0), expected) < 1e-2
+    with pytest.warns(RuntimeWarning, match="fills by itself"):
+        jax.block_until_ready(gradient(0.0, 14.0))
+        jax.effects_barrier()
