@@ -190,7 +190,8 @@ def choose_offset(
     )
     active = any_true([x != 0 for x in offsets.values()])
     realigns = active & (not moving.projects(program))
-    return Offset(offsets, active & may_keep_all, realigns, least / change, crowded)
+    crowding = jnp.where(active, least / change, 0)
+    return Offset(offsets, active & may_keep_all, realigns, crowding, crowded)
 
 
 _HIDDEN = (
@@ -268,7 +269,12 @@ def run_steered(
         size = plain.y.norm()
         close = (out.y.distance(plain.y) <= 1e-2 * size) | (size == 0)
         harmless = is_usable(out.result) & close
-        return plain, select(harmless, offset, none), ~harmless & offset.is_active()
+        withdrawn = none._replace(crowding=offset.crowding)
+        return (
+            plain,
+            select(harmless, offset, withdrawn),
+            ~harmless & offset.is_active(),
+        )
 
     # One loop makes all the solves, so that the step is compiled once.
     def one_pass(passes: _Passes) -> _Passes:
@@ -295,7 +301,7 @@ def run_steered(
     if program.hides_steering:
         warn_if(offset.is_active(), _HIDDEN)
     elif program.adjoint is None:  # otherwise `needs_adjoint` sees to it
-        warn_if(offset.is_active() & (offset.crowding > MOST_CROWDING), _CROWDED)
+        warn_if(offset.crowding > MOST_CROWDING, _CROWDED)
     restored = update_if(offset.is_active(), restore, taped._replace(tape=None))
     return restored._replace(tape=taped.tape), offset
 
