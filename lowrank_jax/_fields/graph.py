@@ -109,7 +109,8 @@ class Graph(eqx.Module):
     def on_arrays(self, *arguments: PyTree) -> PyTree:
         """The function's value as JAX computes it, for full arrays in place of factored values."""
         out = self.result(core.jaxpr_as_fun(self.trace)(*_inputs(arguments)))
-        return full_arrays(out)
+        readable = lambda x: arrays.readable(x, "the field's value")
+        return jax.tree.map(readable, full_arrays(out))
 
     def __call__(self, *arguments: PyTree, notes: list[Note] | None = None) -> PyTree:
         """The function's value, with an `Expression` for each large array.
