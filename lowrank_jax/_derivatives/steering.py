@@ -232,13 +232,8 @@ def run_steered(
     """
     zero = lambda key: jnp.zeros_like(program.traced_probe.parameters[key])
     yes, no = jnp.ones((), bool), jnp.zeros((), bool)
-    none = Offset(
-        {key: zero(key) for key in moving.keys},
-        no,
-        no,
-        jnp.zeros_like(start.y.norm()),
-        no,
-    )
+    zeros = {key: zero(key) for key in moving.keys}
+    none = Offset(zeros, no, no, jnp.zeros_like(start.y.norm()), no)
 
     @jax.jit
     def solved(offset: Offset) -> Outcome:
@@ -270,11 +265,8 @@ def run_steered(
         close = (out.y.distance(plain.y) <= 1e-2 * size) | (size == 0)
         harmless = is_usable(out.result) & close
         withdrawn = none._replace(crowding=offset.crowding)
-        return (
-            plain,
-            select(harmless, offset, withdrawn),
-            ~harmless & offset.is_active(),
-        )
+        again = ~harmless & offset.is_active()
+        return plain, select(harmless, offset, withdrawn), again
 
     # One loop makes all the solves, so that the step is compiled once.
     def one_pass(passes: _Passes) -> _Passes:

@@ -68,9 +68,8 @@ class TreeFactors(AnyFactors):
 
         def visit(node: Node, children: list, core: Array, q: Array) -> tuple:
             core = absorbed(core, children)
-            return overlap(core, q), (
-                jnp.where(node.is_root, arrays.resize(core, q.shape), q),
-            )
+            new = jnp.where(node.is_root, arrays.resize(core, q.shape), q)
+            return overlap(core, q), (new,)
 
         absent = corner((y.width, z.width), y.dtype)
         new = z.replace(cores=upward(y.layout, visit, absent, y.cores, z.cores)[1])
