@@ -16,7 +16,7 @@ def checked_target(path: str) -> str:
         raise FileNotFoundError(f"Cannot save {path!r}: there is no folder {folder!r}.")
     if exists and not os.path.isfile(target):
         raise ValueError(f"Cannot save {path!r}: it exists and is not a regular file.")
-    if not all(os.access(x, os.W_OK) for x in [folder, *[target] * exists]):
+    if not os.access(folder, os.W_OK) or (exists and not os.access(target, os.W_OK)):
         raise PermissionError(f"Cannot save {path!r}: no permission to write there.")
     return target
 

@@ -10,7 +10,7 @@ from .._formats.tree.factors import TreeFactors
 from .._substeps.explicit import RK4
 from .._substeps.substep import SubstepLike, as_substep
 from .adaptive import AbstractTruncating, check_truncation
-from .bases import Parallel, update_bases
+from .bases import PARALLEL_MODES, Parallel, update_bases
 from .step import Step, Stepped, Working
 from .tree.bug import basis_update
 from .truncation import Truncation
@@ -29,7 +29,7 @@ class AbstractAugmenting(AbstractTruncating):
     parallel: Parallel = eqx.field(default=None, static=True)
 
     def __check_init__(self) -> None:
-        require_choice("parallel", self.parallel, (None, "vmap", "devices"))
+        require_choice("parallel", self.parallel, PARALLEL_MODES)
 
 
 class AugmentedBUG(AbstractAugmenting):

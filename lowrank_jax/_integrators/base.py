@@ -23,7 +23,13 @@ from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.control import nan_unless
 from .._results import RESULTS, Result, raise_on_failure, unless
-from .._states.working_form import Kind, checked_start, keyed_equation, working_form
+from .._states.working_form import (
+    Kind,
+    checked_start,
+    equation_of,
+    keyed_equation,
+    working_form,
+)
 from .._substeps.base import AbstractSubstep
 from .._substeps.explicit import RK4
 from .._substeps.substep import as_substep
@@ -207,7 +213,7 @@ class AbstractIntegrator(AbstractMethod):
         """
         state, (start, end) = checked_start(y, "y"), jnp.asarray([t0, t1], float)
         working = working_form(state)[1]
-        equation = keyed_equation(field, args, start, state)
+        equation = keyed_equation(equation_of(field, args, state), start, working)
         times = Partial(tuple, (start, end))
         state, filled = self._filled_ahead(state, working, equation, times)
         state, result = _one_step(

@@ -24,6 +24,7 @@ from .._terms.sum import Sum
 from .step import Part, Report, Step, Working
 
 Parallel = Literal["vmap", "devices"] | None
+PARALLEL_MODES = None, "vmap", "devices"
 
 
 class Update(NamedTuple):

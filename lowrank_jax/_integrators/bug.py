@@ -15,7 +15,7 @@ from .._substeps.explicit import RK4
 from .._substeps.substep import SubstepLike, as_substep
 from . import symmetric
 from .base import AbstractIntegrator
-from .bases import Parallel, update_bases
+from .bases import PARALLEL_MODES, Parallel, update_bases
 from .step import Report, Step, Stepped, Working
 from .symmetric import Symmetry
 from .tree.bug import basis_update
@@ -54,7 +54,7 @@ class BUG(AbstractIntegrator):
         parallel: Parallel = None,
     ):
         require_choice("symmetry", symmetry, (None, "symmetric", "skew", "hermitian"))
-        require_choice("parallel", parallel, (None, "vmap", "devices"))
+        require_choice("parallel", parallel, PARALLEL_MODES)
         if symmetry and parallel:
             raise ValueError(
                 "`symmetry` leaves one basis equation, so `parallel` has nothing to run "

@@ -16,7 +16,7 @@ from .._tracing.trace_keys import Keyed
 from .._types import Args
 from .measures import norm
 from .state import State
-from .working_form import checked_start, keyed_equation, working_form
+from .working_form import checked_start, equation_of, keyed_equation, working_form
 
 
 @validating
@@ -31,7 +31,8 @@ def residual(
     train or tree it resolves only 1e-8 of ‖F‖, or 3e-4 in float32.
     """
     y, t = checked_start(y, "y"), jnp.asarray(t, float)
-    return _residual(keyed_equation(field, args, t, y), t, working_form(y)[1])
+    equation, factors = equation_of(field, args, y), working_form(y)[1]
+    return _residual(keyed_equation(equation, t, factors), t, factors)
 
 
 @compiled

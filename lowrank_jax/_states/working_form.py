@@ -83,10 +83,9 @@ def equation_of(field: object, args: Args, y: PyTree) -> Equation:
     return y._equation(field, args) if is_state(y) else Equation.of(field, args)
 
 
-def keyed_equation(field: object, args: Args, t: Array, y: PyTree) -> Keyed:
-    """`equation_of` as it is now, for a compiled function of states like `y`."""
-    equation = equation_of(field, args, y)
-    return keyed_by_trace(type(equation).evaluate_all, equation, t, working_form(y)[1])
+def keyed_equation(equation: Equation, t: Array, y: AnyFactors) -> Keyed:
+    """The equation as it is now, for a compiled function of factors like `y`."""
+    return keyed_by_trace(type(equation).evaluate_all, equation, t, y)
 
 
 def working_form(y: PyTree) -> tuple[Kind, Any]:

@@ -89,11 +89,8 @@ def ising_quench(n: Whole = 32, rank: Rank = 32) -> Problem:
 
     `args` is g = 1, the critical field. The observable is ⟨Xₖ⟩, known from free fermions.
     """
-    n, x, z = (
-        as_count("n", n, 2),
-        np.array([[0.0, 1.0], [1.0, 0.0]]),
-        np.diag([1.0, -1.0]),
-    )
+    n = as_count("n", n, 2)
+    x, z = np.array([[0.0, 1.0], [1.0, 0.0]]), np.diag([1.0, -1.0])
 
     def exact(t: float, g: float) -> np.ndarray:
         hops = np.diag(2 * np.tile([g, 1.0], n)[:-1], 1)
