@@ -30,6 +30,11 @@ def svd(matrix: Inexact[Array, "m n"]) -> Svd:
     matrix = lax.stop_gradient(matrix)
     # LAPACK can loop for ever on entries that are not finite.
     finite = jnp.all(jnp.isfinite(matrix))
+    if min(matrix.shape) > 64:
+        # It also fails where the reduction of an exactly low rank underflows, as for a large
+        # piecewise constant matrix. A change of the last digit leaves noise for it to end in.
+        unit = arrays.eps(matrix.dtype) * (matrix.shape[1] / 3) ** 0.5
+        matrix += unit * arrays.generic(matrix.shape, matrix.dtype) * matrix
     u, values, vh = thin_svd(jnp.where(finite, matrix, 0))
     # Those values become 0 / 0. A literal NaN would trip `debug_nans` on healthy data.
     return Svd(u, values / finite.astype(values.dtype), vh)
