@@ -18,6 +18,7 @@ from ._integrators.runge_kutta import RKBUG
 from ._integrators.splitting import ProjectorSplitting
 from ._integrators.truncation import Truncation
 from ._integrators.two_site import TwoSiteSplitting
+from ._iterate import iterate
 from ._operators.make import fourier, operator, stencil
 from ._results import RESULTS
 from ._solve.solution import Solution
@@ -68,6 +69,7 @@ __all__ = [
     "extend",
     "fit",
     "fourier",
+    "iterate",
     "lift",
     "load",
     "norm",

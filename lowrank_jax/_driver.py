@@ -4,6 +4,7 @@ Nothing here depends on the format. The state chooses its equation, and the inte
 """
 
 import contextlib
+import warnings
 from types import EllipsisType
 
 import diffrax
@@ -13,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ._checks import validating
+from ._checks import require_choice, validating
 from ._derivatives.option import checked_adjoint
 from ._derivatives.solve_rule import Differentiable
+from ._fields.dense.sampling import Evaluation
 from ._fields.equation import Equation
 from ._fields.field_types import Field
 from ._formats.base import AnyFactors
@@ -23,6 +25,7 @@ from ._integrators.base import AbstractIntegrator
 from ._integrators.method import AbstractMethod
 from ._integrators.step import Report
 from ._linalg import arrays, loops
+from ._linalg.warning import warn_if
 from ._results import RESULTS, Result, first_failure, raise_on_failure
 from ._solve.clock import MOST_STEPS, Clock, make_clock
 from ._solve.controller import traced_controller
@@ -51,7 +54,13 @@ from ._tracing.trace_keys import Keyed, keyed_by_trace
 from ._types import Args, Scalar
 
 _DEFAULT_MAX_STEPS = 4096
-_UNLESS_WATCHED = diffrax.NoProgressMeter()
+_MOST_MISSED = 0.01
+_MISSED = (
+    "This solution may be far from the dense one: the samples of its nonlinear terms missed "
+    f"more than {_MOST_MISSED:.0%} of its norm. Raise the rank, which takes more samples, or pass "
+    '`evaluation="exact"`. `lr.explain` lists what is sampled.'
+)
+UNLESS_WATCHED = diffrax.NoProgressMeter()
 
 
 @validating
@@ -70,7 +79,8 @@ def solve(
     event: diffrax.Event | None = None,
     max_steps: int | None | EllipsisType = ...,
     throw: bool = True,
-    progress_meter: diffrax.AbstractProgressMeter = _UNLESS_WATCHED,
+    evaluation: Evaluation = None,
+    progress_meter: diffrax.AbstractProgressMeter = UNLESS_WATCHED,
 ) -> Solution:
     """Solve Y′ = field(t, Y, args) in low-rank form, from `t0` to `t1`.
 
@@ -101,6 +111,9 @@ def solve(
         max_steps: By default, exactly enough for constant steps between known times, and
             otherwise 4,096. `None` is no limit, but then there are no derivatives.
         throw: Whether a failure raises an error. If not, check `result`.
+        evaluation: How to treat functions of each entry that are not separable, and products
+            whose ranks would multiply. `"sampled"` interpolates them from a few fibres, and
+            `"exact"` visits every entry. The default samples where that is clearly cheaper.
         progress_meter: By default, a plain call that takes over two seconds shows its
             progress in a terminal or in Jupyter. `diffrax.NoProgressMeter()` is silent, and
             `diffrax.TqdmProgressMeter()` works under `jit` too.
@@ -109,6 +122,7 @@ def solve(
     check_integrator(integrator)
     check_options(stepsize_controller, max_steps, progress_meter)
     check_event(event)
+    require_choice("evaluation", evaluation, (None, "exact", "sampled"))
     subs = subs_of(saveat)
     times, controller = [sub.ts for sub in subs], stepsize_controller
     clock, steps, verdict = make_clock(t0, t1, dt0, controller, times, bool(event))
@@ -125,12 +139,15 @@ def solve(
 
     bound = None if bound is None else int(bound)
     kind, y = working_form(y0)
-    problem = Problem(equation_of(field, args, y0), saveat, event)
+    widths = integrator._looped(kind, y)._widths(y)
+    widest = max(jax.tree.leaves(widths), default=0)
+    equation = equation_of(field, args, y0)
+    equation = equation._replace(evaluation=evaluation, most_width=widest)
+    problem = Problem(equation, saveat, event)
     asked = checked_adjoint(adjoint, y)
     uniform = steps is not None and event is None and all(x is None for x in times)
     options = Options(controller, progress_meter, bound, uniform, throw and transformed)
-    widths = integrator._looped(kind, y)._widths(y)
-    watched = progress_meter is _UNLESS_WATCHED and not transformed and is_interactive()
+    watched = progress_meter is UNLESS_WATCHED and not transformed and is_interactive()
     with contextlib.ExitStack() as stack:
         if watched:
             options = options._replace(
@@ -153,6 +170,8 @@ def solve(
             linked(ys, own)
     if throw and not transformed:
         raise_on_failure(solution.result, solution.stats["final_time"])
+    if not transformed and solution.stats.get("missed_share", 0) > _MOST_MISSED:
+        warnings.warn(_MISSED, RuntimeWarning, stacklevel=2)
     return solution
 
 
@@ -231,6 +250,10 @@ def _solve(
     if saveat.dense:
         dense = interpolation(rows.pop(), program, clock, y, out, as_state)
     solution = _packed(rows, saveat, clock, out, dense)
+    if equation.samples:
+        solution.stats["missed_share"] = out.loss.sums.missed_share
+        if options.throw:
+            warn_if(out.loss.sums.missed_share > _MOST_MISSED, _MISSED)
     return raising(solution) if options.throw else solution, [x.sketches for x in rows]
 
 
@@ -257,7 +280,11 @@ def _traced_method(
         over = method._over(equation, t0, t1, False, adaptive)
         method._check_substep(over, new, span)
         lost = method._rank_loss(over, old, new, seed)
-        return arrays.scale(1 / jnp.where(t1 == t0, 1, jnp.abs(t1 - t0)), lost)
+        missed = (
+            method._sample_loss(over, old, new, seed) if equation.samples else 0 * lost
+        )
+        rates = jnp.stack([lost + missed, missed])
+        return arrays.scale(1 / jnp.where(t1 == t0, 1, jnp.abs(t1 - t0)), rates)
 
     return (
         TracedFunction(step, y.subspaces(), y, t, t, jnp.zeros((), bool)),

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from .._checks import require
@@ -26,12 +27,14 @@ from .._operators.base import Operator, is_array, is_scalar
 from .._operators.function import calls_python
 from .._operators.make import operator
 from .._terms.bodies import Body, Full, Multilinear
+from .._terms.interpolation import Plan
 from .._terms.joint import Joint, Terms, entries_of
 from .._terms.sum import Sum
 from .._terms.term import Dependence, Term, broadcast_term, without_variations
 from .._tracing.dependence import linearity
 from .._types import Args
 from .dense.interpreter import Note
+from .dense.sampling import Evaluation, Sampler, pays, width_for
 from .expression import Expression, Factored, is_factored
 from .field_types import Dense, Increments, Semilinear, advice_on_fields
 from .graph import Graph, warn_of_entries
@@ -40,6 +43,11 @@ F = TypeVar("F", bound=AbstractFactors)
 
 
 V = TypeVar("V", bound=Sum | Joint)
+# By default a product is multiplied out up to this rank, as a square of rank 22 or a cube of 8.
+_MOST_RANK = 512
+_PRODUCTS = "mul", "square", "integer_pow", "pow"
+# A rank that adapts is expected to reach this, if `max_rank` allows it.
+_USUAL_RANK = 12
 
 
 def require_callable(field: object) -> None:
@@ -89,6 +97,9 @@ class Equation(NamedTuple):
         others: For the equation of one part of a coupled state, the value at which the
             rest stands still, and the number of that part.
         start_width: The largest width of the state that a solve starts from.
+        evaluation: The option of `solve`, by which `analysed` decides whether the graph samples.
+        most_width: The largest width that the state may reach.
+        plans: Where to sample in this step. Without them, each value chooses for itself.
     """
 
     packed_field: PyTree
@@ -97,6 +108,9 @@ class Equation(NamedTuple):
     graph: Callable | None = None
     others: tuple[Joint, int] | None = None
     start_width: int = 0
+    evaluation: Evaluation = "exact"
+    most_width: int = 0
+    plans: tuple[Plan, ...] = ()
 
     @staticmethod
     def of(field: object, args: Args) -> "Equation":
@@ -145,6 +159,34 @@ class Equation(NamedTuple):
         is_traced = isinstance(self.graph, Graph) and self.graph.is_closed
         return is_traced and not calls_python(self.stiff_operators)
 
+    @property
+    def samples(self) -> bool:
+        return isinstance(self.graph, Graph) and self.graph.samples
+
+    def exact(self, t: Array, y: AbstractFactors) -> "Equation":
+        """The same analysed equation without samples."""
+        if not (self.samples and isinstance(self.graph, Graph)):
+            return self
+        equation = self._replace(
+            graph=self.graph.with_limits(samples=False), depends=()
+        )
+        return equation._replace(evaluation="exact").analysed(t, y, warns=False)[0]
+
+    def planned(self, t: Array, y: Terms) -> "Equation":
+        """The equation with the samples that suit F(t, Y), for all values in a step."""
+        if not self.samples:
+            return self
+        sampler = self._replace(plans=())._sampler(t, y)
+        assert sampler is not None
+        self._call(t, y, sampler=sampler)
+        return self._replace(plans=tuple(sampler.plans))
+
+    def _sampler(self, t: Array, y: Terms) -> Sampler | None:
+        if not self.samples:
+            return None
+        width = self.plans[0].width if self.plans else _width(y)
+        return Sampler(width, t, self.plans)
+
     def _traced(self, t: Array, y: Terms) -> "Equation":
         """With its `graph`, if it needs one."""
         if self.graph is not None or (self.has_increments and isinstance(y, Sum)):
@@ -164,11 +206,18 @@ class Equation(NamedTuple):
             graph = Graph(lambda t, y: fn(t, y, args), t, as_argument(y))
         return self._replace(graph=graph)
 
-    def _call(self, t: Array, y: Terms, notes: list[Note] | None = None) -> Terms:
+    def _call(
+        self,
+        t: Array,
+        y: Terms,
+        notes: list[Note] | None = None,
+        sampler: Sampler | None = None,
+    ) -> Terms:
         """The field's value, checked against the shapes and the structure of `y`."""
         field, graph = self.field, self._traced(t, y).graph
         if graph is not None:
-            traced = lambda t, y, _: graph(t, y, notes=notes)
+            sampler = sampler or self._sampler(t, y)
+            traced = lambda t, y, _: graph(t, y, notes=notes, sampler=sampler)
             is_whole = self.stiff_operators is None
             field = traced if is_whole else eqx.tree_at(lambda x: x.rest, field, traced)
         out = field(t, as_argument(y), self.args)
@@ -198,7 +247,7 @@ class Equation(NamedTuple):
                 parts += [body.replace(*pair) for pair in enumerate(slope.rows)]
         return Sum.of(*parts)
 
-    def _samples(
+    def _numbers(
         self, t: Array, y: Terms, notes: list[Note] | None = None
     ) -> list[list[Array]]:
         """For each part, one number that depends on all of each term of the user's function."""
@@ -215,21 +264,52 @@ class Equation(NamedTuple):
             for x, like in zip(value.parts, y.parts)
         ]
 
-    def analysed(self, t: Array, y: F) -> tuple["Equation", F]:
-        """The equation with what its terms depend on, and Y, complex where the field is."""
-        like, notes = y.as_sum(), []
-        equation, bodies = self._traced(t, like), [x.terms[0].body for x in like.parts]
+    def _trial(
+        self, t: Array, like: Terms
+    ) -> tuple[core.ClosedJaxpr, list, list[Note]]:
+        """The trace of `_numbers` in t and the parts of Y, its outputs, and its notes."""
+        notes, equation = [], self.planned(t, like)
 
         def run(t: Array, bodies: list[Body]) -> list[list[Array]]:
             parts = [Sum.of(body, frame=x.frame) for body, x in zip(bodies, like.parts)]
-            return equation._samples(t, like.with_parts(parts), notes)
+            return equation._numbers(t, like.with_parts(parts), notes)
 
-        trace, out = jax.make_jaxpr(run, return_shape=True)(t, bodies)
+        bodies = [x.terms[0].body for x in like.parts]
+        return *jax.make_jaxpr(run, return_shape=True)(t, bodies), notes
+
+    def _routed(self, t: Array, like: Terms) -> tuple:
+        """The equation with the route that `evaluation` asks for, and its `_trial`."""
+        graph = self.graph
+        if self.evaluation == "exact" or not isinstance(graph, Graph):
+            return self, *self._trial(t, like)
+        route = lambda **limits: self._replace(graph=graph.with_limits(**limits))
+        samples = self.evaluation == "sampled"
+        if not samples:
+            # The ranks differ between substeps, so the route is settled here, for all of them.
+            rank = min(self.most_width, _USUAL_RANK)
+            with unlimited():
+                trial = route(most_rank=_MOST_RANK, expected_rank=rank)._trial(t, like)
+            if not (notes := trial[-1]):
+                return self, *trial
+            samples = any(x.is_entrywise and pays(x.shape, _width(like)) for x in notes)
+            if not samples and not any(x.operation in _PRODUCTS for x in notes):
+                return self, *trial
+        equation = route(most_rank=0, samples=samples)
+        return equation, *equation._trial(t, like)
+
+    def analysed(self, t: Array, y: F, warns: bool = True) -> tuple["Equation", F]:
+        """The equation with what its terms depend on, and Y, complex where the field is."""
+        like = y.as_sum()
+        equation, trace, out, notes = self._traced(t, like)._routed(t, like)
+        bodies = [x.terms[0].body for x in like.parts]
         if (wider := _promoted(y, out)) is not None:
-            return self.analysed(t, wider)
+            return self.analysed(t, wider, warns)
         if self.has_increments:
             return self, y
-        warn_of_entries(notes)
+        if warns:
+            warn_of_entries(
+                [x for x in notes if not (x.is_entrywise and equation.samples)]
+            )
         # A field is affine in Y if it is in all cores at once, and in each basis alone.
         starts = np.cumsum([1, *(len(jax.tree.leaves(x)) for x in bodies)]).tolist()
         groups = [starts[:-1], *([i] for i in range(1, starts[-1]) if i not in starts)]
@@ -271,9 +351,16 @@ class Equation(NamedTuple):
                 with unlimited():
                     values = [[x] for x in _parts_of(graph.on_arrays(t, zeros), like)]
             else:
-                values = equation._samples(t, like)
+                values = equation._numbers(t, like)
             kind = self.has_increments, stiff and [a is None for a in stiff]
+            kind += self.evaluation, self.most_width
             return (values, kind), _promoted(y, values) or y
+
+
+def _width(y: Terms) -> int:
+    """The number of points in each mode at which the field is sampled near Y."""
+    bodies = (x.terms[0].body for x in y.parts)
+    return width_for(x.core.shape for x in bodies if isinstance(x, Multilinear))
 
 
 def _parts_of(out: PyTree, y: Terms) -> list[PyTree]:

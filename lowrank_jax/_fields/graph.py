@@ -7,6 +7,7 @@ a value that is used twice is computed once. Calling a `Graph` hands it to the i
 """
 
 import contextlib
+import copy
 import dataclasses
 import math
 import warnings
@@ -31,6 +32,7 @@ from .._terms.term import Term, has_dense
 from .._tracing.equations import dtype_of, equations_in, shape_of
 from .._tracing.library_calls import StandIn, array_type, calls_in, recording
 from .dense.interpreter import Interpreter, Note, as_expression, traced
+from .dense.sampling import Sampler
 from .dense.settings import LIMITS, Limits, is_large
 from .dense.values import Held, Lazy, NotSeparable, Spread, formed
 from .expression import (
@@ -112,12 +114,28 @@ class Graph(eqx.Module):
         readable = lambda x: arrays.readable(x, "the field's value")
         return jax.tree.map(readable, full_arrays(out))
 
-    def __call__(self, *arguments: PyTree, notes: list[Note] | None = None) -> PyTree:
+    def with_limits(self, **changes: float) -> "Graph":
+        """The same graph, with other `Limits` for its interpreter."""
+        new, limits = copy.copy(self), self._recording.limits._replace(**changes)
+        recording = dataclasses.replace(self._recording, limits=limits)
+        object.__setattr__(new, "_recording", recording)
+        return new
+
+    @property
+    def samples(self) -> bool:
+        return self._recording.limits.samples
+
+    def __call__(
+        self,
+        *arguments: PyTree,
+        notes: list[Note] | None = None,
+        sampler: Sampler | None = None,
+    ) -> PyTree:
         """The function's value, with an `Expression` for each large array.
 
-        The operations that had to visit every entry are appended to `notes`.
+        The operations that were not separable are appended to `notes`.
         """
-        trace, interpreter = self.trace, Interpreter()
+        trace, interpreter = self.trace, Interpreter(sampler)
         with _settings(None), np.errstate(all="ignore"):
             inputs = [
                 Lazy.of(x._expression(), dtype_of(v)) if isinstance(x, Factored) else x
@@ -130,7 +148,8 @@ class Graph(eqx.Module):
             given = frozenset({UNIT.number, *given})
             token = LIMITS.set(self._recording.limits._replace(given=given))
             try:
-                outputs = list(map(_output, interpreter.run(trace, inputs)))
+                values = interpreter.run(trace, inputs)
+                outputs = [_output(interpreter.factored(x)) for x in values]
             finally:
                 LIMITS.reset(token)
         if notes is not None:

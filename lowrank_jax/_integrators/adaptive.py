@@ -101,7 +101,8 @@ class AbstractTruncating(AbstractIntegrator):
 
     def _adaptive_step(self, step: Step, y: Working) -> Stepped:
         """The truncated step at adaptive rank, run at the narrowest width that holds `y`."""
-        return at_narrowest(step, y, lambda x: self._truncated_step(step, x, y.widths))
+        run = lambda x: self._truncated_step(self._sampling(step, x), x, y.widths)
+        return at_narrowest(step, y, run)
 
     def _with_normal_directions(
         self, step: Step, y: Factors

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree, ScalarLike
 
@@ -103,6 +104,26 @@ class AbstractIntegrator(AbstractMethod):
         size = new.normal_size(step.field(1, new), seed)
         return arrays.scale(jnp.abs(step.t1 - step.t0), size)
 
+    def _sampling(self, step: Step, y: Working) -> Step:
+        """The step from `y`, in which all values of the field take the same samples."""
+        if not step._equation.samples:
+            return step
+        # The step may fill the spare directions of Y, so they get a trace of weight.
+        core = lax.stop_gradient(y.core)
+        trace = arrays.eps(y.dtype) ** 0.7 * arrays.frobenius(core)
+        core += arrays.scale(trace, arrays.generic(core.shape, core.dtype))
+        near = y.replace(core=core).as_sum()
+        equation = step._equation.planned(step.time(0.5), near)
+        return dataclasses.replace(step, _equation=equation)
+
+    def _sample_loss(
+        self, step: Step, old: Working, new: Working, seed: Array
+    ) -> Array:
+        """The field at the end of the step, by the step's samples and by fresh ones."""
+        ways = self._sampling(step, old), step
+        own, fresh = (x.field(1, new).sketch(2, seed) for x in ways)
+        return arrays.scale(jnp.abs(step.t1 - step.t0), arrays.frobenius(own - fresh))
+
     def _check_substep(self, step: Step, y: Working, span: Array) -> None:
         step._check_split(y, span)
 
@@ -139,6 +160,8 @@ class AbstractIntegrator(AbstractMethod):
         return report + Report(unless(~skewed, RESULTS.step_not_orthonormal))
 
     def _step(self, step: Step, y: Working) -> Stepped:
+        if y.ranks is None:  # an adaptive rank samples at the width at which it runs
+            step = self._sampling(step, y)
         new, report = returned(self.advance(step, y), self, "advance", type(y), Report)
         if (new.shape, new.widths) != (y.shape, y.widths):
             raise ValueError(

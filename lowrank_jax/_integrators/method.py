@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float, Int, PyTree
@@ -29,6 +29,8 @@ class AbstractMethod(eqx.Module):
 
     _order: AbstractVar[int]
     _solver: AbstractVar[AbstractSubstep]
+    # Whether a step is a map, which cannot be divided into shorter ones.
+    _is_discrete: ClassVar[bool] = False
 
     def _over(
         self,
@@ -60,6 +62,12 @@ class AbstractMethod(eqx.Module):
         self, step: Step, old: PyTree, new: PyTree, seed: Int[Array, ""]
     ) -> Float[Array, ""]:
         """An estimate of the norm that the step from `old` to `new` lost to the rank."""
+
+    def _sample_loss(
+        self, step: Step, old: PyTree, new: PyTree, seed: Int[Array, ""]
+    ) -> Float[Array, ""]:
+        """The same for the norm that it lost to sampling, if its equation `samples`."""
+        raise NotImplementedError
 
     def _check_substep(self, step: Step, y: PyTree, span: Array) -> None:
         """Warn if the substep does not suit the field at `y`, in a solve of length `span`."""

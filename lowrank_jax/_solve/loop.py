@@ -250,10 +250,10 @@ class _Loop(NamedTuple):
                 (split_time(t0, t1), step.inner) if self.adaptive else (t1, step.end.y)
             )
             assert y is not None
-            rate = self.program.rank_loss(t0, t, before.y, y, steps)
+            rates = self.program.rank_loss(t0, t, before.y, y, steps)
             gap = select(jumped, 1, steps_to_next_sample(steps, self.adaptive))
             dropped = after.stats.dropped_norm
-            return loss.sampled(rate, y.norm(), dropped, t0, t1, steps + gap)
+            return loss.sampled(rates, y.norm(), dropped, t0, t1, steps + gap)
 
         due = taken & (after.loss.is_due(self.clock, steps, t1) | last | jumped)
         return after._replace(loss=update_if(due, sampled, after.loss))

@@ -26,6 +26,7 @@ class _Sums(NamedTuple):
         size: The norm of Y at that sample.
         dropped: The norm that truncations dropped.
         dropped_share: That sum, with its pieces counted as in `share`.
+        missed_share: The part of `share` that sampling the field has missed.
     """
 
     total: Float[Array, ""]
@@ -34,15 +35,16 @@ class _Sums(NamedTuple):
     size: Float[Array, ""]
     dropped: Float[Array, ""]
     dropped_share: Float[Array, ""]
+    missed_share: Float[Array, ""]
 
 
 class RankLoss(NamedTuple):
     """The loss up to `time`, and the number of the step that takes the next sample.
 
-    The `sums` are `packed` in one vector, which XLA updates in one kernel and not in six.
+    The `sums` are `packed` in one vector, which XLA updates in one kernel and not in seven.
     """
 
-    packed: Float[Array, " 6"]
+    packed: Float[Array, " 7"]
     time: Float[Array, ""]
     next_step: Int[Array, ""]
 
@@ -53,7 +55,7 @@ class RankLoss(NamedTuple):
     @staticmethod
     def at_start(t0: Array, size: Array) -> "RankLoss":
         zero = jnp.zeros_like(size)
-        sums = _Sums(zero, zero, zero - 1, size, zero, zero)
+        sums = _Sums(zero, zero, zero - 1, size, zero, zero, zero)
         # The first step of a padded start is still filling its spare directions.
         return RankLoss(jnp.stack(sums), t0, jnp.asarray(2, np.int32))
 
@@ -63,15 +65,18 @@ class RankLoss(NamedTuple):
 
     def sampled(
         self,
-        rate: Array,
+        rates: Float[Array, " 2"],
         size: Array,
         dropped: Array,
         t0: Array,
         t1: Array,
         next_step: Array,
     ) -> "RankLoss":
-        """With the `rate` of the step from `t0` to `t1`, and a trapezoid before it."""
-        old = self.sums
+        """With the step from `t0` to `t1`, and a trapezoid before it.
+
+        Its `rates` are that of the whole loss, and that of the part which sampling missed.
+        """
+        old, (rate, missing) = self.sums, rates
         between = jnp.where(old.rate < 0, rate, (rate + old.rate) / 2)
         lost = arrays.scale(jnp.abs(t0 - self.time), between)
         lost += arrays.scale(jnp.abs(t1 - t0), rate)
@@ -82,7 +87,10 @@ class RankLoss(NamedTuple):
 
         total, share = old.total + lost, old.share + relative(lost)
         dropped_share = old.dropped_share + relative(dropped - old.dropped)
-        sums = _Sums(total, share, rate, size, dropped, dropped_share)
+        missed = old.missed_share + relative(
+            arrays.scale(jnp.abs(t1 - self.time), missing)
+        )
+        sums = _Sums(total, share, rate, size, dropped, dropped_share, missed)
         return RankLoss(jnp.stack(sums), t1, next_step)
 
 

@@ -45,7 +45,8 @@ class Program(eqx.Module):
 
     Attributes:
         step: `(y.subspaces(), y, t0, t1, keep_all)` to the new factors and a report.
-        rank_loss: `(t0, t1, old, new, seed)` to the rate at which the rank loses norm.
+        rank_loss: `(t0, t1, old, new, seed)` to the rates at which the rank and the samples lose
+            norm, and the samples alone.
         control: The adaptive controller's verdict on a step.
         event: `(t, y, previous values)` to the new values and which of them fired.
         progress: The progress meter's `step`.

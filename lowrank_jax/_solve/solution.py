@@ -31,6 +31,7 @@ class Solution(Summarised, eqx.Module):
         stats: `num_steps`, `num_accepted_steps`, `num_rejected_steps`; `final_time`, where
             the solve stopped; `lost_norm`, an estimate of the norm lost to the rank;
             `lost_share`, that loss relative to the solution's norm at the time;
+            `missed_share`, only if the field was sampled, the part of it that samples missed;
             `dropped_norm`, summed over all truncations;
             `max_rank_reached`, whether `max_rank` held the solve back, `max_rank_time`,
             when it first did, and `max_rank_dropped`, the norm those steps dropped.
@@ -101,6 +102,10 @@ class Solution(Summarised, eqx.Module):
             rows["lost"] = f"about {_span(lost, '.2g')} to the rank"
         if "lost_share" in stats:
             rows["lost"] += f", {_span(stats['lost_share'], '.2g')} of the norm"
+        if "missed_share" in stats:
+            rows["sampled"] = (
+                f"{_span(stats['missed_share'], '.2g')} of the norm missed"
+            )
         if (part := np.max(np.nan_to_num(stats.get("lost_share", 0)))) > 1e-2:
             rows["note"] = (
                 f"The rank may be too small: the norm lost to it is about {part:.2g} of "

@@ -16,19 +16,25 @@ from jaxtyping import Array
 from .._linalg import arrays
 from .._linalg.arrays import conj
 from .._linalg.blocks import map_blocks
-from .bodies import Body
+from .bodies import Body, Cuts, cut
 from .sum import Sum
 
 # A sum of terms, a body, or an array with an axis of full size or of size 1 for each mode.
 Input = Sum | Body | Array
 
 
+def block_of(x: Input, cuts: Cuts) -> Array:
+    if isinstance(x, Sum):
+        return arrays.total(term.block(cuts) for term in x.terms)
+    if isinstance(x, Body):
+        return x.block(cuts)
+    return cut(x, {mode: at for mode, at in cuts.items() if x.shape[mode] > 1})
+
+
 def slab_of(x: Input, mode: int, indices: Array) -> Array:
     if isinstance(x, Sum):
         return arrays.total(term.slab(mode, indices) for term in x.terms)
-    if isinstance(x, Body):
-        return x.slab(mode, indices)
-    return x if x.shape[mode] == 1 else jnp.take(x, indices, mode, mode="clip")
+    return block_of(x, {mode: indices})
 
 
 def over_slabs(fn: Callable, shape: Sequence[int], mode: int) -> Array:
@@ -65,9 +71,8 @@ class Blockwise(Body):
     def slab_modes(self) -> set[int]:
         return set(dict(self.free))
 
-    def slab(self, mode: int, indices: Array) -> Array:
-        out = self.fn(
-            *(slab_of(x, dict(self.free)[mode], indices) for x in self.inputs)
-        )
-        shape = [len(indices) if i == mode else n for i, n in enumerate(self.shape)]
+    def block(self, cuts: Cuts) -> Array:
+        theirs = {dict(self.free)[mode]: at for mode, at in cuts.items()}
+        out = self.fn(*(block_of(x, theirs) for x in self.inputs))
+        shape = [len(cuts[i]) if i in cuts else n for i, n in enumerate(self.shape)]
         return jnp.broadcast_to(out, shape).astype(self.kind)

@@ -8,7 +8,7 @@ import abc
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -32,6 +32,8 @@ else:
 
 
 Tests = Sequence[Array | None]
+# For some modes, the indices that are wanted. The other modes stay whole.
+Cuts = Mapping[int, Array]
 
 
 class Body(eqx.Module):
@@ -59,7 +61,7 @@ class Body(eqx.Module):
 
         def part(at: Array, test: Array | None = None) -> Array:
             return tested(
-                self.slab(mode, at), [*tests[:mode], test, *tests[mode + 1 :]]
+                self.block({mode: at}), [*tests[:mode], test, *tests[mode + 1 :]]
             )
 
         if own is not None:
@@ -68,11 +70,11 @@ class Body(eqx.Module):
         return jnp.moveaxis(map_blocks(mode_last, [indices], entries), -1, mode)
 
     @abc.abstractmethod
-    def slab(self, mode: int, indices: Array) -> Array:
-        """The dense entries at `indices` of one mode."""
+    def block(self, cuts: Cuts) -> Array:
+        """The dense entries at the given indices. A block that is cut in one mode is a slab."""
 
     def slab_modes(self) -> set[int]:
-        """The modes in which a `slab` costs only its share of the whole."""
+        """The modes in which a `block` costs only its share of the whole."""
         return set(range(len(self.shape)))
 
 
@@ -128,9 +130,11 @@ class Multilinear(Body):
     def contract(self, tests: Tests, labels: Sequence[Label] = ()) -> Array:
         return arrays.mode_products(self.core, self.overlaps(tests, labels))
 
-    def slab(self, mode: int, indices: Array) -> Array:
-        cut = self.replace(mode, self.rows[mode][:, indices])
-        return cut.contract([None] * len(self.rows))
+    def block(self, cuts: Cuts) -> Array:
+        rows = list(self.rows)
+        for mode, indices in cuts.items():
+            rows[mode] = jnp.take(rows[mode], indices, 1, mode="clip")
+        return arrays.mode_products(self.core, rows)
 
 
 def labels_of(body: Body) -> tuple[Label, ...]:
@@ -172,12 +176,19 @@ class Full(Body):
     def contract(self, tests: Tests) -> Array:
         return tested(self.array, tests)
 
-    def slab(self, mode: int, indices: Array) -> Array:
-        return jnp.take(self.array, indices, mode, mode="clip")
+    def block(self, cuts: Cuts) -> Array:
+        return cut(self.array, cuts)
 
 
 class FullVariation(Full):
     """A `Variation` that is a dense array."""
+
+
+def cut(array: Array, cuts: Cuts) -> Array:
+    """The entries of a dense array at the given indices."""
+    for mode, indices in cuts.items():
+        array = jnp.take(array, indices, mode, mode="clip")
+    return array
 
 
 def tested(array: Array, tests: Tests) -> Array:
@@ -204,9 +215,9 @@ class Product(Body):
     def transpose(self, order: Sequence[int]) -> "Product":
         return Product(tuple(part.transpose(order) for part in self.parts))
 
-    def slab(self, mode: int, indices: Array) -> Array:
-        slabs = arrays.promote(*(part.slab(mode, indices) for part in self.parts))
-        return functools.reduce(lax.mul, slabs)
+    def block(self, cuts: Cuts) -> Array:
+        blocks = arrays.promote(*(part.block(cuts) for part in self.parts))
+        return functools.reduce(lax.mul, blocks)
 
     def _rows(self, mode: int) -> list[Array]:
         return [part.rows[mode] for part in self.parts]
@@ -321,16 +332,15 @@ class Sparse(Body):
         out = out.at[tuple(self.points[i] for i in opened)].add(products)
         return out.reshape(sizes + widths).transpose(np.argsort([*opened, *seen]))
 
-    def slab(self, mode: int, indices: Array) -> Array:
-        count = len(indices)
-        place = jnp.full(self.shape[mode], count).at[indices].set(jnp.arange(count))
-        points, size = list(self.points), list(self.shape)
-        points[mode], size[mode] = place[points[mode]], count
-        out = (
-            jnp.zeros(size, self.dtype).at[tuple(points)].add(self.values, mode="drop")
-        )
-        # An index that is asked for twice has one place.
-        return jnp.take(out, place[indices], mode, mode="clip")
+    def block(self, cuts: Cuts) -> Array:
+        points, size, places = list(self.points), list(self.shape), {}
+        for mode, indices in cuts.items():
+            count = size[mode] = len(indices)
+            place = jnp.full(self.shape[mode], count).at[indices].set(jnp.arange(count))
+            # An index that is asked for twice has one place.
+            points[mode], places[mode] = place[points[mode]], place[indices]
+        zeros = jnp.zeros(size, self.dtype)
+        return cut(zeros.at[tuple(points)].add(self.values, mode="drop"), places)
 
 
 def _khatri_rao(rows: Sequence[Array]) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._linalg import arrays
-from .bodies import Body, Full, Multilinear, Product, Tests
+from .bodies import Body, Cuts, Full, Multilinear, Product, Tests
 from .term import Term
 
 
@@ -35,8 +35,8 @@ class RealOf(Body):
             return self.term.contract(tests).real
         return (self.term.contract(tests) + self.term.conj().contract(tests)) / 2
 
-    def slab(self, mode: int, indices: Array) -> Array:
-        return self.term.slab(mode, indices).real
+    def block(self, cuts: Cuts) -> Array:
+        return self.term.block(cuts).real
 
     def slab_modes(self) -> set[int]:
         return self.term.slab_modes()

@@ -22,7 +22,16 @@ from .._operators.base import Composed, Operator
 from .._operators.composing import row_entries
 from .._operators.sparse import Diagonal
 from .._tracing.dependence import Linearity
-from .bodies import Body, FullVariation, Multilinear, Product, Tests, Variation, merge
+from .bodies import (
+    Body,
+    Cuts,
+    FullVariation,
+    Multilinear,
+    Product,
+    Tests,
+    Variation,
+    merge,
+)
 from .difference import cancelled
 from .label import Label
 
@@ -137,7 +146,7 @@ class Term(eqx.Module):
         return self.contract([None] * len(self.operators))
 
     def slab_modes(self) -> set[int]:
-        """The modes in which a `slab` costs only its share of the whole."""
+        """The modes in which a `block` costs only its share of the whole."""
         if isinstance(self.body, Multilinear):
             return self.body.slab_modes()
         local = lambda a: a is None or row_entries(a) is not None
@@ -145,30 +154,42 @@ class Term(eqx.Module):
 
     def slab(self, mode: int, indices: Array) -> Array:
         """The dense entries at `indices` of one mode."""
+        if mode in self.slab_modes():
+            return self.block({mode: indices})
+        picks = jax.nn.one_hot(indices, self.shape[mode], dtype=self.precision)
+        return self.contract(
+            [picks if i == mode else None for i in range(len(self.shape))]
+        )
+
+    def block(self, cuts: Cuts) -> Array:
+        """The dense entries at the given indices, which must be of its `slab_modes`."""
         if isinstance(self.body, Multilinear):
-            return self.finished(self.multilinear().slab(mode, indices))
-        if mode not in self.slab_modes():
-            picks = jax.nn.one_hot(indices, self.shape[mode], dtype=self.precision)
-            return self.contract(
-                [picks if i == mode else None for i in range(len(self.shape))]
-            )
-        own = self.operators[mode]
-        if own is None or (read := row_entries(own)) is None:
-            out = self.body.slab(mode, indices)
-        else:
-            weights, columns = read(indices)
-            out = jnp.moveaxis(self.body.slab(mode, columns.ravel()), mode, -1)
-            out = out.reshape(*out.shape[:-1], *columns.shape)
-            out = jnp.where(
-                weights.reshape((1,) * (out.ndim - 2) + weights.shape) == 0, 0, out
-            )
-            out = jnp.moveaxis(arrays.scale(weights, out).sum(-1), -1, mode)
-        for i, a in enumerate(self.operators):
-            out = out if a is None or i == mode else a._along(out, i)
+            return self.finished(self.multilinear().block(cuts))
+        # A stencil in a mode that is cut reads the neighbours of each index.
+        read = lambda i: (a := self.operators[i]) and row_entries(a)
+        stencils = {i: rows(at) for i, at in cuts.items() if (rows := read(i))}
+        out = self.body.block(
+            {**cuts, **{i: x.ravel() for i, (_, x) in stencils.items()}}
+        )
+        for mode, a in enumerate(self.operators):
+            if mode in stencils:
+                out = _weighted(out, stencils[mode][0], mode)
+            elif a is not None:
+                out = a._along(out, mode)
         return self.finished(arrays.scale(self.weight, out))
 
     def is_plain_product(self) -> bool:
         return isinstance(self.body, Product) and not any(self.operators)
+
+
+def _weighted(neighbours: Array, weights: Array, mode: int) -> Array:
+    """The weighted sums of runs of `neighbours` along a mode. A weight of zero ignores a NaN."""
+    shape = neighbours.shape
+    runs = neighbours.reshape(*shape[:mode], *weights.shape, *shape[mode + 1 :])
+    weights = weights.reshape(
+        (1,) * mode + weights.shape + (1,) * len(shape[mode + 1 :])
+    )
+    return arrays.scale(weights, jnp.where(weights == 0, 0, runs)).sum(mode + 1)
 
 
 def has_dense(terms: Sequence[Term]) -> bool:

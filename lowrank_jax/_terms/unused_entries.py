@@ -6,7 +6,9 @@ is not read is set to zero by `where` before the term is evaluated.
 """
 
 import dataclasses
-from collections.abc import Container
+import functools
+import operator
+from collections.abc import Container, Sequence
 from typing import TypeVar, cast
 
 import equinox as eqx
@@ -98,6 +100,21 @@ def without_unused_entries(
         return Term(term.weight, term.body, tuple(operators))
     weight = term.weight if _is_all(is_read) else jnp.where(is_read, term.weight, 0)
     return Term(weight, _body(term.body, reads, finite, is_read), tuple(operators))
+
+
+def shared_body(terms: Sequence[Term]) -> tuple[Body, list[Mask]]:
+    """The one body of these terms, with zeros where none of them reads, and the indices read."""
+
+    def read(term: Term, mode: int) -> Mask:
+        a, wanted = term.operators[mode], np.ones(term.shape[mode], bool)
+        return wanted if a is None else _pruned(a, wanted)[1]
+
+    body = terms[0].body
+    reads = [
+        functools.reduce(operator.or_, (read(term, mode) for term in terms))
+        for mode in range(len(body.shape))
+    ]
+    return _body(body, reads, (), np.True_), reads
 
 
 def _body(body: Body, reads: list[Mask], finite: Container[int], is_read: Mask) -> Body:

@@ -90,12 +90,14 @@ class AdjointStep(eqx.Module):
         own_galerkin: The same in bases of Λ alone. Only an affine field has it, since its
             ∂F/∂Y is the same for all Y.
         ranks: Those of Λ.
+        is_discrete: Whether a step is a map, which must be taken in one piece.
     """
 
     k_steps: TracedFunction
     galerkin: TracedFunction
     own_galerkin: TracedFunction | None
     ranks: AdjointRanks = eqx.field(static=True)
+    is_discrete: bool = eqx.field(static=True)
 
     def gradient(self, y: Working, d_y: Working, d_sketches: PartSketches) -> Gradient:
         """The gradient of a loss in Y, from the cotangents of all parts and their sketches."""
@@ -170,7 +172,7 @@ class AdjointStep(eqx.Module):
             turned = _norm_beyond(wide.replace(core=core), self.ranks)
             unit = jnp.where(size > 0, jnp.maximum(size, floor), 1)
             share = jnp.maximum(size - arrays.frobenius(core), turned) / unit
-            rough = share > _MOST_CHANGE
+            rough = (share > _MOST_CHANGE) & (not self.is_discrete)
             taken = ~carry.done & (~rough | spent | (jnp.abs(b - a) <= shortest))
             # Choosing between the cores spares a pass over the bases.
             core = select(taken, conj(core), wide.core)
@@ -273,6 +275,9 @@ def traced_adjoint(
     `t` and `y` are examples. The parameters that are `known` keep their keys.
     """
     method, ranks = plan
+    # The transpose of an interpolation lies on its samples, and is nothing like the adjoint.
+    with unlimited():
+        equation = equation.exact(t, y)
     affine = all(x.state <= Linearity.AFFINE for part in equation.depends for x in part)
     over = lambda t0, t1: method._over(equation, t0, t1)
     k_steps = lambda t0, t1, *rest: _k_steps(over(t0, t1), *rest)
@@ -286,7 +291,7 @@ def traced_adjoint(
             wide, _ = _blank(_in_common_bases, lam, lam)
             own = TracedFunction(galerkin, t, t, wide, known=both.parameters)
         ks = TracedFunction(k_steps, t, t, *_blank(_k_inputs, y, lam, affine))
-        return AdjointStep(ks, both, own, ranks)
+        return AdjointStep(ks, both, own, ranks, method._is_discrete)
 
     # The adjoint may never run, so a width that would not fit in memory is no error here.
     # `deduplicated` leaves the blanks that it is traced on out of the program.

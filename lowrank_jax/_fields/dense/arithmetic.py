@@ -8,6 +8,7 @@ rule keeps the dense value to rounding, and raises `NotSeparable` where it canno
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar, cast
 
@@ -23,8 +24,10 @@ from ..._operators.composing import real_part
 from ..._operators.sparse import Diagonal
 from ..._terms import indexing
 from ..._terms.blockwise import Blockwise
-from ..._terms.bodies import Full, Multilinear, Product, Sparse
+from ..._terms.bodies import Body, Full, Multilinear, Product, Sparse, labels_of
+from ..._terms.label import UNIT
 from ..._terms.merge_terms import gathered, joined_terms
+from ..._terms.real_part import real_terms
 from ..._terms.term import Term, has_dense, term_products
 from ..._types import AnyArray
 from .settings import LIMITS, as_factor, as_vector, as_weight, is_number, times
@@ -98,6 +101,19 @@ def at_points(x: Lazy, points: Sequence[Array]) -> Array:
     return indexing.entries(terms, points)
 
 
+def _rank(x: Lazy) -> float:
+    """About the rank of a matrix whose products cost as much as those of `x`."""
+
+    def of_body(body: Body) -> float:
+        if isinstance(body, Product):
+            return math.prod(map(of_body, body.parts))
+        assert isinstance(body, Multilinear)
+        least = LIMITS.get().expected_rank ** sum(n > 1 for n in body.shape)
+        return math.sqrt(max(body.core.size, least))
+
+    return len(x.outers) + sum(of_body(term.body) for term in x.terms)
+
+
 def multiply(x: Lazy, z: Lazy) -> Lazy:
     """The entrywise product. A coefficient scales the factors, and other ranks multiply."""
     if x.inside is not None and x.inside is z.inside:  # |y|² is y ȳ
@@ -122,6 +138,8 @@ def multiply(x: Lazy, z: Lazy) -> Lazy:
         ):
             return b.holding([_times_sparse(term, b) for term in a.terms])
     if has_dense(x.terms + z.terms):
+        raise NotSeparable
+    if _rank(x) * _rank(z) > LIMITS.get().most_rank:
         raise NotSeparable
     nonlinear = bool(x.terms) and x.is_nonlinear_with(z)
     product = x.holding(term_products(x.as_sum().terms, z.as_sum().terms, nonlinear))
@@ -165,10 +183,22 @@ def _expanded(
                 )
 
 
+def _is_interpolant(body: Body) -> bool:
+    """Whether it may be the interpolant of a node: it has no factor of an argument's."""
+    limits, labels = LIMITS.get(), labels_of(body)
+    is_new = not any(x.number in limits.given - {UNIT.number} for x in labels)
+    return limits.samples and bool(labels) and is_new
+
+
 def real(x: Lazy) -> Lazy:
     """The real part. It has real terms wherever a body is real."""
     terms, outers = [], []
     for term in x.terms:
+        if _is_interpolant(
+            term.body
+        ):  # real factors halve the cost of sampling it in turn
+            terms += real_terms([term])
+            continue
         if arrays.is_complex(term.body):
             terms += [term.scaled(0.5), term.conj().scaled(0.5)]
             continue

@@ -34,8 +34,8 @@ def _input(x: Held, like: Lazy) -> Input:
     x = as_lazy(x, like.axes, like.layout)
     if (body := x.entrywise_body()) is not None:
         return body
-    # Operators act on the factors once, and not again for each block.
-    merges = lambda term: type(term.body) is Multilinear
+    # Operators act on the factors once, and not again for each block. Samples are one block.
+    merges = lambda term: type(term.body) is Multilinear and not LIMITS.get().samples
     factored = list(filter(merges, terms := x.evaluable_terms()))
     rest = list(itertools.filterfalse(merges, terms))
     merged = [Term.of(single_body(factored))] if factored else []

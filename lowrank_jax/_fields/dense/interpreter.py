@@ -1,8 +1,9 @@
 """Walk over the equations of a graph, and choose for each how it is done.
 
 There are four ways, in order of cost. An operation on small arrays runs as it is. One on large
-arrays takes its primitive's rule, which works on factors. Without a rule it is done in blocks,
-and failing that on the full arrays. The last two leave a `Note`, for warnings and `lr.explain`.
+arrays takes its primitive's rule, which works on factors. Without a rule it is done entry by
+entry, on samples or in blocks, and failing that on the full arrays. The last two leave a `Note`,
+for warnings and `lr.explain`.
 """
 
 import contextlib
@@ -41,6 +42,7 @@ from .linear import convolution, entrywise_product, reduce_sum, window_sum
 from .masks import LOGICAL
 from .mixed_types import rejoined
 from .rules import RULES, is_understood
+from .sampling import Sampler, has_nodes, is_node, joined_nodes
 from .settings import LIMITS, Shape, as_factor, as_traced_type, is_large
 from .small_arrays import eagerly, grows, on_arrays, plain_numbers
 from .values import Held, Lazy, NotSeparable, Spread, compact, formed, spread
@@ -86,12 +88,16 @@ _FIBREWISE = {
 
 
 class Note(NamedTuple):
-    """An operation that visits every entry, in blocks or on the `whole` array."""
+    """An operation that is not separable. It needs the `whole` array, or else blocks of it.
+
+    One that acts on each entry alone `is_entrywise`, and can do with samples.
+    """
 
     operation: str
     line: str
     shape: Shape
     whole: bool
+    is_entrywise: bool = False
 
 
 def _is_held(x: object) -> bool:
@@ -124,9 +130,11 @@ class Interpreter:
         formulas: How each factored value was written, for operations that need its entries.
         ranges: Bounds on the integers.
         indices: The variables that serve only as indices.
+        sampler: It interpolates the nodes, unless they are evaluated exactly.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, sampler: Sampler | None = None) -> None:
+        self.sampler = sampler
         self.notes: dict[Hashable, Note] = {}
         self.line = ""
         self.formulas, self.ranges = Formulas(), Ranges()
@@ -154,7 +162,7 @@ class Interpreter:
             if lazy or not isinstance(x, Lazy) or is_large(x.axes):
                 return x
             if v not in small:
-                small[v] = formed(x)
+                small[v] = formed(self.factored(x))
             return small[v]
 
         self.indices |= _only_indices(jaxpr)
@@ -168,6 +176,10 @@ class Interpreter:
             known.update(zip(eqn.outvars, results, strict=True))
         return list(map(get, jaxpr.outvars))
 
+    def factored(self, x: Held) -> Held:
+        """`x` with its nodes interpolated, if this evaluation samples."""
+        return self.sampler.factored(x) if self.sampler else x
+
     def call(self, fn: Callable, *values: Held) -> list[Held]:
         """Trace and interpret a function of the library's that is written for dense arrays."""
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in values]
@@ -176,7 +188,9 @@ class Interpreter:
     def note(self, eqn: core.JaxprEqn, whole: bool, key: Hashable = None) -> None:
         shape = max(map(shape_of, [*eqn.invars, *eqn.outvars]), key=math.prod)
         name = eqn.params.get("name", eqn.primitive.name)
-        self.notes[key or (name, self.line)] = Note(name, self.line, shape, whole)
+        is_local = not whole and (is_entrywise(eqn) or eqn.primitive.name in _MOVING)
+        note = Note(name, self.line, shape, whole, is_local)
+        self.notes[key or (name, self.line)] = note
 
     def equation(self, eqn: core.JaxprEqn, values: list[Held]) -> list[Held]:
         """The results of one equation, by the cheapest way that gives them exactly."""
@@ -185,7 +199,7 @@ class Interpreter:
             return values
         if eqn.primitive is library_calls.primitive:
             with contextlib.suppress(NotSeparable):
-                return _library_call(eqn, values)
+                return _library_call(eqn, list(map(self.factored, values)))
         if name == "div" and (inverse := _factored_reciprocal(values[1])) is not None:
             return self.call(jax.lax.mul, values[0], inverse)
         is_arithmetic = name in ("add", "sub", "mul", "neg", "div")
@@ -241,13 +255,27 @@ class Interpreter:
         if not has_rule or name not in RULES:
             raise NotSeparable
         apply = functools.partial(RULES[name], **p | {"shape": shape, "eqn": eqn})
-        out = self.formulas.moved(apply, *values) if name in _MOVING else apply(*values)
+        if name in _MOVING:
+            out = self.formulas.moved(apply, *values)
+        else:
+            out = apply(*map(self.factored, values))
+        if self.sampler and name in _MOVING and isinstance(out, Lazy):
+            out = self.after_move(out, name)
         if name in _MOVING and is_large(shape) and _has_new_blocks(out, values):
             self.note(eqn, whole=False)
         if not isinstance(out, Lazy) or is_large(shape) or name in _SLICING:
             return out
         stays = name == "broadcast_in_dim" or _is_fibre(out)
         return out if stays else formed(_settled(out, eqn.outvars[0]))
+
+    def after_move(self, x: Lazy, name: str) -> Held:
+        """The result of a move, in a form whose fibres can still be computed alone."""
+        long = {mode for mode, n in enumerate(x.sizes) if n > 1}
+        if not all(long <= term.slab_modes() for term in x.terms if is_node(term)):
+            return self.factored(x)
+        # What `set` has overwritten may be NaN, and must not enter an interpolant.
+        is_set = name in ("scatter", "dynamic_update_slice")
+        return joined_nodes(x) if is_set else x
 
     def branch(self, eqn: core.JaxprEqn, values: list) -> list[Held]:
         """A `cond`. As under `vmap`, all branches run, and masks keep the one that is chosen."""
@@ -336,7 +364,7 @@ class Interpreter:
             for x in values
         ]
         layout = common_layout(values, shape)
-        if has_rule and name in _ON_FACTORS:
+        if has_rule and name in _ON_FACTORS and not self.extends_node(name, values):
             with contextlib.suppress(NotSeparable):
                 lazy = [as_lazy(x, shape, layout) for x in values]
                 out = (
@@ -365,6 +393,16 @@ class Interpreter:
         out = dataclasses.replace(out, inside=inside)
         self.formulas.record(out, fn, values)
         return out
+
+    def extends_node(self, name: str, values: list[Held]) -> bool:
+        """Whether a separable operation is better done on the samples, which spares a node."""
+        only_nodes = lambda x: (
+            has_nodes(x) and not x.outers and all(map(is_node, x.terms))
+        )
+        if not (self.sampler and all(map(only_nodes, values))):
+            return False
+        bodies = {id(t.body) for x in values if isinstance(x, Lazy) for t in x.terms}
+        return len(bodies) > 1 or name in ("conj", "real", "imag")
 
     def is_plain_sum(self, name: str, values: list[Held]) -> bool:
         """Whether it combines terms linearly, so that its factors are as good as its formula."""

@@ -28,12 +28,18 @@ class Limits(NamedTuple):
         precision: The real type of all factors.
         states: The shapes of the factored arguments, which stay factored however small.
         given: The numbers of the labels of the arguments' factors, which count as finite.
+        most_rank: A product of a higher rank is not multiplied out, but taken entry by entry.
+        expected_rank: In that test, factors count as having at least this rank.
+        samples: Whether the nodes will be sampled.
     """
 
     limit: int
     precision: np.dtype
     states: frozenset[Shape]
     given: frozenset[int] = frozenset()
+    most_rank: float = math.inf
+    expected_rank: int = 1
+    samples: bool = False
 
 
 LIMITS: contextvars.ContextVar[Limits] = contextvars.ContextVar("limits")

@@ -397,7 +397,7 @@ def formed(x: Held) -> AnyArray:
     assert isinstance(x, Lazy)
     if (body := x.entrywise_body()) is not None:
         mode = min(body.slab_modes())
-        whole = body.slab(mode, jnp.arange(body.shape[mode]))
+        whole = body.block({mode: jnp.arange(body.shape[mode])})
         return by_axes(whole, x.axes, x.layout).reshape(x.shape)
 
     def entries(term: Term) -> Array:

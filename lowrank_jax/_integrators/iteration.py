@@ -1,0 +1,83 @@
+"""The method behind `lr.iterate`: apply a map to Y, and cut the result to its rank again.
+
+To the time loop, the map Φ is one explicit Euler step of length 1 for the field Φ(Y) − Y. So it
+gets saving, batches and derivatives as any other method does.
+"""
+
+from typing import TypeVar
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, PyTree
+
+from .._formats.base import AnyFactors
+from .._formats.tucker.factors import Factors
+from .._formats.tucker.tangent import normal_samples
+from .._linalg import arrays
+from .._terms.sum import Sum
+from .._tracing.trace_keys import Keyed
+from .adaptive import AbstractTruncating, check_truncation
+from .bases import enlarge
+from .step import Report, Step, Stepped, Working
+from .truncation import Truncation
+
+S = TypeVar("S")
+
+
+class Iteration(AbstractTruncating):
+    """Φ(Y) is evaluated once, and projected on bases that a randomised range finder gives."""
+
+    truncation: Truncation | None = eqx.field(converter=check_truncation)
+    substep = diffrax.Euler()
+    order = 1
+    _is_discrete = True
+
+    def augmented_step(self, step: Step, y: Working) -> Stepped:
+        change = step.field(0, y).scaled(step.t1 - step.t0)
+        each = [change] if isinstance(y, Factors) else [change.parts]
+        wide, report = step._stepped(_spanning, y, *each)
+        return wide.plus(change), report  # pyright: ignore[reportArgumentType]
+
+    # The range finder looks at all of the change in each step. So a start needs no filling, an
+    # adaptive rank needs no look ahead, and the one value of a step chooses its own samples.
+
+    def _filled_ahead(
+        self, y0: S, y: AnyFactors, given: Keyed, times: Partial
+    ) -> tuple[S, bool]:
+        return y0, True
+
+    def _with_normal_directions(
+        self, step: Step, y: Factors
+    ) -> tuple[Factors, tuple, Array]:
+        return y, (), jnp.zeros((), bool)
+
+    def _sampling(self, step: Step, y: Working) -> Step:
+        return step
+
+    def _rank_loss(self, step: Step, old: PyTree, new: PyTree, seed: Array) -> Array:
+        """All that the step lacks of Φ(Y), from a sketch."""
+        wanted = old.as_sum() + step.field(0, old).scaled(step.t1 - step.t0)
+        return arrays.frobenius((wanted - new.as_sum()).sketch(2, seed))
+
+    def _sample_loss(self, step: Step, old: PyTree, new: PyTree, seed: Array) -> Array:
+        """The map reads no time, so its values at two times differ only by their samples."""
+        first, second = (step.field(at, old).sketch(2, seed) for at in (0, 1))
+        return arrays.frobenius(first - second)
+
+
+def _spanning(step: Step, y: Factors, change: Sum) -> tuple[Factors, Report]:
+    """Y in bases that also span `change`.
+
+    The K-steps give its tangent part. A map may move Y anywhere, so as many generic vectors again
+    give the normal part.
+    """
+    blocks, weighted = [], []
+    for mode in y.modes:
+        side, k = y.basis_projection(mode)
+        tangent = side.restrict(change).astype(y.dtype)
+        normal = normal_samples(change, side, y.widths[mode]).rows
+        blocks.append([(tangent, y.isolated_rank(mode)), (normal, None)])
+        weighted.append([k + tangent, tangent, normal])
+    return enlarge(y, blocks, weighted), Report()
