@@ -279,10 +279,7 @@ def _traced_method(
     ) -> Array:
         over = method._over(equation, t0, t1, False, adaptive)
         method._check_substep(over, new, span)
-        lost = method._rank_loss(over, old, new, seed)
-        missed = (
-            method._sample_loss(over, old, new, seed) if equation.samples else 0 * lost
-        )
+        lost, missed = method._losses(over, old, new, seed)
         rates = jnp.stack([lost + missed, missed])
         return arrays.scale(1 / jnp.where(t1 == t0, 1, jnp.abs(t1 - t0)), rates)
 

@@ -307,9 +307,7 @@ class Equation(NamedTuple):
         if self.has_increments:
             return self, y
         if warns:
-            warn_of_entries(
-                [x for x in notes if not (x.is_entrywise and equation.samples)]
-            )
+            warn_of_entries([x for x in notes if not x.is_sampled])
         # A field is affine in Y if it is in all cores at once, and in each basis alone.
         starts = np.cumsum([1, *(len(jax.tree.leaves(x)) for x in bodies)]).tolist()
         groups = [starts[:-1], *([i] for i in range(1, starts[-1]) if i not in starts)]

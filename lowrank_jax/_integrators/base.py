@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree, ScalarLike
 
@@ -21,7 +21,7 @@ from .._formats.base import AbstractFactors, AnyFactors
 from .._formats.coupled import Coupled
 from .._formats.tree.factors import TreeFactors
 from .._formats.tucker.factors import Factors
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.control import nan_unless
 from .._results import RESULTS, Result, raise_on_failure, unless
 from .._states.working_form import (
@@ -106,23 +106,27 @@ class AbstractIntegrator(AbstractMethod):
 
     def _sampling(self, step: Step, y: Working) -> Step:
         """The step from `y`, in which all values of the field take the same samples."""
-        if not step._equation.samples:
-            return step
-        # The step may fill the spare directions of Y, so they get a trace of weight.
-        core = lax.stop_gradient(y.core)
-        trace = arrays.eps(y.dtype) ** 0.7 * arrays.frobenius(core)
-        core += arrays.scale(trace, arrays.generic(core.shape, core.dtype))
-        near = y.replace(core=core).as_sum()
-        equation = step._equation.planned(step.time(0.5), near)
-        return dataclasses.replace(step, _equation=equation)
+        return step._planned(step.time(0.5), y)
 
-    def _sample_loss(
+    def _losses(
         self, step: Step, old: Working, new: Working, seed: Array
-    ) -> Array:
-        """The field at the end of the step, by the step's samples and by fresh ones."""
-        ways = self._sampling(step, old), step
-        own, fresh = (x.field(1, new).sketch(2, seed) for x in ways)
-        return arrays.scale(jnp.abs(step.t1 - step.t0), arrays.frobenius(own - fresh))
+    ) -> tuple[Array, Array]:
+        """The miss is that of the field at the end, between the step's samples and fresh ones."""
+        if not step._equation.samples:
+            return super()._losses(step, old, new, seed)
+
+        def measure(_: None, at: tuple[Array, Working]) -> tuple:
+            own = step._planned(*at)
+            lost = self._rank_loss(own, old, new, seed)
+            return None, (lost, own.field(1, new).sketch(2, seed))
+
+        # In a loop, the sampling compiles once.
+        both = jax.tree.map(
+            lambda *xs: jnp.stack(xs), (step.time(0.5), old), (step.t1, new)
+        )
+        (_, lost), (own, fresh) = loops.scan(measure, None, both)[1]
+        missed = arrays.scale(jnp.abs(step.t1 - step.t0), arrays.frobenius(own - fresh))
+        return lost, missed
 
     def _check_substep(self, step: Step, y: Working, span: Array) -> None:
         step._check_split(y, span)

@@ -56,15 +56,21 @@ class Iteration(AbstractTruncating):
     def _sampling(self, step: Step, y: Working) -> Step:
         return step
 
-    def _rank_loss(self, step: Step, old: PyTree, new: PyTree, seed: Array) -> Array:
-        """All that the step lacks of Φ(Y), from a sketch."""
-        wanted = old.as_sum() + step.field(0, old).scaled(step.t1 - step.t0)
-        return arrays.frobenius((wanted - new.as_sum()).sketch(2, seed))
+    def _losses(
+        self, step: Step, old: Working, new: Working, seed: Array
+    ) -> tuple[Array, Array]:
+        """What the step lacks of Φ(Y) from fresh samples, which a later time gives.
 
-    def _sample_loss(self, step: Step, old: PyTree, new: PyTree, seed: Array) -> Array:
-        """The map reads no time, so its values at two times differ only by their samples."""
-        first, second = (step.field(at, old).sketch(2, seed) for at in (0, 1))
-        return arrays.frobenius(first - second)
+        A truncation drops only what is normal to the tangent space. So the samples have missed
+        the rest.
+        """
+        change = step.field(1, old).scaled(step.t1 - step.t0)
+        lacks = old.as_sum() + change - new.as_sum()
+        if not step._equation.samples:
+            lost = arrays.frobenius(lacks.sketch(2, seed))
+            return lost, jnp.zeros_like(lost)
+        missed = new.tangent_part(lacks).sketch(2, seed)
+        return new.normal_size(lacks, seed), arrays.frobenius(missed)
 
 
 def _spanning(step: Step, y: Factors, change: Sum) -> tuple[Factors, Report]:

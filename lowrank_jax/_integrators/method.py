@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._fields.equation import Equation
@@ -63,11 +64,12 @@ class AbstractMethod(eqx.Module):
     ) -> Float[Array, ""]:
         """An estimate of the norm that the step from `old` to `new` lost to the rank."""
 
-    def _sample_loss(
+    def _losses(
         self, step: Step, old: PyTree, new: PyTree, seed: Int[Array, ""]
-    ) -> Float[Array, ""]:
-        """The same for the norm that it lost to sampling, if its equation `samples`."""
-        raise NotImplementedError
+    ) -> tuple[Array, Array]:
+        """The `_rank_loss`, and an estimate of the norm that the samples of the field missed."""
+        lost = self._rank_loss(step, old, new, seed)
+        return lost, jnp.zeros_like(lost)
 
     def _check_substep(self, step: Step, y: PyTree, span: Array) -> None:
         """Warn if the substep does not suit the field at `y`, in a solve of length `span`."""

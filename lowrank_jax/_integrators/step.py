@@ -158,6 +158,17 @@ class Step:
                 problem, self.t0, h, y.core, span, self._controlled
             )
 
+    def _planned(self, t: Array, y: Working) -> "Step":
+        """The step in which all values of the field take the samples that suit F(t, Y)."""
+        if not self._equation.samples:
+            return self
+        # The step may fill the spare directions of Y, so they get a trace of weight.
+        core = lax.stop_gradient(y.core)
+        trace = arrays.eps(y.dtype) ** 0.7 * arrays.frobenius(core)
+        core += arrays.scale(trace, arrays.generic(core.shape, core.dtype))
+        equation = self._equation.planned(t, y.replace(core=core).as_sum())
+        return dataclasses.replace(self, _equation=equation)
+
     def _within(self, y: Coupled, at: int) -> "Step":
         """The step for part number `at` of a coupled state, during which the other parts stand
         still.

@@ -1,9 +1,10 @@
 """Pick the columns of a matrix that are furthest from dependent, as interpolation points.
 
-They come from a column-pivoted QR or from elimination. Both are in plain array operations, so
-that they run on any device.
+They come from a column-pivoted QR or from elimination. Both go over the long axis in plain array
+operations, which run on any device and wake no threads of LAPACK's.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,8 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from . import arrays, loops
 from .arrays import conj, coordinates
-from .stored import stored
+from .control import unbatched_on_cpu
+from .lapack import with_inverse
 
 
 def pivots(matrix: Inexact[Array, "r n"], count: int) -> Int[Array, " count"]:
@@ -54,26 +56,35 @@ def cardinal_basis(rows: Inexact[Array, "k n"], count: int) -> Cardinal:
 
 @jax.jit(static_argnums=1)
 def _eliminated(rows: Array, count: int) -> Cardinal:
-    """Gauss–Jordan elimination with complete pivoting."""
+    """Crout's elimination with partial pivoting, on rows that a sketch has put in order.
+
+    Dong and Martinsson (2023) show that this chooses about as well as a pivoted QR.
+    """
+    n = rows.shape[1]
+    sketch = coordinates(rows, arrays.generic((count, n), arrays.real_dtype(rows.dtype)))
+    rows = rows[_pivot_order(sketch)[:count]]
     # Where the rows run out, waves complete them. Rounding noise would be rough, and a stencil
     # would magnify it.
-    waves = 64 * arrays.eps(rows.dtype) * _waves(*rows.shape).astype(rows.dtype)
+    waves = 64 * arrays.eps(rows.dtype) * _waves(count, n).astype(rows.dtype)
     rows = arrays.scale(1 / arrays.magnitude(rows), rows) + waves
-    size = lambda x: jnp.abs(x.real) + jnp.abs(x.imag)
-    numbers = jnp.arange(len(rows))
+    dot = functools.partial(jnp.dot, precision="highest")
 
-    def eliminate(carry: tuple[Array, Array], _: None) -> tuple:
-        rows, free = carry
-        i = jnp.argmax(jnp.where(free, jnp.max(size(rows), axis=1), -1))
-        j = jnp.argmax(size(rows[i])).astype(np.int32)
-        pivot, is_own = rows[i] / rows[i, j], numbers == i
-        rest = rows - stored(rows[:, j])[:, None] * pivot[None]
-        rows = jnp.where(is_own[:, None], pivot[None], rest)
-        return (rows, free & ~is_own), (i, j)
+    def eliminate(k: Array, carry: tuple) -> tuple:
+        # The rows are lower @ upper, as far as both have been filled.
+        lower, upper, points = carry
+        rest = (rows[k] - dot(lower[k], upper)).at[points].set(0, mode="drop")
+        j = jnp.argmax(jnp.abs(rest.real) + jnp.abs(rest.imag)).astype(np.int32)
+        lower = lower.at[:, k].set(rows[:, j] - dot(lower, upper[:, j]))
+        return lower, upper.at[k].set(rest / rest[j]), points.at[k].set(j)
 
-    start = rows, jnp.ones(len(rows), bool)
-    (rows, _), (used, points) = loops.scan(eliminate, start, length=count)
-    return Cardinal(points, rows[used])
+    lower, points = jnp.zeros_like(rows, shape=(count, count)), jnp.full(count, n, np.int32)
+    start = lower, jnp.zeros_like(rows), points
+    _, upper, points = loops.fori_loop(0, count, eliminate, start)
+    inverse = with_inverse(upper[:, points].T)[1].T
+    return Cardinal(points, arrays.matmul(inverse, upper))
+
+
+_pivot_order = unbatched_on_cpu(lambda matrix: lax.linalg.lu(matrix)[2])
 
 
 def _waves(count: int, n: int) -> Float[Array, "count n"]:

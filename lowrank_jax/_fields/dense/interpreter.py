@@ -98,6 +98,7 @@ class Note(NamedTuple):
     shape: Shape
     whole: bool
     is_entrywise: bool = False
+    is_sampled: bool = False
 
 
 def _is_held(x: object) -> bool:
@@ -106,6 +107,12 @@ def _is_held(x: object) -> bool:
 
 def _is_view(x: object) -> bool:
     return isinstance(x, Lazy) and x.view is not None
+
+
+def _nodes_in(values: Sequence[Held]) -> set[int]:
+    """The identities of their nodes."""
+    terms = (term for x in values if isinstance(x, Lazy) for term in x.terms)
+    return {id(term.body) for term in terms if is_node(term)}
 
 
 def _is_from_jax(jaxpr: core.Jaxpr) -> bool:
@@ -188,8 +195,9 @@ class Interpreter:
     def note(self, eqn: core.JaxprEqn, whole: bool, key: Hashable = None) -> None:
         shape = max(map(shape_of, [*eqn.invars, *eqn.outvars]), key=math.prod)
         name = eqn.params.get("name", eqn.primitive.name)
-        is_local = not whole and (is_entrywise(eqn) or eqn.primitive.name in _MOVING)
-        note = Note(name, self.line, shape, whole, is_local)
+        is_local = is_entrywise(eqn) or (not whole and eqn.primitive.name in _MOVING)
+        is_sampled = is_local and not whole and self.sampler is not None
+        note = Note(name, self.line, shape, whole, is_local, is_sampled)
         self.notes[key or (name, self.line)] = note
 
     def equation(self, eqn: core.JaxprEqn, values: list[Held]) -> list[Held]:
@@ -375,6 +383,8 @@ class Interpreter:
                 if lazy[0].inside is not None and not has_dense(out.terms):
                     self.notes.pop(lazy[0].inside, None)
                 out = dataclasses.replace(out, dtype=dtype)
+                if self.sampler and len(_nodes_in([out])) > 1:
+                    out = joined_nodes(out)
                 if not self.is_plain_sum(name, values):
                     self.formulas.record(out, fn, values)
                 return out
@@ -385,7 +395,14 @@ class Interpreter:
             None,
         )
         like = Lazy((), (), shape, layout, dtype, frame=frame)
-        out, inside = self.formulas.blockwise(fn, values, like, dtype), None
+        try:
+            out, inside = self.formulas.blockwise(fn, values, like, dtype), None
+        except NotSeparable:
+            if self.sampler is None:
+                raise
+            # The operands are nested too deeply, or have no fibres. So they are interpolated.
+            values = [self.sampler.afresh(self.formulas.direct(x)) for x in values]
+            out, inside = self.formulas.blockwise(fn, values, like, dtype), None
         if name == "abs":
             with contextlib.suppress(NotSeparable):
                 inside = as_lazy(values[0], shape, layout)
@@ -401,8 +418,7 @@ class Interpreter:
         )
         if not (self.sampler and all(map(only_nodes, values))):
             return False
-        bodies = {id(t.body) for x in values if isinstance(x, Lazy) for t in x.terms}
-        return len(bodies) > 1 or name in ("conj", "real", "imag")
+        return len(_nodes_in(values)) > 1 or name in ("conj", "real", "imag")
 
     def is_plain_sum(self, name: str, values: list[Held]) -> bool:
         """Whether it combines terms linearly, so that its factors are as good as its formula."""

@@ -9,7 +9,7 @@ factors of the interpolant.
 import contextlib
 import functools
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Literal
 
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxtyping import Array
 
 from ..._linalg import arrays
 from ..._terms.blockwise import Blockwise
-from ..._terms.bodies import Multilinear
+from ..._terms.bodies import Body, Full, Multilinear
 from ..._terms.interpolation import Plan, Sampled, sample_count
 from ..._terms.term import Term
 from ..._terms.unused_entries import shared_body
@@ -53,9 +53,9 @@ def has_nodes(x: Held) -> bool:
     return isinstance(x, Lazy) and any(map(is_node, x.terms))
 
 
-def joined_nodes(x: Held) -> Held:
+def joined_nodes(x: Lazy) -> Lazy:
     """`x` with its nodes as one, in which whatever masks they had are applied entry by entry."""
-    if not isinstance(x, Lazy) or len(nodes := list(filter(is_node, x.terms))) < 2:
+    if len(nodes := list(filter(is_node, x.terms))) < 2:
         return x
     with contextlib.suppress(NotSeparable):
         one = blockwise(lambda z: z, [x.holding(nodes)], x, x.dtype)
@@ -79,11 +79,17 @@ class Sampler:
 
     def __init__(self, width: int, t: Array, plans: Sequence[Plan] = ()):
         self.width, self.t, self.plans = width, t, list(plans)
-        self._done: dict[Hashable, tuple[Blockwise, list[Multilinear]]] = {}
+        self._done: dict[Hashable, tuple[Body, list[Multilinear]]] = {}
 
-    def factored(self, x: Held) -> Held:
+    def afresh(self, x: Held) -> Held:
+        """`x` as a new value, in which full arrays are interpolated too."""
+        x = self.factored(x, lambda term: isinstance(term.body, Blockwise | Full))
+        return x.holding(x.terms, x.outers) if isinstance(x, Lazy) else x
+
+    def factored(self, x: Held, is_node: Callable[[Term], bool] = is_node) -> Held:
         """`x` with interpolants in place of its nodes, as far as those can be sampled."""
-        if not (isinstance(x, Lazy) and has_nodes(x)) or x.dtype.kind not in "fc":
+        is_inexact = isinstance(x, Lazy) and x.dtype.kind in "fc"
+        if not (is_inexact and any(map(is_node, x.terms))):
             return x
 
         @functools.cache
@@ -100,7 +106,6 @@ class Sampler:
     def _interpolant(self, terms: Sequence[Term]) -> list[Multilinear]:
         """The interpolant of the one body of `terms`, or nothing if it cannot be sampled."""
         own, (body, reads) = terms[0].body, shared_body(terms)
-        assert isinstance(own, Blockwise)
         masks = (id(terms[0]) if arrays.is_traced(x) else x.tobytes() for x in reads)
         key, sampled = (id(own), *masks), Sampled(body, self.width)
         if not sampled.is_possible:
