@@ -7,6 +7,7 @@ a projection hands it, and checks the result. Trains and trees have a subclass i
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar, cast
 
@@ -27,7 +28,7 @@ from .._operators.base import Operator, is_array, is_scalar
 from .._operators.function import calls_python
 from .._operators.make import operator
 from .._terms.bodies import Body, Full, Multilinear
-from .._terms.interpolation import Plan
+from .._terms.interpolation import Plan, sample_count
 from .._terms.joint import Joint, Terms, entries_of
 from .._terms.sum import Sum
 from .._terms.term import Dependence, Term, broadcast_term, without_variations
@@ -161,7 +162,7 @@ class Equation(NamedTuple):
 
     @property
     def samples(self) -> bool:
-        return isinstance(self.graph, Graph) and self.graph.samples
+        return isinstance(self.graph, Graph) and self.graph.limits.samples
 
     def exact(self, t: Array, y: AbstractFactors) -> "Equation":
         """The same analysed equation without samples."""
@@ -294,7 +295,12 @@ class Equation(NamedTuple):
             samples = any(x.is_entrywise and pays(x.shape, _width(like)) for x in notes)
             if not samples and not any(x.operation in _PRODUCTS for x in notes):
                 return self, *trial
-        equation = route(most_rank=0, samples=samples)
+        # An array that is no larger than the samples of Y is better formed than sampled.
+        limit = graph.limits.limit
+        for shape in graph.limits.states if samples else ():
+            count = sample_count(shape, _width(like))
+            limit = max(limit, min(count, math.prod(shape) // 2))
+        equation = route(most_rank=0, samples=samples, limit=limit)
         return equation, *equation._trial(t, like)
 
     def analysed(self, t: Array, y: F, warns: bool = True) -> tuple["Equation", F]:

@@ -122,8 +122,8 @@ class Graph(eqx.Module):
         return new
 
     @property
-    def samples(self) -> bool:
-        return self._recording.limits.samples
+    def limits(self) -> Limits:
+        return self._recording.limits
 
     def __call__(
         self,

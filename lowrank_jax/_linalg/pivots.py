@@ -61,8 +61,9 @@ def _eliminated(rows: Array, count: int) -> Cardinal:
     Dong and Martinsson (2023) show that this chooses about as well as a pivoted QR.
     """
     n = rows.shape[1]
-    sketch = coordinates(rows, arrays.generic((count, n), arrays.real_dtype(rows.dtype)))
-    rows = rows[_pivot_order(sketch)[:count]]
+    if len(rows) > count:
+        tests = arrays.generic((count, n), arrays.real_dtype(rows.dtype))
+        rows = rows[_pivot_order(coordinates(rows, tests))[:count]]
     # Where the rows run out, waves complete them. Rounding noise would be rough, and a stencil
     # would magnify it.
     waves = 64 * arrays.eps(rows.dtype) * _waves(count, n).astype(rows.dtype)

@@ -53,7 +53,8 @@ class Plan(NamedTuple):
 
 def sample_count(shape: Sequence[int], width: int) -> int:
     """How many entries an interpolant with `width` points in each long mode reads."""
-    long = [n for n in shape if n > width]
+    if len(long := [n for n in shape if n > width]) < 2:
+        return math.prod(shape)
     short = math.prod(shape) // math.prod(long)
     return short * (width ** len(long) + width * sum(long))
 
@@ -88,12 +89,15 @@ class Sampled:
         fibres = jax.vmap(opened)([x[:, None] for x in through])
         return jnp.moveaxis(fibres, k + 1, -1).reshape(-1, n)
 
-    def _crossing(self, k: int, points: Sequence[Points]) -> Cardinal | None:
-        """The places in the grid of the other modes that tell most about long mode `k`."""
+    def _crossings(self, points: Sequence[Points]) -> tuple[Cardinal | None, ...]:
+        """For each long mode, the places in the grid of the others that tell most about it."""
         if len(points) == 2:
-            return None
-        grid = jnp.moveaxis(self._block(points), (k, -1), (0, 1))
-        return cardinal_basis(grid.reshape(math.prod(grid.shape[:2]), -1), self.width)
+            return None, None
+        grid, modes = self._block(points), range(len(points))
+        rows = [jnp.moveaxis(grid, (k, -1), (0, 1)) for k in modes]
+        rows = jnp.stack(rows).reshape(len(points), self.width * grid.shape[-1], -1)
+        found = lax.map(lambda x: cardinal_basis(x, self.width), rows)
+        return tuple(map(Cardinal, *found))
 
     def _through(
         self, k: int, points: Sequence[Points], crossing: Cardinal | None
@@ -116,13 +120,13 @@ class Sampled:
         points = [_likely(_leverage(self.body, i), self.width, seed) for i in self.long]
         bases = []
         for k in modes:
-            chosen = self._through(k, points, self._crossing(k, points))
+            chosen = [*points[:k], *points[k + 1 :]]
             others = (i for i in modes if i != k)
             fresh = [_spread(sizes[i], self.width, seed + 8 * k, i) for i in others]
             through = [jnp.concatenate(x) for x in zip(chosen, fresh)]
             bases.append(cardinal_basis(self._fibres(k, through), self.width))
             points[k] = bases[k].points
-        return Plan(tuple(bases), tuple(self._crossing(k, points) for k in modes))
+        return Plan(tuple(bases), self._crossings(points))
 
     def interpolant(self, plan: Plan) -> list[Multilinear]:
         """Bodies whose sum agrees with this one on the samples of `plan`."""
@@ -162,9 +166,10 @@ def _leverage(body: Body, mode: int) -> Float[Array, " n"]:
     is_factored = lambda x: isinstance(x, Multilinear)
     n = body.shape[mode]
     total = jnp.zeros(n, np.float32)
-    for leaf in filter(is_factored, jax.tree.leaves(body, is_leaf=is_factored)):
-        if len(leaf.rows) == len(body.shape):
-            total += arrays.resize(_shares(lax.stop_gradient(leaf.rows[mode])), (n,))
+    leaves = filter(is_factored, jax.tree.leaves(body, is_leaf=is_factored))
+    bases = (x.rows[mode] for x in leaves if len(x.rows) == len(body.shape))
+    for rows in {id(x): x for x in bases}.values():
+        total += arrays.resize(_shares(lax.stop_gradient(rows)), (n,))
     return total
 
 
