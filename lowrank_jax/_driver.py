@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree
 from ._checks import require_choice, validating
 from ._derivatives.option import checked_adjoint
 from ._derivatives.solve_rule import Differentiable
-from ._fields.dense.sampling import Evaluation
+from ._fields.dense.sampling import EVALUATIONS, Evaluation
 from ._fields.equation import Equation
 from ._fields.field_types import Field
 from ._formats.base import AnyFactors
@@ -122,7 +122,7 @@ def solve(
     check_integrator(integrator)
     check_options(stepsize_controller, max_steps, progress_meter)
     check_event(event)
-    require_choice("evaluation", evaluation, (None, "exact", "sampled"))
+    require_choice("evaluation", evaluation, EVALUATIONS)
     subs = subs_of(saveat)
     times, controller = [sub.ts for sub in subs], stepsize_controller
     clock, steps, verdict = make_clock(t0, t1, dt0, controller, times, bool(event))

@@ -49,6 +49,14 @@ _MOST_RANK = 512
 _PRODUCTS = "mul", "square", "integer_pow", "pow"
 # A rank that adapts is expected to reach this, if `max_rank` allows it.
 _USUAL_RANK = 12
+_ADVICE = (
+    '`solve` samples a function of each entry, unless `evaluation="exact"`. For a lone `step`, '
+    "`lr.entrywise(fn, y)` interpolates it. `lr.explain` lists all such operations."
+)
+_FOR_ADJOINT = (
+    "That holds only for the adjoint equation, which a gradient in the start or in many "
+    "parameters may need. Differentiate in at most 8 numbers to stay on samples."
+)
 
 
 def require_callable(field: object) -> None:
@@ -165,13 +173,13 @@ class Equation(NamedTuple):
         return isinstance(self.graph, Graph) and self.graph.limits.samples
 
     def exact(self, t: Array, y: AbstractFactors) -> "Equation":
-        """The same analysed equation without samples."""
+        """The same analysed equation without samples, which the adjoint equation needs."""
         if not (self.samples and isinstance(self.graph, Graph)):
             return self
         equation = self._replace(
             graph=self.graph.with_limits(samples=False), depends=()
         )
-        return equation._replace(evaluation="exact").analysed(t, y, warns=False)[0]
+        return equation._replace(evaluation="exact").analysed(t, y, _FOR_ADJOINT)[0]
 
     def planned(self, t: Array, y: Terms) -> "Equation":
         """The equation with the samples that suit F(t, Y), for all values in a step."""
@@ -303,17 +311,16 @@ class Equation(NamedTuple):
         equation = route(most_rank=0, samples=samples, limit=limit)
         return equation, *equation._trial(t, like)
 
-    def analysed(self, t: Array, y: F, warns: bool = True) -> tuple["Equation", F]:
+    def analysed(self, t: Array, y: F, advice: str = _ADVICE) -> tuple["Equation", F]:
         """The equation with what its terms depend on, and Y, complex where the field is."""
         like = y.as_sum()
         equation, trace, out, notes = self._traced(t, like)._routed(t, like)
         bodies = [x.terms[0].body for x in like.parts]
         if (wider := _promoted(y, out)) is not None:
-            return self.analysed(t, wider, warns)
+            return self.analysed(t, wider, advice)
         if self.has_increments:
             return self, y
-        if warns:
-            warn_of_entries([x for x in notes if not x.is_sampled])
+        warn_of_entries([x for x in notes if not x.is_sampled], advice)
         # A field is affine in Y if it is in all cores at once, and in each basis alone.
         starts = np.cumsum([1, *(len(jax.tree.leaves(x)) for x in bodies)]).tolist()
         groups = [starts[:-1], *([i] for i in range(1, starts[-1]) if i not in starts)]

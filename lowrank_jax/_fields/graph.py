@@ -296,7 +296,7 @@ def _output(x: Held) -> Factored | Array:
     return Expression(tuple(t if has_dense([t]) else final(t) for t in value.terms))
 
 
-def warn_of_entries(notes: Sequence[Note]) -> None:
+def warn_of_entries(notes: Sequence[Note], advice: str) -> None:
     """Warn once if a large problem's time goes to operations that visit every entry."""
     if large := [x for x in notes if math.prod(x.shape) >= LARGE]:
         worst = max(large, key=lambda x: (x.whole, math.prod(x.shape)))
@@ -304,8 +304,6 @@ def warn_of_entries(notes: Sequence[Note]) -> None:
         warnings.warn(
             f"`{worst.operation}` at {worst.line} is not separable, so it is evaluated "
             f"{how}, at the time of a dense solve of {format_shape(worst.shape)} entries. "
-            "A polynomial stays factored, and `lr.entrywise(fn, y)` interpolates any "
-            "function of each entry. Pass a full-size coefficient as a factored state, or "
-            "build it inside the field. `lr.explain` lists all such operations.",
+            + advice,
             stacklevel=2,
         )

@@ -4,15 +4,17 @@ To the time loop, the map Φ is one explicit Euler step of length 1 for the fiel
 gets saving, batches and derivatives as any other method does.
 """
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._formats.base import AnyFactors
+from .._formats.tree.factors import TreeFactors
 from .._formats.tucker.factors import Factors
 from .._formats.tucker.tangent import normal_samples
 from .._linalg import arrays
@@ -20,7 +22,9 @@ from .._terms.sum import Sum
 from .._tracing.trace_keys import Keyed
 from .adaptive import AbstractTruncating, check_truncation
 from .bases import enlarge
+from .method import AbstractMethod
 from .step import Report, Step, Stepped, Working
+from .tree.method import TreeIteration
 from .truncation import Truncation
 
 S = TypeVar("S")
@@ -33,6 +37,14 @@ class Iteration(AbstractTruncating):
     substep = diffrax.Euler()
     order = 1
     _is_discrete = True
+
+    def _method(self, y: AnyFactors) -> AbstractMethod:
+        if not isinstance(y, TreeFactors):
+            return self
+        return TreeIteration(**vars(super()._method(y)))
+
+    def _scheme(self, y: TreeFactors) -> Callable:
+        return lambda *_: None
 
     def augmented_step(self, step: Step, y: Working) -> Stepped:
         change = step.field(0, y).scaled(step.t1 - step.t0)

@@ -295,6 +295,11 @@ def _hashed(shape: tuple[int, ...], dtype: np.dtype, seed: ArrayLike) -> Array:
     return (uniform * math.sqrt(3 / shape[-1])).astype(dtype)
 
 
+def uniform(count: int, seed: ArrayLike) -> Array:
+    """Fixed pseudo-random numbers between 0 and 1, in single precision."""
+    return (1 + generic((count,), np.float32, seed) * math.sqrt(count / 3)) / 2
+
+
 def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer, whose value is not known yet."""
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))

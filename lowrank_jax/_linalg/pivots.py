@@ -78,7 +78,10 @@ def _eliminated(rows: Array, count: int) -> Cardinal:
         lower = lower.at[:, k].set(rows[:, j] - dot(lower, upper[:, j]))
         return lower, upper.at[k].set(rest / rest[j]), points.at[k].set(j)
 
-    lower, points = jnp.zeros_like(rows, shape=(count, count)), jnp.full(count, n, np.int32)
+    lower, points = (
+        jnp.zeros_like(rows, shape=(count, count)),
+        jnp.full(count, n, np.int32),
+    )
     start = lower, jnp.zeros_like(rows), points
     _, upper, points = loops.fori_loop(0, count, eliminate, start)
     inverse = with_inverse(upper[:, points].T)[1].T

@@ -43,7 +43,9 @@ def lift(fn: Callable) -> Callable:
             return fn(*full_arrays(args), **full_arrays(kwargs))
         graph, notes = Graph(lambda x, z: fn(*x, **z), args, kwargs), []
         out = graph(args, kwargs, notes=notes)
-        warn_of_entries(notes)
+        warn_of_entries(
+            notes, "`lr.entrywise(fn, y)` interpolates a function of each entry."
+        )
         return _as_states(out)
 
     return lifted

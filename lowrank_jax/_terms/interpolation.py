@@ -181,20 +181,15 @@ def _shares(rows: Array) -> Float[Array, " n"]:
     return jnp.sum(shares, axis=0).astype(np.float32)
 
 
-def _uniform(count: int, seed: Int[Array, ""]) -> Float[Array, " count"]:
-    """Pseudo-random numbers between 0 and 1."""
-    return (1 + arrays.generic((count,), np.float32, seed) * math.sqrt(count / 3)) / 2
-
-
 @jax.jit(static_argnums=1)
 def _likely(weights: Float[Array, " n"], count: int, seed: Int[Array, ""]) -> Points:
     """Distinct indices, drawn with these `weights` (Efraimidis and Spirakis, 2006)."""
-    waits = -jnp.log(jnp.clip(_uniform(len(weights), seed), 1e-6, 1 - 1e-6))
+    waits = -jnp.log(jnp.clip(arrays.uniform(len(weights), seed), 1e-6, 1 - 1e-6))
     return lax.top_k((weights + 1e-30) / waits, count)[1]
 
 
 def _spread(n: int, count: int, seed: Int[Array, ""], mode: int) -> Points:
     """One index from each of `count` equal parts of an axis, in an order of the mode's own."""
     parts = np.random.default_rng(mode).permutation(count).astype(np.float32)
-    places = (parts + _uniform(count, seed + mode + 1)) * (n / count)
+    places = (parts + arrays.uniform(count, seed + mode + 1)) * (n / count)
     return jnp.clip(places.astype(np.int32), 0, n - 1)

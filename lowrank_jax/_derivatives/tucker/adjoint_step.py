@@ -276,8 +276,7 @@ def traced_adjoint(
     """
     method, ranks = plan
     # The transpose of an interpolation lies on its samples, and is nothing like the adjoint.
-    with unlimited():
-        equation = equation.exact(t, y)
+    equation = equation.exact(t, y)
     affine = all(x.state <= Linearity.AFFINE for part in equation.depends for x in part)
     over = lambda t0, t1: method._over(equation, t0, t1)
     k_steps = lambda t0, t1, *rest: _k_steps(over(t0, t1), *rest)

@@ -27,8 +27,9 @@ from .blocks import blockwise
 from .values import Held, Lazy, NotSeparable
 
 Evaluation = Literal["exact", "sampled"] | None
+EVALUATIONS = None, "exact", "sampled"
 # Below so many entries, choosing the samples costs as much as visiting them all.
-_FEWEST_ENTRIES = 2**19
+FEWEST_ENTRIES = 2**19
 # A sample costs several visits of an entry, since its operands are first multiplied out.
 _LEAST_SAVING = 8
 
@@ -41,8 +42,14 @@ def width_for(widths: Iterable[Sequence[int]]) -> int:
 
 def pays(shape: Sequence[int], width: int) -> bool:
     """Whether sampling an array of this shape is clearly cheaper than visiting its entries."""
-    least = max(_FEWEST_ENTRIES, _LEAST_SAVING * sample_count(shape, width))
+    least = max(FEWEST_ENTRIES, _LEAST_SAVING * sample_count(shape, width))
     return math.prod(shape) >= least
+
+
+def seed_at(t: Array, number: int) -> Array:
+    """The seed of the fresh samples of a node at some time."""
+    time = lax.stop_gradient(jnp.asarray(t)).astype(np.float32)
+    return 64 * lax.bitcast_convert_type(time, np.int32) + 1009 * number
 
 
 def is_node(term: Term) -> bool:
@@ -113,9 +120,7 @@ class Sampler:
         if key not in self._done:
             number = len(self._done)
             if number == len(self.plans):
-                time = lax.stop_gradient(jnp.asarray(self.t)).astype(np.float32)
-                seed = 64 * lax.bitcast_convert_type(time, np.int32) + 1009 * number
-                self.plans.append(sampled.plan(seed))
+                self.plans.append(sampled.plan(seed_at(self.t, number)))
             # The entry holds the node too, so that no other takes its `id`.
             self._done[key] = own, sampled.interpolant(self.plans[number])
         return self._done[key][1]

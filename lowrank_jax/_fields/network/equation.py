@@ -4,8 +4,10 @@ The sweeps of an integrator solve Y′ = H Y + G, with the operator H and the so
 step. So the field is evaluated once for a step, and whatever is not linear in Y joins the source.
 """
 
+import contextlib
 import functools
 import inspect
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -24,11 +26,13 @@ from ..._formats.tree.layout import Layout
 from ..._formats.tree.network import Network, normalised, shifted
 from ..._formats.tree.views import tangent_coordinates
 from ..._linalg import arrays
+from ..._linalg.memory import unlimited
 from ..._operators.base import is_array, is_scalar
 from ..._terms.term import Dependence
 from ..._tracing.dependence import Linearity, linearity
 from ..._tracing.library_calls import StandIn
 from ..._types import Args
+from ..dense.sampling import FEWEST_ENTRIES, Evaluation
 from ..equation import (
     Equation,
     check_kind,
@@ -46,6 +50,8 @@ from .value import NetworkExpression, NetworkValue, of_network, total, unknown
 # The operator on the unknown, and the source. Either may be missing.
 Split = tuple[Network | None, Network | None]
 Frozen = tuple[Network, tuple[Affine, ...]]
+# By default a product of trains is multiplied out up to this rank.
+_MOST_WIDTH = 64
 
 
 def equation_for(field: object, args: Args, layout: Layout) -> "NetworkEquation":
@@ -91,7 +97,18 @@ class NetworkEquation(Equation):
         if isinstance(field, jax.stages.Wrapped):
             field = inspect.unwrap(field)
         with advice_on_fields():
-            return self._replace(graph=_evaluator(lambda t, y: field(t, y, args), t, y))
+            fn = lambda t, y: field(t, y, args)
+            return self._replace(graph=_evaluator(fn, t, y, self.evaluation))
+
+    @property
+    def samples(self) -> bool:
+        return isinstance(self.graph, DenseField) and self.graph.samples
+
+    def missed(self, t: Array, y: Network) -> Array:
+        """The norm of the difference between two values of the field from other samples."""
+        assert self.graph is not None
+        first, second = (self.graph(t, unknown(y), draw) for draw in (0, 1))
+        return reported(*contract.norm(total([first, -second])._evaluated()))
 
     def _value(self, t: Array, y: Network) -> NetworkValue:
         assert self.graph is not None
@@ -139,7 +156,8 @@ class NetworkEquation(Equation):
         with arrays.numerics():
             values = self._with_evaluator(t, y.network).split(t, y.network)
             is_complex = any(map(arrays.is_complex, filter(None, values)))
-            return (values, self.has_increments), y.promoted([is_complex])
+            kind = self.has_increments, self.evaluation
+            return (values, kind), y.promoted([is_complex])
 
     def slope_size(self, t0: Array, t: Array, y: PyTree) -> Array:
         """‖F‖ at the start."""
@@ -178,26 +196,45 @@ class NetworkEquation(Equation):
         return lax.stop_gradient(reported(*contract.norm(miss._evaluated())))
 
 
-def _evaluator(fn: Callable, t: Array, y: Network) -> Callable:
+def _evaluator(fn: Callable, t: Array, y: Network, evaluation: Evaluation) -> Callable:
     """The first of three ways to evaluate `fn` on networks like `y` that keeps them factored.
 
     Its graph serves if the arithmetic of networks covers it. Otherwise `fn` gets the network
     itself, whose methods, such as indexing, work where their dense traces do not. The last way
-    is the interpreter of Tucker tensors, which suits few axes.
+    is the interpreter of Tucker tensors, which suits few axes. That one can also sample.
     """
-    graph = failure = refusal = None
-    gives_array = lambda way: is_array(out := way(t, unknown(y))) and out.ndim > 0
+    graph = failure = refusal = found = None
+
+    def width(way: Callable) -> int | None:
+        """The largest rank of a source in its value, or `None` if that is a full array."""
+        if isinstance(out := way(t, unknown(y)), NetworkValue):
+            return max(x.network.width if x.network else 0 for x in out._pieces())
+        return None if is_array(out) and out.ndim > 0 else 0
+
     try:
         graph = Graph(fn, t, of_network(y), stand_ins=[StandIn.ARRAY])
     except Exception as error:
         failure = error
+    is_narrow = False
     for way in [functools.partial(on_networks, graph), fn] if graph else [fn]:
         try:
-            if not eqx.filter_eval_shape(gives_array, way):
-                return way
-            refusal = None
+            with unlimited():
+                rank, refusal = eqx.filter_eval_shape(width, way), None
         except Exception as error:  # JAX refuses a foreign type in many ways
-            refusal = error
+            rank, refusal = None, error
+        if rank is not None:
+            found, is_narrow = way, rank <= max(_MOST_WIDTH, 4 * y.width)
+            break
+    pays = not is_narrow and math.prod(y.layout.shape) >= FEWEST_ENTRIES
+    samples = pays if evaluation is None else evaluation == "sampled"
+    if samples and graph and y.layout.is_train:
+        # Whatever fails here is left to the exact ways, which explain their errors.
+        with contextlib.suppress(Exception):
+            field = DenseField(graph, t, y, samples=True)
+            if field.samples and all(field.separable):
+                return field
+    if found is not None:
+        return found
     if graph is not None:
         try:
             out = graph.result(graph.trace.out_avals)

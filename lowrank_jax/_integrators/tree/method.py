@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._fields.network.equation import NetworkEquation
+from ..._fields.network.value import total, unknown
 from ..._formats.tree.environment import inward, mean_rate
 from ..._formats.tree.factors import TreeFactors, reported
 from ..._formats.tree.gauge import has_gap, limits_of
@@ -158,6 +159,39 @@ class TreeMethod(AbstractMethod):
         back = old.projected_on(new).projected_on(old).network
         cut = arrays.frobenius(old.network.root - back.root)
         return lost + reported(cut / 2, back.exponent)
+
+    def _losses(
+        self, step: Step, old: TreeFactors, new: TreeFactors, seed: Array
+    ) -> tuple[Array, Array]:
+        lost, missed = super()._losses(step, old, new, seed)
+        if step._equation.samples:
+            rate = _equation(step).missed(step.t1, new.network)
+            missed = arrays.scale(jnp.abs(step.t1 - step.t0), rate)
+        return lost, missed
+
+
+class TreeIteration(TreeMethod):
+    """`lr.iterate` on a train or tree: evaluate the map, and round its value. It has no scheme."""
+
+    _is_discrete = True
+
+    def _advanced(
+        self, step: Step, t1: Array, y: TreeFactors, frozen_at: Network
+    ) -> tuple[TreeFactors, Report]:
+        change = _equation(step)._value(step.t0, y.network)._scaled(t1 - step.t0)
+        wide = canonical(total([unknown(y.network), change])._evaluated())
+        new, ranks, dropped, capped = truncated(
+            wide, y.widths, self._tolerance(step, wide)
+        )
+        report = Report(dropped=reported(dropped, wide.exponent), capped=capped)
+        ranks = None if y.ranks is None else ranks
+        return TreeFactors(new.scaled(1), ranks), report.astype(y.dtype)
+
+    def _rank_loss(
+        self, step: Step, old: TreeFactors, new: TreeFactors, seed: Array
+    ) -> Array:
+        """Nothing is lost but what the rounding has dropped, which the steps report."""
+        return jnp.zeros_like(new.norm())
 
 
 def _equation(step: Step) -> NetworkEquation:
