@@ -10,10 +10,10 @@ import bisect
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array, Inexact, ScalarLike
 
 from .._linalg import arrays, planar
@@ -33,27 +33,6 @@ _WIDTHS = 1, 3, 9
 _LARGEST_STACK = 2**21
 
 
-class _Family(NamedTuple):
-    """`size` sparse matrices, padded to the same number of entries in each row.
-
-    Entry k in row i of member t is `values[k][i * size + t]`, and `columns` gives its column.
-    """
-
-    values: list[np.ndarray]
-    columns: list[np.ndarray]
-    size: int
-
-    def images(self, rows: Inexact[Array, "r n"]) -> Inexact[Array, "m all"]:
-        """The members' images side by side, as columns, which a gather reads whole."""
-        source = stored(rows.T)
-        read = lambda at: source.at[at].get(
-            mode="fill", fill_value=0, wrap_negative_indices=False
-        )
-        pairs = zip(self.values, self.columns)
-        total = arrays.total(arrays.scale(x[:, None], read(at)) for x, at in pairs)
-        return total.reshape(-1, self.size * len(rows))
-
-
 def overlaps(
     operators: Operators, rows: Inexact[Array, "r n"], tests: Inexact[Array, "k m"]
 ) -> list[Inexact[Array, "r k"]]:
@@ -68,7 +47,7 @@ def overlaps(
         k: finish(coordinates(_image(operators[k], rows, split), tests)) for k in single
     }
     for members, family in families:
-        products = matmul(conj(tests), family.images(rows))
+        products = matmul(conj(tests), _images(family, len(members), rows))
         products = products.reshape(len(tests), len(members), -1).transpose(2, 1, 0)
         found.update(zip(members, jnp.unstack(finish(products), axis=1)))
     return [found[k] for k in range(len(operators))]
@@ -88,11 +67,11 @@ def projections(
     A Hermitian and a skew-Hermitian operator, such as a second and a first difference, share
     one product: their projections are those two parts of the projection of their sum.
     """
-    signs = [a.pattern.symmetry if isinstance(a, Static) else 0 for a in operators]
-    even, odd = ([k for k, x in enumerate(signs) if x == sign] for sign in (1, -1))
+    known = {k: a.pattern for k, a in enumerate(operators) if isinstance(a, Static)}
+    even, odd = ([k for k in known if known[k].symmetry == sign] for sign in (1, -1))
     pairs = {}
     for k in odd:
-        joined = ((j, _pair(operators[j], operators[k])) for j in even)
+        joined = ((j, _balanced_sum(known[j], known[k])) for j in even)
         if match := next((x for x in joined if x[1] is not None), None):
             pairs[match[0], k] = match[1]
             even.remove(match[0])
@@ -104,13 +83,6 @@ def projections(
         mirrored = conj(x).T
         found[j], found[k] = (x + mirrored) / 2, (x - mirrored) / (2 * weight)
     return [found[k] for k in range(len(operators))]
-
-
-def _pair(
-    a: Operator | None, b: Operator | None
-) -> tuple[Operator | None, float] | None:
-    assert isinstance(a, Static) and isinstance(b, Static)
-    return _balanced_sum(a.pattern, b.pattern)
 
 
 @functools.lru_cache(maxsize=64)
@@ -153,7 +125,7 @@ def combination(
     families, single = _families(operators, len(rows), split)
     for members, family in families:
         small = jnp.concatenate(arrays.promote(*(smalls[k] for k in members)), axis=1)
-        parts.append(arrays.contract(small, family.images(rows), 1, 1))
+        parts.append(arrays.contract(small, _images(family, len(members), rows), 1, 1))
     # A stencil reads its share of a stacked product in place. Other operators would copy it.
     is_local = lambda k: isinstance(operators[k], Banded | Diagonal | Static | None)
     local = list(filter(is_local, single))
@@ -202,7 +174,7 @@ def _parts(a: Pattern) -> tuple[Pattern, Pattern]:
 
 def _families(
     operators: Operators, count: int, split: bool
-) -> tuple[list[tuple[list[int], _Family]], list[int]]:
+) -> tuple[list[tuple[list[int], Gathered]], list[int]]:
     """Each family with its members' positions in `operators`, and the positions left over.
 
     `count` is the number of rows that they will act on.
@@ -226,15 +198,13 @@ def _families(
 
 
 @functools.lru_cache(maxsize=32)
-def _family(*members: Pattern) -> _Family:
-    forms = [Gathered.of(a.matrix) for a in members]
-    width = max(len(a.values) for a in forms)
+def _family(*members: Pattern) -> Gathered:
+    """One matrix for all members. Row i of member t is its row i · len(members) + t."""
+    stacked = scipy.sparse.csr_array(scipy.sparse.vstack([a.matrix for a in members]))
+    order = np.arange(len(members) * members[0].shape[0]).reshape(len(members), -1)
+    return Gathered.of(stacked[order.T.ravel()])
 
-    def side_by_side(blocks: list, padding: int) -> list[np.ndarray]:
-        widen = lambda x: np.pad(
-            x, [(0, width - len(x)), (0, 0)], constant_values=padding
-        )
-        return list(np.stack(list(map(widen, blocks)), axis=2).reshape(width, -1))
 
-    values = side_by_side([a.values for a in forms], 0)
-    return _Family(values, side_by_side([a.columns for a in forms], -1), len(members))
+def _images(family: Gathered, size: int, rows: Array) -> Inexact[Array, "m all"]:
+    """The images under its `size` members side by side, as columns, which a gather reads whole."""
+    return family.applied_along(stored(rows.T), 0).reshape(-1, size * len(rows))

@@ -115,10 +115,14 @@ class Gathered(Operator):
         return self.values.shape[1], self.length
 
     def _apply(self, rows: Array) -> Array:
-        read = lambda at: rows.at[:, at].get(
+        return self.applied_along(rows, 1)
+
+    def applied_along(self, block: Array, axis: int) -> Array:
+        """Map each column of a block for axis 0, and each row for axis 1."""
+        read = lambda at: block.at[(slice(None),) * axis + (at,)].get(
             mode="fill", fill_value=0, wrap_negative_indices=False
         )
-        pairs = zip(self.values, self.columns)
+        pairs = zip(self.values if axis else self.values[..., None], self.columns)
         return arrays.total(arrays.scale(x, read(at)) for x, at in pairs)
 
 
