@@ -297,8 +297,6 @@ def composed(a: Operator | None, b: Operator | None) -> Operator | None:
 def final_form(a: Operator | None) -> Operator | None:
     """`a` without `Static` parts, as the queries of structure know it."""
     is_static = lambda x: isinstance(x, Static)
-    if isinstance(a, Static):
-        return a.pattern.form
     if any(map(is_static, jax.tree.leaves(a, is_leaf=is_static))):
         return jax.tree.map(
             lambda x: x.pattern.form if is_static(x) else x, a, is_leaf=is_static

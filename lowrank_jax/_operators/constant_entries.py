@@ -6,7 +6,6 @@ can be merged, and the trace of a step shows which projections it has already ma
 
 import functools
 import math
-from collections.abc import Iterator
 
 import equinox as eqx
 import jax
@@ -27,13 +26,13 @@ from .composing import WIDEST, Mapped, RealPart, Static, Transform, interned
 from .fourier import Fourier
 from .function import Function
 from .sparse import Banded, Coordinate, Diagonal, Gathered
+from .structure import COMPOSITE, atoms_of
 
 # Up to this length, a dense product beats a pair of FFTs.
 _SHORT_FFT = 64
 _remembered = Memo(128)
 
 _SPARSE = Banded | Coordinate | Diagonal | Gathered | Static
-_COMPOSITE = Added | Composed | Conjugated | Scaled | Transposed
 _OPAQUE = Fourier | Function | Mapped | RealPart | Transform
 
 
@@ -61,7 +60,7 @@ def fastest(a: Operator | None, dtype: DTypeLike) -> Operator | None:
     """`a` in its fastest form, for rows of the precision of `dtype`. `None` is the identity."""
     if a is None:
         return None
-    atoms, is_known = list(_atoms(a)), not arrays.is_traced(a)
+    atoms, is_known = atoms_of(a), not arrays.is_traced(a)
     if is_known and all(isinstance(x, _SPARSE) for x in atoms):
         leaves, tree = jax.tree.flatten(a)
         key = tree, *(digest(np.asarray(x)) for x in leaves)
@@ -71,19 +70,10 @@ def fastest(a: Operator | None, dtype: DTypeLike) -> Operator | None:
         found = _without_ffts(a, dtype)
         if found is not None:
             return found
-    if not isinstance(a, _COMPOSITE) or (is_known and not opaque):
+    if not isinstance(a, COMPOSITE) or (is_known and not opaque):
         return a
     part = lambda x: (fastest(x, dtype) or x) if isinstance(x, Operator) else x
     return jax.tree.map(part, a, is_leaf=lambda x: x is not a)
-
-
-def _atoms(a: Operator) -> Iterator[Operator]:
-    if not isinstance(a, _COMPOSITE):
-        yield a
-        return
-    for part in eqx.tree_flatten_one_level(a)[0]:
-        if isinstance(part, Operator):
-            yield from _atoms(part)
 
 
 def _as_pattern(a: Operator) -> Operator | None:

@@ -7,6 +7,7 @@ import lineax
 from .base import Matrix, Operator, converted
 from .function import Function, lineax_product
 from .sparse import Banded, Diagonal
+from .structure import read_band
 
 
 @converted.register
@@ -48,11 +49,5 @@ def _narrowed(ours: Operator, a: lineax.AbstractLinearOperator) -> Operator:
         return ours
     if m != n or not (diagonal or tridiagonal):
         return ours
-    real = jnp.result_type(float)
-    if diagonal:
-        return Diagonal(ours._apply(jnp.ones((1, n), real))[0])
-    # Each row meets one tooth of a comb whose teeth are three apart.
-    index, teeth = jnp.arange(n), jnp.arange(3)[:, None]
-    products = ours._apply((index[None] % 3 == teeth).astype(real))
-    diagonals = jnp.take_along_axis(products, (index[None] + teeth - 1) % 3, axis=0)
-    return Banded(diagonals, (-1, 0, 1), (n, n), False)
+    entries = read_band(ours, 0 if diagonal else 1, False, jnp.result_type(float))[0]
+    return Diagonal(entries) if diagonal else Banded(entries, (-1, 0, 1), (n, n), False)

@@ -20,6 +20,8 @@ from .sparse import Banded, Diagonal
 _SMALL, _SMALL_IF_HELD = 256, 1024
 _WIDEST_REACH = 32
 
+COMPOSITE = Added | Composed | Conjugated | Scaled | Transposed
+
 
 class Entries(NamedTuple):
     matrix: Inexact[Array, "n n"]
@@ -48,7 +50,7 @@ def exact_form(a: Operator, dtype: DTypeLike) -> Form | None:
     if _is_circulant(a):
         return Spectrum(_multiplier(a, real), True)
     if (reach := _reach(a)) is not None:
-        return _band(a, *reach, real)
+        return read_band(a, *reach, real)
     is_matrix = lambda x: isinstance(x, Matrix)
     held = any(map(is_matrix, jax.tree.leaves(a, is_leaf=is_matrix)))
     if n <= (_SMALL_IF_HELD if held else _SMALL):
@@ -79,14 +81,15 @@ def _summands(a: Operator) -> list[Operator]:
     return [a]
 
 
+def atoms_of(a: Operator) -> list[Operator]:
+    """The operators from which sums, products, multiples, transposes and conjugates make `a`."""
+    is_atom = lambda x: isinstance(x, Operator) and not isinstance(x, COMPOSITE)
+    return list(filter(is_atom, jax.tree.leaves(a, is_leaf=is_atom)))
+
+
 def _is_circulant(a: Operator) -> bool:
-    if isinstance(a, Added | Composed):
-        return _is_circulant(a.left) and _is_circulant(a.right)
-    if isinstance(a, Scaled | Transposed | Conjugated):
-        return _is_circulant(a.inner)
-    if isinstance(a, Banded):
-        return a.periodic and a.diagonals.shape[1] == 1
-    return isinstance(a, Fourier)
+    ring = lambda x: isinstance(x, Banded) and x.periodic and x.diagonals.shape[1] == 1
+    return all(isinstance(x, Fourier) or ring(x) for x in atoms_of(a))
 
 
 def _multiplier(a: Operator, real: np.dtype) -> Array:
@@ -131,7 +134,7 @@ def _reach(a: Operator) -> tuple[int, bool] | None:
     return (reach, wraps) if reach * (1 + wraps) <= _WIDEST_REACH else None
 
 
-def _band(a: Operator, reach: int, wraps: bool, real: np.dtype) -> Band | Spectrum:
+def read_band(a: Operator, reach: int, wraps: bool, real: np.dtype) -> Band | Spectrum:
     """Read the diagonals off the products with combs, whose teeth are a band apart."""
     n = a.shape[0]
     if reach == 0:
