@@ -1,6 +1,6 @@
 """Keys for things that Python cannot hash, and a cache that takes such keys."""
 
-import collections
+import functools
 import hashlib
 from collections.abc import Callable, Hashable
 from typing import TypeVar
@@ -34,11 +34,10 @@ class Memo:
     """Remembers the results for the `size` keys that were asked for last."""
 
     def __init__(self, size: int):
-        self._size, self._results = size, collections.OrderedDict()
+        # Each key has a list, which is empty until its result is made.
+        self._slot: Callable = functools.lru_cache(size)(lambda key: [])
 
     def __call__(self, key: Hashable, make: Callable[[], T]) -> T:
-        result = self._results.pop(key) if key in self._results else make()
-        self._results[key] = result
-        while len(self._results) > self._size:
-            self._results.popitem(last=False)
-        return result
+        if not (slot := self._slot(key)):
+            slot.append(make())
+        return slot[0]
