@@ -36,16 +36,15 @@ class Coupled(AbstractFactors[Joint]):
     def with_parts(self, parts: Sequence) -> "Coupled":
         return Coupled(tuple(parts), self.structure)
 
-    def _each(self, fn: Callable, *others: Sequence) -> tuple:
-        """`fn` of each factored part and its entries in `others`, and `None` for the rest."""
+    def _each(
+        self, fn: Callable, *others: Sequence, plain: Callable = lambda *_: None
+    ) -> tuple:
+        """`fn` of each factored part and its entries in `others`, and `plain` of the rest."""
         rows = zip(self.members, *others)
-        return tuple(fn(*row) if is_factors(row[0]) else None for row in rows)
+        return tuple((fn if is_factors(row[0]) else plain)(*row) for row in rows)
 
     def _mapped(self, fn: Callable, *others: Sequence) -> "Coupled":
-        new = self._each(fn, *others)
-        return self.with_parts(
-            [old if x is None else x for x, old in zip(new, self.members)]
-        )
+        return self.with_parts(self._each(fn, *others, plain=lambda x, *_: x))
 
     def _small(self) -> list[Array]:
         return [x.core if isinstance(x, Factors) else x for x in self.members]
@@ -74,10 +73,9 @@ class Coupled(AbstractFactors[Joint]):
     def replace(self, **changes: PyTree) -> "Coupled":
         new = self
         if "core" in changes:
-            pairs = zip(self.members, _split(changes.pop("core"), self._small()))
-            new = self.with_parts(
-                [x.replace(core=z) if isinstance(x, Factors) else z for x, z in pairs]
-            )
+            cores = _split(changes.pop("core"), self._small())
+            with_core = lambda x, core: x.replace(core=core)
+            new = self.with_parts(self._each(with_core, cores, plain=lambda _, z: z))
         for name, values in changes.items():
             values = values or [None] * len(self.members)
             new = new._mapped(
@@ -158,20 +156,16 @@ class Coupled(AbstractFactors[Joint]):
         return self._each(Factors.active_ranks)
 
     def as_sum(self) -> Joint:
-        parts = [
-            x.as_sum() if isinstance(x, Factors) else Sum.of(Full(x))
-            for x in self.members
-        ]
-        return Joint(tuple(parts), self.structure)
+        parts = self._each(Factors.as_sum, plain=lambda x: Sum.of(Full(x)))
+        return Joint(parts, self.structure)
 
     def norm(self) -> Array:
         return arrays.frobenius(self.core)
 
     def distance(self, other: "Coupled") -> Array:
-        def apart(x: Factors | Array, z: PyTree) -> Array:
-            return x.distance(z) if isinstance(x, Factors) else arrays.frobenius(x - z)
-
-        return lax.stop_gradient(_total_size(map(apart, self.members, other.members)))
+        apart = lambda x, z: arrays.frobenius(x - z)
+        sizes = self._each(Factors.distance, other.members, plain=apart)
+        return lax.stop_gradient(_total_size(sizes))
 
     def subspaces(self) -> dict[str, PyTree]:
         return {"bases": self._each(lambda x: x.bases)}
@@ -196,14 +190,8 @@ class Coupled(AbstractFactors[Joint]):
         return self._mapped(Factors.aligned_with, other.members)
 
     def plus(self, value: Joint) -> "Coupled":
-        def added(x: Factors | Array, z: Sum) -> Factors | Array:
-            return (
-                x.plus(z)
-                if isinstance(x, Factors)
-                else x + entries_of(z).astype(x.dtype)
-            )
-
-        return self.with_parts(list(map(added, self.members, value.parts)))
+        added = lambda x, z: x + entries_of(z).astype(x.dtype)
+        return self.with_parts(self._each(Factors.plus, value.parts, plain=added))
 
     def tangent_part(self, value: Joint) -> Joint:
         parts = self._each(Factors.tangent_part, value.parts)
