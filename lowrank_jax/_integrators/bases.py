@@ -4,6 +4,7 @@ The modes are independent of each other. They run in turn, as one batch, or one 
 device, with the same result.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -19,6 +20,7 @@ from .._formats.tucker.projections import StackedProjection
 from .._linalg import arrays
 from .._linalg.arrays import stack
 from .._linalg.basis import Block, enlarged, join, keep_rows, span
+from .._linalg.buffers import filled, row
 from .._terms.joint import Joint, Terms
 from .._terms.sum import Sum
 from .step import Part, Report, Step, Working
@@ -246,27 +248,19 @@ def _on_devices(run: Callable, numbers: range) -> list:
             'the devices already. Use `parallel=None` or `"vmap"` there.'
         )
 
-    layouts = [jax.eval_shape(lambda mode=mode: run(mode)) for mode in range(modes)]
-    # All branches must give equal shapes, so each pads to the widest.
-    widest = lambda *xs: np.max([x.shape for x in xs], axis=0).astype(int).tolist()
-    leaves, tree = jax.tree.flatten(layouts[0])
-    shapes = list(map(widest, *map(jax.tree.leaves, layouts)))
+    layouts = jax.eval_shape(lambda: list(map(run, numbers)))
 
-    def padded(mode: int) -> list[Array]:
-        outputs = map(jnp.asarray, jax.tree.leaves(run(mode)))
-        return [x[None] for x in map(arrays.resize, outputs, shapes)]
+    def branch(mode: int) -> list:
+        """All branches must give equal shapes, so each gives zeros for the other modes."""
+        results = [run(k) if k == mode else filled(layouts[k], (), 0) for k in numbers]
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], results)
 
-    branches = [lambda mode=mode: padded(mode) for mode in range(modes)]
-    stacked = jax.shard_map(
+    branches = [functools.partial(branch, mode) for mode in numbers]
+    by_device = jax.shard_map(
         lambda: lax.switch(lax.axis_index("mode"), branches),
         mesh=jax.sharding.Mesh(devices[:modes], ("mode",)),
         in_specs=(),
         out_specs=jax.P("mode"),
         check_vma=False,
     )()
-    updates = []
-    for mode, layout in enumerate(layouts):
-        sizes = [x.shape for x in jax.tree.leaves(layout)]
-        leaves = [arrays.resize(x[mode], size) for x, size in zip(stacked, sizes)]
-        updates.append(jax.tree.unflatten(tree, leaves))
-    return updates
+    return list(map(row, by_device, numbers))
