@@ -71,10 +71,7 @@ def implicit_stepper(tableau: Tableau, problem: Subproblem, like: Array) -> Solv
     """The step function for unknowns shaped `like`. The stiff part preconditions GMRES."""
     rhs, linear = problem.rhs, problem.linear_part()
     real = arrays.real_dtype(like.dtype)
-    if linear is None:
-        inverses = [lambda p, h, b: b] * 2
-    else:
-        inverses = [_inverse(linear, like, transposed) for transposed in (False, True)]
+    inverses = [_inverse(linear, like, transposed) for transposed in (False, True)]
     diagonal, count = np.diag(tableau.matrix), len(tableau.nodes)
     first = int(diagonal[0] == 0)  # an explicit first stage stays out of the loop
 
@@ -119,17 +116,19 @@ def implicit_stepper(tableau: Tableau, problem: Subproblem, like: Array) -> Solv
 
 
 def _inverse(
-    linear: KroneckerSum | BlockDiagonal, like: Array, transposed: bool
+    linear: KroneckerSum | BlockDiagonal | None, like: Array, transposed: bool
 ) -> Callable[[Array, Array, Array], Array]:
     """The map from `(p, h, b)` to about (p − h `linear`)⁻¹ b, or to that of its transpose."""
+    if linear is None:
+        return lambda p, h, b: b
     if isinstance(linear, KroneckerSum):
         return ShiftedInverse(linear.T if transposed else linear, like.dtype)
     pairs = zip(linear.blocks, linear.split(like))
-    inverses = [block and _inverse(block, x, transposed) for block, x in pairs]
+    inverses = [_inverse(block, x, transposed) for block, x in pairs]
 
     def by_blocks(p: Array, h: Array, b: Array) -> Array:
         pairs = zip(inverses, linear.split(b))
-        return linear.join([solve(p, h, x) if solve else x for solve, x in pairs])
+        return linear.join([solve(p, h, x) for solve, x in pairs])
 
     return by_blocks
 
