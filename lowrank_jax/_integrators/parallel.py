@@ -12,7 +12,7 @@ from .._formats.coupled import Coupled
 from .._formats.tree.factors import TreeFactors
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
-from .._linalg.arrays import coordinates, matmul
+from .._linalg.arrays import coordinates, matmul, outside
 from .._linalg.control import bounded_while, nan_unless, update_if
 from .._linalg.subspace import dominant, svd
 from .adaptive import at_narrowest
@@ -95,8 +95,8 @@ def _wide(y: Factors, small: Factors, update: Update) -> Factors:
     overlaps = list(map(coordinates, y.bases, new))
     blocks = [arrays.mode_products(small.core, overlaps)]
     for mode, k in enumerate(update.ks):
-        outside = _new_part(k, new[mode], overlaps[mode])
-        matrices = [outside if i == mode else m for i, m in enumerate(overlaps)]
+        added = outside(coordinates(k, new[mode]), overlaps[mode])
+        matrices = [added if i == mode else m for i, m in enumerate(overlaps)]
         blocks.append(arrays.mode_products(y.isolate(mode)[0], matrices))
     return update.y.replace(core=arrays.total(blocks))
 
@@ -134,13 +134,7 @@ def _enlarged(y: Factors, update: Update, widths: tuple[int, ...]) -> Factors:
     """Y with as many of each K's strongest new directions as the widths have room for."""
     blocks, ranks = [], y.active_ranks()
     for mode, (k, basis) in enumerate(zip(update.ks, update.y.bases)):
-        new = _new_part(k, basis, coordinates(y.bases[mode], basis)).T
+        new = outside(coordinates(k, basis), coordinates(y.bases[mode], basis)).T
         count = jnp.minimum(ranks[mode], widths[mode] - ranks[mode])
         blocks.append([(matmul(dominant(new, svd(new), len(k), count), basis), count)])
     return enlarge(y, blocks).resized(widths)
-
-
-def _new_part(k: Array, basis: Array, old: Array) -> Array:
-    """K's coordinates in the new `basis`, less its part in the old one."""
-    inside = coordinates(k, basis)
-    return inside - matmul(coordinates(inside, old), old)

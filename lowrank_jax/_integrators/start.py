@@ -15,6 +15,7 @@ from jaxtyping import Array, DTypeLike, Float, PyTree
 
 from .._fields.equation import Equation
 from .._formats.base import AnyFactors
+from .._formats.tucker.compress import host_spectra
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._linalg.arrays import coordinates
@@ -89,12 +90,8 @@ def _has_full_rank(y: Factors) -> bool:
     core = np.asarray(y.core)
     if not np.isfinite(core).all():
         return False
-    for mode, width in enumerate(core.shape):
-        unfolded = np.moveaxis(core, mode, 0).reshape(width, -1)
-        values = np.linalg.svd(unfolded, compute_uv=False)
-        if np.sum(values > 16 * arrays.eps(core.dtype) * values[0]) < width:
-            return False
-    return True
+    level, pairs = 16 * arrays.eps(core.dtype), zip(host_spectra(core), core.shape)
+    return all(np.sum(values > level * values[0]) == width for values, width in pairs)
 
 
 @compiled

@@ -190,6 +190,11 @@ def coordinates(
     return contract(rows, conj(basis), 1, 1)
 
 
+def outside(rows: Inexact[Array, "k n"], basis: Inexact[Array, "r n"]) -> Array:
+    """`rows` less their part in the span of `basis`, whose rows are orthonormal or zero."""
+    return rows - matmul(coordinates(rows, basis), basis)
+
+
 def mode_product(core: Array, matrix: Array, mode: int) -> Array:
     """Contract axis `mode` of `core` with the first axis of `matrix`, in place."""
     labels = range(core.ndim)

@@ -111,8 +111,7 @@ def extend(
         return jnp.where(kept, in_passes(matmul(choice, both)), 0)
 
     def checked(basis: Array, rows: Array) -> Array:
-        outside = rows - matmul(coordinates(rows, basis), basis)
-        x, exact = _conditioned(outside, least=0.5)
+        x, exact = _conditioned(arrays.outside(rows, basis), least=0.5)
         # The old rows pass through too, or their rounding errors would add up over steps.
         q, accurate = _cholesky_qr(jnp.concatenate([basis, x]), choice, kept)
         return update_if(~(exact & accurate), lambda _: safe(basis, rows), q)

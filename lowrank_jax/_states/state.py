@@ -19,6 +19,7 @@ from .._checks import validating
 from .._fields.expression import Expression, Factored, Index, Value
 from .._formats.tucker import construct
 from .._formats.tucker.combine import combined
+from .._formats.tucker.compress import host_spectra
 from .._formats.tucker.factors import Factors
 from .._formats.tucker.from_function import from_function
 from .._linalg import arrays
@@ -197,13 +198,11 @@ class State(AnyState):
         """The state in single or double precision, real or complex."""
         dtype = arrays.conversion(self.dtype, dtype)
         y = jax.tree.map(lambda x: x.astype(dtype), self)
-        if arrays.eps(dtype) >= arrays.eps(self.dtype):
-            return self._derived(y, lambda x: x.astype(dtype))
-        # The bases were orthonormal only to the old precision, and a step trusts them.
-        renewed = lambda x: construct.from_rows(x.core, x.bases, None)
-        return self._derived(
-            self._from_factors(y._map(renewed)), lambda x: x.astype(dtype)
-        )
+        if arrays.eps(dtype) < arrays.eps(self.dtype):
+            # The bases were orthonormal only to the old precision, and a step trusts them.
+            renewed = lambda x: construct.from_rows(x.core, x.bases, None)
+            y = self._from_factors(y._map(renewed))
+        return self._derived(y, lambda x: x.astype(dtype))
 
     @property
     def nbytes(self) -> int:
@@ -280,13 +279,9 @@ class State(AnyState):
         core, factors = self._parts()
         cores = np.reshape(core, (-1, *core.shape[core.ndim - len(factors) :]))
         finite = [x for x in cores if np.isfinite(x).all() and x.any()]
-        shares = [0.0]
-        for mode, rank in enumerate(cores.shape[1:]):
-            if finite and rank < min(x.shape[-2] for x in factors):
-                unfolded = np.moveaxis(finite[-1], mode, 0).reshape(rank, -1)
-                values = np.linalg.svd(unfolded, compute_uv=False)
-                shares.append(float(values[-1] / values[0]))
-        return max(shares)
+        spectra = host_spectra(np.asarray(finite[-1])) if finite else []
+        most = min(x.shape[-2] for x in factors)
+        return max((float(x[-1] / x[0]) for x in spectra if len(x) < most), default=0.0)
 
     def _summary(self) -> dict[str, str]:
         core, factors = self._parts()

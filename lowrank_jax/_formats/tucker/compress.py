@@ -19,6 +19,12 @@ def mode_svds(core: Array) -> list[Svd]:
     return [svd(arrays.unfold(core, mode)) for mode in range(core.ndim)]
 
 
+def host_spectra(core: np.ndarray) -> list[np.ndarray]:
+    """The singular values of each unfolding by NumPy, which compiles nothing."""
+    unfold = lambda mode: np.moveaxis(core, mode, 0).reshape(core.shape[mode], -1)
+    return [np.linalg.svd(unfold(i), compute_uv=False) for i in range(core.ndim)]
+
+
 def needed_ranks(svds: Sequence[Svd], tolerance: Array) -> Array:
     """The ranks at which a truncation drops at most `tolerance`.
 

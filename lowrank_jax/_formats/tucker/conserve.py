@@ -68,7 +68,7 @@ def conserving_cut(
     chosen = list(map(_after, protected, rests, svds, widths, taken))
     chosen = refined(y.core, chosen, [s.values for s in svds], taken, choose, held)
     vectors = [
-        _span_within([x for x in (rows[:k], rows[k:]) if len(x)], rank, count)[:width]
+        _span_within([rows[:k], rows[k:]], rank, count)[:width]
         for rows, k, rank, count, width in zip(chosen, held, ranks, active, widths)
     ]
     lost = [tails(s.values)[count] for s, count in zip(svds, taken)]
@@ -97,18 +97,14 @@ def _protected(y: Factors, kept: Sequence[Array]) -> list[Array]:
         for mode in y.modes:
             images = coordinates(arrays.unfold(y.core, mode), inside[1 - mode]).T
             blocks[mode].append(images)
-    protected = []
-    for mode, group in enumerate(blocks):
-        rows = inside[mode]
-        if present := [x for x in group if len(x)]:
-            rows = _span_within(present, None, y.active_ranks()[mode])
-        protected.append(rows)
-    return protected
+    return list(map(_span_within, blocks, [None] * len(blocks), y.active_ranks()))
 
 
 def _span_within(blocks: Sequence[Array], count: Array | None, active: Array) -> Array:
     """A basis of the blocks that stays within the first `active` coordinates."""
-    rows = join(blocks, [None] * len(blocks))[0]
+    if not (present := [x for x in blocks if len(x)]):
+        return blocks[0]
+    rows = join(present, [None] * len(present))[0]
     inside = leading_mask(active, rows.shape[1])[None]
     fill = jnp.where(inside, arrays.generic(rows.shape, rows.dtype), 0)
     count = active if count is None else count

@@ -1,5 +1,6 @@
 """The working form of a matrix or a Tucker tensor."""
 
+import functools
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, Int, PyTree
 
 from ..._linalg import arrays
 from ..._linalg.arrays import coordinates, matmul
-from ..._linalg.basis import complete, leading_mask, span
+from ..._linalg.basis import complete, span
 from ..._linalg.stored import stored
 from ..._linalg.subspace import dominant, needed
 from ..._terms.bodies import Multilinear
@@ -61,12 +62,9 @@ class Factors(AbstractFactors[Sum]):
 
     def active_entries(self) -> Array:
         """Which entries of the core are active."""
-        mask = jnp.ones(self.core.shape, bool)
-        for mode, width in enumerate(self.core.shape):
-            others = [i for i in self.modes if i != mode]
-            active = leading_mask(self.active_ranks()[mode], width)
-            mask &= jnp.expand_dims(active, others)
-        return mask
+        indices = jnp.indices(self.core.shape, np.int32, sparse=True)
+        masks = map(jnp.less, indices, self.active_ranks())
+        return functools.reduce(jnp.logical_and, masks)
 
     def norm(self) -> Array:
         return arrays.frobenius(self.core)

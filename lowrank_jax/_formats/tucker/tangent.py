@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
 from ..._linalg import arrays
-from ..._linalg.arrays import coordinates, matmul
+from ..._linalg.arrays import matmul, outside
 from ..._linalg.basis import safe_norm
 from ..._linalg.stored import stored
 from ..._terms import merge_terms
@@ -37,11 +37,6 @@ class Samples(NamedTuple):
         return arrays.scale(1 / self.size, self.rows)
 
 
-def _outside(rows: Array, basis: Array) -> Array:
-    """`rows` less their part in the span of `basis`, whose rows are orthonormal or zero."""
-    return rows - matmul(coordinates(rows, basis), basis)
-
-
 def _sketch(value: Sum, tests: Tests) -> Array:
     """The coordinates of `value` in a few test vectors along each mode."""
     return merge_terms.contract(value.terms, tests, few=True)
@@ -54,7 +49,7 @@ def tangent_part(value: Sum, sides: Sequence[BasisProjection]) -> Sum:
     galerkin = CoreProjection(sides[0].frame)
     total = galerkin.embed(galerkin.restrict(value))
     for side, basis in zip(sides, galerkin.frame.rows):
-        total += side.embed(_outside(side.restrict(value), basis))
+        total += side.embed(outside(side.restrict(value), basis))
     return total
 
 
@@ -69,7 +64,7 @@ def normal_size(
     count = {2: 4, 3: 2}.get(len(bases), 1)
     seeds = [_FIRST_SEED + 16 * seed + side.mode for side in sides]
     tests = generic_tests(value.shape, count, bases[0].dtype, seeds)
-    tests = list(map(_outside, map(stored, tests), bases))
+    tests = list(map(outside, map(stored, tests), bases))
     if len(bases) == 2:
         return arrays.frobenius(_sketch(value, tests))
     sketch = value.contract([jnp.concatenate(x) for x in zip(bases, tests)])
@@ -79,7 +74,7 @@ def normal_size(
         # What is new in this mode alone is tangent if it lies along q.
         where = (*inside[:mode], slice(len(bases[mode]), None), *inside[mode + 1 :])
         block, q = sketch[where], arrays.unfold(side.frame.core, mode)
-        rest = _outside(arrays.unfold(block, mode), q)
+        rest = outside(arrays.unfold(block, mode), q)
         sketch = sketch.at[where].set(arrays.fold(rest, mode, block.shape))
     return arrays.frobenius(sketch)
 
@@ -92,21 +87,19 @@ def normal_samples(value: Sum, side: BasisProjection, count: int) -> Samples:
     seeds = [_FIRST_SEED + i - (i > mode) for i in range(q.ndim)]
     tests = generic_tests(value.shape, count, q.dtype, seeds)
     if q.ndim == 2:
-        other = _outside(tests[1 - mode], bases[1 - mode])
+        other = outside(tests[1 - mode], bases[1 - mode])
         test = jnp.concatenate([other, count**0.5 * tests[1 - mode][:1]])
         both = arrays.unfold(_sketch(value, opened([test] * 2)), mode).T
-        rows = stored(_outside(both, bases[mode])[:count])
+        rows = stored(outside(both, bases[mode])[:count])
         return Samples(rows.astype(q.dtype), safe_norm(both))
-    else:
 
-        def sample(vectors: Tests) -> tuple[Array, Array]:
-            rows = [x if x is None else count**0.5 * x[None] for x in vectors]
-            weights = side.frame.overlaps(rows)
-            weights[mode] = None
-            of_q = arrays.mode_products(q, weights)
-            return _sketch(value, rows).ravel(), of_q.ravel()
+    def sample(vectors: Tests) -> tuple[Array, Array]:
+        rows = [x if x is None else count**0.5 * x[None] for x in vectors]
+        weights = side.frame.overlaps(rows)
+        weights[mode] = None
+        of_q = arrays.mode_products(q, weights)
+        return _sketch(value, rows).ravel(), of_q.ravel()
 
-        whole, weights = (x / count**0.5 for x in jax.vmap(sample)(opened(tests)))
-        rows = whole - matmul(weights, side.restrict(value))
-    rows = _outside(rows, bases[mode])
+    whole, weights = (x / count**0.5 for x in jax.vmap(sample)(opened(tests)))
+    rows = outside(whole - matmul(weights, side.restrict(value)), bases[mode])
     return Samples(rows.astype(q.dtype), safe_norm(whole))
