@@ -114,7 +114,7 @@ class Graph(eqx.Module):
         readable = lambda x: arrays.readable(x, "the field's value")
         return jax.tree.map(readable, full_arrays(out))
 
-    def with_limits(self, **changes: float) -> "Graph":
+    def with_limits(self, **changes: float | int) -> "Graph":
         """The same graph, with other `Limits` for its interpreter."""
         new, limits = copy.copy(self), self._recording.limits._replace(**changes)
         recording = dataclasses.replace(self._recording, limits=limits)

@@ -11,7 +11,7 @@ import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._formats.base import AnyFactors
 from .._formats.tree.factors import TreeFactors
@@ -48,8 +48,8 @@ class Iteration(AbstractTruncating):
 
     def augmented_step(self, step: Step, y: Working) -> Stepped:
         change = step.field(0, y).scaled(step.t1 - step.t0)
-        each = [change] if isinstance(y, Factors) else [change.parts]
-        wide, report = step._stepped(_spanning, y, *each)
+        each: PyTree = change if isinstance(y, Factors) else change.parts
+        wide, report = step._stepped(_spanning, y, each)
         return wide.plus(change), report  # pyright: ignore[reportArgumentType]
 
     # The range finder looks at all of the change in each step. So a start needs no filling, an
@@ -69,7 +69,7 @@ class Iteration(AbstractTruncating):
         return step
 
     def _losses(
-        self, step: Step, old: Working, new: Working, seed: Array
+        self, step: Step, old: PyTree, new: PyTree, seed: Array
     ) -> tuple[Array, Array]:
         """What the step lacks of Φ(Y) from fresh samples, which a later time gives.
 

@@ -101,7 +101,7 @@ def at_points(x: Lazy, points: Sequence[Array]) -> Array:
     return indexing.entries(terms, points)
 
 
-def _rank(x: Lazy) -> float:
+def _rank(x: Lazy) -> float | int:
     """About the rank of a matrix whose products cost as much as those of `x`."""
 
     def of_body(body: Body) -> float:
@@ -194,9 +194,8 @@ def real(x: Lazy) -> Lazy:
     """The real part. It has real terms wherever a body is real."""
     terms, outers = [], []
     for term in x.terms:
-        if _is_interpolant(
-            term.body
-        ):  # real factors halve the cost of sampling it in turn
+        # Real factors halve the cost of sampling an interpolant in turn.
+        if _is_interpolant(term.body):
             terms += real_terms([term])
             continue
         if arrays.is_complex(term.body):

@@ -95,8 +95,9 @@ class Sampler:
 
     def factored(self, x: Held, is_node: Callable[[Term], bool] = is_node) -> Held:
         """`x` with interpolants in place of its nodes, as far as those can be sampled."""
-        is_inexact = isinstance(x, Lazy) and x.dtype.kind in "fc"
-        if not (is_inexact and any(map(is_node, x.terms))):
+        if not isinstance(x, Lazy):
+            return x
+        if x.dtype.kind not in "fc" or not any(map(is_node, x.terms)):
             return x
 
         @functools.cache

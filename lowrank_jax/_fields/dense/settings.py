@@ -37,7 +37,7 @@ class Limits(NamedTuple):
     precision: np.dtype
     states: frozenset[Shape]
     given: frozenset[int] = frozenset()
-    most_rank: float = math.inf
+    most_rank: float | int = math.inf
     expected_rank: int = 1
     samples: bool = False
 

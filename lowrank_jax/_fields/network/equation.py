@@ -138,7 +138,9 @@ class NetworkEquation(Equation):
         change = total([self._value(t1, y), -self._value(t0, y)])
         return _frozen(_split(change._scaled(1 / jnp.where(h == 0, 1, h)), y), y, h)
 
-    def analysed(self, t: Array, y: PyTree) -> tuple["NetworkEquation", PyTree]:
+    def analysed(
+        self, t: Array, y: PyTree, advice: str = ""
+    ) -> tuple["NetworkEquation", PyTree]:
         equation, network = self._with_evaluator(t, y.network), y.network
         numbers = lambda t, y: [
             x and (x.cores, x.exponent) for x in equation.split(t, y)
