@@ -64,16 +64,7 @@ class TreeFactors(AnyFactors):
         return jnp.min(last[:, 0] / jax.vmap(arrays.magnitude)(values))
 
     def projected_on(self, other: "TreeFactors") -> "TreeFactors":
-        y, z = self.network, other.network
-
-        def visit(node: Node, children: list, core: Array, q: Array) -> tuple:
-            core = absorbed(core, children)
-            new = jnp.where(node.is_root, arrays.resize(core, q.shape), q)
-            return overlap(core, q), (new,)
-
-        absent = corner((y.width, z.width), y.dtype)
-        new = z.replace(cores=upward(y.layout, visit, absent, y.cores, z.cores)[1])
-        return other.replace(network=new.replace(exponent=y.exponent))
+        return other.replace(network=_projected(self.network, other.network))
 
     def aligned_with(self, other: "TreeFactors") -> "TreeFactors":
         y = self.network.at_exponent(other.network.exponent)
@@ -82,26 +73,31 @@ class TreeFactors(AnyFactors):
             jnp.max(jnp.abs(a - b)) for a, b in zip(lax.stop_gradient(y.cores), z.cores)
         ]
         apart = jnp.max(jnp.stack(gaps)) > damping(y.dtype)
-        moved = lambda y: update_if(apart, lambda y: _in_gauge(y, z), y)
+        in_gauge = lambda y: _projected(y, z, edge_matrices(y))
+        moved = lambda y: update_if(apart, in_gauge, y)
         return self.replace(network=loops.checkpoint(moved)(y))
 
 
-def _in_gauge(y: Network, other: Network) -> Network:
-    """Y in the bases of `other`, which span the same spaces but for their spare directions.
+def _projected(y: Network, other: Network, weights: Array | None = None) -> Network:
+    """Y projected on the bases of `other`.
 
-    A tangent may lie in spare directions, which rounding chooses. So the bases of `other` turn
-    with the weighted directions of Y, and Y is projected on them.
+    If those span the same spaces but for their spare directions, `weights` may be the edge
+    matrices of Y. A tangent may lie in spare directions, which rounding chooses, so the bases
+    then turn with the weighted directions of Y.
     """
 
-    def visit(node: Node, children: list, core: Array, q: Array, s: Array) -> tuple:
+    def visit(node: Node, children: list, core: Array, q: Array, s: PyTree) -> tuple:
         core = absorbed(core, children)
-        rows = arrays.matmul(s, core).reshape(len(q), -1)
-        q = following(q.reshape(rows.shape), rows).reshape(q.shape)
-        return overlap(core, q), (jnp.where(node.is_root, core, q),)
+        if s is not None:
+            rows = arrays.matmul(s, core).reshape(len(q), -1)
+            q = following(q.reshape(rows.shape), rows).reshape(q.shape)
+        new = jnp.where(node.is_root, arrays.resize(core, q.shape), q)
+        return overlap(core, q), (new,)
 
-    inputs = y.cores, other.cores, per_node(y.layout, edge_matrices(y))
-    absent = corner((y.width,) * 2, y.dtype)
-    return y.replace(cores=upward(y.layout, visit, absent, *inputs)[1])
+    inputs = y.cores, other.cores, per_node(y.layout, weights)
+    absent = corner((y.width, other.width), y.dtype)
+    _, cores = upward(y.layout, visit, absent, *inputs)
+    return other.replace(cores=cores, exponent=y.exponent)
 
 
 def reported(size: Array, exponent: Array) -> Array:

@@ -25,18 +25,13 @@ from .local import Flows, Start, merged
 
 
 class _Updated(NamedTuple):
-    """What a node tells its parent: the old directions in the coordinates of the new ones, the
-    environment in those, and their number."""
+    """What a node tells its parent of its new directions.
 
-    turn: Array
-    environment: Affine
-    rank: Array
-
-
-class _Gained(NamedTuple):
-    """The same in the parallel method, for the directions that the node has added.
-
-    `coordinates` are those of the node's own solution in them.
+    Attributes:
+        coordinates: Those of the old directions in the new ones. In the parallel method, where
+            only the added directions count as new, those of the node's own solution.
+        environment: The environment in the new directions.
+        rank: The number of all the node's directions.
     """
 
     coordinates: Array
@@ -88,7 +83,7 @@ def basis_update(
     def visit(
         node: Node, children: list, core: Array, local: Affine, view: View
     ) -> tuple:
-        turns = [x.turn[:, :width] for x, width in zip(children, widths)]
+        turns = [x.coordinates[:, :width] for x, width in zip(children, widths)]
         below = [_narrowed(x.environment, width) for x, width in zip(children, widths)]
         sizes = [node.size, *(x.rank for x in children)]
         old, centre = absorbed(core, turns), absorbed(view.centre, turns)
@@ -144,14 +139,13 @@ def parallel_update(flows: Flows, start: Start, h: Array) -> tuple[Network, Repo
         q -= arrays.matmul(overlap(q, old), old)
         both = lambda kept, added: widened(kept) + added
         around = [None, *jax.tree.map(both, below, [x.environment for x in sent])]
-        message = _Gained(
-            overlap(end, q), closed(opened(local, core, around), q), count
-        )
+        environment = closed(opened(local, core, around), q)
+        message = _Updated(overlap(end, q), environment, count)
         core = jnp.where(node.is_root, widened(end), q + widened(old))
         return message, (core, report.astype(y.dtype))
 
     nothing = jax.tree.map(lambda x: 0 * widened(x), boundary(field, y))
-    absent = _Gained(jnp.zeros((y.width, new.width), y.dtype), nothing, jnp.int32(1))
+    absent = _Updated(jnp.zeros((y.width, new.width), y.dtype), nothing, jnp.int32(1))
     inputs = y.cores, field, views(y, field, children), children
     _, cores, reports = upward(y.layout, visit, absent, *inputs)
     return new.replace(cores=cores), merged(reports)

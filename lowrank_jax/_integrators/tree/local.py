@@ -16,9 +16,11 @@ from jaxtyping import Array
 from ..._fields.subproblem import Subproblem
 from ..._formats.tree.environment import Affine, joined, opened
 from ..._formats.tree.network import Network
+from ..._formats.tree.sweeps import per_edge
 from ..._linalg import arrays
+from ..._linalg.buffers import row
 from ..._linalg.control import nan_unless
-from ..._results import RESULTS, first_failure, unless
+from ..._results import RESULTS, unless
 from ..._substeps.base import AbstractSubstep
 from ..._substeps.exponential import Exponential
 from ..._substeps.krylov import Krylov
@@ -144,11 +146,6 @@ def _by_source(x: Array, source: Array | None, h: Array) -> tuple[Array, Report]
 
 def merged(reports: Sequence[Report]) -> Report:
     """One report from those of all nodes, which are stacked by group."""
-    results = []
-    for report in reports:
-        first = jnp.argmax(report.result != RESULTS.successful)
-        results.append(jax.tree.map(lambda x, first=first: x[first], report.result))
-    dropped = arrays.frobenius(
-        jnp.concatenate([jnp.asarray(x.dropped) for x in reports])
-    )
-    return Report(functools.reduce(first_failure, results), dropped)
+    report = per_edge(reports)
+    first = jnp.argmax(report.result != RESULTS.successful)
+    return Report(row(report.result, first), arrays.frobenius(report.dropped))

@@ -69,16 +69,14 @@ def _tour(layout: Layout, order: int) -> _Move:
     return _Move(*map(jnp.asarray, columns, [np.int32] * 3 + [bool] * 2))
 
 
-def _facing(leg: Array, legs: int, tree: PyTree) -> PyTree:
-    """Cores with `leg` and the parent's leg exchanged. Each comes with its number of own axes."""
+def _facing(leg: Array, legs: int, cores: PyTree) -> PyTree:
+    """The `cores` of a node with that many `legs`, with `leg` and the parent's leg exchanged."""
 
-    def swap(leg: int) -> Callable:
-        own = lambda x, k: (
-            jnp.swapaxes(x, 0, leg and leg + k) if x is not None else None
-        )
-        return lambda: [own(x, k) for x, k in tree]
+    def swapped(leg: int) -> PyTree:
+        # The legs to the children are the last axes of any core.
+        return jax.tree.map(lambda x: jnp.swapaxes(x, 0, leg and leg - legs), cores)
 
-    return loops.switch(leg, list(map(swap, range(legs))))
+    return loops.switch(leg, [functools.partial(swapped, k) for k in range(legs)])
 
 
 def _toured(flows: Flows, start: Start, h: Array, order: int) -> tuple[Network, Report]:
@@ -99,21 +97,19 @@ def _toured(flows: Flows, start: Start, h: Array, order: int) -> tuple[Network, 
         at = move.node - layout.groups[group].start
         edges = jnp.append(move.node, jnp.asarray(layout.tables[group])[at])
         core, local, legs = cores[group][at], row(field[group], at), len(edges)
-        [core] = _facing(move.entry, legs, [(core, 1)])
-        [core] = _facing(move.entry, legs, [(arrays.matmul(s.T, core), 1)])
+        core = arrays.matmul(s.T, _facing(move.entry, legs, core))
+        core = _facing(move.entry, legs, core)
         # From here on, the exit takes the place of the parent's leg.
-        given = [(core, 1), (local.operator, 2), (local.source, 1)]
-        core, *local = _facing(move.exit, legs, given)
+        core, local = _facing(move.exit, legs, (core, local))
         edges = edges.at[0].set(edges[move.exit]).at[move.exit].set(edges[0])
-        local, around = Affine(*local), [row(environments, edge) for edge in edges]
+        around = [row(environments, edge) for edge in edges]
         core, report = maybe(
             move.node_flows, lambda x: flows.node(x, local, around, h), core
         )
         q = basis(core, limits[edges[0]], [sizes[move.node], *limits[edges[1:]]])[0]
         new = closed(opened(local, q, [None, *around[1:]]), q)
-        [kept] = _facing(
-            move.exit, legs, [(jnp.where(edges[0] == layout.count - 1, core, q), 1)]
-        )
+        is_done = edges[0] == layout.count - 1
+        kept = _facing(move.exit, legs, jnp.where(is_done, core, q))
         cores = (*cores[:group], cores[group].at[at].set(kept), *cores[group + 1 :])
         return cores, edges[0], around[0], new, overlap(core, q), report
 
