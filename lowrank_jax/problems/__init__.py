@@ -17,8 +17,7 @@ from ._problem import Problem
 from ._riccati import riccati
 from ._schrodinger import schrodinger
 from ._spins import spins_with_decay
-from ._vlasov import VlasovPoisson, landau_damping, two_stream
-from ._vlasov_3d import landau_damping_3d
+from ._vlasov import VlasovPoisson, landau_damping, landau_damping_3d, two_stream
 
 __all__ = [
     "Problem",
