@@ -1,7 +1,5 @@
 """Standard problems, each with settings that suit it and a dense reference."""
 
-from ._allen_cahn import allen_cahn
-from ._burgers import burgers
 from ._chains import (
     coupled_oscillators,
     ising_quench,
@@ -11,11 +9,10 @@ from ._chains import (
 from ._given_matrix import given_matrix
 from ._imaginary_time import imaginary_time
 from ._line_source import line_source
-from ._lyapunov import lyapunov
 from ._nonlinear_schrodinger import nonlinear_schrodinger
 from ._problem import Problem
-from ._riccati import riccati
 from ._schrodinger import schrodinger
+from ._semilinear import allen_cahn, burgers, lyapunov, riccati
 from ._spins import spins_with_decay
 from ._vlasov import VlasovPoisson, landau_damping, landau_damping_3d, two_stream
 
