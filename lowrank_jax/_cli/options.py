@@ -6,49 +6,29 @@ import math
 import os
 from typing import NoReturn
 
-from .. import __version__, comparison, problems
-from .._integrators.augmented import AugmentedBUG
-from .._integrators.bug import BUG
-from .._integrators.midpoint import MidpointBUG
-from .._integrators.parallel import ParallelBUG
-from .._integrators.runge_kutta import RKBUG
-from .._integrators.splitting import ProjectorSplitting
-from .._integrators.two_site import TwoSiteSplitting
+import lowrank_jax as lr
+
 from .._writing import checked_target
 
 PROBLEMS = {
-    "given-matrix": problems.given_matrix,
-    "imaginary-time": problems.imaginary_time,
-    "imaginary-time-3d": functools.partial(problems.imaginary_time, d=3),
-    "schrodinger": problems.schrodinger,
-    "landau-damping": problems.landau_damping,
-    "two-stream": problems.two_stream,
-    "lyapunov": problems.lyapunov,
-    "riccati": problems.riccati,
-    "allen-cahn": problems.allen_cahn,
-    "nonlinear-schrodinger": problems.nonlinear_schrodinger,
-    "burgers": problems.burgers,
-    "line-source": problems.line_source,
-    "landau-damping-3d": problems.landau_damping_3d,
-    "spins-with-decay": problems.spins_with_decay,
-    "ising-quench": problems.ising_quench,
-    "ornstein-uhlenbeck": problems.ornstein_uhlenbeck,
-    "coupled-oscillators": problems.coupled_oscillators,
-    "reaction-chain": problems.reaction_chain,
+    name.replace("_", "-"): getattr(lr.problems, name)
+    for name in lr.problems.__all__
+    if name.islower()
 }
+PROBLEMS["imaginary-time-3d"] = functools.partial(lr.problems.imaginary_time, d=3)
 
 # Each is given the substep that suits the problem.
 INTEGRATORS = {
-    "bug": BUG,
-    "splitting": ProjectorSplitting,
-    "strang": functools.partial(ProjectorSplitting, order=2),
-    "two-site": TwoSiteSplitting,
-    "augmented": AugmentedBUG,
-    "parallel": ParallelBUG,
-    "midpoint": MidpointBUG,
-    "rkbug": lambda substep: RKBUG(),
-    "factor-ode": lambda substep: comparison.FactorODE(),
-    "old-basis": comparison.OldBasisBUG,
+    "bug": lr.BUG,
+    "splitting": lr.ProjectorSplitting,
+    "strang": functools.partial(lr.ProjectorSplitting, order=2),
+    "two-site": lr.TwoSiteSplitting,
+    "augmented": lr.AugmentedBUG,
+    "parallel": lr.ParallelBUG,
+    "midpoint": lr.MidpointBUG,
+    "rkbug": lambda substep: lr.RKBUG(),
+    "factor-ode": lambda substep: lr.comparison.FactorODE(),
+    "old-basis": lr.comparison.OldBasisBUG,
 }
 
 
@@ -64,7 +44,7 @@ def make_parser() -> argparse.ArgumentParser:
         "with a dense solution. Each problem has its own defaults.",
     )
     add = parser.add_argument
-    text = f"{', '.join(PROBLEMS)} (default: %(default)s)"
+    text = f"{', '.join(sorted(PROBLEMS))} (default: %(default)s)"
     add("problem", nargs="?", choices=PROBLEMS, metavar="problem", help=text)
     parser.set_defaults(problem="imaginary-time")
     text = "points on each axis, or the spins or sites of a chain; MxN for the plasmas and burgers"
@@ -82,7 +62,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--plot", nargs="?", const=True, type=_writable, metavar="PATH", help=text)
     text = "whether to keep compiled programs in ~/.cache/lowrank-jax (default: yes)"
     add("--cache", action=argparse.BooleanOptionalAction, default=True, help=text)
-    add("--version", action="version", version=f"lowrank-jax {__version__}")
+    add("--version", action="version", version=f"lowrank-jax {lr.__version__}")
     return parser
 
 

@@ -117,13 +117,9 @@ def _compare(problem: Problem, y: AnyState, wanted: bool | None) -> None:
     size = math.prod(y.shape) * np.promote_types(y.dtype, float).itemsize
     large = size > _MOST_BYTES or problem.dense_cost > _MOST_OPERATIONS
     if (observable := problem.observable) is not None:
-        error = np.abs(
-            observable.measure(y) - observable.exact(problem.t1, problem.args)
-        )
-        _say(
-            observable.name,
-            f"within {error.max():.2e} of the exact value on every axis",
-        )
+        exact = observable.exact(problem.t1, problem.args)
+        error = np.abs(observable.measure(y) - exact).max()
+        _say(observable.name, f"within {error:.2e} of the exact value on every axis")
         if wanted is False or (large and not wanted):
             return
     if wanted is False:
