@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Iterator
 from types import UnionType
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -71,37 +71,34 @@ def _parts(state: PyTree, kind: type | UnionType) -> list:
     return list(filter(is_kind, jax.tree.leaves(state, is_leaf=is_kind)))
 
 
-class _Driver(NamedTuple):
-    """An optimizer, and the conventions that its state shows it to have."""
+def _step(
+    optimizer: Optimizer, value_fn: Callable, x: PyTree, state: PyTree, measured: tuple
+) -> tuple[PyTree, PyTree]:
+    """The change of `x` and the new state, given the value and gradient `measured` there.
 
-    optimizer: Optimizer
-    # It steps a pair of fast and slow parameters, by the gradient of the fast ones.
-    paired: bool
-    # It wants one gradient for each example.
-    per_example: bool
+    The optimizer's state shows which conventions it has.
+    """
 
-    def step(
-        self, x: PyTree, state: PyTree, value: Array, grad: PyTree, value_fn: Callable
-    ) -> tuple[PyTree, PyTree]:
-        """The change of `x`, and the new state."""
-        update = self.optimizer.update
-        # A line search refuses extra arguments that `value_fn` does not name.
-        tolerant = lambda x, obj_fn=None, grad_fn=None: value_fn(x)
-        extras = {"value": value, "grad": grad, "value_fn": tolerant}
-        if _parts(state, optax.contrib.SophiaState | optax.contrib.HutchinsonState):
-            extras["obj_fn"] = value_fn
-        if _parts(state, optax.contrib.SAMState):
-            extras["grad_fn"] = lambda x, _: self._as_given(jax.grad(value_fn)(x))
-        # Its class does not tell: `MultiSteps` passes them on, yet is no transformation.
-        accepted = inspect.signature(update).parameters
-        if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
-            extras = {name: extras[name] for name in extras if name in accepted}
-        with jax.numpy_dtype_promotion("standard"):
-            return update(self._as_given(grad), state, x, **extras)
+    def as_given(grad: PyTree) -> PyTree:
+        # A pair of fast and slow parameters steps by the gradient of the fast ones.
+        grad = grad.fast if _parts(state, optax.LookaheadState) else grad
+        per_example = _parts(state, optax.contrib.DifferentiallyPrivateAggregateState)
+        return jax.tree.map(lambda g: g[None], grad) if per_example else grad
 
-    def _as_given(self, grad: PyTree) -> PyTree:
-        grad = grad.fast if self.paired else grad
-        return jax.tree.map(lambda g: g[None], grad) if self.per_example else grad
+    value, grad = measured
+    # A line search refuses extra arguments that `value_fn` does not name.
+    tolerant = lambda x, obj_fn=None, grad_fn=None: value_fn(x)
+    extras = {"value": value, "grad": grad, "value_fn": tolerant}
+    if _parts(state, optax.contrib.SophiaState | optax.contrib.HutchinsonState):
+        extras["obj_fn"] = value_fn
+    if _parts(state, optax.contrib.SAMState):
+        extras["grad_fn"] = lambda x, _: as_given(jax.grad(value_fn)(x))
+    # Its class does not tell: `MultiSteps` passes them on, yet is no transformation.
+    accepted = inspect.signature(optimizer.update).parameters
+    if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
+        extras = {name: extras[name] for name in extras if name in accepted}
+    with jax.numpy_dtype_promotion("standard"):
+        return optimizer.update(as_given(grad), state, x, **extras)
 
 
 def _line_search(state: PyTree) -> optax.ScaleByZoomLinesearchState | None:
@@ -111,7 +108,7 @@ def _line_search(state: PyTree) -> optax.ScaleByZoomLinesearchState | None:
     return found[-1] if found else None
 
 
-def _ends_with_search(driver: _Driver, x: PyTree, state: PyTree) -> bool:
+def _ends_with_search(optimizer: Optimizer, x: PyTree, state: PyTree) -> bool:
     """Whether the next iterate is the very point that a line search measured.
 
     A later transformation need leave no mark in the state. So this reads in the trace
@@ -126,7 +123,7 @@ def _ends_with_search(driver: _Driver, x: PyTree, state: PyTree) -> bool:
         return jnp.sum(jnp.stack(sums))
 
     def step(x: PyTree, state: PyTree) -> tuple:
-        change, after = driver.step(x, state, stand_in(x), x, stand_in)
+        change, after = _step(optimizer, stand_in, x, state, (stand_in(x), x))
         return getattr(_line_search(after), "learning_rate", 0), change
 
     jaxpr = jax.make_jaxpr(step)(x, state).jaxpr
@@ -162,29 +159,23 @@ def _like(after: PyTree, before: PyTree) -> PyTree:
 def iterates(objective: Callable, x: PyTree, optimizer: Optimizer) -> _Run:
     """Each iterate from the start on, its loss, and whether its gradient is finite."""
     state = jax.tree.map(strong, optimizer.init(x))
-    paired = _parts(state, optax.LookaheadState)
-    private = _parts(state, optax.contrib.DifferentiallyPrivateAggregateState)
-    driver = _Driver(optimizer, paired=bool(paired), per_example=bool(private))
-    if not driver.paired or isinstance(x, optax.LookaheadParams):
-        return _iterates(objective, x, state, driver)
-    pair = optax.LookaheadParams.init_synced(x)
-    pairs = _iterates(lambda pair: objective(pair.fast), pair, state, driver)
-    return ((pair.fast, value, finite) for pair, value, finite in pairs)
-
-
-def _iterates(objective: Callable, x: PyTree, state: PyTree, driver: _Driver) -> _Run:
-    searches = _ends_with_search(driver, x, state)
+    # With lookahead, plain parameters become a pair, of which the fast ones are measured.
+    is_plain = not isinstance(x, optax.LookaheadParams)
+    paired = is_plain and _parts(state, optax.LookaheadState)
+    x = optax.LookaheadParams.init_synced(x) if paired else x
+    own = lambda x: x.fast if paired else x
+    searches = _ends_with_search(optimizer, x, state)
     # A line search does its sums at the precision of the parameters.
     inner = _parts(state, optax.ScaleByZoomLinesearchState)
     working = inner[-1].value.dtype if inner else jnp.result_type(float)
-    value_fn = lambda x: objective(x).astype(working)
+    value_fn = lambda x: objective(own(x)).astype(working)
 
     def measure(x: PyTree) -> tuple:
         value, grad = jax.value_and_grad(value_fn)(x)
         return value, grad, _all(jnp.isfinite, grad)
 
     def update(x: PyTree, state: PyTree, value: Array, grad: PyTree) -> tuple:
-        change, after = driver.step(x, state, value, grad, value_fn)
+        change, after = _step(optimizer, value_fn, x, state, (value, grad))
         with jax.numpy_dtype_promotion("standard"):
             x, after = optax.apply_updates(x, change), _like(after, state)
         if not searches or (found := _line_search(after)) is None:
@@ -202,7 +193,7 @@ def _iterates(objective: Callable, x: PyTree, state: PyTree, driver: _Driver) ->
     lowest, stalls = math.inf, 0
     while True:
         value, grad, finite = measured or evaluate(x)
-        yield x, float(value), bool(finite)
+        yield own(x), float(value), bool(finite)
         stalls = stalls + 1 if searches and float(value) >= lowest else 0
         lowest = min(lowest, float(value))
         if stalls == _PATIENCE:
