@@ -304,23 +304,8 @@ def _decode(node: _Node, entries: _Entries, downcast: bool, depth: int) -> PyTre
     if kind in _SEQUENCES:
         return _SEQUENCES[kind](items.values())
     if kind in _NETWORKS:
-        _check_nodes(items["sizes"], items["rank"], items.get("children"))
         return _NETWORKS[kind](restored(**items))
     return _CLASSES[kind](**items)
-
-
-def _check_nodes(sizes: Array, rank: Array, children: Array | None) -> None:
-    """A node with two parents would be visited twice, and its children four times."""
-    tables = [(sizes, 1), (rank, 1)] + ([] if children is None else [(children, 2)])
-    for table, ndim in tables:
-        if table.ndim != ndim or table.dtype.kind != "i" or len(table) > table.size:
-            raise ValueError("the nodes are not described by tables of integers")
-    if min(np.asarray(x).min(initial=1) for x in (sizes, rank)) < 1:
-        raise ValueError("a size or a rank is not positive")
-    if children is not None:
-        count, below = len(sizes) + len(children), np.asarray(children)
-        if not np.array_equal(np.sort(below[below != count]), np.arange(count - 1)):
-            raise ValueError("a node has no parent, or two")
 
 
 @functools.cache

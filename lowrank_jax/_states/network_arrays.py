@@ -27,20 +27,12 @@ def restored(
     children: AnyArray | None = None,
 ) -> Network:
     """The inverse of `stored`. Arrays that do not fit together raise a `ValueError`."""
-    layout = Layout(tuple(sizes.tolist()))
+    layout = Layout(tuple(_integers(sizes, 1)))
     if children is not None:
-        absent = len(sizes) + len(children)
-        joints = tuple(
-            tuple(k for k in row if k != absent) for row in children.tolist()
-        )
-        if any(
-            not 0 <= k < node
-            for node, row in enumerate(joints, len(sizes))
-            for k in row
-        ):
-            raise ValueError("a node comes before its children")
-        layout = tree_layout(Layout(layout.shape, joints).nested(), layout.shape)
-    limits = (*rank.tolist(), 1)
+        layout = _tree(layout.shape, _integers(children, 2))
+    limits = (*_integers(rank, 1), 1)
+    if min(layout.shape + limits) < 1:
+        raise ValueError("a size or a rank is not positive")
     shapes = [
         (*exponent.shape, len(group), max(limits), max(map(layout.size, group)))
         + (max(limits),) * table.shape[1]
@@ -51,3 +43,21 @@ def restored(
             f"expected cores of shapes {shapes}, got {[x.shape for x in cores]}"
         )
     return Network(cores, exponent, layout, limits)  # pyright: ignore[reportArgumentType]
+
+
+def _integers(table: AnyArray, ndim: int) -> list:
+    if table.ndim != ndim or table.dtype.kind != "i" or len(table) > table.size:
+        raise ValueError("the nodes are not described by tables of integers")
+    return table.tolist()
+
+
+def _tree(shape: tuple[int, ...], children: list[list[int]]) -> Layout:
+    """The tree whose inner nodes have these rows of children, in which some are absent."""
+    absent = len(shape) + len(children)
+    given = Layout(shape, tuple(tuple(k for k in x if k != absent) for x in children))
+    # A node with two parents would be visited twice, and its children four times.
+    if sorted(k for row in given.joints for k in row) != list(range(absent - 1)):
+        raise ValueError("a node has no parent, or two")
+    if tree_layout(given.nested(), shape) != given:
+        raise ValueError("the nodes are not numbered children first")
+    return given
