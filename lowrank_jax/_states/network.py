@@ -17,7 +17,7 @@ from .._fields.equation import Equation
 from .._fields.expression import Factored, Index
 from .._fields.network.equation import equation_for
 from .._fields.network.operator_parts import IDENTITY
-from .._fields.network.sum_of_products import numbers
+from .._fields.network.sum_of_products import numbers, stack
 from .._fields.network.value import NetworkValue, Piece
 from .._formats.tree import construct, contract
 from .._formats.tree.algebra import added
@@ -25,7 +25,7 @@ from .._formats.tree.factors import TreeFactors
 from .._formats.tree.from_function import from_function
 from .._formats.tree.gauge import orthonormalised
 from .._formats.tree.layout import Layout
-from .._formats.tree.network import Network
+from .._formats.tree.network import Network, zero_padded
 from .._formats.tree.rounding import from_svds, rounded, unit
 from .._formats.tree.truncate import singular_values, truncated
 from .._formats.tucker.construct import as_ranks
@@ -226,8 +226,8 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
                 f"`vectors` must be two or more vectors, one for each axis, got shapes {shapes}."
             )
         layout = layout_of([n for [n] in shapes])
-        stack = _stacked_vectors(rows) if isinstance(rows, list) else rows
-        y = construct.from_vectors(stack, layout)
+        rows = _stacked_vectors(rows) if isinstance(rows, list) else rows
+        y = construct.from_vectors(rows, layout)
         return cls(y.resized(edge_ranks(layout, 1 if rank is None else rank)))
 
     @classmethod
@@ -257,12 +257,9 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
 
 def _stacked_vectors(vectors: Sequence[AnyArray]) -> Array:
     """The vectors as rows, padded with zeros. One that occurs several times is padded once."""
-    distinct, size = {id(x): x for x in vectors}, max(map(len, vectors))
-    xp = jnp if arrays.is_traced(distinct) else np
-    dtype = arrays.common_dtype(x.dtype for x in distinct.values())
-    padded = [xp.pad(x.astype(dtype), (0, size - len(x))) for x in distinct.values()]
-    places = {key: k for k, key in enumerate(distinct)}
-    return jnp.asarray(xp.stack(padded)[np.array([places[id(x)] for x in vectors])])
+    distinct, shape = {id(x): x for x in vectors}, max(x.shape for x in vectors)
+    padded = {key: zero_padded(x, shape) for key, x in distinct.items()}
+    return stack([padded[id(x)] for x in vectors], "vectors")
 
 
 @validating

@@ -33,11 +33,8 @@ def restored(
     limits = (*_integers(rank, 1), 1)
     if min(layout.shape + limits) < 1:
         raise ValueError("a size or a rank is not positive")
-    shapes = [
-        (*exponent.shape, len(group), max(limits), max(map(layout.size, group)))
-        + (max(limits),) * table.shape[1]
-        for group, table in zip(layout.groups, layout.tables)
-    ]
+    pairs = zip(layout.groups, layout.core_shapes(max(limits)))
+    shapes = [(*exponent.shape, len(group), *shape) for group, shape in pairs]
     if len(limits) != layout.count or [x.shape for x in cores] != shapes:
         raise ValueError(
             f"expected cores of shapes {shapes}, got {[x.shape for x in cores]}"

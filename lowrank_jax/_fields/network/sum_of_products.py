@@ -4,7 +4,9 @@ This file checks the user's terms, and applies the operator to a matrix, a Tucke
 array. `operator_parts.py` holds its forms, and turns them into a network for trains and trees.
 """
 
+import collections
 import functools
+import itertools
 import operator as op
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -18,11 +20,10 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ..._checks import require, validating
 from ..._formats.tree.algebra import operator_cores, operator_layout
 from ..._formats.tree.layout import Layout
-from ..._formats.tree.network import shifted, stacked
+from ..._formats.tree.network import shifted, stacked, zero_padded
 from ..._linalg import arrays
 from ..._operators.base import (
     Matrix,
-    Operator,
     OperatorLike,
     as_operator,
     is_scalar,
@@ -73,14 +74,10 @@ class SumOfProducts(eqx.Module):
         given = chain_of_cores(cores, "(w, n_out, n_in, w′)", 4)
         shapes = tuple((x.shape[1], x.shape[2]) for x in given)
         n = max(map(max, shapes))
-
-        def flat(x: AnyArray) -> AnyArray:
-            xp = jnp if arrays.is_traced(x) else np
-            x = xp.pad(x, [(0, 0), (0, n - x.shape[1]), (0, n - x.shape[2]), (0, 0)])
-            return x.reshape(len(x), n * n, -1).T
-
+        padded = [zero_padded(x, (len(x), n, n, x.shape[3])) for x in given]
+        flat = [x.reshape(len(x), n * n, -1).T for x in padded]
         layout = operator_layout(Layout((n,) * len(given)), n)
-        network = stacked(layout, list(map(flat, given)), balance=False)
+        network = stacked(layout, flat, balance=False)
         return cls(_Made([Cores(1, network, shapes)]))
 
     def _ready_for(self, layout: Layout) -> "SumOfProducts":
@@ -209,47 +206,40 @@ def _checked(term: PyTree, number: int) -> tuple:
 
 def _products(terms: list[tuple]) -> Products:
     """Equal operators get one number, and matrices of one shape and type one stack."""
-    keys, banks, seen = {}, {}, {}
-    for a in (a for _, operators in terms for a in operators.values()):
-        if id(a) not in keys:
-            own = as_operator(np.asarray(a) if isinstance(a, list) else a)
-            keys[id(a)] = key = parts.identity_of(own)
-            if seen.setdefault(key, own) is own:
-                is_matrix = type(own) is Matrix
-                bank = (
-                    (own.shape, own.entries.dtype, arrays.is_traced(own))
-                    if is_matrix
-                    else key
-                )
-                banks.setdefault(bank, []).append(key)
-    places = {
-        key: k for k, key in enumerate(x for bank in banks.values() for x in bank)
-    }
-    numbered = lambda own: tuple((int(k), places[keys[id(a)]]) for k, a in own.items())
+    given = {id(a): a for _, operators in terms for a in operators.values()}
+    identities, kinds = {}, collections.defaultdict(dict)
+    for key, a in given.items():
+        a = as_operator(np.asarray(a) if isinstance(a, list) else a)
+        kind = identities[key] = parts.identity_of(a)
+        if type(a) is Matrix:
+            kind = a.shape, a.entries.dtype, arrays.is_traced(a)
+        kinds[kind].setdefault(identities[key], a)
+    places = {x: k for k, x in enumerate(itertools.chain(*kinds.values()))}
+    number = lambda a: places[identities[id(a)]]
+    table = tuple(tuple((int(k), number(a)) for k, a in x.items()) for _, x in terms)
 
-    def as_bank(operators: list[Operator]) -> parts.Bank:
-        if type(operators[0]) is not Matrix:
-            return operators[0]
-        return _stack([a.entries for a in operators if isinstance(a, Matrix)])
+    def bank(operators: dict) -> parts.Bank:
+        matrices = [a.entries for a in operators.values() if type(a) is Matrix]
+        return stack(matrices, "terms") if matrices else next(iter(operators.values()))
 
-    stacks = tuple(as_bank([seen[key] for key in own]) for own in banks.values())
-    table = tuple(numbered(operators) for _, operators in terms)
-    return Products(1, _stack([x for x, _ in terms]), stacks, table)
+    coefficients = stack([x for x, _ in terms], "terms")
+    return Products(1, coefficients, tuple(map(bank, kinds.values())), table)
 
 
-def _stack(items: list) -> Array:
-    """In floating point. It is not traced unless an item is."""
+def stack(items: list, name: str) -> Array:
+    """The `items` as rows in floating point. The result is not traced unless an item is."""
+    if not arrays.is_traced(items):
+        with jax.ensure_compile_time_eval():
+            return arrays.inexact(np.array([np.asarray(x) for x in items]), name)
+    # An item that occurs a thousand times enters the trace once.
+    traced = {id(x): x for x in items if arrays.is_traced(x)}
+    known = {id(x): x for x in items if id(x) not in traced}
+    places = {key: k for k, key in enumerate(traced | known)}
     with jax.numpy_dtype_promotion("standard"):
-        if not arrays.is_traced(items):
-            with jax.ensure_compile_time_eval():
-                return arrays.inexact(np.array([np.asarray(x) for x in items]), "terms")
-        traced = {id(x): x for x in items if arrays.is_traced(x)}
-        known = [x for x in items if id(x) not in traced]
-        places = {key: k for k, key in enumerate(traced)}
-        rest = iter(range(len(traced), len(items) + 1))
-        index = [places[id(x)] if id(x) in places else next(rest) for x in items]
-        blocks = [jnp.stack(list(traced.values())), *([_stack(known)] if known else [])]
-        return arrays.inexact(jnp.concatenate(blocks)[np.array(index)], "terms")
+        blocks = [jnp.stack([*traced.values()])]
+        blocks += [stack([*known.values()], name)] if known else []
+        index = np.array([places[id(x)] for x in items])
+        return arrays.inexact(jnp.concatenate(blocks)[index], name)
 
 
 def _applied(operator: Parts, y: Factored | Array) -> Factored | Array:

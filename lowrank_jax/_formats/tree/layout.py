@@ -65,6 +65,11 @@ class Layout:
 
         return list(map(table, self.groups))
 
+    def core_shapes(self, width: int) -> list[tuple[int, ...]]:
+        """For each group, the shape of a core whose edges are padded to `width`."""
+        sizes = (max(map(self.size, group)) for group in self.groups)
+        return [(width, n, *[width] * x.shape[1]) for n, x in zip(sizes, self.tables)]
+
     @functools.cached_property
     def axes_below(self) -> np.ndarray:
         """A row for each node, which marks the axes in its subtree."""

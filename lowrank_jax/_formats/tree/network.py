@@ -88,6 +88,13 @@ class Network(eqx.Module):
         return [cut(node, x) for group, xs in pairs for node, x in zip(group, xs)]
 
 
+def zero_padded(x: AnyArray, shape: Sequence[int]) -> AnyArray:
+    """`x` extended with zeros to `shape`, which may have more axes. NumPy's array stays one."""
+    xp = np if isinstance(x, np.ndarray) else jnp
+    x = x.reshape(x.shape + (1,) * (len(shape) - x.ndim))
+    return xp.pad(x, [(0, n - k) for n, k in zip(shape, x.shape)])
+
+
 def stacked(layout: Layout, cores: Sequence[AnyArray], balance: bool = True) -> Network:
     """The network of these cores, which have their true sizes and any gauge.
 
@@ -97,17 +104,11 @@ def stacked(layout: Layout, cores: Sequence[AnyArray], balance: bool = True) -> 
     dtype = jax.dtypes.canonicalize_dtype(arrays.common_dtype(x.dtype for x in cores))
     xp = jnp if arrays.is_traced(cores) else np
 
-    def stack(group: range, table: np.ndarray) -> Array:
-        size = max(map(layout.size, group))
-        shape = max(limits), size, *[max(limits)] * table.shape[1]
+    def stack(group: range, shape: tuple[int, ...]) -> Array:
+        own = [zero_padded(xp.asarray(cores[node], dtype), shape) for node in group]
+        return jnp.asarray(xp.stack(own))
 
-        def padded(x: AnyArray) -> AnyArray:
-            x = xp.asarray(x, dtype).reshape(x.shape + (1,) * (len(shape) - x.ndim))
-            return xp.pad(x, [(0, n - k) for n, k in zip(shape, x.shape)])
-
-        return jnp.asarray(xp.stack([padded(cores[node]) for node in group]))
-
-    stacks = tuple(map(stack, layout.groups, layout.tables))
+    stacks = tuple(map(stack, layout.groups, layout.core_shapes(max(limits))))
     if balance:
         return balanced(stacks, layout, limits)
     return Network(stacks, jnp.int32(0), layout, limits)
