@@ -41,8 +41,8 @@ _Option = Any
 _Style = dict[str, _Option]
 _Part = str | Callable[[np.ndarray], Numbers]
 _At = Mapping[int, Whole]
-# Sample points on each of the two axes that are shown, and an index on each other axis.
-_Window = list[np.ndarray | int]
+# An index with crossed sample points on the two axes that are shown, and integers elsewhere.
+_Window = tuple[np.ndarray | int, ...]
 
 _PARTS = {"real": np.real, "imag": np.imag, "abs": np.abs, "angle": np.angle}
 
@@ -151,7 +151,7 @@ def image(
     require("y", y, Factored | AnyArray, "a state, such as `sol.ys[-1]`, or an array")
     _check_single(y)
     index = _window(y.shape, at, pixels)
-    picture, ax = _part(np.asanyarray(y[_crossed(index)]), part), _axes(ax)
+    picture, ax = _part(np.asanyarray(y[index]), part), _axes(ax)
     _show(ax, picture, [picture], y.shape, index, extent, colorbar, style)
     return ax
 
@@ -179,7 +179,7 @@ def animate(
         raise ValueError(f"`fps` must be positive, got {fps}.")
     shape = ys.shape[1:]
     index = _window(shape, at, pixels)
-    frame = lambda k: _part(np.asarray(ys[k][_crossed(index)]), part)
+    frame = lambda k: _part(np.asarray(ys[k][index]), part)
     first, ax = frame(slots[0]), _axes(ax)
     shown = _show(ax, first, map(frame, slots), shape, index, extent, colorbar, style)
 
@@ -386,14 +386,9 @@ def _window(shape: tuple[int, ...], at: _At | None, pixels: Whole) -> _Window:
         wanted = f"{{axis: index}} for all but two axes of shape {shape}"
         raise ValueError(f"`at` must be {wanted}, got {at!r}.")
     centres = lambda n, count: (2 * np.arange(count) + 1) * n // (2 * count)
-    shown = lambda n: centres(n, min(n, pixels))
-    return [fixed[i] if i in fixed else shown(n) for i, n in enumerate(shape)]
-
-
-def _crossed(index: list) -> tuple:
-    """The index that picks the window from an array."""
-    free = iter(np.ix_(*(i for i in index if np.ndim(i))))
-    return tuple(next(free) if np.ndim(i) else i for i in index)
+    shown = [centres(n, min(n, pixels)) for i, n in enumerate(shape) if i not in fixed]
+    crossed = iter(np.ix_(*shown))
+    return tuple(fixed[i] if i in fixed else next(crossed) for i in range(order))
 
 
 @validating
@@ -432,7 +427,7 @@ def _show(
     picture: np.ndarray,
     all_pictures: Iterable[np.ndarray],
     shape: tuple[int, ...],
-    index: list,
+    index: _Window,
     extent: Numbers | None,
     colorbar: bool,
     style: _Style,
@@ -448,7 +443,7 @@ def _show(
     style = {key: value for key, value in style.items() if key not in unset}
     alpha = style.pop("alpha", None)
     if alpha is not None and np.shape(alpha) == shape:
-        alpha = _numbers(alpha)[_crossed(index)].T
+        alpha = _numbers(alpha)[index].T
     extremes = _extremes(all_pictures)
     options: _Style = {"aspect": "auto", "extent": extent, "origin": origin}
     if "norm" not in style and "colorizer" not in style:
