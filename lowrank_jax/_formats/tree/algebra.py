@@ -107,24 +107,17 @@ def composed(a: Network, b: Network) -> Network:
 def real_part(y: Network) -> Network:
     """Re Y. Each edge is doubled, to carry the real and imaginary parts of its subtree."""
 
-    def core(x: Array) -> Array:
-        for axis in range(2, x.ndim):
-            x = _interleaved(x, 1j * x, axis)
+    def core(x: Array, units: list[Array]) -> Array:
+        for axis, unit in enumerate(units, 2):
+            x = _interleaved(x, unit * x, axis)
         return _interleaved(x.real, x.imag, 0)
 
-    *others, last = map(jax.vmap(core), y.cores)
-    limits = (*(2 * rank for rank in y.limits[:-1]), 1)
     # An absent child has no imaginary part, and the root's is not wanted.
-    absent = of_children(y.layout, jnp.zeros(y.layout.count, bool), jnp.ones((), bool))
-
-    def cleared(x: Array, absent: list[Array]) -> Array:
-        for axis, flag in enumerate(absent, 2):
-            index = (slice(None),) * axis + (1,)
-            x = x.at[index].set(jnp.where(flag, 0, x[index]))
-        return x
-
-    cores = map(jax.vmap(cleared), (*others, last.at[-1, 1].set(0)), absent)
-    return y.replace(cores=tuple(cores)).resized(limits)
+    imaginary = jnp.full(y.layout.count, 1j, y.dtype)
+    units = of_children(y.layout, imaginary, jnp.zeros((), y.dtype))
+    *others, last = map(jax.vmap(core), y.cores, units)
+    limits = (*(2 * rank for rank in y.limits[:-1]), 1)
+    return y.replace(cores=(*others, last.at[-1, 1].set(0))).resized(limits)
 
 
 def _interleaved(a: Array, b: Array, axis: int) -> Array:
