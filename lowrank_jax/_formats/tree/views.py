@@ -25,6 +25,7 @@ class View(NamedTuple):
         centre: The node's core when all others are orthonormal.
         slope: F(Y) in the same directions.
         above: The environment of all that is outside the node's subtree.
+        below: For each child, the environment of its subtree.
         limit: The rank of the edge to its parent.
         facing: For each child, the centre made orthonormal toward that child.
     """
@@ -32,12 +33,13 @@ class View(NamedTuple):
     centre: Array
     slope: Array
     above: Affine
+    below: list[Affine]
     limit: Array
     facing: list[Array]
 
 
-def views(y: Network, field: Sequence[Affine], children: tuple) -> tuple[View, ...]:
-    """For each group the stacked views, given the environments of each node's `children`."""
+def views(y: Network, field: Sequence[Affine], inner: Affine) -> tuple[View, ...]:
+    """For each group the stacked views, given the `inner` environment below each edge."""
 
     def visit(
         node: Node, message: tuple, core: Array, local: Affine, *own: PyTree
@@ -54,22 +56,22 @@ def views(y: Network, field: Sequence[Affine], children: tuple) -> tuple[View, .
             around = [above, *below[:leg], None, *below[leg + 1 :]]
             environment = closed(opened(local, facing[-1], around), q)
             sent.append((overlap(rows, q).T, environment))
-        return sent, (View(centre, slope, above, limit, facing),)
+        return sent, (View(centre, slope, above, below, limit, facing),)
 
     first, limits = (corner((y.width,) * 2, y.dtype), boundary(field, y)), limits_of(y)
     ranks = per_node(y.layout, limits), of_children(y.layout, limits, jnp.int32(1))
+    children = of_children(y.layout, inner, boundary(field, y))
     return downward(y.layout, visit, first, y.cores, field, children, *ranks)[0]
 
 
 def tangent_coordinates(y: Network, field: Sequence[Affine]) -> Array:
     """The tangent part of F(Y) in an orthonormal basis, in units of the scale of Y."""
-    children = of_children(y.layout, inward(y, field), boundary(field, y))
 
     def own(node: Node, core: Array, slope: Array) -> Array:
         # Below the root, the part along the core itself is counted at the parent.
         along = arrays.matmul(overlap(slope, core), core)
         return slope - jnp.where(node.is_root, 0, along)
 
-    slopes = (view.slope for view in views(y, field, children))
+    slopes = (view.slope for view in views(y, field, inward(y, field)))
     parts = map(jax.vmap(own), nodes(y.layout), y.cores, slopes)
     return jnp.concatenate([x.ravel() for x in parts])

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from ..._formats.tree.environment import Affine, boundary, closed, joined, opened
 from ..._formats.tree.gauge import basis, overlap
 from ..._formats.tree.network import Network
-from ..._formats.tree.sweeps import Node, absorbed, corner, of_children, upward
+from ..._formats.tree.sweeps import Node, absorbed, corner, upward
 from ..._formats.tree.views import View, views
 from ..._linalg import arrays
 from ..._linalg.basis import keep_rows, leading_mask
@@ -75,8 +75,7 @@ def basis_update(
     flows: Flows, start: Start, h: Array, augmented: bool = False
 ) -> tuple[Network, Report]:
     """Children first, each node solves in their new directions and hands up its own."""
-    y, field, inner = start
-    seen = views(y, field, of_children(y.layout, inner, boundary(field, y)))
+    y, field, _ = start
     new = _doubled(y) if augmented else y
     widths = _leg_widths(new)
 
@@ -100,7 +99,7 @@ def basis_update(
 
     turn = corner((y.width, new.width), y.dtype)
     absent = _Updated(turn, boundary(field, new), jnp.int32(1))
-    _, cores, reports = upward(y.layout, visit, absent, y.cores, field, seen)
+    _, cores, reports = upward(y.layout, visit, absent, y.cores, field, views(*start))
     return new.replace(cores=cores), merged(reports)
 
 
@@ -110,14 +109,12 @@ def parallel_update(flows: Flows, start: Start, h: Array) -> tuple[Network, Repo
     The parent's block for a child's new directions comes from the child's own solution where
     that covers it, which is along the core that faces the child. Elsewhere it is h F(Y).
     """
-    y, field, inner = start
-    children, new = of_children(y.layout, inner, boundary(field, y)), _doubled(y)
+    y, field, _ = start
+    new = _doubled(y)
     widened = lambda x: arrays.resize(x, (new.width, *x.shape[1:]))
 
-    def visit(
-        node: Node, sent: list, core: Array, local: Affine, *own: PyTree
-    ) -> tuple:
-        view, below = own
+    def visit(node: Node, sent: list, core: Array, local: Affine, view: View) -> tuple:
+        below = view.below
         end, report = flows.node(view.centre, local, [view.above, *below], h)
         shape = *core.shape[:2], *[new.width] * len(sent)
         old, end = arrays.resize(core, shape), arrays.resize(end, shape)
@@ -146,6 +143,5 @@ def parallel_update(flows: Flows, start: Start, h: Array) -> tuple[Network, Repo
 
     nothing = jax.tree.map(lambda x: 0 * widened(x), boundary(field, y))
     absent = _Updated(jnp.zeros((y.width, new.width), y.dtype), nothing, jnp.int32(1))
-    inputs = y.cores, field, views(y, field, children), children
-    _, cores, reports = upward(y.layout, visit, absent, *inputs)
+    _, cores, reports = upward(y.layout, visit, absent, y.cores, field, views(*start))
     return new.replace(cores=cores), merged(reports)
