@@ -128,16 +128,11 @@ def _stencil(
     # The end of a step leads, as its bases hold all that the step has brought in.
     lead = jnp.where((length <= gap) & (t - ts[start] < length / 2), start, end)
     distance = jnp.abs(ts - (ts[start] + length / 2))
-
-    def choose(free: Array, previous: Array) -> tuple[Array, Array]:
-        free &= jnp.abs(ts - ts[previous]) > gap
-        nearest = jnp.argmin(jnp.where(free, distance, jnp.inf)).astype(np.int32)
-        return free, jnp.where(free[nearest], nearest, lead)
-
     chosen = [lead]
     for _ in range(NODES - 1):
-        free, node = choose(free, chosen[-1])
-        chosen.append(node)
+        free &= jnp.abs(ts - ts[chosen[-1]]) > gap
+        nearest = jnp.argmin(jnp.where(free, distance, jnp.inf)).astype(np.int32)
+        chosen.append(jnp.where(free[nearest], nearest, lead))
     chosen = jnp.stack(chosen)
     return chosen, (chosen != lead).at[0].set(True)
 

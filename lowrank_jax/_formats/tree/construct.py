@@ -19,12 +19,10 @@ from .truncate import truncated
 
 def from_vectors(vectors: Inexact[Array, "d n"], layout: Layout) -> Network:
     """The product of vectors that are padded to one length."""
-    sites, *joints = (x.shape[1] for x in layout.tables)
-    cores = [vectors.reshape(len(vectors), 1, -1, *[1] * sites)]
-    cores += [
-        jnp.ones((len(layout.joints), 1, 1, *[1] * k), vectors.dtype) for k in joints
-    ]
-    return balanced(tuple(cores), layout, (1,) * layout.count)
+    sites = vectors.reshape(len(vectors), 1, -1, *[1] * layout.is_train)
+    shapes = layout.core_shapes(1)[1:]
+    joints = (jnp.ones((len(layout.joints), *x), vectors.dtype) for x in shapes)
+    return balanced((sites, *joints), layout, (1,) * layout.count)
 
 
 def ones(layout: Layout, dtype: np.dtype) -> Array:

@@ -27,11 +27,6 @@ class Affine(NamedTuple):
     source: Array | None
 
 
-def edge_axes(core: Array) -> list[int]:
-    """The axes of a core's edges, in the order of its environments."""
-    return [0, *range(2, core.ndim)]
-
-
 def boundary(field: Sequence[Affine], y: Network, tests: int = 0) -> Affine:
     """The environment beyond the root or an absent child, with rows for that many `tests`."""
     (operator, source), rows = field[0], y.width + tests
@@ -47,7 +42,7 @@ def opened(local: Affine, core: Array, around: Sequence[Affine | None]) -> Affin
 
     The axes are those of an environment, with the node's other axes for the test direction.
     """
-    axes = edge_axes(core)
+    axes = [0, *range(2, core.ndim)]
     free = next(axis for axis, x in zip(axes, around) if x is None)
     known = [(axis, x) for axis, x in zip(axes, around) if x is not None]
     operator, source = local
