@@ -7,11 +7,9 @@ from ._chains import (
     reaction_chain,
 )
 from ._given_matrix import given_matrix
-from ._imaginary_time import imaginary_time
 from ._line_source import line_source
-from ._nonlinear_schrodinger import nonlinear_schrodinger
 from ._problem import Problem
-from ._schrodinger import schrodinger
+from ._schrodinger import imaginary_time, nonlinear_schrodinger, schrodinger
 from ._semilinear import allen_cahn, burgers, lyapunov, riccati
 from ._spins import spins_with_decay
 from ._vlasov import VlasovPoisson, landau_damping, landau_damping_3d, two_stream
