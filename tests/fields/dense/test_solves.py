@@ -207,14 +207,15 @@ def test_a_large_operation_in_blocks_gets_one_warning_with_its_line():
         return jnp.sin(u) + second(u, 0)
 
     line = field.__code__.co_firstlineno + 1
-    run = lambda y: lr.solve(field, lr.BUG(), 0.0, 1.0, 0.5, y).ys
+    run = lambda y: lr.solve(field, lr.BUG(), 0.0, 1.0, 0.5, y, evaluation="exact").ys
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         assert largest_array(run, huge()) < N**2 / 100
     [warning] = caught
     assert f"test_solves.py:{line}" in str(warning.message)
     assert "`sin`" in str(warning.message) and "lr.entrywise" in str(warning.message)
-    assert f"test_solves.py:{line}" in lr.explain(field, huge()).in_blocks[0]
+    [operation] = lr.explain(field, huge(), evaluation="exact").in_blocks
+    assert f"test_solves.py:{line}" in operation
 
 
 def test_what_cannot_work_names_the_operation_and_the_line():
