@@ -72,7 +72,7 @@ class Explanation(Summarised):
 
     terms: tuple[str, ...]
     in_blocks: tuple[str, ...]
-    operations: tuple[float, float]
+    operations: tuple[int, int]
     memory: tuple[int, int]
     sampled: tuple[str, ...] = ()
 

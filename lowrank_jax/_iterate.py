@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ._checks import require, validating
+from ._checks import as_count, require, validating
 from ._driver import UNLESS_WATCHED, solve
 from ._fields.dense.sampling import Evaluation
 from ._fields.expression import is_factored
+from ._integrators.adaptive import check_truncation
 from ._integrators.iteration import Iteration
 from ._integrators.truncation import Truncation
 from ._linalg import arrays
@@ -50,10 +51,7 @@ def iterate(
         progress_meter: As for `solve`.
     """
     require("step", step, Callable, "a function `step(y)`")
-    if isinstance(steps, bool) or not isinstance(steps, int | np.integer) or steps < 0:
-        raise ValueError(
-            f"`steps` must be a whole number, at least 0 and known before tracing, got {steps!r}."
-        )
+    steps = as_count("steps", steps, least=0)
     for ts in (sub.ts for sub in subs_of(saveat) if sub.ts is not None):
         if not arrays.is_traced(ts) and np.any(np.asarray(ts) % 1):
             raise ValueError(f"`saveat.ts` must be whole numbers of steps, got {ts}.")
@@ -64,7 +62,7 @@ def iterate(
         )
     return solve(
         _change_by(step),
-        Iteration(truncation),
+        Iteration(check_truncation(truncation)),
         0,
         steps,
         1,

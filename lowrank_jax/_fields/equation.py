@@ -7,7 +7,6 @@ a projection hands it, and checks the result. Trains and trees have a subclass i
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar, cast
 
@@ -28,14 +27,15 @@ from .._operators.base import Operator, is_array, is_scalar
 from .._operators.function import calls_python
 from .._operators.make import operator
 from .._terms.bodies import Body, Full, Multilinear
-from .._terms.interpolation import Plan, sample_count
+from .._terms.interpolation import Plan
 from .._terms.joint import Joint, Terms, entries_of
 from .._terms.sum import Sum
 from .._terms.term import Dependence, Term, broadcast_term, without_variations
 from .._tracing.dependence import linearity
 from .._types import Args
 from .dense.interpreter import Note
-from .dense.sampling import Evaluation, Sampler, pays, width_for
+from .dense.routes import default_limits, sampling_limits, trial_limits
+from .dense.sampling import Evaluation, Sampler, width_for
 from .expression import Expression, Factored, is_factored
 from .field_types import Dense, Increments, Semilinear, advice_on_fields
 from .graph import Graph, warn_of_entries
@@ -44,11 +44,6 @@ F = TypeVar("F", bound=AbstractFactors)
 
 
 V = TypeVar("V", bound=Sum | Joint)
-# By default a product is multiplied out up to this rank, as a square of rank 22 or a cube of 8.
-_MOST_RANK = 512
-_PRODUCTS = "mul", "square", "integer_pow", "pow"
-# A rank that adapts is expected to reach this, if `max_rank` allows it.
-_USUAL_RANK = 12
 _ADVICE = (
     '`solve` samples a function of each entry, unless `evaluation="exact"`. For a lone `step`, '
     "`lr.entrywise(fn, y)` interpolates it. `lr.explain` lists all such operations."
@@ -176,10 +171,9 @@ class Equation(NamedTuple):
         """The same analysed equation without samples, which the adjoint equation needs."""
         if not (self.samples and isinstance(self.graph, Graph)):
             return self
-        equation = self._replace(
-            graph=self.graph.with_limits(samples=False), depends=()
-        )
-        return equation._replace(evaluation="exact").analysed(t, y, _FOR_ADJOINT)[0]
+        graph = self.graph.with_limits(self.graph.limits._replace(samples=False))
+        equation = self._replace(graph=graph, depends=(), evaluation="exact")
+        return equation.analysed(t, y, _FOR_ADJOINT)[0]
 
     def planned(self, t: Array, y: Terms) -> "Equation":
         """The equation with the samples that suit F(t, Y), for all values in a step."""
@@ -288,28 +282,22 @@ class Equation(NamedTuple):
 
     def _routed(self, t: Array, like: Terms) -> tuple:
         """The equation with the route that `evaluation` asks for, and its `_trial`."""
-        graph = self.graph
+        graph, width = self.graph, _width(like)
         if self.evaluation == "exact" or not isinstance(graph, Graph):
             return self, *self._trial(t, like)
-        route = lambda **limits: self._replace(graph=graph.with_limits(**limits))
-        samples = self.evaluation == "sampled"
-        if not samples:
+        route = lambda limits: self._replace(graph=graph.with_limits(limits))
+        if self.evaluation == "sampled":
+            limits = sampling_limits(graph.limits, width)
+        else:
             # The ranks differ between substeps, so the route is settled here, for all of them.
-            rank = min(self.most_width, _USUAL_RANK)
             with unlimited():
-                trial = route(most_rank=_MOST_RANK, expected_rank=rank)._trial(t, like)
-            if not (notes := trial[-1]):
+                trial = route(trial_limits(graph.limits, self.most_width))._trial(
+                    t, like
+                )
+            limits = default_limits(graph.limits, trial[-1], width)
+            if limits == graph.limits and not any(x.whole for x in trial[-1]):
                 return self, *trial
-            samples = any(x.is_entrywise and pays(x.shape, _width(like)) for x in notes)
-            if not samples and not any(x.operation in _PRODUCTS for x in notes):
-                return self, *trial
-        # An array that is no larger than the samples of Y is better formed than sampled.
-        limit = graph.limits.limit
-        for shape in graph.limits.states if samples else ():
-            count = sample_count(shape, _width(like))
-            limit = max(limit, min(count, math.prod(shape) // 2))
-        equation = route(most_rank=0, samples=samples, limit=limit)
-        return equation, *equation._trial(t, like)
+        return (equation := route(limits)), *equation._trial(t, like)
 
     def analysed(self, t: Array, y: F, advice: str = _ADVICE) -> tuple["Equation", F]:
         """The equation with what its terms depend on, and Y, complex where the field is."""

@@ -114,9 +114,9 @@ class Graph(eqx.Module):
         readable = lambda x: arrays.readable(x, "the field's value")
         return jax.tree.map(readable, full_arrays(out))
 
-    def with_limits(self, **changes: float | int) -> "Graph":
+    def with_limits(self, limits: Limits) -> "Graph":
         """The same graph, with other `Limits` for its interpreter."""
-        new, limits = copy.copy(self), self._recording.limits._replace(**changes)
+        new = copy.copy(self)
         recording = dataclasses.replace(self._recording, limits=limits)
         object.__setattr__(new, "_recording", recording)
         return new

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import diffrax
-import equinox as eqx
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
@@ -20,7 +19,7 @@ from .._formats.tucker.tangent import normal_samples
 from .._linalg import arrays
 from .._terms.sum import Sum
 from .._tracing.trace_keys import Keyed
-from .adaptive import AbstractTruncating, check_truncation
+from .adaptive import AbstractTruncating
 from .bases import enlarge
 from .method import AbstractMethod
 from .step import Report, Step, Stepped, Working
@@ -33,7 +32,7 @@ S = TypeVar("S")
 class Iteration(AbstractTruncating):
     """Φ(Y) is evaluated once, and projected on bases that a randomised range finder gives."""
 
-    truncation: Truncation | None = eqx.field(converter=check_truncation)
+    truncation: Truncation | None
     substep = diffrax.Euler()
     order = 1
     _is_discrete = True
@@ -48,8 +47,10 @@ class Iteration(AbstractTruncating):
 
     def augmented_step(self, step: Step, y: Working) -> Stepped:
         change = step.field(0, y).scaled(step.t1 - step.t0)
-        each: PyTree = change if isinstance(y, Factors) else change.parts
-        wide, report = step._stepped(_spanning, y, each)
+        if isinstance(y, Factors):
+            wide, report = _spanning(step, y, change.parts[0])
+        else:
+            wide, report = step._stepped(_spanning, y, change.parts)
         return wide.plus(change), report  # pyright: ignore[reportArgumentType]
 
     # The range finder looks at all of the change in each step. So a start needs no filling, an

@@ -198,3 +198,11 @@ def test_bad_input():
     ]:
         with pytest.raises((TypeError, ValueError), match=cause):
             call()
+
+
+@pytest.mark.slow
+def test_a_large_piecewise_constant_matrix():
+    """LAPACK's reduction of it underflows, and then does not converge."""
+    x = np.linspace(0, 1, 2048)
+    a = np.where(x[:, None] < 0.5, 1 + 0.1 * (2 * x - 1), 0.125)
+    assert error(lr.LowRank.from_dense(a, 8), a) < 1e-12

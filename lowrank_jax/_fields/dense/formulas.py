@@ -20,14 +20,10 @@ from ..._terms.sum import Sum
 from ..._terms.term import Term, has_dense
 from ..._types import AnyArray
 from .blocks import blockwise
-from .settings import is_large
+from .settings import LIMITS, is_large
 from .values import Held, Lazy, NotSeparable, formed
 
 T = TypeVar("T", bound=Held | list[Held])
-
-# Functions that are nested between stencils evaluate the inner ones again for each
-# neighbour. Beyond this many evaluations for an entry, the full array is formed.
-_MOST_EVALUATIONS = 128
 
 
 class Formulas:
@@ -63,10 +59,8 @@ class Formulas:
     def form(self, x: Held) -> AnyArray:
         """All entries of `x`. They take its place from now on, if blocks of it are costly."""
         array = formed(self.direct(x) if is_large(x.shape) else x)
-        if (
-            isinstance(x, Lazy)
-            and 4 * sum(map(_evaluations, x.terms)) > _MOST_EVALUATIONS
-        ):
+        most = LIMITS.get().most_evaluations
+        if isinstance(x, Lazy) and 4 * sum(map(_evaluations, x.terms)) > most:
             self.formed[x] = array
         return array
 
@@ -114,7 +108,7 @@ class Formulas:
             out = blockwise(evaluate, list(leaves.values()), like, dtype)
         except NotSeparable:  # the formulas were written in modes that do not align
             out = blockwise(fn, operands, like, dtype)
-        if _evaluations(out.terms[0]) > _MOST_EVALUATIONS:
+        if _evaluations(out.terms[0]) > LIMITS.get().most_evaluations:
             raise NotSeparable
         return out
 

@@ -1,4 +1,4 @@
-"""Decide which entrywise parts of a field are sampled, and give each its plan.
+"""Replace the entrywise parts of a field by interpolants, and give each its plan.
 
 The interpreter joins entrywise operations, and the stencils between them, into one `Blockwise`
 body. That is a *node*. It is interpolated only when something needs it whole: an FFT, a sum, a
@@ -8,7 +8,6 @@ factors of the interpolant.
 
 import contextlib
 import functools
-import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Literal
 
@@ -20,7 +19,7 @@ from jaxtyping import Array
 from ..._linalg import arrays
 from ..._terms.blockwise import Blockwise
 from ..._terms.bodies import Body, Full, Multilinear
-from ..._terms.interpolation import Plan, Sampled, sample_count
+from ..._terms.interpolation import Plan, Sampled
 from ..._terms.term import Term
 from ..._terms.unused_entries import shared_body
 from .blocks import blockwise
@@ -28,22 +27,12 @@ from .values import Held, Lazy, NotSeparable
 
 Evaluation = Literal["exact", "sampled"] | None
 EVALUATIONS = None, "exact", "sampled"
-# Below so many entries, choosing the samples costs as much as visiting them all.
-FEWEST_ENTRIES = 2**19
-# A sample costs several visits of an entry, since its operands are first multiplied out.
-_LEAST_SAVING = 8
 
 
 def width_for(widths: Iterable[Sequence[int]]) -> int:
     """The number of points in each mode, for a state whose parts have these ranks."""
     rank, modes = (max(x) for x in zip(*((max(own), len(own)) for own in widths)))
     return rank + max(rank // 2, 8 if modes == 2 else 4)
-
-
-def pays(shape: Sequence[int], width: int) -> bool:
-    """Whether sampling an array of this shape is clearly cheaper than visiting its entries."""
-    least = max(FEWEST_ENTRIES, _LEAST_SAVING * sample_count(shape, width))
-    return math.prod(shape) >= least
 
 
 def seed_at(t: Array, number: int) -> Array:

@@ -30,6 +30,9 @@ class Limits(NamedTuple):
         given: The numbers of the labels of the arguments' factors, which count as finite.
         most_rank: A product of a higher rank is not multiplied out, but taken entry by entry.
         expected_rank: In that test, factors count as having at least this rank.
+        most_evaluations: Functions that are nested between stencils evaluate the inner ones
+            again for each neighbour. Beyond this many evaluations for an entry, the inner ones
+            are interpolated, or else the full array is formed.
         samples: Whether the nodes will be sampled.
     """
 
@@ -39,6 +42,7 @@ class Limits(NamedTuple):
     given: frozenset[int] = frozenset()
     most_rank: float | int = math.inf
     expected_rank: int = 1
+    most_evaluations: int = 128
     samples: bool = False
 
 

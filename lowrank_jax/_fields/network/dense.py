@@ -122,7 +122,8 @@ class DenseField:
     """
 
     def __init__(self, graph: Graph, t: Array, y: Network, samples: bool = False):
-        graph = graph.with_limits(most_rank=0, samples=True) if samples else graph
+        if samples:
+            graph = graph.with_limits(graph.limits._replace(most_rank=0, samples=True))
         self.notes: list[Note] = []
         rows = [jnp.ones((1, n), y.dtype) for n in y.layout.shape]
         example = [jnp.ones((1,) * len(rows), y.dtype), *rows]

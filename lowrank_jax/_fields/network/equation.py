@@ -32,7 +32,8 @@ from ..._terms.term import Dependence
 from ..._tracing.dependence import Linearity, linearity
 from ..._tracing.library_calls import StandIn
 from ..._types import Args
-from ..dense.sampling import FEWEST_ENTRIES, Evaluation
+from ..dense.routes import FEWEST_ENTRIES
+from ..dense.sampling import Evaluation
 from ..equation import (
     Equation,
     check_kind,

@@ -26,7 +26,7 @@ from .network import Network, balanced, shifted
 # For each train, the cores of all sites or of one, with the axes (left, own, right).
 Cores = list[Array]
 # For each train, the product of its cores on one side of a bond, with a row for each point.
-Side = list[Inexact[Array, "points rank"]]
+Side = list[Inexact[Array, "... _points _rank"]]
 # The first sweep follows the first train, so that the others start where that is large.
 _SWEEPS = 4
 

@@ -1,0 +1,125 @@
+"""`lr.iterate`, against the same stepper on dense arrays."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.numpy.fft import irfft2, rfft2
+
+import lowrank_jax as lr
+from tests.compiling import slow
+from tests.models import state
+from tests.oracles import error, normal
+
+pytestmark = pytest.mark.usefixtures("usual_promotion")
+M, N = 48, 40
+X, Z = np.arange(M)[:, None] * 2 * np.pi / M, np.arange(N) * 2 * np.pi / N
+BUMP = 0.5 * np.sin(X) * np.cos(Z) + 0.1 * np.cos(2 * X) * np.exp(np.sin(Z))
+# An implicit Euler step of diffusion, computed beforehand as a full array.
+DAMPING = 1 / (
+    1
+    + 0.01
+    * (np.fft.fftfreq(M, 1 / M)[:, None] ** 2 + 2 * np.fft.rfftfreq(N, 1 / N) ** 2)
+)
+
+
+def allen_cahn(u, c=1.0):
+    return irfft2(DAMPING * rfft2(u + 0.1 * (c * u - u**3)))
+
+
+def repeated(step, y, count):
+    for _ in range(count):
+        y = step(y)
+    return y
+
+
+def test_a_map_may_move_the_state_out_of_both_its_bases(rng):
+    a, b = (normal(rng, n, n, dtype=complex) / n**0.5 for n in (9, 7))
+    step, y0 = lambda y: a @ y.conj() @ b, state(rng, (9, 7), 2, complex)
+    sol = lr.iterate(step, y0, 5, saveat=diffrax.SaveAt(ts=[0, 2, 5]))
+    assert sol.ts.tolist() == [0, 2, 5] and sol.stats["lost_share"] < 1e-12
+    for y, count in zip(sol.ys, (0, 2, 5)):
+        assert error(y, repeated(step, y0.to_dense(), count)) < 1e-12
+
+
+@pytest.mark.parametrize("evaluation", ["sampled", slow(None)])
+def test_the_loss_is_estimated(evaluation):
+    sol = lr.iterate(
+        allen_cahn, lr.LowRank.from_dense(BUMP, 6), 8, evaluation=evaluation
+    )
+    found = error(sol.ys[-1], repeated(allen_cahn, BUMP, 8))
+    assert 1e-9 < found < 1e-4
+    assert found / 5 < sol.stats["lost_share"] < 5 * found
+
+
+@pytest.mark.slow
+def test_channels_at_adaptive_rank():
+    step = lambda u: allen_cahn(u) + 0.1 * u[::-1]
+    a0, cut = np.stack([BUMP, BUMP[::-1] ** 2]), lr.Truncation(rtol=1e-7, max_rank=20)
+    y0 = lr.Tucker.from_dense(a0, rtol=1e-12)
+    sol = lr.iterate(step, y0, 5, truncation=cut, evaluation="sampled")
+    assert error(sol.ys[-1], repeated(step, a0, 5)) < 1e-6
+    assert y0.rank[1] < sol.ranks[-1][1] < 20
+
+
+@pytest.mark.slow
+def test_parts_and_plain_arrays():
+    def step(y):
+        u, total = y["u"], y["total"]
+        return {"u": allen_cahn(u, 1 - total), "total": total + jnp.mean(u**2)}
+
+    sol = lr.iterate(step, {"u": lr.LowRank.from_dense(BUMP, 12), "total": 0.0}, 4)
+    want = repeated(step, {"u": BUMP, "total": 0.0}, 4)
+    assert error(sol.ys["u"][-1], want["u"]) < 1e-7
+    assert sol.ys["total"][-1] == pytest.approx(want["total"], rel=1e-8)
+
+
+@pytest.mark.slow
+def test_a_batch_of_gradients_through_samples():
+    y0, cs = lr.LowRank.from_dense(BUMP, 10), jnp.array([0.5, 1.5])
+
+    def ours(c):
+        step = lambda u: allen_cahn(u, c)
+        return lr.iterate(step, y0, 4, evaluation="sampled").ys[-1][9, 20]
+
+    dense = lambda c: repeated(lambda u: allen_cahn(u, c), BUMP, 4)[9, 20]
+    assert error(*(jax.vmap(jax.grad(f))(cs) for f in (ours, dense))) < 1e-5
+
+
+@pytest.mark.slow
+def test_the_gradient_in_the_start():
+    step = lambda u: jnp.roll(u, 1, 0) + 0.1 * jnp.sin(u)
+    ours = lambda a: lr.iterate(step, lr.LowRank.from_dense(a, 8), 3).ys[-1].sum()
+    dense = lambda a: repeated(step, a, 3).sum()
+    assert error(jax.grad(ours)(BUMP), jax.grad(dense)(BUMP)) < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tree", [None, ((0, 2), 1)], ids=["train", "tree"])
+def test_trains_and_trees(tree):
+    vectors = [1 + 0.3 * np.sin(np.linspace(0, 3, n) + n) for n in (12, 9, 11)]
+    kind, layout = (lr.Tree, [tree]) if tree else (lr.TensorTrain, [])
+    y0 = kind.from_vectors(vectors, *layout, rank=6)
+    step = lambda y: 0.9 * jnp.roll(y, 1, 1) + 0.1 * jnp.tanh(y)
+    sol = lr.iterate(step, y0, 4, evaluation="sampled")
+    found = error(sol.ys[-1], repeated(step, y0.to_dense(), 4))
+    assert found < 1e-6 and found / 5 < sol.stats["lost_share"] < 5 * found
+
+
+@pytest.mark.parametrize(
+    ("changes", "kind", "message"),
+    [
+        ({"steps": -1}, ValueError, "`steps`.*-1"),
+        ({"steps": 2.5}, ValueError, "`steps`.*2.5"),
+        ({"step": 3}, TypeError, "`step`"),
+        ({"step": lambda u: u[1:]}, ValueError, r"`step`.*\(48, 40\).*\(47, 40\)"),
+        ({"saveat": diffrax.SaveAt(ts=[0.5])}, ValueError, "whole numbers"),
+        ({"saveat": diffrax.SaveAt(dense=True)}, ValueError, "steps=True"),
+        ({"truncation": 1e-3}, TypeError, "`truncation`"),
+    ],
+)
+def test_bad_input(changes, kind, message):
+    given = {"step": allen_cahn, "y0": lr.LowRank.from_dense(BUMP, 6), "steps": 2}
+    with pytest.raises(kind, match=message):
+        lr.iterate(**given | changes)
