@@ -44,23 +44,30 @@ def test_a_map_may_move_the_state_out_of_both_its_bases(rng):
 
 
 @pytest.mark.parametrize("evaluation", ["sampled", slow(None)])
-def test_the_loss_is_estimated(evaluation):
+def test_a_step_is_cut_as_by_the_svd_and_the_loss_is_estimated(evaluation):
+    def truncated_step(a):
+        u, s, vh = np.linalg.svd(allen_cahn(a))
+        return u[:, :6] * s[:6] @ vh[:6]
+
     sol = lr.iterate(
         allen_cahn, lr.LowRank.from_dense(BUMP, 6), 8, evaluation=evaluation
     )
-    found = error(sol.ys[-1], repeated(allen_cahn, BUMP, 8))
-    assert 1e-9 < found < 1e-4
+    want = repeated(allen_cahn, BUMP, 8)
+    found, by_svd = error(sol.ys[-1], want), repeated(truncated_step, BUMP, 8)
+    assert found == pytest.approx(error(by_svd, want), rel=1e-3)
     assert found / 5 < sol.stats["lost_share"] < 5 * found
 
 
 @pytest.mark.slow
 def test_channels_at_adaptive_rank():
     step = lambda u: allen_cahn(u) + 0.1 * u[::-1]
-    a0, cut = np.stack([BUMP, BUMP[::-1] ** 2]), lr.Truncation(rtol=1e-7, max_rank=20)
+    a0, cut = np.stack([BUMP, BUMP[::-1] ** 2]), lr.Truncation(rtol=1e-7, max_rank=28)
     y0 = lr.Tucker.from_dense(a0, rtol=1e-12)
     sol = lr.iterate(step, y0, 5, truncation=cut, evaluation="sampled")
-    assert error(sol.ys[-1], repeated(step, a0, 5)) < 1e-6
-    assert y0.rank[1] < sol.ranks[-1][1] < 20
+    want = repeated(step, a0, 5)
+    assert error(sol.ys[-1], want) < 1e-6
+    needed = lr.Tucker.from_dense(want, rtol=1e-7).rank
+    np.testing.assert_allclose(sol.ranks[-1], needed, atol=2)
 
 
 @pytest.mark.slow
@@ -72,7 +79,7 @@ def test_parts_and_plain_arrays():
     sol = lr.iterate(step, {"u": lr.LowRank.from_dense(BUMP, 12), "total": 0.0}, 4)
     want = repeated(step, {"u": BUMP, "total": 0.0}, 4)
     assert error(sol.ys["u"][-1], want["u"]) < 1e-7
-    assert sol.ys["total"][-1] == pytest.approx(want["total"], rel=1e-8)
+    assert sol.ys["total"][-1] == pytest.approx(float(want["total"]), rel=1e-8)
 
 
 @pytest.mark.slow

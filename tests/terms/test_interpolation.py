@@ -30,10 +30,11 @@ def test_cardinal_functions_reproduce_rows_of_lower_rank(rng, rank):
 
 @pytest.mark.parametrize(
     ("shape", "rank", "dtype"),
-    [((31, 24), 3, complex), slow((14, 2, 11, 12), (3, 2, 3, 3), float)],
+    [((31, 24), 3, complex), slow((14, 2, 11, 12), 2, float)],
 )
 def test_the_error_is_of_second_order_away_from_the_plan(rng, shape, rank, dtype):
-    """The direction is a tangent that turns every basis. One axis of the tensor is short."""
+    """The direction is a tangent that turns every basis. One axis of the tensor is short, and
+    the four points must serve both its indices."""
     y = state(rng, shape, rank, dtype)
     turn = jax.tree.map(lambda x: jnp.asarray(normal(rng, *x.shape, dtype=dtype)), y)
     moved = lambda h: jax.tree.map(lambda x, d: x + h * d, y, turn).to_dense()
@@ -45,7 +46,7 @@ def test_the_error_is_of_second_order_away_from_the_plan(rng, shape, rank, dtype
         return sum(x.contract([None] * len(shape)) for x in bodies)
 
     exact, near, far = (error(interpolant(moved(h)), moved(h)) for h in (0, 1e-6, 1e-5))
-    assert exact < 1e-12 and far < 1e-5
+    assert exact < 1e-12 and far < error(moved(0), moved(1e-5))
     assert far / near == pytest.approx(100, rel=0.05)
 
 

@@ -89,7 +89,7 @@ def test_a_conservation_law_in_two_parts_at_adaptive_rank_keeps_its_mass():
     stacked = lambda t, a, _: jnp.stack(shallow_water(t, a, 1.0))
     want = integrate(stacked, 0.0, 0.3, np.stack([y.to_dense() for y in y0]))
     assert max(error(y[-1], a) for y, a in zip(sol.ys, want)) < 1e-6
-    assert sol.ys[1][-1].sum() == pytest.approx(y0[1].sum(), rel=1e-8)
+    assert sol.ys[1][-1].sum() == pytest.approx(float(y0[1].sum()), rel=1e-8)
 
 
 @pytest.mark.slow
