@@ -7,6 +7,7 @@ nav:
       - Coming from another library: coming_from.md
   - Reference:
       - Dense fields: dense.md
+      - Nonlinear fields and steppers: sampling.md
       - Stating a problem: fields.md
       - Choosing an integrator: integrators.md
       - Stiff equations: stiff.md

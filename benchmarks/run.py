@@ -16,6 +16,8 @@ SCRIPTS = (
     "device",
     "speed",
     "dense",
+    "nonlinear",
+    "steppers",
     "scale",
     "gradients",
     "fits",
