@@ -75,7 +75,13 @@ def race(library, name):
 
 
 CASES = {
-    "exponax": ["Diffusion", "AllenCahn", "GrayScott", "Burgers", "NavierStokesVorticity"],
+    "exponax": [
+        "Diffusion",
+        "AllenCahn",
+        "GrayScott",
+        "Burgers",
+        "NavierStokesVorticity",
+    ],
     "jax_cfd": ["spectral", "finite volumes"],
 }
 

@@ -54,7 +54,7 @@ def test_a_solve_and_its_gradient(rng):
         program = TapedProgram(
             step=TracedFunction(euler, y.subspaces(), y, t, t, no),
             outputs=(Output(None, 0, 0, 0),),
-            rank_loss=TracedFunction(lambda t, *_: 0 * t, t, t, y, y, jnp.int32(0)),
+            rank_loss=TracedFunction(lambda *_: jnp.zeros(2), t, t, y, y, jnp.int32(0)),
             progress=TracedFunction(lambda *_: None, None, t),
             control=None,
             event=None,
