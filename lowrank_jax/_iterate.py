@@ -5,12 +5,14 @@ from collections.abc import Callable
 import diffrax
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from ._checks import as_count, require, validating
 from ._driver import UNLESS_WATCHED, solve
 from ._fields.dense.sampling import Evaluation
+from ._fields.dense.settings import as_traced_type
 from ._fields.expression import is_factored
 from ._integrators.adaptive import check_truncation
 from ._integrators.iteration import Iteration
@@ -61,7 +63,7 @@ def iterate(
             "Use `SaveAt(steps=True)`."
         )
     return solve(
-        _change_by(step),
+        _change_by(step, y0),
         Iteration(check_truncation(truncation)),
         0,
         steps,
@@ -74,16 +76,19 @@ def iterate(
     )
 
 
-def _change_by(step: Callable[[PyTree], PyTree]) -> Callable:
+def _change_by(step: Callable[[PyTree], PyTree], y0: PyTree) -> Callable:
     """The field whose Euler step of length 1 is `step`."""
     evolves = lambda x: is_factored(x) or eqx.is_array(x)
+
+    types = jax.tree.map(_counter_type, y0, is_leaf=is_factored)
+    as_given = lambda x, dtype: as_traced_type(x, dtype) if dtype else x
 
     def shapes(y: PyTree) -> PyTree:
         shape = lambda x: x.shape if evolves(x) else None
         return jax.tree.map(shape, y, is_leaf=is_factored)
 
     def field(t: Array, y: PyTree, args: None) -> PyTree:
-        new = step(y)
+        new = step(jax.tree.map(as_given, y, types, is_leaf=is_factored))
         if shapes(new) != shapes(y):
             raise ValueError(
                 f"`step` must return the shapes of `y0`, {shapes(y)}, got {shapes(new)}."
@@ -92,3 +97,15 @@ def _change_by(step: Callable[[PyTree], PyTree]) -> Callable:
         return jax.tree.map(change, new, y, is_leaf=is_factored)
 
     return field
+
+
+def _counter_type(x: PyTree) -> str:
+    """The type of an array of whole numbers, which the solve holds as floats, or else ""."""
+    if not eqx.is_array_like(x) or eqx.is_inexact_array(x := jnp.asarray(x)):
+        return ""
+    if x.dtype == np.uint32 or jnp.issubdtype(x.dtype, jax.dtypes.extended):
+        raise TypeError(
+            f"`y0` may hold states, floats and counters, got an array of {x.dtype}. For random "
+            "numbers, carry a counter and take `jax.random.fold_in(key, counter)`."
+        )
+    return x.dtype.name

@@ -58,6 +58,34 @@ def test_a_step_is_cut_as_by_the_svd_and_the_loss_is_estimated(evaluation):
     assert found / 5 < sol.stats["lost_share"] < 5 * found
 
 
+ROWS, COLUMNS = np.arange(400)[:, None], np.arange(300)
+K2 = np.fft.fftfreq(400, 1 / 400)[:, None] ** 2 + np.fft.rfftfreq(300, 1 / 300) ** 2
+DISC = (ROWS - 250) ** 2 + (COLUMNS - 71) ** 2 < 4
+ISOLATED = {
+    "wave numbers": lambda u: irfft2(rfft2(u**3) / (1 + 1e-3 * K2)),
+    "a point": lambda u: jnp.exp(u + 3 * (ROWS == 133) * (COLUMNS == 210)),
+    "a full mask": lambda u: jnp.where(DISC, 5, u**2),
+}
+
+
+@pytest.mark.parametrize("name", ["wave numbers", slow("a point"), slow("a full mask")])
+def test_features_of_a_few_entries_are_sampled(name):
+    """Evenly spread samples would meet none of them."""
+    x, z = ROWS * 2 * np.pi / 400, COLUMNS * 2 * np.pi / 300
+    a0 = 0.4 * np.cos(20 * x) * np.cos(7 * z)
+    y0 = lr.LowRank.from_dense(a0, 12)
+    sol = lr.iterate(ISOLATED[name], y0, 1, evaluation="sampled")
+    assert error(sol.ys[-1], ISOLATED[name](a0)) < 1e-10
+
+
+@pytest.mark.slow
+def test_a_counter_stays_whole():
+    weights = jnp.array([2.0, -3.0, 5.0])
+    step = lambda y: (weights[y[1]] * y[0], y[1] + 1)
+    y, count = lr.iterate(step, (lr.LowRank.from_dense(BUMP, 6), 0), 3).ys
+    assert count[-1] == 3 and error(y[-1], -30 * BUMP) < 1e-12
+
+
 @pytest.mark.slow
 def test_channels_at_adaptive_rank():
     step = lambda u: allen_cahn(u) + 0.1 * u[::-1]
@@ -123,6 +151,7 @@ def test_trains_and_trees(tree):
         ({"step": lambda u: u[1:]}, ValueError, r"`step`.*\(48, 40\).*\(47, 40\)"),
         ({"saveat": diffrax.SaveAt(ts=[0.5])}, ValueError, "whole numbers"),
         ({"saveat": diffrax.SaveAt(dense=True)}, ValueError, "steps=True"),
+        ({"y0": (np.ones(3), np.zeros(2, np.uint32))}, TypeError, "`y0`.*fold_in"),
         ({"truncation": 1e-3}, TypeError, "`truncation`"),
     ],
 )

@@ -28,7 +28,9 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._linalg import arrays
 from .._linalg.pivots import Cardinal, cardinal_basis
+from .._operators.composing import row_entries
 from .bodies import Body, Multilinear
+from .term import Term
 
 Points = Int[Array, " k"]
 
@@ -162,15 +164,24 @@ def _at(rows: Array, points: Points) -> Array:
 
 
 def _leverage(body: Body, mode: int) -> Float[Array, " n"]:
-    """How much of the factors that `body` is computed from lies at each index of a mode."""
-    is_factored = lambda x: isinstance(x, Multilinear)
-    n = body.shape[mode]
-    total = jnp.zeros(n, np.float32)
-    leaves = filter(is_factored, jax.tree.leaves(body, is_leaf=is_factored))
-    bases = (x.rows[mode] for x in leaves if len(x.rows) == len(body.shape))
-    for rows in {id(x): x for x in bases}.values():
-        total += arrays.resize(_shares(lax.stop_gradient(rows)), (n,))
-    return total
+    """How much of the factors and profiles that `body` reads lies at each index of a mode."""
+    is_factored = lambda x: isinstance(x, Term) and isinstance(x.body, Multilinear)
+    n, blocks = body.shape[mode], {}
+    for x in jax.tree.leaves(body, is_leaf=is_factored):
+        if len(getattr(x, "shape", ())) != len(body.shape):
+            continue
+        if is_factored(x):
+            # A stencil hardly moves the leverage, but a Fourier transform does.
+            rows, a = x.body.rows[mode], x.operators[mode]
+            a = None if a is None or row_entries(a) else a
+            blocks[id(rows), id(a)] = rows if a is None else a._apply(rows)
+        elif (
+            x.size == x.shape[mode] > 1
+        ):  # a small hole in a mask counts as a peak does
+            profile = jnp.abs(x.reshape(1, -1)).astype(np.float32)
+            blocks[id(x)] = profile - jnp.mean(profile)
+    shares = (_shares(lax.stop_gradient(x)) for x in blocks.values())
+    return sum((arrays.resize(x, (n,)) for x in shares), jnp.zeros(n, np.float32))
 
 
 @jax.jit
@@ -183,9 +194,12 @@ def _shares(rows: Array) -> Float[Array, " n"]:
 
 @jax.jit(static_argnums=1)
 def _likely(weights: Float[Array, " n"], count: int, seed: Int[Array, ""]) -> Points:
-    """Distinct indices, drawn with these `weights` (Efraimidis and Spirakis, 2006)."""
+    """Distinct indices, drawn by their `weights` (Efraimidis and Spirakis, 2006).
+
+    With the fourth power, an isolated peak outweighs a long flat background.
+    """
     waits = -jnp.log(jnp.clip(arrays.uniform(len(weights), seed), 1e-6, 1 - 1e-6))
-    return lax.top_k((weights + 1e-30) / waits, count)[1]
+    return lax.top_k((weights**4 + 1e-30) / waits, count)[1]
 
 
 def _spread(n: int, count: int, seed: Int[Array, ""], mode: int) -> Points:

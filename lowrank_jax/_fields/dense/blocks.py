@@ -23,13 +23,19 @@ from ..._terms.sum import Sum
 from ..._terms.term import Term, single_body
 from ..._tracing.equations import called, derivative, dtype_of, is_inexact, shape_of
 from .layouts import as_lazy
-from .settings import LIMITS, as_factor, as_traced_type
+from .settings import LIMITS, as_factor, as_traced_type, is_large
 from .values import Held, Lazy, NotSeparable, by_axes, by_modes, compact
 
 
 def _input(x: Held, like: Lazy) -> Input:
     """`x` in the layout of `like`, in the form from which slabs are cheapest to cut."""
     if (array := compact(x)) is not None:
+        if (
+            LIMITS.get().samples
+            and is_large(array.shape)
+            and not arrays.is_traced(array)
+        ):
+            return _with_profiles(by_modes(np.asarray(array), like.axes, like.layout))
         return jnp.asarray(by_modes(array, like.axes, like.layout))
     x = as_lazy(x, like.axes, like.layout)
     if (body := x.entrywise_body()) is not None:
@@ -40,6 +46,15 @@ def _input(x: Held, like: Lazy) -> Input:
     rest = list(itertools.filterfalse(merges, terms))
     merged = [Term.of(single_body(factored))] if factored else []
     return Sum((*rest, *merged, *([_outers(x)] if x.outers or not terms else [])))
+
+
+def _with_profiles(array: np.ndarray) -> Blockwise:
+    """A full coefficient, beside its range at each index of each mode. That guides the samples."""
+    sizes, modes = np.abs(array).astype(np.float32), range(array.ndim)
+    others = (tuple(k for k in modes if k != i) for i in modes)
+    inputs = array, *(np.ptp(sizes, axes, keepdims=True) for axes in others)
+    inputs, free = tuple(map(jnp.asarray, inputs)), tuple((i, i) for i in modes)
+    return Blockwise(lambda x, *_: x, inputs, array.shape, inputs[0].dtype, free)
 
 
 def _outers(x: Lazy) -> Term:

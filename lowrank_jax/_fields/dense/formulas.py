@@ -78,9 +78,17 @@ class Formulas:
         return self._direct[x]
 
     def blockwise(
-        self, fn: Callable, operands: Sequence[Held], like: Lazy, dtype: DTypeLike
+        self,
+        fn: Callable,
+        operands: Sequence[Held],
+        like: Lazy,
+        dtype: DTypeLike,
+        as_input: Callable[[Held], Held] = lambda x: x,
     ) -> Lazy:
-        """`fn` of each entry of the operands, joined with their formulas into one function."""
+        """`fn` of each entry of the operands, joined with their formulas into one function.
+
+        The values that this function starts from go through `as_input`.
+        """
         leaves: dict[int, Held] = {}
         steps: dict[int, tuple[Callable, list[int]]] = {}
         pending = list(operands)
@@ -89,7 +97,7 @@ class Formulas:
             if id(x) in leaves or id(x) in steps:
                 pending.pop()
             elif not (isinstance(x, Lazy) and x in self._entrywise):
-                leaves[id(x)] = self.direct(x)
+                leaves[id(x)] = as_input(self.direct(x))
             else:
                 step, own = self._entrywise[x]
                 missing = [z for z in own if id(z) not in leaves and id(z) not in steps]
@@ -107,7 +115,7 @@ class Formulas:
         try:
             out = blockwise(evaluate, list(leaves.values()), like, dtype)
         except NotSeparable:  # the formulas were written in modes that do not align
-            out = blockwise(fn, operands, like, dtype)
+            out = blockwise(fn, list(map(as_input, operands)), like, dtype)
         if _evaluations(out.terms[0]) > LIMITS.get().most_evaluations:
             raise NotSeparable
         return out

@@ -395,14 +395,15 @@ class Interpreter:
             None,
         )
         like = Lazy((), (), shape, layout, dtype, frame=frame)
+        inside = None
         try:
-            out, inside = self.formulas.blockwise(fn, values, like, dtype), None
+            out = self.formulas.blockwise(fn, values, like, dtype)
         except NotSeparable:
             if self.sampler is None:
                 raise
-            # The operands are nested too deeply, or have no fibres. So they are interpolated.
-            values = [self.sampler.afresh(self.formulas.direct(x)) for x in values]
-            out, inside = self.formulas.blockwise(fn, values, like, dtype), None
+            # Its inputs are nested too deeply, or have no fibres, so they are interpolated. A
+            # formula is never cut in the middle, where a denominator may span many decades.
+            out = self.formulas.blockwise(fn, values, like, dtype, self.sampler.afresh)
         if name == "abs":
             with contextlib.suppress(NotSeparable):
                 inside = as_lazy(values[0], shape, layout)
@@ -423,7 +424,7 @@ class Interpreter:
     def is_plain_sum(self, name: str, values: list[Held]) -> bool:
         """Whether it combines terms linearly, so that its factors are as good as its formula."""
         is_plain = lambda x: (
-            bool(x.terms) and not self.formulas.has(x)
+            bool(x.terms) and not (self.formulas.has(x) or has_nodes(x))
             if isinstance(x, Lazy)
             else x.shape == () and not arrays.is_traced(x) and np.asarray(x) != 0
         )

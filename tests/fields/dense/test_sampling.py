@@ -53,6 +53,15 @@ def smoothed(t, u, c):
     return c * u
 
 
+def weno(t, u, c):
+    """Burgers' equation by weights that span twelve decades."""
+    left, middle, right = (jnp.roll(u**2 / 2, k, 0) for k in (1, 0, -1))
+    behind = 1 / (1e-6 + (middle - left) ** 2) ** 2
+    ahead = 2 / (1e-6 + (right - middle) ** 2) ** 2
+    flux = (behind * (3 * middle - left) + ahead * (middle + right)) / (behind + ahead)
+    return c * (jnp.roll(flux, 1, 0) - flux)
+
+
 def dense_solution(field, y0, t1, c):
     slope = jax.jit(lambda t, u, _: field(t, u, c))
     return integrate(slope, 0.0, t1, np.asarray(y0.to_dense()), tolerance=1e-11)
@@ -64,6 +73,7 @@ def dense_solution(field, y0, t1, c):
         optimised(burning, lr.MidpointBUG(), (M, N), 1e-6),
         slow(schrodinger, lr.ProjectorSplitting(order=2), (M, N), 1e-6),
         slow(screened, lr.AugmentedBUG(diffrax.Kvaerno3()), (M, N), 1e-5),
+        slow(weno, lr.MidpointBUG(), (M, N), 1e-5),
         slow(smoothed, lr.AugmentedBUG(), (M, N), 1e-5),
         slow(burning, lr.AugmentedBUG(lr.Exponential()), (24, 3, 20), 1e-4),
     ],
