@@ -228,6 +228,7 @@ def _solve(
         progress=TracedFunction(meter.step, start.meter, t0),
         back_up=events is not None and events.event.root_finder is not None,
         uniform_steps=options.uniform_steps,
+        is_discrete=method._is_discrete,
     )
 
     if differentiable:

@@ -21,7 +21,8 @@ class RESULTS(diffrax.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
         "the equation is stiff, use a stiff substep: `lr.Exponential()`, `lr.Krylov()` "
         "or an implicit diffrax solver. `Exponential` takes explicitly the terms that "
         "`lr.explain` does not mark as stiff, so if those are, take an implicit solver. "
-        "Check too that the field and `args` are finite."
+        "Check too that the field and `args` are finite. If `lr.explain` shows samples, or for "
+        '`lr.iterate`, try a higher rank or `evaluation="exact"`.'
     )
     substep_failed = (
         "A substep did not converge or ran out of steps. Try a smaller step `dt0` or "

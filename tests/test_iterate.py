@@ -79,6 +79,14 @@ def test_features_of_a_few_entries_are_sampled(name):
 
 
 @pytest.mark.slow
+def test_a_miss_in_the_first_step_alone_is_told(rng):
+    noise = rng.normal(size=(M, N))
+    step = lambda y: (jnp.tanh(y[0] + (y[1] == 0) * noise), y[1] + 1)
+    with pytest.warns(RuntimeWarning, match="missed"):
+        lr.iterate(step, (lr.LowRank.from_dense(BUMP, 12), 0), 40, evaluation="sampled")
+
+
+@pytest.mark.slow
 def test_a_counter_stays_whole():
     weights = jnp.array([2.0, -3.0, 5.0])
     step = lambda y: (weights[y[1]] * y[0], y[1] + 1)

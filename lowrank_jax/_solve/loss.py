@@ -53,11 +53,12 @@ class RankLoss(NamedTuple):
         return _Sums(*self.packed)
 
     @staticmethod
-    def at_start(t0: Array, size: Array) -> "RankLoss":
+    def at_start(t0: Array, size: Array, is_discrete: bool) -> "RankLoss":
         zero = jnp.zeros_like(size)
         sums = _Sums(zero, zero, zero - 1, size, zero, zero, zero)
-        # The first step of a padded start is still filling its spare directions.
-        return RankLoss(jnp.stack(sums), t0, jnp.asarray(2, np.int32))
+        # The first step of a padded start is still filling its spare directions. A map has none
+        # to fill, and its first step is the least like the others.
+        return RankLoss(jnp.stack(sums), t0, jnp.int32(1 if is_discrete else 2))
 
     def is_due(self, clock: Clock, step: Array, t: Array) -> Bool[Array, ""]:
         long = _PARTS * jnp.abs(t - self.time) >= jnp.abs(clock.t1 - clock.t0)

@@ -91,8 +91,8 @@ def initial(program: Program, clock: Clock, start: Start, tape: PyTree) -> Outco
         return Saved(times, values, ranks, zero + output.skip, zero)
 
     saved = tuple(map(buffers, program.outputs))
-    result, loss = start.report.result, RankLoss.at_start(clock.t0, y.norm())
-    stats = Stats.at_start(start.report, clock.t0)
+    loss = RankLoss.at_start(clock.t0, y.norm(), program.is_discrete)
+    result, stats = start.report.result, Stats.at_start(start.report, clock.t0)
     return Outcome(
         y, now, now, saved, result, stats, loss, start.event, start.meter, tape
     )

@@ -52,6 +52,7 @@ class Program(eqx.Module):
         progress: The progress meter's `step`.
         back_up: Whether to stop short of the step in which an event fired.
         uniform_steps: Whether all members of a batch take the same steps, and keep each.
+        is_discrete: Whether a step is a map.
     """
 
     step: TracedFunction
@@ -62,6 +63,7 @@ class Program(eqx.Module):
     progress: TracedFunction
     back_up: bool = eqx.field(static=True)
     uniform_steps: bool = eqx.field(static=True)
+    is_discrete: bool = eqx.field(static=True)
 
     def stepper(self, y: AnyFactors, keep_all: Array | bool) -> "Stepper":
         """The step, for states shaped like `y`."""

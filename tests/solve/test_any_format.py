@@ -60,6 +60,7 @@ def test_a_solve_and_its_gradient(rng):
             event=None,
             back_up=False,
             uniform_steps=False,
+            is_discrete=False,
             bound=steps,
         )
         start = Start(y, report, *[None] * 4)
