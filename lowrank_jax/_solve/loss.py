@@ -6,7 +6,6 @@ A sample costs up to half a step, so only some steps take one.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg import arrays
