@@ -75,8 +75,10 @@ def _eliminated(rows: Array, count: int) -> Cardinal:
         lower, upper, points = carry
         rest = (rows[k] - dot(lower[k], upper)).at[points].set(0, mode="drop")
         j = jnp.argmax(jnp.abs(rest.real) + jnp.abs(rest.imag)).astype(np.int32)
+        # Nothing reads the old `upper` after this, so XLA need not copy it.
+        upper = upper.at[k].set(rest / rest[j])
         lower = lower.at[:, k].set(rows[:, j] - dot(lower, upper[:, j]))
-        return lower, upper.at[k].set(rest / rest[j]), points.at[k].set(j)
+        return lower, upper, points.at[k].set(j)
 
     lower, points = (
         jnp.zeros_like(rows, shape=(count, count)),
