@@ -6,11 +6,13 @@ these returns a `Report` of how it went, and a method adds the reports up.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar, cast, overload
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array
@@ -30,6 +32,8 @@ from .._terms.sum import Sum
 from .._types import Flag
 
 Part = tuple[float | int, float | int]
+# Far above rounding, so that products of such directions show, and too small to move the samples.
+_TRACE = 3e-5
 
 
 class Report(NamedTuple):
@@ -162,11 +166,10 @@ class Step:
         """The step in which all values of the field take the samples that suit F(t, Y)."""
         if not self._equation.samples:
             return self
-        # The step may fill the spare directions of Y, so they get a trace of weight.
-        core = lax.stop_gradient(y.core)
-        trace = arrays.eps(y.dtype) ** 0.7 * arrays.frobenius(core)
-        core += arrays.scale(trace, arrays.generic(core.shape, core.dtype))
-        equation = self._equation.planned(t, y.replace(core=core).as_sum())
+        parts = (
+            _with_trace(x) if is_factors(x) else x for x in lax.stop_gradient(y).parts
+        )
+        equation = self._equation.planned(t, y.with_parts(list(parts)).as_sum())
         return dataclasses.replace(self, _equation=equation)
 
     def _within(self, y: Coupled, at: int) -> "Step":
@@ -213,6 +216,18 @@ class Step:
             return given(self.t1) - given(self.t0)
         length = jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
         return self.field(fraction, y).scaled(length)
+
+
+def _with_trace(y: Factors) -> Factors:
+    """Y with a trace of weight in its spare directions, which a step may fill.
+
+    The weight falls from one direction to the next, since those that the field asks for come first.
+    """
+    real = arrays.real_dtype(y.dtype)
+    falls = (arrays.eps(real) ** (np.arange(r) / r / 4) for r in y.widths)
+    weights = np.asarray(_TRACE * math.prod(np.ix_(*falls)), real)
+    trace = arrays.scale(weights, arrays.generic(y.core.shape, y.dtype))
+    return y.replace(core=y.core + arrays.scale(y.norm(), trace))
 
 
 def returned(

@@ -50,7 +50,10 @@ class Cardinal(NamedTuple):
 
 
 def cardinal_basis(rows: Inexact[Array, "k n"], count: int) -> Cardinal:
-    """Interpolation in the span of the `count` most independent rows. It has no derivative."""
+    """Interpolation in the span of the `count` most independent rows.
+
+    It has no derivative, and ignores entries that are not finite.
+    """
     return _eliminated(lax.stop_gradient(rows), count)
 
 
@@ -60,7 +63,7 @@ def _eliminated(rows: Array, count: int) -> Cardinal:
 
     Dong and Martinsson (2023) show that this chooses about as well as a pivoted QR.
     """
-    n = rows.shape[1]
+    n, rows = rows.shape[1], jnp.where(jnp.isfinite(rows), rows, 0)
     if len(rows) > count:
         tests = arrays.generic((count, n), arrays.real_dtype(rows.dtype))
         rows = rows[_pivot_order(coordinates(rows, tests))[:count]]

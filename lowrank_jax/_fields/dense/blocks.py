@@ -22,6 +22,7 @@ from ..._terms.bodies import Body, Multilinear
 from ..._terms.sum import Sum
 from ..._terms.term import Term, single_body
 from ..._tracing.equations import called, derivative, dtype_of, is_inexact, shape_of
+from ..._types import AnyArray
 from .layouts import as_lazy
 from .settings import LIMITS, as_factor, as_traced_type, is_large
 from .values import Held, Lazy, NotSeparable, by_axes, by_modes, compact
@@ -48,7 +49,7 @@ def _input(x: Held, like: Lazy) -> Input:
     return Sum((*rest, *merged, *([_outers(x)] if x.outers or not terms else [])))
 
 
-def _with_profiles(array: np.ndarray) -> Blockwise:
+def _with_profiles(array: AnyArray) -> Blockwise:
     """A full coefficient, beside its range at each index of each mode. That guides the samples."""
     sizes, modes = np.abs(array).astype(np.float32), range(array.ndim)
     others = (tuple(k for k in modes if k != i) for i in modes)

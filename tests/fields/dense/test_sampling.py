@@ -121,6 +121,25 @@ def test_gradients_are_the_dense_ones(many):
     assert error(jax.grad(ours)(c), jax.grad(dense)(c)) < 1e-3
 
 
+@pytest.mark.slow
+def test_the_samples_suit_the_directions_that_a_padded_start_gains():
+    x, z = grids(96, 80)
+    kx, kz = fftfreq(96, 1 / 96)[:, None], rfftfreq(80, 1 / 80)
+
+    def vorticity(t, w, c):
+        stream = rfft2(w) / (kx**2 + kz**2).at[0, 0].set(1)
+        slope = lambda k, a: irfft2(1j * k * a)
+        return slope(kx, stream) * slope(kz, rfft2(w)) - slope(kz, stream) * slope(
+            kx, rfft2(w)
+        )
+
+    y0 = lr.LowRank.from_dense(np.cos(x) * np.cos(2 * z) + 0.6 * np.sin(x - z), 16)
+    sol = lr.solve(
+        vorticity, lr.AugmentedBUG(), 0, 1e-3, 1e-3, y0, evaluation="sampled"
+    )
+    assert error(sol.ys[-1], dense_solution(vorticity, y0, 1e-3, None)) < 5e-8
+
+
 def test_what_no_samples_can_hold_is_told(rng):
     """The noise has full rank, and it is inside the function."""
     noise = jnp.asarray(rng.normal(size=(M, N)))
