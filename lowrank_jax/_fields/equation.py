@@ -45,7 +45,7 @@ F = TypeVar("F", bound=AbstractFactors)
 
 V = TypeVar("V", bound=Sum | Joint)
 _ADVICE = (
-    '`solve` samples a function of each entry, unless `evaluation="exact"`. For a lone `step`, '
+    'With `evaluation="sampled"`, `solve` samples a function of each entry. For a lone `step`, '
     "`lr.entrywise(fn, y)` interpolates it. `lr.explain` lists all such operations."
 )
 _FOR_ADJOINT = (
@@ -294,7 +294,7 @@ class Equation(NamedTuple):
                 trial = route(trial_limits(graph.limits, self.most_width))._trial(
                     t, like
                 )
-            limits = default_limits(graph.limits, trial[-1], width)
+            limits = default_limits(graph.limits, graph.trace.jaxpr, trial[-1], width)
             if limits == graph.limits and not any(x.whole for x in trial[-1]):
                 return self, *trial
         return (equation := route(limits)), *equation._trial(t, like)

@@ -7,7 +7,10 @@ trial, and the operations that were not separable then decide.
 import math
 from collections.abc import Sequence
 
+from jax.extend import core
+
 from ..._terms.interpolation import sample_count
+from ..._tracing.equations import equations_in, shape_of
 from .interpreter import Note
 from .settings import Limits
 
@@ -17,6 +20,8 @@ FEWEST_ENTRIES = 2**19
 _LEAST_SAVING = 8
 # By default a product is multiplied out up to this rank, as a square of rank 22 or a cube of 8.
 _MOST_RANK = 512
+# An axis up to this size may hold channels or moments.
+_SHORT = 32
 _PRODUCTS = "mul", "square", "integer_pow", "pow"
 # A rank that adapts is expected to reach this, if `max_rank` allows it.
 _USUAL_RANK = 12
@@ -45,9 +50,30 @@ def sampling_limits(exact: Limits, width: int) -> Limits:
     )
 
 
-def default_limits(exact: Limits, notes: Sequence[Note], width: int) -> Limits:
-    """The cheapest route, given the `notes` of the trial."""
-    for shape in (x.shape for x in notes if x.is_entrywise):
+def _leaves_grid(eqn: core.JaxprEqn, exact: Limits) -> bool:
+    """Whether it multiplies two large matrices into an array that is not of a state's size.
+
+    That is how data meets a network's weights. A function of the result has no low rank.
+    """
+    if eqn.primitive.name != "dot_general":
+        return False
+    (summed, _), (batch, _) = eqn.params["dimension_numbers"]
+    left, right = map(shape_of, eqn.invars)
+    inner, count = (math.prod(left[a] for a in axes) for axes in (summed, batch))
+    is_long = (
+        inner > _SHORT and min(map(math.prod, (left, right))) > _SHORT * inner * count
+    )
+    return is_long and math.prod(shape_of(eqn.outvars[0])) not in map(
+        math.prod, exact.states
+    )
+
+
+def default_limits(
+    exact: Limits, jaxpr: core.Jaxpr, notes: Sequence[Note], width: int
+) -> Limits:
+    """The cheapest route for a field's `jaxpr`, given the `notes` of the trial."""
+    is_on_grid = not any(_leaves_grid(eqn, exact) for eqn in equations_in(jaxpr))
+    for shape in (x.shape for x in notes if x.is_entrywise and is_on_grid):
         least = max(FEWEST_ENTRIES, _LEAST_SAVING * sample_count(shape, width))
         if math.prod(shape) >= least:
             return sampling_limits(exact, width)

@@ -186,6 +186,13 @@ def test_a_small_grid_stays_exact_and_any_can_be_made_so():
         assert report.in_blocks and not report.sampled
 
 
+def test_the_activations_of_a_network_stay_exact(rng):
+    data = jnp.asarray(rng.normal(size=(1500, 64)))
+    field = lambda t, w, _: -jax.grad(lambda w: jnp.tanh(data @ w).sum())(w)
+    report = lr.explain(field, start(64, 512))
+    assert report.in_blocks and not report.sampled
+
+
 def test_a_product_whose_rank_exceeds_the_grid_is_not_multiplied_out():
     y0 = start(64, 48, rank=12)
     run = lambda y: lr.solve(screened, lr.BUG(), 0.0, 0.1, 0.1, y, 0.8).ys
