@@ -43,13 +43,13 @@ class _Programs:
     def get(self, fn: Callable, form: Hashable) -> Callable:
         with self.lock:
             program = self.kept.pop((fn, form), None)
-            waited = time.monotonic() - self.counted_at > _SECONDS_BETWEEN_COUNTS
-            if program is None or waited:
-                self._make_room()
+            self.make_room(now=program is None)
             program = self.kept[fn, form] = program or _jitted(fn)
             return program
 
-    def _make_room(self) -> None:
+    def make_room(self, now: bool = False) -> None:
+        if not now and time.monotonic() - self.counted_at <= _SECONDS_BETWEEN_COUNTS:
+            return
         if len(self.kept) >= _MOST_PROGRAMS:
             self._keep(_MOST_PROGRAMS * 3 // 4)
         maps = _count_maps()
@@ -82,7 +82,11 @@ def compiled(fn: Callable[_P, _R]) -> Callable[_P, _R]:
         given = Keyed.of((args, kwargs))
         shapes = tuple(x if x is None else (x.shape, x.dtype) for x in given.arrays)
         form = given.rest.tree, tuple(given.rest.leaves), shapes
-        return _programs.get(fn, form)(given)
+        out = _programs.get(fn, form)(given)
+        # A call that has compiled pays for the room that it took, and not the warm one after it.
+        with _programs.lock:
+            _programs.make_room()
+        return out
 
     return call
 
