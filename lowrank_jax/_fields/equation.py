@@ -282,9 +282,10 @@ class Equation(NamedTuple):
 
     def _routed(self, t: Array, like: Terms) -> tuple:
         """The equation with the route that `evaluation` asks for, and its `_trial`."""
-        graph, width = self.graph, _width(like)
+        graph = self.graph
         if self.evaluation == "exact" or not isinstance(graph, Graph):
             return self, *self._trial(t, like)
+        width = _width(like)
         route = lambda limits: self._replace(graph=graph.with_limits(limits))
         if self.evaluation == "sampled":
             limits = sampling_limits(graph.limits, width)

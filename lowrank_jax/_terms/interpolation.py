@@ -175,9 +175,8 @@ def _leverage(body: Body, mode: int) -> Float[Array, " n"]:
             rows, a = x.body.rows[mode], x.operators[mode]
             a = None if a is None or row_entries(a) else a
             blocks[id(rows), id(a)] = rows if a is None else a._apply(rows)
-        elif (
-            x.size == x.shape[mode] > 1
-        ):  # a small hole in a mask counts as a peak does
+        elif x.size == x.shape[mode] > 1:
+            # Without its mean, a small hole in a mask counts as a peak does.
             profile = jnp.abs(x.reshape(1, -1)).astype(np.float32)
             blocks[id(x)] = profile - jnp.mean(profile)
     shares = (_shares(lax.stop_gradient(x)) for x in blocks.values())

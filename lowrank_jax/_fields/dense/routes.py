@@ -60,12 +60,10 @@ def _leaves_grid(eqn: core.JaxprEqn, exact: Limits) -> bool:
     (summed, _), (batch, _) = eqn.params["dimension_numbers"]
     left, right = map(shape_of, eqn.invars)
     inner, count = (math.prod(left[a] for a in axes) for axes in (summed, batch))
-    is_long = (
-        inner > _SHORT and min(map(math.prod, (left, right))) > _SHORT * inner * count
-    )
-    return is_long and math.prod(shape_of(eqn.outvars[0])) not in map(
-        math.prod, exact.states
-    )
+    rows, columns = (math.prod(x) // max(inner * count, 1) for x in (left, right))
+    state_sizes = set(map(math.prod, exact.states))
+    is_long = min(rows, inner, columns) > _SHORT
+    return is_long and count * rows * columns not in state_sizes
 
 
 def default_limits(
