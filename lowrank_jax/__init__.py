@@ -12,6 +12,7 @@ from ._files import load, save
 from ._fit import fit
 from ._integrators.augmented import AugmentedBUG
 from ._integrators.bug import BUG
+from ._integrators.high_order import HighOrderBUG
 from ._integrators.midpoint import MidpointBUG
 from ._integrators.parallel import ParallelBUG
 from ._integrators.runge_kutta import RKBUG
@@ -45,6 +46,7 @@ __all__ = [
     "AugmentedBUG",
     "Dense",
     "Exponential",
+    "HighOrderBUG",
     "Increments",
     "Krylov",
     "LowRank",

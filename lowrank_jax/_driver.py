@@ -229,6 +229,7 @@ def _solve(
         back_up=events is not None and events.event.root_finder is not None,
         uniform_steps=options.uniform_steps,
         is_discrete=method._is_discrete,
+        in_parts=control is not None and method._error_order is None,
     )
 
     if differentiable:

@@ -10,7 +10,6 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar, cast
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -37,7 +36,14 @@ from .dense.interpreter import Note
 from .dense.routes import default_limits, sampling_limits, trial_limits
 from .dense.sampling import Evaluation, Sampler, width_for
 from .expression import Expression, Factored, is_factored
-from .field_types import Dense, Increments, Semilinear, advice_on_fields
+from .field_types import (
+    Dense,
+    Increments,
+    Semilinear,
+    Summed,
+    advice_on_fields,
+    unwrapped,
+)
 from .graph import Graph, warn_of_entries
 
 F = TypeVar("F", bound=AbstractFactors)
@@ -100,6 +106,7 @@ class Equation(NamedTuple):
             `rest`. `Dense` and `Increments` have none, as they see no factors.
         others: For the equation of one part of a coupled state, the value at which the
             rest stands still, and the number of that part.
+        only: For one of the two terms of a field that `is_split`, its number.
         start_width: The largest width of the state that a solve starts from.
         evaluation: The option of `solve`, by which `analysed` decides whether the graph samples.
         most_width: The largest width that the state may reach.
@@ -111,6 +118,7 @@ class Equation(NamedTuple):
     depends: tuple[tuple[Dependence, ...], ...] = ()
     graph: Callable | None = None
     others: tuple[Joint, int] | None = None
+    only: int | None = None
     start_width: int = 0
     evaluation: Evaluation = "exact"
     most_width: int = 0
@@ -119,8 +127,7 @@ class Equation(NamedTuple):
     @staticmethod
     def of(field: object, args: Args) -> "Equation":
         """From what a user passes."""
-        field = field.vector_field if isinstance(field, diffrax.ODETerm) else field
-        return Equation(_packed(field), _as_traced(_packed(args)))
+        return Equation(_packed(unwrapped(field)), _as_traced(_packed(args)))
 
     @property
     def field(self) -> PyTree:
@@ -133,6 +140,13 @@ class Equation(NamedTuple):
     @property
     def has_increments(self) -> bool:
         return isinstance(self.packed_field, Increments)
+
+    @property
+    def is_split(self) -> bool:
+        """Whether the field is a sum of two terms, which its graph keeps apart."""
+        return (
+            isinstance(self.packed_field, Summed) and len(self.packed_field.terms) == 2
+        )
 
     @property
     def stiff_operators(self) -> tuple[Operator | None, ...] | None:
@@ -149,9 +163,12 @@ class Equation(NamedTuple):
             return cast(V, self._replace(others=None).value(t, whole).parts[at])
         is_given = self.has_increments and isinstance(y, Sum)
         value = self._slope(t, y.parts[0]) if is_given else self._call(t, y)
-        if list(map(len, self.depends)) == [len(x.terms) for x in value.parts]:
+        depends, counts = self.depends, [len(x.terms) for x in value.parts]
+        if self.only is not None:
+            depends = [x[-k:] if self.only else x[:k] for x, k in zip(depends, counts)]
+        if list(map(len, depends)) == counts:
             noted = lambda term, depends: dataclasses.replace(term, depends=depends)
-            parts = zip(value.parts, self.depends)
+            parts = zip(value.parts, depends)
             value = value.with_parts(
                 [Sum(tuple(map(noted, x.terms, own))) for x, own in parts]
             )
@@ -167,13 +184,18 @@ class Equation(NamedTuple):
     def samples(self) -> bool:
         return isinstance(self.graph, Graph) and self.graph.limits.samples
 
+    def unsampled(self) -> "Equation":
+        """The same equation without samples, and not analysed."""
+        graph = self.graph
+        if isinstance(graph, Graph):
+            graph = graph.with_limits(graph.limits._replace(samples=False))
+        return self._replace(graph=graph, depends=(), evaluation="exact")
+
     def exact(self, t: Array, y: AbstractFactors) -> "Equation":
         """The same analysed equation without samples, which the adjoint equation needs."""
-        if not (self.samples and isinstance(self.graph, Graph)):
-            return self
-        graph = self.graph.with_limits(self.graph.limits._replace(samples=False))
-        equation = self._replace(graph=graph, depends=(), evaluation="exact")
-        return equation.analysed(t, y, _FOR_ADJOINT)[0]
+        return (
+            self.unsampled().analysed(t, y, _FOR_ADJOINT)[0] if self.samples else self
+        )
 
     def planned(self, t: Array, y: Terms) -> "Equation":
         """The equation with the samples that suit F(t, Y), for all values in a step."""
@@ -205,6 +227,8 @@ class Equation(NamedTuple):
         fn = field if self.stiff_operators is None else field.rest
         if fn is None or isinstance(fn, Dense):
             return self
+        if self.is_split:
+            fn = lambda *arguments: [term(*arguments) for term in field.terms]
         with advice_on_fields():
             graph = Graph(lambda t, y: fn(t, y, args), t, as_argument(y))
         return self._replace(graph=graph)
@@ -224,7 +248,14 @@ class Equation(NamedTuple):
             is_whole = self.stiff_operators is None
             field = traced if is_whole else eqx.tree_at(lambda x: x.rest, field, traced)
         out = field(t, as_argument(y), self.args)
-        return y.with_parts(list(map(_as_sum, _parts_of(out, y), y.parts)))
+        each = self._summands(out, y)
+        sums = lambda like, *xs: Sum(sum((_as_sum(x, like).terms for x in xs), ()))
+        return y.with_parts(list(map(sums, y.parts, *each)))
+
+    def _summands(self, out: PyTree, y: Terms) -> list[list[PyTree]]:
+        """For each term that is wanted from the graph's output, what it gives for each part."""
+        terms = out if self.is_split else [out]
+        return [_parts_of(x, y) for k, x in enumerate(terms) if self.only in (None, k)]
 
     def given(self, t: Array, like: Sum) -> Sum:
         """A(t), for `Increments`."""
@@ -349,7 +380,7 @@ class Equation(NamedTuple):
                 # The graph says all, and is far quicker to replay than to interpret.
                 zeros = loops.varying([jnp.zeros(x.shape, x.dtype) for x in y.parts])
                 with unlimited():
-                    values = [[x] for x in _parts_of(graph.on_arrays(t, zeros), like)]
+                    values = list(zip(*self._summands(graph.on_arrays(t, zeros), like)))
             else:
                 values = equation._numbers(t, like)
             kind = self.has_increments, stiff and [a is None for a in stiff]

@@ -13,7 +13,7 @@ from .._checks import require, validating
 from .._operators.base import Operator, OperatorLike
 from .._operators.make import operator
 from .._types import Args
-from .expression import Factored, Value, apply, full_arrays
+from .expression import Factored, Value, apply, full_arrays, is_factored
 
 # A function of `(t, y, args)`, which returns the slope in the structure of `y`.
 FieldFunction = Callable[..., PyTree]
@@ -128,5 +128,26 @@ class Semilinear(eqx.Module):
         return sum(parts[1:], start=parts[0]) if parts else 0.0 * y
 
 
+class Summed(eqx.Module):
+    """The sum of several fields, which an implicit–explicit substep reads one by one."""
+
+    terms: tuple[FieldFunction, ...]
+
+    def __call__(self, t: ScalarLike, y: PyTree, args: Args = None) -> PyTree:
+        values = [term(t, y, args) for term in self.terms]
+        return jax.tree.map(lambda x, *xs: sum(xs, x), *values, is_leaf=is_factored)
+
+
+def unwrapped(field: object) -> object:
+    """The function behind a diffrax term. Any other field stays as it is."""
+    if not isinstance(field, diffrax.AbstractTerm):
+        return field
+    if isinstance(field, diffrax.MultiTerm) and field.terms:
+        return Summed(tuple(map(unwrapped, field.terms)))  # pyright: ignore[reportArgumentType]
+    wanted = "a function, an `ODETerm` or a `MultiTerm` of those"
+    require("field", field, diffrax.ODETerm, wanted)
+    return field.vector_field  # pyright: ignore[reportAttributeAccessIssue]
+
+
 # `Dense` and `Semilinear` are functions too.
-Field = FieldFunction | Increments | diffrax.ODETerm
+Field = FieldFunction | Increments | diffrax.ODETerm | diffrax.MultiTerm

@@ -26,6 +26,10 @@ from .._terms.term import Dependence, Term
 from .._tracing.dependence import Linearity
 from .._tracing.staging import hoist
 from .equation import Equation
+from .hidden_diffusion import hidden_axes, probed_diffusion
+
+# The diffusions that probing found, by part and axis.
+Hidden = dict[tuple[int, int], Operator]
 
 
 class Subproblem:
@@ -44,11 +48,13 @@ class Subproblem:
         equation: Equation,
         projection: AbstractProjection,
         start: tuple,
-        stiff: bool = True,
+        hidden: Hidden | None = None,
     ):
         def field(t: Array, y: Terms) -> Terms:
             value = equation.value(t, y)
-            value = value if stiff else separated(equation, value, y)[1]
+            value = (
+                value if hidden is None else separated(equation, value, y, hidden)[1]
+            )
             self.depends = value.depends
             return value
 
@@ -57,17 +63,25 @@ class Subproblem:
         self._equation, self._projection, self._start = equation, projection, start
 
     @functools.cached_property
-    def _split(self) -> tuple[Sequence, bool]:
-        """For each part its stiff operators, and whether any term is left."""
-        if (stated := self._equation.stiff_operators) is not None:
-            return [stated], self._equation.field.rest is not None
-        found = []
+    def _split(self) -> tuple[Sequence, bool, Hidden]:
+        """Each part's stiff operators, whether any term is left, and those that were probed."""
+        equation, t, found = self._equation, self._start[0], []
+        if (stated := equation.stiff_operators) is not None:
+            return [stated], equation.field.rest is not None, {}
 
         def field(y: Terms) -> Terms:
-            value = self._equation.value(self._start[0], y)
-            operators, rest = separated(self._equation, value, y)
+            value = equation.value(t, y)
+            operators, rest = separated(equation, value, y)
+            hidden = {
+                (at, axis): probed_diffusion(equation, t, y, at, axis)
+                for at, axes in enumerate(
+                    map(hidden_axes, operators, rest.parts, y.parts)
+                )
+                for axis in axes
+            }
+            operators = separated(equation, value, y, hidden)[0]
             terms = (term for part in rest.parts for term in part.terms)
-            found.append((operators, not all(map(_is_zero, terms))))
+            found.append((operators, not all(map(_is_zero, terms)), hidden))
             return value
 
         self._projection.slope(field, self._start[1])
@@ -77,8 +91,9 @@ class Subproblem:
         """The stiff part of `rhs`, or `None` if the field has none.
 
         It comes from the `operators` of a `Semilinear` field, and otherwise from the terms
-        that apply a constant operator to one axis of Y. It can be called on x, and `axes`
-        holds its operator on each axis of x. A coupled state has `blocks` of those.
+        that apply a constant operator to one axis of Y, or from probing a diffusion. It can be
+        called on x, and `axes` holds its operator on each axis of x. A coupled state has
+        `blocks` of those.
         """
         operators = self._split[0]
         if self._equation.stiff_operators is None and not any(map(any, operators)):
@@ -89,7 +104,18 @@ class Subproblem:
         """The problem without its `linear_part`, or `None` if nothing is left."""
         if not self._split[1]:
             return None
-        return Subproblem(self._equation, self._projection, self._start, stiff=False)
+        return Subproblem(self._equation, self._projection, self._start, self._split[2])
+
+    def _term(self, number: int) -> "Subproblem":
+        """The problem with only the explicit term, number 0, or only the implicit one."""
+        if not (hasattr(self, "_equation") and self._equation.is_split):
+            raise TypeError(
+                "An implicit–explicit substep needs a `LowRank` or `Tucker` state and the `field` "
+                "`diffrax.MultiTerm(ODETerm(explicit), ODETerm(implicit))`, with two terms. "
+                "Otherwise take an implicit solver such as `diffrax.Kvaerno3()`."
+            )
+        equation = self._equation._replace(only=number)
+        return Subproblem(equation, self._projection, self._start)
 
 
 def _is_zero(term: Term) -> bool:
@@ -125,17 +151,29 @@ def stiff_term(term: Term, y: Sum) -> Term | None:
     return dataclasses.replace(term, operators=operators)
 
 
-def separated(equation: Equation, value: Terms, y: Terms) -> tuple[list, Terms]:
-    """For each part one stiff operator for each axis, and the value of the other terms."""
+def separated(
+    equation: Equation, value: Terms, y: Terms, hidden: Hidden | None = None
+) -> tuple[list, Terms]:
+    """For each part one stiff operator for each axis, and the value of the other terms.
+
+    The `hidden` operators are added to the former and taken from the latter.
+    """
     if (stated := equation.stiff_operators) is not None:
         return [stated], Sum(value.parts[0].terms[sum(map(bool, stated)) :])
     operators, rests = [], []
-    for part, own in zip(value.parts, y.parts):
+    for at, (part, own) in enumerate(zip(value.parts, y.parts)):
         axes: list[Operator | None] = [None] * len(own.shape)
         pairs = [(term, stiff_term(term, own)) for term in part.terms]
         stiff = [x for _, x in pairs if x is not None]
         rest = [term for term, x in pairs if x is not term]
         rest += [x.scaled(-1.0) for term, x in pairs if x is not None and x is not term]
+        for axis in range(len(axes)):
+            if a := (hidden or {}).get((at, axis)):
+                linear = Dependence(False, Linearity.AFFINE)
+                stiff.append(
+                    dataclasses.replace(own.terms[0].mapped(a, axis), depends=linear)
+                )
+                rest.append(stiff[-1].scaled(-1.0))
         # Multiples of Y come last, and join the first axis in the form that it has by then.
         for term in sorted(stiff, key=lambda term: not any(term.operators)):
             mode = next((i for i, a in enumerate(term.operators) if a), 0)

@@ -127,12 +127,27 @@ class AbstractFactors(AnyFactors, Generic[_Value]):
         """An estimate of the norm of the rest of `value`, from a few generic vectors."""
 
 
-class AbstractProjection(abc.ABC):
+class AbstractProjection:
     """It turns Y′ = F(Y) into an equation for one small array x, such as K or the core."""
 
-    @abc.abstractmethod
+    def embed(self, x: Array) -> Terms:
+        """The Y that x stands for."""
+        raise NotImplementedError
+
+    def restrict(self, value: PyTree) -> Array:
+        """The x whose Y is nearest to `value`."""
+        raise NotImplementedError
+
     def slope(self, field: Callable, x: Array) -> Array:
         """x′."""
+        return self.restrict(field(self.embed(x)))
+
+    def split(self, x: Array) -> list[Array]:
+        """The unknown of each part of Y."""
+        return [x]
+
+    def join(self, unknowns: Sequence[Array]) -> Array:
+        return unknowns[0]
 
     def linear_part(self, operators: Sequence) -> KroneckerSum | BlockDiagonal | None:
         """What one operator on each axis of Y does to x, if that is a Kronecker sum.

@@ -225,18 +225,19 @@ class JointProjection(AbstractProjection):
     def join(self, unknowns: Sequence[Array]) -> Array:
         return _joined(unknowns)
 
-    def slope(self, field: Callable, x: Array) -> Array:
+    def embed(self, x: Array) -> Joint:
         pairs = zip(self.projections, self.split(x))
         parts = tuple(own.embed(z) if own else Sum.of(Full(z)) for own, z in pairs)
+        return Joint(parts, self.structure)
 
+    def restrict(self, value: Joint) -> Array:
         def restricted(at: int, value: Sum) -> Array:
             own, like = self.projections[at], self.like[at]
             if at in self.held:
                 return jnp.zeros_like(like)
             return (own.restrict if own else entries_of)(value).astype(like.dtype)
 
-        values = field(Joint(parts, self.structure)).parts
-        return self.join([restricted(at, value) for at, value in enumerate(values)])
+        return self.join([restricted(*pair) for pair in enumerate(value.parts)])
 
     def linear_part(self, operators: Sequence) -> BlockDiagonal:
         blocks = tuple(

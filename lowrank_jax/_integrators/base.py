@@ -137,7 +137,7 @@ class AbstractIntegrator(AbstractMethod):
             raise TypeError(
                 f"`{type(self).__name__}` takes one state, but `y0` has several parts. For "
                 "those take `BUG` without `symmetry`, `AugmentedBUG`, `MidpointBUG`, "
-                "`ParallelBUG`, `RKBUG` or `ProjectorSplitting`."
+                "`HighOrderBUG`, `ParallelBUG`, `RKBUG` or `ProjectorSplitting`."
             )
 
         def prepared(step: Step, y: Factors) -> tuple[Factors, Report]:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._formats.base import AbstractProjection
 from .._formats.coupled import Coupled
 from .._formats.tucker.factors import Factors
 from .._formats.tucker.projections import StackedProjection
@@ -104,12 +105,15 @@ def update_bases(
         part: The fractions of the step between which to solve.
         parallel: As for `lr.BUG`.
     """
+    modes, run = KSteps.of(step, y), _on_devices if parallel == "devices" else map
+    sides, starts = modes.sides, modes.starts
     if isinstance(y, Coupled):
-        return _update_together(step, y, augment, part, parallel)
-    sides, starts = zip(*map(y.basis_projection, y.modes))
+        ks, reports = zip(*run(lambda i: step.flow(sides[i], starts[i], part), y.modes))
+        new = modes.spanning(step, [[k] for k in ks], augment, parallel == "vmap")
+        return new._replace(report=sum(reports, Report()))
 
     def to_span(mode: int, k: Array) -> _Span:
-        return _span_of(step, y, mode, starts[mode], k, augment)
+        return _span_of(step, y, mode, starts[mode], [k], augment)
 
     def update(mode: int) -> tuple:
         k, report = step.flow(sides[mode], starts[mode], part)
@@ -119,54 +123,86 @@ def update_bases(
         ks, reports = _batched_flows(step, sides, starts, part)
         bases = _batched_bases(list(map(to_span, y.modes, ks)))
     else:
-        run = _on_devices if parallel == "devices" else map
         ks, bases, reports = zip(*run(update, y.modes))
     changes = [k - start for k, start in zip(ks, starts)]
     return Update(_moved(y, bases), ks, changes, sum(reports, Report()))
 
 
-def _update_together(
-    step: Step, y: Coupled, augment: bool, part: Part, parallel: Parallel
-) -> Update:
-    """`update_bases` for a coupled state. In each mode the K's of all parts solve one system,
-    each in its own bases.
+class KSteps(NamedTuple):
+    """The K-steps of all modes from `y`.
 
+    For a coupled state, the K's of all parts solve one system in each mode, each in its own bases.
     If the other parts stood still, a part that they drive would move along a straight line. Its
     new basis would then miss the curvature of an oscillation, and a wave would grow.
+
+    Attributes:
+        axes: For each part, its axis in each mode.
+        sides: Each mode's projection.
+        starts: Each mode's initial value.
     """
-    axes = y.paired_axes(lambda y: step.field(0, y))
-    systems, vectors = zip(*(y.basis_projection(mode, axes) for mode in y.modes))
 
-    def flow(mode: int) -> tuple[list[Array], Report]:
-        end, report = step.flow(systems[mode], vectors[mode], part)
-        return systems[mode].split(end), report
+    y: Working
+    axes: Sequence[Sequence[int]]
+    sides: Sequence[AbstractProjection]
+    starts: Sequence[Array]
 
-    ends, reports = zip(*(_on_devices if parallel == "devices" else map)(flow, y.modes))
+    @staticmethod
+    def of(step: Step, y: Working, axes: Sequence | None = None) -> "KSteps":
+        if isinstance(y, Factors):
+            return KSteps(y, [y.modes], *zip(*map(y.basis_projection, y.modes)))
+        axes = axes or y.paired_axes(lambda y: step.field(0, y))
+        return KSteps(y, axes, *zip(*(y.basis_projection(i, axes) for i in y.modes)))
 
-    def update(at: int, x: Factors | Array) -> tuple:
-        modes = (
-            list(map(axes[at].index, x.modes)) if isinstance(x, Factors) else y.modes
-        )
-        starts, ks = [systems[i].like[at] for i in modes], [ends[i][at] for i in modes]
-        if isinstance(x, Factors):
-            own = step._within(y, at)
-            spans = [_span_of(own, x, i, starts[i], ks[i], augment) for i in x.modes]
-            batched = parallel == "vmap"
-            x = _moved(x, _batched_bases(spans) if batched else map(_Span.basis, spans))
-        return x, ks, [k - start for k, start in zip(ks, starts)]
+    def spanning(
+        self,
+        step: Step,
+        ends: Sequence[Sequence],
+        augment: bool = True,
+        batched: bool = False,
+    ) -> Update:
+        """Y in bases that span the `ends`: each mode's K at the step's end, and any earlier."""
 
-    parts, ks, changes = zip(*(update(at, x) for at, x in enumerate(y.parts)))
-    return Update(y.with_parts(parts), ks, changes, sum(reports, Report()))
+        def update(at: int, x: Factors | Array) -> tuple:
+            is_state = isinstance(x, Factors)
+            modes = (
+                list(map(self.axes[at].index, x.modes)) if is_state else self.y.modes
+            )
+            starts = [self.sides[i].split(self.starts[i])[at] for i in modes]
+            ks = [[self.sides[i].split(k)[at] for k in ends[i]] for i in modes]
+            if is_state:
+                own = step._within(self.y, at) if isinstance(self.y, Coupled) else step
+                spans = [
+                    _span_of(own, x, i, starts[i], ks[i], augment) for i in x.modes
+                ]
+                x = _moved(
+                    x, _batched_bases(spans) if batched else map(_Span.basis, spans)
+                )
+            return x, [k[0] for k in ks], [k[0] - start for k, start in zip(ks, starts)]
+
+        parts, ks, changes = zip(*(update(at, x) for at, x in enumerate(self.y.parts)))
+        return Update(self.y.with_parts(parts), ks, changes, Report())
+
+    def outside(self, y: Working, mode: int, k: Array) -> Array:
+        """The part of a K that the bases of `y` do not hold."""
+
+        def part(x: Factors | Array, axes: Sequence[int], k: Array) -> Array:
+            if not isinstance(x, Factors):
+                return jnp.zeros_like(k)
+            basis = x.bases[axes[mode]]
+            return k - arrays.matmul(arrays.coordinates(k, basis), basis)
+
+        side = self.sides[mode]
+        return side.join(list(map(part, y.parts, self.axes, side.split(k))))
 
 
 def _span_of(
-    step: Step, y: Factors, mode: int, start: Array, k: Array, augment: bool
+    step: Step, y: Factors, mode: int, start: Array, ks: Sequence[Array], augment: bool
 ) -> _Span:
-    """What the new basis spans after a K-step from `start` to `k`."""
+    """What the new basis spans after a K-step from `start`, whose last value is `ks[0]`."""
     if not augment:
-        return _Span((y.bases[mode], None), [(k, None)], k, keeps_old=False)
-    weighted = [k, k - start, *step._added_to(mode)]
-    return _enlarged(y, mode, [(k, y.isolated_rank(mode))], weighted)
+        return _Span((y.bases[mode], None), [(ks[0], None)], ks[0], keeps_old=False)
+    weighted = [ks[0], *(k - start for k in ks), *step._added_to(mode)]
+    return _enlarged(y, mode, [(k, y.isolated_rank(mode)) for k in ks], weighted)
 
 
 def updates_of(update: Update) -> list[Update]:

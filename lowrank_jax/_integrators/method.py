@@ -33,6 +33,11 @@ class AbstractMethod(eqx.Module):
     # Whether a step is a map, which cannot be divided into shorter ones.
     _is_discrete: ClassVar[bool] = False
 
+    @property
+    def _error_order(self) -> int | None:
+        """The power of h in the `inconsistency` of a step, if that estimates all of its error."""
+        return None
+
     def _over(
         self,
         equation: Equation,

@@ -110,18 +110,28 @@ class Step:
         self, projection: AbstractProjection, x: Array, part: Part = (0, 1)
     ) -> tuple[Array, Report]:
         """Solve a projected equation from `x` over a part of the step, by the substep."""
+        return self._flow(projection, x, part, False)
+
+    def _flow(
+        self, projection: AbstractProjection, x: Array, part: Part, estimates: bool
+    ) -> tuple[Array, Report]:
+        """`flow`. If it `estimates`, the report has the substep's embedded error estimate."""
         t0, t1 = map(self.time, part)
         if self._equation.has_increments:
             given = lambda t: projection.slope(lambda y: self._equation.given(t, y), x)
             return x + (given(t1) - given(t0)).astype(x.dtype), Report()
         problem = Subproblem(self._equation, projection, (t0, x))
-        out = self._substep.flow(problem, t0, t1, x)
-        new, result = returned(out, self._substep, "flow", jax.Array, RESULTS)
+        if estimates:
+            new, result, error = self._substep._estimated(problem, t0, t1, x)
+            error = lax.stop_gradient(error)
+        else:
+            out, error = self._substep.flow(problem, t0, t1, x), 0.0
+            new, result = returned(out, self._substep, "flow", jax.Array, RESULTS)
         new = new.astype(x.dtype)
         if arrays.is_traced(result) or result != RESULTS.successful:
             # So a method that drops the report still cannot pass for a success.
             new = nan_unless(result == RESULTS.successful, new)
-        return new, Report(result)
+        return new, Report(result, inconsistency=error)
 
     def galerkin(self, y: Y, part: Part = (0, 1)) -> tuple[Y, Report]:
         """The S-step: advance the core in the bases of `y`."""

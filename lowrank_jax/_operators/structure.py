@@ -1,6 +1,7 @@
 """Find the form of an operator in which exponentials or shifted solves are cheap."""
 
 import functools
+from collections.abc import Callable
 from operator import add
 from typing import NamedTuple
 
@@ -35,10 +36,14 @@ class Spectrum(NamedTuple):
 
 
 class Band(NamedTuple):
-    """With the unknowns in `order`, entry (i, i + k − reach) is diagonals[k, i]."""
+    """With the unknowns in `order`, entry (i, i + k − reach) is diagonals[k, i].
+
+    If it `wraps`, the columns count modulo n.
+    """
 
     diagonals: Inexact[Array, "width n"]
     order: Int[Array, " n"] | None
+    wraps: bool = False
 
 
 Form = Entries | Spectrum | Band
@@ -49,7 +54,7 @@ def exact_form(a: Operator, dtype: DTypeLike) -> Form | None:
     n, real = a.shape[0], arrays.real_dtype(dtype)
     if _is_circulant(a):
         return Spectrum(_multiplier(a, real), True)
-    if (reach := _reach(a)) is not None:
+    if (reach := reach_of(a)) is not None:
         return read_band(a, *reach, real)
     is_matrix = lambda x: isinstance(x, Matrix)
     held = any(map(is_matrix, jax.tree.leaves(a, is_leaf=is_matrix)))
@@ -63,7 +68,7 @@ def nearest_form(a: Operator, dtype: DTypeLike) -> Form:
     if (form := exact_form(a, dtype)) is not None:
         return form
     parts = _summands(a)
-    chosen = list(filter(_is_circulant, parts)) or list(filter(_reach, parts))
+    chosen = list(filter(_is_circulant, parts)) or list(filter(reach_of, parts))
     form = exact_form(functools.reduce(add, chosen), dtype) if chosen else None
     return form or Spectrum(jnp.zeros(a.shape[0], dtype), False)
 
@@ -117,12 +122,12 @@ def _multiplier(a: Operator, real: np.dtype) -> Array:
     return arrays.total(parts)
 
 
-def _reach(a: Operator) -> tuple[int, bool] | None:
+def reach_of(a: Operator) -> tuple[int, bool] | None:
     """How far a narrow band extends from the diagonal, and whether it wraps around."""
     if isinstance(a, Scaled | Transposed | Conjugated):
-        return _reach(a.inner)
+        return reach_of(a.inner)
     if isinstance(a, Added | Composed):
-        left, right = _reach(a.left), _reach(a.right)
+        left, right = reach_of(a.left), reach_of(a.right)
         if left is None or right is None:
             return None
         combine = max if isinstance(a, Added) else add
@@ -134,11 +139,17 @@ def _reach(a: Operator) -> tuple[int, bool] | None:
     return (reach, wraps) if reach * (1 + wraps) <= _WIDEST_REACH else None
 
 
+def is_diagonal(a: Operator) -> bool:
+    return (reach := reach_of(a)) is not None and reach[0] == 0
+
+
 def read_band(a: Operator, reach: int, wraps: bool, real: np.dtype) -> Band | Spectrum:
     """Read the diagonals off the products with combs, whose teeth are a band apart."""
     n = a.shape[0]
     if reach == 0:
         return Spectrum(a._apply(jnp.ones((1, n), real))[0], False)
+    if wraps and reach == 1 and n > 2:
+        return Band(read_ring(a._apply, n, real), None, True)
     index = jnp.arange(n, dtype=np.int32)
     position, order = index, None
     if wraps:
@@ -153,3 +164,14 @@ def read_band(a: Operator, reach: int, wraps: bool, real: np.dtype) -> Band | Sp
         products = products[:, order]
     combs = (index[None] + teeth - reach) % width
     return Band(jnp.take_along_axis(products, combs, axis=0), order)
+
+
+def read_ring(apply: Callable, n: int, dtype: DTypeLike) -> Inexact[Array, "3 ... n"]:
+    """The three diagonals of periodic tridiagonal maps, which `apply` applies to rows."""
+    index = np.arange(n)
+    # The points that three does not divide get combs of their own, or two teeth would meet.
+    comb_of = index % 3 + 3 * (index >= n - n % 3)
+    products = apply(jnp.asarray(comb_of == np.unique(comb_of)[:, None], dtype))
+    combs = np.stack([np.roll(comb_of, shift) for shift in (1, 0, -1)])
+    combs = np.expand_dims(combs, tuple(range(1, products.ndim - 1)))
+    return jnp.take_along_axis(products, combs, axis=0)

@@ -30,7 +30,9 @@ def traced_controller(
         (clock.t0, clock.t1, clock.dt0, clock.direction, start.y)
     )
     sizes = StepSizeControl(controller, sign)
-    lowest, highest = method._order + 1, _highest_order(method) + 1
+    lowest = method._error_order or method._order + 1
+    # Where only its substeps are in error, a step shows their order.
+    highest = method._error_order or max(method._order, method._solver._order) + 1
     size, first = _off_zero(y.norm()), None if dt0 is None else sign * dt0
     slope = lambda t, _: equation.slope_size(t0, sign * t, y)
     goal, state = sizes.first(slope, sign * t0, sign * t1, first, size, lowest)
@@ -52,10 +54,3 @@ def traced_controller(
 def _off_zero(size: Array) -> Array:
     """With no `atol`, a solution that is exactly zero would give 0/0."""
     return jnp.where(size == 0, np.finfo(size.dtype).tiny ** 0.5, size)
-
-
-def _highest_order(method: AbstractMethod) -> int:
-    """The order that a step shows where only its substeps are in error."""
-    solver = getattr(method._solver, "solver", None)
-    order = solver and solver.order(diffrax.ODETerm(lambda t, y, args: y))
-    return max(method._order, order or 4)

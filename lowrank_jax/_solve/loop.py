@@ -246,9 +246,8 @@ class _Loop(NamedTuple):
 
         def sampled(loss: RankLoss) -> RankLoss:
             # An adaptive step may be long, and its ends say least about it.
-            t, y = (
-                (split_time(t0, t1), step.inner) if self.adaptive else (t1, step.end.y)
-            )
+            in_parts = self.program.in_parts
+            t, y = (split_time(t0, t1), step.inner) if in_parts else (t1, step.end.y)
             assert y is not None
             rates = self.program.rank_loss(t0, t, before.y, y, steps)
             gap = select(jumped, 1, steps_to_next_sample(steps, self.adaptive))

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from .._formats.base import AnyFactors
 from .._integrators.step import Report
 from .._linalg import loops
-from .._linalg.control import any_member, select
+from .._linalg.control import any_member, select, update_if
 from .._results import RESULTS
 from .._tracing.staging import TracedFunction, deduplicated
 
@@ -53,6 +53,7 @@ class Program(eqx.Module):
         back_up: Whether to stop short of the step in which an event fired.
         uniform_steps: Whether all members of a batch take the same steps, and keep each.
         is_discrete: Whether a step is a map.
+        in_parts: As for `Stepper`.
     """
 
     step: TracedFunction
@@ -64,11 +65,12 @@ class Program(eqx.Module):
     back_up: bool = eqx.field(static=True)
     uniform_steps: bool = eqx.field(static=True)
     is_discrete: bool = eqx.field(static=True)
+    in_parts: bool = eqx.field(static=True)
 
     def stepper(self, y: AnyFactors, keep_all: Array | bool) -> "Stepper":
         """The step, for states shaped like `y`."""
         prepare, finish = self.step.split(y.subspaces())
-        return Stepper(prepare, finish, jnp.asarray(keep_all), self.control is not None)
+        return Stepper(prepare, finish, jnp.asarray(keep_all), self.in_parts)
 
 
 class Point(NamedTuple):
@@ -84,7 +86,8 @@ class Point(NamedTuple):
 class Stepper(NamedTuple):
     """Takes the steps of a program from one `Point` to the next.
 
-    Under an adaptive controller a step is taken `in_parts`, and checked against the whole step.
+    Under an adaptive controller a step is taken `in_parts`, and checked against the whole step,
+    unless the method has an embedded estimate of its error.
     """
 
     prepare: Callable
@@ -114,6 +117,12 @@ class Stepper(NamedTuple):
         One loop runs the whole and the parts, so that the step is compiled once. It skips
         what no member of a batch wants.
         """
+        if not self.in_parts:
+            nothing = point, Report().astype(point.y.dtype)
+            end, report = update_if(
+                wanted, lambda _: self._whole(t0, t1, point), nothing
+            )
+            return end, report, _usable(report, report.inconsistency), end.y
         pieces = _pieces(t0, t1)
 
         def one(index: Array, carry: tuple) -> tuple:
@@ -127,13 +136,18 @@ class Stepper(NamedTuple):
         start = point, Report().astype(point.y.dtype), point.y, point.y
         end, report, whole, inner = loops.fori_loop(first, np.int32(3), one, start)
         error = jnp.maximum(end.y.distance(whole), report.inconsistency)
-        usable = (report.result == RESULTS.successful) & jnp.isfinite(error)
-        return end, report, jnp.where(usable, error, jnp.inf), inner
+        return end, report, _usable(report, error), inner
 
     def _whole(self, t0: Array, t1: Array, point: Point) -> tuple[Point, Report]:
         y, prepared = point
         y, report = self.finish(prepared, y.subspaces(), y, t0, t1, self.keep_all)
         return self.at(y), report
+
+
+def _usable(report: Report, error: Array | float) -> Array:
+    """The error of a step, which is infinite if the step failed."""
+    usable = (report.result == RESULTS.successful) & jnp.isfinite(error)
+    return jnp.where(usable, error, jnp.inf)
 
 
 def split_time(t0: Array, t1: Array) -> Array:

@@ -13,14 +13,17 @@ def solve_shifted(
     diagonals: Complex[Array, "width n"],
     shifts: Complex[Array, " k"],
     rows: Complex[Array, "k n"],
+    wraps: bool = False,
 ) -> Complex[Array, "k n"]:
-    """Row j of the result solves (band + shifts[j]) x = rows[j]."""
+    """Row j of the result solves (band + shifts[j]) x = rows[j]. Only three diagonals may wrap."""
     if len(diagonals) > 3:
         return _eliminate(diagonals, shifts, rows)
 
     def one(pair: tuple) -> Array:
         (shift, row), (lower, middle, upper) = pair, diagonals
-        return _tridiagonal(jnp.stack([lower, middle + shift, upper, row]))
+        return (_cyclic if wraps else _tridiagonal)(
+            jnp.stack([lower, middle + shift, upper, row])
+        )
 
     # One row at a time stays in a CPU's cache.
     in_turn = lambda pairs: lax.map(one, pairs)
@@ -31,6 +34,18 @@ def solve_shifted(
 def _tridiagonal(system: Array) -> Array:
     lower, middle, upper, row = system
     return lax.linalg.tridiagonal_solve(lower, middle, upper, row[:, None])[:, 0]
+
+
+@unbatched_on_cpu
+def _cyclic(system: Array) -> Array:
+    """The two corners are a change of rank 1, which the Sherman–Morrison formula undoes."""
+    lower, middle, upper, row = system
+    left = jnp.zeros_like(row).at[0].set(-middle[0]).at[-1].set(upper[-1])
+    ratio = -lower[0] / middle[0]
+    middle = middle - left.at[-1].multiply(ratio)
+    band = lower.at[0].set(0), middle, upper.at[-1].set(0)
+    x, z = lax.linalg.tridiagonal_solve(*band, jnp.stack([row, left], 1)).T
+    return x - (x[0] + ratio * x[-1]) / (1 + z[0] + ratio * z[-1]) * z
 
 
 def _eliminate(diagonals: Array, shifts: Array, rows: Array) -> Array:

@@ -42,6 +42,27 @@ class AbstractSubstep(eqx.Module):
         """
 
     @property
+    def _order(self) -> int:
+        """The order of one substep. One that is exact or unknown counts as 4."""
+        return 4
+
+    @property
+    def _error_order(self) -> int | None:
+        """The power of h in the estimate of `_estimated`, or `None` if it has none."""
+        return None
+
+    @property
+    def _is_stiff(self) -> bool:
+        """Whether it takes steps far beyond the time scale of the field's linear part."""
+        return False
+
+    def _estimated(
+        self, problem: Subproblem, t0: Array, t1: Array, x: Array
+    ) -> tuple[Array, Result, Array]:
+        """`flow`, and the norm of an embedded estimate of its error."""
+        raise NotImplementedError
+
+    @property
     def _stackable(self) -> bool:
         """Whether the K-steps of several modes can run as one batch.
 

@@ -1,9 +1,10 @@
-"""The exact flow of x′ = Lx + a + bs for 0 ≤ s ≤ 1, by scaling and doubling.
+"""The exact flow of x′ = Lx + source(s) for 0 ≤ s ≤ 1, by scaling and doubling.
 
 The exponential of a Kronecker sum is the product of its axes' exponentials, so nothing
 larger than x or one axis is formed, and no eigenvectors are needed.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -23,11 +24,15 @@ _MOST_DOUBLINGS = 64
 _RANGE = 2.0**12
 
 
-class Source(NamedTuple):
-    """The source a + bs, where a is the `constant` and b the `ramp`. `None` is zero."""
+# A source that is a polynomial in s, as its value and its derivatives at s = 0.
+Source = tuple[Array, ...]
 
-    constant: Array | None = None
-    ramp: Array | None = None
+
+def moved_on(source: Source, s: Array | float) -> Source:
+    """The value and the derivatives of the polynomial at `s`."""
+    term = lambda k, x: scale(s**k / math.factorial(k), x) if k else x
+    tails = (source[j:] for j in range(len(source)))
+    return tuple(arrays.total(term(*x) for x in enumerate(tail)) for tail in tails)
 
 
 def doubling_flow(
@@ -82,15 +87,13 @@ class _Interval(NamedTuple):
 
     Attributes:
         powers: exp(τM) for the matrix M of each axis that has one.
-        forced: The solution that starts from zero, if there is a source.
-        ramped: The same for the constant source b. It is what a later interval gains, for
-            each unit of time by which it is later.
+        forced: The solutions that start from zero, for the source and for each of its
+            derivatives. That of a later interval is their Taylor polynomial in the delay.
         tau: The length.
     """
 
     powers: dict[int, _Power]
-    forced: Array | None
-    ramped: Array | None
+    forced: Source
     tau: Float[Array, ""]
 
 
@@ -105,19 +108,16 @@ def _flow(parts: list[Array], x: Array, source: Source) -> Array:
         return scale(jnp.exp(arrays.total(exponents)), z)
 
     def double(half: _Interval) -> _Interval:
-        powers, forced, ramped, tau = half
-        if forced is not None:
-            forced += exponential(half, forced)
-        if forced is not None and ramped is not None:
-            forced += scale(tau, ramped)
-            ramped += exponential(half, ramped)
+        powers, forced, tau = half
+        pairs = zip(forced, moved_on(forced, tau))
+        forced = tuple(exponential(half, first) + second for first, second in pairs)
         powers = {i: power.squared() for i, power in powers.items()}
-        return _Interval(powers, forced, ramped, 2 * tau)
+        return _Interval(powers, forced, 2 * tau)
 
     first = _first_interval(parts, source, x.dtype)
     whole = bounded_while(lambda x: x.tau < 1, double, first, _MOST_DOUBLINGS)
     out = exponential(whole, x)
-    out = out if whole.forced is None else out + whole.forced
+    out = out + whole.forced[0] if source else out
     return jnp.where(whole.tau == 1, out, jnp.nan)
 
 
@@ -128,26 +128,24 @@ def _first_interval(parts: list[Array], source: Source, dtype: np.dtype) -> _Int
     doublings = jnp.ceil(jnp.log2(jnp.maximum(2 * size, 1)))
     tau = jnp.ldexp(jnp.ones_like(size), -jnp.minimum(doublings, 99).astype(np.int32))
     linear = lambda z: arrays.total(_along(m, z, i) for i, m in enumerate(parts))
-    a, b = source
 
-    # `changes` holds exp(sM) − 1. The system is affine and autonomous, since the time s is
-    # one of its unknowns.
+    # `changes` holds exp(sM) − 1. The system is affine and autonomous, since the source
+    # and its derivatives are among its unknowns.
     def slope(unknowns: tuple) -> tuple:
-        changes, forced, ramped, s = unknowns
+        changes, forced, values = unknowns
         changes = {i: parts[i] + matmul(parts[i], x) for i, x in changes.items()}
-        if a is not None:
-            forced = linear(forced) + (a if b is None else a + scale(s, b))
-        return changes, forced, ramped if b is None else linear(ramped) + b, 0 * s + 1
+        forced = tuple(linear(z) + value for z, value in zip(forced, values))
+        return changes, forced, (*values[1:], *map(jnp.zeros_like, values[-1:]))
 
     matrices = {i: m for i, m in enumerate(parts) if m.ndim == 2}
     degree = 14 if arrays.eps(dtype) < 1e-10 else 8
-    zeros = jax.tree.map(jnp.zeros_like, (matrices, a, b, tau))
-    changes, forced, ramped, _ = taylor_flow(slope, zeros, tau, degree)
+    zeros = jax.tree.map(jnp.zeros_like, (matrices, source))
+    changes, forced, _ = taylor_flow(slope, (*zeros, source), tau, degree)
     powers = {
         i: _Power(jnp.ones(len(m), m.dtype), m, jnp.zeros_like(m[0, 0].real))
         for i, m in changes.items()
     }
-    return _Interval(powers, forced, ramped, tau)
+    return _Interval(powers, forced, tau)
 
 
 def taylor_flow(slope: Callable, x: PyTree, h: Array, degree: int) -> PyTree:

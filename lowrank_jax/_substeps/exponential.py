@@ -1,16 +1,18 @@
 """Exponential substeps for semilinear fields."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
-from .._checks import validating
+from .._checks import require_choice, validating
 from .._fields.subproblem import Subproblem
-from .._linalg import loops
+from .._linalg import arrays, loops
 from .._linalg.arrays import frobenius, scale
 from .._linalg.warning import warn_if
 from .._operators.kronecker import BlockDiagonal, KroneckerSum
@@ -18,7 +20,7 @@ from .._operators.structure import Entries, Spectrum, exact_form
 from .._results import RESULTS, Result, unless
 from .._tracing.dependence import Linearity
 from .._types import Whole
-from .base import AbstractSubstep
+from .base import AbstractSubstep, stage_time
 from .doubling import Source, doubling_flow
 from .rational import HIGHEST_DEGREE, rational_flow
 from .rational_control import flow_in_pieces
@@ -26,7 +28,7 @@ from .shifted import resolvent
 from .stiff_rest import missed_motion
 
 # From `(h, x, source)` to the solution of x′ = hLx + source(s) at s = 1, and whether that was
-# reached. The source is a + bs, and includes its factor h.
+# reached. The source includes its factor h.
 LinearFlow = Callable[[Array, Array, Source], tuple[Array, Bool[Array, ""]]]
 
 # The share of the solution's norm that a stiff rest may cost without a warning.
@@ -40,6 +42,32 @@ _STIFF_REST = (
 )
 
 
+class _Scheme(NamedTuple):
+    """An exponential Runge–Kutta method. The last of its stages is the result.
+
+    Stage i is the flow over the fraction `nodes[i]` of the step, with a polynomial in place of the
+    rest. That starts at the rest's first value. Its derivatives in the stage's own time are
+    `weights[i]` times the changes of the rest from that value to those at the stages.
+    """
+
+    nodes: list[float]
+    weights: list[list[list[int]]]
+
+
+_SCHEMES = {
+    2: _Scheme([1.0, 1.0], [[[0]], [[1]]]),
+    4: _Scheme(
+        [0.5, 0.5, 1.0, 1.0],
+        [
+            [[0, 0, 0], [0, 0, 0]],
+            [[2, 0, 0], [0, 0, 0]],
+            [[0, 2, 0], [0, 0, 0]],
+            [[2, 2, -1], [-4, -4, 4]],
+        ],
+    ),
+}
+
+
 @validating
 class Exponential(AbstractSubstep):
     """Exponential substeps, at a step that is free of the stiffness of the linear part.
@@ -47,8 +75,9 @@ class Exponential(AbstractSubstep):
     That part is the `operators` of a `Semilinear` field. In any other field it is the
     terms that apply a constant operator to one axis of Y, which `lr.explain` marks.
 
-    The method is ETD-RK2, of order 2 however stiff the operators are, and exact when
-    `rest` is absent or constant. `rest` itself is treated explicitly. If the split was
+    The method is ETD-RK2, or at `order=4` Krogstad's of four stages. Its error does not grow
+    with the stiffness of the operators, and it is exact when `rest` is absent or constant.
+    `rest` itself is treated explicitly. If the split was
     not stated, `solve` measures `rest` now and then, and warns if it is too stiff.
 
     The S-step, and K-steps with Fourier, periodic-stencil, diagonal or small dense operators,
@@ -61,29 +90,52 @@ class Exponential(AbstractSubstep):
     that shows in the norm, or the solution decays strongly, it is applied in several
     pieces; more than 1,024 attempts are `RESULTS.substep_failed` too.
 
-    Cox and Matthews, "Exponential time differencing for stiff systems" (2002).
+    Cox and Matthews, "Exponential time differencing for stiff systems" (2002), and Krogstad,
+    "Generalized integrating factor methods for stiff PDEs" (2005).
 
     Args:
         poles: The degree of the rational approximation: 2, 4, 6 or a multiple of 8.
             Each pole costs one shifted solve, or half of one on real data. On the
             negative real axis the error is at most 0.07 with 2 poles, 3e-3 with 8 and
-            4e-11 with 32. Even 2 poles are of order 2.
+            4e-11 with 32. Even 2 poles are of order 2, and 4 poles of order 4.
+        order: 2 or 4. Each costs that many exponentials in a step.
     """
 
     poles: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
 
-    def __init__(self, poles: Whole = 32):
+    def __init__(self, poles: Whole = 32, order: Whole = 2):
         # A higher degree is a product of approximations of the highest, over parts of the step.
         positive = isinstance(poles, int | np.integer) and poles > 0
         if not positive or poles % (2 if poles < HIGHEST_DEGREE else HIGHEST_DEGREE):
             raise ValueError(
                 f"`poles` must be 2, 4, 6 or a multiple of 8, got {poles!r}."
             )
-        self.poles = int(poles)
+        require_choice("order", order, tuple(_SCHEMES))
+        if poles < order:
+            raise ValueError(f"`poles` must be at least 4 for order 4, got {poles}.")
+        self.poles, self.order = int(poles), int(order)
+
+    @property
+    def _order(self) -> int:
+        return self.order
+
+    @property
+    def _error_order(self) -> int:
+        return min(self.order, 3)
+
+    @property
+    def _is_stiff(self) -> bool:
+        return True
 
     def flow(
         self, problem: Subproblem, t0: Array, t1: Array, x: Array
     ) -> tuple[Array, Result]:
+        return self._estimated(problem, t0, t1, x, False)[:2]
+
+    def _estimated(
+        self, problem: Subproblem, t0: Array, t1: Array, x: Array, wanted: bool = True
+    ) -> tuple[Array, Result, Array]:
         linear = problem.linear_part()
         if linear is None:
             raise TypeError(
@@ -92,9 +144,9 @@ class Exponential(AbstractSubstep):
                 "`lr.Semilinear(operators, rest)`, or take an implicit solver such as "
                 "`diffrax.Kvaerno3()`. `lr.explain` shows the terms that were found."
             )
-        flow = _linear_flow(linear, x, self.poles)
-        new, fine = _etd_rk2(flow, problem.rest(), t0, t1, x)
-        return new, unless(fine, RESULTS.substep_failed)
+        method = _SCHEMES[self.order], _linear_flow(linear, x, self.poles)
+        new, fine, last = _exponential_step(*method, problem.rest(), t0, t1, x, wanted)
+        return new, unless(fine, RESULTS.substep_failed), frobenius(new - last)
 
     def _check_split(
         self,
@@ -150,8 +202,7 @@ def _linear_flow(
 
 def _mean(source: Source) -> Array | int:
     """The mean of the source over the step."""
-    a, b = source
-    return (0 if a is None else a) + (0 if b is None else b / 2)
+    return sum(x / math.factorial(k) for k, x in enumerate(source, 1))
 
 
 def _block_flow(
@@ -162,29 +213,47 @@ def _block_flow(
     source: Source,
 ) -> tuple[Array, Array]:
     """The flow of the parts of a coupled state, each by itself."""
-    a, b = ([None] * len(flows) if z is None else linear.split(z) for z in source)
-    rows = zip(flows, linear.split(x), map(Source, a, b))
-    parts, fine = zip(*(flow(h, z, own) for flow, z, own in rows))
+    rows = zip(flows, *map(linear.split, (x, *source)))
+    parts, fine = zip(*(flow(h, z, tuple(own)) for flow, z, *own in rows))
     return linear.join(parts), jnp.all(jnp.stack(fine))
 
 
-def _etd_rk2(
-    flow: LinearFlow, rest: Subproblem | None, t0: Array, t1: Array, x: Array
-) -> tuple[Array, Array]:
-    """The new x, and whether `flow` finished. The rest is taken as linear in time."""
-    h = t1 - t0
-    if rest is None:
-        return flow(h, x, Source())
-    forcing = lambda t, z: scale(h, rest.rhs(t, z))
-    first = forcing(t0, x)
-    if rest.depends.state == Linearity.CONSTANT:
-        growth = forcing(t1, x) - first if rest.depends.time else None
-        return flow(h, x, Source(first, growth))
+def _exponential_step(
+    scheme: _Scheme,
+    flow: LinearFlow,
+    rest: Subproblem | None,
+    t0: Array,
+    t1: Array,
+    x: Array,
+    estimates: bool,
+) -> tuple[Array, Array, Array]:
+    """The new x, whether `flow` finished, and the last stage if the step `estimates` its error."""
+    h, real = t1 - t0, arrays.real_dtype(x.dtype)
+    forcing = lambda node, z: rest and scale(h, rest.rhs(stage_time(t0, t1, node), z))
+    first, nodes = forcing(0.0, x), scheme.nodes[:-1]
 
-    # A loop over the two stages compiles the flow once.
-    def stage(z: Array, corrects: Array) -> tuple[Array, Array]:
-        growth = loops.cond(corrects, lambda: forcing(t1, z), lambda: first) - first
-        return flow(h, x, Source(first, growth))
+    def source(weights: ArrayLike, changes: Array) -> Source:
+        return first, *arrays.contract(jnp.asarray(weights, real), changes, 1, 0)
 
-    new, finished = loops.scan(stage, x, jnp.array([False, True]))
-    return new, jnp.all(finished)
+    if rest is None or rest.depends == (False, Linearity.CONSTANT):
+        new, fine = flow(h, x, () if rest is None else (first,))
+        return new, fine, new
+    if rest.depends.state == Linearity.CONSTANT and not estimates:
+        changes = jnp.stack([forcing(node, x) - first for node in nodes])
+        new, fine = flow(h, x, source(scheme.weights[-1], changes))
+        return new, fine, new
+
+    # A loop over the stages compiles the flow once.
+    def stage(carry: tuple, row: tuple) -> tuple[tuple, Array]:
+        (last, _, changes), (index, before, node, weights) = carry, row
+        change = loops.cond(index >= 0, lambda: forcing(before, last), lambda: first)
+        changes = changes.at[index].set(change - first)
+        own = (scale(node, z) for z in source(weights, changes))
+        new, fine = flow(node * h, x, tuple(own))
+        return (new, last, changes), fine
+
+    times = (np.array(z, h.dtype) for z in ([0, *nodes], scheme.nodes))
+    table = np.arange(-1, len(nodes)), *times, np.array(scheme.weights)
+    start = x, x, jnp.zeros((len(nodes), *x.shape), x.dtype)
+    (new, last, _), finished = loops.scan(stage, start, table)
+    return new, jnp.all(finished), last

@@ -1,11 +1,11 @@
-"""Diagonally implicit Runge–Kutta steps from diffrax's tableaus, with no Jacobian.
+"""Diagonally implicit and implicit–explicit Runge–Kutta steps from diffrax's tableaus.
 
 diffrax's own `step` factors a dense (nr)×(nr) Jacobian, and so does its derivative. So
 the tableau is run here, and each stage is solved by Newton's method and GMRES.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import diffrax
@@ -19,24 +19,27 @@ from .._fields.subproblem import Subproblem
 from .._linalg import arrays, loops
 from .._linalg.arrays import frobenius, scale
 from .._linalg.gmres import gmres, solve_or_nan, tight
-from .._operators.kronecker import BlockDiagonal, KroneckerSum
 from .._results import RESULTS, unless
 from .._types import Flag
-from .base import SolverStep, Taken, stage_time
+from .base import Rhs, SolverStep, Taken, stage_time
 from .explicit import strictly_lower
-from .shifted import ShiftedInverse
+from .shifted import shifted_inverse
 from .solvers import runs_as, solver_name
 
 _MOST_NEWTON_STEPS = 32
 
 
 class Tableau(NamedTuple):
-    """A Butcher tableau. `matrix` includes the diagonal, and the last two are weights."""
+    """A Butcher tableau. `matrix` includes the diagonal, and `solution` and `error` are weights.
+
+    An implicit–explicit method has a second tableau for its `explicit` term.
+    """
 
     matrix: np.ndarray
     nodes: np.ndarray
     solution: np.ndarray
     error: np.ndarray
+    explicit: "Tableau | None" = None
 
 
 # Its error estimate is the difference from the trapezoidal rule, as in diffrax.
@@ -54,13 +57,20 @@ def implicit_tableau(solver: diffrax.AbstractSolver) -> Tableau | None:
         return _EULER
     plain = runs_as(solver, diffrax.AbstractRungeKutta)
     given = getattr(solver, "tableau", None)
+    pair = given.tableaus if isinstance(given, diffrax.MultiButcherTableau) else ()
+    if plain and [x.implicit for x in pair] == [False, True]:
+        return _filled_out(pair[1])._replace(explicit=_filled_out(pair[0]))
     if not (plain and isinstance(given, diffrax.ButcherTableau)):
         raise ValueError(
             "An implicit substep must be `diffrax.ImplicitEuler` or a plain diagonally "
-            "implicit tableau, such as `diffrax.Kvaerno3()`, got "
+            "implicit tableau, such as `diffrax.Kvaerno3()` or `KenCarp4()`, got "
             f"{solver_name(solver)}. To treat only part of the field as stiff, use "
             "`lr.Semilinear` with `lr.Exponential()`."
         )
+    return _filled_out(given)
+
+
+def _filled_out(given: diffrax.ButcherTableau) -> Tableau:
     matrix = strictly_lower(given)
     if given.a_diagonal is not None:
         matrix += np.diag(given.a_diagonal)
@@ -69,23 +79,36 @@ def implicit_tableau(solver: diffrax.AbstractSolver) -> Tableau | None:
 
 def implicit_stepper(tableau: Tableau, problem: Subproblem, like: Array) -> SolverStep:
     """The step function for unknowns shaped `like`. The stiff part preconditions GMRES."""
+    tableaus, others = [tableau], []
+    if tableau.explicit is not None:
+        explicit, problem = problem._term(0), problem._term(1)
+        tableaus, others = [tableau, tableau.explicit], [explicit.rhs]
     rhs, linear = problem.rhs, problem.linear_part()
     real = arrays.real_dtype(like.dtype)
-    inverses = [_inverse(linear, like, transposed) for transposed in (False, True)]
-    diagonal, count = np.diag(tableau.matrix), len(tableau.nodes)
+    inverses = [shifted_inverse(linear, like, flag) for flag in (False, True)]
+    # Each array of coefficients has the terms on its last axis.
+    matrix, nodes, solution, error = (
+        np.stack(x, -1) for x in zip(*(z[:4] for z in tableaus))
+    )
+    diagonal, count = np.diag(tableau.matrix), len(nodes)
     first = int(diagonal[0] == 0)  # an explicit first stage stays out of the loop
 
     def weighted(weights: ArrayLike, changes: Array) -> Array:
-        return arrays.contract(changes, jnp.asarray(weights, real), 0, 0)
+        flat = changes.reshape(-1, *like.shape)
+        return arrays.contract(flat, jnp.asarray(weights, real).ravel(), 0, 0)
 
     def step(
         t0: Array, t1: Array, x: Array, memory: None, jumped: Array | bool
     ) -> Taken:
         h = t1 - t0
 
+        def changes_by(terms: Sequence[Rhs], nodes: Array, z: Array) -> list[Array]:
+            times = (stage_time(t0, t1, node) for node in nodes)
+            return [scale(h, term(t, z)) for term, t in zip(terms, times)]
+
         def stage(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
-            (guess, changes, fine), (index, node, gamma, row) = carry, inputs
-            base, t = x + weighted(row, changes), stage_time(t0, t1, node)
+            (guess, changes, fine), (index, nodes, gamma, row) = carry, inputs
+            base, t = x + weighted(row, changes), stage_time(t0, t1, nodes[0])
             length = arrays.cast_like(gamma * h, real)
             fixed = jnp.ones((), real), lax.stop_gradient(length)
             z, converged = _root(
@@ -97,40 +120,28 @@ def implicit_stepper(tableau: Tableau, problem: Subproblem, like: Array) -> Solv
             change = scale(1 / jnp.where(gamma == 0, 1, gamma), z - base)
             if not diagonal[first:].all():
                 change = jnp.where(gamma == 0, scale(h, rhs(t, z)), change)
+            change = jnp.stack([change, *changes_by(others, nodes[1:], z)])
             return (z, changes.at[index].set(change), fine & converged), None
 
-        changes = jnp.zeros((count, *x.shape), x.dtype)
+        changes, times = (
+            jnp.zeros((*nodes.shape, *x.shape), x.dtype),
+            jnp.asarray(nodes, h.dtype),
+        )
         if first:
-            start = stage_time(t0, t1, float(tableau.nodes[0]))
-            changes = changes.at[0].set(scale(h, rhs(start, x)))
-        table = tableau.nodes, diagonal, np.tril(tableau.matrix, -1)
+            changes = changes.at[0].set(
+                jnp.stack(changes_by([rhs, *others], times[0], x))
+            )
+        table = times, diagonal, matrix * np.tri(count, k=-1)[..., None]
         inputs = np.arange(first, count), *(c[first:].astype(h.dtype) for c in table)
         carry = x, changes, jnp.ones((), bool)
         z, changes, fine = loops.scan(stage, carry, inputs)[0]
-        if not np.array_equal(tableau.matrix[-1], tableau.solution):
-            z = x + weighted(tableau.solution, changes)
-        error = weighted(tableau.error, changes)
-        return Taken(z, error, None, unless(fine, RESULTS.substep_failed))
+        # Most tableaus end on their last stage, which stiffness does not spoil as it does a sum.
+        if (beyond := solution - matrix[-1]).any():
+            z += weighted(beyond, changes)
+        estimate = weighted(error, changes)
+        return Taken(z, estimate, None, unless(fine, RESULTS.substep_failed))
 
     return step
-
-
-def _inverse(
-    linear: KroneckerSum | BlockDiagonal | None, like: Array, transposed: bool
-) -> Callable[[Array, Array, Array], Array]:
-    """The map from `(p, h, b)` to about (p − h `linear`)⁻¹ b, or to that of its transpose."""
-    if linear is None:
-        return lambda p, h, b: b
-    if isinstance(linear, KroneckerSum):
-        return ShiftedInverse(linear.T if transposed else linear, like.dtype)
-    pairs = zip(linear.blocks, linear.split(like))
-    inverses = [_inverse(block, x, transposed) for block, x in pairs]
-
-    def by_blocks(p: Array, h: Array, b: Array) -> Array:
-        pairs = zip(inverses, linear.split(b))
-        return linear.join([solve(p, h, x) for solve, x in pairs])
-
-    return by_blocks
 
 
 def _root(

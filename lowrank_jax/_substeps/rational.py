@@ -1,4 +1,4 @@
-"""The flow of x′ = Lx + a + bs for 0 ≤ s ≤ 1, by shifted solves.
+"""The flow of x′ = Lx + source(s) for 0 ≤ s ≤ 1, by shifted solves.
 
 The exponential is replaced by a power of its (k − 2, k) Padé approximant, which is at
 most 1 in the left half-plane and vanishes at infinity. It is applied factor by factor,
@@ -32,7 +32,10 @@ def _upper_roots(degree: int, order: int, sign: int) -> list[complex]:
 
 @functools.cache
 def _factors(count: int, real: bool) -> np.ndarray:
-    """Rows (p, α, β, θ) for `count` factors α + β/(p − z), each applied from time θ.
+    """Rows (p, α, β, w₀, w₁, w₂) for `count` factors α + β/(p − z).
+
+    The powers sᵏ/k! of the time are unknowns too, on which the factors act alike. A factor's solve
+    turns them into the wₖ, which weigh the derivatives of the source.
 
     On real data a conjugate pair of factors is the real part of one such expression.
     """
@@ -40,7 +43,7 @@ def _factors(count: int, real: bool) -> np.ndarray:
     pieces, order = count // degree, 2 * degree - 2
     poles, zeros = _upper_roots(degree, order, -1), _upper_roots(degree - 2, order, 1)
     inverse_zeros = [1 / q for q in zeros] + [0]
-    rows, time = [], 0
+    rows, powers = [], np.array([1.0, 0, 0])
     for p, w in list(zip(poles, inverse_zeros)) * pieces:
         p, w = p * pieces, w / pieces
         pair = [(p, w), (np.conj(p), np.conj(w))]
@@ -49,8 +52,10 @@ def _factors(count: int, real: bool) -> np.ndarray:
             (_, alpha, beta), (other, gamma, delta) = factors
             factors = [(p, alpha * gamma, 2 * beta * (gamma + delta / (other - p)))]
         for p, alpha, beta in factors:
-            rows.append((p, alpha, beta, time))
-            time += (beta / p**2).real if real else beta / p**2
+            weights = np.convolve(powers, p ** -np.arange(1.0, 4))[:3]
+            rows.append((p, alpha, beta, *weights))
+            powers = alpha * powers + beta * weights
+            powers = powers.real if real else powers
     return np.array(rows)
 
 
@@ -63,16 +68,13 @@ def rational_flow(
     source: Source,
 ) -> Array:
     """x(1), where L is h times `linear`, and `solve` is its `resolvent`."""
-    a, b = source
     # Solving for the change of x keeps the solves' rounding in proportion to it.
-    slope = scale(h, linear(x)) if a is None else scale(h, linear(x)) + a
+    slope = sum(source[:1], scale(h, linear(x)))
     real, dtype = not arrays.is_complex(x), np.promote_types(x.dtype, np.complex64)
 
     def factor(change: Array, row: Array) -> tuple[Array, None]:
-        p, alpha, beta, time = row
-        right = change.astype(dtype) + scale(1 / p, slope)
-        if b is not None:
-            right += scale((time + 1 / p) / p, b)
+        p, alpha, beta, *weights = row
+        right = sum(map(scale, weights, (slope, *source[1:])), change.astype(dtype))
         change = scale(alpha, change) + beta * solve(p, h, right)
         return change.real if real else change, None
 

@@ -17,7 +17,7 @@ from .._linalg import arrays, loops
 from .._linalg.arrays import frobenius, scale
 from .._linalg.control import bounded_while, update_if
 from .._tracing.staging import TracedFunction
-from .doubling import Source
+from .doubling import Source, moved_on
 from .pieces import (
     Attempt,
     Piece,
@@ -76,13 +76,8 @@ def flow_in_pieces(
 
 def _restricted(source: Source, piece: Piece) -> Source:
     """The source on `piece`, in a time that runs from 0 to 1 there."""
-    constant, ramp = source
-    if constant is not None and ramp is not None:
-        constant = constant + scale(piece.start, ramp)
-    return Source(
-        None if constant is None else scale(piece.length, constant),
-        None if ramp is None else scale(piece.length**2, ramp),
-    )
+    derivatives = enumerate(moved_on(source, piece.start), 1)
+    return tuple(scale(piece.length**k, x) for k, x in derivatives)
 
 
 def _norm_strays(
@@ -95,15 +90,14 @@ def _norm_strays(
     largest: float,
 ) -> Bool[Array, ""]:
     """Whether a piece from `x` to `new` grows too fast, or loses norm that the equation keeps."""
-    sources = [z for z in source if z is not None]
 
-    def rate(z: Array, sources: list[Array]) -> Array:
+    def rate(z: Array, sources: Source) -> Array:
         """The derivative of log ‖z‖."""
         slope, inverse = sum(sources, scale(h, linear(z))), 1 / arrays.divisor(z)
         return jnp.sum(arrays.conj(scale(inverse, z)) * slope).real * inverse
 
-    slowest = jnp.minimum(rate(x, sources[:1]), rate(new, sources))
-    before, after, supply = frobenius(x), frobenius(new), sum(map(frobenius, sources))
+    slowest = jnp.minimum(rate(x, source[:1]), rate(new, moved_on(source, 1.0)[:1]))
+    before, after, supply = frobenius(x), frobenius(new), sum(map(frobenius, source))
     grows = (slowest > largest) | (after > math.exp(2 * largest) * (before + supply))
     # Rough data must not split every step, but a step that is split should be accurate.
     eps = arrays.eps(x.dtype)

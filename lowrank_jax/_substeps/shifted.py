@@ -15,7 +15,7 @@ from .._linalg.arrays import conj, frobenius, scale
 from .._linalg.control import update_if
 from .._linalg.gmres import solve_or_nan
 from .._operators.base import Matrix
-from .._operators.kronecker import KroneckerSum
+from .._operators.kronecker import BlockDiagonal, KroneckerSum
 from .._operators.structure import Band, Entries, exact_form, nearest_form
 from .banded import solve_shifted
 from .schur import schur
@@ -84,7 +84,7 @@ class ShiftedInverse:
             return b / shifts
         diagonals, order = scale(-h, self.band.diagonals), self.band.order
         if order is None:
-            return solve_shifted(diagonals, shifts[:, 0], b)
+            return solve_shifted(diagonals, shifts[:, 0], b, self.band.wraps)
         x = solve_shifted(diagonals, shifts[:, 0], b[:, order])
         return x.at[:, order].set(x, unique_indices=True)
 
@@ -111,6 +111,24 @@ class ShiftedInverse:
         going = lambda state: state.unsettled & (state.done < most)
         start = _Sweep(jnp.zeros_like(b), b, jnp.ones((), bool), 0)
         return loops.while_loop(going, sweep, start).x
+
+
+def shifted_inverse(
+    linear: KroneckerSum | BlockDiagonal | None, like: Array, transposed: bool = False
+) -> Callable[[Array, Array, Array], Array]:
+    """The map from `(p, h, b)` to about (p − h `linear`)⁻¹ b, or to that of its transpose."""
+    if linear is None:
+        return lambda p, h, b: b
+    if isinstance(linear, KroneckerSum):
+        return ShiftedInverse(linear.T if transposed else linear, like.dtype)
+    pairs = zip(linear.blocks, linear.split(like))
+    inverses = [shifted_inverse(block, x, transposed) for block, x in pairs]
+
+    def by_blocks(p: Array, h: Array, b: Array) -> Array:
+        pairs = zip(inverses, linear.split(b))
+        return linear.join([solve(p, h, x) for solve, x in pairs])
+
+    return by_blocks
 
 
 def resolvent(linear: KroneckerSum, dtype: DTypeLike) -> Callable:

@@ -39,9 +39,8 @@ def check_one_term(solver: diffrax.AbstractSolver) -> None:
     if not (isinstance(term, type) and issubclass(diffrax.ODETerm, term)):
         raise ValueError(
             "A substep is one ordinary differential equation, but "
-            f"`{solver_name(solver)}` needs several terms, as IMEX, symplectic and "
-            "stochastic solvers do. For a stiff field use `diffrax.Kvaerno3()`, or "
-            "`lr.Exponential()`."
+            f"`{solver_name(solver)}` needs several terms, as symplectic and stochastic "
+            "solvers do. Use a Runge–Kutta method, such as `diffrax.Tsit5()`."
         )
 
 

@@ -16,7 +16,6 @@ from .._fields.subproblem import Subproblem
 from .._linalg import arrays, loops
 from .._linalg.arrays import divisor, frobenius, scale
 from .._linalg.control import only_if
-from .doubling import Source
 
 # Below this h‖N′‖, no eigenvalue of M exceeds 1/4.
 _MILD = 0.5
@@ -53,7 +52,7 @@ def missed_motion(
 
     def correct(source: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         zero = jnp.zeros_like(x)
-        d = flow(h, zero, Source(zero, source))[0]
+        d = flow(h, zero, (zero, source))[0]
         source = pushed(d)
         return source, (d, frobenius(source))
 

@@ -37,9 +37,6 @@ class CoreProjection(AbstractProjection):
     def restrict(self, value: Sum) -> Array:
         return value.contract(self.frame.rows, self.frame.labels)
 
-    def slope(self, field: Callable[[Sum], Sum], x: Array) -> Array:
-        return self.restrict(field(self.embed(x)))
-
     def linear_part(self, operators: Sequence) -> KroneckerSum:
         return KroneckerSum(tuple(map(_projected, operators[0], self.frame.rows)))
 
@@ -69,9 +66,6 @@ class BasisProjection(AbstractProjection):
         return block_products.total(
             ready + [block_products.combination(*x) for x in blocks.values()]
         )
-
-    def slope(self, field: Callable[[Sum], Sum], x: Array) -> Array:
-        return self.restrict(field(self.embed(x)))
 
     def linear_part(self, operators: Sequence) -> KroneckerSum:
         (q, bases), mode = (self.frame.core, self.frame.rows), self.mode
