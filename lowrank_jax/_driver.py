@@ -90,7 +90,7 @@ def solve(
 
     Args:
         field: Any JAX function of dense arrays, which may use the factored algebra too. Or
-            a `diffrax.ODETerm`, `Dense`, `Increments` or `Semilinear`.
+            a `diffrax.ODETerm` or `MultiTerm`, `Dense`, `Increments` or `Semilinear`.
         integrator: For example `BUG()`.
         t0: The start.
         t1: The end, which may be before the start.

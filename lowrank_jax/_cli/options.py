@@ -26,6 +26,7 @@ INTEGRATORS = {
     "augmented": lr.AugmentedBUG,
     "parallel": lr.ParallelBUG,
     "midpoint": lr.MidpointBUG,
+    "high-order": lr.HighOrderBUG,
     "rkbug": lambda substep: lr.RKBUG(),
     "factor-ode": lambda substep: lr.comparison.FactorODE(),
     "old-basis": lr.comparison.OldBasisBUG,

@@ -213,7 +213,9 @@ def _basis_error(step: Step, modes: KSteps, new: Working) -> Array:
         )
         if step._substep._is_stiff:
             linear = Subproblem(step._equation, side, (step.t0, start)).linear_part()
-            damped = shifted_inverse(linear, start)(jnp.ones_like(h), h / 2, missed)
+            damped = shifted_inverse(linear, start)(
+                *lax.stop_gradient((jnp.ones_like(h), h / 2, missed))
+            )
             missed = modes.outside(new, mode, damped)
         errors.append(frobenius(missed))
     return lax.stop_gradient(frobenius(jnp.stack(errors)))

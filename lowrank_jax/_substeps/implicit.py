@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike
 from .._fields.subproblem import Subproblem
 from .._linalg import arrays, loops
 from .._linalg.arrays import frobenius, scale
+from .._linalg.control import only_if
 from .._linalg.gmres import gmres, solve_or_nan, tight
 from .._results import RESULTS, unless
 from .._types import Flag
@@ -172,8 +173,9 @@ def _newton(
     precondition: Callable, residual: Callable, guess: Array
 ) -> tuple[Array, Array]:
     """The root and 1, or else the guess and 0, as NaN would spoil a rejected step's gradient."""
-    tolerance, noise = tight(guess.dtype), arrays.eps(guess.dtype) ** 0.5
+    tolerance, eps = tight(guess.dtype), arrays.eps(guess.dtype)
     start = frobenius(guess)
+    generic = arrays.generic((1, guess.size), guess.dtype).reshape(guess.shape)
 
     def iterate(old: _Iterate) -> _Iterate:
         value, linear = jax.linearize(residual, old.z)
@@ -182,7 +184,11 @@ def _newton(
         z, moved = old.z - change, frobenius(change)
         size = jnp.maximum(frobenius(z), start)
         # Rounding in a stiff field puts a floor under the corrections.
-        stalled = (moved > old.moved / 2) & (moved <= noise * size)
+        slow = moved > old.moved / 2
+        stiffness = only_if(slow, lambda: frobenius(linear(generic)))
+        stalled = slow & (
+            moved <= jnp.clip(10 * eps * stiffness, eps**0.5, eps**0.3) * size
+        )
         viable = solved & jnp.isfinite(size)
         found = viable & ((moved <= tolerance * size) | stalled)
         return _Iterate(z, moved, found, viable, old.steps + 1)
