@@ -4,7 +4,10 @@ Nothing here depends on the format. The state chooses its equation, and the inte
 """
 
 import contextlib
+import dataclasses
+import functools
 import warnings
+from collections.abc import Callable, Iterator
 from types import EllipsisType
 
 import diffrax
@@ -14,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ._checks import require_choice, validating
+from ._checks import require, require_choice, validating
 from ._derivatives.option import checked_adjoint
 from ._derivatives.solve_rule import Differentiable
 from ._fields.dense.sampling import EVALUATIONS, Evaluation
@@ -31,15 +34,21 @@ from ._solve.clock import MOST_STEPS, Clock, make_clock
 from ._solve.controller import traced_controller
 from ._solve.events import check_event, first_listed
 from ._solve.interpolation import Interpolation, interpolation
+from ._solve.invariants import HoldingProgram, invariant_values, traced_restore
 from ._solve.loop import run_loop
-from ._solve.options import Options, check_integrator, check_options
+from ._solve.options import (
+    Options,
+    check_integrator,
+    check_options,
+    weighted_integrator,
+)
 from ._solve.outcome import Outcome, Start
 from ._solve.problem import Problem
-from ._solve.program import Program
 from ._solve.progress import watching
-from ._solve.saving import Rows, Saver, Sketches, is_sub, subs_of
+from ._solve.saving import Rows, Saver, Sketches, is_sub, saves_state, subs_of
 from ._solve.solution import Solution, raising
 from ._states.base import AnyState
+from ._states.weights import rescaled, with_weights
 from ._states.working_form import (
     checked_start,
     equation_of,
@@ -59,6 +68,12 @@ _MISSED = (
     "This solution may be far from the dense one: the samples of its nonlinear terms missed "
     f"more than {_MOST_MISSED:.0%} of its norm. Raise the rank, which takes more samples, or pass "
     '`evaluation="exact"`. `lr.explain` lists what is sampled.'
+)
+_MOST_CORRECTED = 0.01
+_CORRECTED = (
+    f"Holding the `invariants` took corrections of more than {_MOST_CORRECTED:.0%} of the "
+    "solution's norm, beyond what its rank explains. Either the equation does not keep them, and "
+    'this solution is wrong, or the step is too long. See `stats["corrected_share"]`.'
 )
 UNLESS_WATCHED = diffrax.NoProgressMeter()
 
@@ -80,6 +95,8 @@ def solve(
     max_steps: int | None | EllipsisType = ...,
     throw: bool = True,
     evaluation: Evaluation = None,
+    weights: PyTree = None,
+    invariants: Callable | None = None,
     progress_meter: diffrax.AbstractProgressMeter = UNLESS_WATCHED,
 ) -> Solution:
     """Solve Y′ = field(t, Y, args) in low-rank form, from `t0` to `t1`.
@@ -114,6 +131,12 @@ def solve(
         evaluation: How to treat functions of each entry that are not separable, and products
             whose ranks would multiply. `"sampled"` interpolates them from a few fibres, and
             `"exact"` visits every entry. The default samples where that is clearly cheaper.
+        weights: A positive vector or `None` for each axis, and for a pytree `y0` one such tuple
+            for each state. Projections, truncations, tolerances and the lost norm are then in
+            the inner product Σ wxᵢ wvⱼ conj(Aᵢⱼ) Bᵢⱼ. Fields and results stay unweighted.
+        invariants: A function of `(t, y, args)`, written as the `fn` of `saveat` is. After each
+            step, Y moves by the least amount that gives its real numbers their values for `y0`.
+            `stats["corrected_share"]` sums those corrections, and large ones give a warning.
         progress_meter: By default, a plain call that takes over two seconds shows its
             progress in a terminal or in Jupyter. `diffrax.NoProgressMeter()` is silent, and
             `diffrax.TqdmProgressMeter()` works under `jit` too.
@@ -123,6 +146,7 @@ def solve(
     check_options(stepsize_controller, max_steps, progress_meter)
     check_event(event)
     require_choice("evaluation", evaluation, EVALUATIONS)
+    require("invariants", invariants, Callable | None, "a function `fn(t, y, args)`")
     subs = subs_of(saveat)
     times, controller = [sub.ts for sub in subs], stepsize_controller
     clock, steps, verdict = make_clock(t0, t1, dt0, controller, times, bool(event))
@@ -138,12 +162,16 @@ def solve(
         bound = None
 
     bound = None if bound is None else int(bound)
+    equation = equation_of(field, args, y0)
+    if weights is not None:
+        equation, valid = with_weights(equation, weights, y0)
+        integrator = weighted_integrator(integrator, equation.roots, y0)
+        y0, verdict = rescaled(y0, equation.roots), first_failure(verdict, valid)
     kind, y = working_form(y0)
     widths = integrator._looped(kind, y)._widths(y)
     widest = max(jax.tree.leaves(widths), default=0)
-    equation = equation_of(field, args, y0)
     equation = equation._replace(evaluation=evaluation, most_width=widest)
-    problem = Problem(equation, saveat, event)
+    problem = Problem(equation, saveat, event, invariants)
     asked = checked_adjoint(adjoint, y)
     uniform = steps is not None and event is None and all(x is None for x in times)
     options = Options(controller, progress_meter, bound, uniform, throw and transformed)
@@ -164,15 +192,44 @@ def solve(
         )
         if watched and throw:  # it would wait for the result in any case
             jax.block_until_ready(solution.result)
-    outputs = jax.tree.structure(saveat.subs, is_leaf=is_sub).flatten_up_to(solution.ys)
-    for ys, own in zip(outputs, sketches):
-        if own is not None:
-            linked(ys, own)
+    solution = _as_returned(solution, sketches, saveat, equation)
     if throw and not transformed:
         raise_on_failure(solution.result, solution.stats["final_time"])
-    if not transformed and solution.stats.get("missed_share", 0) > _MOST_MISSED:
-        warnings.warn(_MISSED, RuntimeWarning, stacklevel=2)
+    for flag, message in [] if transformed else _doubts(solution.stats):
+        if flag:
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
     return solution
+
+
+def _as_returned(
+    solution: Solution,
+    sketches: list[PyTree],
+    saveat: diffrax.SaveAt,
+    equation: Equation,
+) -> Solution:
+    """The solution with its states linked to their sketches, and unweighted."""
+    plain = functools.partial(rescaled, roots=equation.roots, inverse=True)
+    subs, tree = jax.tree.flatten(saveat.subs, is_leaf=is_sub)
+    outputs = []
+    for sub, ys, own in zip(subs, tree.flatten_up_to(solution.ys), sketches):
+        ys = ys if own is None else linked(ys, own)
+        outputs.append(plain(ys) if saves_state(sub) else ys)
+    dense = solution.interpolation
+    dense = dense and dataclasses.replace(dense, ys=plain(dense.ys))
+    return dataclasses.replace(
+        solution, ys=tree.unflatten(outputs), interpolation=dense
+    )
+
+
+def _doubts(stats: dict[str, Array]) -> Iterator[tuple[Array, str]]:
+    """Each warning that these `stats` may call for, after whether they do."""
+    if "missed_share" in stats:
+        yield stats["missed_share"] > _MOST_MISSED, _MISSED
+    if "corrected_share" in stats:
+        yield (
+            stats["corrected_share"] > _MOST_CORRECTED + stats["lost_share"],
+            _CORRECTED,
+        )
 
 
 @compiled
@@ -216,11 +273,16 @@ def _solve(
     differentiable = Differentiable(*settings, *derivative) if derivative else None
     blank = differentiable and differentiable.sketches(y)
     savers = [
-        Saver(sub, equation.args, kind, t0, y, options.bound, blank)
+        Saver(sub, equation, kind, t0, y, options.bound, blank)
         for sub in subs_of(saveat)
     ]
-    program = Program(
+    restore = None
+    if problem.invariants is not None:
+        values = functools.partial(invariant_values, problem.invariants, equation, kind)
+        restore = traced_restore(values, t0, y)
+    program = HoldingProgram(
         step=step,
+        restore=restore,
         outputs=tuple(saver.output() for saver in savers),
         rank_loss=rank_loss,
         control=control,
@@ -239,10 +301,8 @@ def _solve(
     meter.close(out.meter)
     located = False
     if events is not None and program.back_up:
-        stepper = program.stepper(y, False)
         located = out.result == RESULTS.event_occurred
-        advance = lambda t0, t1, y: stepper.advance(t0, t1, stepper.at(y))[0].y
-        out = events.locate(out, clock.direction, advance)
+        out = events.locate(out, clock.direction, program.advanced)
     rows = [
         saver.finish(k, clock, y, out, located, sketches or Sketches(None, None, {}))
         for k, saver in enumerate(savers)
@@ -253,8 +313,8 @@ def _solve(
     solution = _packed(rows, saveat, clock, out, dense)
     if equation.samples:
         solution.stats["missed_share"] = out.loss.sums.missed_share
-        if options.throw:
-            warn_if(out.loss.sums.missed_share > _MOST_MISSED, _MISSED)
+    for flag, message in _doubts(solution.stats) if options.throw else []:
+        warn_if(flag, message)
     return raising(solution) if options.throw else solution, [x.sketches for x in rows]
 
 

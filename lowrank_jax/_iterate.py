@@ -33,6 +33,8 @@ def iterate(
     truncation: Truncation | None = None,
     saveat: diffrax.SaveAt = diffrax.SaveAt(t1=True),
     evaluation: Evaluation = None,
+    weights: PyTree = None,
+    invariants: Callable | None = None,
     throw: bool = True,
     progress_meter: diffrax.AbstractProgressMeter = UNLESS_WATCHED,
 ) -> Solution:
@@ -49,6 +51,8 @@ def iterate(
         truncation: A `Truncation`, or `None` to keep the rank of `y0`.
         saveat: As for `solve`, with whole numbers for `ts`. Its `fn` gets `None` for `args`.
         evaluation: As for `solve`.
+        weights: As for `solve`.
+        invariants: As for `solve`. It gets the step number for `t`, and `None` for `args`.
         throw: As for `solve`.
         progress_meter: As for `solve`.
     """
@@ -72,6 +76,8 @@ def iterate(
         saveat=saveat,
         throw=throw,
         evaluation=evaluation,
+        weights=weights,
+        invariants=invariants,
         progress_meter=progress_meter,
     )
 

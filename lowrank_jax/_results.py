@@ -64,6 +64,11 @@ class RESULTS(diffrax.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
         "a strongly dissipative equation. Take a smaller step `dt0`, or `lr.AugmentedBUG`, "
         "which never runs backward."
     )
+    invalid_weights = "`weights` must be positive and finite."
+    invariants_not_held = (
+        "No small change of the state restores the `invariants`. Check that they are finite "
+        "and that the equation keeps them. If so, raise the rank or take a smaller step."
+    )
 
 
 if TYPE_CHECKING:  # a code is a member at run time, but a string to a type checker

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._fields.equation import Equation
 from .._formats.base import AnyFactors
-from .._solve.program import Program
+from .._solve.invariants import HoldingProgram
 from .._solve.saving import Sketches
 from .._terms.joint import Terms
 from .._tracing.staging import Parameters, TracedFunction, keys_for
@@ -67,7 +67,7 @@ def traced_now(
     return eqx.filter_jvp(lambda x: x.make(x.parameters, t, y), (x,), (tangent,))
 
 
-# The step of a program, followed by the `observe` function of each of its outputs.
+# The step of a program and its `restore`, and then the `observe` function of each output.
 Functions = list[TracedFunction | None]
 
 
@@ -98,7 +98,7 @@ class Adjoint(eqx.Module):
         return self.step
 
 
-class TapedProgram(Program):
+class TapedProgram(HoldingProgram):
     """The program of a solve, with what its derivative needs besides.
 
     Attributes:
@@ -127,12 +127,14 @@ class TapedProgram(Program):
     @property
     def functions(self) -> Functions:
         """The functions through whose parameters the derivative of the steps flows."""
-        return [self.step, *(x.observe for x in self.outputs)]
+        return [self.step, self.restore, *(x.observe for x in self.outputs)]
 
     def with_functions(self, functions: Functions) -> "TapedProgram":
-        step, *observers = functions
+        step, restore, *observers = functions
         outputs = (x._replace(observe=f) for x, f in zip(self.outputs, observers))
-        return dataclasses.replace(self, step=step, outputs=tuple(outputs))
+        return dataclasses.replace(
+            self, step=step, restore=restore, outputs=tuple(outputs)
+        )
 
 
 class Interval(NamedTuple):

@@ -67,9 +67,8 @@ class Recording(NamedTuple):
 
     def advanced(self, entry: Entry, y: AnyFactors) -> AnyFactors:
         """The end of the round `entry` from `y`, whether or not the solve went on from it."""
-        stepper = self.program.stepper(y, self.offset.keep_all)
-        end, _ = stepper.advance(entry.start.value, entry.end.value, stepper.at(y))
-        return end.y
+        t0, t1 = entry.start.value, entry.end.value
+        return self.program.advanced(t0, t1, y, self.offset.keep_all)
 
     def backward(
         self,
@@ -138,6 +137,7 @@ def _replayed(
 
         def compute() -> tuple[Point, Values]:
             new, _ = deduplicated(stepper.advance, t0, t1, point)
+            new = new._replace(y=program.restored(t1, new.y).y)
             return new, {k: saved_again(k, entry, t1, new.y) for k in run.buffers}
 
         if length <= LONGEST_SEGMENT:

@@ -39,6 +39,7 @@ from .dense.sampling import Evaluation, Sampler, width_for
 from .expression import Expression, Factored, is_factored
 from .field_types import Dense, Increments, Semilinear, advice_on_fields
 from .graph import Graph, warn_of_entries
+from .weights import Roots, similar, unweighted, weighted
 
 F = TypeVar("F", bound=AbstractFactors)
 
@@ -104,6 +105,8 @@ class Equation(NamedTuple):
         evaluation: The option of `solve`, by which `analysed` decides whether the graph samples.
         most_width: The largest width that the state may reach.
         plans: Where to sample in this step. Without them, each value chooses for itself.
+        roots: For each part the square roots of its weights, or nothing if there are no weights.
+            With them, all values are those of the equation for Z in `weights.py`.
     """
 
     packed_field: PyTree
@@ -115,6 +118,7 @@ class Equation(NamedTuple):
     evaluation: Evaluation = "exact"
     most_width: int = 0
     plans: tuple[Plan, ...] = ()
+    roots: tuple[Roots, ...] = ()
 
     @staticmethod
     def of(field: object, args: Args) -> "Equation":
@@ -138,8 +142,10 @@ class Equation(NamedTuple):
     def stiff_operators(self) -> tuple[Operator | None, ...] | None:
         """Those of a `Semilinear` field, whose value lists their terms first."""
         # A subclass with a `__call__` of its own may compute anything.
-        is_plain = type(self.packed_field).__call__ is Semilinear.__call__
-        return self.packed_field.operators if is_plain else None
+        if type(self.packed_field).__call__ is not Semilinear.__call__:
+            return None
+        operators = self.packed_field.operators
+        return tuple(map(similar, operators, *self.roots)) if self.roots else operators
 
     def value(self, t: Array, y: V) -> V:
         """F(t, Y)."""
@@ -217,6 +223,9 @@ class Equation(NamedTuple):
         sampler: Sampler | None = None,
     ) -> Terms:
         """The field's value, checked against the shapes and the structure of `y`."""
+        if self.roots:
+            y, multiplied = unweighted(y, self.roots)
+            return multiplied(self._replace(roots=())._call(t, y, notes, sampler))
         field, graph = self.field, self._traced(t, y).graph
         if graph is not None:
             sampler = sampler or self._sampler(t, y)
@@ -228,7 +237,8 @@ class Equation(NamedTuple):
 
     def given(self, t: Array, like: Sum) -> Sum:
         """A(t), for `Increments`."""
-        return _as_sum(self.field.fn(t, self.args), like)
+        value = _as_sum(self.field.fn(t, self.args), like)
+        return weighted(value, *self.roots) if self.roots else value
 
     def _slope(self, t: Array, like: Sum) -> Sum:
         """A′(t), by the product rule on each term's factors."""
@@ -323,7 +333,8 @@ class Equation(NamedTuple):
 
     def velocity(self, t: Array, y: PyTree) -> PyTree:
         """Y′, the tangent part of F(t, Y), in a form whose norm `lr.norm` can take."""
-        return as_argument(y.tangent_part(self.value(t, y.as_sum())))
+        equation = self.analysed(t, y)[0]
+        return as_argument(y.tangent_part(equation.value(t, y.as_sum())))
 
     def slope_size(self, t0: Array, t: Array, y: PyTree) -> Array:
         """About ‖F‖ at the start, plus the norm of its change in an Euler step to `t`.

@@ -5,7 +5,9 @@ it backs up by that step, and `Events.locate` then shortens the step until it en
 """
 
 import inspect
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -19,38 +21,60 @@ from jaxtyping import Array, PyTree
 from .._checks import require, validating
 from .._fields.equation import Equation
 from .._fields.field_types import Field
-from .._formats.base import AnyFactors
+from .._fields.weights import Roots
+from .._formats.base import AbstractFactors, AnyFactors
 from .._linalg import arrays
 from .._linalg.control import select
 from .._results import RESULTS, first_failure, unless
-from .._states.lift import observe
+from .._states.lift import lift, observe
 from .._states.measures import norm
+from .._states.weights import rescaled
 from .._states.working_form import equation_of, working_form
 from .._tracing.staging import TracedFunction
 from .._types import Args
 from .outcome import EventState, Outcome, Start
 
 
-class _Velocity:
-    """Stands in for the solver that `diffrax.steady_state_event` asks for Y′."""
+class _Velocity(NamedTuple):
+    """Stands in for the solver that `diffrax.steady_state_event` asks for Y′.
 
-    @staticmethod
-    def func(terms: Field, t: Array, y: PyTree, args: Args) -> PyTree:
-        _, factors = working_form(y)
-        return equation_of(terms, args, y).velocity(t, factors)
+    With weights it gives Z′, whose plain norm is the weighted one of Y′.
+    """
+
+    equation: Equation
+
+    def func(self, terms: Field, t: Array, y: PyTree, args: Args) -> PyTree:
+        own, given = self.equation, equation_of(terms, args, y)
+        z = working_form(rescaled(y, own.roots))[1]
+        settings = {x: getattr(own, x) for x in ("evaluation", "most_width", "roots")}
+        return type(own)(*given._replace(**settings)).velocity(t, z)
 
 
 @validating
 def check_event(event: diffrax.Event | None) -> None:
     require("event", event, diffrax.Event | None, "a `diffrax.Event`")
-    for fn in jax.tree.leaves(event and event.cond_fn, is_leaf=callable):
-        if getattr(fn, "__qualname__", "").startswith("steady_state_event."):
-            given = inspect.getclosurevars(fn).nonlocals.get("norm")
-            if given in (optimistix.rms_norm, optimistix.two_norm, optimistix.max_norm):
-                raise ValueError(
-                    "The `norm` of `steady_state_event` would measure the factors and "
-                    "not Y. Pass `norm=lr.norm`."
-                )
+
+
+def _measuring_y(fn: Callable, y: AnyFactors, roots: Sequence[Roots]) -> Callable:
+    """A condition. If it is diffrax's `steady_state_event`, its norm is made to measure Y.
+
+    Those of optimistix would measure the factors. Without one it takes the Frobenius norm, as a
+    step size controller does.
+    """
+    if not getattr(fn, "__qualname__", "").startswith("steady_state_event."):
+        return fn
+    options = inspect.getclosurevars(fn).nonlocals
+    given, unit = options["norm"], 1.0
+    if given is optimistix.rms_norm:
+        unit = math.exp(-math.log(sum(math.prod(x.shape) for x in y.parts)) / 2)
+    if given in (None, optimistix.rms_norm, optimistix.two_norm, norm):
+        given = norm
+    elif isinstance(y, AbstractFactors):
+        given = lift(given)
+    elif given is optimistix.max_norm:
+        raise ValueError("On a train or tree, `steady_state_event` has no `max_norm`.")
+    measure = lambda x: unit * given(rescaled(x, roots))
+    return diffrax.steady_state_event(options["rtol"], options["atol"], measure)
 
 
 class Events:
@@ -63,23 +87,28 @@ class Events:
         as_state: Callable,
         options: dict,
     ):
-        self.event, self.args, self.as_state = event, equation.args, as_state
+        self.event, self.equation, self.as_state = event, equation, as_state
         controller = options["stepsize_controller"]
         if isinstance(_innermost(controller), diffrax.PIDController):
-            # `steady_state_event` borrows the controller's norm, which must measure Y.
+            # A `steady_state_event` inside another condition borrows this norm.
             options["stepsize_controller"] = eqx.tree_at(
                 lambda outer: _innermost(outer).norm,  # pyright: ignore[reportAttributeAccessIssue]
                 controller,
-                norm,
+                lambda x: norm(rescaled(x, equation.roots)),
             )
-        self.options = options | {"terms": equation.field, "solver": _Velocity}
+        self.options = options | {
+            "terms": equation.field,
+            "solver": _Velocity(equation),
+        }
 
     def values(self, t: Array, y: AnyFactors) -> PyTree:
         """The value of each condition, as a boolean or at the precision of `t`."""
-        state = self.as_state(y)
+        args, roots = self.equation.args, self.equation.roots
+        state = rescaled(self.as_state(y), roots, inverse=True)
 
         def evaluate(fn: Callable) -> Array:
-            bound = lambda t, y: fn(t, y, self.args, **self.options)
+            condition = _measuring_y(fn, y, roots)
+            bound = lambda t, y: condition(t, y, args, **self.options)
             value = jnp.asarray(observe(bound, t, state))
             if value.shape != () or value.dtype.kind not in "bf":
                 raise ValueError(

@@ -25,8 +25,8 @@ from .._states.base import AnyState
 from .._tracing.programs import compiled
 from .._types import Numbers
 from .clock import Clock
+from .invariants import HoldingProgram
 from .outcome import Outcome
-from .program import Program
 from .saving import Rows
 
 # The error is O(h⁶), which is below that of a method of order 4 even at long steps.
@@ -150,7 +150,7 @@ _PARTS = NODES - 1
 
 def interpolation(
     steps: Rows,
-    program: Program,
+    program: HoldingProgram,
     clock: Clock,
     first: AnyFactors,
     out: Outcome,
@@ -165,12 +165,11 @@ def interpolation(
         return Interpolation(ts, ys, jnp.zeros(len(ts), np.int32))
 
     starts, times, wanted = _divisions(ts, clock)
-    stepper = program.stepper(first, False)
 
     @loops.checkpoint
     def divided(_: None, node: tuple) -> tuple[None, PyTree]:
         t0, t1, y, wanted = node
-        advance = lambda: as_state(stepper.advance(t0, t1, stepper.at(y))[0].y)
+        advance = lambda: as_state(program.advanced(t0, t1, y))
         unused = lambda x: (
             jnp.where(wanted, x, jnp.inf) if eqx.is_inexact_array(x) else x
         )

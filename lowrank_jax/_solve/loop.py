@@ -23,9 +23,10 @@ from .._linalg.buffers import store
 from .._linalg.control import any_member, only_if, select, update_if
 from .._results import RESULTS, first_failure, unless
 from .clock import Clock, Instant, stand_in_distance
+from .invariants import HoldingProgram
 from .loss import RankLoss, steps_to_next_sample
 from .outcome import Entry, Outcome, Saved, Start, initial
-from .program import Point, Program, Stepper, split_time
+from .program import Point, Stepper, split_time
 
 
 class _Attempt(NamedTuple):
@@ -97,7 +98,7 @@ class _Loop(NamedTuple):
     rounding of a save time is saved for that time.
     """
 
-    program: Program
+    program: HoldingProgram
     clock: Clock
     stepper: Stepper
     merge_close_times: bool
@@ -198,14 +199,20 @@ class _Loop(NamedTuple):
         return _Step(new, report, counted, rejected, resume, control, inner)
 
     def body(self, carry: _Carry) -> _Carry:
-        """One round: plan it, step, test the events, save, and record it on the tape."""
+        """One round: plan it, step, restore the invariants, test the events, save and record."""
         out, program, round_ = carry.out, self.program, self.plan(carry)
         step = (self.adaptive_step if self.adaptive else self.fixed_step)(carry, round_)
+        y, corrected, held = program.restored(round_.end.value, step.end.y)
+        step = step._replace(end=step.end._replace(y=y))
         # Under `vmap`, a member that is done goes on with the others but keeps nothing.
-        live, y, end = self.running(out), step.end.y, step.resume
+        live, end = self.running(out), step.resume
         counted = live & step.counted
         taken = counted & ~jnp.asarray(round_.to_save)
         result = select(live, step.report.result, out.result)
+        if corrected is not None:
+            result = select(counted, first_failure(result, held), result)
+            total = out.stats.corrected_share + jnp.where(taken, corrected, 0)
+            out = out._replace(stats=out.stats._replace(corrected_share=total))
 
         event, kept = out.event, taken
         if program.event is not None:
@@ -287,7 +294,7 @@ class _Loop(NamedTuple):
 
 
 def run_loop(
-    program: Program,
+    program: HoldingProgram,
     clock: Clock,
     start: Start,
     tape: PyTree = None,
@@ -297,6 +304,9 @@ def run_loop(
     """Step from `t0` until `t1`, an event, a failure or the limit."""
     loop = _Loop(program, clock, program.stepper(start.y, keep_all), merge_close_times)
     out = initial(program, clock, start, tape)
+    if program.restore is not None:
+        nothing = jnp.zeros_like(out.stats.dropped_norm)
+        out = out._replace(stats=out.stats._replace(corrected_share=nothing))
     point, control = loop.stepper.at(start.y), None
     if start.goal is not None:
         control = _Control(start.goal, start.control, False, None)

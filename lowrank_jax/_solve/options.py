@@ -1,13 +1,20 @@
 """The options of `solve`, and the checks that refuse those it cannot honour."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import diffrax
+import equinox as eqx
+import jax
 import numpy as np
 import optimistix
+from jaxtyping import Array, PyTree
 
 from .._checks import require
+from .._fields.weights import Roots
 from .._integrators.base import AbstractIntegrator
+from .._linalg import arrays
+from .._states.working_form import working_form
 
 _Adaptive = diffrax.AbstractAdaptiveStepSizeController
 
@@ -35,6 +42,42 @@ class Options(NamedTuple):
 def check_integrator(integrator: object) -> None:
     wanted = "an integrator such as `lr.BUG()`, which takes a substep as its argument"
     require("integrator", integrator, AbstractIntegrator, wanted)
+
+
+def weighted_integrator(
+    integrator: AbstractIntegrator, roots: Sequence[Roots], y0: PyTree
+) -> AbstractIntegrator:
+    """The integrator for Z = DY. Since Y W = Z D⁻¹W, its truncation keeps D⁻¹W in place of W."""
+    if type(integrator).step is not AbstractIntegrator.step:
+        raise TypeError(
+            f"`{type(integrator).__name__}` overrides `step`, which cannot take `weights`. "
+            "Override `advance` instead."
+        )
+    keep = getattr(getattr(integrator, "truncation", None), "keep", None)
+    if keep is None:
+        return integrator
+    classes = working_form(y0)[0].classes
+    states = [own for own, state in zip(roots, classes) if state]
+
+    def divided(path: tuple, w: Array) -> Array:
+        axis = path[0].key if isinstance(keep, dict) else path[0].idx
+        root, *others = (
+            own[axis] if -len(own) <= axis < len(own) else None for own in states
+        )
+        if not all(
+            x is root or (not arrays.is_traced(x, root) and np.array_equal(x, root))
+            for x in others
+        ):
+            raise ValueError(
+                "`Truncation(keep=...)` needs the same `weights` in all states along each axis "
+                "for which it has vectors, and with several states they may not be traced."
+            )
+        # `Truncation` itself refuses vectors that do not fit, and one number changes no span.
+        fits = root is not None and root.shape == w.shape[:1]
+        return arrays.scale(1 / root, w.T).T if fits else w
+
+    kept = jax.tree.map_with_path(divided, keep)
+    return eqx.tree_at(lambda x: x.truncation.keep, integrator, kept)
 
 
 def check_options(controller: object, max_steps: object, meter: object) -> None:

@@ -4,6 +4,7 @@ A compiled solve may be used again only if those compute the same as before. So 
 together on each call, and that trace is the key of the program.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import diffrax
@@ -16,6 +17,7 @@ from .._states.lift import observe
 from .._states.working_form import Kind, working_form
 from .clock import Clock
 from .events import Events
+from .invariants import invariant_values
 from .options import Options
 from .saving import is_sub, saves_state
 
@@ -26,6 +28,7 @@ class Problem(NamedTuple):
     equation: Equation
     saveat: diffrax.SaveAt
     event: diffrax.Event | None
+    invariants: Callable | None
 
     def events(self, clock: Clock, kind: Kind, options: Options) -> Events | None:
         if self.event is None:
@@ -60,4 +63,6 @@ class Problem(NamedTuple):
             if events := self.events(clock, kind, options):
                 event = events.event
                 out += [events.values(clock.t0, y), event.direction, event.root_finder]
+            if (fn := self.invariants) is not None:
+                out.append(invariant_values(fn, self.equation, kind, clock.t0, y))
             return out

@@ -9,13 +9,15 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._checks import require, validating
+from .._fields.equation import Equation
 from .._formats.base import AnyFactors, is_factors
 from .._linalg.buffers import filled, store
 from .._linalg.control import select
 from .._states.lift import observe
+from .._states.weights import rescaled
 from .._states.working_form import Kind, is_state, linked
 from .._tracing.staging import TracedFunction
-from .._types import Args, Flag
+from .._types import Flag
 from .clock import Clock
 from .outcome import Outcome
 from .program import Output
@@ -79,7 +81,7 @@ class Saver:
     def __init__(
         self,
         sub: diffrax.SubSaveAt,
-        args: Args,
+        equation: Equation,
         kind: Kind,
         t: Array,
         y: AnyFactors,
@@ -93,8 +95,10 @@ class Saver:
         if not saves_state(sub):
 
             def saved(t: Array, y: AnyFactors, sketches: PyTree = None) -> PyTree:
-                fn, state = lambda t, y: sub.fn(t, y, args), kind.public(y.completed())
-                value = observe(fn, t, linked(state, sketches) if sketches else state)
+                fn = lambda t, y: sub.fn(t, y, equation.args)
+                state = kind.public(y.completed())
+                state = linked(state, sketches) if sketches else state
+                value = observe(fn, t, rescaled(state, equation.roots, inverse=True))
                 states = filter(is_state, jax.tree.leaves(value, is_leaf=is_state))
                 self.kinds = [Kind((type(x),)) for x in states]
                 unpack = lambda x: x._factors() if is_state(x) else jnp.asarray(x)

@@ -32,6 +32,8 @@ class Solution(Summarised, eqx.Module):
             the solve stopped; `lost_norm`, an estimate of the norm lost to the rank;
             `lost_share`, that loss relative to the solution's norm at the time;
             `missed_share`, only if the field was sampled, the part of it that samples missed;
+            `corrected_share`, only with `invariants`, the corrections that held them, each
+            relative to the solution's norm, summed over all steps;
             `dropped_norm`, summed over all truncations;
             `max_rank_reached`, whether `max_rank` held the solve back, `max_rank_time`,
             when it first did, and `max_rank_dropped`, the norm those steps dropped.
@@ -106,6 +108,9 @@ class Solution(Summarised, eqx.Module):
             rows["sampled"] = (
                 f"{_span(stats['missed_share'], '.2g')} of the norm missed"
             )
+        if "corrected_share" in stats:
+            share = _span(stats["corrected_share"], ".2g")
+            rows["invariants"] = f"held by corrections of {share} of the norm in all"
         if (part := np.max(np.nan_to_num(stats.get("lost_share", 0)))) > 1e-2:
             rows["note"] = (
                 f"The rank may be too small: the norm lost to it is about {part:.2g} of "

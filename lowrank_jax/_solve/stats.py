@@ -18,12 +18,13 @@ class Stats(NamedTuple):
     max_rank_reached: Array
     max_rank_time: Array
     max_rank_dropped: Array
+    corrected_share: Array | None = None
 
     @staticmethod
     def at_start(report: Report, t0: Array) -> "Stats":
         zero, dropped, capped = jnp.zeros((), np.int32), report.dropped, report.capped
         time, forced = jnp.where(capped, t0, jnp.inf), jnp.where(capped, dropped, 0)
-        return Stats._make((zero, zero, dropped, capped, time, forced))
+        return Stats(*(zero, zero, dropped, capped, time, forced))
 
     @property
     def num_steps(self) -> Array:
@@ -39,8 +40,10 @@ class Stats(NamedTuple):
             self.max_rank_reached | capped,
             jnp.where(capped & ~self.max_rank_reached, t, self.max_rank_time),
             self.max_rank_dropped + jnp.where(capped, report.dropped, 0),
+            self.corrected_share,
         )
 
     def public(self, time: Array, lost: Array, share: Array) -> dict[str, Array]:
         ended = {"final_time": time, "lost_norm": lost, "lost_share": share}
-        return self._asdict() | ended | {"num_steps": self.num_steps}
+        own = {name: x for name, x in self._asdict().items() if x is not None}
+        return own | ended | {"num_steps": self.num_steps}

@@ -1,0 +1,151 @@
+"""Hold a user's `invariants`: after each step, move Y by the least amount that restores them.
+
+The correction is found by the Gauss–Newton method in the core, so it keeps the bases and the
+ranks. It comes once after a whole step, and a step size controller does not see it.
+
+Hairer, Lubich and Wanner, "Geometric Numerical Integration", §IV.4.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._fields.equation import Equation, as_argument
+from .._fields.weights import unweighted
+from .._formats.base import AbstractFactors, AnyFactors
+from .._formats.movable import movable, regauged
+from .._linalg import arrays
+from .._linalg.control import bounded_while, nan_unless
+from .._linalg.lapack import cholesky
+from .._linalg.tangents import floats
+from .._results import RESULTS, Result, unless
+from .._states.lift import observe
+from .._states.weights import rescaled
+from .._states.working_form import Kind
+from .._tracing.staging import TracedFunction, hoist
+from .._types import Flag
+from .program import Program
+
+_MOST_ITERATIONS = 8
+
+
+class Restored(NamedTuple):
+    """Y with its invariants, and the size of that correction relative to Y."""
+
+    y: AnyFactors
+    share: Float[Array, ""] | None
+    result: Result
+
+
+class HoldingProgram(Program):
+    """A program whose steps are each followed by `restore(t, y)`, if there are invariants."""
+
+    restore: TracedFunction | None = eqx.field(default=None, kw_only=True)
+
+    def restored(self, t: Array, y: AnyFactors) -> Restored:
+        if self.restore is None:
+            return Restored(y, None, RESULTS.successful)
+        return self.restore(t, y)
+
+    def advanced(
+        self, t0: Array, t1: Array, y: AnyFactors, keep_all: Flag = False
+    ) -> AnyFactors:
+        """The end of one step from `y`, outside the loop."""
+        stepper = self.stepper(y, keep_all)
+        return self.restored(t1, stepper.advance(t0, t1, stepper.at(y))[0].y).y
+
+
+def invariant_values(
+    fn: Callable, equation: Equation, kind: Kind, t: Array, y: AnyFactors
+) -> Float[Array, " invariants"]:
+    """The numbers that `fn` gives, as one vector."""
+    at = lambda y: observe(lambda t, y: fn(t, y, equation.args), t, y)
+    as_state = lambda: rescaled(kind.public(y), equation.roots, inverse=True)
+    if equation.roots and isinstance(y, AbstractFactors):
+        try:  # an expression spares each step the QRs that make a state
+            out = at(as_argument(unweighted(y.as_sum(), equation.roots)[0]))
+        except (AttributeError, TypeError):
+            out = at(as_state())
+    else:
+        out = at(as_state())
+    values = [arrays.inexact(x, "invariants").ravel() for x in jax.tree.leaves(out)]
+    if not sum(map(len, values)) or any(map(arrays.is_complex, values)):
+        raise ValueError(
+            "`invariants` must return one or more real numbers. Of a complex one, return "
+            "`.real`, and `.imag` too if that can change."
+        )
+    return jnp.concatenate([x.astype(arrays.real_dtype(y.dtype)) for x in values])
+
+
+def traced_restore(values: Callable, t0: Array, y0: AnyFactors) -> TracedFunction:
+    """The map from `(t, y)` to Y `Restored` to the `values(t0, y0)`."""
+    target, eps = values(t0, y0), arrays.eps(y0.dtype)
+    sizes = lax.stop_gradient(
+        jnp.maximum(_sizes(values, *lax.stop_gradient((t0, y0))), jnp.abs(target))
+    )
+    # Newton's method squares the error, so after a step this small only rounding is left.
+    small = 0.1 * eps**0.5
+
+    def restore(t: Array, y: AnyFactors) -> Restored:
+        start, unit, with_core = movable(y)
+        # The unknowns are real, and in units of the norm of Y.
+        shape = (2, start.size) if arrays.is_complex(start) else (1, start.size)
+        as_core = lambda x: lax.complex(*x) if len(x) == 2 else x[0]
+        moved = lambda x: with_core(
+            start + arrays.scale(unit, as_core(x.reshape(shape)))
+        )
+        zero = jnp.zeros(np.prod(shape), target.dtype)
+        defect = hoist(lambda x: (values(t, moved(x)) - target,) * 2, zero)
+
+        def iterate(carry: tuple) -> tuple:
+            slopes, miss = jax.jacrev(defect, has_aux=True)(carry[0])
+            own = jnp.maximum(
+                sizes, jax.vmap(arrays.frobenius)(lax.stop_gradient(slopes))
+            )
+            own = jnp.where(own == 0, 1, own)
+            slopes, miss = slopes / own[:, None], miss / own
+            # The ridge leaves out invariants that others imply, and those that only rounding
+            # errors in the bases could change.
+            gram = lax.stop_gradient(arrays.coordinates(slopes, slopes))
+            inverse = cholesky(
+                gram + 8 * eps * len(gram) * np.eye(len(gram), dtype=gram.dtype)
+            )[1]
+            step = (inverse @ miss) @ inverse @ slopes
+            step_size, worst = lax.stop_gradient(
+                (arrays.frobenius(step), jnp.abs(miss).max())
+            )
+            return carry[0] - step, step_size, worst
+
+        one = jnp.ones((), target.dtype)
+        going = lambda carry: carry[1] > small
+        x, _, worst = bounded_while(going, iterate, (zero, one, one), _MOST_ITERATIONS)
+        held = worst <= 100 * small
+        new = regauged(moved(nan_unless(held, x)))
+        share = lax.stop_gradient(arrays.frobenius(x))
+        return Restored(new, share, unless(held, RESULTS.invariants_not_held))
+
+    return TracedFunction(restore, t0, y0)
+
+
+def _sizes(values: Callable, t: Array, y: AnyFactors) -> Float[Array, " invariants"]:
+    """How much each invariant changes with all the factors, which bounds its rounding errors.
+
+    That holds even if its value and its gradient in the core vanish, as for the momentum of a
+    symmetric state. The factors are moved a little, in case the whole gradient does.
+    """
+    noise = lambda x: arrays.generic((x.size, 1), x.dtype).reshape(x.shape)
+    near = jax.tree.map(lambda x: x * (1 + 1e-4 * noise(x)), floats(y))
+    slopes = jax.jacrev(lambda x: values(t, eqx.combine(x, y)))(near)
+
+    def change(slope: Array, x: Array) -> Array:
+        row_norm = arrays.frobenius(x) * (x.shape or (1,))[-1] ** 0.5 / x.size**0.5
+        return row_norm * jax.vmap(arrays.frobenius)(slope)
+
+    changes = map(change, jax.tree.leaves(slopes), jax.tree.leaves(near))
+    return jnp.nan_to_num(arrays.total(changes), posinf=0)
