@@ -21,10 +21,11 @@ from .._terms.joint import Terms
 from .._terms.label import Label
 from .._terms.sum import Sum
 from .._terms.term import Term
+from .._types import AnyArray
 
 # For each axis of a state the square roots of its weights: a vector, one number, or `None` for 1.
 # A train or tree has them as the rows of one array.
-Roots = Sequence[Array | None] | Array
+Roots = Sequence[AnyArray | None] | AnyArray
 
 
 def weighted(value: Sum, roots: Roots) -> Sum:
@@ -32,7 +33,7 @@ def weighted(value: Sum, roots: Roots) -> Sum:
     return Sum(tuple(_weighted_term(term, roots, {}) for term in value.terms))
 
 
-def similar(a: Operator | None, root: Array | None) -> Operator | None:
+def similar(a: Operator | None, root: AnyArray | None) -> Operator | None:
     """D A D⁻¹ on one axis. It is A itself where the two commute."""
     if a is None or root is None or root.ndim == 0 or isinstance(a, Diagonal):
         return a
@@ -45,7 +46,7 @@ def unweighted(z: Terms, roots: Sequence[Roots]) -> tuple[Terms, Callable]:
     Each part of Z is one term without operators, and `roots` has an entry for each part.
     """
     # For the label of each factor of Y: its root, and the factor of Z with its label.
-    sources: dict[Label, tuple[Array, Array, Label]] = {}
+    sources: dict[Label, tuple[AnyArray, Array, Label]] = {}
 
     def divided(body: Multilinear, own: Roots) -> Multilinear:
         for mode, root in enumerate(own):

@@ -85,52 +85,41 @@ def invariant_values(
 
 def traced_restore(values: Callable, t0: Array, y0: AnyFactors) -> TracedFunction:
     """The map from `(t, y)` to Y `Restored` to the `values(t0, y0)`."""
-    target, eps = values(t0, y0), arrays.eps(y0.dtype)
-    sizes = lax.stop_gradient(
-        jnp.maximum(_sizes(values, *lax.stop_gradient((t0, y0))), jnp.abs(target))
-    )
+    target = values(t0, y0)
+    sizes = jnp.maximum(_sizes(values, *lax.stop_gradient((t0, y0))), jnp.abs(target))
     # Newton's method squares the error, so after a step this small only rounding is left.
-    small = 0.1 * eps**0.5
+    small = 0.1 * arrays.eps(y0.dtype) ** 0.5
 
     def restore(t: Array, y: AnyFactors) -> Restored:
-        start, unit, with_core = movable(y)
-        # The unknowns are real, and in units of the norm of Y.
-        shape = (2, start.size) if arrays.is_complex(start) else (1, start.size)
-        as_core = lambda x: lax.complex(*x) if len(x) == 2 else x[0]
-        moved = lambda x: with_core(
-            start + arrays.scale(unit, as_core(x.reshape(shape)))
-        )
-        zero = jnp.zeros(np.prod(shape), target.dtype)
+        zero, moved = movable(y)
         defect = hoist(lambda x: (values(t, moved(x)) - target,) * 2, zero)
 
         def iterate(carry: tuple) -> tuple:
             slopes, miss = jax.jacrev(defect, has_aux=True)(carry[0])
-            own = jnp.maximum(
-                sizes, jax.vmap(arrays.frobenius)(lax.stop_gradient(slopes))
-            )
-            own = jnp.where(own == 0, 1, own)
-            slopes, miss = slopes / own[:, None], miss / own
-            # The ridge leaves out invariants that others imply, and those that only rounding
-            # errors in the bases could change.
-            gram = lax.stop_gradient(arrays.coordinates(slopes, slopes))
-            inverse = cholesky(
-                gram + 8 * eps * len(gram) * np.eye(len(gram), dtype=gram.dtype)
-            )[1]
-            step = (inverse @ miss) @ inverse @ slopes
-            step_size, worst = lax.stop_gradient(
-                (arrays.frobenius(step), jnp.abs(miss).max())
-            )
-            return carry[0] - step, step_size, worst
+            units = jnp.maximum(sizes, jax.vmap(arrays.frobenius)(slopes))
+            units = lax.stop_gradient(jnp.where(units == 0, 1, units))
+            step = _least_norm(slopes / units[:, None], miss / units)
+            return carry[0] - step, arrays.frobenius(step), jnp.abs(miss / units).max()
 
-        one = jnp.ones((), target.dtype)
-        going = lambda carry: carry[1] > small
+        one, going = jnp.ones((), zero.dtype), lambda carry: carry[1] > small
         x, _, worst = bounded_while(going, iterate, (zero, one, one), _MOST_ITERATIONS)
-        held = worst <= 100 * small
+        held, share = worst <= 100 * small, lax.stop_gradient(arrays.frobenius(x))
         new = regauged(moved(nan_unless(held, x)))
-        share = lax.stop_gradient(arrays.frobenius(x))
         return Restored(new, share, unless(held, RESULTS.invariants_not_held))
 
     return TracedFunction(restore, t0, y0)
+
+
+def _least_norm(a: Float[Array, "k n"], b: Float[Array, " k"]) -> Float[Array, " n"]:
+    """The least x with a x = b, for rows of norm at most 1.
+
+    A ridge leaves out the rows that others imply, and those that are mere rounding errors.
+    """
+    ridge = 8 * len(a) * arrays.eps(a.dtype) * np.eye(len(a), dtype=a.dtype)
+    _, inverse = cholesky(lax.stop_gradient(a @ a.T) + ridge)
+    solved = lambda b: (inverse @ b) @ inverse @ a
+    # The step of refinement supplies the derivative of the inverse.
+    return solved(b) + solved(b - a @ solved(b))
 
 
 def _sizes(values: Callable, t: Array, y: AnyFactors) -> Float[Array, " invariants"]:

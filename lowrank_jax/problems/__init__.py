@@ -6,6 +6,7 @@ from ._chains import (
     ornstein_uhlenbeck,
     reaction_chain,
 )
+from ._collisions import bgk, collisional_two_stream
 from ._given_matrix import given_matrix
 from ._line_source import line_source
 from ._problem import Problem
@@ -18,7 +19,9 @@ __all__ = [
     "Problem",
     "VlasovPoisson",
     "allen_cahn",
+    "bgk",
     "burgers",
+    "collisional_two_stream",
     "coupled_oscillators",
     "given_matrix",
     "imaginary_time",

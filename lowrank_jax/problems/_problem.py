@@ -51,6 +51,8 @@ class Problem(Summarised, eqx.Module):
         dense_cost: A rough count of the operations that `dense` takes to reach `t1`.
         observable: For the chains, whose full solution is out of reach: its `name`,
             `measure(y)` for one number on each axis, and their values `exact(t, args)`.
+        weights: Those that `solve` is given, if any.
+        invariants: Likewise.
     """
 
     name: str = eqx.field(static=True)
@@ -64,6 +66,8 @@ class Problem(Summarised, eqx.Module):
     dense: Callable
     dense_cost: Scalar
     observable: Observable | None = eqx.field(default=None, static=True)
+    weights: PyTree = None
+    invariants: Callable | None = None
 
     @validating
     def solve(
@@ -74,7 +78,7 @@ class Problem(Summarised, eqx.Module):
         Any argument of `lr.solve` may be given by name, and replaces the problem's own:
         `problem.solve(dt0=0.1, args=..., saveat=...)`.
         """
-        names = "field", "t0", "t1", "dt0", "y0", "args"
+        names = "field", "t0", "t1", "dt0", "y0", "args", "weights", "invariants"
         own = {name: getattr(self, name) for name in names}
         own["integrator"] = self.integrator if integrator is None else integrator
         return solve(**own | options)
