@@ -1,7 +1,7 @@
 """Hold a user's `invariants`: after each step, move Y by the least amount that restores them.
 
-The correction is found by the Gauss–Newton method in the core, so it keeps the bases and the
-ranks. It comes once after a whole step, and a step size controller does not see it.
+The correction is found by the simplified Newton method in the core, so it keeps the bases and
+the ranks. It comes once after a whole step, and a step size controller does not see it.
 
 Hairer, Lubich and Wanner, "Geometric Numerical Integration", §IV.4.
 """
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._fields.equation import Equation, as_argument
 from .._fields.weights import unweighted
@@ -32,7 +32,15 @@ from .._tracing.staging import TracedFunction, hoist
 from .._types import Flag
 from .program import Program
 
-_MOST_ITERATIONS = 8
+_MOST_STEPS = 64
+
+
+class _Iterate(NamedTuple):
+    """A correction, whether it may be off by more than rounding, and the last relative defect."""
+
+    x: Float[Array, " entries"]
+    going: Bool[Array, ""]
+    miss: Float[Array, ""]
 
 
 class Restored(NamedTuple):
@@ -87,39 +95,42 @@ def traced_restore(values: Callable, t0: Array, y0: AnyFactors) -> TracedFunctio
     """The map from `(t, y)` to Y `Restored` to the `values(t0, y0)`."""
     target = values(t0, y0)
     sizes = jnp.maximum(_sizes(values, *lax.stop_gradient((t0, y0))), jnp.abs(target))
-    # Newton's method squares the error, so after a step this small only rounding is left.
-    small = 0.1 * arrays.eps(y0.dtype) ** 0.5
+    eps = arrays.eps(y0.dtype)
 
     def restore(t: Array, y: AnyFactors) -> Restored:
         zero, moved = movable(y)
-        defect = hoist(lambda x: (values(t, moved(x)) - target,) * 2, zero)
+        defect = hoist(lambda x: values(t, moved(x)) - target, zero)
+        slopes, miss = jax.jacrev(lambda x: (defect(x),) * 2, has_aux=True)(zero)
+        units = jnp.maximum(sizes, jax.vmap(arrays.frobenius)(slopes))
+        units = lax.stop_gradient(jnp.where(units == 0, 1, units))
+        solved = _least_norm(slopes / units[:, None])
 
-        def iterate(carry: tuple) -> tuple:
-            slopes, miss = jax.jacrev(defect, has_aux=True)(carry[0])
-            units = jnp.maximum(sizes, jax.vmap(arrays.frobenius)(slopes))
-            units = lax.stop_gradient(jnp.where(units == 0, 1, units))
-            step = _least_norm(slopes / units[:, None], miss / units)
-            return carry[0] - step, arrays.frobenius(step), jnp.abs(miss / units).max()
+        def corrected(x: Array, miss: Array) -> _Iterate:
+            step = solved(miss / units)
+            # The slopes are off by about the size of x, and so is this step.
+            going = (step @ step) * ((x - step) @ (x - step)) > eps**2
+            return _Iterate(x - step, going, jnp.abs(miss / units).max())
 
-        one, going = jnp.ones((), zero.dtype), lambda carry: carry[1] > small
-        x, _, worst = bounded_while(going, iterate, (zero, one, one), _MOST_ITERATIONS)
-        held, share = worst <= 100 * small, lax.stop_gradient(arrays.frobenius(x))
-        new = regauged(moved(nan_unless(held, x)))
+        again = lambda old: corrected(old.x, defect(old.x))
+        end = bounded_while(lambda x: x.going, again, corrected(zero, miss), _MOST_STEPS)
+        held = ~end.going & (end.miss <= 10 * eps**0.5)
+        share = lax.stop_gradient(arrays.frobenius(end.x))
+        new = regauged(moved(nan_unless(held, end.x)))
         return Restored(new, share, unless(held, RESULTS.invariants_not_held))
 
     return TracedFunction(restore, t0, y0)
 
 
-def _least_norm(a: Float[Array, "k n"], b: Float[Array, " k"]) -> Float[Array, " n"]:
-    """The least x with a x = b, for rows of norm at most 1.
+def _least_norm(a: Float[Array, "k n"]) -> Callable:
+    """The map from b to the least x with a x = b, for rows of norm at most 1.
 
     A ridge leaves out the rows that others imply, and those that are mere rounding errors.
     """
     ridge = 8 * len(a) * arrays.eps(a.dtype) * np.eye(len(a), dtype=a.dtype)
     _, inverse = cholesky(lax.stop_gradient(a @ a.T) + ridge)
-    solved = lambda b: (inverse @ b) @ inverse @ a
+    once = lambda b: (inverse @ b) @ inverse @ a
     # The step of refinement supplies the derivative of the inverse.
-    return solved(b) + solved(b - a @ solved(b))
+    return lambda b: once(b) + once(b - a @ once(b))
 
 
 def _sizes(values: Callable, t: Array, y: AnyFactors) -> Float[Array, " invariants"]:
