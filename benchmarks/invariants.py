@@ -18,7 +18,12 @@ STEPS = 60
 def plasma(n, integrator):
     problem = lr.problems.collisional_two_stream(n)
     solve = functools.partial(problem.solve, integrator, t1=STEPS * problem.dt0)
-    return solve, problem.invariants, problem.weights, problem.reference(STEPS * problem.dt0)
+    return (
+        solve,
+        problem.invariants,
+        problem.weights,
+        problem.reference(STEPS * problem.dt0),
+    )
 
 
 def chain(sites):
@@ -28,12 +33,20 @@ def chain(sites):
     y0 = lr.TensorTrain.from_vectors([np.array([1, 0j])] * sites, rank=12)
     given = lambda t, y, _: -1j * h(y), lr.AugmentedBUG(), 0, STEPS * 0.02, 0.02, y0
     invariants = lambda t, y, _: (lr.norm(y), lr.expect(h, y).real)
-    return functools.partial(lr.solve, *given), invariants, [np.array([1, 1.1])] * sites, None
+    return (
+        functools.partial(lr.solve, *given),
+        invariants,
+        [np.array([1, 1.1])] * sites,
+        None,
+    )
 
 
 def row(name, solve, invariants, weights, exact):
     options = [(None, None), (None, invariants), (weights, None), (weights, invariants)]
-    runs = [jax.jit(lambda w=w, i=i: solve(weights=w, invariants=i).ys[-1]) for w, i in options]
+    runs = [
+        jax.jit(lambda w=w, i=i: solve(weights=w, invariants=i).ys[-1])
+        for w, i in options
+    ]
     ends = [run() for run in runs]
     plain, held, weighted, both = harness.best(*runs)
     shares = held / plain, weighted / plain, both / weighted
@@ -54,5 +67,11 @@ def rows():
 
 if __name__ == "__main__":
     print(harness.machine())
-    header = "ms a step", "Invariants", "Weights", "Invariants, in weights", "Error ratio"
+    header = (
+        "ms a step",
+        "Invariants",
+        "Weights",
+        "Invariants, in weights",
+        "Error ratio",
+    )
     harness.table("Invariants and weights", ["Problem", *header], rows())

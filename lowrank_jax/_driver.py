@@ -123,10 +123,12 @@ def solve(
             holds the Frobenius norm of the difference to `atol + rtol * ‖Y‖`.
         adjoint: `RecursiveCheckpointAdjoint`, `ForwardMode` and `DirectAdjoint` all give the
             same derivatives, in either mode, and solve the adjoint equation where a gradient
-            needs it. `LowRankAdjoint` always does. `checkpoints` is honoured.
+            needs it. `LowRankAdjoint` always does. So does `ImplicitAdjoint`, which also warns
+            unless the gradient is that of the steady state. `checkpoints` is honoured.
         event: A `diffrax.Event`, whose conditions are written as `fn` is.
         max_steps: By default, exactly enough for constant steps between known times, and
-            otherwise 4,096. `None` is no limit, but then there are no derivatives.
+            otherwise 4,096. `None` is no limit, but then there are no derivatives. So
+            under a transformation `ImplicitAdjoint` takes the default for it.
         throw: Whether a failure raises an error. If not, check `result`.
         evaluation: How to treat functions of each entry that are not separable, and products
             whose ranks would multiply. `"sampled"` interpolates them from a few fibres, and
@@ -151,12 +153,14 @@ def solve(
     times, controller = [sub.ts for sub in subs], stepsize_controller
     clock, steps, verdict = make_clock(t0, t1, dt0, controller, times, bool(event))
 
-    if max_steps is ...:
+    transformed = is_transformed()
+    # diffrax needs no bound on the steps for this derivative, but the adjoint reads their tape.
+    implicit = transformed and isinstance(adjoint, diffrax.ImplicitAdjoint)
+    if max_steps is ... or (max_steps is None and implicit):
         max_steps = _DEFAULT_MAX_STEPS if steps is None else steps
     bound = min((n for n in (steps, max_steps) if n is not None), default=None)
     limit = MOST_STEPS if max_steps is None else min(max_steps, MOST_STEPS)
     clock = clock._replace(limit=jnp.asarray(limit, np.int32))
-    transformed = is_transformed()
     # A plain call needs no static bound, so a new `t1` or `dt0` does not recompile.
     if not transformed and not any(sub.steps for sub in subs):
         bound = None

@@ -22,7 +22,7 @@ from .._solve.outcome import Entry
 from .._tracing.staging import TracedFunction
 from .records import Adjoint, InputTangents, Interval, OutputTangents
 from .replay import Recording, at_slots
-from .thresholds import USELESS_ADJOINT
+from .thresholds import UNSETTLED_ADJOINT, USELESS_ADJOINT
 from .tucker.adjoint_step import pairing, zero_adjoint
 from .tucker.sketch import PartSketches, blank_sketches
 
@@ -211,6 +211,15 @@ def _warn(adjoint: Adjoint, carry: _Carry, wanted: Array) -> None:
         "`adjoint=lr.LowRankAdjoint(rank=...)` with a higher one, up to that of the loss's "
         "gradient in Y, which is the number of sensors if those are scattered.",
     )
+    if adjoint.steady:
+        # At a steady state the integral of Λ is −(∂F/∂Y)⁻ᴴ times the gradient of the loss, which
+        # is the implicit function theorem. What remains of Λ at the start is missing from it.
+        warn_if(
+            carry.lam.norm() > UNSETTLED_ADJOINT * carry.largest,
+            "This gradient of `solve` may be far from that of the steady state: the solve ended "
+            "before it had forgotten its start. Tighten the tolerances of the event, or start "
+            "further from the steady state.",
+        )
     warn_if(
         wanted & (carry.unseen > limit) & ~lost,
         "This gradient of `solve` may be far from the dense model's: the loss reached a state "

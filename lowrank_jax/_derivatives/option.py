@@ -63,27 +63,29 @@ class LowRankAdjoint(diffrax.AbstractAdjoint):
 
 
 def checked_adjoint(adjoint: object, y: AnyFactors) -> diffrax.AbstractAdjoint:
-    """The `adjoint` of a solve from `y`. diffrax's own differ only in their checkpoints."""
+    """The `adjoint` of a solve from `y`. Those that take the steps differ only in checkpoints."""
     kinds = (
         diffrax.RecursiveCheckpointAdjoint,
         diffrax.ForwardMode,
         diffrax.DirectAdjoint,
     )
     wanted = (
-        "`lr.LowRankAdjoint()`, or diffrax's `RecursiveCheckpointAdjoint()`, `ForwardMode()` "
-        "or `DirectAdjoint()`"
+        "`lr.LowRankAdjoint()`, or diffrax's `RecursiveCheckpointAdjoint()`, `ForwardMode()`, "
+        "`DirectAdjoint()` or `ImplicitAdjoint()`"
     )
-    require("adjoint", adjoint, (*kinds, LowRankAdjoint), wanted)
+    require(
+        "adjoint", adjoint, (*kinds, LowRankAdjoint, diffrax.ImplicitAdjoint), wanted
+    )
     checkpoints = getattr(adjoint, "checkpoints", None)
     if checkpoints is not None and checkpoints < 1:
         raise ValueError(
             f"`adjoint.checkpoints` must be at least 1, got {checkpoints}."
         )
-    if not isinstance(adjoint, LowRankAdjoint):
+    if isinstance(adjoint, kinds):
         return diffrax.RecursiveCheckpointAdjoint(checkpoints)
     if not isinstance(y, AbstractFactors):
         raise TypeError(
-            "`adjoint=lr.LowRankAdjoint()` is for `LowRank` and `Tucker`. For a train or "
+            f"`adjoint={type(adjoint).__name__}()` is for `LowRank` and `Tucker`. For a train or "
             "tree leave it out: the gradient is then that of the steps."
         )
     return adjoint

@@ -82,6 +82,7 @@ class Adjoint(eqx.Module):
         tolerance: The share of its norm that it may lose without a warning.
         always: Whether the user asked for it, even where the steps' derivative would do.
         timed: Whether the field depends on the time.
+        steady: Whether the gradient must be that of a steady state, whatever the start was.
     """
 
     step: AdjointStep | Deferred | None
@@ -91,6 +92,7 @@ class Adjoint(eqx.Module):
     tolerance: float = eqx.field(static=True)
     always: bool = eqx.field(static=True)
     timed: bool = eqx.field(static=True)
+    steady: bool = eqx.field(static=True)
 
     @property
     def traced_step(self) -> AdjointStep:

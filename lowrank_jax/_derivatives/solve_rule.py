@@ -193,6 +193,8 @@ def _time_tangent(clock: Clock, d_clock: Clock, instant: Instant) -> PyTree:
 
 @arrays.numerics()
 def _forward(run: Recording, inputs: InputTangents) -> OutputTangents:
+    if run.program.adjoint and run.program.adjoint.steady:
+        raise TypeError("`ImplicitAdjoint` is for reverse mode. Use `jax.grad`.")
     warn_if_leaving(run, inputs, is_tangent=True)
     outputs, _ = replay(run, inputs)
     return outputs._replace(sketches=_moving_sketches(run))
@@ -252,12 +254,16 @@ class Differentiable(NamedTuple):
             self.option if isinstance(self.option, LowRankAdjoint) else LowRankAdjoint()
         )
 
+    @property
+    def _steady(self) -> bool:
+        return isinstance(self.option, diffrax.ImplicitAdjoint)
+
     def _adjoint_ranks(self, y: AnyFactors) -> AdjointRanks | None:
         """`None` if no adjoint can be solved, or if the steps hold every perturbation."""
         # The adjoint transposes K- and Galerkin steps, which only the integrator itself takes.
         possible = self.method is self.integrator and self.bound is not None
         is_cut = any(x.widths != x.shape for x in y.parts if is_factors(x))
-        if possible and (is_cut or y.ranks is not None):
+        if possible and (is_cut or y.ranks is not None or self._steady):
             return adjoint_ranks(y, self._settings._ranks)
         return None
 
@@ -287,7 +293,8 @@ class Differentiable(NamedTuple):
                 observers=tuple(observers),
                 ranks=ranks,
                 tolerance=self._settings._tolerance,
-                always=self.option is self._settings,
+                always=self.option is self._settings or self._steady,
+                steady=self._steady,
                 timed=any(x.time for part in equation.depends for x in part),
             )
         taped = TapedProgram(

@@ -19,6 +19,8 @@ MOST_CROWDING = 0.1
 FAR_FROM_DENSE = 0.1
 # An adjoint that has lost this share of its own norm is no better than the steps' derivative.
 USELESS_ADJOINT = 0.1
+# With `ImplicitAdjoint`, the share of its norm that the adjoint may still have at the start.
+UNSETTLED_ADJOINT = 0.01
 # Reverse mode keeps the intermediate values of at most this many steps at once.
 LONGEST_SEGMENT = 32
 # In single precision, a direction below this size loses over 3% of its derivative to damping.

@@ -32,7 +32,7 @@ from .._tracing.staging import TracedFunction, hoist
 from .._types import Flag
 from .program import Program
 
-_MOST_STEPS = 64
+_MOST_STEPS = 36
 
 
 class _Iterate(NamedTuple):
@@ -103,34 +103,37 @@ def traced_restore(values: Callable, t0: Array, y0: AnyFactors) -> TracedFunctio
         slopes, miss = jax.jacrev(lambda x: (defect(x),) * 2, has_aux=True)(zero)
         units = jnp.maximum(sizes, jax.vmap(arrays.frobenius)(slopes))
         units = lax.stop_gradient(jnp.where(units == 0, 1, units))
-        solved = _least_norm(slopes / units[:, None])
+        inverse = _pseudo_inverse(slopes / units[:, None])
 
         def corrected(x: Array, miss: Array) -> _Iterate:
-            step = solved(miss / units)
+            step = (miss / units) @ inverse
             # The slopes are off by about the size of x, and so is this step.
-            going = (step @ step) * ((x - step) @ (x - step)) > eps**2
+            going = jnp.sum(step**2) * jnp.sum((x - step) ** 2) > eps**2
             return _Iterate(x - step, going, jnp.abs(miss / units).max())
 
         again = lambda old: corrected(old.x, defect(old.x))
-        end = bounded_while(lambda x: x.going, again, corrected(zero, miss), _MOST_STEPS)
+        end = bounded_while(
+            lambda x: x.going, again, corrected(zero, miss), _MOST_STEPS
+        )
         held = ~end.going & (end.miss <= 10 * eps**0.5)
-        share = lax.stop_gradient(arrays.frobenius(end.x))
+        share = lax.stop_gradient(jnp.linalg.norm(end.x))
         new = regauged(moved(nan_unless(held, end.x)))
         return Restored(new, share, unless(held, RESULTS.invariants_not_held))
 
     return TracedFunction(restore, t0, y0)
 
 
-def _least_norm(a: Float[Array, "k n"]) -> Callable:
-    """The map from b to the least x with a x = b, for rows of norm at most 1.
+def _pseudo_inverse(a: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    """The transposed pseudo-inverse of a matrix whose rows have norms of at most 1.
 
     A ridge leaves out the rows that others imply, and those that are mere rounding errors.
     """
-    ridge = 8 * len(a) * arrays.eps(a.dtype) * np.eye(len(a), dtype=a.dtype)
-    _, inverse = cholesky(lax.stop_gradient(a @ a.T) + ridge)
-    once = lambda b: (inverse @ b) @ inverse @ a
-    # The step of refinement supplies the derivative of the inverse.
-    return lambda b: once(b) + once(b - a @ once(b))
+    identity = np.eye(len(a), dtype=a.dtype)
+    ridge = 8 * len(a) * arrays.eps(a.dtype) * identity
+    _, root = cholesky(lax.stop_gradient(a @ a.T) + ridge)
+    # A step of refinement supplies the derivative of the inverse.
+    first = root.T @ (root @ a)
+    return first + (identity - first @ a.T) @ first
 
 
 def _sizes(values: Callable, t: Array, y: AnyFactors) -> Float[Array, " invariants"]:

@@ -60,6 +60,8 @@ class Problem(NamedTuple):
                 return value, saves_state(sub), sub.t0, sub.t1, sub.steps, sub.ts
 
             out = [values, jax.tree.map(saved, self.saveat.subs, is_leaf=is_sub)]
+            # Which axes have weights shows in no value of the field.
+            out.append(self.equation.roots)
             if events := self.events(clock, kind, options):
                 event = events.event
                 out += [events.values(clock.t0, y), event.direction, event.root_finder]

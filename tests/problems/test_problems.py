@@ -24,6 +24,8 @@ tensor = functools.partial(problems.imaginary_time, d=3)
         (problems.schrodinger, 9, 0.3, np.array([1.0, 0.6, 2.5])),
         (functools.partial(problems.landau_damping, amplitude=0.4), (9, 12), 1.0, None),
         (functools.partial(problems.two_stream, amplitude=0.4), (12, 9), 1.0, None),
+        (problems.bgk, (9, 16), 0.1, 0.05),
+        (problems.collisional_two_stream, (12, 21), 1.0, 0.1),
         (problems.lyapunov, 9, 0.05, 30.0),
         (problems.riccati, 9, 0.05, 7.0),
         (problems.allen_cahn, 9, 2.0, 1.3),
@@ -59,6 +61,7 @@ def best_error(a, rank):
     ("make", "n", "t1", "low", "high"),
     [
         (problems.two_stream, (16, 64), 20.0, 3, 7),
+        (problems.collisional_two_stream, (16, 64), 12.0, 3, 9),
         (problems.lyapunov, 24, 0.1, 3, 7),
         (problems.riccati, 24, 0.1, 4, 10),
         (problems.allen_cahn, 24, 2.0, 4, 12),
@@ -95,6 +98,20 @@ def test_the_papers_problems_in_float32(make, n, t1):
         y = dense(problem.solve(t1=t1).ys[-1])
     assert np.finfo(y.dtype).bits == 32
     assert error(y, problem.reference(t1)) < 3e-5
+
+
+@pytest.mark.slow
+def test_bgk_keeps_its_fluid_limit():
+    """The steps are a hundred times the Knudsen number."""
+    problem = problems.bgk((16, 24), 8)
+    assert error(problem.solve(t1=0.02).ys[-1], problem.reference(0.02)) < 1e-6
+
+
+def test_collisions_keep_the_totals_of_the_two_streams():
+    problem = problems.collisional_two_stream((16, 64), 1)
+    start, end = (problem.invariants(t, problem.reference(t), None) for t in (0, 15))
+    np.testing.assert_allclose(end, start, rtol=1e-9)
+    assert start[1] / start[0] == pytest.approx(0.24, rel=1e-12)
 
 
 SIZED_OTHERWISE = {

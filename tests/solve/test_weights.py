@@ -78,6 +78,16 @@ def test_iterate_cuts_and_counts_the_loss_in_the_weighted_norm(rng):
     assert sol.stats["dropped_norm"] == pytest.approx(dropped, rel=1e-10)
 
 
+@pytest.mark.slow
+def test_weights_on_another_axis_are_another_program(rng):
+    y0, source = state(rng, (9, 9), 2), dense(state(rng, (9, 9), 2))
+    for weights in (W[0][:9], None), (None, W[0][:9]):
+        d = roots_of(weights, (9, 9))
+        u, s, vh = np.linalg.svd(d * (dense(y0) + source))
+        got = lr.iterate(lambda y: y + source, y0, 1, weights=weights).ys[-1]
+        assert error(got, (u[:, :2] * s[:2]) @ vh[:2] / d) < 1e-12
+
+
 def test_all_that_is_saved_or_watched_is_unweighted():
     size = np.linalg.norm(sylvester_flow(0.7, Y0, AB))
     subs = (
