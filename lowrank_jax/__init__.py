@@ -1,6 +1,7 @@
 """Dynamical low-rank approximation in JAX."""
 
 from . import comparison, extend, plot, problems
+from ._automatic.option import Automatic
 from ._derivatives.option import LowRankAdjoint
 from ._driver import solve
 from ._explain import explain
@@ -44,6 +45,7 @@ __all__ = [
     "RK4",
     "RKBUG",
     "AugmentedBUG",
+    "Automatic",
     "Dense",
     "Exponential",
     "HighOrderBUG",

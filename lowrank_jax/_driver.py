@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ._automatic.option import Automatic
+from ._automatic.passes import solve_to_tolerance
 from ._checks import require, require_choice, validating
 from ._derivatives.option import checked_adjoint
 from ._derivatives.solve_rule import Differentiable
@@ -27,6 +29,7 @@ from ._formats.base import AnyFactors
 from ._integrators.base import AbstractIntegrator
 from ._integrators.method import AbstractMethod
 from ._integrators.step import Report
+from ._integrators.truncation import Budgeted
 from ._linalg import arrays, loops
 from ._linalg.warning import warn_if
 from ._results import RESULTS, Result, first_failure, raise_on_failure
@@ -81,7 +84,7 @@ UNLESS_WATCHED = diffrax.NoProgressMeter()
 @validating
 def solve(
     field: Field,
-    integrator: AbstractIntegrator,
+    integrator: AbstractIntegrator | Automatic,
     t0: Scalar,
     t1: Scalar,
     dt0: Scalar | None,
@@ -108,7 +111,7 @@ def solve(
     Args:
         field: Any JAX function of dense arrays, which may use the factored algebra too. Or
             a `diffrax.ODETerm` or `MultiTerm`, `Dense`, `Increments` or `Semilinear`.
-        integrator: For example `BUG()`.
+        integrator: `Automatic(rtol)`, which chooses all else, or a method such as `BUG()`.
         t0: The start.
         t1: The end, which may be before the start.
         dt0: The step, with the sign of `t1 - t0`. The last step is cut to end at `t1`.
@@ -143,6 +146,11 @@ def solve(
             progress in a terminal or in Jupyter. `diffrax.NoProgressMeter()` is silent, and
             `diffrax.TqdmProgressMeter()` works under `jit` too.
     """
+    if isinstance(integrator, Automatic):
+        solution = solve_to_tolerance(functools.partial(solve, **locals()), integrator)
+        if throw and is_transformed():
+            solution = _raising(solution)
+        return _delivered(solution, throw)
     y0 = checked_start(y0, "y0")
     check_integrator(integrator)
     check_options(stepsize_controller, max_steps, progress_meter)
@@ -197,12 +205,32 @@ def solve(
         if watched and throw:  # it would wait for the result in any case
             jax.block_until_ready(solution.result)
     solution = _as_returned(solution, sketches, saveat, equation)
-    if throw and not transformed:
+    return solution if _budget(integrator) else _delivered(solution, throw)
+
+
+def _budget(integrator: AbstractIntegrator) -> Budgeted | None:
+    """The truncation, if this solve is one pass of an automatic one."""
+    truncation = getattr(integrator, "truncation", None)
+    return truncation if isinstance(truncation, Budgeted) else None
+
+
+def _delivered(solution: Solution, throw: bool) -> Solution:
+    """`solution`, after the errors and warnings of a plain call."""
+    if is_transformed():
+        return solution
+    if throw:
         raise_on_failure(solution.result, solution.stats["final_time"])
-    for flag, message in [] if transformed else _doubts(solution.stats):
+    for flag, message in _doubts(solution.stats):
         if flag:
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
     return solution
+
+
+def _raising(solution: Solution) -> Solution:
+    """`solution`, with the errors and warnings that a program gives when it runs."""
+    for flag, message in _doubts(solution.stats):
+        warn_if(flag, message)
+    return raising(solution)
 
 
 def _as_returned(
@@ -260,6 +288,8 @@ def _solve(
     t0, (kind, y), meter = clock.t0, working_form(y0), options.meter
     method = integrator._looped(kind, y)
     equation, y = equation.analysed(t0, y)
+    if (budget := _budget(integrator)) and budget.one_width:
+        equation = equation._replace(start_width=equation.most_width - 1)
     first_step = method._over(equation, t0, clock.first_step()[1])
     y, report = method._start(first_step, y, options.filled)
     report = report._replace(result=first_failure(verdict, report.result))
@@ -294,6 +324,7 @@ def _solve(
         progress=TracedFunction(meter.step, start.meter, t0),
         back_up=events is not None and events.event.root_finder is not None,
         uniform_steps=options.uniform_steps,
+        most_dropped=budget and budget.most_dropped,
         is_discrete=method._is_discrete,
         in_parts=control is not None and method._error_order is None,
     )
@@ -318,9 +349,15 @@ def _solve(
     solution = _packed(rows, saveat, clock, out, dense)
     if equation.samples:
         solution.stats["missed_share"] = out.loss.sums.missed_share
-    for flag, message in _doubts(solution.stats) if options.throw else []:
-        warn_if(flag, message)
-    return raising(solution) if options.throw else solution, [x.sketches for x in rows]
+    if budget and method._solver._is_stiff:
+        # A stiff equation damps nearly all of the normal part that the residual counts.
+        sums = out.loss.sums
+        lost = {
+            "lost_norm": sums.dropped,
+            "lost_share": sums.dropped_share + sums.missed_share,
+        }
+        solution.stats.update(lost)
+    return _raising(solution) if options.throw else solution, [x.sketches for x in rows]
 
 
 def _traced_method(

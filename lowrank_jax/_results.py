@@ -64,6 +64,16 @@ class RESULTS(diffrax.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
         "a strongly dissipative equation. Take a smaller step `dt0`, or `lr.AugmentedBUG`, "
         "which never runs backward."
     )
+    rank_too_small = (
+        "The tolerance needs a higher rank. Raise `max_rank` or loosen the tolerance. If you gave "
+        "no `max_rank`, the solution is not of low rank at this tolerance, or that rank would not "
+        'fit in memory. If `stats["missed_share"]` is most of the error, pass `evaluation="exact"`.'
+    )
+    tolerance_not_met = (
+        "Tighter steps and ranks did not bring the error down to the tolerance, since the equation "
+        "amplifies rounding or other small errors. Loosen the tolerance, give an `atol` if the "
+        "solution nearly vanishes, solve over a shorter time, or use float64."
+    )
     invalid_weights = "`weights` must be positive and finite."
     invariants_not_held = (
         "No small change of the state restores the `invariants`. Check that they are finite "
@@ -152,6 +162,7 @@ def raise_on_failure(result: Result, time: Scalar | AnyArray) -> None:
         RESULTS.backward_step_unstable,
     )
     numerical += RESULTS.max_steps_reached, RESULTS.dt_min_reached
+    numerical += RESULTS.rank_too_small, RESULTS.tolerance_not_met
     error = RuntimeError if codes[member] in map(number, numerical) else ValueError
     advice = " With `throw=False` the other members go on." if fine.size > 1 else ""
     raise error(f"The solve stopped at {where}. {RESULTS[code]}{advice}")

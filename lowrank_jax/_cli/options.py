@@ -55,6 +55,8 @@ def make_parser() -> argparse.ArgumentParser:
     add("--end", type=_positive, metavar="T", help="the final time")
     text = ", ".join(INTEGRATORS)
     add("--integrator", choices=INTEGRATORS, metavar="NAME", help=text)
+    text = "choose the integrator, the steps and the rank for this relative error"
+    add("--tolerance", type=_positive, metavar="RTOL", help=text)
     add("--float32", action="store_true", help="single precision instead of double")
     text = "whether to run the dense solve (default: unless it is too large)"
     add("--reference", action=argparse.BooleanOptionalAction, help=text)

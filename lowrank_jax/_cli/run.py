@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._automatic.option import Automatic
 from .._files import save
 from .._linalg.memory import check_fits, format_bytes
 from .._solve.clock import MOST_STEPS
@@ -72,6 +73,10 @@ def _run(options: argparse.Namespace) -> None:
 
 
 def _problem(options: argparse.Namespace) -> Problem:
+    if options.tolerance and (options.integrator or options.step):
+        raise ValueError(
+            "--tolerance chooses the integrator and the step, so leave those out"
+        )
     given = {"n": options.size, "rank": options.rank}
     if options.size is not None:
         check_fits((int(np.max(options.size)), options.rank or 10), float)
@@ -88,6 +93,8 @@ def _problem(options: argparse.Namespace) -> Problem:
     if t1 / dt0 > MOST_STEPS:
         too_many = f"over {MOST_STEPS:,} steps to t = {t1:g}"
         raise ValueError(f"--step {dt0:g} needs {too_many}")
+    if options.tolerance:
+        integrator, dt0 = Automatic(options.tolerance, max_rank=options.rank), None
     cost = problem.dense_cost * max(1, t1 / problem.t1)
     changes = {"integrator": integrator, "dt0": dt0, "t1": t1, "dense_cost": cost}
     return dataclasses.replace(problem, **changes)
@@ -110,6 +117,10 @@ def _solve(problem: Problem, snapshots: bool) -> Solution:
     print("Result")
     steps = f"{int(solution.stats['num_steps']):,} steps"
     _say("solve", f"{solving:.3g} s for {steps}, after {compiling:.1f} s to compile")
+    if "error" in solution.stats:
+        summary = solution._summary()
+        _say("estimate", summary["error"])
+        _say("choice", summary["choice"])
     return solution
 
 

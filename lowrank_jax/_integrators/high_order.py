@@ -84,6 +84,9 @@ class HighOrderBUG(AbstractTruncating):
         return self._solver._error_order
 
     def augmented_step(self, step: Step, y: Working) -> Stepped:
+        # The arrays have room for the inactive directions anyway. As generic ones, they let the
+        # sweeps find what the field reaches only through other new directions.
+        y = y.completed()
         narrow = KSteps.of(step, y)
         ks, report = _k_steps(step, narrow.sides, narrow.starts)
         first = narrow.spanning(step, ks).y
@@ -147,6 +150,12 @@ def _k_steps(
     step: Step, sides: Sequence[AbstractProjection], starts: Sequence[Array]
 ) -> tuple[list, Report]:
     """For each mode K at the end and in the middle of the step."""
+    estimates = (
+        step._controlled
+        and not step._substep._is_stiff
+        and step._substep._order > 4
+        and bool(step._substep._error_order)
+    )
     times = jnp.stack([step.time(x) for x in (0, 0.5, 1)])
 
     def both_halves(
@@ -154,7 +163,9 @@ def _k_steps(
     ) -> tuple[list[Array], Report]:
         def half(carry: tuple, ends: Array) -> tuple[tuple, Array]:
             own = dataclasses.replace(step, t0=ends[0], t1=ends[1])
-            k, report = own.flow(side, carry[0])
+            # With its estimate a solver runs its stages in a loop, which compiles faster.
+            k, report = own._flow(side, carry[0], (0, 1), estimates)
+            report = report._replace(inconsistency=0.0)
             return (k, (carry[1] + report).astype(k.dtype)), k
 
         halves = jnp.stack([times[:-1], times[1:]], axis=1)

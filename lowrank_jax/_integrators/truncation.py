@@ -131,6 +131,30 @@ class Truncation(eqx.Module):
         return y.restricted(vectors, ranks), Report(RESULTS.successful, dropped, capped)
 
 
+class Budgeted(Truncation):
+    """The truncation of one pass of `lr.Automatic`.
+
+    Attributes:
+        most_dropped: The solve stops once `max_rank` has held it back and it has dropped this share
+            of its norm.
+        one_width: Whether all steps run at the width `max_rank`, which compiles faster.
+    """
+
+    most_dropped: Array
+    one_width: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        rtol: Array,
+        atol: Array,
+        max_rank: int,
+        most_dropped: Scalar,
+        one_width: bool,
+    ):
+        super().__init__(rtol=rtol, atol=atol, max_rank=max_rank)
+        self.most_dropped, self.one_width = jnp.asarray(most_dropped, float), one_width
+
+
 def _with_active_ranks(y: Factors) -> Factors:
     """Y with each mode active up to its last nonzero slice of the core."""
 

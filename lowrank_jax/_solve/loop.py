@@ -239,6 +239,13 @@ class _Loop(NamedTuple):
             y, now, reached, saved, result, stats, out.loss, event, meter, tape
         )
         new = self.with_rank_loss(out, new, step, round_.end.value, taken)
+        if program.most_dropped is not None:
+            lost = stats.max_rank_reached & (
+                new.loss.sums.dropped_share > program.most_dropped
+            )
+            new = new._replace(
+                result=first_failure(result, unless(~lost, RESULTS.rank_too_small))
+            )
         return _Carry(new, prepared, step.control)
 
     def with_rank_loss(

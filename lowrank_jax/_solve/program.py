@@ -54,6 +54,7 @@ class Program(eqx.Module):
         uniform_steps: Whether all members of a batch take the same steps, and keep each.
         is_discrete: Whether a step is a map.
         in_parts: As for `Stepper`.
+        most_dropped: That of a `Budgeted` truncation.
     """
 
     step: TracedFunction
@@ -66,6 +67,7 @@ class Program(eqx.Module):
     uniform_steps: bool = eqx.field(static=True)
     is_discrete: bool = eqx.field(static=True)
     in_parts: bool = eqx.field(static=True)
+    most_dropped: Array | None
 
     def stepper(self, y: AnyFactors, keep_all: Array | bool) -> "Stepper":
         """The step, for states shaped like `y`."""

@@ -15,6 +15,7 @@ from .._states.base import AnyState
 from .._states.working_form import is_state
 from .._summary import Summarised
 from .._types import AnyArray, Numbers
+from .choices import as_call
 from .interpolation import Interpolation
 
 
@@ -34,6 +35,8 @@ class Solution(Summarised, eqx.Module):
             `missed_share`, only if the field was sampled, the part of it that samples missed;
             `corrected_share`, only with `invariants`, the corrections that held them, each
             relative to the solution's norm, summed over all steps;
+            `error`, only with `Automatic`, its estimate of the largest relative error of a
+            saved state, and `choice`, the numbers behind the call that the summary shows;
             `dropped_norm`, summed over all truncations;
             `max_rank_reached`, whether `max_rank` held the solve back, `max_rank_time`,
             when it first did, and `max_rank_dropped`, the norm those steps dropped.
@@ -83,6 +86,10 @@ class Solution(Summarised, eqx.Module):
         rows["steps"] = _span(stats["num_accepted_steps"], "d")
         if stats["num_rejected_steps"].any():
             rows["steps"] += f" ({_span(stats['num_rejected_steps'], 'd')} rejected)"
+        if "error" in stats:
+            rows["error"] = f"about {_span(stats['error'], '.2g')} of the norm"
+            choices = stats["choice"].reshape(-1, 7)
+            rows["choice"] = as_call([*choices[0, :2], *choices[:, 2:].min(0)])
         if isinstance(self.ys, AnyState):
             rows |= self.ys._summary()
         elif self.ys is not None:
@@ -111,6 +118,8 @@ class Solution(Summarised, eqx.Module):
         if "corrected_share" in stats:
             share = _span(stats["corrected_share"], ".2g")
             rows["invariants"] = f"held by corrections of {share} of the norm in all"
+        if "error" in stats:  # the tolerance says all that the notes below would guess
+            return rows
         if (part := np.max(np.nan_to_num(stats.get("lost_share", 0)))) > 1e-2:
             rows["note"] = (
                 f"The rank may be too small: the norm lost to it is about {part:.2g} of "

@@ -240,7 +240,7 @@ def _exponential_step(
         return new, fine, new
     if rest.depends.state == Linearity.CONSTANT and not estimates:
         changes = jnp.stack([forcing(node, x) - first for node in nodes])
-        new, fine = flow(h, x, source(scheme.weights[-1], changes))
+        new, fine = flow(h, x, source(np.array(scheme.weights[-1]), changes))
         return new, fine, new
 
     # A loop over the stages compiles the flow once.

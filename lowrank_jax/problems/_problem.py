@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._automatic.option import Automatic
 from .._checks import as_count, validating
 from .._driver import solve
 from .._fields.expression import Factored
@@ -61,8 +62,8 @@ class Problem(Summarised, eqx.Module):
     args: Args
     t0: Scalar
     t1: Scalar
-    dt0: Scalar
-    integrator: AbstractIntegrator
+    dt0: Scalar | None
+    integrator: AbstractIntegrator | Automatic
     dense: Callable
     dense_cost: Scalar
     observable: Observable | None = eqx.field(default=None, static=True)
@@ -71,7 +72,9 @@ class Problem(Summarised, eqx.Module):
 
     @validating
     def solve(
-        self, integrator: AbstractIntegrator | None = None, **options: PyTree
+        self,
+        integrator: AbstractIntegrator | Automatic | None = None,
+        **options: PyTree,
     ) -> Solution:
         """`lr.solve` on this problem.
 
@@ -99,7 +102,8 @@ class Problem(Summarised, eqx.Module):
 
     def _summary(self) -> dict[str, str]:
         rows = {"equation": self.name, **self.y0._summary()}
-        rows["time"] = f"{self.t0} to {self.t1}, in steps of {self.dt0}"
+        rows["time"] = f"{self.t0} to {self.t1}"
+        rows["time"] += f", in steps of {self.dt0}" if self.dt0 else ""
         rows["integrator"] = type(self.integrator).__name__
         return rows
 

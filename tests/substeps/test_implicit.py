@@ -153,8 +153,10 @@ def test_a_grid_too_fine_for_a_dense_jacobian():
 
 @pytest.mark.parametrize(
     "solver",
-    [diffrax.KenCarp3(), diffrax.ShARK(), diffrax.HalfSolver(diffrax.ImplicitEuler())],
+    [diffrax.ShARK(), diffrax.HalfSolver(diffrax.ImplicitEuler())],
 )
 def test_solvers_that_cannot_be_honoured_raise(solver):
-    with pytest.raises(ValueError, match=f"{type(solver).__name__}.*Exponential"):
+    with pytest.raises(
+        ValueError, match=f"{type(solver).__name__}.*(Tsit5|Exponential)"
+    ):
         lr.BUG(solver)

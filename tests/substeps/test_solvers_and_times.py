@@ -25,6 +25,7 @@ SOLVERS = {
 }
 ONE_STEP = "Euler", "Heun", "Midpoint", "Ralston", "Bosh3", "Tsit5", "Dopri5", "Dopri8"
 IMPLICIT = "ImplicitEuler", "Kvaerno3", "Kvaerno4", "Kvaerno5"
+IMEX = "KenCarp3", "KenCarp4", "KenCarp5", "Sil3"
 
 
 def field(t, y, args):
@@ -46,7 +47,7 @@ def by_diffrax(solver, t0, t1, steps):
 def test_every_solver_is_accepted_or_refused_by_name(name):
     solver = SOLVERS[name]()
     for given, fine in [
-        (solver, name in ONE_STEP + IMPLICIT),
+        (solver, name in ONE_STEP + IMPLICIT + IMEX),
         (diffrax.HalfSolver(solver), name in ONE_STEP),
     ]:
         if fine:

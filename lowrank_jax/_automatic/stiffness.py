@@ -1,0 +1,188 @@
+"""Choose a method for matrices, Tucker tensors and coupled states from the field's Jacobian.
+
+The Jacobian J at the start is tested with a few generic directions of rank 1. Their small matrix
+gives the root mean square of J's singular values, which for a difference operator is about half
+the largest. It also shows whether J is symmetric, as for a diffusion, or skew, as for a wave.
+The choice decides only what a solve costs, since the error is controlled whichever it is.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from .._fields.equation import Equation
+from .._fields.subproblem import separated
+from .._linalg import arrays
+from .._operators.structure import is_diagonal
+from .._solve.choices import Method
+from .._states.working_form import keyed_equation, working_form
+from .._terms.bodies import Full, Multilinear
+from .._terms.sum import Sum
+from .._tracing.programs import compiled
+from .._tracing.staging import TracedFunction, is_transformed
+from .._tracing.trace_keys import Keyed
+
+_DIRECTIONS = 8
+# A rate times the length of the solve is about the number of explicit steps that it forces. Above
+# these many, exponential and implicit steps are cheaper.
+_FOR_EXPONENTIAL, _FOR_IMPLICIT = 200, 1500
+
+
+class Rates(NamedTuple):
+    """The sizes of the Jacobian and of its parts.
+
+    Attributes:
+        whole: Of all of it.
+        skew: Of its skew-Hermitian part.
+        decay: Minus its mean eigenvalue's real part.
+        stiff: Of the terms that `Exponential` solves exactly.
+        rest: Of the other terms.
+        first: Of the first term of a `MultiTerm` of two, and otherwise of all.
+        has_differences: Whether the stiff terms are more than a diagonal.
+    """
+
+    whole: Array
+    skew: Array
+    decay: Array
+    stiff: Array
+    rest: Array
+    first: Array
+    has_differences: Array
+
+
+def chosen_method(
+    equation: Equation, t0: Array, span: float, y0: PyTree
+) -> tuple[Method, float]:
+    """The method for a solve over `span`, and the size of what it takes explicitly."""
+    if equation.has_increments:
+        return Method.EXPLICIT, 0.0
+    rates = Rates(*map(float, _measured(equation, t0, y0)))
+    steps = abs(span) * rates.whole
+    is_dominated = rates.has_differences and 20 * rates.rest < rates.stiff
+    is_mild = abs(span) * rates.rest < _FOR_EXPONENTIAL and rates.rest < rates.stiff
+    # A stiff part of unknown size is taken to be stiff.
+    if math.isnan(rates.stiff) or (
+        steps > _FOR_EXPONENTIAL and (is_dominated or is_mild)
+    ):
+        return Method.EXPONENTIAL, 0.0
+    if steps > _FOR_IMPLICIT and 20 * rates.first < rates.whole:
+        return Method.IMPLICIT_EXPLICIT, rates.first
+    if (
+        steps > _FOR_IMPLICIT
+        and rates.skew < 0.35 * rates.whole
+        and span * rates.decay > 0
+    ):
+        return Method.IMPLICIT, 0.0
+    return Method.EXPLICIT, rates.whole
+
+
+def _measured(equation: Equation, t0: Array, y0: PyTree) -> Rates:
+    """The `Rates` as known numbers. A number that is traced counts as 1, and an array as NaN."""
+    if not is_transformed():
+        return _compiled_rates(
+            keyed_equation(equation, t0, working_form(y0)[1]), t0, y0
+        )
+
+    def known(x: Array, otherwise: float) -> PyTree:
+        value = x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x
+        return np.full(x.shape, otherwise).astype(x.dtype) if value is None else value
+
+    y = jax.tree.map(lambda x: known(x, 0), working_form(y0)[1])
+    rates = TracedFunction(lambda y: _rates(equation, t0, y), y)
+    rates = jax.tree.map(
+        lambda x: known(
+            x, np.nan if x.size > 8 and jnp.issubdtype(x.dtype, np.inexact) else 1
+        ),
+        rates,
+    )
+    with jax.core.eval_context():
+        return jax.device_get(jax.jit(lambda fn, y: fn(y))(rates, y))
+
+
+@compiled
+def _compiled_rates(given: Keyed, t0: Array, y0: PyTree) -> Rates:
+    return _rates(given.value(), t0, working_form(y0)[1])
+
+
+@arrays.numerics()
+def _rates(equation: Equation, t: Array, y: PyTree) -> Rates:
+    equation, y = equation.analysed(t, y)
+    like, real = y.as_sum(), arrays.real_dtype(y.dtype)
+    operators = separated(equation, equation.value(t, like), like)[0]
+    tests = [
+        [
+            arrays.generic((_DIRECTIONS, n), real, 7 * at + i)
+            for i, n in enumerate(x.shape)
+        ]
+        for at, x in enumerate(like.parts)
+    ]
+    count = len(tests)
+    entries = sum(math.prod(x.shape) for x in like.parts)
+
+    def direction(k: Array, at: int, size: Array | float) -> Sum:
+        body, rows = like.parts[at].terms[0].body, [x[k][None] for x in tests[at]]
+        core = jnp.full((1,) * len(rows), size, body.dtype)
+        if isinstance(body, Full):
+            return Sum.of(
+                Full(arrays.mode_products(core, [x.astype(body.dtype) for x in rows]))
+            )
+        return Sum.of(Multilinear(core, [x.astype(body.dtype) for x in rows]))
+
+    def tested(value: Sum, at: int) -> list[Array]:
+        """For each term, its coordinates in all directions."""
+        along = lambda term: (
+            lambda rows: term.contract([x[None] for x in rows]).reshape(())
+        )
+        each = lambda term: jax.vmap(along(term), axis_size=_DIRECTIONS)(tests[at])
+        return [each(term).astype(y.dtype) / count for term in value.terms]
+
+    def column(k: Array) -> Array:
+        def field(size: Array, only: int | None) -> list[Array]:
+            parts = [
+                Sum(x.terms + direction(k, at, size).terms, x.frame)
+                for at, x in enumerate(like.parts)
+            ]
+            value = equation._replace(only=only, depends=()).value(
+                t, like.with_parts(parts)
+            )
+            return [z for at, x in enumerate(value.parts) for z in tested(x, at)]
+
+        def slope(only: int | None) -> Array:
+            zero = jnp.zeros((), real)
+            terms = jax.jvp(lambda size: field(size, only), (zero,), (zero + 1,))[1]
+            return arrays.total(map(jnp.nan_to_num, terms))
+
+        stiff = [
+            tested(Sum((direction(k, at, 1.0).terms[0].mapped(a, i),)), at)[0]
+            for at, axes in enumerate(operators)
+            for i, a in enumerate(axes)
+            if a and not isinstance(like.parts[at].terms[0].body, Full)
+        ]
+        whole = slope(None)
+        return jnp.stack(
+            [whole, sum(stiff, 0 * whole), slope(0) if equation.is_split else whole]
+        )
+
+    whole, stiff, first = lax.map(column, jnp.arange(_DIRECTIONS)).swapaxes(0, 1)
+    # Off the diagonal, the mean square is that of the singular values over the number of entries.
+    apart = (1 - np.eye(_DIRECTIONS)) * (
+        entries / _DIRECTIONS / (_DIRECTIONS - 1)
+    ) ** 0.5
+    size = lambda x: arrays.frobenius(arrays.scale(apart.astype(real), x))
+    differences = any(a and not is_diagonal(a) for axes in operators for a in axes)
+    skew, decay = size(whole - whole.conj().T) / 2, -jnp.trace(whole).real / _DIRECTIONS
+    return Rates(
+        size(whole),
+        skew,
+        decay,
+        size(stiff),
+        size(whole - stiff),
+        size(first),
+        jnp.asarray(differences),
+    )
