@@ -11,6 +11,7 @@ nav:
       - Stating a problem: fields.md
       - Choosing an integrator: integrators.md
       - Stiff equations: stiff.md
+      - Weights and invariants: weights.md
       - Tensor trains and trees: trees.md
       - Gradients: gradients.md
       - Compiling and progress: compiling.md

@@ -48,7 +48,7 @@ def row(name, solve, invariants, weights, exact):
         for w, i in options
     ]
     ends = [run() for run in runs]
-    plain, held, weighted, both = harness.best(*runs)
+    plain, held, weighted, both = harness.best(*runs, repeats=12)
     shares = held / plain, weighted / plain, both / weighted
     ratio = "–"
     if exact is not None:

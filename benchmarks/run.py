@@ -25,6 +25,7 @@ SCRIPTS = (
     "stiff",
     "accuracy",
     "options",
+    "invariants",
     "track",
     "chains",
 )

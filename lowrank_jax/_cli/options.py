@@ -47,7 +47,7 @@ def make_parser() -> argparse.ArgumentParser:
     text = f"{', '.join(sorted(PROBLEMS))} (default: %(default)s)"
     add("problem", nargs="?", choices=PROBLEMS, metavar="problem", help=text)
     parser.set_defaults(problem="imaginary-time")
-    text = "points on each axis, or the spins or sites of a chain; MxN for the plasmas and burgers"
+    text = "points on each axis, or the spins or sites of a chain; MxN for plasmas, bgk, burgers"
     add("--size", type=_size, metavar="N", help=text)
     add("--rank", type=_whole, metavar="R", help="the rank, for every axis")
     add("--step", type=_positive, metavar="H", help="the time step")

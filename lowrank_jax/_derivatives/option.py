@@ -81,7 +81,7 @@ def checked_adjoint(adjoint: object, y: AnyFactors) -> diffrax.AbstractAdjoint:
         raise ValueError(
             f"`adjoint.checkpoints` must be at least 1, got {checkpoints}."
         )
-    if isinstance(adjoint, kinds):
+    if not isinstance(adjoint, LowRankAdjoint | diffrax.ImplicitAdjoint):
         return diffrax.RecursiveCheckpointAdjoint(checkpoints)
     if not isinstance(y, AbstractFactors):
         raise TypeError(

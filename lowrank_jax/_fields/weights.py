@@ -28,6 +28,10 @@ from .._types import AnyArray
 Roots = Sequence[AnyArray | None] | AnyArray
 
 
+class Similar(Composed):
+    """D (A D⁻¹), where A is `right.left`."""
+
+
 def weighted(value: Sum, roots: Roots) -> Sum:
     """D times `value`."""
     return Sum(tuple(_weighted_term(term, roots, {}) for term in value.terms))
@@ -37,7 +41,7 @@ def similar(a: Operator | None, root: AnyArray | None) -> Operator | None:
     """D A D⁻¹ on one axis. It is A itself where the two commute."""
     if a is None or root is None or root.ndim == 0 or isinstance(a, Diagonal):
         return a
-    return Composed(Diagonal(root), Composed(a, Diagonal(1 / root)))
+    return Similar(Diagonal(root), Composed(a, Diagonal(1 / root)))
 
 
 def unweighted(z: Terms, roots: Sequence[Roots]) -> tuple[Terms, Callable]:

@@ -48,7 +48,8 @@ class Truncation(eqx.Module):
             axis, and truncation then leaves `y @ W` of a matrix untouched. A tuple (with
             `None` for no vectors) or an `{axis: W}` dict gives them for any axes. A total
             such as the mass is conserved if the equation conserves it and its weights
-            are kept on every axis.
+            are kept on every axis. Vectors that grow where Y decays, such as moments in a
+            velocity, need the `weights` of `solve`.
     """
 
     rtol: Array

@@ -2,8 +2,6 @@
 
 The correction is found by the simplified Newton method in the core, so it keeps the bases and
 the ranks. It comes once after a whole step, and a step size controller does not see it.
-
-Hairer, Lubich and Wanner, "Geometric Numerical Integration", §IV.4.
 """
 
 from collections.abc import Callable
@@ -29,7 +27,6 @@ from .._states.lift import observe
 from .._states.weights import rescaled
 from .._states.working_form import Kind
 from .._tracing.staging import TracedFunction, hoist
-from .._types import Flag
 from .program import Program
 
 _MOST_STEPS = 36
@@ -62,7 +59,7 @@ class HoldingProgram(Program):
         return self.restore(t, y)
 
     def advanced(
-        self, t0: Array, t1: Array, y: AnyFactors, keep_all: Flag = False
+        self, t0: Array, t1: Array, y: AnyFactors, keep_all: Array | bool = False
     ) -> AnyFactors:
         """The end of one step from `y`, outside the loop."""
         stepper = self.stepper(y, keep_all)

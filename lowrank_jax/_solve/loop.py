@@ -210,6 +210,7 @@ class _Loop(NamedTuple):
         taken = counted & ~jnp.asarray(round_.to_save)
         result = select(live, step.report.result, out.result)
         if corrected is not None:
+            assert out.stats.corrected_share is not None
             result = select(counted, first_failure(result, held), result)
             total = out.stats.corrected_share + jnp.where(taken, corrected, 0)
             out = out._replace(stats=out.stats._replace(corrected_share=total))

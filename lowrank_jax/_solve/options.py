@@ -61,20 +61,16 @@ def weighted_integrator(
 
     def divided(path: tuple, w: Array) -> Array:
         axis = path[0].key if isinstance(keep, dict) else path[0].idx
-        root, *others = (
-            own[axis] if -len(own) <= axis < len(own) else None for own in states
-        )
-        if not all(
-            x is root or (not arrays.is_traced(x, root) and np.array_equal(x, root))
-            for x in others
-        ):
+        root, *others = (x[axis] if -len(x) <= axis < len(x) else None for x in states)
+        if any(arrays.is_traced(x) or not eqx.tree_equal(x, root) for x in others):
             raise ValueError(
                 "`Truncation(keep=...)` needs the same `weights` in all states along each axis "
                 "for which it has vectors, and with several states they may not be traced."
             )
         # `Truncation` itself refuses vectors that do not fit, and one number changes no span.
-        fits = root is not None and root.shape == w.shape[:1]
-        return arrays.scale(1 / root, w.T).T if fits else w
+        if root is None or root.shape != w.shape[:1]:
+            return w
+        return arrays.scale(1 / root, w.T).T
 
     kept = jax.tree.map_with_path(divided, keep)
     return eqx.tree_at(lambda x: x.truncation.keep, integrator, kept)

@@ -24,7 +24,7 @@ class Stats(NamedTuple):
     def at_start(report: Report, t0: Array) -> "Stats":
         zero, dropped, capped = jnp.zeros((), np.int32), report.dropped, report.capped
         time, forced = jnp.where(capped, t0, jnp.inf), jnp.where(capped, dropped, 0)
-        return Stats(*(zero, zero, dropped, capped, time, forced))
+        return Stats._make((zero, zero, dropped, capped, time, forced, None))
 
     @property
     def num_steps(self) -> Array:

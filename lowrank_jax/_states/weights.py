@@ -24,7 +24,7 @@ from .._linalg import arrays
 from .._linalg.control import select
 from .._results import RESULTS, Result, unless
 from .._terms.sum import Sum
-from .._types import AnyArray, Numbers
+from .._types import AnyArray
 from .base import AnyState
 from .network import NetworkState
 from .state import State
@@ -69,12 +69,12 @@ def _roots_of(weights: PyTree, y: AnyState, name: str) -> Roots:
     ]
     if not isinstance(y, NetworkState):
         return tuple(roots)
-    xp, size = jnp if arrays.is_traced(roots) else np, max(y.shape)
+    xp, size = jnp if arrays.is_traced(roots) else np, (max(y.shape),)
     return xp.stack([xp.resize(real.type(1) if x is None else x, size) for x in roots])
 
 
 @validating
-def _root(w: Numbers, n: int, real: np.dtype, name: str) -> AnyArray:
+def _root(w: PyTree, n: int, real: np.dtype, name: str) -> AnyArray:
     """The square roots of one vector of weights, or zeros if it is traced and invalid."""
     xp = jnp if arrays.is_traced(w) else np
     # The dense equation does not depend on the weights, so its gradient in them is zero.

@@ -12,12 +12,12 @@ from .._checks import validating
 from .._integrators.augmented import AugmentedBUG
 from .._integrators.splitting import ProjectorSplitting
 from .._states.lowrank import LowRank
-from .._types import Args, Rank, Scalar
+from .._types import AnyArray, Args, Rank, Scalar
 from . import _dense
 from ._problem import Problem, Sizes, Value, pair
 
 
-def _difference(f: Value, axis: int, spacing: Scalar) -> Array:
+def _difference(f: AnyArray, axis: int, spacing: Scalar) -> Array:
     return (jnp.roll(f, -1, axis) - jnp.roll(f, 1, axis)) / (2 * spacing)
 
 
@@ -28,21 +28,21 @@ class _Gas(eqx.Module):
     dx: float
     dv: float
 
-    def __call__(self, t: Scalar, f: Value, args: Args) -> Array:
+    def __call__(self, t: Scalar, f: AnyArray, args: Args) -> Array:
         return self.streaming(t, f, args) + self.collisions(t, f, args)
 
-    def moments(self, f: Value) -> tuple[Array, Array, Array]:
+    def moments(self, f: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         """The density, the mean velocity and the temperature, each as a column."""
         mass, flow, square = (f @ self.v[:, None] ** k for k in range(3))
         return self.dv * mass, flow / mass, square / mass - (flow / mass) ** 2
 
-    def streaming(self, t: Scalar, f: Value, args: Args) -> Array:
+    def streaming(self, t: Scalar, f: AnyArray, args: Args) -> Array:
         return -self.v[None] * _difference(f, 0, self.dx)
 
-    def collisions(self, t: Scalar, f: Value, knudsen: Args) -> Array:
+    def collisions(self, t: Scalar, f: AnyArray, args: Args) -> Array:
         rho, u, theta = self.moments(f)
         bell = jnp.exp(-((self.v[None] - u) ** 2) / (2 * theta))
-        return (rho / jnp.sqrt(2 * np.pi * theta) * bell - f) / knudsen
+        return (rho / jnp.sqrt(2 * np.pi * theta) * bell - f) / args
 
 
 class _ChargedGas(_Gas):
@@ -54,17 +54,17 @@ class _ChargedGas(_Gas):
         """E at each position, with mean zero."""
         return jnp.fft.ifft(self.green * jnp.fft.fft(self.dv * f.sum(1))).real
 
-    def streaming(self, t: Scalar, f: Value, args: Args) -> Array:
+    def streaming(self, t: Scalar, f: AnyArray, args: Args) -> Array:
         force = self.electric_field(f)[:, None] * _difference(f, 1, self.dv)
         return force + super().streaming(t, f, args)
 
-    def collisions(self, t: Scalar, f: Value, frequency: Args) -> Array:
+    def collisions(self, t: Scalar, f: AnyArray, args: Args) -> Array:
         _, u, theta = self.moments(f)
         drag = _difference(self.v[None] * f, 1, self.dv) - u * _difference(
             f, 1, self.dv
         )
         spread = (jnp.roll(f, 1, 1) - 2 * f + jnp.roll(f, -1, 1)) / self.dv**2
-        return frequency * (drag + theta * spread)
+        return args * (drag + theta * spread)
 
     def totals(self, t: Scalar, f: Value, args: Args) -> Array:
         """The mass, the momentum and the energy."""
