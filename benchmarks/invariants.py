@@ -4,6 +4,7 @@ python benchmarks/invariants.py
 """
 
 import functools
+import time
 
 import harness
 import jax
@@ -41,6 +42,13 @@ def chain(sites):
     )
 
 
+def busy(run):
+    """The processor's time, which other programs disturb less than the clock's."""
+    start = time.process_time()
+    jax.block_until_ready(run())
+    return time.process_time() - start
+
+
 def row(name, solve, invariants, weights, exact):
     options = [(None, None), (None, invariants), (weights, None), (weights, invariants)]
     runs = [
@@ -48,7 +56,7 @@ def row(name, solve, invariants, weights, exact):
         for w, i in options
     ]
     ends = [run() for run in runs]
-    plain, held, weighted, both = harness.best(*runs, repeats=12)
+    plain, held, weighted, both = np.min([list(map(busy, runs)) for _ in range(25)], 0)
     shares = held / plain, weighted / plain, both / weighted
     ratio = "–"
     if exact is not None:

@@ -18,7 +18,7 @@ from .._fields.equation import Equation, as_argument
 from .._fields.weights import unweighted
 from .._formats.base import AbstractFactors, AnyFactors
 from .._formats.movable import movable, regauged
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.control import bounded_while, nan_unless
 from .._linalg.lapack import cholesky
 from .._linalg.tangents import floats
@@ -96,6 +96,8 @@ def traced_restore(values: Callable, t0: Array, y0: AnyFactors) -> TracedFunctio
 
     def restore(t: Array, y: AnyFactors) -> Restored:
         zero, moved = movable(y)
+        # Under `shard_map`, slopes in an array that all devices share would be summed over them.
+        zero = loops.varying(zero)
         defect = hoist(lambda x: values(t, moved(x)) - target, zero)
         slopes, miss = jax.jacrev(lambda x: (defect(x),) * 2, has_aux=True)(zero)
         units = jnp.maximum(sizes, jax.vmap(arrays.frobenius)(slopes))

@@ -219,6 +219,20 @@ def test_the_adjoint_gives_the_dense_gradient():
     assert error(jax.jit(jax.grad(loss))(dense(Y0)), want) < 1e-5
 
 
+@pytest.mark.slow
+def test_both_options_under_shard_map():
+    def loss(p):
+        options = {"invariants": conserved, "weights": (1 + X, None), "throw": False}
+        sol = lr.solve(damped, lr.BUG(), 0, 0.2, 0.1, Y0, p, **options)
+        return sol.ys[-1].sum().real
+
+    each, spec = jax.vmap(jax.grad(loss)), jax.sharding.PartitionSpec("members")
+    mesh = jax.sharding.Mesh(jax.devices()[:2], "members")
+    spread = jax.shard_map(each, mesh=mesh, in_specs=spec, out_specs=spec)
+    p = np.array([0.5, 0.8])
+    np.testing.assert_allclose(jax.jit(spread)(p), jax.jit(each)(p), rtol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("invariants", "message"),
     [

@@ -129,7 +129,7 @@ FORMATS = {
 }
 
 
-@pytest.mark.parametrize("name", [slow("tucker"), "train", slow("tree")])
+@pytest.mark.parametrize("name", ["tucker", slow("train"), slow("tree")])
 def test_tensors_take_the_change_of_variables(name, rng):
     make, (wx, _, wz) = FORMATS[name], weights_for(TENSOR)
     weights, operators = (wx, None, wz), model(TENSOR).operators
