@@ -2,8 +2,6 @@
 
 The correction is found by the simplified Newton method in the core, so it keeps the bases and
 the ranks. It comes once after a whole step, and a step size controller does not see it.
-
-Hairer, Lubich and Wanner, "Geometric Numerical Integration", §IV.4.
 """
 
 from collections.abc import Callable
@@ -20,7 +18,7 @@ from .._fields.equation import Equation, as_argument
 from .._fields.weights import unweighted
 from .._formats.base import AbstractFactors, AnyFactors
 from .._formats.movable import movable, regauged
-from .._linalg import arrays
+from .._linalg import arrays, loops
 from .._linalg.control import bounded_while, nan_unless
 from .._linalg.lapack import cholesky
 from .._linalg.tangents import floats
@@ -29,7 +27,6 @@ from .._states.lift import observe
 from .._states.weights import rescaled
 from .._states.working_form import Kind
 from .._tracing.staging import TracedFunction, hoist
-from .._types import Flag
 from .program import Program
 
 _MOST_STEPS = 36
@@ -62,7 +59,7 @@ class HoldingProgram(Program):
         return self.restore(t, y)
 
     def advanced(
-        self, t0: Array, t1: Array, y: AnyFactors, keep_all: Flag = False
+        self, t0: Array, t1: Array, y: AnyFactors, keep_all: Array | bool = False
     ) -> AnyFactors:
         """The end of one step from `y`, outside the loop."""
         stepper = self.stepper(y, keep_all)
@@ -99,6 +96,8 @@ def traced_restore(values: Callable, t0: Array, y0: AnyFactors) -> TracedFunctio
 
     def restore(t: Array, y: AnyFactors) -> Restored:
         zero, moved = movable(y)
+        # Under `shard_map`, slopes in an array that all devices share would be summed over them.
+        zero = loops.varying(zero)
         defect = hoist(lambda x: values(t, moved(x)) - target, zero)
         slopes, miss = jax.jacrev(lambda x: (defect(x),) * 2, has_aux=True)(zero)
         units = jnp.maximum(sizes, jax.vmap(arrays.frobenius)(slopes))
