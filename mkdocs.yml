@@ -4,6 +4,7 @@ nav:
   - Home: index.md
   - Start:
       - Tutorial: tutorial.md
+      - Solving to a tolerance: tolerance.md
       - Coming from another library: coming_from.md
   - Reference:
       - Dense fields: dense.md

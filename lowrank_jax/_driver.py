@@ -37,7 +37,7 @@ from ._solve.clock import MOST_STEPS, Clock, make_clock
 from ._solve.controller import traced_controller
 from ._solve.events import check_event, first_listed
 from ._solve.interpolation import Interpolation, interpolation
-from ._solve.invariants import HoldingProgram, invariant_values, traced_restore
+from ._solve.invariants import invariant_values, traced_restore
 from ._solve.loop import run_loop
 from ._solve.options import (
     Options,
@@ -47,6 +47,7 @@ from ._solve.options import (
 )
 from ._solve.outcome import Outcome, Start
 from ._solve.problem import Problem
+from ._solve.program import Program
 from ._solve.progress import watching
 from ._solve.saving import Rows, Saver, Sketches, is_sub, saves_state, subs_of
 from ._solve.solution import Solution, raising
@@ -314,7 +315,7 @@ def _solve(
     if problem.invariants is not None:
         values = functools.partial(invariant_values, problem.invariants, equation, kind)
         restore = traced_restore(values, t0, y)
-    program = HoldingProgram(
+    program = Program(
         step=step,
         restore=restore,
         outputs=tuple(saver.output() for saver in savers),

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._fields.equation import Equation
 from .._formats.base import AnyFactors
-from .._solve.invariants import HoldingProgram
+from .._solve.program import Program
 from .._solve.saving import Sketches
 from .._terms.joint import Terms
 from .._tracing.staging import Parameters, TracedFunction, keys_for
@@ -100,7 +100,7 @@ class Adjoint(eqx.Module):
         return self.step
 
 
-class TapedProgram(HoldingProgram):
+class TapedProgram(Program):
     """The program of a solve, with what its derivative needs besides.
 
     Attributes:

@@ -27,6 +27,7 @@ from .._tracing.dependence import Linearity
 from .._tracing.staging import hoist
 from .equation import Equation
 from .hidden_diffusion import hidden_axes, probed_diffusion
+from .weights import Similar
 
 # The diffusions that probing found, by part and axis.
 Hidden = dict[tuple[int, int], Operator]
@@ -146,7 +147,8 @@ def stiff_term(term: Term, y: Sum) -> Term | None:
     if len(acting) != 1 or isinstance(acting[0], Diagonal):
         return None
     [a] = acting
-    sums = Diagonal(a._apply(jnp.ones((1, a.shape[1]), term.precision))[0])
+    plain = a.right.left if isinstance(a, Similar) else a  # pyright: ignore[reportAttributeAccessIssue]
+    sums = Diagonal(plain._apply(jnp.ones((1, a.shape[1]), term.precision))[0])
     operators = tuple(a - sums if x is a else None for x in term.operators)
     return dataclasses.replace(term, operators=operators)
 

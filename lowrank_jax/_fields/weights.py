@@ -47,7 +47,7 @@ def similar(a: Operator | None, root: AnyArray | None) -> Operator | None:
 def unweighted(z: Terms, roots: Sequence[Roots]) -> tuple[Terms, Callable]:
     """Y = D⁻¹Z, and the map that multiplies a value of the field at that Y by D.
 
-    Each part of Z is one term without operators, and `roots` has an entry for each part.
+    Each part of Z has terms without weights or operators, and `roots` has an entry for each part.
     """
     # For the label of each factor of Y: its root, and the factor of Z with its label.
     sources: dict[Label, tuple[AnyArray, Array, Label]] = {}
@@ -61,10 +61,9 @@ def unweighted(z: Terms, roots: Sequence[Roots]) -> tuple[Terms, Callable]:
         return body
 
     def part(x: Sum, own: Roots) -> Sum:
-        [term] = x.terms
-        if not isinstance(term.body, Multilinear):
-            return x
-        return Sum.of(divided(term.body, own), frame=x.frame and divided(x.frame, own))
+        bodies = [term.body for term in x.terms if isinstance(term.body, Multilinear)]
+        frame = x.frame and divided(x.frame, own)
+        return Sum.of(*(divided(z, own) for z in bodies), frame=frame) if bodies else x
 
     def multiplied(value: Terms) -> Terms:
         each = lambda x, own: tuple(_weighted_term(t, own, sources) for t in x.terms)

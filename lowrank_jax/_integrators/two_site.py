@@ -56,6 +56,6 @@ class TwoSiteSplitting(AbstractIntegrator):
     def _start(self, step: Step, y: Working, filled: bool = False) -> Stepped:
         raise TypeError(
             "`TwoSiteSplitting` takes only a `TensorTrain`. For `LowRank` and `Tucker` take "
-            "`BUG`, `AugmentedBUG`, `MidpointBUG`, `ParallelBUG`, `RKBUG` or "
-            "`ProjectorSplitting`."
+            "`BUG`, `AugmentedBUG`, `MidpointBUG`, `HighOrderBUG`, `ParallelBUG`, "
+            "`RKBUG` or `ProjectorSplitting`."
         )

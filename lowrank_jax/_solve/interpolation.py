@@ -25,8 +25,8 @@ from .._states.base import AnyState
 from .._tracing.programs import compiled
 from .._types import Numbers
 from .clock import Clock
-from .invariants import HoldingProgram
 from .outcome import Outcome
+from .program import Program
 from .saving import Rows
 
 # The error is O(h⁶), which is below that of a method of order 4 even at long steps.
@@ -150,7 +150,7 @@ _PARTS = NODES - 1
 
 def interpolation(
     steps: Rows,
-    program: HoldingProgram,
+    program: Program,
     clock: Clock,
     first: AnyFactors,
     out: Outcome,

@@ -22,12 +22,12 @@ from .._linalg import arrays, loops
 from .._linalg.control import bounded_while, nan_unless
 from .._linalg.lapack import cholesky
 from .._linalg.tangents import floats
-from .._results import RESULTS, Result, unless
+from .._results import RESULTS, unless
 from .._states.lift import observe
 from .._states.weights import rescaled
 from .._states.working_form import Kind
 from .._tracing.staging import TracedFunction, hoist
-from .program import Program
+from .program import Restored
 
 _MOST_STEPS = 36
 
@@ -38,32 +38,6 @@ class _Iterate(NamedTuple):
     x: Float[Array, " entries"]
     going: Bool[Array, ""]
     miss: Float[Array, ""]
-
-
-class Restored(NamedTuple):
-    """Y with its invariants, and the size of that correction relative to Y."""
-
-    y: AnyFactors
-    share: Float[Array, ""] | None
-    result: Result
-
-
-class HoldingProgram(Program):
-    """A program whose steps are each followed by `restore(t, y)`, if there are invariants."""
-
-    restore: TracedFunction | None = eqx.field(default=None, kw_only=True)
-
-    def restored(self, t: Array, y: AnyFactors) -> Restored:
-        if self.restore is None:
-            return Restored(y, None, RESULTS.successful)
-        return self.restore(t, y)
-
-    def advanced(
-        self, t0: Array, t1: Array, y: AnyFactors, keep_all: Array | bool = False
-    ) -> AnyFactors:
-        """The end of one step from `y`, outside the loop."""
-        stepper = self.stepper(y, keep_all)
-        return self.restored(t1, stepper.advance(t0, t1, stepper.at(y))[0].y).y
 
 
 def invariant_values(

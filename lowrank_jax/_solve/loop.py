@@ -23,10 +23,9 @@ from .._linalg.buffers import store
 from .._linalg.control import any_member, only_if, select, update_if
 from .._results import RESULTS, first_failure, unless
 from .clock import Clock, Instant, stand_in_distance
-from .invariants import HoldingProgram
 from .loss import RankLoss, steps_to_next_sample
 from .outcome import Entry, Outcome, Saved, Start, initial
-from .program import Point, Stepper, split_time
+from .program import Point, Program, Stepper, split_time
 
 
 class _Attempt(NamedTuple):
@@ -98,7 +97,7 @@ class _Loop(NamedTuple):
     rounding of a save time is saved for that time.
     """
 
-    program: HoldingProgram
+    program: Program
     clock: Clock
     stepper: Stepper
     merge_close_times: bool
@@ -301,7 +300,7 @@ class _Loop(NamedTuple):
 
 
 def run_loop(
-    program: HoldingProgram,
+    program: Program,
     clock: Clock,
     start: Start,
     tape: PyTree = None,

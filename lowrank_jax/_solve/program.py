@@ -16,7 +16,7 @@ from .._formats.base import AnyFactors
 from .._integrators.step import Report
 from .._linalg import loops
 from .._linalg.control import any_member, select, update_if
-from .._results import RESULTS
+from .._results import RESULTS, Result
 from .._tracing.staging import TracedFunction, deduplicated
 
 # Where an adaptive step is split. At a half, the stages of the whole and of the parts
@@ -40,6 +40,14 @@ class Output(NamedTuple):
     size: int
 
 
+class Restored(NamedTuple):
+    """Y with its invariants, and the size of that correction relative to Y."""
+
+    y: AnyFactors
+    share: Float[Array, ""] | None
+    result: Result
+
+
 class Program(eqx.Module):
     """The pieces of one solve.
 
@@ -47,6 +55,7 @@ class Program(eqx.Module):
         step: `(y.subspaces(), y, t0, t1, keep_all)` to the new factors and a report.
         rank_loss: `(t0, t1, old, new, seed)` to the rates at which the rank and the samples lose
             norm, and the samples alone.
+        restore: `(t, y)` to Y with its invariants, after each step.
         control: The adaptive controller's verdict on a step.
         event: `(t, y, previous values)` to the new values and which of them fired.
         progress: The progress meter's `step`.
@@ -59,6 +68,7 @@ class Program(eqx.Module):
 
     step: TracedFunction
     outputs: tuple[Output, ...]
+    restore: TracedFunction | None
     rank_loss: TracedFunction
     control: TracedFunction | None
     event: TracedFunction | None
@@ -68,6 +78,18 @@ class Program(eqx.Module):
     is_discrete: bool = eqx.field(static=True)
     in_parts: bool = eqx.field(static=True)
     most_dropped: Array | None
+
+    def restored(self, t: Array, y: AnyFactors) -> Restored:
+        if self.restore is None:
+            return Restored(y, None, RESULTS.successful)
+        return self.restore(t, y)
+
+    def advanced(
+        self, t0: Array, t1: Array, y: AnyFactors, keep_all: Array | bool = False
+    ) -> AnyFactors:
+        """The end of one step from `y`, outside the loop."""
+        stepper = self.stepper(y, keep_all)
+        return self.restored(t1, stepper.advance(t0, t1, stepper.at(y))[0].y).y
 
     def stepper(self, y: AnyFactors, keep_all: Array | bool) -> "Stepper":
         """The step, for states shaped like `y`."""

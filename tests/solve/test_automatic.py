@@ -1,0 +1,210 @@
+"""`lr.Automatic` meets its tolerance, or fails and names the cause."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+import pytest
+import scipy.linalg
+
+import lowrank_jax as lr
+from lowrank_jax._automatic.stiffness import chosen_method
+from lowrank_jax._fields.equation import Equation
+from lowrank_jax._solve.choices import METHODS, Method, as_call
+from tests.compiling import slow
+from tests.integrators.test_high_order import END, reaction_diffusion
+from tests.oracles import error, normal
+from tests.substeps.test_two_axes import FIELDS, start
+
+pytestmark = pytest.mark.usefixtures("usual_promotion")
+X, Z = np.linspace(-2, 2, 70), np.linspace(-1, 2, 55)
+A0 = np.outer(np.exp(-X * X), np.cos(Z)) + 0j
+
+
+def turning(t, y, p):
+    return -2j * t * p * X[:, None] * y * Z
+
+
+def exact(t, p=1.0):
+    return np.exp(-1j * p * t * t * np.outer(X, Z)) * A0
+
+
+def check(sol, errors, rtol):
+    estimate = sol.stats["error"]
+    assert max(errors) < rtol and max(errors) / 3 < estimate <= rtol
+
+
+@pytest.mark.parametrize("rtol", [1e-3, slow(1e-9)])
+def test_each_saved_state_is_within_the_tolerance(rtol, tmp_path):
+    times = np.array([0.4, 1.0])
+    sol = lr.solve(
+        turning,
+        lr.Automatic(rtol),
+        0.0,
+        1.0,
+        None,
+        A0,
+        1.0,
+        saveat=diffrax.SaveAt(ts=times),
+    )
+    check(sol, [error(sol.ys[k], exact(t)) for k, t in enumerate(times)], rtol)
+    np.testing.assert_array_equal(sol.ts, times)
+    lr.save(tmp_path / "sol.npz", sol)
+    assert "lr.HighOrderBUG(diffrax.Tsit5(), lr.Truncation(" in str(sol)
+    assert str(lr.load(tmp_path / "sol.npz")) == str(sol)
+
+
+@pytest.mark.slow
+def test_the_rank_grows_and_the_choice_can_be_pasted():
+    sol = lr.solve(turning, lr.Automatic(1e-3), 0.0, 1.0, None, A0, 9.0)
+    check(sol, [error(sol.ys[-1], exact(1.0, 9.0))], 1e-3)
+    assert sol.ranks[-1] > 16
+    given = {
+        "field": turning,
+        "t0": 0.0,
+        "t1": 1.0,
+        "args": 9.0,
+        "y0": lr.LowRank.from_dense(A0, 1),
+    }
+    again = eval(as_call(sol.stats["choice"]), {"lr": lr, "diffrax": diffrax} | given)
+    assert error(again.ys[-1], exact(1.0, 9.0)) < 1e-3
+
+
+@pytest.mark.parametrize("method", Method)
+def test_each_choice_is_written_as_the_method_that_ran(method):
+    class Library:
+        solve = staticmethod(lambda field, integrator, *_, **options: integrator)
+        __getattr__ = lambda self, name: getattr(lr, name)
+
+    names = dict.fromkeys(["field", "t0", "t1", "y0", "args"]) | {
+        "lr": Library(),
+        "diffrax": diffrax,
+    }
+    integrator = eval(as_call([method, 8, 0.1, 0, 0.1, 0, np.inf]), names)
+    kind, substep = METHODS[method]
+    assert type(integrator) is kind and integrator.substep == kind(substep()).substep
+
+
+def test_a_rank_that_is_too_small_fails_early():
+    call = turning, lr.Automatic(1e-3, max_rank=16), 0.0, 1.0, None, A0, 60.0
+    options = {"saveat": diffrax.SaveAt(ts=np.array([0.4, 1.0]))}
+    sol = lr.solve(*call, throw=False, **options)
+    assert sol.result == lr.RESULTS.rank_too_small and sol.stats["final_time"] < 0.7
+    with pytest.raises(RuntimeError, match="Raise `max_rank`"):
+        lr.solve(*call, **options)
+
+
+@pytest.mark.slow
+def test_an_equation_that_amplifies_rounding_fails():
+    """The solution is cos t, and all others leave it as exp(60 t)."""
+    field = lambda t, y, _: 60 * (y - jnp.cos(t)) - jnp.sin(t)
+    sol = lr.solve(
+        field, lr.Automatic(1e-6), 0.0, 1.0, None, np.ones((5, 4)), throw=False
+    )
+    assert sol.result == lr.RESULTS.tolerance_not_met
+
+
+def test_the_method_follows_the_stiffness():
+    choice = lambda field, y0, span=1.0: chosen_method(
+        Equation.of(field, None), jnp.zeros(()), span, y0
+    )
+    terms, y0, _ = reaction_diffusion(300)
+    assert choice(terms, y0)[0] == Method.EXPONENTIAL
+    assert choice(FIELDS["contrast"], start((90, 80)))[0] == Method.IMPLICIT
+    upwind = lambda t, y, _: 3000 * np.linspace(1, 2, 305) * (jnp.roll(y, 1, 0) - y)
+    method, rate = choice(upwind, y0)
+    assert method == Method.EXPLICIT and rate == pytest.approx(
+        3000 * (14 / 3) ** 0.5, rel=0.4
+    )
+    relaxing = diffrax.ODETerm(lambda t, y, _: 1e6 * (jnp.tanh(y) - 2 * y))
+    pair = diffrax.MultiTerm(diffrax.ODETerm(upwind), relaxing)
+    assert choice(pair, y0)[0] == Method.IMPLICIT_EXPLICIT
+
+
+@pytest.mark.slow
+def test_a_stiff_equation_with_weights():
+    terms, y0, want = reaction_diffusion(300)
+    weights = 1 + np.linspace(0, 1, 300), None
+    sol = lr.solve(terms, lr.Automatic(1e-6), 0.0, END, None, y0, weights=weights)
+    check(sol, [error(sol.ys[-1], want)], 1e-6)
+    assert sol.stats["num_steps"] < 100
+
+
+@pytest.mark.slow
+def test_a_coupled_wave_whose_velocity_starts_at_zero():
+    a, b = (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n) for n in A0.shape)
+    speed, u0 = (
+        40 + 10 * np.outer(np.sin(X), np.cos(Z)),
+        A0.real * np.sin(np.pi * (Z + 1) / 3),
+    )
+    field = lambda t, y, _: {"u": y["v"], "v": speed * (a @ y["u"] + y["u"] @ b)}
+    y0 = {"u": u0, "v": 0 * u0}
+    want = diffrax.diffeqsolve(
+        diffrax.ODETerm(field), diffrax.Dopri8(), 0, 1, 0.005, y0
+    ).ys
+    sol = lr.solve(field, lr.Automatic(1e-6), 0.0, 1.0, None, y0)
+    both = lambda ys: np.stack(
+        [ys[k][-1].to_dense() if ys is sol.ys else ys[k][-1] for k in "uv"]
+    )
+    check(sol, [error(both(sol.ys), both(want))], 1e-6)
+
+
+@pytest.mark.slow
+def test_a_jump_and_an_event():
+    field = lambda t, y, _: jnp.where(t < 0.3, -1.0, -3.0) * y
+    fallen = lambda t, y, args, **_: lr.norm(y) / np.linalg.norm(A0) - np.exp(-1.5)
+    options = {
+        "stepsize_controller": diffrax.PIDController(
+            1.0, 0.0, jump_ts=jnp.array([0.3])
+        ),
+        "event": diffrax.Event(fallen, optimistix.Newton(1e-10, 1e-10)),
+    }
+    sol = lr.solve(field, lr.Automatic(1e-7), 0.0, 5.0, None, A0.real, **options)
+    assert sol.result == lr.RESULTS.event_occurred
+    assert sol.ts[-1] == pytest.approx(0.7, abs=1e-7)
+
+
+@pytest.mark.slow
+def test_under_jit_vmap_and_grad():
+    method = lr.Automatic(1e-6, max_rank=14)
+    entry = lambda p: (
+        lr.solve(turning, method, 0.0, 1.0, None, A0, p).ys[-1][20, 40].imag
+    )
+    ps = np.array([0.3, 1.0])
+    want = [(-1j * X[20] * Z[40] * exact(1.0, p)[20, 40]).imag for p in ps]
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(entry)))(ps), want, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["tucker", "train"])
+def test_tensors(rng, kind):
+    a, b = normal(rng, 2, 4, 4, dtype=complex) / 3
+    vectors = list(normal(rng, 4, 4, dtype=complex))
+    h = lr.SumOfProducts([(1.0, {k: a, k + 1: b}) for k in range(3)])
+    matrix = sum(
+        np.kron(np.kron(np.eye(4**k), np.kron(a, b)), np.eye(4 ** (2 - k)))
+        for k in range(3)
+    )
+    y0 = lr.TensorTrain.from_vectors(vectors)
+    a0 = np.asarray(y0.to_dense())
+    want = (scipy.linalg.expm(0.5 * matrix) @ a0.ravel()).reshape(a0.shape)
+    field = lambda t, y, _: sum(lr.apply(a, lr.apply(b, y, k + 1), k) for k in range(3))
+    field, y0 = (field, a0) if kind == "tucker" else (lambda t, y, _: h(y), y0)
+    sol = lr.solve(field, lr.Automatic(1e-5), 0.0, 0.5, None, y0)
+    assert error(sol.ys[-1], want) < 1e-5 and sol.stats["error"] <= 1e-5
+
+
+def test_bad_input():
+    solve = lambda method, y0=A0, **options: lr.solve(
+        turning, method, 0.0, 1.0, None, y0, 1.0, **options
+    )
+    for wrong in {"rtol": -1}, {"rtol": 0}, {"rtol": 2}, {"atol": "a"}, {"max_rank": 0}:
+        with pytest.raises(ValueError, match=next(iter(wrong))):
+            lr.Automatic(**wrong)
+    with pytest.raises(ValueError, match="`rtol` must be at least 6e-06.*complex64"):
+        solve(lr.Automatic(1e-7), A0.astype(np.complex64))
+    with pytest.raises(ValueError, match="`max_rank` is required"):
+        jax.jit(lambda: solve(lr.Automatic()))()
+    with pytest.raises(TypeError, match="`stepsize_controller` must be left out"):
+        solve(lr.Automatic(), stepsize_controller=diffrax.StepTo(np.arange(2.0)))
