@@ -7,6 +7,7 @@ wrong alike is added: the compression of the start, and what the rank and the sa
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import diffrax
@@ -20,8 +21,9 @@ from jaxtyping import Array, PyTree
 from .._integrators.truncation import Budgeted
 from .._linalg import arrays, loops
 from .._linalg.buffers import filled
+from .._linalg.control import select
 from .._results import RESULTS, Result, first_failure, is_okay, unless
-from .._solve.choices import METHODS, Method
+from .._solve.choices import METHODS, Choice, Method
 from .._solve.saving import subs_of
 from .._solve.solution import Solution
 from .._states.network import NetworkState
@@ -83,36 +85,28 @@ class _Search(NamedTuple):
 
     def run(self, number: Array, steps: Array, **changes: PyTree) -> Solution:
         """Pass `number`, whose truncations share their tolerance among so many `steps`."""
-        rtol, atol, (kind, substep) = (
-            self.wanted.rtol,
-            self.wanted.atol,
-            METHODS[self.method],
-        )
-        plain, given = kind(substep()), self.solve.keywords
-        y, number = working_form(given["y0"])[1], number.astype(float)
-        level = float(_GAIN) ** -number
+        rtol, atol = self.wanted.rtol, self.wanted.atol
+        (kind, substep, _), given = METHODS[self.method], self.solve.keywords
+        plain, y = kind(substep()), working_form(given["y0"])[1]
+        level = float(_GAIN) ** -number.astype(float)
         # The global error goes as a power of the controller's tolerance, and is taken as equal to
         # it where that is 1e-2.
         power = (plain._error_order or plain._order + 1) / plain._order
-        step = 2 * level**power * min(1, 100 * (rtol or 1e-4)) ** (power - 1)
-        pair = lambda x: (jnp.maximum(x * rtol, 4 * arrays.eps(y.dtype)), x * atol)
+        scaled = lambda x: (jnp.maximum(x * rtol, 4 * arrays.eps(y.dtype)), x * atol)
+        step = scaled(2 * level**power * min(1, 100 * (rtol or 1e-4)) ** (power - 1))
         # Where stability sets the step, that must fall too, or two passes would err alike.
-        rank, step = (
-            pair(level / steps.astype(float)),
-            (*pair(step), self.longest * 0.72**number),
+        step += (self.longest * level**0.12,)
+        rank, allowed = scaled(level / steps.astype(float)), rtol
+        allowed += atol and atol / lax.stop_gradient(y.norm())
+        one_width = not is_transformed() or self.width <= 24
+        cut = Budgeted(*rank, self.width, 2 * allowed - self.start_error, one_width)
+        changes["stepsize_controller"] = _with_tolerances(
+            given["stepsize_controller"], *step
         )
-        most = (
-            2 * (rtol + (atol and atol / lax.stop_gradient(y.norm())))
-            - self.start_error
+        solution = self.solve(integrator=kind(substep(), cut), **changes)
+        solution.stats["choice"] = jnp.array(
+            Choice(self.method, self.width, *rank, *step)
         )
-        cut = Budgeted(
-            *rank, self.width, most, not is_transformed() or self.width <= 24
-        )
-        controller = _with_tolerances(given["stepsize_controller"], *step)
-        solution = self.solve(
-            integrator=kind(substep(), cut), stepsize_controller=controller, **changes
-        )
-        solution.stats["choice"] = jnp.array([self.method, self.width, *rank, *step])
         return solution
 
     def after(self, last: _Pass, solution: Solution) -> _Pass:
@@ -134,15 +128,13 @@ class _Search(NamedTuple):
         number, steps = jnp.int32(0), jnp.int32(_GUESSED_STEPS)
 
         def before(like: Solution) -> _Pass:
-            zeros = filled(((like.ts[1], like.ys[1]), like.stats["lost_share"]), (), 0)
-            return _Pass(
-                number - 1,
-                steps,
-                steps,
-                *zeros,
+            checks = filled((like.ts[1], like.ys[1]), (), 0)
+            verdict = (
+                jnp.zeros_like(like.stats["lost_share"]),
                 RESULTS.successful,
-                jnp.zeros((), bool),
+                jnp.array(False),
             )
+            return _Pass(number - 1, steps, steps, checks, *verdict)
 
         if not is_transformed():
             solution = self.run(number, steps)
@@ -178,12 +170,13 @@ def solve_to_tolerance(solve: functools.partial, wanted: Automatic) -> Solution:
     t0, t1, roots = given["t0"], given["t1"], ()
     if given["weights"] is not None:
         roots = with_weights(equation, given["weights"], y0)[0].roots
-    span, rate = 1.0 if arrays.is_traced(t0, t1) else float(t1 - t0), 0.0
+    span = 1.0 if arrays.is_traced(t0, t1) else float(t1 - t0)
+    size = rate = 0.0
     if isinstance(y0, NetworkState):
         method = Method.TRAIN if y0._network.layout.is_train else Method.TREE
     else:
         equation = equation._replace(evaluation=given["evaluation"], most_width=16)
-        method, rate = chosen_method(equation, jnp.asarray(t0, float), span, y0)
+        method, size, rate = chosen_method(equation, jnp.asarray(t0, float), span, y0)
 
     saveat = diffrax.SaveAt(
         subs=(saveat.subs, _checks(saveat, t0, t1)), dense=saveat.dense
@@ -191,43 +184,51 @@ def solve_to_tolerance(solve: functools.partial, wanted: Automatic) -> Solution:
     changes = {"y0": y0, "saveat": saveat, "throw": False}
     is_free = given["max_steps"] is ... and not transformed
     if is_free and np.isfinite(span) and not any(sub.steps for sub in subs_of(saveat)):
-        changes["max_steps"] = int(8192 + 10 * abs(span) * rate)
-    widths = (
-        iter([wanted.max_rank])
-        if transformed
-        else widths_to_try(y0, rtol, wanted.max_rank)
-    )
+        changes["max_steps"] = int(min(8192 + 10 * abs(span) * size, 1e9))
+    widths = widths_to_try(y0, rtol, wanted.max_rank)
+    width = wanted.max_rank if transformed and wanted.max_rank else next(widths)
     # Beyond its limit of stability, a controller lets noise of high rank grow to its tolerance.
-    longest = (
-        1.7 / rate
-        if method == Method.EXPLICIT and rate > 0 and not transformed
-        else np.inf
-    )
+    longest = 1.7 / rate if rate > 0 and not transformed else np.inf
     bound = functools.partial(solve, **changes)
-    search = _Search(bound, wanted, method, next(widths), longest, start_error, roots)
-    while True:
+    search = _Search(bound, wanted, method, width, longest, start_error, roots)
+    solution, last = search.solution()
+    while not transformed and (
+        search := _remedied(search, solution, last.result, widths, is_free)
+    ):
         solution, last = search.solution()
-        if transformed:
-            break
-        if last.result == RESULTS.rank_too_small and (width := next(widths, None)):
-            search = search._replace(width=width)
-        elif (
-            last.result == RESULTS.max_steps_reached
-            and is_free
-            and search.method < Method.IMPLICIT
-        ):
-            search = search._replace(
-                method=Method.IMPLICIT, longest=np.inf
-            )  # it has turned stiff on the way
-        else:
-            break
-    result = RESULTS.where(
-        last.result == RESULTS.successful, solution.result, last.result
-    )
+    result = select(last.result == RESULTS.successful, solution.result, last.result)
     own = {name: getattr(solution, name)[0] for name in ("ts", "ys", "ranks")}
     return dataclasses.replace(
         solution, **own, result=result, stats=solution.stats | {"error": last.error}
     )
+
+
+def _remedied(
+    search: _Search,
+    solution: Solution,
+    result: Result,
+    widths: Iterator[int],
+    is_free: bool,
+) -> _Search | None:
+    """The search to try after one that ended in `result`, if another may do better."""
+    stats = solution.stats
+    if result == RESULTS.rank_too_small:
+        at_limit = stats["num_rejected_steps"] > 0.15 * stats["num_steps"] + 2
+        if at_limit and search.method == Method.EXPLICIT and search.longest == np.inf:
+            covered = abs(float(stats["final_time"] - solution.t0))
+            return search._replace(
+                longest=0.6 * covered / int(stats["num_accepted_steps"])
+            )
+        return search._replace(width=width) if (width := next(widths, 0)) else None
+    if (
+        result == RESULTS.max_steps_reached
+        and is_free
+        and search.method < Method.IMPLICIT
+    ):
+        return search._replace(
+            method=Method.IMPLICIT, longest=np.inf
+        )  # it has turned stiff
+    return None
 
 
 def _checks(saveat: diffrax.SaveAt, t0: PyTree, t1: PyTree) -> diffrax.SubSaveAt:
@@ -302,7 +303,9 @@ def _judged(
         RESULTS.rank_too_small,
     )
     # Passes at the level of rounding would agree for no good reason.
-    is_spent = (wanted.atol == 0) & (stats["choice"][4] < 8 * arrays.eps(sizes.dtype))
+    is_spent = (wanted.atol == 0) & (
+        jnp.asarray(Choice(*stats["choice"]).rtol) < 8 * arrays.eps(sizes.dtype)
+    )
     is_spent = is_known & ~met & (is_spent | (number + 1 >= _MOST_PASSES))
     limit = first_failure(limit, unless(~is_spent, RESULTS.tolerance_not_met))
     result = RESULTS.where(is_okay(result), limit, result)

@@ -27,6 +27,7 @@ from .._terms.sum import Sum
 from .._tracing.programs import compiled
 from .._tracing.staging import TracedFunction, is_transformed
 from .._tracing.trace_keys import Keyed
+from .._types import AnyArray
 
 _DIRECTIONS = 8
 # A rate times the length of the solve is about the number of explicit steps that it forces. Above
@@ -47,22 +48,24 @@ class Rates(NamedTuple):
         has_differences: Whether the stiff terms are more than a diagonal.
     """
 
-    whole: Array
-    skew: Array
-    decay: Array
-    stiff: Array
-    rest: Array
-    first: Array
-    has_differences: Array
+    whole: float
+    skew: float
+    decay: float
+    stiff: float
+    rest: float
+    first: float
+    has_differences: float
 
 
 def chosen_method(
     equation: Equation, t0: Array, span: float, y0: PyTree
-) -> tuple[Method, float]:
-    """The method for a solve over `span`, and the size of what it takes explicitly."""
+) -> tuple[Method, float, float]:
+    """The method for a solve over `span`, the size of what it takes explicitly, and the size of
+    the eigenvalues if they limit the step and are known. Otherwise a size is 0.
+    """
     if equation.has_increments:
-        return Method.EXPLICIT, 0.0
-    rates = Rates(*map(float, _measured(equation, t0, y0)))
+        return Method.EXPLICIT, 0.0, 0.0
+    rates = Rates(*_measured(equation, t0, y0).tolist())
     steps = abs(span) * rates.whole
     is_dominated = rates.has_differences and 20 * rates.rest < rates.stiff
     is_mild = abs(span) * rates.rest < _FOR_EXPONENTIAL and rates.rest < rates.stiff
@@ -70,19 +73,21 @@ def chosen_method(
     if math.isnan(rates.stiff) or (
         steps > _FOR_EXPONENTIAL and (is_dominated or is_mild)
     ):
-        return Method.EXPONENTIAL, 0.0
+        return Method.EXPONENTIAL, 0.0, 0.0
     if steps > _FOR_IMPLICIT and 20 * rates.first < rates.whole:
-        return Method.IMPLICIT_EXPLICIT, rates.first
+        return Method.IMPLICIT_EXPLICIT, rates.first, 0.0
     if (
         steps > _FOR_IMPLICIT
         and rates.skew < 0.35 * rates.whole
         and span * rates.decay > 0
     ):
-        return Method.IMPLICIT, 0.0
-    return Method.EXPLICIT, rates.whole
+        return Method.IMPLICIT, 0.0, 0.0
+    # The Jacobian of a wave as (u, u′) is far from normal, and far larger than its eigenvalues.
+    is_normal = not 0.45 * rates.whole < rates.skew < 0.9 * rates.whole
+    return Method.EXPLICIT, rates.whole, is_normal * rates.whole
 
 
-def _measured(equation: Equation, t0: Array, y0: PyTree) -> Rates:
+def _measured(equation: Equation, t0: Array, y0: PyTree) -> AnyArray:
     """The `Rates` as known numbers. A number that is traced counts as 1, and an array as NaN."""
     if not is_transformed():
         return _compiled_rates(
@@ -93,11 +98,11 @@ def _measured(equation: Equation, t0: Array, y0: PyTree) -> Rates:
         value = x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x
         return np.full(x.shape, otherwise).astype(x.dtype) if value is None else value
 
-    y = jax.tree.map(lambda x: known(x, 0), working_form(y0)[1])
+    y = jax.tree.map(lambda x: known(x, 0.0), working_form(y0)[1])
     rates = TracedFunction(lambda y: _rates(equation, t0, y), y)
     rates = jax.tree.map(
         lambda x: known(
-            x, np.nan if x.size > 8 and jnp.issubdtype(x.dtype, np.inexact) else 1
+            x, np.nan if x.size > 8 and jnp.issubdtype(x.dtype, np.inexact) else 1.0
         ),
         rates,
     )
@@ -106,12 +111,12 @@ def _measured(equation: Equation, t0: Array, y0: PyTree) -> Rates:
 
 
 @compiled
-def _compiled_rates(given: Keyed, t0: Array, y0: PyTree) -> Rates:
+def _compiled_rates(given: Keyed, t0: Array, y0: PyTree) -> AnyArray:
     return _rates(given.value(), t0, working_form(y0)[1])
 
 
 @arrays.numerics()
-def _rates(equation: Equation, t: Array, y: PyTree) -> Rates:
+def _rates(equation: Equation, t: Array, y: PyTree) -> AnyArray:
     equation, y = equation.analysed(t, y)
     like, real = y.as_sum(), arrays.real_dtype(y.dtype)
     operators = separated(equation, equation.value(t, like), like)[0]
@@ -177,12 +182,5 @@ def _rates(equation: Equation, t: Array, y: PyTree) -> Rates:
     size = lambda x: arrays.frobenius(arrays.scale(apart.astype(real), x))
     differences = any(a and not is_diagonal(a) for axes in operators for a in axes)
     skew, decay = size(whole - whole.conj().T) / 2, -jnp.trace(whole).real / _DIRECTIONS
-    return Rates(
-        size(whole),
-        skew,
-        decay,
-        size(stiff),
-        size(whole - stiff),
-        size(first),
-        jnp.asarray(differences),
-    )
+    sizes = map(size, (stiff, whole - stiff, first))
+    return jnp.array([size(whole), skew, decay, *sizes, float(differences)])

@@ -97,4 +97,4 @@ def probed_diffusion(
     rows = jnp.take_along_axis(jnp.where(strength > 0, rows, 0), strongest, axis=1)[
         :, 0
     ]
-    return Banded(rows, (-1, 0, 1), (shape[axis],) * 2, True)
+    return Banded(rows, (-1, 0, 1), (shape[axis], shape[axis]), True)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._checks import validating
 from .._fields.subproblem import Subproblem
@@ -70,10 +70,8 @@ class HighOrderBUG(AbstractTruncating):
     def __init__(
         self, substep: SubstepLike = RK4(), truncation: Truncation | None = None
     ):
-        self.substep, self.truncation = (
-            as_substep(substep),
-            check_truncation(truncation),
-        )
+        self.substep = as_substep(substep)
+        self.truncation = check_truncation(truncation)
 
     @property
     def order(self) -> int:
@@ -150,12 +148,9 @@ def _k_steps(
     step: Step, sides: Sequence[AbstractProjection], starts: Sequence[Array]
 ) -> tuple[list, Report]:
     """For each mode K at the end and in the middle of the step."""
-    estimates = (
-        step._controlled
-        and not step._substep._is_stiff
-        and step._substep._order > 4
-        and bool(step._substep._error_order)
-    )
+    # With its estimate a solver runs its stages in a loop. Many stages then compile faster.
+    solver = step._substep
+    estimates = step._controlled and solver._order > 4 and bool(solver._error_order)
     times = jnp.stack([step.time(x) for x in (0, 0.5, 1)])
 
     def both_halves(
@@ -163,7 +158,6 @@ def _k_steps(
     ) -> tuple[list[Array], Report]:
         def half(carry: tuple, ends: Array) -> tuple[tuple, Array]:
             own = dataclasses.replace(step, t0=ends[0], t1=ends[1])
-            # With its estimate a solver runs its stages in a loop, which compiles faster.
             k, report = own._flow(side, carry[0], (0, 1), estimates)
             report = report._replace(inconsistency=0.0)
             return (k, (carry[1] + report).astype(k.dtype)), k
@@ -186,12 +180,10 @@ def _widened(step: Step, narrow: KSteps, end: Working) -> list[AbstractProjectio
     """
     if len(end.modes) == 2:
         return list(KSteps.of(step, end, narrow.axes).sides)
-    start = narrow.y.projected_on(end)
+    start = narrow.y.projected_on(end)  # pyright: ignore[reportArgumentType]
     states = start, step.galerkin(start, (0, 0.5))[0], end
 
-    def mixture(
-        mode: int, axes: Sequence[int], *xs: Factors | Array
-    ) -> Factors | Array:
+    def mixture(mode: int, axes: Sequence[int], *xs: PyTree) -> Factors | Array:
         if not isinstance(x := xs[-1], Factors):
             return x
         mixers = (

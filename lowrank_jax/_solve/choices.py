@@ -1,11 +1,12 @@
 """The methods among which `lr.Automatic` chooses, and a choice written as a call."""
 
 import enum
-import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import NamedTuple
 
 import diffrax
+import numpy as np
+from jaxtyping import ScalarLike
 
 from .._integrators.augmented import AugmentedBUG
 from .._integrators.high_order import HighOrderBUG
@@ -20,30 +21,44 @@ class Method(enum.IntEnum):
     EXPLICIT, EXPONENTIAL, IMPLICIT, IMPLICIT_EXPLICIT, TRAIN, TREE = range(6)
 
 
-# The integrator and the substep of each method.
-METHODS: dict[int, tuple[Callable, Callable]] = {
-    Method.EXPLICIT: (HighOrderBUG, diffrax.Tsit5),
-    Method.EXPONENTIAL: (HighOrderBUG, functools.partial(Exponential, 16, order=4)),
-    Method.IMPLICIT: (HighOrderBUG, diffrax.Kvaerno4),
-    Method.IMPLICIT_EXPLICIT: (HighOrderBUG, diffrax.KenCarp4),
-    Method.TRAIN: (TwoSiteSplitting, Krylov),
-    Method.TREE: (AugmentedBUG, Krylov),
+# The integrator of each method, a maker of its substep, and how a user writes that.
+METHODS: dict[int, tuple[type, Callable, str]] = {
+    Method.EXPLICIT: (HighOrderBUG, diffrax.Tsit5, "diffrax.Tsit5()"),
+    Method.EXPONENTIAL: (
+        HighOrderBUG,
+        lambda: Exponential(16, 4),
+        "lr.Exponential(16, order=4)",
+    ),
+    Method.IMPLICIT: (HighOrderBUG, diffrax.Kvaerno4, "diffrax.Kvaerno4()"),
+    Method.IMPLICIT_EXPLICIT: (HighOrderBUG, diffrax.KenCarp4, "diffrax.KenCarp4()"),
+    Method.TRAIN: (TwoSiteSplitting, Krylov, "lr.Krylov()"),
+    Method.TREE: (AugmentedBUG, Krylov, "lr.Krylov()"),
 }
 
 
-def as_call(choice: Sequence[float]) -> str:
-    """The call for `stats["choice"]`: the method, `max_rank`, and `rtol` and `atol` of the
-    truncation, and `rtol`, `atol` and `dtmax` of the controller.
+class Choice(NamedTuple):
+    """What one pass ran with: the tolerances of its truncation, and then of its controller.
+
+    `stats["choice"]` holds these numbers as one vector.
     """
-    integrator, substep = METHODS[int(choice[0])]
-    if isinstance(substep, functools.partial):
-        substep = "lr.Exponential(16, order=4)"
-    else:
-        substep = f"{'lr' if substep is Krylov else 'diffrax'}.{substep.__name__}()"
-    rank, step = ("rtol={:.2g}, atol={:.2g}".format(*choice[k : k + 2]) for k in (2, 4))
-    step += f", dtmax={choice[6]:.3g}" if choice[6] < math.inf else ""
-    return (
-        f"lr.solve(field, lr.{integrator.__name__}({substep}, lr.Truncation({rank}, "
-        f"max_rank={int(choice[1])})), t0, t1, None, y0, args, "
-        f"stepsize_controller=diffrax.PIDController({step}), max_steps=None)"
-    )
+
+    method: ScalarLike
+    max_rank: ScalarLike
+    rank_rtol: ScalarLike
+    rank_atol: ScalarLike
+    rtol: ScalarLike
+    atol: ScalarLike
+    dtmax: ScalarLike
+
+    def as_call(self) -> str:
+        method, width, *tolerances, dtmax = np.array(self).tolist()
+        integrator, _, substep = METHODS[int(method)]
+        rank, step = (
+            "rtol={:.2g}, atol={:.2g}".format(*tolerances[k:]) for k in (0, 2)
+        )
+        step += f", dtmax={dtmax:.3g}" if dtmax < np.inf else ""
+        return (
+            f"lr.solve(field, lr.{integrator.__name__}({substep}, lr.Truncation({rank}, "
+            f"max_rank={width:.0f})), t0, t1, None, y0, args, "
+            f"stepsize_controller=diffrax.PIDController({step}), max_steps=None)"
+        )

@@ -15,7 +15,7 @@ from .._states.base import AnyState
 from .._states.working_form import is_state
 from .._summary import Summarised
 from .._types import AnyArray, Numbers
-from .choices import as_call
+from .choices import Choice
 from .interpolation import Interpolation
 
 
@@ -88,8 +88,8 @@ class Solution(Summarised, eqx.Module):
             rows["steps"] += f" ({_span(stats['num_rejected_steps'], 'd')} rejected)"
         if "error" in stats:
             rows["error"] = f"about {_span(stats['error'], '.2g')} of the norm"
-            choices = stats["choice"].reshape(-1, 7)
-            rows["choice"] = as_call([*choices[0, :2], *choices[:, 2:].min(0)])
+            tightest = stats["choice"].reshape(-1, len(Choice._fields)).min(0)
+            rows["choice"] = Choice(*tightest).as_call()
         if isinstance(self.ys, AnyState):
             rows |= self.ys._summary()
         elif self.ys is not None:

@@ -229,14 +229,16 @@ def _exponential_step(
 ) -> tuple[Array, Array, Array]:
     """The new x, whether `flow` finished, and the last stage if the step `estimates` its error."""
     h, real = t1 - t0, arrays.real_dtype(x.dtype)
-    forcing = lambda node, z: rest and scale(h, rest.rhs(stage_time(t0, t1, node), z))
+    if rest is None:
+        return *(out := flow(h, x, ())), out[0]
+    forcing = lambda node, z: scale(h, rest.rhs(stage_time(t0, t1, node), z))
     first, nodes = forcing(0.0, x), scheme.nodes[:-1]
 
     def source(weights: ArrayLike, changes: Array) -> Source:
         return first, *arrays.contract(jnp.asarray(weights, real), changes, 1, 0)
 
-    if rest is None or rest.depends == (False, Linearity.CONSTANT):
-        new, fine = flow(h, x, () if rest is None else (first,))
+    if rest.depends == (False, Linearity.CONSTANT):
+        new, fine = flow(h, x, (first,))
         return new, fine, new
     if rest.depends.state == Linearity.CONSTANT and not estimates:
         changes = jnp.stack([forcing(node, x) - first for node in nodes])

@@ -44,7 +44,9 @@ class Tableau(NamedTuple):
 
 
 # Its error estimate is the difference from the trapezoidal rule, as in diffrax.
-_EULER = Tableau(*map(np.array, ([[0.0, 0], [0, 1]], [0.0, 1], [0.0, 1], [-0.5, 0.5])))
+_EULER = Tableau._make(
+    (*map(np.array, ([[0.0, 0], [0, 1]], [0.0, 1], [0.0, 1], [-0.5, 0.5])), None)
+)
 
 
 def implicit_tableau(solver: diffrax.AbstractSolver) -> Tableau | None:
@@ -58,7 +60,7 @@ def implicit_tableau(solver: diffrax.AbstractSolver) -> Tableau | None:
         return _EULER
     plain = runs_as(solver, diffrax.AbstractRungeKutta)
     given = getattr(solver, "tableau", None)
-    pair = given.tableaus if isinstance(given, diffrax.MultiButcherTableau) else ()
+    pair = given.tableaus if isinstance(given, diffrax.MultiButcherTableau) else []
     if plain and [x.implicit for x in pair] == [False, True]:
         return _filled_out(pair[1])._replace(explicit=_filled_out(pair[0]))
     if not (plain and isinstance(given, diffrax.ButcherTableau)):

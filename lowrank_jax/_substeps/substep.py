@@ -92,7 +92,7 @@ class Substep(AbstractSubstep):
             and not self.stepsize_controller
             and self.solver.error_order(_ANY_TERM)
         )
-        return round(order) if order else None
+        return int(order) if order else None
 
     @property
     def _is_stiff(self) -> bool:

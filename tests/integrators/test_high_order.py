@@ -37,6 +37,8 @@ def reaction_diffusion(n):
     x, z = (np.pi * np.arange(1, m + 1) / (m + 1) for m in shape)
     left, right = np.sin(x) + 0.2 * np.sin(2 * x), 0.5 * np.sin(z)
     (v, p), (w, q) = (np.linalg.eigh(dense_laplacian(m)) for m in shape)
+    # The solution is smooth, and has nothing above rounding beyond the slowest modes.
+    v, p, w, q = v[-70:], p[:, -70:], w[-70:], q[:, -70:]
     h, u = END / 400, np.outer(left @ p, right @ q)
     half = np.exp(h / 2 * (0.02 * v[:, None] + 0.05 * w))
     rest = lambda t, u: h * p.T @ reaction(t, p @ u @ q.T, None) @ q

@@ -11,7 +11,7 @@ import scipy.linalg
 import lowrank_jax as lr
 from lowrank_jax._automatic.stiffness import chosen_method
 from lowrank_jax._fields.equation import Equation
-from lowrank_jax._solve.choices import METHODS, Method, as_call
+from lowrank_jax._solve.choices import METHODS, Choice, Method
 from tests.compiling import slow
 from tests.integrators.test_high_order import END, reaction_diffusion
 from tests.oracles import error, normal
@@ -67,7 +67,9 @@ def test_the_rank_grows_and_the_choice_can_be_pasted():
         "args": 9.0,
         "y0": lr.LowRank.from_dense(A0, 1),
     }
-    again = eval(as_call(sol.stats["choice"]), {"lr": lr, "diffrax": diffrax} | given)
+    again = eval(
+        Choice(*sol.stats["choice"]).as_call(), {"lr": lr, "diffrax": diffrax} | given
+    )
     assert error(again.ys[-1], exact(1.0, 9.0)) < 1e-3
 
 
@@ -81,8 +83,8 @@ def test_each_choice_is_written_as_the_method_that_ran(method):
         "lr": Library(),
         "diffrax": diffrax,
     }
-    integrator = eval(as_call([method, 8, 0.1, 0, 0.1, 0, np.inf]), names)
-    kind, substep = METHODS[method]
+    integrator = eval(Choice(method, 8, 0.1, 0, 0.1, 0, np.inf).as_call(), names)
+    kind, substep, _ = METHODS[method]
     assert type(integrator) is kind and integrator.substep == kind(substep()).substep
 
 
@@ -105,6 +107,7 @@ def test_an_equation_that_amplifies_rounding_fails():
     assert sol.result == lr.RESULTS.tolerance_not_met
 
 
+@pytest.mark.slow
 def test_the_method_follows_the_stiffness():
     choice = lambda field, y0, span=1.0: chosen_method(
         Equation.of(field, None), jnp.zeros(()), span, y0
@@ -113,7 +116,7 @@ def test_the_method_follows_the_stiffness():
     assert choice(terms, y0)[0] == Method.EXPONENTIAL
     assert choice(FIELDS["contrast"], start((90, 80)))[0] == Method.IMPLICIT
     upwind = lambda t, y, _: 3000 * np.linspace(1, 2, 305) * (jnp.roll(y, 1, 0) - y)
-    method, rate = choice(upwind, y0)
+    method, rate, _ = choice(upwind, y0)
     assert method == Method.EXPLICIT and rate == pytest.approx(
         3000 * (14 / 3) ** 0.5, rel=0.4
     )
@@ -148,6 +151,8 @@ def test_a_coupled_wave_whose_velocity_starts_at_zero():
         [ys[k][-1].to_dense() if ys is sol.ys else ys[k][-1] for k in "uv"]
     )
     check(sol, [error(both(sol.ys), both(want))], 1e-6)
+    # The frequencies are at most 20, though the Jacobian is of size 400.
+    assert sol.stats["num_steps"] < 60
 
 
 @pytest.mark.slow
