@@ -23,6 +23,8 @@ SCRIPTS = (
     "fits",
     "inverse",
     "stiff",
+    "high_order",
+    "tolerance",
     "accuracy",
     "options",
     "invariants",

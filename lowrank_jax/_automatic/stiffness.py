@@ -45,6 +45,7 @@ class Rates(NamedTuple):
         stiff: Of the terms that `Exponential` solves exactly.
         rest: Of the other terms.
         first: Of the first term of a `MultiTerm` of two, and otherwise of all.
+        smooth: Of its product with a smooth direction, which is small for differences.
         has_differences: Whether the stiff terms are more than a diagonal.
     """
 
@@ -54,6 +55,7 @@ class Rates(NamedTuple):
     stiff: float
     rest: float
     first: float
+    smooth: float
     has_differences: float
 
 
@@ -69,18 +71,16 @@ def chosen_method(
     steps = abs(span) * rates.whole
     is_dominated = rates.has_differences and 20 * rates.rest < rates.stiff
     is_mild = abs(span) * rates.rest < _FOR_EXPONENTIAL and rates.rest < rates.stiff
+    # An oscillation needs short steps for its accuracy anyway.
+    enough = _FOR_EXPONENTIAL * (1 if 2 * rates.skew < rates.whole else 15)
     # A stiff part of unknown size is taken to be stiff.
-    if math.isnan(rates.stiff) or (
-        steps > _FOR_EXPONENTIAL and (is_dominated or is_mild)
-    ):
+    if math.isnan(rates.stiff) or (steps > enough and (is_dominated or is_mild)):
         return Method.EXPONENTIAL, 0.0, 0.0
     if steps > _FOR_IMPLICIT and 20 * rates.first < rates.whole:
         return Method.IMPLICIT_EXPLICIT, rates.first, 0.0
-    if (
-        steps > _FOR_IMPLICIT
-        and rates.skew < 0.35 * rates.whole
-        and span * rates.decay > 0
-    ):
+    # An upwind transport decays too, but is neither a diffusion nor a relaxation.
+    suits = rates.skew < 0.35 * rates.whole or 10 * rates.smooth > abs(rates.decay)
+    if span * rates.decay > _FOR_IMPLICIT and suits:
         return Method.IMPLICIT, 0.0, 0.0
     # The Jacobian of a wave as (u, u′) is far from normal, and far larger than its eigenvalues.
     is_normal = not 0.45 * rates.whole < rates.skew < 0.9 * rates.whole
@@ -120,18 +120,17 @@ def _rates(equation: Equation, t: Array, y: PyTree) -> AnyArray:
     equation, y = equation.analysed(t, y)
     like, real = y.as_sum(), arrays.real_dtype(y.dtype)
     operators = separated(equation, equation.value(t, like), like)[0]
-    tests = [
-        [
-            arrays.generic((_DIRECTIONS, n), real, 7 * at + i)
-            for i, n in enumerate(x.shape)
-        ]
-        for at, x in enumerate(like.parts)
-    ]
+    draw = np.random.default_rng(0).choice
+    signs = lambda n: jnp.asarray(draw([-1, 1], (_DIRECTIONS, n)) / n**0.5, real)
+    tests = [list(map(signs, x.shape)) for x in like.parts]
     count = len(tests)
     entries = sum(math.prod(x.shape) for x in like.parts)
 
     def direction(k: Array, at: int, size: Array | float) -> Sum:
-        body, rows = like.parts[at].terms[0].body, [x[k][None] for x in tests[at]]
+        body, rows = (
+            like.parts[at].terms[0].body,
+            [jnp.vstack([x, _bump(x.shape[1], real)])[k][None] for x in tests[at]],
+        )
         core = jnp.full((1,) * len(rows), size, body.dtype)
         if isinstance(body, Full):
             return Sum.of(
@@ -174,7 +173,9 @@ def _rates(equation: Equation, t: Array, y: PyTree) -> AnyArray:
             [whole, sum(stiff, 0 * whole), slope(0) if equation.is_split else whole]
         )
 
-    whole, stiff, first = lax.map(column, jnp.arange(_DIRECTIONS)).swapaxes(0, 1)
+    columns = lax.map(column, jnp.arange(_DIRECTIONS + 1))
+    whole, stiff, first = columns[:-1].swapaxes(0, 1)
+    smooth = arrays.frobenius(columns[-1, 0]) * (entries / _DIRECTIONS) ** 0.5
     # Off the diagonal, the mean square is that of the singular values over the number of entries.
     apart = (1 - np.eye(_DIRECTIONS)) * (
         entries / _DIRECTIONS / (_DIRECTIONS - 1)
@@ -183,4 +184,10 @@ def _rates(equation: Equation, t: Array, y: PyTree) -> AnyArray:
     differences = any(a and not is_diagonal(a) for axes in operators for a in axes)
     skew, decay = size(whole - whole.conj().T) / 2, -jnp.trace(whole).real / _DIRECTIONS
     sizes = map(size, (stiff, whole - stiff, first))
-    return jnp.array([size(whole), skew, decay, *sizes, float(differences)])
+    return jnp.array([size(whole), skew, decay, *sizes, smooth, float(differences)])
+
+
+def _bump(n: int, dtype: np.dtype) -> np.ndarray:
+    """A smooth unit vector that suits any boundary condition."""
+    values = np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 4
+    return (values / np.linalg.norm(values)).astype(dtype)

@@ -123,6 +123,8 @@ def test_the_method_follows_the_stiffness():
     relaxing = diffrax.ODETerm(lambda t, y, _: 1e6 * (jnp.tanh(y) - 2 * y))
     pair = diffrax.MultiTerm(diffrax.ODETerm(upwind), relaxing)
     assert choice(pair, y0)[0] == Method.IMPLICIT_EXPLICIT
+    gas = lr.problems.bgk()
+    assert choice(lambda t, y, _: gas.field(t, y, 1e-5), gas.y0)[0] == Method.IMPLICIT
 
 
 @pytest.mark.slow

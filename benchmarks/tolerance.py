@@ -1,0 +1,207 @@
+"""`lr.Automatic` on the standard problems and on nonlinear programs: its error, estimate and time.
+
+The choice by hand knows the answer. It has a fixed rank just above what the solution needs, the
+fewest constant steps that come within the error of `Automatic` or a third of the tolerance, and
+the faster of the problem's own integrator and `HighOrderBUG` with the chosen substep.
+Run `python benchmarks/tolerance.py`, or name cases. A whole run draws docs/images/tolerance.png.
+"""
+
+import math
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import dense_programs
+import diffrax
+import harness
+import jax
+import matplotlib.pyplot as plt
+import nonlinear
+import numpy as np
+
+import lowrank_jax as lr
+from lowrank_jax._solve.choices import METHODS
+
+TOLERANCES = 1e-3, 1e-6
+PROGRAMS = {
+    "bgk": 128,
+    "flame": 128,
+    "shallow_water": 128,
+    "vorticity": 128,
+    "vlasov": 16,
+}
+# Its dense reference would take hours.
+LEFT_OUT = "landau_damping_3d"
+
+
+class Case(NamedTuple):
+    """`solve(integrator, y0, dt0, **options)`, the dense or factored start, and the true end."""
+
+    solve: Callable
+    start: object
+    span: float
+    own: object
+    error: Callable
+    end: object = None
+
+
+def _relative_to(want):
+    whole = lambda ys: np.concatenate([np.ravel(y[-1].to_dense()) for y in ys])
+    flat = np.concatenate([np.ravel(a) for a in jax.tree.leaves(want)])
+    parts = lambda ys: ys if isinstance(ys, tuple) else [ys]
+    return lambda ys: np.linalg.norm(whole(parts(ys)) - flat) / np.linalg.norm(flat)
+
+
+def of_field(field, a0, args, t1, dt):
+    term = diffrax.ODETerm(field)
+    want = diffrax.diffeqsolve(
+        term, diffrax.Tsit5(), 0, t1, dt / 2, a0, args, max_steps=None
+    ).ys
+    want = jax.tree.map(lambda a: a[-1], want)
+    solve = lambda method, y0, dt0: lr.solve(
+        field, method, 0.0, t1, dt0, y0, args, throw=False
+    )
+    return Case(solve, a0, t1, lr.AugmentedBUG(), _relative_to(want), want)
+
+
+def case(name):
+    if name.startswith("program:"):
+        p = getattr(dense_programs, name[8:])(PROGRAMS[name[8:]])
+        return of_field(p.function, nonlinear.dense_start(p), p.c, 100 * p.dt, p.dt)
+    p = getattr(lr.problems, name)()
+    solve = lambda method, y0, dt0: p.solve(method, y0=y0, dt0=dt0, throw=False)
+    if p.observable is not None:  # a chain, whose full solution is out of reach
+        exact = p.observable.exact(p.t1, p.args)
+        error = lambda ys: np.abs(p.observable.measure(ys[-1]) - exact).max()
+        return Case(solve, p.y0, p.t1, None, error)
+    want = p.reference()
+    return Case(solve, p.reference(0.0), p.t1, p.integrator, _relative_to(want), want)
+
+
+def by_hand(case, sol, target, slowest):
+    """The seconds of the best choice, or inf if none reaches `target` in `slowest` seconds."""
+    kind = lambda a: lr.LowRank if a.ndim == 2 else lr.Tucker
+    ends = [a for a in jax.tree.leaves((case.start, case.end)) if np.any(a)]
+    needed = max(np.max(kind(a).from_dense(a, rtol=target / 10).rank) for a in ends)
+    chosen, best = METHODS[int(sol.stats["choice"][0])][1](), math.inf
+    for method in lr.HighOrderBUG(chosen), case.own:
+        for rank in needed + 1, needed + 2 + needed // 2:
+            y0 = jax.tree.map(
+                lambda a, r=rank: kind(a).from_dense(a, int(min(r, *a.shape))),
+                case.start,
+            )
+            errors, seconds, steps = [math.inf] * 2, 0, 2
+            while seconds < min(best, slowest) and steps < 20_000:
+                run = lambda m=method, y=y0, k=steps: case.solve(m, y, case.span / k).ys
+                taken = harness.seconds(
+                    lambda run=run, errors=errors: errors.append(case.error(run()))
+                )
+                seconds = taken if steps > 2 else 0
+                if errors[-1] <= target:
+                    best = min(best, harness.best(run, repeats=2)[0])
+                    break
+                if (
+                    0.9 * errors[-3] < errors[-1] < 1.1 * errors[-3]
+                    and errors[-1] < 0.03
+                ):
+                    break  # the rank sets the error
+                steps = math.ceil(1.4 * steps)
+            if errors[-1] <= target or seconds >= min(best, slowest):
+                break
+    return best
+
+
+def measure(case, rtol):
+    """The true error, the estimate, the rank, and the seconds: first, warm and by hand."""
+    run = lambda: case.solve(lr.Automatic(rtol), case.start, None)
+    start = time.perf_counter()
+    sol = jax.block_until_ready(run())
+    first = time.perf_counter() - start
+    if sol.result != lr.RESULTS.successful:
+        return lr.RESULTS[sol.result].split(".")[0]
+    error, warm = (
+        float(case.error(sol.ys)),
+        harness.best(run, repeats=2 if first < 40 else 1)[0],
+    )
+    hand = (
+        by_hand(case, sol, max(error, rtol / 3), 1.5 * warm) if case.own else math.nan
+    )
+    rank = int(max(map(np.max, jax.tree.leaves(sol.ranks))))
+    return error, float(sol.stats["error"]), rank, first, warm, hand
+
+
+def both(name):
+    made = case(name)
+    return [measure(made, rtol) for rtol in TOLERANCES]
+
+
+def row(name, rtol, found):
+    if isinstance(found, str):
+        return name, rtol, f"failed: {found}", *[""] * 5
+    error, estimate, rank, first, warm, hand = found
+    harness.require(error < 3 * rtol, f"{name} errs by {error:.1e} at {rtol}")
+    ratio = (
+        ""
+        if math.isnan(hand)
+        else "under 0.7"
+        if hand == math.inf
+        else f"{warm / hand:.1f}"
+    )
+    return (
+        name,
+        rtol,
+        f"{error:.0e}",
+        f"{estimate:.0e}",
+        rank,
+        f"{first:.0f}",
+        f"{warm:.2g}",
+        ratio,
+    )
+
+
+def draw(results):
+    figure, ax = plt.subplots(figsize=(5.5, 4.5), layout="constrained")
+    for k, rtol in enumerate(TOLERANCES):
+        points = [x[k][:2] for x in results if not isinstance(x[k], str)]
+        errors, estimates = np.maximum(points, 1e-11).T
+        ax.loglog(estimates, errors, "o", color=f"C{k}", label=f"tolerance {rtol:g}")
+        ax.axhline(rtol, color=f"C{k}", linestyle="--")
+    ax.axline(
+        (1e-6, 1e-6),
+        (1e-3, 1e-3),
+        color="grey",
+        linewidth=0.7,
+        label="error = estimate",
+    )
+    ax.set(xlabel="estimate", ylabel="true error")
+    ax.legend()
+    figure.savefig(Path(__file__).parents[1] / "docs/images/tolerance.png", dpi=110)
+
+
+if __name__ == "__main__":
+    problems = [x for x in lr.problems.__all__ if x.islower() and x != LEFT_OUT]
+    names, results = (
+        sys.argv[1:] or [*problems, *(f"program:{x}" for x in PROGRAMS)],
+        [],
+    )
+
+    def rows():
+        for name in names:
+            results.append(harness.in_fresh_process("tolerance", "both", name))
+            yield from (row(name, *pair) for pair in zip(TOLERANCES, results[-1]))
+
+    header = (
+        "case",
+        "tolerance",
+        "error",
+        "estimate",
+        "rank",
+        "first call s",
+        "warm s",
+        "over by hand",
+    )
+    harness.table("lr.Automatic", header, rows())
+    if not sys.argv[1:]:
+        draw(results)
