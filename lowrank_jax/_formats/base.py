@@ -49,6 +49,11 @@ class AnyFactors(eqx.Module):
     def with_parts(self, parts: Sequence) -> Self:
         return parts[0]
 
+    def _mapped(self, fn: Callable, *others: Sequence) -> Self:
+        """With `fn(part, its entry in each of others)` for each part but the plain arrays."""
+        rows = zip(self.parts, *others)
+        return self.with_parts([fn(*x) if is_factors(x[0]) else x[0] for x in rows])
+
     def promoted(self, complex_: Sequence[bool]) -> Self:
         """With the parts that are marked made complex."""
         wider = lambda x, flag: (

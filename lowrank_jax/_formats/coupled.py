@@ -43,9 +43,6 @@ class Coupled(AbstractFactors[Joint]):
         rows = zip(self.members, *others)
         return tuple((fn if is_factors(row[0]) else plain)(*row) for row in rows)
 
-    def _mapped(self, fn: Callable, *others: Sequence) -> "Coupled":
-        return self.with_parts(self._each(fn, *others, plain=lambda x, *_: x))
-
     def _small(self) -> list[Array]:
         return [x.core if isinstance(x, Factors) else x for x in self.members]
 

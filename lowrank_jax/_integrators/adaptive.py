@@ -196,9 +196,7 @@ def at_narrowest(step: Step, y: Working, run: Callable) -> PyTree:
 
     def branch(width: int) -> Callable:
         cut = lambda x: x.resized(largest_ranks([min(width, w) for w in x.widths]))
-        narrowed = lambda y: run(
-            y.with_parts([cut(x) if is_factors(x) else x for x in y.parts])
-        )
+        narrowed = lambda y: run(y._mapped(cut))
         # Otherwise a gradient would store every branch's intermediates for each step.
         return jax.checkpoint(narrowed) if len(ladder) > 1 else narrowed
 

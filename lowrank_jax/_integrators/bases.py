@@ -22,7 +22,7 @@ from .._linalg import arrays
 from .._linalg.arrays import stack
 from .._linalg.basis import Block, enlarged, join, keep_rows, span
 from .._linalg.buffers import filled, row
-from .._terms.joint import Joint, Terms
+from .._terms.joint import Terms
 from .._terms.sum import Sum
 from .step import Part, Report, Step, Working
 
@@ -170,7 +170,7 @@ class KSteps(NamedTuple):
             starts = [self.sides[i].split(self.starts[i])[at] for i in modes]
             ks = [[self.sides[i].split(k)[at] for k in ends[i]] for i in modes]
             if is_state:
-                own = step._within(self.y, at) if isinstance(self.y, Coupled) else step
+                own = step._within(self.y, at)
                 spans = [
                     _span_of(own, x, i, starts[i], ks[i], augment) for i in x.modes
                 ]
@@ -188,8 +188,7 @@ class KSteps(NamedTuple):
         def part(x: Factors | Array, axes: Sequence[int], k: Array) -> Array:
             if not isinstance(x, Factors):
                 return jnp.zeros_like(k)
-            basis = x.bases[axes[mode]]
-            return k - arrays.matmul(arrays.coordinates(k, basis), basis)
+            return arrays.outside(k, x.bases[axes[mode]])
 
         side = self.sides[mode]
         return side.join(list(map(part, y.parts, self.axes, side.split(k))))
@@ -220,9 +219,7 @@ def add_slope(
     With F at a stage as the slope, a Galerkin step in these bases is of order 2.
     """
     if isinstance(y, Coupled):
-        assert isinstance(slope, Joint)
-        each = lambda *own: (add_slope(*own), Report())
-        return step._stepped(each, y, updates_of(update), stage.parts, slope.parts)[0]
+        return step._mapped(add_slope, y, updates_of(update), stage.parts, slope.parts)
     assert isinstance(stage, Factors) and isinstance(slope, Sum)
     blocks, weighted = [], []
     for mode in y.modes:

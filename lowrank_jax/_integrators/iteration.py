@@ -47,11 +47,8 @@ class Iteration(AbstractTruncating):
 
     def augmented_step(self, step: Step, y: Working) -> Stepped:
         change = step.field(0, y).scaled(step.t1 - step.t0)
-        if isinstance(y, Factors):
-            wide, report = _spanning(step, y, change.parts[0])
-        else:
-            wide, report = step._stepped(_spanning, y, change.parts)
-        return wide.plus(change), report  # pyright: ignore[reportArgumentType]
+        wide = step._mapped(_spanning, y, change.parts)
+        return wide.plus(change), Report()  # pyright: ignore[reportArgumentType]
 
     # The range finder looks at all of the change in each step. So a start needs no filling, an
     # adaptive rank needs no look ahead, and the one value of a step chooses its own samples.
@@ -86,7 +83,7 @@ class Iteration(AbstractTruncating):
         return new.normal_size(lacks, seed), arrays.frobenius(missed)
 
 
-def _spanning(step: Step, y: Factors, change: Sum) -> tuple[Factors, Report]:
+def _spanning(step: Step, y: Factors, change: Sum) -> Factors:
     """Y in bases that also span `change`.
 
     The K-steps give its tangent part. A map may move Y anywhere, so as many generic vectors again
@@ -99,4 +96,4 @@ def _spanning(step: Step, y: Factors, change: Sum) -> tuple[Factors, Report]:
         normal = normal_samples(change, side, y.widths[mode]).rows
         blocks.append([(tangent, y.isolated_rank(mode)), (normal, None)])
         weighted.append([k + tangent, tangent, normal])
-    return enlarge(y, blocks, weighted), Report()
+    return enlarge(y, blocks, weighted)

@@ -9,17 +9,17 @@ import jax
 import numpy as np
 
 from .._checks import validating
-from .._formats.coupled import Coupled
 from .._formats.tucker.factors import Factors
 from .._linalg import arrays
 from .._substeps.explicit import RK4, explicit_tableau, stages
 from .._substeps.solvers import runs_as
 from .._terms.joint import Terms
-from .._terms.sum import Sum
 from .adaptive import AbstractTruncating, check_truncation
 from .bases import enlarge
 from .step import Report, Step, Stepped, Working
 from .truncation import Truncation
+
+_Weights = Sequence[float] | np.ndarray
 
 
 @validating
@@ -85,44 +85,32 @@ class _Stage(NamedTuple):
     sources: set
 
 
-def _used(weights: Sequence[float] | np.ndarray) -> set[int]:
+def _used(weights: _Weights) -> set[int]:
     """The numbers of the stages whose weights are not zero."""
     return {j for j, weight in enumerate(weights) if weight}
 
 
-def _combine(
-    step: Step, y: Working, weights: Sequence[float] | np.ndarray, done: list[_Stage]
-) -> Working:
+def _combine(step: Step, y: Working, weights: _Weights, done: list[_Stage]) -> Working:
     """Y₀ + h Σ wⱼ Fⱼ in bases that span U₀ and each Uⱼ and FⱼVⱼ."""
     used = _used(weights)
-    if isinstance(y, Coupled):
-        of_part = lambda at: [
-            x._replace(point=x.point.parts[at], value=x.value.parts[at]) for x in done
-        ]
-        each = lambda step, part, at: (
-            _enlarged(step, part, weights, of_part(at)),
-            Report(),
-        )
-        wide = step._stepped(each, y, range(len(y.parts)))[0]
-    else:
-        wide = _enlarged(step, y, weights, done)
+    each = lambda step, part, at: _enlarged(step, part, at, weights, done)
+    wide = step._mapped(each, y, range(len(y.parts)))
     h = step.t1 - step.t0
     slopes = [done[j].value.scaled(h * float(weights[j])) for j in sorted(used)]
     return wide.plus(sum(slopes[1:], slopes[0]))  # pyright: ignore[reportArgumentType]
 
 
 def _enlarged(
-    step: Step, y: Factors, weights: Sequence[float] | np.ndarray, done: list[_Stage]
+    step: Step, y: Factors, at: int, weights: _Weights, done: list[_Stage]
 ) -> Factors:
-    """Y₀ in bases that also span Uⱼ and FⱼVⱼ of each stage that has a weight."""
+    """Part number `at` of Y₀, in bases that also span Uⱼ and FⱼVⱼ of each stage with a weight."""
     used = _used(weights)
     h, reach = step.t1 - step.t0, float(np.sum(weights))
     # The stage nearest the middle gives the best estimate of the end.
     middle = min(sorted(used), key=lambda j: abs(done[j].node - reach / 2))
     blocks, weighted = [[] for _ in y.modes], list(map(step._added_to, y.modes))
     for j, mode in itertools.product(sorted(used), y.modes):
-        _, point, value, sources = done[j]
-        assert isinstance(point, Factors) and isinstance(value, Sum)
+        point, value = done[j].point.parts[at], done[j].value.parts[at]
         slope = point.along(value, mode)
         blocks[mode].append((slope, point.isolated_rank(mode)))
         weighted[mode].append(arrays.scale(h, slope))
@@ -130,7 +118,7 @@ def _enlarged(
             start = point.along(y.as_sum(), mode)
             weighted[mode].append(start + arrays.scale(reach * h, slope))
         # Otherwise Uⱼ already lies in the span of its sources' blocks.
-        if not sources <= used:
+        if not done[j].sources <= used:
             blocks[mode].append((point.bases[mode], point.active(mode)))
             weighted[mode].append(point.along(point.as_sum() - y.as_sum(), mode))
     return enlarge(y, blocks, weighted)

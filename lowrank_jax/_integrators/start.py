@@ -29,7 +29,7 @@ from .._tracing.programs import compiled
 from .._tracing.staging import is_transformed
 from .._tracing.trace_keys import Keyed
 from .normal_directions import fill_padding
-from .step import Report, Step
+from .step import Step
 
 _State = TypeVar("_State")
 
@@ -103,11 +103,10 @@ def _filled(given: Keyed, y0: PyTree, times: Partial) -> PyTree:
     kind, y = working_form(y0)
     equation, y = equation.analysed(t0, y)
 
-    def fill(step: Step, y: Factors) -> tuple[Factors, Report]:
+    def fill(step: Step, y: Factors) -> Factors:
         new = fill_padding(step, y)
         # A bad start or field must reach the solve as it is, which says what is wrong.
         sound = (check_factors(y) == RESULTS.successful) & jnp.isfinite(new.core).all()
-        return select(sound, new, y), Report()
+        return select(sound, new, y)
 
-    y, _ = Step(t0, t1, equation, as_substep(RK4()))._stepped(fill, y)
-    return kind.public(y)
+    return kind.public(Step(t0, t1, equation, as_substep(RK4()))._mapped(fill, y))

@@ -176,22 +176,20 @@ class Step:
         """The step in which all values of the field take the samples that suit F(t, Y)."""
         if not self._equation.samples:
             return self
-        parts = (
-            _with_trace(x) if is_factors(x) else x for x in lax.stop_gradient(y).parts
-        )
-        equation = self._equation.planned(t, y.with_parts(list(parts)).as_sum())
+        y = lax.stop_gradient(y)._mapped(_with_trace)
+        equation = self._equation.planned(t, y.as_sum())
         return dataclasses.replace(self, _equation=equation)
 
-    def _within(self, y: Coupled, at: int) -> "Step":
-        """The step for part number `at` of a coupled state, during which the other parts stand
-        still.
-        """
+    def _within(self, y: Working, at: int) -> "Step":
+        """The step for part number `at` of Y, during which any other parts stand still."""
+        if isinstance(y, Factors):
+            return self
         equation = self._equation._replace(others=(y.as_sum(), at))
         return dataclasses.replace(
             self, _equation=equation, _added=self._added and self._added[at]
         )
 
-    def _each(self, fn: Callable, y: Coupled, *others: Sequence) -> list:
+    def _each(self, fn: Callable, y: Working, *others: Sequence) -> list:
         """Call `fn(step of the part, part, its entry in each of others)` for each factored
         part. A plain array gives `None`.
         """
@@ -200,6 +198,11 @@ class Step:
             fn(self._within(y, at), *row) if is_factors(row[0]) else None
             for at, row in rows
         ]
+
+    def _mapped(self, fn: Callable, y: Y, *others: Sequence) -> Y:
+        """Y with the results of `_each` in place of its factored parts."""
+        each = lambda x, at, *own: fn(self._within(y, at), x, *own)
+        return cast(Y, y._mapped(each, range(len(y.parts)), *others))
 
     def _stepped(self, fn: Callable, y: Y, *others: Sequence) -> tuple[Y, Report]:
         """`fn(step, y, *others)` for one state. A coupled state goes part by part, and the

@@ -18,7 +18,6 @@ from jaxtyping import Array, Bool, PyTree
 
 from ..._fields.equation import Equation
 from ..._formats.base import AbstractFactors, is_factors
-from ..._formats.tucker.factors import Factors
 from ..._integrators.method import AbstractMethod, lone_step
 from ..._integrators.step import Working
 from ..._linalg import arrays
@@ -125,7 +124,7 @@ def _stepped_jvp(primals: tuple, tangents: tuple) -> tuple:
     # A `scan` would strip a plain call of the rules that a second derivative needs.
     roomy = lambda x: _with_room(x, too_many)
     (new, result), _ = eqx.filter_jvp(roomy, (inputs,), (moved,))
-    new = batched_like(_each_state(ready_to_carry, new), inputs)
+    new = batched_like(new._mapped(ready_to_carry), inputs)
     taken = _Taken(inputs, new, too_many, no_room)
     backward = with_stand_in(_pull_back, _pull_back_differentiably)
     d_new = linear_map(_forward, backward, taken, moved, floats(new))
@@ -180,13 +179,9 @@ def _least_nonzero(size: int, _: Sequence[bool], offsets: Array) -> tuple[Array,
     return _shared(jnp.where(jnp.isfinite(least), least, 0)), False
 
 
-def _each_state(fn: Callable[[Factors], Factors], y: Working) -> Working:
-    return y.with_parts([fn(x) if is_factors(x) else x for x in y.parts])
-
-
 def _with_room(inputs: _Inputs, too_many: Flag) -> tuple[PyTree, Result]:
     """The step. For `too_many` parameters it gives up negligible directions to the adjoint."""
-    y = _each_state(without_faint_weights, inputs.y)
+    y = inputs.y._mapped(without_faint_weights)
     new, result = inputs.run(inputs.t0, inputs.t1, y)
     level = jnp.asarray(max(1e-9, 32 * arrays.eps(new.dtype)), new.norm().dtype)
     emptied = lambda y: y.leading(level).completed()
