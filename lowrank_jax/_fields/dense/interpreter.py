@@ -23,7 +23,6 @@ from jaxtyping import PyTree
 
 from ..._linalg import arrays
 from ..._linalg.memory import TooLargeError, check_fits
-from ..._terms.blockwise import Blockwise
 from ..._terms.bodies import Multilinear, Sparse
 from ..._terms.real_part import real_terms
 from ..._terms.term import Term, has_dense
@@ -269,7 +268,8 @@ class Interpreter:
             out = apply(*map(self.factored, values))
         if self.sampler and name in _MOVING and isinstance(out, Lazy):
             out = self.after_move(out, name)
-        if name in _MOVING and is_large(shape) and _has_new_blocks(out, values):
+        is_new_node = has_nodes(out) and not any(map(has_nodes, values))
+        if name in _MOVING and is_large(shape) and is_new_node:
             self.note(eqn, whole=False)
         if not isinstance(out, Lazy) or is_large(shape) or name in _SLICING:
             return out
@@ -468,14 +468,6 @@ def _only_indices(jaxpr: core.Jaxpr) -> set[core.Var]:
             if isinstance(v, core.Var):
                 (indices if is_index else others).add(v)
     return indices - others - {v for v in jaxpr.outvars if isinstance(v, core.Var)}
-
-
-def _has_new_blocks(out: Held | list[Held], operands: Sequence[Held]) -> bool:
-    has_blocks = lambda x: (
-        isinstance(x, Lazy)
-        and any(isinstance(term.body, Blockwise) for term in x.terms)
-    )
-    return has_blocks(out) and not any(map(has_blocks, operands))
 
 
 def _is_fibre(x: Held) -> bool:

@@ -160,10 +160,11 @@ def product(x: Held, z: Held, labels: Labels) -> Held:
         return _summed_product(x, z, labels, shape)
     if len(modes) > 1:
         return _by_slices(x, z, labels, min(shared, key=x.axes.__getitem__), shape)
-    if isinstance(z, Lazy) and factored and not has_dense(x.terms + z.terms):
-        return _of_factors(x, z, labels, shape)
     if isinstance(z, Lazy) and factored and _is_matrix_product(z, labels):
-        return _by_lazy_matrix(x, z, labels)
+        if has_dense(x.terms + z.terms):
+            return _by_lazy_matrix(x, z, labels)
+        if len(x.shape) == 2:
+            return _of_factors(x, z, labels)
     # An axis of size 1 ties nothing together, but its mode can still take the operator.
     met = {_owner(x, a) for a, i in enumerate(labels.left) if i in labels.right}
     if not modes and len(met) == 1 and None not in met:
@@ -196,8 +197,6 @@ def _by_operator(x: Lazy, at: int, w: AnyArray, labels: Labels, shape: Shape) ->
     w = w if w.dtype.kind in "fc" else as_factor(w)
     if new == free and of_w == own + free and w.ndim == 2:
         a = Matrix(w).T  # a large matrix is not copied to transpose it
-    elif new == free and of_w == free + own and w.ndim == 2:
-        a = Matrix(w)
     elif new == free:
         w = w.transpose([of_w.index(i) for i in free + own if i in of_w])
         a = Matrix(w.reshape(size, -1))
@@ -269,24 +268,10 @@ def _by_slices(x: Lazy, z: Held, labels: Labels, axis: int, shape: Shape) -> Hel
     )
 
 
-def _of_factors(x: Lazy, z: Lazy, labels: Labels, shape: Shape) -> Held:
+def _of_factors(x: Lazy, z: Lazy, labels: Labels) -> Held:
     """The matrix product of two factored values."""
-    summed_over = [i for i in labels.left if i in labels.right]
-    if (
-        len(x.shape) != 2
-        or len(z.shape) != 2
-        or len(summed_over) != 1
-        or len(labels.out) != 2
-    ):
-        return _by_operator(
-            x,
-            typing.cast(int, _owner(x, labels.left.index(summed_over[0]))),
-            formed(z),
-            labels,
-            shape,
-        )
-    first = labels.left.index(summed_over[0])
-    second = labels.right.index(summed_over[0])
+    [inner] = set(labels.left) & set(labels.right)
+    first, second = labels.left.index(inner), labels.right.index(inner)
     left = as_lazy(x, x.shape, ((1 - first,), (first,)))
     right = as_lazy(z, z.shape, ((second,), (1 - second,)))
     order = [labels.left[1 - first], labels.right[1 - second]]

@@ -45,7 +45,7 @@ def is_node(term: Term) -> bool:
     return isinstance(term.body, Blockwise)
 
 
-def has_nodes(x: Held) -> bool:
+def has_nodes(x: Held | list[Held]) -> bool:
     return isinstance(x, Lazy) and any(map(is_node, x.terms))
 
 
