@@ -152,8 +152,8 @@ def solve(
         if throw and is_transformed():
             solution = _raising(solution)
         return _delivered(solution, throw)
-    y0 = checked_start(y0, "y0")
     check_integrator(integrator)
+    y0 = checked_start(y0, "y0")
     check_options(stepsize_controller, max_steps, progress_meter)
     check_event(event)
     require_choice("evaluation", evaluation, EVALUATIONS)

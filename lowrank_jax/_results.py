@@ -70,9 +70,10 @@ class RESULTS(diffrax.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
         'fit in memory. If `stats["missed_share"]` is most of the error, pass `evaluation="exact"`.'
     )
     tolerance_not_met = (
-        "Tighter steps and ranks did not bring the error down to the tolerance, since the equation "
-        "amplifies rounding or other small errors. Loosen the tolerance, give an `atol` if the "
-        "solution nearly vanishes, solve over a shorter time, or use float64."
+        "Tighter steps and ranks did not meet the tolerance, or the steps became too short. If "
+        "the solution is zero or nearly so, give an `atol`. Declare any jump of the field with "
+        "`jump_ts`, and check that the equation keeps any `invariants`. Otherwise it amplifies "
+        "small errors or blows up: loosen the tolerance, end earlier, or use float64."
     )
     invalid_weights = "`weights` must be positive and finite."
     invariants_not_held = (

@@ -23,9 +23,12 @@ _COPIES = 40
 
 
 def compressed_start(
-    y0: PyTree, rtol: float, max_rank: int | None
+    y0: PyTree, rtol: float | None, max_rank: int | None
 ) -> tuple[PyTree, Array | float]:
-    """`y0`, with states for its arrays if it has none, and the share of its norm dropped."""
+    """`y0`, with states for its arrays if it has none, and the share of its norm dropped.
+
+    Without `rtol` they have the width `max_rank`.
+    """
     if any(map(is_factored, jax.tree.leaves(y0, is_leaf=is_factored))):
         return checked_start(y0, "y0"), 0.0
     errors, norms = [], []
@@ -35,7 +38,9 @@ def compressed_start(
             return a
         a, kind = arrays.inexact(a, "y0"), LowRank if a.ndim == 2 else Tucker
         most = largest_ranks([min(n, max_rank or n) for n in a.shape])
-        y = None if arrays.is_traced(a) else kind.from_dense(a, rtol=rtol)
+        if not arrays.is_traced(a) and not jnp.isfinite(a).all():
+            raise ValueError("`y0` must be finite, got an array with NaN or inf.")
+        y = kind.from_dense(a, rtol=rtol) if rtol and not arrays.is_traced(a) else None
         if y is None or any(map(int.__gt__, working_form(y)[1].widths, most)):
             y = kind.from_dense(a, most)
         errors.append(jnp.linalg.norm(jax.lax.stop_gradient(y.to_dense() - a)))

@@ -29,9 +29,17 @@ from .equation import Equation
 _FIBRES = 16
 
 
-def hidden_axes(stiff: Sequence[Operator | None], rest: Sum, y: Sum) -> list[int]:
-    """The axes whose `stiff` operator has no differences, though the `rest` may have some."""
+def hidden_axes(
+    stiff: Sequence[Operator | None], rest: Sum, y: Sum, tops_up: bool
+) -> list[int]:
+    """The axes whose `stiff` operator has no differences, though the `rest` may have some.
+
+    If it `tops_up`, those whose operator is a band count too.
+    """
     bare = [i for i, a in enumerate(stiff) if a is None or is_diagonal(a)]
+    axes = [
+        i for i, a in enumerate(stiff) if i in bare or (tops_up and a and reach_of(a))
+    ]
 
     def may_diffuse(term: Term, axis: int) -> bool:
         if (a := term.operators[axis]) is not None and not is_diagonal(a):
@@ -46,14 +54,17 @@ def hidden_axes(stiff: Sequence[Operator | None], rest: Sum, y: Sum) -> list[int
         return []
     moving = [x for x in rest.terms if x.depends.state != Linearity.CONSTANT]
     return [
-        i for i in bare if y.shape[i] > 4 and any(may_diffuse(x, i) for x in moving)
+        i for i in axes if y.shape[i] > 4 and any(may_diffuse(x, i) for x in moving)
     ]
 
 
 def probed_diffusion(
-    equation: Equation, t: Array, y: Terms, at: int, axis: int
+    equation: Equation, t: Array, y: Terms, at: int, axis: int, stiff: Operator | None
 ) -> Operator:
-    """The tridiagonal operator for one axis of part number `at`. It has no derivative."""
+    """The tridiagonal operator for one axis of part number `at`, less its `stiff` one.
+
+    It has no derivative.
+    """
     own, (t, y) = y.parts[at], lax.stop_gradient((t, y))
     shape, dtype = own.shape, own.terms[0].body.dtype
     count = round(_FIBRES ** (1 / (len(shape) - 1)))
@@ -84,17 +95,15 @@ def probed_diffusion(
         return jnp.moveaxis(jnp.asarray(total), axis, -1).reshape(-1, shape[axis])
 
     response = lambda comb: jax.jvp(field, (jnp.zeros_like(comb),), (comb,))[1]
-    lower, middle, upper = lax.stop_gradient(
-        read_ring(jax.vmap(response), shape[axis], dtype)
-    )
+    whole = read_ring(jax.vmap(response), shape[axis], dtype)
+    known = read_ring(stiff._apply, shape[axis], dtype)[:, None] if stiff else 0
+    whole, (lower, middle, upper) = lax.stop_gradient((whole, whole - known))
     # A row of a diffusion has neighbours of one sign, and in a transport they cancel.
     strength = jnp.abs(lower + upper)
-    strength = jnp.where(2 * strength > jnp.abs(lower) + jnp.abs(upper), strength, 0)
+    diffuses = 2 * strength > jnp.abs(lower) + jnp.abs(upper)
     # The centre also holds what acts along no axis. Only at a boundary must it be kept.
     is_end = jnp.minimum(jnp.abs(lower), jnp.abs(upper)) < 1e-3 * strength
     rows = jnp.stack([lower, jnp.where(is_end, middle, -lower - upper), upper])
-    strongest = jnp.argmax(strength, axis=0)[None, None]
-    rows = jnp.take_along_axis(jnp.where(strength > 0, rows, 0), strongest, axis=1)[
-        :, 0
-    ]
-    return Banded(rows, (-1, 0, 1), (shape[axis], shape[axis]), True)
+    strongest = jnp.argmax(jnp.abs(whole[0] + whole[2]), axis=0)[None, None]
+    rows = jnp.take_along_axis(jnp.where(diffuses[None], rows, 0), strongest, axis=1)
+    return Banded(rows[:, 0], (-1, 0, 1), (shape[axis], shape[axis]), True)

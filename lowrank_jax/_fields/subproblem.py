@@ -43,6 +43,8 @@ class Subproblem:
     """
 
     depends: Dependence
+    # Whether the stiff part must be as strong as the diffusion everywhere. Set it before a split.
+    _tops_up = False
 
     def __init__(
         self,
@@ -74,11 +76,9 @@ class Subproblem:
             value = equation.value(t, y)
             operators, rest = separated(equation, value, y)
             hidden = {
-                (at, axis): probed_diffusion(equation, t, y, at, axis)
-                for at, axes in enumerate(
-                    map(hidden_axes, operators, rest.parts, y.parts)
-                )
-                for axis in axes
+                (at, i): probed_diffusion(equation, t, y, at, i, own[i])
+                for at, own in enumerate(operators)
+                for i in hidden_axes(own, rest.parts[at], y.parts[at], self._tops_up)
             }
             operators = separated(equation, value, y, hidden)[0]
             terms = (term for part in rest.parts for term in part.terms)

@@ -138,7 +138,7 @@ class HighOrderBUG(AbstractTruncating):
         of_substep = change ** (self.order + 1) / math.factorial(self.order + 1)
         floor = size * jnp.maximum(of_substep, 1e3 * arrays.eps(y.dtype))
         if self.truncation is not None:
-            floor = jnp.maximum(floor, self.truncation._tolerance(new))
+            floor = jnp.maximum(floor, self.truncation._harmless(new))
         pairs = [pair for pair in zip(new.parts, y.parts) if is_factors(pair[0])]
         tails = (dropped_norm(mode_svds(x.core), old.widths) for x, old in pairs)
         return sum(tails, floor)

@@ -89,6 +89,10 @@ class Truncation(eqx.Module):
         size = lax.stop_gradient(y.norm())
         return lax.stop_gradient(self.atol + self.rtol * size).astype(size.dtype)
 
+    def _harmless(self, y: AbstractFactors) -> Array:
+        """An error that is not worth further work in a step."""
+        return self._tolerance(y)
+
     def _prepare(self, y: Factors) -> tuple[Factors, Report]:
         """The start at full width. Its trailing directions that are zero are inactive."""
         widths = self._widths(y.shape)
@@ -133,27 +137,31 @@ class Truncation(eqx.Module):
 
 
 class Budgeted(Truncation):
-    """The truncation of one pass of `lr.Automatic`.
+    """The truncation of one pass of `lr.Automatic`. `cut` is its `rtol` and `atol`.
 
     Attributes:
+        harmless: The same for an error of a step that does not matter.
         most_dropped: The solve stops once `max_rank` has held it back and it has dropped this share
             of its norm.
         one_width: Whether all steps run at the width `max_rank`, which compiles faster.
     """
 
+    harmless: tuple[Array, Array]
     most_dropped: Array
     one_width: bool = eqx.field(static=True)
 
     def __init__(
-        self,
-        rtol: Array,
-        atol: Array,
-        max_rank: int,
-        most_dropped: Scalar,
-        one_width: bool,
+        self, cut: tuple, harmless: tuple, max_rank: int, most: Scalar, one_width: bool
     ):
-        super().__init__(rtol=rtol, atol=atol, max_rank=max_rank)
-        self.most_dropped, self.one_width = jnp.asarray(most_dropped, float), one_width
+        super().__init__(rtol=cut[0], atol=cut[1], max_rank=max_rank)
+        self.harmless, self.one_width = harmless, one_width
+        self.most_dropped = jnp.asarray(most, float)
+
+    def _harmless(self, y: AbstractFactors) -> Array:
+        size = y.norm()
+        return lax.stop_gradient(
+            arrays.scale(self.harmless[0], size) + self.harmless[1].astype(size.dtype)
+        )
 
 
 def _with_active_ranks(y: Factors) -> Factors:

@@ -34,8 +34,10 @@ def traced_controller(
     # Where only its substeps are in error, a step shows their order.
     highest = method._error_order or max(method._order, method._solver._order) + 1
     size, first = _off_zero(y.norm()), None if dt0 is None else sign * dt0
-    slope = lambda t, _: equation.slope_size(t0, sign * t, y)
-    goal, state = sizes.first(slope, sign * t0, sign * t1, first, size, lowest)
+    slope = lambda t, _: equation.slope_size(t0, sign * t, y).astype(t0.dtype)
+    # diffrax's rule for a first step needs these at the precision of the times.
+    given = first, size.astype(t0.dtype), lowest
+    goal, state = sizes.first(slope, sign * t0, sign * t1, *given)
 
     def control(
         t0: Array, t1: Array, before: Array, after: Array, error: Array, state: PyTree

@@ -40,7 +40,9 @@ class Options(NamedTuple):
 
 
 def check_integrator(integrator: object) -> None:
-    wanted = "an integrator such as `lr.BUG()`, which takes a substep as its argument"
+    wanted = (
+        "an integrator such as `lr.Automatic()`, or `lr.BUG()`, which takes a substep"
+    )
     require("integrator", integrator, AbstractIntegrator, wanted)
 
 

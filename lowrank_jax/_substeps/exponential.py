@@ -136,6 +136,8 @@ class Exponential(AbstractSubstep):
     def _estimated(
         self, problem: Subproblem, t0: Array, t1: Array, x: Array, wanted: bool = True
     ) -> tuple[Array, Result, Array]:
+        # Order 4 is unstable if the rest adds two thirds to the diffusion of the linear part.
+        problem._tops_up = self.order == 4
         linear = problem.linear_part()
         if linear is None:
             raise TypeError(
@@ -161,11 +163,12 @@ class Exponential(AbstractSubstep):
 
         The solve is `controlled` if it has an adaptive step size.
         """
+        problem._tops_up = self.order == 4
         rest = problem.rest()
         if rest is None or rest.depends.state == Linearity.CONSTANT:
             return
         flow = _linear_flow(problem.linear_part(), x, self.poles)
-        error = missed_motion(flow, problem, rest, t, h, x, controlled)
+        error = missed_motion(flow, problem, rest, t, h, x, controlled, self.order)
         in_all = scale(span / jnp.where(h == 0, 1, jnp.abs(h)), error)
         warn_if(in_all > _NOTICEABLE * frobenius(x), _STIFF_REST)
 

@@ -31,6 +31,7 @@ def missed_motion(
     h: Array,
     x: Array,
     controlled: bool,
+    order: int,
 ) -> Float[Array, ""]:
     """About the error of a step from `x` that is due to a stiff `rest`, and otherwise zero.
 
@@ -64,6 +65,9 @@ def missed_motion(
         norms, pushes = jax.vmap(frobenius), pushes[2:-2]
         # If they do not shrink, N is as strong as L and has undone a motion of h N′ d.
         stalls = norms(later) > 0.9 * norms(d)
+        if order == 4:  # it is unstable already at an eigenvalue of −2/3
+            alternates = norms(d + following) < norms(d)
+            stalls |= alternates & (norms(later) > 0.42 * norms(d))
         if controlled:  # a controller finds the limit of stability by itself
             errors = jnp.where(stalls & (pushes > 10 * norms(d)), pushes, 0)
         else:

@@ -15,6 +15,7 @@ from lowrank_jax._solve.choices import METHODS, Choice, Method
 from tests.compiling import slow
 from tests.integrators.test_high_order import END, reaction_diffusion
 from tests.oracles import error, normal
+from tests.substeps.stiff_cases import laplacian
 from tests.substeps.test_two_axes import FIELDS, start
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")
@@ -200,6 +201,72 @@ def test_tensors(rng, kind):
     field, y0 = (field, a0) if kind == "tucker" else (lambda t, y, _: h(y), y0)
     sol = lr.solve(field, lr.Automatic(1e-5), 0.0, 0.5, None, y0)
     assert error(sol.ys[-1], want) < 1e-5 and sol.stats["error"] <= 1e-5
+
+
+def heat(t, u, _):
+    return laplacian(u.shape[0]) @ u + u @ laplacian(u.shape[1])
+
+
+def modes(t, weights, shape=(40, 45)):
+    """The solution of `heat` that starts with these weights on products of equal sine modes."""
+
+    def mode(k, n):
+        angle = k * np.pi / (n + 1)
+        return np.sin(angle * np.arange(1, n + 1)) * np.exp(
+            -t * (2 * (n + 1) * np.sin(angle / 2)) ** 2
+        )
+
+    return sum(w * np.outer(*(mode(k, n) for n in shape)) for k, w in weights.items())
+
+
+@pytest.mark.slow
+def test_a_faint_part_that_outlasts_the_rest():
+    weights = {4: 1.0, 1: 1e-8}
+    sol = lr.solve(heat, lr.Automatic(1e-4), 0.0, 0.05, None, modes(0, weights))
+    assert error(sol.ys[-1], modes(0.05, weights)) < 1e-4
+
+
+@pytest.mark.slow
+def test_dense_output_is_within_the_tolerance():
+    weights, options = (
+        {1: 1.0, 2: 0.5, 5: 0.3},
+        {"saveat": diffrax.SaveAt(dense=True), "max_steps": 400},
+    )
+    sol = lr.solve(
+        heat, lr.Automatic(1e-5), 0.0, 0.1, None, modes(0, weights), **options
+    )
+    assert all(
+        error(sol.evaluate(t), modes(t, weights)) < 1e-5 for t in (0.001, 0.013, 0.08)
+    )
+
+
+@pytest.mark.slow
+def test_an_invariant_that_is_slightly_false_fails():
+    options = {"invariants": lambda t, y, _: y.sum(), "throw": False}
+    sol = lr.solve(
+        lambda t, y, _: -0.003 * y,
+        lr.Automatic(1e-5),
+        0.0,
+        1.0,
+        None,
+        A0.real,
+        **options,
+    )
+    assert sol.result == lr.RESULTS.tolerance_not_met
+
+
+@pytest.mark.slow
+def test_single_precision_beside_times_in_double():
+    sol = lr.solve(
+        lambda t, y, _: y * (1 - y),
+        lr.Automatic(1e-4),
+        0.0,
+        1.0,
+        None,
+        np.float32(abs(A0)),
+    )
+    assert sol.ys.dtype == np.float32
+    assert error(sol.ys[-1], 1 / (1 + (1 / abs(A0) - 1) / np.e)) < 1e-4
 
 
 def test_bad_input():

@@ -55,6 +55,7 @@ def anisotropic(t, u, _):
 FIELDS = {
     "contrast": varying(lambda x, z: np.exp(np.sin(6 * x) * np.sin(5 * z))),
     "product": varying(lambda x, z: (1 + x) * (1 + z)),
+    "about-a-constant": varying(lambda x, z: 1 + 0.9 * np.sin(6 * x) * np.cos(5 * z)),
     "mixed": mixed,
     "periodic": periodic,
     "anisotropic": anisotropic,
@@ -89,6 +90,7 @@ def test_the_iterations_do_not_grow_with_the_grid(name, monkeypatch):
     [
         ("periodic", lr.Exponential(8, order=4), 1e-4),
         slow("anisotropic", lr.Exponential(8, order=4), 1e-4),
+        slow("about-a-constant", lr.Exponential(8, order=4), 1e-4),
         slow("product", lr.Exponential(8), 1e-3),
         slow("contrast", diffrax.Kvaerno4(), 1e-4),
         slow("mixed", diffrax.Kvaerno4(), 1e-4),
