@@ -144,7 +144,7 @@ def test_bgk_keeps_its_fluid_limit():
     want = maxwellian(integrate(euler, 0, 0.1, np.asarray(y0.to_dense()), None, 1e-10))
     collisions = lambda t, f, knudsen: (maxwellian(f) - f) / knudsen
     terms = diffrax.MultiTerm(*map(diffrax.ODETerm, (streaming, collisions)))
-    cut = lr.Truncation(max_rank=10, keep=np.vander(v, 3))
+    cut = lr.Truncation(max_rank=13, keep=np.vander(v, 3))
     for knudsen in 1e-6, 1e-10:
         method = lr.HighOrderBUG(diffrax.KenCarp4(), cut)
         assert (
