@@ -5,9 +5,8 @@ from ._derivatives.option import LowRankAdjoint
 from ._driver import solve
 from ._explain import explain
 from ._fields.entrywise import entrywise
-from ._fields.expression import apply
 from ._fields.field_types import Dense, Increments, Semilinear
-from ._fields.network.sum_of_products import SumOfProducts
+from ._fields.network.sum_of_products import SumOfProducts, apply
 from ._files import load, save
 from ._fit import fit
 from ._integrators.augmented import AugmentedBUG
@@ -24,7 +23,7 @@ from ._results import RESULTS
 from ._solve.solution import Solution
 from ._states.lift import lift
 from ._states.lowrank import LowRank
-from ._states.measures import expect, norm, vdot
+from ._states.measures import correlation, expect, norm, vdot
 from ._states.residual import residual
 from ._states.train import TensorTrain
 from ._states.tree import Tree
@@ -63,6 +62,7 @@ __all__ = [
     "TwoSiteSplitting",
     "apply",
     "comparison",
+    "correlation",
     "entrywise",
     "expect",
     "explain",

@@ -99,7 +99,8 @@ class AnyState(Summarised, Factored):
         if any(gathers[1]):
             now = len(picked._batch_shape) + indexing.points_position(inner)
         due = indexing.points_position(items)
-        return jnp.moveaxis(out, range(now, now + count), range(due, due + count))
+        places = range(now, now + count), range(due, due + count)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, *places), out)
 
     def __len__(self) -> int:
         return self.shape[0]

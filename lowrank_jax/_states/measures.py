@@ -12,7 +12,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._checks import validating
 from .._fields.expression import (
@@ -25,12 +25,13 @@ from .._fields.expression import (
 from .._fields.network.sum_of_products import SumOfProducts
 from .._fields.network.value import NetworkValue
 from .._formats.tree import contract
+from .._formats.tree.measure import moments
 from .._formats.tree.network import shifted
 from .._linalg import arrays
 from .._linalg.arrays import conj, coordinates
 from .._linalg.basis import span
 from .._linalg.derivative import with_derivative_of
-from .._operators.base import OperatorLike, as_operator, recorded_image
+from .._operators.base import Operator, OperatorLike, as_operator, recorded_image
 from .._terms.blockwise import over_slabs, slab_of
 from .._terms.bodies import Full, Multilinear
 from .._terms.sum import Sum
@@ -176,37 +177,63 @@ def expect(a: OperatorLike | SumOfProducts, y: Factored | Numbers) -> Array:
     for each member. `a` may be a list with an operator for each axis. For a `SumOfProducts`
     it is the one number ⟨y, a(y)⟩.
     """
-    if isinstance(a, Factored):
-        raise SwappedArguments(
-            "`expect(a, y)` takes the operator first, but `a` is a state."
-        )
-    if not isinstance(y, Factored | NetworkValue):
-        y = arrays.inexact(y, "y")
     if isinstance(a, SumOfProducts):
+        y = y if isinstance(y, Factored | NetworkValue) else arrays.inexact(y, "y")
         return each_member(lambda y: vdot(y, a(y)), y)
-    is_list = isinstance(a, list | tuple)
-    given = list(map(as_operator, a if isinstance(a, list | tuple) else [a]))
+    return _moments({"a": a}, y)
 
-    def along_each(y: Factored | NetworkValue | Array) -> Array:
-        each = given if is_list else given * y.ndim
-        if [x.shape for x in each] != [(n, n) for n in y.shape]:
-            raise ValueError(
-                "`a` must be square and fit every axis of `y`, or be a list with an operator for "
-                f"each. Got the shapes {sorted({x.shape for x in given})} for {y.ndim} axes of "
-                f"sizes {sorted(set(y.shape))}."
+
+@validating
+def correlation(a: OperatorLike, b: OperatorLike, y: Factored | Numbers) -> Array:
+    """The matrix of ⟨y, aᵢ bⱼ y⟩, with `a` along axis i and `b` along axis j.
+
+    It is not normalised, and its diagonal holds the expectations of `a @ b`. As for `expect`,
+    each operator may be a list, and a state with leading axes gives a matrix for each member.
+    A train or tree needs one sweep for each column.
+    """
+    return _moments({"a": a, "b": b}, y)
+
+
+@validating
+def _moments(named: dict[str, PyTree], y: Factored | NetworkValue | Numbers) -> Array:
+    """`expect` for one operator or list of them, and `correlation` for two."""
+    given = {}
+    for name, a in named.items():
+        if isinstance(a, Factored):
+            raise SwappedArguments(
+                f"This function takes the operator first, but `{name}` is a state."
             )
-        if _is_in_graph(y):
-            run = lambda given, y: expect(given if is_list else given[0], y)
-            return recorded_image(run, given, _as_array(y), (y.ndim,))
-        if not isinstance(y, NetworkValue):
-            return jnp.stack([vdot(y, apply(x, y, k)) for k, x in enumerate(each)])
-        matrices = arrays.stack(
-            [x._apply(jnp.eye(x.shape[0], dtype=y._precision)).T for x in given]
-        )
-        matrices = jnp.broadcast_to(matrices, (y.ndim, *matrices.shape[1:]))
-        return contract.expectations(matrices, y._evaluated())
+        is_list = isinstance(a, list | tuple)
+        given[name] = list(map(as_operator, a)) if is_list else as_operator(a)
 
-    return each_member(along_each, y)
+    def of_member(y: Factored | NetworkValue | Array) -> Array:
+        lists = [x if isinstance(x, list) else [x] * y.ndim for x in given.values()]
+        for name, each in zip(given, lists):
+            if [x.shape for x in each] != [(n, n) for n in y.shape]:
+                raise ValueError(
+                    f"`{name}` must be square and fit every axis of `y`, or be a list with an "
+                    f"operator for each. Got the shapes {sorted({x.shape for x in each})} for "
+                    f"{y.ndim} axes of sizes {sorted(set(y.shape))}."
+                )
+        shape = (y.ndim,) * len(lists)
+        if _is_in_graph(y):
+            return recorded_image(_moments, given, _as_array(y), shape)
+        if isinstance(y, NetworkValue):
+            return moments(y._evaluated(), *(_matrices(x, y) for x in given.values()))
+        images = [y]
+        for each in reversed(lists):
+            images = [apply(x, z, k) for k, x in enumerate(each) for z in images]
+        return jnp.stack([vdot(y, z) for z in images]).reshape(shape)
+
+    is_factored = isinstance(y, Factored | NetworkValue)
+    return each_member(of_member, y if is_factored else arrays.inexact(y, "y"))
+
+
+def _matrices(a: Operator | list[Operator], y: NetworkValue) -> Array:
+    """The matrix for each axis of `y`, padded to one size."""
+    dense = lambda x: x._apply(jnp.eye(x.shape[0], dtype=y._precision)).T
+    matrices = arrays.stack(list(map(dense, a if isinstance(a, list) else [a])))
+    return jnp.broadcast_to(matrices, (y.ndim, *matrices.shape[1:]))
 
 
 def _member(x: Factored | Numbers, k: Array) -> Factored | Array:

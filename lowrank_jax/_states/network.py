@@ -4,35 +4,40 @@ Both hold one `Network`. They differ only in how the user describes its layout.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from numpy.lib.array_utils import normalize_axis_tuple
 
-from .._checks import require, validating
+from .._checks import as_count, require, require_choice, validating
 from .._fields.equation import Equation
-from .._fields.expression import Factored, Index
+from .._fields.expression import Axes, Factored, Index
 from .._fields.network.equation import equation_for
 from .._fields.network.operator_parts import IDENTITY
 from .._fields.network.sum_of_products import numbers, stack
-from .._fields.network.value import NetworkValue, Piece
+from .._fields.network.value import NetworkValue, Piece, permutation
 from .._formats.tree import construct, contract
 from .._formats.tree.algebra import added
+from .._formats.tree.draws import draws
 from .._formats.tree.factors import TreeFactors
 from .._formats.tree.from_function import from_function
 from .._formats.tree.gauge import orthonormalised
 from .._formats.tree.layout import Layout
+from .._formats.tree.measure import density_matrix
 from .._formats.tree.network import Network, zero_padded
-from .._formats.tree.rounding import from_svds, rounded, unit
+from .._formats.tree.permute import permuted
+from .._formats.tree.rounding import at_full_width, from_svds, rounded_once, unit
 from .._formats.tree.truncate import singular_values, truncated
 from .._formats.tucker.construct import as_ranks
 from .._linalg import arrays
 from .._linalg.buffers import row
-from .._linalg.memory import format_shape
-from .._types import AnyArray, Args, Numbers, Rank, Scalar, Self
+from .._linalg.memory import check_fits, format_shape
+from .._types import AnyArray, Args, Numbers, Rank, Scalar, Self, Whole
 from .base import AnyState, memory_row
 
 
@@ -103,6 +108,41 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
         xp = values if arrays.is_traced(values) else np.asarray(values)
         return tuple(jnp.asarray(xp[..., k, :rank]) for k, rank in enumerate(self.rank))
 
+    def entropy(self) -> Array:
+        """The von Neumann entropy of each edge, in nats. The norm of the state does not matter."""
+        weights = (
+            self._each(lambda y: singular_values(unit(y._network)))[..., :-1, :] ** 2
+        )
+        return -jnp.sum(weights * jnp.log(jnp.where(weights == 0, 1, weights)), -1)
+
+    def density_matrix(self, axes: Axes) -> Array:
+        """The reduced density matrix of these axes, in the order of `kron`, with trace 1.
+
+        With leading axes there is one for each member, and `axes` are those of a member.
+        """
+        shape = self._network.layout.shape
+        if not (axes := normalize_axis_tuple(axes, len(shape), "axes")):
+            raise ValueError("`axes` must name at least one axis, got none.")
+        check_fits([shape[k] for k in 2 * axes], self.dtype)
+        return self._each(lambda y: density_matrix(y._network, axes))
+
+    def sample(self, key: PRNGKeyArray, n: Whole, power: Literal[1, 2] = 2) -> Array:
+        """`n` independent rows of indices, drawn with probability proportional to |y|².
+
+        With `power=1` it is proportional to y itself, which must be real. Probabilities that
+        come out negative count as zero, and it warns if that affects over 1% of the draws.
+        With leading axes, each member has `n` rows of its own.
+        """
+        require("key", key, AnyArray, "a key from `jax.random.key`")
+        require_choice("power", power, (1, 2))
+        if power == 1 and arrays.is_complex(self):
+            raise ValueError("`power=1` needs a real state. Take `y.real` first.")
+        one = lambda y, key: draws(y, key, as_count("n", n), int(power))
+        for _ in self._batch_shape:
+            one = jax.vmap(one)
+        keys = jax.random.split(key, self._batch_shape) if self._batch_shape else key
+        return one(self._network, keys)
+
     def log_norm(self) -> Array:
         """The natural logarithm of the norm, which is finite where `lr.norm` is out of range."""
         size, exponent = self._each(lambda y: contract.norm(y._network))
@@ -139,10 +179,21 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
         return type(self)(construct.at_ranks(y, y.layout.feasible(y.limits)))
 
     def __getitem__(self, index: Index) -> Self | Array:
-        """Indexing only leading axes gives a state. Otherwise the result is dense."""
+        """Integers and slices give a state if they leave two of its axes, or else an array."""
         if not self._batch_shape:
             return NetworkValue.__getitem__(self, index)
         return self._index_batch(index, NetworkValue.__getitem__)
+
+    def transpose(self, *order: Axes) -> Self:
+        """Permute the axes. With no argument, reverse them. Leading axes stay in front.
+
+        A tree keeps its ranks, and so does a train that is reversed. Any other order raises
+        the ranks of a train to what it may need, which `from_dense` can round again.
+        """
+        lead = len(self._batch_shape)
+        axes = permutation(order, self.ndim, lead)
+        y = self._members(lambda x: jnp.moveaxis(x, axes[:lead], range(lead)))
+        return y._mapped(lambda y: permuted(y, tuple(k - lead for k in axes[lead:])))
 
     def _combined(self, weights: Array, error_weights: Array) -> Self:
         member = lambda k: row(self._network, k).scaled(weights[k])
@@ -175,7 +226,7 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
         ranks = ", ".join(map(str, self.rank))
         return {
             "shape": f"{shape}, {self.dtype}",
-            "rank": f"up to {max(self.rank)}" if len(self.rank) > 12 else ranks,
+            "rank": f"up to {max(self.rank)}" if len(self.rank) > 12 else ranks or "1",
             "memory": memory_row(self.nbytes, self.size * self.itemsize),
         }
 
@@ -186,15 +237,16 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
         """`from_dense`. `layout_of` gives the layout for a shape."""
         if not isinstance(a, Factored | NetworkValue):
             a = arrays.inexact(a, "a")
-        if a.ndim < 2 or 0 in a.shape:
+        if not a.ndim or 0 in a.shape:
             raise ValueError(
-                f"`a` must have at least two axes, none empty, got shape {a.shape}."
+                f"`a` must have at least one axis, none empty, got shape {a.shape}."
             )
         layout = layout_of(a.shape)
         limits, tolerance = wanted_ranks(layout, rank, rtol, a)
         if isinstance(a, NetworkValue) and a._layout == layout:
             if tolerance is None:
-                return cls(rounded(a._images(), shape=layout.shape, limits=limits))
+                images = [(x and at_full_width(x), y) for x, y in a._images()]
+                return cls(rounded_once(images, layout.shape, limits))
             y = a._evaluated()
         else:
             a = a if isinstance(a, jax.Array) else a.to_dense()
@@ -221,9 +273,9 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
             distinct = {id(x): numbers(x, "vectors") for x in given}
             rows = [distinct[id(x)] for x in given]
             shapes = [x.shape for x in rows]
-        if len(shapes) < 2 or any(len(x) != 1 or 0 in x for x in shapes):
+        if not shapes or any(len(x) != 1 or 0 in x for x in shapes):
             raise ValueError(
-                f"`vectors` must be two or more vectors, one for each axis, got shapes {shapes}."
+                f"`vectors` must be vectors, one for each axis, got shapes {shapes}."
             )
         layout = layout_of([n for [n] in shapes])
         rows = _stacked_vectors(rows) if isinstance(rows, list) else rows
@@ -240,9 +292,9 @@ class NetworkState(NetworkValue, AnyState):  # pyright: ignore[reportIncompatibl
         rtol: Scalar | None,
     ) -> Self:
         given = [numbers(x, "grids") for x in grids]
-        if len(given) < 2 or any(x.ndim != 1 or not x.size for x in given):
+        if not given or any(x.ndim != 1 or not x.size for x in given):
             raise ValueError(
-                f"`grids` must be two or more vectors, got shapes {[x.shape for x in given]}. "
+                f"`grids` must be one or more vectors, got shapes {[x.shape for x in given]}. "
                 "Unpack a list of them as `*grids`."
             )
         layout = layout_of([len(x) for x in given])

@@ -139,3 +139,81 @@ def test_compression_on_a_tree_holds_entry_by_entry(rng):
     assert compiled(h._parts, y._network.layout, np.float64).width <= 4
     exact = matrix(terms, (2,) * d).toarray()[:, 0]
     np.testing.assert_allclose(h(y).to_dense().ravel(), exact, rtol=1e-12)
+
+
+def gate_on(gate, a, axes):
+    """NumPy's `lr.apply` for several axes."""
+    front = np.moveaxis(a, axes, range(len(axes)))
+    image = (gate @ front.reshape(len(gate), -1)).reshape(front.shape)
+    return np.moveaxis(image, range(len(axes)), axes)
+
+
+@pytest.mark.parametrize("tree", [TRAIN, slow(BINARY), "dense", slow("tucker")])
+def test_operators_on_several_axes(rng, tree):
+    a, pair, triple, w = (draw(rng, *x) for x in (SHAPE, (6, 6), (12, 12), (4, 4)))
+    made = {"dense": lambda: a, "tucker": lambda: lr.Tucker.from_dense(a, SHAPE)}
+    y = made.get(tree, lambda: from_dense(a, tree, 99))()
+    sparse = scipy.sparse.csr_array(triple)
+    h = lr.SumOfProducts([(2j, {(3, 0): pair, 2: w}), (0.5, {(1, -1, 3): sparse})])
+    exact = 2j * gate_on(pair, gate_on(w, a, [2]), [3, 0])
+    assert miss(h(y), exact + 0.5 * gate_on(triple, a, [1, 4, 3])) < 1e-13
+    traced = jax.jit(lambda gate, y: lr.apply(gate, y, (0, 1)))
+    assert miss(traced(pair, y), gate_on(pair, a, [0, 1])) < 1e-13
+
+
+def test_adjoints_and_products_of_every_form(rng):
+    shape, gate = (2, 3, 2), draw(rng, 4, 4)
+    terms = [(0.5j, {0: draw(rng, 2, 2), 1: scipy.sparse.csr_array(draw(rng, 3, 3))})]
+    cores = [draw(rng, *x) for x in ((1, 2, 2, 2), (2, 3, 3, 2), (2, 2, 2, 1))]
+    first = lr.SumOfProducts([*terms, (1j, {(2, 0): gate})])
+    h = 2j * (first @ lr.SumOfProducts.from_cores(cores)) + first
+    m = np.stack([gate_on(gate, x.reshape(shape), [2, 0]).ravel() for x in np.eye(12)], 1)
+    m = matrix(terms, shape).toarray() + 1j * m
+    m = 2j * m @ np.einsum("aijb,bklc,cmnd->ikmjln", *cores).reshape(12, 12) + m
+    a = draw(rng, *shape)
+    images = jax.jit(lambda y: [x(y).to_dense() for x in (h.T, h.conj().T @ h)])
+    for found, exact in zip(images(from_dense(a, TRAIN, 2)), (m.T, m.conj().T @ m)):
+        assert miss(found, exact @ a.ravel()) < 1e-13
+
+
+def test_known_gates_take_no_more_states_than_their_rank():
+    bond = np.kron(X, X) + 0.3 * np.kron(Z, X @ Z)
+    h = lr.SumOfProducts([(1.0, {(k, k + 1): bond}) for k in range(9)])
+    layout = Layout((2,) * 10)
+    assert compiled(h._ready_for(layout)._parts, layout, np.float64).width == 4
+
+
+def test_a_long_circuit_is_exact_and_keeps_its_least_rank(rng):
+    d, cnot = 60, np.eye(4)[[0, 1, 3, 2]]
+    y = from_vectors([[0.6, 0.8]] + [[1.0, 0.0]] * (d - 1), TRAIN)
+    for k in range(d - 1):
+        y = lr.apply(cnot, y, (k, k + 1))
+    assert y._evaluated().width == 2
+    assert miss(y[(np.arange(2),) * d], [0.6, 0.8]) < d**2 * np.finfo(float).eps
+
+
+@pytest.mark.parametrize("tree", [TRAIN, slow(BINARY)])
+def test_rounded_gates_share_one_program(rng, tree, compilations):
+    a, counts = draw(rng, 2, 2, 2, 2, 2), []
+    y = lazy = from_dense(a, tree, 4)
+    for axes in (0, 1), (1, 2), (3, 4), (3, 2):
+        gate = draw(rng, 4, 4)
+        a, lazy = gate_on(gate, a, axes), lr.apply(gate, lazy, axes)
+        y = from_dense(lr.apply(gate, y, axes), tree, 4)
+        counts.append(sum("rounded" in x["fun_name"] for x in compilations))
+    assert counts[0] == counts[-1] > 0
+    assert miss(y, a) < 1e-13 and miss(lazy, a) < 1e-13
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ({(0, 1): np.eye(3)}, "square matrix of size 4"),
+        ({(0, 1): np.eye(4), 1: X}, "repeated axis"),
+        ({(0, 3): np.eye(4)}, "out of bounds"),
+        ({(0, 1.0): np.eye(4)}, "integers or tuples"),
+    ],
+)
+def test_bad_gates(term, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        lr.SumOfProducts([(1.0, term)])(from_vectors([PLUS] * 3, None))

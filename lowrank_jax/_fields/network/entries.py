@@ -14,8 +14,11 @@ from ..._linalg.memory import check_fits
 from ..._terms.indexing import Item, points_position
 
 
-def entries(y: Network, items: Sequence[Item]) -> Array:
-    """The dense result for one slice or integer array on each axis."""
+def entries(y: Network, items: Sequence[Item]) -> Array | Network:
+    """The result for one slice or integer array on each axis.
+
+    It is a network if integers and slices leave two axes or more, and otherwise dense.
+    """
     shape = y.layout.shape
     kept = tuple(k for k, item in enumerate(items) if isinstance(item, slice))
     if any(items[k] != slice(None) for k in kept):
@@ -24,13 +27,14 @@ def entries(y: Network, items: Sequence[Item]) -> Array:
     given = [0 if isinstance(x, slice) else x % shape[k] for k, x in enumerate(items)]
     points = xp.stack(xp.broadcast_arrays(*given), -1)
     lead, rest = points.shape[:-1], tuple(y.layout.shape[k] for k in kept)
+    size = y.cores[0].shape[2]
+    picks = jax.nn.one_hot(points.reshape(-1, len(shape)), size, dtype=y.dtype)
+    if not lead and len(rest) > 1 and 0 not in rest:
+        return contract.reduced(y, picks[0], kept)
     check_fits(lead + rest, y.dtype)
     if 0 in lead + rest:
         out = jnp.zeros(lead + rest, y.dtype)
     else:
-        picks = jax.nn.one_hot(
-            points.reshape(-1, len(shape)), y.cores[0].shape[2], dtype=y.dtype
-        )
         out = jax.vmap(lambda x: contract.entries(y, x, kept))(picks)
         out = out.reshape(lead + rest)
     at = points_position(items)

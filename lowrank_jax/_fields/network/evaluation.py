@@ -84,5 +84,6 @@ _RULES: dict[str, Callable] = {
     "real": lambda y, _: y.real,
     "imag": lambda y, _: y.imag,
     "reduce_sum": lambda y, p: y.sum(p["axes"]),
+    "transpose": lambda y, p: y.transpose(p["permutation"]),
     "convert_element_type": _converted,
 }

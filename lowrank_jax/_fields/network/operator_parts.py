@@ -8,6 +8,7 @@ so that terms from different places in a field are compressed together.
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 
@@ -17,7 +18,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..._formats.tree import algebra
 from ..._formats.tree.automaton import (
@@ -28,6 +29,7 @@ from ..._formats.tree.automaton import (
 )
 from ..._formats.tree.layout import Layout
 from ..._formats.tree.network import Network
+from ..._formats.tree.rounding import Image, through_circuit
 from ..._linalg import arrays
 from ..._linalg.memory import check_fits
 from ..._operators.base import Composed, Matrix, Operator, mismatch
@@ -39,7 +41,9 @@ Shape = tuple[int, ...]
 Bank = Operator | AnyArray
 # An operator whose network has ranks below this is not worth compressing by its numbers.
 _WIDE = 7
-_MOST_PATHS = 4096
+MOST_PRODUCTS = 4096
+# A product of operators that would be wider than this is applied factor by factor.
+_WIDEST_PRODUCT = 32
 _remembered = Memo(8)
 
 
@@ -55,20 +59,26 @@ def identity_of(a: Bank) -> Hashable:
     return tree, *map(key, leaves)
 
 
+def in_numpy(x: PyTree) -> PyTree:
+    """A known array as NumPy's, whose operations keep it known inside `jit`."""
+    return np.asarray(x) if isinstance(x, jax.Array) and not arrays.is_traced(x) else x
+
+
 class Products(eqx.Module):
     """`weight` times a sum of products of matrices, each on its own axis.
 
     Attributes:
         coefficients: One for each product.
         banks: The matrices, which are numbered on through all banks.
-        table: For each product, pairs of an axis and the number of its matrix.
+        table: For each product, pairs of an axis and the number of its matrix. A gate has a
+            tuple of axes, until `gates.py` splits it.
         compressed: The same sum without the weight, as a network of one layout.
     """
 
     weight: ArrayLike
     coefficients: AnyArray
     banks: tuple[Bank, ...]
-    table: Table = eqx.field(static=True)
+    table: tuple[tuple[tuple[int | tuple, int], ...], ...] = eqx.field(static=True)
     compressed: Network | None = None
 
     @staticmethod
@@ -76,10 +86,18 @@ class Products(eqx.Module):
         term = tuple((axis, k) for k, axis in enumerate(operators))
         return Products(weight, np.ones(1), (*operators.values(),), (term,))
 
+    @property
+    def has_gates(self) -> bool:
+        return any(isinstance(axis, tuple) for term in self.table for axis, _ in term)
+
+    def transposed(self) -> "Products":
+        banks = (x.T if isinstance(x, Operator) else x.mT for x in self.banks)
+        return dataclasses.replace(self, banks=tuple(banks), compressed=None)
+
     def terms(self) -> Iterable[tuple[ArrayLike, dict[int, Operator]]]:
-        each = lambda x: [x] if isinstance(x, Operator) else map(Matrix, x)
+        each = lambda x: [x] if isinstance(x, Operator) else map(Matrix, in_numpy(x))
         operators = [a for bank in self.banks for a in each(bank)]
-        for coefficient, term in zip(self.coefficients, self.table):
+        for coefficient, term in zip(in_numpy(self.coefficients), self.table):
             own = {axis: operators[k] for axis, k in term}
             yield times(self.weight, coefficient), own
 
@@ -144,6 +162,10 @@ class Cores(eqx.Module):
             )
         return rows
 
+    def transposed(self) -> "Cores":
+        shapes = tuple(x[::-1] for x in self.shapes)
+        return Cores(self.weight, algebra.transposed(self.network), shapes)
+
     def products(self) -> Products:
         """A train as one term for each path through its blocks that are not known zeros."""
         [cores] = algebra.operator_cores(self.network, max(map(max, self.shapes)))
@@ -161,9 +183,9 @@ class Cores(eqx.Module):
                         step = (axis, len(banks))
                         longer += [(state, (*x, step)) for k, x in paths if k == child]
                         banks.append(Matrix(cores[axis, state, :m, :n, child]))
-            if len(paths := longer) > _MOST_PATHS:
+            if len(paths := longer) > MOST_PRODUCTS:
                 raise ValueError(
-                    f"These cores make more than {_MOST_PATHS} products, too many for "
+                    f"These cores make more than {MOST_PRODUCTS} products, too many for "
                     "anything but a `TensorTrain` or a dense array. Give the terms to "
                     "`SumOfProducts`."
                 )
@@ -173,14 +195,21 @@ class Cores(eqx.Module):
 
 
 class Chained(eqx.Module):
-    """`weight` times the product of two operators."""
+    """`weight` times a product of operators, the `stages`, in the order in which they act."""
 
     weight: ArrayLike
-    outer: tuple
-    inner: tuple
+    stages: tuple[tuple, ...]
+
+    def shapes_from(self, shape: Shape) -> list[Shape]:
+        """The shape before each stage, and after the last."""
+        after = lambda shape, stage: shape_from(stage, shape)
+        return list(itertools.accumulate(self.stages, after, initial=shape))
 
     def shape_from(self, shape: Shape) -> Shape:
-        return shape_from(self.outer, shape_from(self.inner, shape))
+        return self.shapes_from(shape)[-1]
+
+    def transposed(self) -> "Chained":
+        return Chained(self.weight, tuple(map(transposed, self.stages[::-1])))
 
 
 Part = Products | Cores | Chained
@@ -204,6 +233,10 @@ def scaled(parts: Parts, weight: ArrayLike) -> Parts:
     return tuple(dataclasses.replace(x, weight=times(weight, x.weight)) for x in parts)
 
 
+def transposed(parts: Parts) -> Parts:
+    return tuple(x.transposed() for x in parts)
+
+
 def shape_from(parts: Parts, shape: Shape) -> Shape:
     first, *others = {part.shape_from(shape) for part in parts}
     if others:
@@ -219,7 +252,7 @@ def chained(outer: Parts, inner: Parts) -> Parts:
     later = _single_terms(outer)
     axes = (axis for _, operators in later + earlier for axis in operators)
     if len(later) != 1 or not earlier or min(axes, default=0) < 0:
-        return (Chained(1, outer, inner),)
+        return (Chained(1, _stages(inner) + _stages(outer)),)
     [(weight, last)], out = later, []
     for own, first in earlier:
         both = {k: Composed(last[k], a) for k, a in first.items() if k in last}
@@ -230,11 +263,30 @@ def chained(outer: Parts, inner: Parts) -> Parts:
 def _single_terms(parts: Parts) -> list[tuple[ArrayLike, dict[int, Operator]]]:
     """The coefficient and operators of each part, or nothing unless each is one product."""
     single = [x for x in parts if isinstance(x, Products) and len(x.table) == 1]
-    return (
-        [term for x in single for term in x.terms()]
-        if len(single) == len(parts)
-        else []
-    )
+    if len(single) < len(parts) or any(x.has_gates for x in single):
+        return []
+    return [term for x in single for term in x.terms()]
+
+
+def image(parts: Parts, y: Network) -> Image:
+    """The operator on Y, as the network that acts and the one that it acts on."""
+    if len(parts) == 1 and is_identity(parts[0]):
+        return None, y
+    layout, precision = y.layout, arrays.real_dtype(y.dtype)
+    stages, size = _stages(parts), _size(parts, layout)
+    # The product of a long circuit would be far wider than any tensor that it gives.
+    if len(stages) > 2 and len(set(Chained(1, stages).shapes_from(layout.shape))) == 1:
+        operators = [_compiled(x, layout, size, precision) for x in stages]
+        if math.prod(a.width for a in operators) > _WIDEST_PRODUCT:
+            return None, through_circuit(operators, y)
+    return _compiled(parts, layout, size, precision), y
+
+
+def _stages(parts: Parts) -> tuple[Parts, ...]:
+    """The factors of a product, or any other operator as the only one."""
+    if len(parts) > 1 or not isinstance(part := parts[0], Chained):
+        return (parts,)
+    return *part.stages[:-1], scaled(part.stages[-1], part.weight)
 
 
 def compiled(parts: Parts, layout: Layout, precision: DTypeLike) -> Network:
@@ -248,9 +300,9 @@ def _compiled(parts: Parts, layout: Layout, size: int, precision: DTypeLike) -> 
         if isinstance(part, Cores) and not _joins(part.network, layout):
             part = part.products()
         if isinstance(part, Chained):
-            inner = _compiled(part.inner, layout, size, precision)
-            middle = layout.with_shape(shape_from(part.inner, layout.shape))
-            a = algebra.composed(_compiled(part.outer, middle, size, precision), inner)
+            layouts = map(layout.with_shape, part.shapes_from(layout.shape))
+            each = [_compiled(*x, size, precision) for x in zip(part.stages, layouts)]
+            a = functools.reduce(algebra.composed, each[::-1])
         elif isinstance(part, Cores):
             a = part.network
         elif (a := part.ready_for(layout).compressed) is None:
@@ -306,7 +358,7 @@ def _count(bank: Bank) -> int:
 def _size(parts: Sequence[Part], layout: Layout) -> int:
     def sizes(part: Part) -> Iterable[int]:
         if isinstance(part, Chained):
-            return [_size(part.outer + part.inner, layout)]
+            return (_size(stage, layout) for stage in part.stages)
         if isinstance(part, Cores):
             return [math.isqrt(part.network.layout.shape[0])]
         return (n for bank in part.banks for n in bank.shape[-2:])

@@ -5,11 +5,12 @@ array. `operator_parts.py` holds its forms, and turns them into a network for tr
 """
 
 import collections
+import dataclasses
 import functools
 import itertools
 import operator as op
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -24,6 +25,7 @@ from ..._formats.tree.network import shifted, stacked, zero_padded
 from ..._linalg import arrays
 from ..._operators.base import (
     Matrix,
+    Operator,
     OperatorLike,
     as_operator,
     is_scalar,
@@ -31,8 +33,10 @@ from ..._operators.base import (
 )
 from ..._tracing.library_calls import is_recording
 from ..._types import AnyArray, Numbers
-from ..expression import Factored, TracedEntries, apply, wrapped_like
+from ..expression import Factored, Result, TracedEntries, Value, wrapped_like
+from ..expression import apply as along
 from . import operator_parts as parts
+from .gates import on_single_axes
 from .operator_parts import Chained, Cores, Part, Parts, Products
 from .value import NetworkValue
 
@@ -44,15 +48,16 @@ class SumOfProducts(eqx.Module):
     """The operator Σ coefficient · ⊗ operators, each on its axis, with identities elsewhere.
 
     `h(y)` or `h @ y` applies it to a state of any format, lazily, or to a dense array. It has
-    `+`, `-`, `@` and `*` with a number, and is a pytree of arrays: pass it in `args`, or
-    build it in the field from `t` and `args`.
+    `+`, `-`, `@`, `*` with a number, `conj()` and `T`, so its adjoint is `h.conj().T`. It is a
+    pytree of arrays: pass it in `args`, or build it in the field from `t` and `args`.
 
     On a train or tree its terms are compressed, so a chain of neighbours costs a step the
     same at each site, however long it is.
 
     Args:
         terms: Pairs `(coefficient, {axis: operator})`. Coefficients and the entries of
-            operators may be traced. An operator is anything that `lr.apply` takes.
+            operators may be traced. An operator is anything that `lr.apply` takes, and
+            `{(i, j): matrix}` is one on several axes, in the order of `kron`.
     """
 
     _parts: Parts
@@ -60,13 +65,13 @@ class SumOfProducts(eqx.Module):
     # NumPy then leaves `number * h` to `__rmul__`.
     __array_ufunc__ = None
 
-    def __init__(self, terms: Iterable[tuple[Numbers, Mapping[int, OperatorLike]]]):
+    def __init__(self, terms: Iterable[tuple[Numbers, Mapping[Any, OperatorLike]]]):
         if isinstance(terms, _Made):
             self._parts = tuple(terms)
             return
         require("terms", terms, Iterable, f"a list, each item {_TERM}")
         terms = [_checked(term, k) for k, term in enumerate(terms)]
-        self._parts = (_products(terms or [(0.0, {})]),)
+        self._parts = (_products(terms),)
 
     @classmethod
     def from_cores(cls, cores: Sequence[Numbers]) -> "SumOfProducts":
@@ -89,20 +94,35 @@ class SumOfProducts(eqx.Module):
             return part.ready_for(layout) if isinstance(part, Products) else part
 
         try:
-            return SumOfProducts(_Made(map(ready, self._parts)))
+            return SumOfProducts(_Made(map(ready, _split(self._parts, layout.shape))))
         except ValueError:  # it is for another state, or its use will say why not
             return self
 
     def __call__(self, y: Factored | NetworkValue | Numbers) -> Any:
+        y = y if isinstance(y, Factored | NetworkValue) else arrays.inexact(y, "y")
+        own = _split(self._parts, y.shape)
         if isinstance(y, NetworkValue):
-            return y._operated(self._parts)
-        y = y if isinstance(y, Factored) else arrays.inexact(y, "y")
-        shape = parts.shape_from(self._parts, y.shape)
+            return y._operated(own)
+        shape = parts.shape_from(own, y.shape)
         if is_recording() and isinstance(y, TracedEntries | jax.Array):
             entries = y.to_dense() if isinstance(y, Factored) else y
-            out = recorded_image(SumOfProducts.__call__, self, entries, shape)
+            h = SumOfProducts(_Made(own))
+            out = recorded_image(SumOfProducts.__call__, h, entries, shape)
             return wrapped_like(y, out)
-        return _applied(self._parts, y)
+        return _applied(own, y)
+
+    def conj(self) -> "SumOfProducts":
+        """The operator with the complex conjugate of each entry."""
+        is_whole = lambda x: isinstance(x, Operator)
+        conj = lambda x: x.conj() if is_whole(x) else x.conjugate()
+        with jax.ensure_compile_time_eval():
+            return jax.tree.map(conj, self, is_leaf=is_whole)
+
+    @property
+    def T(self) -> "SumOfProducts":
+        """The transpose."""
+        with jax.ensure_compile_time_eval():
+            return SumOfProducts(_Made(parts.transposed(self._parts)))
 
     def __matmul__(
         self, other: "SumOfProducts | Factored | NetworkValue | Numbers"
@@ -149,6 +169,18 @@ class SumOfProducts(eqx.Module):
         return f"SumOfProducts({terms} terms{', and cores' if trains else ''})"
 
 
+@validating
+def apply(a: OperatorLike, y: Value, axis: int | Sequence[int]) -> Result:
+    """Apply the operator `a` along one axis of a state of any format, or of a dense array.
+
+    For a matrix, `apply(a, y, 0)` is `a @ y` and `apply(a, y, 1)` is `y @ a.T`. With a tuple
+    of axes, `a` is a square matrix on all of them, in the order of `kron`.
+    """
+    if isinstance(axis, Sequence) and not isinstance(a, Factored):
+        return SumOfProducts([(1.0, {tuple(axis): a})])(y)
+    return along(a, y, cast(int, axis))
+
+
 class _Made(list):
     """Parts, where the constructor otherwise takes terms."""
 
@@ -159,9 +191,9 @@ def chain_of_cores(cores: Iterable, form: str, ndim: int) -> list[AnyArray]:
     require("cores", cores, Iterable, "a list of arrays")
     given = [numbers(x, "cores") for x in cores]
     shapes = [x.shape for x in given]
-    if len(given) < 2 or any(len(x) != ndim or 0 in x for x in shapes):
+    if not given or any(len(x) != ndim or 0 in x for x in shapes):
         raise ValueError(
-            f"`cores` must be two or more arrays of shape {form}, got shapes {shapes}."
+            f"`cores` must be one or more arrays of shape {form}, got shapes {shapes}."
         )
     if [1, *(x[-1] for x in shapes)] != [*(x[0] for x in shapes), 1]:
         raise ValueError(
@@ -191,10 +223,11 @@ def _checked(term: PyTree, number: int) -> tuple:
         raise TypeError(
             f"`terms[{number}]` must be {_TERM} with one number, got {kinds}."
         )
-    if not all(isinstance(axis, int | np.integer) for axis in term[1]):
+    groups = [x if isinstance(x, tuple) and x else (x,) for x in term[1]]
+    if not all(isinstance(axis, int | np.integer) for x in groups for axis in x):
         raise TypeError(
-            f"The axes of `terms[{number}]` must be integers, got {list(term[1])}. Write an "
-            "operator on two axes as a sum of terms `{i: a, j: b}`."
+            f"The axes of `terms[{number}]` must be integers or tuples of them, got "
+            f"{list(term[1])}."
         )
     if any(getattr(a, "ndim", 2) == 1 for a in term[1].values()):
         raise ValueError(
@@ -206,6 +239,7 @@ def _checked(term: PyTree, number: int) -> tuple:
 
 def _products(terms: list[tuple]) -> Products:
     """Equal operators get one number, and matrices of one shape and type one stack."""
+    terms = terms or [(0.0, {})]
     given = {id(a): a for _, operators in terms for a in operators.values()}
     identities, kinds = {}, collections.defaultdict(dict)
     for key, a in given.items():
@@ -216,7 +250,8 @@ def _products(terms: list[tuple]) -> Products:
         kinds[kind].setdefault(identities[key], a)
     places = {x: k for k, x in enumerate(itertools.chain(*kinds.values()))}
     number = lambda a: places[identities[id(a)]]
-    table = tuple(tuple((int(k), number(a)) for k, a in x.items()) for _, x in terms)
+    axes = lambda k: tuple(map(int, k)) if isinstance(k, tuple) else int(k)
+    table = tuple(tuple((axes(k), number(a)) for k, a in x.items()) for _, x in terms)
 
     def bank(operators: dict) -> parts.Bank:
         matrices = [a.entries for a in operators.values() if type(a) is Matrix]
@@ -224,6 +259,24 @@ def _products(terms: list[tuple]) -> Products:
 
     coefficients = stack([x for x, _ in terms], "terms")
     return Products(1, coefficients, tuple(map(bank, kinds.values())), table)
+
+
+def _split(operator: Parts, shape: tuple[int, ...]) -> Parts:
+    """The operator without gates, for a value of this shape."""
+
+    def one(part: Part) -> Part:
+        if isinstance(part, Chained):
+            stages, now = [], shape
+            for stage in part.stages:
+                stages.append(_split(stage, now))
+                now = parts.shape_from(stages[-1], now)
+            return Chained(part.weight, tuple(stages))
+        if isinstance(part, Cores) or not part.has_gates:
+            return part
+        terms = on_single_axes(dataclasses.replace(part, weight=1).terms(), shape)
+        return dataclasses.replace(_products(terms), weight=part.weight)
+
+    return tuple(map(one, operator))
 
 
 def stack(items: list, name: str) -> Array:
@@ -247,14 +300,17 @@ def _applied(operator: Parts, y: Factored | Array) -> Factored | Array:
 
     def one(part: Part) -> Iterable:
         if isinstance(part, Chained):
-            return [_scaled(part.weight, _applied(part.outer, _applied(part.inner, y)))]
+            after = lambda y, stage: _applied(stage, y)
+            return [_scaled(part.weight, functools.reduce(after, part.stages, y))]
         if isinstance(part, Cores):
             if not isinstance(y, Factored):
                 return [_scaled(part.weight, _through_cores(part, y))]
             part = part.products()
-        along = lambda y, pair: apply(pair[1], y, pair[0])
+        factor = lambda y, pair: along(pair[1], y, pair[0])
         terms = part.terms()
-        return (_scaled(c, functools.reduce(along, own.items(), y)) for c, own in terms)
+        return (
+            _scaled(c, functools.reduce(factor, own.items(), y)) for c, own in terms
+        )
 
     values = [value for part in operator for value in one(part)]
     return (

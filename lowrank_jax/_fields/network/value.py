@@ -24,6 +24,7 @@ from ..._formats.tree import algebra, construct, contract
 from ..._formats.tree.gauge import orthonormalised
 from ..._formats.tree.layout import Layout
 from ..._formats.tree.network import Network
+from ..._formats.tree.permute import permuted
 from ..._formats.tree.rounding import MANY_NODES, Image, summed
 from ..._linalg import arrays
 from ..._linalg.memory import check_fits
@@ -123,13 +124,7 @@ class NetworkValue(abc.ABC):
         for piece in self._pieces():
             network = self._network_of(piece)
             groups.setdefault(id(network), (network, []))[1].extend(piece.operator)
-
-        def image(y: Network, own: list) -> Image:
-            if len(own) == 1 and parts.is_identity(own[0]):
-                return None, y
-            return parts.compiled(tuple(own), y.layout, arrays.real_dtype(y.dtype)), y
-
-        return [image(*group) for group in groups.values()]
+        return [parts.image(tuple(own), y) for y, own in groups.values()]
 
     def _networks(self) -> list[Network]:
         return [summed([image], self.shape) for image in self._images()]
@@ -305,7 +300,13 @@ class NetworkValue(abc.ABC):
         return arrays.total(map(contract.to_dense, self._networks()))
 
     def __getitem__(self, index: Index) -> Any:
-        return entries(self._evaluated(), indexing.normalise(index, self.shape))
+        out = entries(self._evaluated(), indexing.normalise(index, self.shape))
+        return self._of_network(out) if isinstance(out, Network) else out
+
+    def transpose(self, *order: Axes) -> "NetworkValue":
+        """Permute the axes, as a state does."""
+        axes = permutation(order, self.ndim)
+        return self._of_network(permuted(self._evaluated(), axes))
 
     def __array__(self, *_: object, **__: object) -> np.ndarray:
         raise refusal("A NumPy array")
@@ -314,6 +315,21 @@ class NetworkValue(abc.ABC):
 Operand = NetworkValue | ArrayLike
 # A result is dense if an operand is a full array, or if at most one axis is left.
 Result = NetworkValue | Array
+
+
+@validating
+def permutation(order: Sequence[Axes], ndim: int, lead: int = 0) -> tuple[int, ...]:
+    """The arguments of `transpose` as axes. By default all but the `lead` first are reversed."""
+    if not order:
+        return *range(lead), *reversed(range(lead, ndim))
+    axes = normalize_axis_tuple(np.hstack(cast(tuple, order)).tolist(), ndim)
+    if len(axes) != ndim:
+        raise ValueError(f"`transpose` needs all {ndim} axes, got {order}.")
+    if any(axis >= lead for axis in axes[:lead]):
+        raise ValueError(
+            f"The {lead} leading time or batch axes must stay in front, got the order {axes}."
+        )
+    return axes
 
 
 def _matrix(a: object) -> Operator:

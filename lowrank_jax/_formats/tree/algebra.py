@@ -148,6 +148,13 @@ def operator_cores(a: Network, size: int) -> Stacks:
     return sites, *(x[:, :, None] for x in joints)
 
 
+def transposed(a: Network) -> Network:
+    """The transpose of an operator."""
+    sites, *joints = a.cores
+    square = operator_cores(a, math.isqrt(sites.shape[2]))[0]
+    return a.replace(cores=(jnp.swapaxes(square, 2, 3).reshape(sites.shape), *joints))
+
+
 def with_size(a: Network, size: int) -> Network:
     """The operator with its matrices padded to this `size`."""
     sites = operator_cores(a, size)[0]

@@ -39,7 +39,10 @@ _ONE = -1
 class Automaton(NamedTuple):
     """For each node, rows of (coefficient, matrix, its state, *its children's states).
 
-    State 0 is the identity, except on the edge of the root, where it is the whole sum.
+    The edge of the root has one state, the whole sum. On the others, state 0 is the identity
+    below the edge, and state 1 has the identity above it: it holds the terms that are finished.
+    A gate, whose terms all act on the same axes, would mostly leave those two unused, so it has
+    only the states that it needs.
     """
 
     rows: list[list[tuple[int, ...]]]
@@ -84,6 +87,11 @@ class _Known(NamedTuple):
         return dict(skeleton_rows(entries, self.dtype))
 
 
+def is_gate(table: Table) -> bool:
+    """Whether all terms act on the same axes."""
+    return len({frozenset(axis for axis, _ in term) for term in table}) == 1
+
+
 @functools.lru_cache(maxsize=64)
 def automaton(table: Table, layout: Layout) -> Automaton:
     """The states of each edge from the pattern of the terms alone, whatever their numbers."""
@@ -98,7 +106,7 @@ def _automaton(table: Table, layout: Layout, known: _Known | None) -> Automaton:
     for k, (_, left) in terms.items():
         for key in left:
             waiting[key].add(k)
-    rows, limits = [], []
+    rows, limits, tight = [], [], is_gate(table)
     for node in range(layout.count):
         children, is_root = layout.children(node), node == layout.count - 1
         met = set().union(*(waiting.pop(key, ()) for key in (~node, *children)))
@@ -112,12 +120,15 @@ def _automaton(table: Table, layout: Layout, known: _Known | None) -> Automaton:
             if outside and merged.get(inside) == []:
                 del parts[k], terms[k]
         summed = {frozenset()} | _covering_outsides(x for x in parts.values() if x[1])
-        own = [] if is_root else [(_ONE, _ONE, 0, *[0] * len(children))]
-        states = {} if is_root else {None: 0}
+        own, states, used = [], {}, set()
+        if not (is_root or tight and parts):
+            own = [(_ONE, _ONE, 0, *[0] * len(children))]
+            states = {None: 0} if tight else {None: 0, frozenset(): 1}
         for k, (inside, outside) in parts.items():
             coefficient, left = terms.pop(k)
             key = outside if outside in summed else inside
-            is_new, state = key not in states, states.setdefault(key, len(states))
+            is_new, state = key not in used, states.setdefault(key, len(states))
+            used.add(key)
             if is_new or key is outside:
                 taken = coefficient if key is outside else _ONE
                 insides = [(taken, inside)]

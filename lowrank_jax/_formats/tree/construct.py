@@ -39,7 +39,7 @@ def from_dense(
     `rtol` needs an array that is not traced.
     """
     a, exponent = normalised(a)
-    share = rtol and rtol * arrays.frobenius(a) / math.sqrt(layout.count - 1)
+    share = rtol and rtol * arrays.frobenius(a) / math.sqrt(max(layout.count - 1, 1))
     # An axis is labelled by the complement of its number, and an edge by its own.
     labels, cores = [~k for k in range(a.ndim)], []
     for node in range(layout.count):

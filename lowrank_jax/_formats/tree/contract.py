@@ -15,8 +15,7 @@ from .construct import from_vectors
 from .gauge import orthonormalised, overlap
 from .layout import Layout
 from .network import Network, Scaled, normalised, shifted, stacked
-from .rounding import canonical
-from .sweeps import Node, absorbed, corner, downward, upward
+from .sweeps import Node, absorbed, corner, upward
 
 
 @eqx.filter_jit
@@ -39,24 +38,6 @@ def norm(y: Network) -> tuple[Array, Array]:
     """The norm, as a number and an exponent of two."""
     y = orthonormalised(y)[0]
     return arrays.frobenius(y.root), y.exponent
-
-
-@eqx.filter_jit
-def expectations(matrices: Inexact[Array, "d n n"], y: Network) -> Inexact[Array, " d"]:
-    """⟨Y, matrix k along axis k of Y⟩ for each k."""
-    y = canonical(y)
-
-    def visit(node: Node, density: Array, core: Array, matrix: Array | None) -> tuple:
-        weighted = arrays.matmul(density, core)
-        pair = lambda axis: (arrays.unfold(x, axis) for x in (core, weighted))
-        own, *sent = (
-            arrays.conj(arrays.coordinates(*pair(axis))) for axis in range(1, core.ndim)
-        )
-        return sent, (None if matrix is None else jnp.sum(arrays.scale(matrix, own)),)
-
-    first = corner((y.width,) * 2, y.dtype)
-    [values] = downward(y.layout, visit, first, y.cores, (matrices, None))
-    return shifted(values[0], 2 * y.exponent)
 
 
 @eqx.filter_jit

@@ -24,7 +24,7 @@ def _noise(sizes: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     return rounding(np.dtype(dtype)) * sizes + 4 * float(np.finfo(dtype).tiny)
 
 
-def _interpolation(
+def interpolation(
     matrix: Inexact[np.ndarray, "m n"], dtype: DTypeLike
 ) -> Inexact[np.ndarray, "m m"]:
     """Weights W with W @ matrix = matrix, whose columns are zero except for a few pivot rows.
@@ -80,7 +80,7 @@ def skeleton_rows(
             continue
         own = pattern[members]
         block = matrix[members][:, np.unique(own.indices)].toarray()
-        weights = _interpolation(block, dtype)
+        weights = interpolation(block, dtype)
         if weights.any(axis=0).sum() < structural_rank(own):
             for row, shares in zip(members, weights.T):
                 takers = np.flatnonzero(shares)

@@ -140,4 +140,8 @@ def tree_layout(tree: object, shape: Sequence[int]) -> Layout:
         raise ValueError(
             f"`tree` must name each of the axes 0 to {len(shape) - 1} once, got {tree!r}."
         )
+    if not joints:
+        raise ValueError(
+            "A `Tree` needs two axes or more. For one, take a `TensorTrain`."
+        )
     return Layout(tuple(shape), tuple(joints))

@@ -4,17 +4,20 @@ The functions that change the gauge are `custom_jvp`s. Their plain derivative wo
 states of an edge that have no weight, so `_derivatives` gives them rules that keep those.
 """
 
+import math
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from ..._linalg import arrays
+from ..._linalg import arrays, loops
 from ..._linalg.basis import span
-from .algebra import added, applied
+from ..._linalg.memory import check_fits
+from .algebra import added, alike, applied
 from .gauge import orthonormalised
 from .network import Network, normalised, shifted
 from .sweeps import Node, absorbed, corner, per_edge, upward
@@ -89,6 +92,34 @@ def rounded(
     if is_within(y, limits):
         return y.resized(limits)
     return truncated(orthonormalised(y)[0], limits).network
+
+
+def at_full_width(a: Network) -> Network:
+    """An operator with all edges as wide as its widest, so that gates at any place look alike."""
+    return a.resized((*[a.width] * (a.layout.count - 1), 1))
+
+
+@eqx.filter_jit
+def rounded_once(images: Sequence[Image], shape: tuple, limits: tuple) -> Network:
+    """`rounded`, traced and compiled only once for any number of calls of one form."""
+    return rounded(images, shape=shape, limits=limits)
+
+
+def through_circuit(operators: Sequence[Network], y: Network) -> Network:
+    """Y after each of the square `operators` in turn, in one loop.
+
+    It is rounded after each, but to ranks that no step can exceed, so nothing is dropped.
+    """
+    y, *operators = alike(y, *operators)
+    each = zip(*(x.limits for x in (y, *operators)))
+    limits, shape = y.layout.feasible(list(map(math.prod, each))), y.layout.shape
+    widest = at_full_width(max(operators, key=lambda a: a.width))
+    largest = y.layout.core_shapes(widest.width * max(limits))[-1]
+    check_fits((y.layout.count, *largest), y.dtype)
+    alike_operators = (a.resized(widest.limits) for a in operators)
+    stack = jax.tree.map(lambda *xs: jnp.stack(xs), *alike_operators)
+    step = lambda y, a: (rounded_once([(a, y)], shape, limits), None)
+    return loops.scan(step, rounded_once([(None, y)], shape, limits), stack)[0]
 
 
 @eqx.filter_custom_jvp

@@ -35,7 +35,7 @@ def as_ranks(
         ranks = tuple(map(whole, given))
     except TypeError:
         ranks = (0,)
-    if len(ranks) != modes or min(ranks) < 1:
+    if len(ranks) != modes or min(ranks, default=1) < 1:
         raise ValueError(
             f"`{name}` must be a positive integer (or one for each of the {modes} "
             f"{what}), known before tracing, got {rank!r}."

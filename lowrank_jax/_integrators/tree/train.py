@@ -16,6 +16,7 @@ from jaxtyping import Array
 from ..._formats.tree.environment import Affine, boundary, closed, inward, opened
 from ..._formats.tree.gauge import basis, limits_of, orthonormalised, overlap
 from ..._formats.tree.network import Network
+from ..._formats.tree.permute import mirrored, permuted
 from ..._formats.tree.sweeps import of_children, per_edge
 from ..._formats.tree.truncate import kept_rows
 from ..._linalg import arrays, loops
@@ -132,7 +133,7 @@ def _swept(
     """
     y, field, inner = start
     if order == -1:
-        field = jax.tree.map(_mirrored, field)
+        field = jax.tree.map(mirrored, field)
         z = _from_other_end(y).at_exponent(y.exponent)
         z, report = _swept(move, flows, Start(z, field, inward(z, field)), 1, visits)
         return _from_other_end(z), report
@@ -164,15 +165,9 @@ def _swept(
     return orthonormalised(y.replace(cores=(sites.turned().core,)))[0], report
 
 
-def _mirrored(cores: Array) -> Array:
-    return jnp.swapaxes(cores[::-1], 1, -1)
-
-
 def _from_other_end(y: Network) -> Network:
     """The train with its axes in reverse order, orthonormal again."""
-    layout, limits = y.layout.with_shape(y.layout.shape[::-1]), (*y.limits[-2::-1], 1)
-    z = y.replace(cores=(_mirrored(y.cores[0]),), layout=layout, limits=limits)
-    return orthonormalised(z)[0]
+    return orthonormalised(permuted(y, tuple(reversed(range(y.layout.count)))))[0]
 
 
 def one_site_on_train(
@@ -206,6 +201,8 @@ def two_site(
 ) -> tuple[Network, Report]:
     """Two-site TDVP (Haegeman, Lubich, Oseledets, Vandereycken and Verstraete 2016)."""
     h = h / abs(order)
+    if start.y.layout.count == 1:
+        return one_site_on_train(flows, start, h, order)
     # The last pair has no site after it, so its parent does not flow back.
     move = lambda bond, is_last: bond.by_pair(h, jnp.where(is_last, 0, h))
     return _swept(move, flows, start, order, start.y.layout.count - 1)
