@@ -1,6 +1,7 @@
-"""TDVP on the Ising chain by other libraries. `chains.py` runs it, in any Python that has them.
+"""The Ising chain by other libraries. `chains.py` runs it, in any Python that has them.
 
-Each takes cores of shape (r, n, r′), and gives `step(sites)` and a function for its cores.
+For TDVP, each takes cores of shape (r, n, r′) and the largest rank, and gives `step(sites)` and
+a function for its cores.
 """
 
 import importlib.util
@@ -8,15 +9,16 @@ import json
 import logging
 import sys
 import time
+import warnings
 
 import numpy as np
 
-STEP, RANK = 0.05, 32
+STEP = 0.05
 # Looser than ours, and still of the same error over the whole run.
 KRYLOV, SMALLEST = 1e-10, 1e-8
 
 
-def yaqs(cores):
+def yaqs(cores, rank):
     from mqt.yaqs.core.data_structures.mpo import MPO
     from mqt.yaqs.core.data_structures.mps import MPS
     from mqt.yaqs.core.data_structures.simulation_parameters import AnalogSimParams
@@ -25,13 +27,13 @@ def yaqs(cores):
     state = MPS(len(cores), [x.transpose(1, 0, 2) for x in cores])
     state.normalize("B")
     h = MPO.ising(len(cores), 1.0, 1.0)
-    given = {"max_bond_dim": RANK, "svd_threshold": SMALLEST**2, "krylov_tol": KRYLOV}
+    given = {"max_bond_dim": rank, "svd_threshold": SMALLEST**2, "krylov_tol": KRYLOV}
     options = lambda k: AnalogSimParams(None, STEP, STEP, tdvp_mode=f"{k}site", **given)
     step = lambda sites: tdvp(state, h, options(sites))
     return step, lambda: [x.transpose(1, 0, 2) for x in state.tensors]
 
 
-def renormalizer(cores):
+def renormalizer(cores, rank):
     np.product = np.prod  # its name before NumPy 2
     from renormalizer import BasisHalfSpin, Model, Mpo, Mps, Op
     from renormalizer.utils import CompressConfig, CompressCriteria, EvolveConfig
@@ -44,7 +46,7 @@ def renormalizer(cores):
     h, state = Mpo(model), Mps.from_mp(model, cores).to_complex()
     state.ensure_right_canonical()
     state.compress_config = CompressConfig(
-        CompressCriteria.both, SMALLEST, max_bonddim=RANK
+        CompressCriteria.both, SMALLEST, max_bonddim=rank
     )
     held = [state]
 
@@ -56,7 +58,7 @@ def renormalizer(cores):
     return step, lambda: [np.asarray(x.array) for x in held[0]]
 
 
-def tenpy(cores):
+def tenpy(cores, rank):
     from tenpy import MPS, TFIChain
     from tenpy.algorithms import tdvp
 
@@ -67,7 +69,7 @@ def tenpy(cores):
     state = MPS.from_Bflat(model.lat.mps_sites(), flat, form=None, unit_cell_width=d)
     state.canonical_form()
     options = {"dt": STEP, "N_steps": 1, "lanczos_params": {"P_tol": KRYLOV**2}}
-    options["trunc_params"] = {"chi_max": RANK, "svd_min": SMALLEST}
+    options["trunc_params"] = {"chi_max": rank, "svd_min": SMALLEST}
     kinds, engines = {1: tdvp.SingleSiteTDVPEngine, 2: tdvp.TwoSiteTDVPEngine}, {}
 
     def step(sites):
@@ -79,30 +81,83 @@ def tenpy(cores):
     return step, lambda: [np.einsum("pq,aqb->apb", turn, core(k)) for k in range(d)]
 
 
-PEERS = {"YAQS": ("mqt", yaqs), "Renormalizer": ("renormalizer", renormalizer)}
-PEERS["TeNPy"] = "tenpy", tenpy
+def tensorcircuit(cores, rank):
+    """It has one-site TDVP alone, at fixed shapes. Six Krylov vectors give our error."""
+    import jax
+    import tensorcircuit
+    from tensorcircuit import tnalg
+
+    tensorcircuit.set_backend("jax")
+    tensorcircuit.set_dtype("complex128")
+    d = len(cores)
+    ranks = tuple(min(rank, 2**k, 2 ** (d - k)) for k in range(d + 1))
+    spec, sites = tnalg.MPSSpec((2,) * d, ranks), np.eye(d, dtype=int)
+    codes = np.concatenate([3 * (sites[:-1] + sites[1:]), sites])
+    operator, build = tnalg.compile_mpo(codes, spec.physical_indices)
+    h = build(-jax.numpy.ones(len(codes), complex))
+    options = tnalg.TDVPOptions(krylov_dim=6, reorthogonalize=False)
+    program = jax.jit(tnalg.make_tdvp_step(spec, operator, options))
+    held = [tnalg.as_mps(list(map(jax.numpy.asarray, cores)), spec=spec)[0]]
+    for _ in range(2):
+        jax.block_until_ready(program(program(held[0], h, STEP), h, STEP))
+
+    def step(sites):
+        held[0] = jax.block_until_ready(program(held[0], h, STEP))
+
+    return step, lambda: [np.asarray(x[0]) for x in held[0].buffers]
 
 
-def run(name, sites, steps, source, target):
-    """The seconds for `steps`. Two sites raise the rank until it is full, as one cannot."""
+PEERS = {
+    "TensorCircuit-NG": ("tensorcircuit", tensorcircuit),
+    "YAQS": ("mqt", yaqs),
+    "Renormalizer": ("renormalizer", renormalizer),
+    "TeNPy": ("tenpy", tenpy),
+}
+
+
+def tdvp(name, sites, rank, steps, source, target, most_seconds):
+    """The seconds and the number of the steps that it took before it was `most_seconds` late.
+
+    Two sites raise the rank until it is full, as one cannot.
+    """
     module, make = PEERS[name]
     if importlib.util.find_spec(module) is None:
         return None
-    logging.disable(logging.WARNING)
     with np.load(source) as file:
         cores = [file[f"arr_{k}"] for k in range(len(file))]
-    warm = make(cores)[0]
-    for k in 2, sites:
-        warm(k)
-    (step, current), seconds = make(cores), 0.0
-    for _ in range(steps):
-        is_full = max(len(x) for x in current()) >= RANK
+    if name == "YAQS":  # it compiles on its first calls
+        warm = make(cores, rank)[0]
+        for k in 2, sites:
+            warm(k)
+    (step, current), seconds, count = make(cores, rank), 0.0, 0
+    while count < steps and seconds < most_seconds:
+        is_full = max(len(x) for x in current()) >= rank
         start = time.perf_counter()
         step(sites if is_full else 2)
-        seconds += time.perf_counter() - start
+        seconds, count = seconds + time.perf_counter() - start, count + 1
     np.savez(target, *current())
-    return seconds
+    return seconds, count
+
+
+def dmrg(d, rank):
+    """The seconds and the energy of TeNPy's two-site DMRG, from all spins along z."""
+    if importlib.util.find_spec("tenpy") is None:
+        return None
+    from tenpy import MPS, TFIChain
+    from tenpy.algorithms.dmrg import TwoSiteDMRGEngine
+
+    model = TFIChain({"L": d, "J": 1.0, "g": 1.0, "bc_MPS": "finite", "conserve": None})
+    vectors = [np.full(2, 0.5**0.5)] * d
+    state = MPS.from_product_state(model.lat.mps_sites(), vectors, unit_cell_width=d)
+    options = {"trunc_params": {"chi_max": rank, "svd_min": 1e-7}, "combine": True}
+    options |= {"max_E_err": 1e-10, "max_S_err": 1.0, "mixer": False}
+    start = time.perf_counter()
+    energy, _ = TwoSiteDMRGEngine(state, model, options).run()
+    return time.perf_counter() - start, energy
 
 
 if __name__ == "__main__":
-    print(json.dumps(run(*json.loads(sys.argv[1]))))
+    logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore")
+    name, *arguments = json.loads(sys.argv[1])
+    print(json.dumps({"tdvp": tdvp, "dmrg": dmrg}[name](*arguments)))

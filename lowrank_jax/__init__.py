@@ -15,6 +15,7 @@ from ._integrators.midpoint import MidpointBUG
 from ._integrators.parallel import ParallelBUG
 from ._integrators.runge_kutta import RKBUG
 from ._integrators.splitting import ProjectorSplitting
+from ._integrators.tree.ground_state import ground_state
 from ._integrators.truncation import Truncation
 from ._integrators.two_site import TwoSiteSplitting
 from ._iterate import iterate
@@ -69,6 +70,7 @@ __all__ = [
     "extend",
     "fit",
     "fourier",
+    "ground_state",
     "iterate",
     "lift",
     "load",

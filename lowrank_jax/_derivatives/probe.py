@@ -97,7 +97,7 @@ def _network_samples(
     is given as zero.
     """
     cut, ranks, *_ = leading(y.network, level)
-    network, field = equation.frozen(t, t, cut, y.network)
+    network, field, _ = equation.frozen(t, t, cut, y.network)
     ranks = jnp.where(jnp.any(network.root != 0), ranks, 0)
     normal = normal_samples(network, ranks, field, seed).sum((0, 2))
     # The slope of the root stands in for the tangent part.

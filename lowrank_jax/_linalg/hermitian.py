@@ -10,7 +10,7 @@ from .control import nan_unless, unbatched_on_cpu
 
 
 @unbatched_on_cpu
-def _eigh(matrix: Array) -> tuple[Array, ...]:
+def eigh(matrix: Array) -> tuple[Array, ...]:
     return tuple(jnp.linalg.eigh(matrix))
 
 
@@ -19,7 +19,7 @@ def eigenvalues(matrix: Inexact[Array, "r r"]) -> Float[Array, " r"]:
     frozen, size = lax.stop_gradient(matrix), arrays.magnitude(matrix)
     # LAPACK can loop for ever on entries that are not finite.
     finite = jnp.all(jnp.isfinite(frozen))
-    values, vectors = _eigh(jnp.where(finite, frozen, 0))
+    values, vectors = eigh(jnp.where(finite, frozen, 0))
     # The change is zero. Perturbation theory in it gives the derivatives.
     change = matmul(conj(vectors).T, matmul(matrix - frozen, vectors))
     gaps = values[:, None] - values[None, :]

@@ -34,6 +34,28 @@ def householder(rows: Array) -> Array:
     return flat.reshape(q.T.shape)
 
 
+@unbatched_on_cpu
+def in_panels(rows: Array) -> Array:
+    """`householder` for a few times more entries than stay on one thread.
+
+    The reflections of the first half act on the second as I − V T Vᴴ (Schreiber and Van Loan).
+    """
+    (k, n), half = rows.shape, len(rows) // 2
+    while half > 1 and not reflects_alone(half * n, rows.dtype):
+        half //= 2
+    if k == 1 or reflects_alone(k * n, rows.dtype):
+        return householder(rows)
+    raw, tau = jnp.linalg.qr(rows[:half].T, mode="raw")
+    identity = jnp.eye(half, n, dtype=rows.dtype)
+    v = jnp.triu(raw, 1) + identity
+    lower = identity[:, :half] + scale(tau, jnp.tril(coordinates(v, v), -1))
+    t = scale(tau[:, None], _inverse(lower))
+    reflected = lambda x, t: x - matmul(matmul(coordinates(x, v), t), v)
+    rest = in_panels(reflected(rows[half:], arrays.conj(t).T)[:, half:])
+    first = scale(_signs(raw[:, :half])[:, None], identity)
+    return reflected(jnp.concatenate([first, jnp.pad(rest, ((0, 0), (half, 0)))]), t)
+
+
 def _signs(triangle: Array) -> Array:
     """The signs of the diagonal of a square matrix. `jnp.diagonal` would compile two more
     kernels.

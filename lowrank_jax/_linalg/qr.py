@@ -48,6 +48,8 @@ def orthonormalise(
     k, n = rows.shape
     small = is_small(k, n, rows.dtype)
     if n < _sketch_size(k):
+        if not small and lapack.reflects_alone(k * n // 4, rows.dtype):
+            return by_platform(rows, cpu=lapack.in_panels, other=in_passes)
         return lapack.householder(rows) if small else in_passes(rows)
 
     def checked(rows: Array) -> Array:

@@ -19,12 +19,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._linalg import arrays, loops
+from .._linalg.buffers import row, store
 from .._linalg.control import nan_unless
 from .._linalg.transposable import batched_like, linear_map
 from .pieces import Attempt, Piece, in_pieces, whole
 
 _MOST_TERMS = 40
-_MOST_PIECES = 2**13
+_MOST_HALVINGS = 13
+_MOST_PIECES = 2**_MOST_HALVINGS
+# The next term is not trusted to be less than this share of the last.
+_STEEPEST = 1 / 32
 # How much larger than the sum a term may be.
 _CANCELLATION = 256
 # With so few terms in a piece, Gauss's rule on four nodes is exact to about 1e-7.
@@ -39,13 +43,14 @@ class _PartialSum(NamedTuple):
     """The series up to the `term` of this `degree`.
 
     `at_nodes` is the same sum at Gauss's nodes, if that is wanted, and `largest` is the largest
-    squared norm of a term so far.
+    squared norm of a term so far. `size` is that of the last, or zero at the start.
     """
 
     degree: Float[Array, ""]
     term: PyTree
     total: PyTree
     at_nodes: Array | None
+    size: Float[Array, " leaves"]
     largest: Float[Array, " leaves"]
     converged: Bool[Array, ""]
 
@@ -73,12 +78,18 @@ def _summed(
         if values is not None:
             values += jax.vmap(arrays.scale, (0, None))(nodes**degree, term)
         sizes = _squares(term)
-        small = jnp.all(sizes <= tolerance**2 * _squares(total))
+        # What is left is about the next term, which falls at least as the last one did.
+        fall = jnp.where(
+            sizes < old.size, sizes / jnp.where(old.size == 0, 1, old.size), 1
+        )
+        left = sizes * jnp.maximum(fall, _STEEPEST**2)
+        small = jnp.all(left <= tolerance**2 * _squares(total))
         largest = jnp.maximum(old.largest, sizes)
-        return _PartialSum(degree, term, total, values, largest, small)
+        return _PartialSum(degree, term, total, values, sizes, largest, small)
 
     values = jnp.broadcast_to(x, (len(nodes), *x.shape)) if at_nodes else None
-    start = _PartialSum(0 * length, x, x, values, 0 * _squares(x), length == 0)
+    zeros = 0 * _squares(x)
+    start = _PartialSum(0 * length, x, x, values, zeros, zeros, length == 0)
     out = loops.while_loop(lambda s: ~s.converged & (s.degree < limit), add, start)
     sizes = _squares(out.total)
     # A tangent may end at zero, however short the piece.
@@ -135,6 +146,34 @@ def _forward(apply: Apply, primals: tuple, tangents: tuple) -> Array:
     return _flow(linear, constants, (x, d_x), one)[1]
 
 
+class _Checkpoints(NamedTuple):
+    """A stack of values of x at rising times. A free place has a time after 1."""
+
+    times: Float[Array, " depth"]
+    values: Array
+
+
+def _recomputed(
+    linear: Callable, constant: Array | None, stack: _Checkpoints, time: Array
+) -> tuple[_Checkpoints, Array]:
+    """x at `time`, and a stack with a checkpoint for each of the binary digits of `time`.
+
+    Backward through N pieces, that flows over the substep about log₂(N) / 2 times in all. x
+    itself cannot flow backward, which is unstable if the equation dissipates.
+    """
+    top = lambda stack: jnp.sum(stack.times <= time, dtype=np.int32) - 1
+
+    def push(stack: _Checkpoints) -> _Checkpoints:
+        start, x = row(stack, top(stack))
+        length = jnp.ldexp(jnp.ones_like(time), jnp.frexp(time - start)[1] - 1)
+        new = _Checkpoints(start + length, _flow(linear, constant, x, length))
+        return store(stack, top(stack) + 1, new)
+
+    stack = stack._replace(times=jnp.where(stack.times <= time, stack.times, 2))
+    stack = loops.while_loop(lambda s: s.times[top(s)] < time, push, stack)
+    return stack, stack.values[top(stack)]
+
+
 def _backward(apply: Apply, primals: tuple, cotangent: Array, zeros: tuple) -> tuple:
     """The adjoint λ flows back, and the operands get the integral of λ ∂F along x."""
     operands, constant, x = primals
@@ -147,8 +186,8 @@ def _backward(apply: Apply, primals: tuple, cotangent: Array, zeros: tuple) -> t
 
     def flow_back(cotangents: tuple, piece: Piece) -> tuple[tuple, Array]:
         """The `piece` is in reversed time."""
-        *integrals, lam = cotangents
-        start = _flow(linear, constant, x, 1 - piece.goal)
+        *integrals, lam, stack = cotangents
+        stack, start = _recomputed(linear, constant, stack, 1 - piece.goal)
         xs = _summed(linear, constant, start, piece.length, at_nodes=True)
         lams = _summed(transposed, None, lam, piece.length, at_nodes=True)
         assert xs.at_nodes is not None and lams.at_nodes is not None
@@ -156,12 +195,13 @@ def _backward(apply: Apply, primals: tuple, cotangent: Array, zeros: tuple) -> t
         weighted = jax.vmap(arrays.scale)(weights, lams.at_nodes[::-1])
         pull = jax.vjp(functools.partial(slopes, xs.at_nodes), operands, constant)[1]
         integrals = jax.tree.map(jnp.add, tuple(integrals), pull(weighted))
-        return (*integrals, lams.total), xs.converged & lams.converged
+        return (*integrals, lams.total, stack), xs.converged & lams.converged
 
     # The tests of convergence square λ, so it is scaled into range.
     size = arrays.magnitude(cotangent)
     *integrals, _ = zeros
-    found = _by_halving(
-        flow_back, (*integrals, arrays.scale(1 / size, cotangent)), real
-    )
+    times = jnp.full(_MOST_HALVINGS + 1, 2, real).at[0].set(0)
+    stack = _Checkpoints(times, jnp.broadcast_to(x, (len(times), *x.shape)))
+    last = *integrals, arrays.scale(1 / size, cotangent), stack
+    found = _by_halving(flow_back, last, real)[:-1]
     return jax.tree.map(lambda x: arrays.scale(size, x), found)

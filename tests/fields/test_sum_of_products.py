@@ -167,7 +167,9 @@ def test_adjoints_and_products_of_every_form(rng):
     cores = [draw(rng, *x) for x in ((1, 2, 2, 2), (2, 3, 3, 2), (2, 2, 2, 1))]
     first = lr.SumOfProducts([*terms, (1j, {(2, 0): gate})])
     h = 2j * (first @ lr.SumOfProducts.from_cores(cores)) + first
-    m = np.stack([gate_on(gate, x.reshape(shape), [2, 0]).ravel() for x in np.eye(12)], 1)
+    m = np.stack(
+        [gate_on(gate, x.reshape(shape), [2, 0]).ravel() for x in np.eye(12)], 1
+    )
     m = matrix(terms, shape).toarray() + 1j * m
     m = 2j * m @ np.einsum("aijb,bklc,cmnd->ikmjln", *cores).reshape(12, 12) + m
     a = draw(rng, *shape)

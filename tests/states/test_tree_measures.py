@@ -31,7 +31,9 @@ TREES = [TRAIN, slow(BINARY), WIDE]
 
 def members(full, tree):
     """The arrays along the first axis as one state, as a solve saves them."""
-    return jax.tree.map(lambda *xs: jnp.stack(xs), *(from_dense(a, tree, 99) for a in full))
+    return jax.tree.map(
+        lambda *xs: jnp.stack(xs), *(from_dense(a, tree, 99) for a in full)
+    )
 
 
 def unfolded(a, axes):
@@ -54,7 +56,11 @@ def test_measurements_of_all_members_under_jit(rng, tree):
     full = draw(rng, 2, *SHAPE)
     a, b = ([draw(rng, n, n) for n in SHAPE] for _ in range(2))
     ys = members(full, tree)
-    measure = lambda y: (lr.correlation(a, b, y), y.entropy(), y.density_matrix((2, 0, -1)))
+    measure = lambda y: (
+        lr.correlation(a, b, y),
+        y.entropy(),
+        y.density_matrix((2, 0, -1)),
+    )
     below = [np.flatnonzero(x) for x in ys._network.layout.axes_below[:-1]]
     for own, pairs, entropies, density in zip(full, *jax.jit(measure)(ys), strict=True):
         rows = unfolded(own, (2, 0, 4))
@@ -66,7 +72,9 @@ def test_measurements_of_all_members_under_jit(rng, tree):
 def test_correlations_of_the_other_formats(rng):
     full, a, b = rng.normal(size=(3, 3, 3)), draw(rng, 3, 3), draw(rng, 3, 3)
     for y in full, lr.Tucker.from_dense(full, 3):
-        assert miss(lr.correlation(a, b, y), correlations([a] * 3, [b] * 3, full)) < 1e-13
+        assert (
+            miss(lr.correlation(a, b, y), correlations([a] * 3, [b] * 3, full)) < 1e-13
+        )
 
 
 def test_a_long_padded_cat_state_with_a_norm_out_of_range():
@@ -94,7 +102,8 @@ def test_derivatives_of_measurements(rng, usual_promotion):
 
 
 @pytest.mark.parametrize(
-    ("tree", "power"), [(TRAIN, 1), (WIDE, 2), slow(TRAIN, 2), slow(BINARY, 2), slow(WIDE, 1)]
+    ("tree", "power"),
+    [(TRAIN, 1), (WIDE, 2), slow(TRAIN, 2), slow(BINARY, 2), slow(WIDE, 1)],
 )
 def test_samples_have_the_joint_distribution(rng, tree, power):
     full = draw(rng, 2, *SHAPE) if power == 2 else rng.exponential(size=(2, *SHAPE))
@@ -140,7 +149,9 @@ def test_every_order_of_a_train_of_low_rank(rng):
 def test_a_long_train_is_permuted_at_the_least_rank(rng):
     d, index = 40, rng.integers(2, size=(40, 6))
     ranks = [1, *[2] * (d - 1), 1]
-    y = lr.TensorTrain.from_cores([draw(rng, a, 2, b) for a, b in zip(ranks, ranks[1:])])
+    y = lr.TensorTrain.from_cores(
+        [draw(rng, a, 2, b) for a, b in zip(ranks, ranks[1:])]
+    )
     product, swap = from_vectors(draw(rng, d, 2), TRAIN), np.r_[:3, 30, 4:30, 3, 31:d]
     cases = (y, swap, 8), (product, rng.permutation(d), 1)
     for old, order, rank in cases:
@@ -155,7 +166,9 @@ def test_a_train_of_one_axis(rng, tmp_path):
     made = lr.load(tmp_path / "y.npz"), lr.TensorTrain.from_dense(v, rtol=1e-3)
     for y in *made, lr.TensorTrain.from_cores([v[None, :, None]]):
         assert y.rank == () and miss(y, v) < 1e-15 and "3" in repr(y)
-    assert miss(lr.expect(a, y), np.vdot(v, a @ v)) < 1e-14 and y.entropy().shape == (0,)
+    assert miss(lr.expect(a, y), np.vdot(v, a @ v)) < 1e-14 and y.entropy().shape == (
+        0,
+    )
     assert miss(y.density_matrix(0), outer([v, v.conj()]) / np.vdot(v, v)) < 1e-14
 
 

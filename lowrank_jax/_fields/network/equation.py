@@ -50,7 +50,8 @@ from .value import NetworkExpression, NetworkValue, of_network, total, unknown
 
 # The operator on the unknown, and the source. Either may be missing.
 Split = tuple[Network | None, Network | None]
-Frozen = tuple[Network, tuple[Affine, ...]]
+# Y, the field for each group of nodes, and whether its operator `has_identities`.
+Frozen = tuple[Network, tuple[Affine, ...], bool]
 # By default a product of trains is multiplied out up to this rank.
 _MOST_WIDTH = 64
 
@@ -171,7 +172,7 @@ class NetworkEquation(Equation):
     def tangent_coordinates(self, t: Array, y: Network) -> tuple[Array, Array]:
         """The coordinates of the tangent part of F(t, Y), in units of 2 to the given exponent."""
         y = orthonormalised(y)[0]
-        y, field = self.frozen(t, t, y, y)
+        y, field, _ = self.frozen(t, t, y, y)
         return tangent_coordinates(y, field), y.exponent
 
     def velocity(self, t: Array, y: PyTree) -> PyTree:
@@ -279,4 +280,5 @@ def _frozen(split: Split, y: Network, h: Array) -> Frozen:
         unit = jnp.maximum(own, more)
         unit = jnp.where(unit == lowest, source.exponent, unit)
         y, sources = y.at_exponent(unit), source.at_exponent(unit).cores
-    return y, tuple(map(Affine, operators, sources))
+    has_identities = operator is not None and operator.has_identities
+    return y, tuple(map(Affine, operators, sources)), has_identities

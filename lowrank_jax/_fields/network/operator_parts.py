@@ -313,7 +313,7 @@ def _compiled(parts: Parts, layout: Layout, size: int, precision: DTypeLike) -> 
     if symbolic:
         table, weights, matrices = _gathered(symbolic, layout, size, precision)
         states = automaton(table, layout)
-        networks.append(tree_operator(states, weights, matrices, layout))
+        networks.insert(0, tree_operator(states, weights, matrices, layout))
     return algebra.added(networks).at_exponent(jnp.int32(0))
 
 

@@ -94,13 +94,15 @@ class SumOfProducts(eqx.Module):
             return part.ready_for(layout) if isinstance(part, Products) else part
 
         try:
-            return SumOfProducts(_Made(map(ready, _split(self._parts, layout.shape))))
+            return SumOfProducts(
+                _Made(map(ready, without_gates(self._parts, layout.shape)))
+            )
         except ValueError:  # it is for another state, or its use will say why not
             return self
 
     def __call__(self, y: Factored | NetworkValue | Numbers) -> Any:
         y = y if isinstance(y, Factored | NetworkValue) else arrays.inexact(y, "y")
-        own = _split(self._parts, y.shape)
+        own = without_gates(self._parts, y.shape)
         if isinstance(y, NetworkValue):
             return y._operated(own)
         shape = parts.shape_from(own, y.shape)
@@ -261,14 +263,14 @@ def _products(terms: list[tuple]) -> Products:
     return Products(1, coefficients, tuple(map(bank, kinds.values())), table)
 
 
-def _split(operator: Parts, shape: tuple[int, ...]) -> Parts:
+def without_gates(operator: Parts, shape: tuple[int, ...]) -> Parts:
     """The operator without gates, for a value of this shape."""
 
     def one(part: Part) -> Part:
         if isinstance(part, Chained):
             stages, now = [], shape
             for stage in part.stages:
-                stages.append(_split(stage, now))
+                stages.append(without_gates(stage, now))
                 now = parts.shape_from(stages[-1], now)
             return Chained(part.weight, tuple(stages))
         if isinstance(part, Cores) or not part.has_gates:

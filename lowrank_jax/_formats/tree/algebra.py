@@ -49,7 +49,7 @@ def added(networks: Sequence[Network]) -> Network:
         return tuple(map(jax.vmap(moved), cores, per_node(y.layout, offsets), children))
 
     cores = tuple(map(arrays.total, zip(*map(placed, networks, ends))))
-    return Network(cores, exponent, networks[0].layout, limits)
+    return networks[0].replace(cores=cores, exponent=exponent, limits=limits)
 
 
 def _paired(a: Network, b: Network, site: Callable, layout: Layout) -> Network:

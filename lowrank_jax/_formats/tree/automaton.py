@@ -47,6 +47,7 @@ class Automaton(NamedTuple):
 
     rows: list[list[tuple[int, ...]]]
     limits: tuple[int, ...]
+    is_gate: bool
 
 
 def _covering_outsides(pairs: Iterable[tuple[Hashable, Hashable]]) -> set:
@@ -87,11 +88,6 @@ class _Known(NamedTuple):
         return dict(skeleton_rows(entries, self.dtype))
 
 
-def is_gate(table: Table) -> bool:
-    """Whether all terms act on the same axes."""
-    return len({frozenset(axis for axis, _ in term) for term in table}) == 1
-
-
 @functools.lru_cache(maxsize=64)
 def automaton(table: Table, layout: Layout) -> Automaton:
     """The states of each edge from the pattern of the terms alone, whatever their numbers."""
@@ -106,7 +102,8 @@ def _automaton(table: Table, layout: Layout, known: _Known | None) -> Automaton:
     for k, (_, left) in terms.items():
         for key in left:
             waiting[key].add(k)
-    rows, limits, tight = [], [], is_gate(table)
+    rows, limits = [], []
+    is_gate = len({frozenset(axis for axis, _ in term) for term in table}) == 1
     for node in range(layout.count):
         children, is_root = layout.children(node), node == layout.count - 1
         met = set().union(*(waiting.pop(key, ()) for key in (~node, *children)))
@@ -121,9 +118,9 @@ def _automaton(table: Table, layout: Layout, known: _Known | None) -> Automaton:
                 del parts[k], terms[k]
         summed = {frozenset()} | _covering_outsides(x for x in parts.values() if x[1])
         own, states, used = [], {}, set()
-        if not (is_root or tight and parts):
+        if not (is_root or is_gate and parts):
             own = [(_ONE, _ONE, 0, *[0] * len(children))]
-            states = {None: 0} if tight else {None: 0, frozenset(): 1}
+            states = {None: 0} if is_gate else {None: 0, frozenset(): 1}
         for k, (inside, outside) in parts.items():
             coefficient, left = terms.pop(k)
             key = outside if outside in summed else inside
@@ -140,7 +137,7 @@ def _automaton(table: Table, layout: Layout, known: _Known | None) -> Automaton:
                 waiting[node].add(k)
         rows.append(own)
         limits.append(max(len(states), 1))
-    return Automaton(rows, tuple(limits))
+    return Automaton(rows, tuple(limits), is_gate)
 
 
 def compressed_operator(
@@ -175,7 +172,7 @@ def tree_operator(
     layout: Layout,
 ) -> Network:
     """The operator whose cores hold the coefficients and matrices that `states` lists."""
-    rows, limits = states
+    rows, limits, is_gate = states
     coefficients, matrices = arrays.promote(coefficients, matrices)
     size, dtype, width = matrices.shape[-1], matrices.dtype, max(limits)
     coefficients = jnp.concatenate([coefficients, jnp.ones(1, dtype)])
@@ -194,4 +191,6 @@ def tree_operator(
         return jnp.moveaxis(cores.at[(node, *states)].add(values), -1, 2)
 
     cores = tuple(map(stack, layout.groups, layout.tables, blocks))
-    return Network(cores, jnp.int32(0), operator_layout(layout, size), limits)
+    return Network(
+        cores, jnp.int32(0), operator_layout(layout, size), limits, not is_gate
+    )

@@ -26,6 +26,15 @@ class Affine(NamedTuple):
     operator: Array | None
     source: Array | None
 
+    def resized(self, width: int) -> "Affine":
+        """An environment with its directions cut or padded to `width`."""
+        operator, source = self
+        if operator is not None:
+            operator = arrays.resize(operator, (width, operator.shape[1], width))
+        if source is not None:
+            source = arrays.resize(source, (width, source.shape[1]))
+        return Affine(operator, source)
+
 
 def boundary(field: Sequence[Affine], y: Network, tests: int = 0) -> Affine:
     """The environment beyond the root or an absent child, with rows for that many `tests`."""

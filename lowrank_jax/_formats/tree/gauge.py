@@ -13,7 +13,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._linalg import arrays
 from ..._linalg.basis import damped_inverse, damping, keep_rows, leading_mask, span
@@ -149,17 +149,22 @@ def edge_matrices(y: Network) -> Array:
     return per_edge(downward(y.layout, visit, first, y.cores)[0])
 
 
-def has_gap(y: Network, level: float) -> Bool[Array, ""]:
-    """Whether on some edge the singular values fall below `level` all at once.
+def direction_sizes(y: Network) -> Float[Array, "edges width"]:
+    """About the singular values of each edge of an orthonormal Y over its norm, in any order.
 
-    If they fall smoothly, the equation itself has chosen the faint directions. After a gap
-    those are arbitrary, and should be taken from the field. The diagonal of a triangular
-    factor stands in for the values.
+    They are the diagonal of a triangular factor. Where an edge has no direction, they are 1.
     """
     y = lax.stop_gradient(y)
-    sizes = jnp.abs(jnp.diagonal(edge_matrices(y), axis1=1, axis2=2))[:-1]
-    sizes /= arrays.divisor(y.root)
-    exists = jnp.arange(y.width, dtype=np.int32)[None] < limits_of(y)[:-1, None]
-    spare = jnp.any(exists & (sizes <= level), axis=1)
+    sizes = jnp.abs(jnp.diagonal(edge_matrices(y), axis1=1, axis2=2))
+    exists = jnp.arange(y.width, dtype=np.int32)[None] < limits_of(y)[:, None]
+    return jnp.where(exists, sizes / arrays.divisor(y.root), 1).at[-1].set(1)
+
+
+def has_gap(sizes: Float[Array, "edges width"], level: float) -> Bool[Array, ""]:
+    """Whether on some edge the `direction_sizes` fall below `level` all at once.
+
+    If they fall smoothly, the equation itself has chosen the faint directions. After a gap
+    those are arbitrary, and should be taken from the field.
+    """
     between = jnp.any((sizes > level) & (sizes < level**0.5), axis=1)
-    return jnp.any(spare & ~between)
+    return jnp.any(jnp.any(sizes <= level, axis=1) & ~between)

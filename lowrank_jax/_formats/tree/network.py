@@ -26,12 +26,16 @@ class Network(eqx.Module):
     A core has the axes (parent, own axis, *children). All edges are padded with zeros from
     their `limits` to one width, and all own axes to one size. Norms are exponential in the
     number of nodes, so the scale is kept apart, as an integer that rounds nothing.
+
+    An operator `has_identities` if, on every edge, its state 0 is the identity below the edge,
+    and its state 1 is a multiple of the identity above it, or unused.
     """
 
     cores: Stacks
     exponent: Array
     layout: Layout = eqx.field(static=True)
     limits: tuple[int, ...] = eqx.field(static=True)
+    has_identities: bool = eqx.field(static=True, default=False)
 
     @property
     def width(self) -> int:

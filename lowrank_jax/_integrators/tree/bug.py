@@ -57,14 +57,6 @@ def _leg_widths(y: Network) -> list[int]:
     return np.array([*most, 1])[layout.tables[-1]].max(axis=0).tolist()
 
 
-def _narrowed(environment: Affine, width: int) -> Affine:
-    operator, source = environment
-    return Affine(
-        None if operator is None else operator[:width, :, :width],
-        None if source is None else source[:width],
-    )
-
-
 def _spanning(old: Array, new: Array, limit: Array, sizes: list) -> tuple[Array, Array]:
     """The basis of two cores with `limit` rows each. The first is orthonormal."""
     both = jnp.concatenate([old, arrays.scale(1 / arrays.divisor(new), new)])
@@ -75,7 +67,7 @@ def basis_update(
     flows: Flows, start: Start, h: Array, augmented: bool = False
 ) -> tuple[Network, Report]:
     """Children first, each node solves in their new directions and hands up its own."""
-    y, field, _ = start
+    y, field, inner, *_ = start
     new = _doubled(y) if augmented else y
     widths = _leg_widths(new)
 
@@ -83,7 +75,7 @@ def basis_update(
         node: Node, children: list, core: Array, local: Affine, view: View
     ) -> tuple:
         turns = [x.coordinates[:, :width] for x, width in zip(children, widths)]
-        below = [_narrowed(x.environment, width) for x, width in zip(children, widths)]
+        below = [x.environment.resized(width) for x, width in zip(children, widths)]
         sizes = [node.size, *(x.rank for x in children)]
         old, centre = absorbed(core, turns), absorbed(view.centre, turns)
         end, report = flows.node(centre, local, [view.above, *below], h)
@@ -99,7 +91,9 @@ def basis_update(
 
     turn = corner((y.width, new.width), y.dtype)
     absent = _Updated(turn, boundary(field, new), jnp.int32(1))
-    _, cores, reports = upward(y.layout, visit, absent, y.cores, field, views(*start))
+    _, cores, reports = upward(
+        y.layout, visit, absent, y.cores, field, views(y, field, inner)
+    )
     return new.replace(cores=cores), merged(reports)
 
 
@@ -109,7 +103,7 @@ def parallel_update(flows: Flows, start: Start, h: Array) -> tuple[Network, Repo
     The parent's block for a child's new directions comes from the child's own solution where
     that covers it, which is along the core that faces the child. Elsewhere it is h F(Y).
     """
-    y, field, _ = start
+    y, field, inner, *_ = start
     new = _doubled(y)
     widened = lambda x: arrays.resize(x, (new.width, *x.shape[1:]))
 
@@ -143,5 +137,7 @@ def parallel_update(flows: Flows, start: Start, h: Array) -> tuple[Network, Repo
 
     nothing = jax.tree.map(lambda x: 0 * widened(x), boundary(field, y))
     absent = _Updated(jnp.zeros((y.width, new.width), y.dtype), nothing, jnp.int32(1))
-    _, cores, reports = upward(y.layout, visit, absent, y.cores, field, views(*start))
+    _, cores, reports = upward(
+        y.layout, visit, absent, y.cores, field, views(y, field, inner)
+    )
     return new.replace(cores=cores), merged(reports)

@@ -5,6 +5,7 @@ operator and source are the field projected by the environments on its edges. Th
 two neighbouring nodes of a train, and for the matrix on an edge.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -41,11 +42,15 @@ class Start(NamedTuple):
         y: The state, with orthonormal cores below the root.
         field: For each group of nodes, the cores of the field, which is frozen for the step.
         below: For each edge, the environment of the subtree below it.
+        has_identities: That of the field's operator.
+        faintest: For each edge about its smallest singular value, relative to ‖Y‖, if known.
     """
 
     y: Network
     field: Sequence[Affine]
     below: Affine
+    has_identities: bool = False
+    faintest: Array | None = None
 
 
 class _Local(Subproblem):
@@ -69,15 +74,18 @@ def _at_node(operands: tuple, x: Array) -> Array:
     return joined(Affine(above, None), open_).reshape(x.shape) - shift * x
 
 
-class Flows(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Flows:
     """Solves the small equations, for the frozen field less `shift` times Y.
 
     The mean of a sum over d sites grows like d, but only scales Y. With it taken out as
     `shift`, the cost and error of a substep depend on the spread of the field alone.
+    `order` is as for `path`.
     """
 
     substep: AbstractSubstep
     shift: Array
+    order: Array | None = None
 
     def node(
         self, core: Array, local: Affine, around: Sequence[Affine], h: Array
@@ -107,8 +115,7 @@ class Flows(NamedTuple):
         operators = [link.operator for link in chain if link.operator is not None]
         if not operators:
             return _by_source(x, constant, h)
-        above, *cores, below = operators
-        a = path(arrays.scale(h, above), cores, below, arrays.scale(h, self.shift))
+        a = path(operators, self.shift, h, self.order)
         constant = None if constant is None else as_real(constant)
         new, report = self._solved(along, a, constant, as_real(x), h)
         return from_real(new, x), report

@@ -18,7 +18,7 @@ from ..._fields.network.equation import NetworkEquation
 from ..._fields.network.value import total, unknown
 from ..._formats.tree.environment import inward, mean_rate
 from ..._formats.tree.factors import TreeFactors, reported
-from ..._formats.tree.gauge import has_gap, limits_of
+from ..._formats.tree.gauge import direction_sizes, has_gap, limits_of
 from ..._formats.tree.network import Network, shifted
 from ..._formats.tree.normal import normal_samples
 from ..._formats.tree.padding import padded
@@ -34,6 +34,7 @@ from ..step import Report, Step
 from ..truncation import Truncation
 from .bug import basis_update, parallel_update
 from .local import Flows, Start
+from .widths import NARROWEST, Limits, at_narrowest, ladder, rows_in_use
 
 # How often the operators act on the spare directions: after a gap, and in each adaptive step.
 _ROUNDS, _ADAPTIVE_ROUNDS = 4, 1
@@ -56,27 +57,49 @@ class TreeMethod(AbstractMethod):
         )
 
     def _widths(self, y: TreeFactors) -> tuple[int, ...]:
-        if self.truncation is None:
-            return y.widths
-        edges = len(y.widths) - 1
-        most = as_ranks(self.truncation.max_rank, edges, "max_rank", "edges")
-        limits = y.network.layout.feasible(most)
-        if any(old > new for old, new in zip(y.widths, limits)):
-            raise ValueError(
-                f"`max_rank` must be at least the rank of `y0`, up to {max(y.widths)}, "
-                f"got {self.truncation.max_rank}."
-            )
-        return limits
+        return largest_limits(y.network, self.truncation)
+
+    def _ladder(self, y: Network) -> list[Limits]:
+        """A fixed rank has room only while some directions are rounding, which is seldom long."""
+        return ladder(y, NARROWEST if self.truncation else 2 * NARROWEST)
 
     def _start(
         self, step: Step, y: TreeFactors, filled: bool = False
     ) -> tuple[TreeFactors, Report]:
-        network, ranks = canonical(y.network.resized(self._widths(y))), None
-        if self.truncation is not None:
-            network, ranks, *_ = leading(network, rounding(y.dtype))
-        return _checked(TreeFactors(network, ranks), Report(), RESULTS.start_not_finite)
+        wide = y.network.resized(self._widths(y))
+
+        def run(limits: Limits) -> tuple[TreeFactors, Array]:
+            network, ranks = canonical(wide.resized(limits)), None
+            if self.truncation is not None:
+                network, ranks, *_ = leading(network, rounding(y.dtype))
+            return TreeFactors(network.resized(wide.limits), ranks), jnp.zeros((), bool)
+
+        rungs = self._ladder(wide)
+        new = at_narrowest([rungs[0], *rungs[1:][-1:]], rows_in_use(wide), run)
+        return _checked(new, Report(), RESULTS.start_not_finite)
 
     def _step(self, step: Step, y: TreeFactors) -> tuple[TreeFactors, Report]:
+        def run(limits: Limits) -> tuple[tuple[TreeFactors, Report], Array]:
+            new, report = self._at_width(
+                step, y.replace(network=y.network.resized(limits))
+            )
+            if limits == y.widths:
+                return (new, report), jnp.zeros((), bool)
+            # An edge that is held back must have kept a direction that it does not need.
+            if new.ranks is None:
+                is_full = jnp.min(direction_sizes(new.network), 1) > rounding(y.dtype)
+            else:
+                is_full = new.ranks == np.array(limits, np.int32)
+            is_tight = jnp.any(is_full & np.less(limits, y.widths))
+            return (
+                new.replace(network=new.network.resized(y.widths)),
+                report,
+            ), is_tight
+
+        ranks = rows_in_use(y.network) if y.ranks is None else _with_room(y)
+        return at_narrowest(self._ladder(y.network), ranks, run)
+
+    def _at_width(self, step: Step, y: TreeFactors) -> tuple[TreeFactors, Report]:
         equation = _equation(step)
         if self._order == 2 and equation.has_increments:
             # Each sweep is exact only between two values of the given tensor.
@@ -108,17 +131,25 @@ class TreeMethod(AbstractMethod):
     def _advanced(
         self, step: Step, t1: Array, y: TreeFactors, frozen_at: Network
     ) -> tuple[TreeFactors, Report]:
-        old, field = _equation(step).frozen(step.t0, t1, y.network, frozen_at)
+        old, field, identities = _equation(step).frozen(
+            step.t0, t1, y.network, frozen_at
+        )
         if y.ranks is not None:
-            old = padded(old, y.ranks, field, _ADAPTIVE_ROUNDS)
+            old, faintest = padded(old, y.ranks, field, _ADAPTIVE_ROUNDS), None
         else:
-            level = rounding(y.dtype)
+            level, sizes = rounding(y.dtype), direction_sizes(old)
+            # The zeros that pad the result of a narrower step are a gap too.
+            is_spare = has_gap(sizes, level) | jnp.any(
+                rows_in_use(old) < limits_of(old)
+            )
             refilled = lambda y: padded(*leading(y, level)[:2], field, _ROUNDS)
-            refill = lambda y: update_if(has_gap(y, level), refilled, y)
-            old = loops.checkpoint(refill)(old)
+            old = loops.checkpoint(lambda y: update_if(is_spare, refilled, y))(old)
+            faintest = jnp.min(sizes, axis=1)
         h, inner = t1 - step.t0, inward(old, field)
         flows = Flows(self._solver, mean_rate(old, inner))
-        new, report = self.scheme(flows, Start(old, field, inner), h)
+        new, report = self.scheme(
+            flows, Start(old, field, inner, identities, faintest), h
+        )
         new, ranks = _grown(new, arrays.scale(h, flows.shift)), None
         dropped, exponent = jnp.asarray(report.dropped), new.exponent
         report = report._replace(dropped=0.0)
@@ -139,20 +170,22 @@ class TreeMethod(AbstractMethod):
         """In units of the scale of Y."""
         if self.truncation is None:
             return None
-        size = arrays.frobenius(y.root)
-        atol, rtol = (
-            x.astype(size.dtype) for x in (self.truncation.atol, self.truncation.rtol)
-        )
-        tolerance = shifted(atol, -y.exponent) + rtol * size
+        tolerance = tolerance_of(self.truncation, y)
         return lax.stop_gradient(jnp.where(step._keep_all, _noise(y), tolerance))
 
     def _rank_loss(
         self, step: Step, old: TreeFactors, new: TreeFactors, seed: Array
     ) -> Array:
-        y, field = _equation(step).frozen(step.t0, step.t1, new.network, new.network)
-        ranks = limits_of(y) if new.ranks is None else new.ranks
-        size = arrays.frobenius(normal_samples(y, ranks, field, seed))
-        lost = reported(arrays.scale(jnp.abs(step.t1 - step.t0), size), y.exponent)
+        ranks = rows_in_use(new.network) if new.ranks is None else new.ranks
+
+        def run(limits: Limits) -> tuple[Array, Array]:
+            y = new.network.resized(limits)
+            y, field, _ = _equation(step).frozen(step.t0, step.t1, y, y)
+            size = arrays.frobenius(normal_samples(y, ranks, field, seed))
+            size = arrays.scale(jnp.abs(step.t1 - step.t0), size)
+            return reported(size, y.exponent), jnp.zeros((), bool)
+
+        lost = at_narrowest(self._ladder(new.network), ranks, run)
         if self.scheme is not basis_update or _equation(step).has_increments:
             return lost
         # As for `BUG` on a matrix, the move to the new bases cuts a part off Y.
@@ -192,6 +225,33 @@ class TreeIteration(TreeMethod):
     ) -> Array:
         """Nothing is lost but what the rounding has dropped, which the steps report."""
         return jnp.zeros_like(new.norm())
+
+
+def largest_limits(y: Network, truncation: Truncation | None) -> Limits:
+    """The limits of the arrays for a start Y."""
+    if truncation is None:
+        return y.limits
+    most = as_ranks(truncation.max_rank, len(y.limits) - 1, "max_rank", "edges")
+    limits = y.layout.feasible(most)
+    if any(old > new for old, new in zip(y.limits, limits)):
+        raise ValueError(
+            f"`max_rank` must be at least the rank of `y0`, up to {y.width}, "
+            f"got {truncation.max_rank}."
+        )
+    return limits
+
+
+def tolerance_of(truncation: Truncation, y: Network) -> Array:
+    """What a cut of an orthonormal Y may drop, in units of its scale."""
+    size = arrays.frobenius(y.root)
+    atol, rtol = (x.astype(size.dtype) for x in (truncation.atol, truncation.rtol))
+    return shifted(atol, -y.exponent) + rtol * size
+
+
+def _with_room(y: TreeFactors) -> Array:
+    """The active ranks and the little more that a step is likely to need."""
+    assert y.ranks is not None
+    return jnp.minimum(y.ranks + 1 + y.ranks // 16, limits_of(y.network))
 
 
 def _equation(step: Step) -> NetworkEquation:

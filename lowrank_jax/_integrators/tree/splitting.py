@@ -81,7 +81,7 @@ def _facing(leg: Array, legs: int, cores: PyTree) -> PyTree:
 
 def _toured(flows: Flows, start: Start, h: Array, order: int) -> tuple[Network, Report]:
     """Each edge keeps one environment: that of its side away from the centre."""
-    y, field, inner = start
+    y, field, inner, *_ = start
     layout, nothing = y.layout, Report().astype(y.dtype)
     limits = jnp.append(limits_of(y), jnp.int32(1))
     sizes = jnp.asarray(list(map(layout.size, range(layout.count))), np.int32)

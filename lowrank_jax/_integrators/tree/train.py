@@ -4,13 +4,13 @@ A sweep moves the centre, the one core that is not orthonormal, from one end to 
 train is turned round before each sweep, so that one loop serves both directions.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from ..._formats.tree.environment import Affine, boundary, closed, inward, opened
@@ -20,41 +20,56 @@ from ..._formats.tree.permute import mirrored, permuted
 from ..._formats.tree.sweeps import of_children, per_edge
 from ..._formats.tree.truncate import kept_rows
 from ..._linalg import arrays, loops
-from ..._linalg.basis import leading_mask
-from ..._linalg.control import only_if, unbatched_on_cpu, update_if
+from ..._linalg.control import only_if, update_if
 from ..._linalg.subspace import svd, tails
 from ..._results import RESULTS
 from ..step import Report
 from .local import Flows, Start, merged
+from .widths import NARROWEST
 
 # Up to this size of an axis, two sites cost only a few times as much as one.
-_SMALL_AXIS = 4
+SMALL_AXIS = 4
 # In units of the root of the precision: what a cut may drop and leave the norm as it is.
 _INVISIBLE = 6
 # How far above that a bond's smallest singular value may be, for such a cut to be likely.
 _ROOM = 10
 
 
+class _Edge(NamedTuple):
+    """The true size of an edge, and about its smallest singular value if that is known."""
+
+    limit: Array
+    faintest: Array | None
+
+
 class Site(NamedTuple):
     """A node, or all of them in the order of a sweep, which goes toward the parent.
 
-    `local` is the field's core and `above` the environment ahead. The three integers are the
-    true sizes of the own axis and of the edges to the parent and to the child.
+    `local` is the field's core, `above` the environment ahead, and `size` the true size of the
+    own axis. The edges are those to the parent and to the child.
     """
 
     core: Array
     local: Affine
     above: Affine
     size: Array
-    limit: Array
-    child_limit: Array
+    ahead: _Edge
+    behind: _Edge
 
     def turned(self) -> "Site":
         """The train from its other end, if `above` holds the environments of the children."""
-        swap = lambda x: jnp.swapaxes(x, 1, -1)
-        core, local = jax.tree.map(swap, (self.core, self.local))
-        new = Site(core, local, self.above, self.size, self.child_limit, self.limit)
-        return jax.tree.map(lambda x: x[::-1], new)
+        core, local = jax.tree.map(mirrored, (self.core, self.local))
+        others = self.above, self.size, self.behind, self.ahead
+        return Site(core, local, *jax.tree.map(lambda x: x[::-1], others))
+
+    def resized(self, width: int) -> "Site":
+        return self._replace(
+            core=_resized(self.core, width), above=self.above.resized(width)
+        )
+
+
+def _resized(core: Array, width: int) -> Array:
+    return arrays.resize(core, (width, core.shape[1], width))
 
 
 class _Moved(NamedTuple):
@@ -77,8 +92,9 @@ class _Bond(NamedTuple):
 
     def _left(self, rows: Array) -> tuple[Array, Affine]:
         """The core that the centre leaves behind, which spans `rows`, and its environment."""
-        q = basis(rows, self.site.limit, [self.site.size, self.site.child_limit])[0]
-        return q, closed(opened(self.site.local, q, [None, self.below]), q)
+        site = self.site
+        q = basis(rows, site.ahead.limit, [site.size, site.behind.limit])[0]
+        return q, closed(opened(site.local, q, [None, self.below]), q)
 
     def by_site(self, h: Array, is_last: Array) -> _Moved:
         """The site flows forward and the bond backward. The last site keeps the centre."""
@@ -97,27 +113,37 @@ class _Bond(NamedTuple):
         both, first = flows.path(arrays.matmul(parent.core, centre), chain, h)
         matrix = both.reshape(len(both) * both.shape[1], -1)
         factors = svd(matrix)
-        columns = kept_rows(matrix, factors, len(both), site.limit)
+        columns = kept_rows(matrix, factors, len(both), site.ahead.limit)
         rows = arrays.matmul(arrays.conj(columns), matrix)
         q, new = self._left(rows.reshape(centre.shape))
         centre = overlap(matrix, q).reshape(centre.shape)
         centre, second = flows.back(centre, [parent.above, parent.local, new], back)
-        report = first + second + Report(dropped=tails(factors.values)[site.limit])
+        report = (
+            first + second + Report(dropped=tails(factors.values)[site.ahead.limit])
+        )
         return _Moved(q, new, centre, report.astype(q.dtype))
 
     def has_room(self, level: float) -> Array:
         """Whether the bond has a singular value below about `level`, and could have more."""
         site, parent = self.site, self.parent
-        most = jnp.minimum(site.size * site.child_limit, parent.size * parent.limit)
-        rows = lax.stop_gradient(self.centre).reshape(len(self.centre), -1)
-        sizes = jnp.abs(jnp.diagonal(_triangle(rows)))
-        least = jnp.min(jnp.where(leading_mask(site.limit, len(sizes)), sizes, jnp.inf))
-        return (site.limit < most) & (least <= level * jnp.max(sizes))
+        sides = site.size * site.behind.limit, parent.size * parent.ahead.limit
+        return (site.ahead.limit < jnp.minimum(*sides)) & (site.ahead.faintest <= level)
 
+    def at_narrowest(self, move: Callable[["_Bond"], _Moved]) -> _Moved:
+        """`move(self)`, at half the width if the ranks allow, as near the ends of a train."""
+        flows, centre, below, site, parent = self
+        width, half = len(centre), len(centre) // 2
+        if half < NARROWEST:
+            return move(self)
 
-@unbatched_on_cpu
-def _triangle(rows: Array) -> Array:
-    return jnp.linalg.qr(rows.T, mode="r")
+        def narrow() -> _Moved:
+            own = _resized(centre, half), below.resized(half)
+            x = move(_Bond(flows, *own, site.resized(half), parent.resized(half)))
+            own = _resized(x.core, width), x.environment.resized(width)
+            return _Moved(*own, _resized(x.centre, width), x.report)
+
+        limits = jnp.stack([site.behind.limit, site.ahead.limit, parent.ahead.limit])
+        return loops.cond(jnp.max(limits) <= half, narrow, lambda: move(self))
 
 
 def _swept(
@@ -131,20 +157,34 @@ def _swept(
 
     A sweep calls `move(bond, is_last)` at its first `visits` sites.
     """
-    y, field, inner = start
+    y, field, inner, has_identities, faintest = start
+    [[below]] = of_children(y.layout, inner, boundary(field, y))
+    edges, sizes = _Edge(limits_of(y), faintest), jnp.asarray(y.layout.shape, np.int32)
+    behind = jax.tree.map(lambda x: jnp.roll(x, 1), edges)
+    sites, orders = Site(y.cores[0], field[0], below, sizes, edges, behind), None
+    if has_identities and y.layout.count > 1:
+        # The first sweep runs from the root, which has the finished terms behind it.
+        outward = [1, *range(2, len(field[0].operator[0])), 0]  # pyright: ignore[reportOptionalSubscript]
+        orders = np.array([outward, outward[::-1]], np.int32)
+        orders = orders[1:] if order == -1 else orders[:order]
     if order == -1:
-        field = jax.tree.map(mirrored, field)
-        z = _from_other_end(y).at_exponent(y.exponent)
-        z, report = _swept(move, flows, Start(z, field, inward(z, field)), 1, visits)
-        return _from_other_end(z), report
+        # This sweep starts at the other end, so the centre moves there first.
+        z, turned = _from_other_end(y).at_exponent(y.exponent), sites.turned()
+        field = [turned.local]
+        [[below]] = of_children(z.layout, inward(z, field), boundary(field, z))
+        sites = turned._replace(core=z.cores[0], above=below)
 
-    def visit(carry: tuple[Array, Affine], given: tuple[Site, Site, Array]) -> tuple:
-        (centre, below), (site, parent, is_last) = carry, given
-        moved = move(_Bond(flows, centre, below, site, parent), is_last)
-        return (moved.centre, moved.environment), ((moved.core, below), moved.report)
+    def sweep(sites: Site, states: Array | None) -> tuple[Site, Report]:
+        own_flows, sites = dataclasses.replace(flows, order=states), sites.turned()
 
-    def sweep(sites: Site, _: None) -> tuple[Site, Report]:
-        sites = sites.turned()
+        def visit(
+            carry: tuple[Array, Affine], given: tuple[Site, Site, Array]
+        ) -> tuple:
+            site, parent, is_last = given
+            bond = _Bond(own_flows, *carry, site, parent)
+            x = bond.at_narrowest(lambda bond: move(bond, is_last))
+            return (x.centre, x.environment), ((x.core, bond.below), x.report)
+
         own = jax.tree.map(lambda x: x[:visits], sites)
         parents = jax.tree.map(lambda x: jnp.roll(x, -1, 0)[:visits], sites)
         given = own, parents, np.arange(visits) == visits - 1
@@ -155,14 +195,11 @@ def _swept(
         cores, behind = passed
         return sites._replace(core=cores, above=behind), reports
 
-    [[below]] = of_children(y.layout, inner, boundary(field, y))
-    limits, sizes = limits_of(y), jnp.asarray(y.layout.shape, np.int32)
-    sites = Site(y.cores[0], field[0], below, sizes, limits, jnp.roll(limits, 1))
-    sites, reports = loops.scan(sweep, sites, length=order)
+    sites, reports = loops.scan(sweep, sites, orders, length=abs(order))
     report = merged([jax.tree.map(jnp.ravel, reports)])
-    if order == 2:
-        return y.replace(cores=(sites.core,)), report
-    return orthonormalised(y.replace(cores=(sites.turned().core,)))[0], report
+    if order == 1:
+        return orthonormalised(y.replace(cores=(sites.turned().core,)))[0], report
+    return y.replace(cores=(sites.core,)), report
 
 
 def _from_other_end(y: Network) -> Network:
@@ -183,7 +220,7 @@ def one_site_on_train(
 
     def move(bond: _Bond, is_last: Array) -> _Moved:
         size, by_site = arrays.divisor(bond.centre), lambda _: bond.by_site(h, is_last)
-        if max(layout.shape) > _SMALL_AXIS:
+        if max(layout.shape) > SMALL_AXIS or start.faintest is None:
             moved = by_site(None)
         else:
             tried = bond.has_room(_ROOM * level) & ~is_last
