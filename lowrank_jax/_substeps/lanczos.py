@@ -34,17 +34,13 @@ class _Ritz(NamedTuple):
 
 def _recorded(ritz: _Ritz, m: Array, column: Array) -> _Ritz:
     matrix, remainder = ritz.matrix.at[:, m].set(column[:-1]), column[m + 1]
-    size, inside = arrays.magnitude(column), leading_mask(m + 1, _DIMENSION)
-    noise = 64 * arrays.eps(matrix.dtype) * size
-    goal = jnp.maximum(
-        jnp.where(ritz.goal == 0, _REDUCTION * remainder, ritz.goal), noise
-    )
+    size = arrays.magnitude(matrix)
+    goal = jnp.maximum(ritz.goal, _noise(size))
 
     def renewed(ritz: _Ritz) -> _Ritz:
         # Unused directions get a value above the lowest.
-        unused = jnp.diag(jnp.where(inside, 0, 2 * arrays.magnitude(matrix)))
-        upper = jnp.triu(matrix) + unused
-        vector = eigh(upper + jnp.triu(upper, 1).T)[1][:, 0]
+        unused = jnp.diag(jnp.where(leading_mask(m + 1, _DIMENSION), 0, 2 * size))
+        vector = eigh(jnp.triu(matrix) + jnp.triu(matrix, 1).T + unused)[1][:, 0]
         return ritz._replace(vector=vector, residual=remainder * jnp.abs(vector[m]))
 
     is_due = ((m + 1) % _STRIDE == 0) | (remainder <= goal)
@@ -52,19 +48,27 @@ def _recorded(ritz: _Ritz, m: Array, column: Array) -> _Ritz:
     return update_if(is_due, renewed, ritz._replace(matrix=matrix, goal=goal))
 
 
+def _noise(size: Array) -> Array:
+    return 64 * arrays.eps(size.dtype) * size
+
+
 def lowered(apply: Callable[[Array], Array], x: Array) -> Array:
-    """A unit vector whose Rayleigh quotient is lower than that of `x`, unless that is stationary."""
-    real = arrays.real_dtype(x.dtype)
-    zeros = lambda *shape: jnp.zeros(shape, real)
+    """A unit vector with a lower Rayleigh quotient than `x`, unless that is an eigenvector."""
+    x = arrays.scale(1 / arrays.divisor(x), x)
+    image = apply(x)
+    mean = jnp.sum(arrays.conj(x) * image).real
+    # The mean is far larger than the spread, and would cost the basis its orthogonality.
+    centred = lambda v: apply(v) - arrays.scale(mean, v)
+    residual = arrays.frobenius(image - arrays.scale(mean, x))
+    goal = jnp.maximum(_REDUCTION * residual, _noise(jnp.abs(mean)))
+    empty = jnp.zeros((_DIMENSION, _DIMENSION), mean.dtype)
+    first = _Ritz(empty, empty[0], jnp.full_like(goal, np.inf), goal)
     going = lambda ritz, _: ritz.residual > ritz.goal
-    first = _Ritz(
-        zeros(_DIMENSION, _DIMENSION), zeros(_DIMENSION), zeros() + np.inf, zeros()
-    )
 
     def restart(carry: tuple[Array, _Ritz, int]) -> tuple:
-        x, ritz, count = carry
-        ritz = first._replace(goal=ritz.goal)
-        size, basis, ritz = arnoldi(apply, x, _DIMENSION, real, _recorded, going, ritz)
+        x, _, count = carry
+        found = arnoldi(centred, x, _DIMENSION, mean.dtype, _recorded, going, first)
+        size, basis, ritz = found
         return combination(basis, ritz.vector, size, 0 * x), ritz, count + 1
 
     unfinished = lambda carry: going(*carry[1:]) & (carry[2] < _MOST_RESTARTS)

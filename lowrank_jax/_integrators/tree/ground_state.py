@@ -5,7 +5,7 @@ place of flowing forward, and nothing flows backward.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -56,7 +56,7 @@ _FAILURES = (
     ),
     (
         RuntimeError,
-        "The energy still changed by more than `rtol` in the last of `max_sweeps` sweeps. Raise "
+        "The energy still fell by more than `rtol` in the last of `max_sweeps` sweeps. Raise "
         "either, or pass `throw=False` to get the state that was reached.",
     ),
 )
@@ -100,7 +100,7 @@ def ground_state(
         h: A Hermitian `SumOfProducts`.
         y0: A `TensorTrain` or `Tree` to start from, such as a product with room to grow.
         truncation: A `Truncation`, which the result is cut by, or `None` for the rank of `y0`.
-        rtol: The sweeps stop when one changes the energy by less than this share, or by rounding.
+        rtol: The sweeps stop when one lowers the energy by less than this share, or by rounding.
         max_sweeps: The most sweeps there and back, at each width that a `Truncation` tries.
         throw: If false, sweeps that have not converged return what they reached, and input that
             is not finite or not Hermitian gives an energy of NaN.
@@ -121,7 +121,7 @@ def ground_state(
     if (shape := shape_from(parts, y.layout.shape)) != y.layout.shape:
         raise ValueError(f"`h` must keep the shape {y0.shape}, but gives {shape}.")
     a, y = algebra.alike(as_network(parts, y.layout, arrays.real_dtype(y.dtype)), y)
-    options = truncation, jnp.asarray(rtol), jnp.asarray(most)
+    options = truncation, arrays.cast_like(rtol, y.dtype), jnp.int32(most)
     y, failures = _searched(*lax.stop_gradient((a, y, *options)))
     y = _without_derivative(y, a)
     energy = nan_unless(~jnp.any(failures[:2]), _energy(a, y))
@@ -139,12 +139,18 @@ def _searched(
     adjoint = algebra.transposed(a).conj()
     size, exponent = contract.norm(a)
     skew, own = contract.norm(algebra.added([a, adjoint.with_root(-adjoint.root)]))
-    is_skew = shifted(skew, own - exponent) > arrays.eps(y.dtype) ** 0.6 * size
+    eps, count = arrays.eps(y.dtype), y.layout.count
+    is_skew = shifted(skew, own - exponent) > max(eps**0.6, 16 * count * eps) * size
+    # An energy near zero is known only to the rounding of a typical eigenvalue.
+    whole, rest = divmod(float(np.log2(a.layout.shape).sum()) / 4, 1)
+    typical = shifted(size / 2**rest, exponent - int(whole))
+    rounding = 8 * count**0.5 * eps
+    allowed = lambda e: jnp.maximum(rtol * e, rounding * (e + typical))
     is_finite = jnp.isfinite(size) & jnp.all(jnp.isfinite(y.root))
     most = jnp.where(is_finite & ~is_skew, most, 0)
 
     def run(limits: Limits) -> tuple[tuple[Network, Array], Array]:
-        last = _relaxed(a, _perturbed(y.resized(limits)), rtol, most)
+        last = _relaxed(a, _perturbed(y.resized(limits)), allowed, most)
         new, is_tight = last.y, jnp.zeros((), bool)
         if truncation is not None:
             new, ranks, *_ = truncated(new, limits, tolerance_of(truncation, new))
@@ -158,22 +164,24 @@ def _searched(
 
 def _perturbed(y: Network) -> Network:
     """An orthonormal Y with `_NOISE` in all entries that are no padding."""
-    noise = lambda x: arrays.generic((len(x) * y.width, x[0, 0].size), y.dtype).reshape(
-        x.shape
-    )
+    rows = lambda x: arrays.generic((len(x) * y.width, x[0, 0].size), y.dtype)
+    noise = lambda x: rows(x).reshape(x.shape)
     y = unit(y.replace(cores=tuple(x + _NOISE * noise(x) for x in y.cores)))
     true = 1, y.layout.size(y.layout.count - 1), *y.root.shape[2:]
     return y.with_root(arrays.resize(arrays.resize(y.root, true), y.root.shape))
 
 
-def _relaxed(a: Network, y: Network, rtol: Array, most: Array) -> _Sweeps:
-    """Sweep until the energy stays. Two sites at a time can trade directions, as one cannot."""
+def _relaxed(a: Network, y: Network, allowed: Callable, most: Array) -> _Sweeps:
+    """Sweep until the energy falls by no more than `allowed(its size)`.
+
+    A train of small axes goes by pairs of sites, which can trade directions as one site cannot.
+    """
     cores = algebra.operator_cores(a, y.cores[0].shape[2])
     field = tuple(Affine(x, None) for x in cores)
     by_pairs = y.layout.is_train and max(y.layout.shape) <= SMALL_AXIS
     flows, two = (
         _Lowering(Krylov(), jnp.zeros((), y.dtype)),
-        jnp.full_like(y.root.real, 2, shape=()),
+        jnp.full((), 2, arrays.real_dtype(y.dtype)),
     )
 
     def sweep(old: _Sweeps) -> _Sweeps:
@@ -181,18 +189,12 @@ def _relaxed(a: Network, y: Network, rtol: Array, most: Array) -> _Sweeps:
         y = (two_site if by_pairs else one_site)(flows, start, two, 2)[0]
         below = inward(y, field)
         energy, before = mean_rate(y, below), mean_rate(old.y, old.below)
-        # An energy near zero is known only to the rounding of its terms.
-        noise = 16 * y.layout.count * arrays.eps(y.dtype) * _term_size(below, field)
-        allowed = jnp.maximum(rtol * jnp.abs(energy), noise)
-        return _Sweeps(y, below, old.count + 1, jnp.abs(energy - before) <= allowed)
+        converged = (before - energy).real <= allowed(jnp.abs(energy))
+        return _Sweeps(y, below, old.count + 1, converged)
 
     unfinished = lambda x: ~x.converged & (x.count < most)
     first = _Sweeps(y, inward(y, field), 0, jnp.zeros((), bool))
     return loops.while_loop(unfinished, sweep, first)
-
-
-def _term_size(below: Affine, field: Sequence[Affine]) -> Array:
-    return arrays.magnitude(below.operator[:, :, 1:])
 
 
 @eqx.filter_custom_jvp

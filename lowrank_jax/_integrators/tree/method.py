@@ -34,6 +34,7 @@ from ..step import Report, Step
 from ..truncation import Truncation
 from .bug import basis_update, parallel_update
 from .local import Flows, Start
+from .train import reaches_far, two_site
 from .widths import NARROWEST, Limits, at_narrowest, ladder, rows_in_use
 
 # How often the operators act on the spare directions: after a gap, and in each adaptive step.
@@ -51,10 +52,12 @@ class TreeMethod(AbstractMethod):
     @property
     def updates_bases(self) -> bool:
         """True for the BUG methods, and false for those that split the projector."""
-        return getattr(self.scheme, "func", self.scheme) in (
-            basis_update,
-            parallel_update,
-        )
+        return self._function in (basis_update, parallel_update)
+
+    @property
+    def _function(self) -> Callable:
+        """The scheme without its options."""
+        return getattr(self.scheme, "func", self.scheme)
 
     def _widths(self, y: TreeFactors) -> tuple[int, ...]:
         return largest_limits(y.network, self.truncation)
@@ -135,7 +138,14 @@ class TreeMethod(AbstractMethod):
             step.t0, t1, y.network, frozen_at
         )
         if y.ranks is not None:
-            old, faintest = padded(old, y.ranks, field, _ADAPTIVE_ROUNDS), None
+            fill, faintest = (
+                lambda old: padded(old, y.ranks, field, _ADAPTIVE_ROUNDS),
+                None,
+            )
+            if self._function is two_site:
+                old = update_if(reaches_far(field, identities), fill, old)
+            else:
+                old = fill(old)
         else:
             level, sizes = rounding(y.dtype), direction_sizes(old)
             # The zeros that pad the result of a narrower step are a gap too.

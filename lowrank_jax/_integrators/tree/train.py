@@ -5,12 +5,13 @@ train is turned round before each sweep, so that one loop serves both directions
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from ..._formats.tree.environment import Affine, boundary, closed, inward, opened
@@ -18,10 +19,11 @@ from ..._formats.tree.gauge import basis, limits_of, orthonormalised, overlap
 from ..._formats.tree.network import Network
 from ..._formats.tree.permute import mirrored, permuted
 from ..._formats.tree.sweeps import of_children, per_edge
-from ..._formats.tree.truncate import kept_rows
+from ..._formats.tree.truncate import kept_rows, rounding
 from ..._linalg import arrays, loops
+from ..._linalg.basis import leading_mask, span
 from ..._linalg.control import only_if, update_if
-from ..._linalg.subspace import svd, tails
+from ..._linalg.subspace import svd
 from ..._results import RESULTS
 from ..step import Report
 from .local import Flows, Start, merged
@@ -90,18 +92,43 @@ class _Bond(NamedTuple):
     site: Site
     parent: Site
 
-    def _left(self, rows: Array) -> tuple[Array, Affine]:
-        """The core that the centre leaves behind, which spans `rows`, and its environment."""
-        site = self.site
-        q = basis(rows, site.ahead.limit, [site.size, site.behind.limit])[0]
-        return q, closed(opened(site.local, q, [None, self.below]), q)
+    def _basis(self, rows: Array) -> Array:
+        """The core that the centre leaves behind, which spans `rows`."""
+        sizes = [self.site.size, self.site.behind.limit]
+        return basis(rows.reshape(self.centre.shape), self.site.ahead.limit, sizes)[0]
+
+    def _environment(self, q: Array) -> Affine:
+        return closed(opened(self.site.local, q, [None, self.below]), q)
+
+    def _cut(self, matrix: Array) -> tuple[Array, Array, Array]:
+        """The `matrix` of two sites as a centre times an orthonormal core, and what that drops.
+
+        A round of subspace iteration from the parent's old directions costs a fifth of an SVD.
+        It serves if all that it drops is less than the faintest direction that it keeps.
+        """
+        limit = self.site.ahead.limit
+
+        def onto(columns: Array) -> tuple[Array, Array, Array]:
+            q = self._basis(arrays.matmul(arrays.conj(columns), matrix))
+            centre = overlap(matrix, q)
+            miss = matrix - arrays.matmul(centre, q.reshape(len(q), -1))
+            return centre, q, arrays.frobenius(lax.stop_gradient(miss))
+
+        old = self.parent.core.reshape(len(matrix), -1).T
+        rows = span(arrays.matmul(arrays.conj(old), matrix), count=limit)
+        centre, _, dropped = cut = onto(span(overlap(matrix, rows).T, count=limit))
+        kept = jax.vmap(arrays.squared_norm, 1)(lax.stop_gradient(centre)) ** 0.5
+        least = jnp.min(jnp.where(leading_mask(limit, len(kept)), kept, jnp.inf))
+        is_poor = dropped > jnp.maximum(least, rounding(matrix.dtype) * jnp.max(kept))
+        by_svd = lambda: onto(kept_rows(matrix, svd(matrix), len(old), limit))
+        return update_if(is_poor, lambda _: loops.checkpoint(by_svd)(), cut)
 
     def by_site(self, h: Array, is_last: Array) -> _Moved:
         """The site flows forward and the bond backward. The last site keeps the centre."""
         flows, centre, below, site, parent = self
         centre, first = flows.path(centre, [site.above, site.local, below], h)
-        q, new = self._left(centre)
-        back = jnp.where(is_last, 0, h)
+        q, back = self._basis(centre), jnp.where(is_last, 0, h)
+        new = self._environment(q)
         s, second = flows.back(overlap(centre, q), [site.above, new], back)
         core, report = jnp.where(is_last, centre, q), (first + second).astype(q.dtype)
         return _Moved(core, new, arrays.matmul(parent.core, s), report)
@@ -111,16 +138,10 @@ class _Bond(NamedTuple):
         flows, centre, below, site, parent = self
         chain = parent.above, parent.local, site.local, below
         both, first = flows.path(arrays.matmul(parent.core, centre), chain, h)
-        matrix = both.reshape(len(both) * both.shape[1], -1)
-        factors = svd(matrix)
-        columns = kept_rows(matrix, factors, len(both), site.ahead.limit)
-        rows = arrays.matmul(arrays.conj(columns), matrix)
-        q, new = self._left(rows.reshape(centre.shape))
-        centre = overlap(matrix, q).reshape(centre.shape)
+        ahead, q, dropped = self._cut(both.reshape(len(both) * both.shape[1], -1))
+        centre, new = ahead.reshape(centre.shape), self._environment(q)
         centre, second = flows.back(centre, [parent.above, parent.local, new], back)
-        report = (
-            first + second + Report(dropped=tails(factors.values)[site.ahead.limit])
-        )
+        report = first + second + Report(dropped=dropped)
         return _Moved(q, new, centre, report.astype(q.dtype))
 
     def has_room(self, level: float) -> Array:
@@ -231,6 +252,14 @@ def one_site_on_train(
         return moved._replace(report=moved.report._replace(dropped=0 * size))
 
     return _swept(move, flows, start, order, layout.count)
+
+
+def reaches_far(field: Sequence[Affine], has_identities: bool) -> Array:
+    """Whether the field may have more than terms on neighbours, all of which two sites see."""
+    [(operator, source)] = field
+    if operator is None or source is not None or not has_identities:
+        return jnp.ones((), bool)
+    return jnp.any(operator[:, 2:, :, :, 2:] != 0)
 
 
 def two_site(
