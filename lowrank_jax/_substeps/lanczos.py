@@ -65,7 +65,7 @@ def lowered(apply: Callable[[Array], Array], x: Array) -> Array:
     first = _Ritz(empty, empty[0], jnp.full_like(goal, np.inf), goal)
     going = lambda ritz, _: ritz.residual > ritz.goal
 
-    def restart(carry: tuple[Array, _Ritz, int]) -> tuple:
+    def restart(carry: tuple[Array, _Ritz, Array]) -> tuple:
         x, _, count = carry
         found = arnoldi(centred, x, _DIMENSION, mean.dtype, _recorded, going, first)
         size, basis, ritz = found

@@ -133,3 +133,23 @@ def test_a_field_that_is_faint_as_a_whole(dtype=np.float32):
     slope = jax.jit(jax.grad(entry))
     for g in 0, 1e-6, 1e-5:
         assert slope(dtype(g)) == pytest.approx(exact, rel=0.1)
+
+
+def test_the_gradient_of_a_stiff_substep_is_not_quadratic_in_its_pieces():
+    """Eight times the stiffness makes eight times the pieces."""
+    counts = []
+
+    def apply(a, x):
+        jax.debug.callback(lambda: counts.append(1))
+        return a * x
+
+    slope = jax.jit(jax.grad(lambda a: exact_flow(apply, a, None, jnp.ones(2)).sum()))
+
+    def products(stiffness):
+        counts.clear()
+        a = np.array([-stiffness, -1.0])
+        np.testing.assert_allclose(slope(a), np.exp(a), rtol=1e-7, atol=1e-12)
+        jax.effects_barrier()
+        return len(counts)
+
+    assert products(320.0) < 12 * products(40.0)

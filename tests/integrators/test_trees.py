@@ -225,3 +225,40 @@ def test_two_site_names_the_integrators_of_a_matrix():
         last(
             lambda t, y, _: -y, TWO_SITE, 1.0, 0.1, lr.LowRank.from_factors(PLUS, PLUS)
         )
+
+
+@pytest.mark.parametrize("far", [False, slow(True)])
+def test_an_adaptive_rank_outgrows_its_narrow_arrays(rng, far):
+    """The ranks pass 16 within a step, and only the middle of the chain needs more."""
+    d, couplings = 10, [draw(rng, 2, 2) / 2 for _ in range(2)]
+    terms = ising(d) + [
+        (0.3j, {k: couplings[0], k + 1: couplings[1]}) for k in range(9)
+    ]
+    terms += [(0.5, {1: Z, 8: X})] * far
+    method = lr.TwoSiteSplitting(lr.Krylov(), lr.Truncation(rtol=1e-10, max_rank=32))
+    y, h = from_vectors([PLUS] * d, TRAIN), lr.SumOfProducts(terms)
+    saveat = diffrax.SaveAt(ts=[0.05, 1.5])
+    sol = lr.solve(schrodinger, method, 0.0, 1.5, 0.05, y, h, saveat=saveat)
+    exact = expm_multiply(-1.5j * matrix(terms, (2,) * d), outer([PLUS] * d).ravel())
+    assert sol.ranks[0].max() < 16 and sol.ranks[1].max() == 32
+    assert not sol.stats["max_rank_reached"]
+    assert miss(sol.ys[-1], exact) < (1e-3 if far else 1e-5)
+
+
+@pytest.mark.parametrize("form", [slow("compressed"), slow("sum"), slow("cores")])
+def test_identities_are_skipped_only_where_an_operator_has_them(rng, form):
+    """At full rank the splitting is exact, whatever the states of the operator are."""
+    d, a = 6, draw(rng, *[2] * 6)
+    pairs = [(i, j) for j in range(d) for i in range(j)]
+    kinds = [(q, draw(rng, 2, 2), draw(rng, 2, 2)) for q in (0.3, 0.5)]
+    terms = [(q ** (j - i), {i: x, j: z}) for i, j in pairs for q, x, z in kinds]
+    ranks = 1, 2, 3, 2, 3, 2, 1
+    cores = [draw(rng, p, 2, 2, q) / 3 for p, q in zip(ranks, ranks[1:])]
+    own, other = -0.3j * lr.SumOfProducts(terms), lr.SumOfProducts.from_cores(cores)
+    h = {"compressed": own, "sum": other + own, "cores": other}[form]
+    images = jax.jit(jax.vmap(h))(jnp.eye(64, dtype=complex).reshape(64, *a.shape))
+    exact = expm_multiply(0.5 * np.reshape(images, (64, 64)).T, a.ravel())
+    assert (
+        miss(last(linear, ONE_SITE, 0.5, 0.25, from_dense(a, TRAIN, 8), h), exact)
+        < 1e-12
+    )

@@ -179,3 +179,14 @@ def test_nearly_dependent_rows_are_spanned(rng, n, dtype):
     eps, misses = np.finfo(dtype).eps, np.linalg.norm(lower @ q - rows, axis=1)
     assert misses[:4].max() < 10 * eps and misses.max() < 3 * eps**0.6
     assert np.abs(q @ q.conj().T - np.eye(len(q))).max() < 30 * eps**0.6
+
+
+@pytest.mark.parametrize("rank", [64, 5])
+def test_a_block_too_large_for_one_thread_is_reflected_in_panels(rng, rank):
+    draw = lambda *shape: rng.normal(size=shape) + 1j * rng.normal(size=shape)
+    rows = np.pad(draw(64, rank) @ draw(rank, 100), ((0, 0), (0, 28))) / 100
+    q = np.asarray(jax.jit(lapack.in_panels)(jnp.asarray(rows)))
+    lower = rows @ q.conj().T
+    np.testing.assert_allclose(q @ q.conj().T, np.eye(64), atol=1e-14)
+    np.testing.assert_allclose(np.tril(lower) @ q, rows, atol=1e-14)
+    assert (np.diag(lower).real[:rank] > 0).all() and not q[:, 100:].any()

@@ -40,7 +40,7 @@ from .local import Flows, Start
 from .method import largest_limits, tolerance_of
 from .splitting import one_site
 from .train import SMALL_AXIS, two_site
-from .widths import Limits, at_narrowest, ladder
+from .widths import Limits, at_narrowest, is_tight, ladder
 
 S = TypeVar("S", bound=NetworkState)
 
@@ -135,7 +135,7 @@ def _searched(
     a: Network, y: Network, truncation: Truncation | None, rtol: Array, most: Array
 ) -> tuple[Network, Array]:
     """The ground state of the operator `a`, and a flag for each of the `_FAILURES`."""
-    y, given = unit(y.resized(largest_limits(y, truncation))), y.limits
+    y, given = unit(y).resized(largest_limits(y, truncation)), y.limits
     adjoint = algebra.transposed(a).conj()
     size, exponent = contract.norm(a)
     skew, own = contract.norm(algebra.added([a, adjoint.with_root(-adjoint.root)]))
@@ -151,11 +151,11 @@ def _searched(
 
     def run(limits: Limits) -> tuple[tuple[Network, Array], Array]:
         last = _relaxed(a, _perturbed(y.resized(limits)), allowed, most)
-        new, is_tight = last.y, jnp.zeros((), bool)
+        new, tight = last.y, jnp.zeros((), bool)
         if truncation is not None:
             new, ranks, *_ = truncated(new, limits, tolerance_of(truncation, new))
-            is_tight = jnp.any((ranks == np.array(limits)) & np.less(limits, y.limits))
-        return (unit(new).resized(y.limits), last.converged), is_tight
+            tight = is_tight(ranks, limits, y.limits)
+        return (unit(new).resized(y.limits), last.converged), tight
 
     rungs = [y.limits] if truncation is None else ladder(y)
     new, converged = at_narrowest(rungs, jnp.asarray(given, np.int32), run)

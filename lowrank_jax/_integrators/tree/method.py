@@ -35,7 +35,7 @@ from ..truncation import Truncation
 from .bug import basis_update, parallel_update
 from .local import Flows, Start
 from .train import reaches_far, two_site
-from .widths import NARROWEST, Limits, at_narrowest, ladder, rows_in_use
+from .widths import Limits, at_narrowest, is_tight, ladder
 
 # How often the operators act on the spare directions: after a gap, and in each adaptive step.
 _ROUNDS, _ADAPTIVE_ROUNDS = 4, 1
@@ -62,45 +62,28 @@ class TreeMethod(AbstractMethod):
     def _widths(self, y: TreeFactors) -> tuple[int, ...]:
         return largest_limits(y.network, self.truncation)
 
-    def _ladder(self, y: Network) -> list[Limits]:
-        """A fixed rank has room only while some directions are rounding, which is seldom long."""
-        return ladder(y, NARROWEST if self.truncation else 2 * NARROWEST)
-
     def _start(
         self, step: Step, y: TreeFactors, filled: bool = False
     ) -> tuple[TreeFactors, Report]:
-        wide = y.network.resized(self._widths(y))
-
-        def run(limits: Limits) -> tuple[TreeFactors, Array]:
-            network, ranks = canonical(wide.resized(limits)), None
-            if self.truncation is not None:
-                network, ranks, *_ = leading(network, rounding(y.dtype))
-            return TreeFactors(network.resized(wide.limits), ranks), jnp.zeros((), bool)
-
-        rungs = self._ladder(wide)
-        new = at_narrowest([rungs[0], *rungs[1:][-1:]], rows_in_use(wide), run)
+        network, ranks = canonical(y.network), None
+        if self.truncation is not None:
+            network, ranks, *_ = leading(network, rounding(y.dtype))
+        new = TreeFactors(network.resized(self._widths(y)), ranks)
         return _checked(new, Report(), RESULTS.start_not_finite)
 
     def _step(self, step: Step, y: TreeFactors) -> tuple[TreeFactors, Report]:
-        def run(limits: Limits) -> tuple[tuple[TreeFactors, Report], Array]:
-            new, report = self._at_width(
-                step, y.replace(network=y.network.resized(limits))
-            )
-            if limits == y.widths:
-                return (new, report), jnp.zeros((), bool)
-            # An edge that is held back must have kept a direction that it does not need.
-            if new.ranks is None:
-                is_full = jnp.min(direction_sizes(new.network), 1) > rounding(y.dtype)
-            else:
-                is_full = new.ranks == np.array(limits, np.int32)
-            is_tight = jnp.any(is_full & np.less(limits, y.widths))
-            return (
-                new.replace(network=new.network.resized(y.widths)),
-                report,
-            ), is_tight
+        if y.ranks is None:
+            return self._at_width(step, y)
 
-        ranks = rows_in_use(y.network) if y.ranks is None else _with_room(y)
-        return at_narrowest(self._ladder(y.network), ranks, run)
+        def run(limits: Limits) -> tuple[tuple[TreeFactors, Report], Array]:
+            narrow = y.replace(network=y.network.resized(limits))
+            new, report = self._at_width(step, narrow)
+            wide = new.replace(network=new.network.resized(y.widths))
+            return (wide, report), is_tight(new.ranks, limits, y.widths)
+
+        # A step that is likely to outgrow a width does not try it.
+        likely = jnp.minimum(y.ranks + 1 + y.ranks // 16, limits_of(y.network))
+        return at_narrowest(ladder(y.network), likely, run)
 
     def _at_width(self, step: Step, y: TreeFactors) -> tuple[TreeFactors, Report]:
         equation = _equation(step)
@@ -148,12 +131,9 @@ class TreeMethod(AbstractMethod):
                 old = fill(old)
         else:
             level, sizes = rounding(y.dtype), direction_sizes(old)
-            # The zeros that pad the result of a narrower step are a gap too.
-            is_spare = has_gap(sizes, level) | jnp.any(
-                rows_in_use(old) < limits_of(old)
-            )
             refilled = lambda y: padded(*leading(y, level)[:2], field, _ROUNDS)
-            old = loops.checkpoint(lambda y: update_if(is_spare, refilled, y))(old)
+            refill = lambda y: update_if(has_gap(sizes, level), refilled, y)
+            old = loops.checkpoint(refill)(old)
             faintest = jnp.min(sizes, axis=1)
         h, inner = t1 - step.t0, inward(old, field)
         flows = Flows(self._solver, mean_rate(old, inner))
@@ -186,7 +166,7 @@ class TreeMethod(AbstractMethod):
     def _rank_loss(
         self, step: Step, old: TreeFactors, new: TreeFactors, seed: Array
     ) -> Array:
-        ranks = rows_in_use(new.network) if new.ranks is None else new.ranks
+        ranks = limits_of(new.network) if new.ranks is None else new.ranks
 
         def run(limits: Limits) -> tuple[Array, Array]:
             y = new.network.resized(limits)
@@ -195,7 +175,8 @@ class TreeMethod(AbstractMethod):
             size = arrays.scale(jnp.abs(step.t1 - step.t0), size)
             return reported(size, y.exponent), jnp.zeros((), bool)
 
-        lost = at_narrowest(self._ladder(new.network), ranks, run)
+        rungs = [new.widths] if new.ranks is None else ladder(new.network)
+        lost = at_narrowest(rungs, ranks, run)
         if self.scheme is not basis_update or _equation(step).has_increments:
             return lost
         # As for `BUG` on a matrix, the move to the new bases cuts a part off Y.
@@ -256,12 +237,6 @@ def tolerance_of(truncation: Truncation, y: Network) -> Array:
     size = arrays.frobenius(y.root)
     atol, rtol = (x.astype(size.dtype) for x in (truncation.atol, truncation.rtol))
     return shifted(atol, -y.exponent) + rtol * size
-
-
-def _with_room(y: TreeFactors) -> Array:
-    """The active ranks and the little more that a step is likely to need."""
-    assert y.ranks is not None
-    return jnp.minimum(y.ranks + 1 + y.ranks // 16, limits_of(y.network))
 
 
 def _equation(step: Step) -> NetworkEquation:

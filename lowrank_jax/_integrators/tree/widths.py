@@ -1,8 +1,8 @@
-"""Run a step on narrow arrays while the rank is small.
+"""Run a step of adaptive rank on narrow arrays while that rank is small.
 
 A step costs the cube of the width of its arrays, or more, whatever they hold. So it is compiled at
-widths that double. The result of a narrow step is padded with zeros, which tell the next step
-that it may be narrow too.
+widths that double. It runs at the narrowest that holds the active ranks, and again at the next if
+they outgrow that.
 """
 
 import functools
@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..._formats.tree.network import Network
-from ..._formats.tree.sweeps import per_edge
 from ..._linalg import loops
 from ..._linalg.control import max_member, only_if, update_if
 
@@ -22,17 +21,19 @@ NARROWEST = 16
 Limits = tuple[int, ...]
 
 
-def ladder(y: Network, first: int = NARROWEST) -> list[Limits]:
+def ladder(y: Network) -> list[Limits]:
     """The limits at which a step is compiled, which end with those of Y."""
-    widths = [first * 2**k for k in range(20) if 1.75 * first * 2**k <= y.width]
-    narrow = (y.layout.feasible(np.minimum(y.limits, w).tolist()) for w in widths)
-    return [*narrow, y.limits]
+    widths = (NARROWEST * 2**k for k in range(y.width.bit_length()))
+    # A width that is nearly that of Y would not repay its compiling.
+    narrow = (np.minimum(y.limits, w).tolist() for w in widths if 1.5 * w <= y.width)
+    return [*map(y.layout.feasible, narrow), y.limits]
 
 
-def rows_in_use(y: Network) -> Int[Array, " edges"]:
-    """For each edge, the number of its directions up to the last that is not zero."""
-    used = per_edge([jnp.any(x != 0, range(2, x.ndim)) for x in y.cores])
-    return jnp.max(used * jnp.arange(1, y.width + 1, dtype=np.int32)[None], axis=1)
+def is_tight(
+    ranks: Int[Array, " edges"], limits: Limits, most: Limits
+) -> Bool[Array, ""]:
+    """Whether a rank has reached one of the `limits` that could be raised."""
+    return jnp.any((ranks == np.array(limits, np.int32)) & np.less(limits, most))
 
 
 def at_narrowest(
