@@ -7,13 +7,17 @@ a function for its cores.
 import importlib.util
 import json
 import logging
+import os
 import sys
 import time
 import warnings
 
 import numpy as np
+import threadpoolctl
 
 STEP = 0.05
+# On a busy machine, pin the run to one core and set CLOCK=process_time.
+CLOCK = getattr(time, os.environ.get("CLOCK", "perf_counter"))
 # Looser than ours, and still of the same error over the whole run.
 KRYLOV, SMALLEST = 1e-10, 1e-8
 
@@ -115,8 +119,8 @@ PEERS = {
 }
 
 
-def tdvp(name, sites, rank, steps, source, target, most_seconds):
-    """The seconds and the number of the steps that it took before it was `most_seconds` late.
+def tdvp(name, sites, rank, steps, source, target, most_seconds, threads):
+    """The seconds, the steps taken before `most_seconds` were over, and the best of `threads`.
 
     Two sites raise the rank until it is full, as one cannot.
     """
@@ -125,18 +129,27 @@ def tdvp(name, sites, rank, steps, source, target, most_seconds):
         return None
     with np.load(source) as file:
         cores = [file[f"arr_{k}"] for k in range(len(file))]
+
+    def timed(steps):
+        (step, current), seconds, count = make(cores, rank), 0.0, 0
+        while count < steps and seconds < most_seconds:
+            is_full = max(len(x) for x in current()) >= rank
+            start = CLOCK()
+            step(sites if is_full else 2)
+            seconds, count = seconds + CLOCK() - start, count + 1
+        np.savez(target, *current())
+        return seconds, count
+
+    def with_threads(count, steps):
+        with threadpoolctl.threadpool_limits(count):
+            return timed(steps)
+
+    if name == "TensorCircuit-NG":  # XLA chooses its own threads
+        return *timed(steps), threads[0]
     if name == "YAQS":  # it compiles on its first calls
-        warm = make(cores, rank)[0]
-        for k in 2, sites:
-            warm(k)
-    (step, current), seconds, count = make(cores, rank), 0.0, 0
-    while count < steps and seconds < most_seconds:
-        is_full = max(len(x) for x in current()) >= rank
-        start = time.perf_counter()
-        step(sites if is_full else 2)
-        seconds, count = seconds + time.perf_counter() - start, count + 1
-    np.savez(target, *current())
-    return seconds, count
+        timed(1)
+    best = min(threads, key=lambda k: with_threads(k, 1)) if threads[1:] else threads[0]
+    return *with_threads(best, steps), best
 
 
 def dmrg(d, rank):
@@ -151,9 +164,10 @@ def dmrg(d, rank):
     state = MPS.from_product_state(model.lat.mps_sites(), vectors, unit_cell_width=d)
     options = {"trunc_params": {"chi_max": rank, "svd_min": 1e-7}, "combine": True}
     options |= {"max_E_err": 1e-10, "max_S_err": 1.0, "mixer": False}
-    start = time.perf_counter()
-    energy, _ = TwoSiteDMRGEngine(state, model, options).run()
-    return time.perf_counter() - start, energy
+    with threadpoolctl.threadpool_limits(1):
+        start = CLOCK()
+        energy, _ = TwoSiteDMRGEngine(state, model, options).run()
+    return CLOCK() - start, energy
 
 
 if __name__ == "__main__":

@@ -154,7 +154,7 @@ class _Checkpoints(NamedTuple):
 
 
 def _recomputed(
-    linear: Callable, constant: Array | None, stack: _Checkpoints, time: Array
+    linear: Callable, constant: PyTree, stack: _Checkpoints, time: Array
 ) -> tuple[_Checkpoints, Array]:
     """x at `time`, and a stack with a checkpoint for each of the binary digits of `time`.
 

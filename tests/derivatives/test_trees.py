@@ -6,16 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.sparse.linalg import expm_multiply
 
 import lowrank_jax as lr
 from lowrank_jax._substeps.series import exact_flow
 from tests.compiling import slow
 from tests.networks import (
+    PLUS,
     TRAIN,
     X,
     Z,
     draw,
     from_vectors,
+    ising,
     matrix,
     miss,
     outer,
@@ -153,3 +156,26 @@ def test_the_gradient_of_a_stiff_substep_is_not_quadratic_in_its_pieces():
         return len(counts)
 
     assert products(320.0) < 12 * products(40.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("adapts", [True, False])
+def test_a_batch_of_gradients_through_narrow_and_wide_arrays(adapts):
+    """One member stays below rank 16, and the other does not."""
+    d, truncation = 10, lr.Truncation(rtol=1e-10, max_rank=32)
+    method = lr.ProjectorSplitting(lr.Krylov(), 2)
+    method = lr.TwoSiteSplitting(lr.Krylov(), truncation) if adapts else method
+    y = from_vectors([PLUS] * d, TRAIN, 1 if adapts else 32)
+    own = lambda j: [(j * c, x) for c, x in ising(d)[: d - 1]] + ising(d)[d - 1 :]
+
+    def loss(j):
+        sol = lr.solve(schrodinger, method, 0.0, 1.0, 0.05, y, lr.SumOfProducts(own(j)))
+        return lr.expect(X, sol.ys[-1])[4].real
+
+    def exact(j):
+        v = expm_multiply(-1j * matrix(own(j), (2,) * d), outer([PLUS] * d).ravel())
+        return np.vdot(v, matrix([(1, {4: X})], (2,) * d) @ v).real
+
+    slopes = [(exact(j + 1e-5) - exact(j - 1e-5)) / 2e-5 for j in (0.2, 1.5)]
+    found = jax.jit(jax.vmap(jax.grad(loss)))(jnp.array([0.2, 1.5]))
+    np.testing.assert_allclose(found, slopes, atol=1e-6)

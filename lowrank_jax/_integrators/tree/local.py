@@ -44,6 +44,7 @@ class Start(NamedTuple):
         below: For each edge, the environment of the subtree below it.
         has_identities: That of the field's operator.
         faintest: For each edge about its smallest singular value, relative to ‖Y‖, if known.
+        is_bare: Whether an adaptive rank goes without spare directions, as two sites can.
     """
 
     y: Network
@@ -51,6 +52,7 @@ class Start(NamedTuple):
     below: Affine
     has_identities: bool = False
     faintest: Array | None = None
+    is_bare: Array | bool = False
 
 
 class _Local(Subproblem):

@@ -39,6 +39,8 @@ from .widths import Limits, at_narrowest, is_tight, ladder
 
 # How often the operators act on the spare directions: after a gap, and in each adaptive step.
 _ROUNDS, _ADAPTIVE_ROUNDS = 4, 1
+# From this rank on, two sites find the new directions of neighbour terms well enough alone.
+_BARE = 4
 
 
 class TreeMethod(AbstractMethod):
@@ -79,7 +81,7 @@ class TreeMethod(AbstractMethod):
             narrow = y.replace(network=y.network.resized(limits))
             new, report = self._at_width(step, narrow)
             wide = new.replace(network=new.network.resized(y.widths))
-            return (wide, report), is_tight(new.ranks, limits, y.widths)
+            return (wide, report), report.capped | is_tight(new.ranks, limits, y.widths)
 
         # A step that is likely to outgrow a width does not try it.
         likely = jnp.minimum(y.ranks + 1 + y.ranks // 16, limits_of(y.network))
@@ -120,13 +122,12 @@ class TreeMethod(AbstractMethod):
         old, field, identities = _equation(step).frozen(
             step.t0, t1, y.network, frozen_at
         )
+        faintest, is_bare = None, False
         if y.ranks is not None:
-            fill, faintest = (
-                lambda old: padded(old, y.ranks, field, _ADAPTIVE_ROUNDS),
-                None,
-            )
+            fill = lambda old: padded(old, y.ranks, field, _ADAPTIVE_ROUNDS)
             if self._function is two_site:
-                old = update_if(reaches_far(field, identities), fill, old)
+                is_bare = ~reaches_far(field, identities) & (jnp.max(y.ranks) >= _BARE)
+                old = update_if(~is_bare, fill, old)
             else:
                 old = fill(old)
         else:
@@ -137,9 +138,8 @@ class TreeMethod(AbstractMethod):
             faintest = jnp.min(sizes, axis=1)
         h, inner = t1 - step.t0, inward(old, field)
         flows = Flows(self._solver, mean_rate(old, inner))
-        new, report = self.scheme(
-            flows, Start(old, field, inner, identities, faintest), h
-        )
+        start = Start(old, field, inner, identities, faintest, is_bare)
+        new, report = self.scheme(flows, start, h)
         new, ranks = _grown(new, arrays.scale(h, flows.shift)), None
         dropped, exponent = jnp.asarray(report.dropped), new.exponent
         report = report._replace(dropped=0.0)

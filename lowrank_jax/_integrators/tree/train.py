@@ -74,6 +74,11 @@ def _resized(core: Array, width: int) -> Array:
     return arrays.resize(core, (width, core.shape[1], width))
 
 
+def _weights(centre: Array) -> Array:
+    """The norm of each column."""
+    return jax.vmap(arrays.squared_norm, 1)(lax.stop_gradient(centre)) ** 0.5
+
+
 class _Moved(NamedTuple):
     """The orthonormal core and environment of a site that the centre has left, and the centre."""
 
@@ -100,7 +105,7 @@ class _Bond(NamedTuple):
     def _environment(self, q: Array) -> Affine:
         return closed(opened(self.site.local, q, [None, self.below]), q)
 
-    def _cut(self, matrix: Array) -> tuple[Array, Array, Array]:
+    def _cut(self, matrix: Array, noise: Array) -> tuple[Array, Array, Array]:
         """The `matrix` of two sites as a centre times an orthonormal core, and what that drops.
 
         A round of subspace iteration from the parent's old directions costs a fifth of an SVD.
@@ -117,9 +122,9 @@ class _Bond(NamedTuple):
         old = self.parent.core.reshape(len(matrix), -1).T
         rows = span(arrays.matmul(arrays.conj(old), matrix), count=limit)
         centre, _, dropped = cut = onto(span(overlap(matrix, rows).T, count=limit))
-        kept = jax.vmap(arrays.squared_norm, 1)(lax.stop_gradient(centre)) ** 0.5
-        least = jnp.min(jnp.where(leading_mask(limit, len(kept)), kept, jnp.inf))
-        is_poor = dropped > jnp.maximum(least, rounding(matrix.dtype) * jnp.max(kept))
+        exists = leading_mask(limit, len(old))
+        least = jnp.min(jnp.where(exists, _weights(centre), jnp.inf))
+        is_poor = dropped > jnp.maximum(least, noise)
         by_svd = lambda: onto(kept_rows(matrix, svd(matrix), len(old), limit))
         return update_if(is_poor, lambda _: loops.checkpoint(by_svd)(), cut)
 
@@ -133,12 +138,23 @@ class _Bond(NamedTuple):
         core, report = jnp.where(is_last, centre, q), (first + second).astype(q.dtype)
         return _Moved(core, new, arrays.matmul(parent.core, s), report)
 
-    def by_pair(self, h: Array, back: Array) -> _Moved:
-        """Both sites flow forward, are cut apart, and the parent flows backward."""
+    def by_pair(self, h: Array, back: Array, is_bare: Array | bool = False) -> _Moved:
+        """Both sites flow forward, are cut apart, and the parent flows backward.
+
+        If `is_bare`, directions without weight become zero. They are arbitrary, and the flows
+        would feed their errors into them, which a tight tolerance then keeps as rank.
+        """
         flows, centre, below, site, parent = self
         chain = parent.above, parent.local, site.local, below
         both, first = flows.path(arrays.matmul(parent.core, centre), chain, h)
-        ahead, q, dropped = self._cut(both.reshape(len(both) * both.shape[1], -1))
+        matrix = both.reshape(len(both) * both.shape[1], -1)
+        noise = rounding(both.dtype) * arrays.divisor(both)
+        ahead, q, dropped = self._cut(matrix, noise)
+        is_dropped = is_bare & (_weights(ahead) <= noise)
+        ahead, q = (
+            jnp.where(is_dropped[None], 0, ahead),
+            jnp.where(is_dropped[:, None, None], 0, q),
+        )
         centre, new = ahead.reshape(centre.shape), self._environment(q)
         centre, second = flows.back(centre, [parent.above, parent.local, new], back)
         report = first + second + Report(dropped=dropped)
@@ -178,7 +194,7 @@ def _swept(
 
     A sweep calls `move(bond, is_last)` at its first `visits` sites.
     """
-    y, field, inner, has_identities, faintest = start
+    y, field, inner, has_identities, faintest, _ = start
     [[below]] = of_children(y.layout, inner, boundary(field, y))
     edges, sizes = _Edge(limits_of(y), faintest), jnp.asarray(y.layout.shape, np.int32)
     behind = jax.tree.map(lambda x: jnp.roll(x, 1), edges)
@@ -270,5 +286,7 @@ def two_site(
     if start.y.layout.count == 1:
         return one_site_on_train(flows, start, h, order)
     # The last pair has no site after it, so its parent does not flow back.
-    move = lambda bond, is_last: bond.by_pair(h, jnp.where(is_last, 0, h))
+    move = lambda bond, is_last: bond.by_pair(
+        h, jnp.where(is_last, 0, h), start.is_bare
+    )
     return _swept(move, flows, start, order, start.y.layout.count - 1)
