@@ -21,7 +21,7 @@ from ..._formats.tree.permute import mirrored, permuted
 from ..._formats.tree.sweeps import of_children, per_edge
 from ..._formats.tree.truncate import kept_rows, rounding
 from ..._linalg import arrays, loops
-from ..._linalg.basis import leading_mask, span
+from ..._linalg.basis import following, leading_mask, span
 from ..._linalg.control import only_if, update_if
 from ..._linalg.subspace import svd
 from ..._results import RESULTS
@@ -150,11 +150,15 @@ class _Bond(NamedTuple):
         matrix = both.reshape(len(both) * both.shape[1], -1)
         noise = rounding(both.dtype) * arrays.divisor(both)
         ahead, q, dropped = self._cut(matrix, noise)
-        is_dropped = is_bare & (_weights(ahead) <= noise)
-        ahead, q = (
-            jnp.where(is_dropped[None], 0, ahead),
-            jnp.where(is_dropped[:, None, None], 0, q),
-        )
+        if is_bare is not False:
+            exists = leading_mask(site.ahead.limit, len(q))
+            is_idle = is_bare & exists & (_weights(ahead) <= noise)
+            rows = jnp.where(
+                is_idle[:, None], 0, lax.stop_gradient(q).reshape(len(q), -1)
+            )
+            # The rest must turn to take up the derivative that those directions held.
+            q = jnp.where(jnp.any(is_idle), following(rows, matrix).reshape(q.shape), q)
+            ahead = overlap(matrix, q)
         centre, new = ahead.reshape(centre.shape), self._environment(q)
         centre, second = flows.back(centre, [parent.above, parent.local, new], back)
         report = first + second + Report(dropped=dropped)
