@@ -22,9 +22,10 @@ from .truncation import Truncation
 class TwoSiteSplitting(AbstractIntegrator):
     """Two-site TDVP, for a `TensorTrain`.
 
-    It evolves two neighbouring cores at a time and splits them again by an SVD, so its rank
-    can adapt. A step costs about n times that of `ProjectorSplitting`, which is one-site
-    TDVP, and like that it runs some substeps backward.
+    It evolves two neighbouring cores at a time and splits them again, so its rank can adapt.
+    The split is by subspace iteration, or by an SVD if that would drop more than the faintest
+    direction that it keeps. A step costs about n times that of `ProjectorSplitting`, which is
+    one-site TDVP, and like that it runs some substeps backward.
 
     Haegeman, Lubich, Oseledets, Vandereycken and Verstraete (2016).
 

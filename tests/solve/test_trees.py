@@ -228,3 +228,42 @@ def test_what_bug_projects_away_is_counted_as_lost():
             sol.ys[-1].to_dense() - (shifted.T if axis else shifted)
         )
         assert sol.stats["lost_norm"] == pytest.approx(missed, rel=0.05, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_gates_in_a_field_and_correlations_as_it_runs(rng, usual_promotion):
+    a, known, traced = (draw(rng, *x) / 3 for x in ((2, 2, 2, 2), (4, 4), (4, 4)))
+    m = np.kron(known, np.eye(4)) + np.kron(np.eye(4), traced)
+    exact = dense(lambda t, y: m @ y, a.ravel(), 0.5)
+
+    def field(t, y, gate):
+        return lr.apply(known, y, (0, 1)) + lr.SumOfProducts([(1, {(2, 3): gate})])(y)
+
+    saveat = diffrax.SaveAt(t1=True, fn=lambda t, y, _: lr.correlation(X, X, y))
+    method, y = lr.ProjectorSplitting(lr.Krylov()), from_dense(a, TRAIN, 4)
+    sol = lr.solve(field, method, 0.0, 0.5, 0.25, y, jnp.asarray(traced), saveat=saveat)
+    flipped = matrix([(1, {0: X, 2: X})], a.shape) @ exact
+    assert miss(sol.ys[0, 0, 2], np.vdot(exact, flipped)) < 1e-9
+
+
+@pytest.mark.slow
+def test_a_field_that_reverses_a_long_train(usual_promotion):
+    """The part that is even under the reversal grows, and the odd part decays."""
+    vectors = [np.array([1.0, k / 100]) for k in range(40)]
+    y = from_vectors(vectors, TRAIN, 2)
+    end = lr.solve(lambda t, y, _: y.T, STRANG, 0.0, 0.2, 0.01, y).ys[-1]
+    exact = np.cosh(0.2) * y + np.sinh(0.2) * from_vectors(vectors[::-1], TRAIN)
+    assert lr.norm(end - exact) < 1e-4 * lr.norm(exact)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method",
+    [lr.BUG(lr.Krylov()), lr.TwoSiteSplitting(lr.Krylov(), lr.Truncation(max_rank=4))],
+)
+def test_a_train_of_one_axis(rng, method, usual_promotion):
+    a, v = draw(rng, 3, 3), draw(rng, 3)
+    h, y = lr.SumOfProducts([(1.0, {0: a}), (0.5, {})]), from_vectors([v], TRAIN)
+    sol = lr.solve(schrodinger, method, 0.0, 0.5, 0.25, y, h)
+    assert miss(sol.ys[-1], dense(lambda t, y: -1j * (a @ y + y / 2), v, 0.5)) < 1e-9
+    assert "successful" in repr(sol)

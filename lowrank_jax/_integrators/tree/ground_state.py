@@ -112,7 +112,8 @@ def ground_state(
     require("h", h, SumOfProducts, "a `SumOfProducts`")
     require("y0", y0, NetworkState, "a `TensorTrain` or a `Tree`")
     y0._require_one()
-    if check_truncation(truncation) is not None and truncation.keep is not None:  # pyright: ignore[reportOptionalMemberAccess]
+    truncation = check_truncation(truncation)
+    if truncation is not None and truncation.keep is not None:
         raise ValueError("`ground_state` does not take a `Truncation` with `keep`.")
     if np.ndim(rtol) or not (arrays.is_traced(rtol) or rtol >= 0):
         raise ValueError(f"`rtol` must be a number, at least 0, got {rtol}.")
@@ -176,8 +177,7 @@ def _relaxed(a: Network, y: Network, allowed: Callable, most: Array) -> _Sweeps:
 
     A train of small axes goes by pairs of sites, which can trade directions as one site cannot.
     """
-    cores = algebra.operator_cores(a, y.cores[0].shape[2])
-    field = tuple(Affine(x, None) for x in cores)
+    field = _as_field(a, y)
     by_pairs = y.layout.is_train and max(y.layout.shape) <= SMALL_AXIS
     flows, two = (
         _Lowering(Krylov(), jnp.zeros((), y.dtype)),
@@ -211,8 +211,11 @@ def _energy_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 @eqx.filter_jit
 def _expectation(a: Network, y: Network) -> Array:
-    cores = algebra.operator_cores(a, y.cores[0].shape[2])
-    return mean_rate(y, inward(y, [Affine(x, None) for x in cores])).real
+    return mean_rate(y, inward(y, _as_field(a, y))).real
+
+
+def _as_field(a: Network, y: Network) -> list[Affine]:
+    return [Affine(x, None) for x in algebra.operator_cores(a, y.cores[0].shape[2])]
 
 
 def _without_derivative(y: Network, a: Network) -> Network:

@@ -151,13 +151,12 @@ class _Bond(NamedTuple):
         noise = rounding(both.dtype) * arrays.divisor(both)
         ahead, q, dropped = self._cut(matrix, noise)
         if is_bare is not False:
-            exists = leading_mask(site.ahead.limit, len(q))
-            is_idle = is_bare & exists & (_weights(ahead) <= noise)
-            rows = jnp.where(
-                is_idle[:, None], 0, lax.stop_gradient(q).reshape(len(q), -1)
-            )
+            is_idle = is_bare & (_weights(ahead) <= noise)
+            rows = jnp.where(is_idle[:, None], 0, q.reshape(len(q), -1))
             # The rest must turn to take up the derivative that those directions held.
-            q = jnp.where(jnp.any(is_idle), following(rows, matrix).reshape(q.shape), q)
+            rest = following(lax.stop_gradient(rows), matrix).reshape(q.shape)
+            is_idle &= leading_mask(site.ahead.limit, len(q))
+            q = jnp.where(jnp.any(is_idle), rest, q)
             ahead = overlap(matrix, q)
         centre, new = ahead.reshape(centre.shape), self._environment(q)
         centre, second = flows.back(centre, [parent.above, parent.local, new], back)
@@ -203,9 +202,10 @@ def _swept(
     edges, sizes = _Edge(limits_of(y), faintest), jnp.asarray(y.layout.shape, np.int32)
     behind = jax.tree.map(lambda x: jnp.roll(x, 1), edges)
     sites, orders = Site(y.cores[0], field[0], below, sizes, edges, behind), None
-    if has_identities and y.layout.count > 1:
+    [(operator, _)] = field
+    if has_identities and operator is not None and len(operator) > 1:
         # The first sweep runs from the root, which has the finished terms behind it.
-        outward = [1, *range(2, len(field[0].operator[0])), 0]  # pyright: ignore[reportOptionalSubscript]
+        outward = [1, *range(2, operator.shape[1]), 0]
         orders = np.array([outward, outward[::-1]], np.int32)
         orders = orders[1:] if order == -1 else orders[:order]
     if order == -1:
@@ -218,9 +218,7 @@ def _swept(
     def sweep(sites: Site, states: Array | None) -> tuple[Site, Report]:
         own_flows, sites = dataclasses.replace(flows, order=states), sites.turned()
 
-        def visit(
-            carry: tuple[Array, Affine], given: tuple[Site, Site, Array]
-        ) -> tuple:
+        def visit(carry: tuple, given: tuple[Site, Site, Array]) -> tuple:
             site, parent, is_last = given
             bond = _Bond(own_flows, *carry, site, parent)
             x = bond.at_narrowest(lambda bond: move(bond, is_last))
@@ -289,8 +287,9 @@ def two_site(
     h = h / abs(order)
     if start.y.layout.count == 1:
         return one_site_on_train(flows, start, h, order)
-    # The last pair has no site after it, so its parent does not flow back.
-    move = lambda bond, is_last: bond.by_pair(
-        h, jnp.where(is_last, 0, h), start.is_bare
-    )
+
+    def move(bond: _Bond, is_last: Array) -> _Moved:
+        # The last pair has no site after it, so its parent does not flow back.
+        return bond.by_pair(h, jnp.where(is_last, 0, h), start.is_bare)
+
     return _swept(move, flows, start, order, start.y.layout.count - 1)
