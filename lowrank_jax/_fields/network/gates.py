@@ -28,8 +28,9 @@ def _factors(matrix: AnyArray, sizes: Shape) -> list[tuple[AnyArray, ...]]:
     if len(sizes) == 1:
         return [(matrix,)]
     blocks = matrix.reshape(n, m, n, m).swapaxes(1, 2).reshape(n * n, -1)
-    is_known = isinstance(blocks, np.ndarray) and np.isfinite(blocks).all()
-    weights = interpolation(blocks, blocks.dtype) if is_known else np.eye(n * n)
+    weights = np.eye(n * n)
+    if isinstance(blocks, np.ndarray) and np.isfinite(blocks).all():
+        weights = interpolation(blocks, blocks.dtype)
     return [
         (first, *others)
         for first, block in zip(weights.T.reshape(-1, n, n), blocks)

@@ -78,7 +78,7 @@ class Products(eqx.Module):
     weight: ArrayLike
     coefficients: AnyArray
     banks: tuple[Bank, ...]
-    table: tuple[tuple[tuple[int | tuple, int], ...], ...] = eqx.field(static=True)
+    table: tuple[tuple[tuple, ...], ...] = eqx.field(static=True)
     compressed: Network | None = None
 
     @staticmethod
@@ -163,7 +163,7 @@ class Cores(eqx.Module):
         return rows
 
     def transposed(self) -> "Cores":
-        shapes = tuple(x[::-1] for x in self.shapes)
+        shapes = tuple((n, m) for m, n in self.shapes)
         return Cores(self.weight, algebra.transposed(self.network), shapes)
 
     def products(self) -> Products:
@@ -284,7 +284,8 @@ def image(parts: Parts, y: Network) -> Image:
 
 def _stages(parts: Parts) -> tuple[Parts, ...]:
     """The factors of a product, or any other operator as the only one."""
-    if len(parts) > 1 or not isinstance(part := parts[0], Chained):
+    part, *others = parts
+    if others or not isinstance(part, Chained):
         return (parts,)
     return *part.stages[:-1], scaled(part.stages[-1], part.weight)
 

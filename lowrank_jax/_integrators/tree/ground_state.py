@@ -73,11 +73,11 @@ class _Lowering(Flows):
 
 
 class _Sweeps(NamedTuple):
-    """The state after `count` sweeps, with the environments below its edges."""
+    """The state after so many `sweeps`, with the environments below its edges."""
 
     y: Network
     below: Affine
-    count: int | Array
+    sweeps: int | Array
     converged: Array
 
 
@@ -190,9 +190,9 @@ def _relaxed(a: Network, y: Network, allowed: Callable, most: Array) -> _Sweeps:
         below = inward(y, field)
         energy, before = mean_rate(y, below), mean_rate(old.y, old.below)
         converged = (before - energy).real <= allowed(jnp.abs(energy))
-        return _Sweeps(y, below, old.count + 1, converged)
+        return _Sweeps(y, below, old.sweeps + 1, converged)
 
-    unfinished = lambda x: ~x.converged & (x.count < most)
+    unfinished = lambda x: ~x.converged & (x.sweeps < most)
     first = _Sweeps(y, inward(y, field), 0, jnp.zeros((), bool))
     return loops.while_loop(unfinished, sweep, first)
 

@@ -80,6 +80,7 @@ class TreeMethod(AbstractMethod):
         def run(limits: Limits) -> tuple[tuple[TreeFactors, Report], Array]:
             narrow = y.replace(network=y.network.resized(limits))
             new, report = self._at_width(step, narrow)
+            assert new.ranks is not None
             wide = new.replace(network=new.network.resized(y.widths))
             return (wide, report), report.capped | is_tight(new.ranks, limits, y.widths)
 
@@ -123,10 +124,10 @@ class TreeMethod(AbstractMethod):
             step.t0, t1, y.network, frozen_at
         )
         faintest, is_bare = None, False
-        if y.ranks is not None:
-            fill = lambda old: padded(old, y.ranks, field, _ADAPTIVE_ROUNDS)
+        if (active := y.ranks) is not None:
+            fill = lambda old: padded(old, active, field, _ADAPTIVE_ROUNDS)
             if self._function is two_site:
-                is_bare = ~reaches_far(field, identities) & (jnp.max(y.ranks) >= _BARE)
+                is_bare = ~reaches_far(field, identities) & (jnp.max(active) >= _BARE)
                 old = update_if(~is_bare, fill, old)
             else:
                 old = fill(old)

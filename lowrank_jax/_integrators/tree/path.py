@@ -107,7 +107,7 @@ def along(a: Path, x: Array) -> Array:
     if a.bypass is None:
         out = arrays.matmul(out, a.below)
     elif a.bypass:
-        out = arrays.matmul(out, a.below) + _middle(*a.bypass, last).reshape(
+        out = arrays.matmul(out, a.below) + _middle(a.bypass[0], last).reshape(
             len(out), -1
         )
     else:

@@ -166,6 +166,7 @@ class _Bond(NamedTuple):
     def has_room(self, level: float) -> Array:
         """Whether the bond has a singular value below about `level`, and could have more."""
         site, parent = self.site, self.parent
+        assert site.ahead.faintest is not None
         sides = site.size * site.behind.limit, parent.size * parent.ahead.limit
         return (site.ahead.limit < jnp.minimum(*sides)) & (site.ahead.faintest <= level)
 
@@ -219,10 +220,10 @@ def _swept(
         own_flows, sites = dataclasses.replace(flows, order=states), sites.turned()
 
         def visit(carry: tuple, given: tuple[Site, Site, Array]) -> tuple:
-            site, parent, is_last = given
-            bond = _Bond(own_flows, *carry, site, parent)
+            (centre, below), (site, parent, is_last) = carry, given
+            bond = _Bond(own_flows, centre, below, site, parent)
             x = bond.at_narrowest(lambda bond: move(bond, is_last))
-            return (x.centre, x.environment), ((x.core, bond.below), x.report)
+            return (x.centre, x.environment), ((x.core, below), x.report)
 
         own = jax.tree.map(lambda x: x[:visits], sites)
         parents = jax.tree.map(lambda x: jnp.roll(x, -1, 0)[:visits], sites)
