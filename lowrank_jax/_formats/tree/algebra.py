@@ -49,7 +49,7 @@ def added(networks: Sequence[Network]) -> Network:
         return tuple(map(jax.vmap(moved), cores, per_node(y.layout, offsets), children))
 
     cores = tuple(map(arrays.total, zip(*map(placed, networks, ends))))
-    return Network(cores, exponent, networks[0].layout, limits)
+    return networks[0].replace(cores=cores, exponent=exponent, limits=limits)
 
 
 def _paired(a: Network, b: Network, site: Callable, layout: Layout) -> Network:
@@ -146,6 +146,13 @@ def operator_cores(a: Network, size: int) -> Stacks:
     sites = sites.reshape(*sites.shape[:2], n, n, *sites.shape[3:])
     sites = arrays.resize(sites, (*sites.shape[:2], size, size, *sites.shape[4:]))
     return sites, *(x[:, :, None] for x in joints)
+
+
+def transposed(a: Network) -> Network:
+    """The transpose of an operator."""
+    sites, *joints = a.cores
+    square = operator_cores(a, math.isqrt(sites.shape[2]))[0]
+    return a.replace(cores=(jnp.swapaxes(square, 2, 3).reshape(sites.shape), *joints))
 
 
 def with_size(a: Network, size: int) -> Network:

@@ -39,11 +39,15 @@ _ONE = -1
 class Automaton(NamedTuple):
     """For each node, rows of (coefficient, matrix, its state, *its children's states).
 
-    State 0 is the identity, except on the edge of the root, where it is the whole sum.
+    The edge of the root has one state, the whole sum. On the others, state 0 is the identity
+    below the edge, and state 1 has the identity above it: it holds the terms that are finished.
+    A gate, whose terms all act on the same axes, would mostly leave those two unused, so it has
+    only the states that it needs.
     """
 
     rows: list[list[tuple[int, ...]]]
     limits: tuple[int, ...]
+    is_gate: bool
 
 
 def _covering_outsides(pairs: Iterable[tuple[Hashable, Hashable]]) -> set:
@@ -99,6 +103,7 @@ def _automaton(table: Table, layout: Layout, known: _Known | None) -> Automaton:
         for key in left:
             waiting[key].add(k)
     rows, limits = [], []
+    is_gate = len({frozenset(axis for axis, _ in term) for term in table}) == 1
     for node in range(layout.count):
         children, is_root = layout.children(node), node == layout.count - 1
         met = set().union(*(waiting.pop(key, ()) for key in (~node, *children)))
@@ -112,12 +117,15 @@ def _automaton(table: Table, layout: Layout, known: _Known | None) -> Automaton:
             if outside and merged.get(inside) == []:
                 del parts[k], terms[k]
         summed = {frozenset()} | _covering_outsides(x for x in parts.values() if x[1])
-        own = [] if is_root else [(_ONE, _ONE, 0, *[0] * len(children))]
-        states = {} if is_root else {None: 0}
+        own, states, used = [], {}, set()
+        if not (is_root or is_gate and parts):
+            own = [(_ONE, _ONE, 0, *[0] * len(children))]
+            states = {None: 0} if is_gate else {None: 0, frozenset(): 1}
         for k, (inside, outside) in parts.items():
             coefficient, left = terms.pop(k)
             key = outside if outside in summed else inside
-            is_new, state = key not in states, states.setdefault(key, len(states))
+            is_new, state = key not in used, states.setdefault(key, len(states))
+            used.add(key)
             if is_new or key is outside:
                 taken = coefficient if key is outside else _ONE
                 insides = [(taken, inside)]
@@ -129,7 +137,7 @@ def _automaton(table: Table, layout: Layout, known: _Known | None) -> Automaton:
                 waiting[node].add(k)
         rows.append(own)
         limits.append(max(len(states), 1))
-    return Automaton(rows, tuple(limits))
+    return Automaton(rows, tuple(limits), is_gate)
 
 
 def compressed_operator(
@@ -164,7 +172,7 @@ def tree_operator(
     layout: Layout,
 ) -> Network:
     """The operator whose cores hold the coefficients and matrices that `states` lists."""
-    rows, limits = states
+    rows, limits, is_gate = states
     coefficients, matrices = arrays.promote(coefficients, matrices)
     size, dtype, width = matrices.shape[-1], matrices.dtype, max(limits)
     coefficients = jnp.concatenate([coefficients, jnp.ones(1, dtype)])
@@ -183,4 +191,6 @@ def tree_operator(
         return jnp.moveaxis(cores.at[(node, *states)].add(values), -1, 2)
 
     cores = tuple(map(stack, layout.groups, layout.tables, blocks))
-    return Network(cores, jnp.int32(0), operator_layout(layout, size), limits)
+    return Network(
+        cores, jnp.int32(0), operator_layout(layout, size), limits, not is_gate
+    )

@@ -18,7 +18,7 @@ from ..._fields.network.equation import NetworkEquation
 from ..._fields.network.value import total, unknown
 from ..._formats.tree.environment import inward, mean_rate
 from ..._formats.tree.factors import TreeFactors, reported
-from ..._formats.tree.gauge import has_gap, limits_of
+from ..._formats.tree.gauge import direction_sizes, has_gap, limits_of
 from ..._formats.tree.network import Network, shifted
 from ..._formats.tree.normal import normal_samples
 from ..._formats.tree.padding import padded
@@ -34,9 +34,13 @@ from ..step import Report, Step
 from ..truncation import Truncation
 from .bug import basis_update, parallel_update
 from .local import Flows, Start
+from .train import reaches_far, two_site
+from .widths import Limits, at_narrowest, is_tight, ladder
 
 # How often the operators act on the spare directions: after a gap, and in each adaptive step.
 _ROUNDS, _ADAPTIVE_ROUNDS = 4, 1
+# From this rank on, two sites find the new directions of neighbour terms well enough alone.
+_BARE = 4
 
 
 class TreeMethod(AbstractMethod):
@@ -50,33 +54,41 @@ class TreeMethod(AbstractMethod):
     @property
     def updates_bases(self) -> bool:
         """True for the BUG methods, and false for those that split the projector."""
-        return getattr(self.scheme, "func", self.scheme) in (
-            basis_update,
-            parallel_update,
-        )
+        return self._function in (basis_update, parallel_update)
+
+    @property
+    def _function(self) -> Callable:
+        """The scheme without its options."""
+        return getattr(self.scheme, "func", self.scheme)
 
     def _widths(self, y: TreeFactors) -> tuple[int, ...]:
-        if self.truncation is None:
-            return y.widths
-        edges = len(y.widths) - 1
-        most = as_ranks(self.truncation.max_rank, edges, "max_rank", "edges")
-        limits = y.network.layout.feasible(most)
-        if any(old > new for old, new in zip(y.widths, limits)):
-            raise ValueError(
-                f"`max_rank` must be at least the rank of `y0`, up to {max(y.widths)}, "
-                f"got {self.truncation.max_rank}."
-            )
-        return limits
+        return largest_limits(y.network, self.truncation)
 
     def _start(
         self, step: Step, y: TreeFactors, filled: bool = False
     ) -> tuple[TreeFactors, Report]:
-        network, ranks = canonical(y.network.resized(self._widths(y))), None
+        network, ranks = canonical(y.network), None
         if self.truncation is not None:
             network, ranks, *_ = leading(network, rounding(y.dtype))
-        return _checked(TreeFactors(network, ranks), Report(), RESULTS.start_not_finite)
+        new = TreeFactors(network.resized(self._widths(y)), ranks)
+        return _checked(new, Report(), RESULTS.start_not_finite)
 
     def _step(self, step: Step, y: TreeFactors) -> tuple[TreeFactors, Report]:
+        if y.ranks is None:
+            return self._at_width(step, y)
+
+        def run(limits: Limits) -> tuple[tuple[TreeFactors, Report], Array]:
+            narrow = y.replace(network=y.network.resized(limits))
+            new, report = self._at_width(step, narrow)
+            assert new.ranks is not None
+            wide = new.replace(network=new.network.resized(y.widths))
+            return (wide, report), report.capped | is_tight(new.ranks, limits, y.widths)
+
+        # A step that is likely to outgrow a width does not try it.
+        likely = jnp.minimum(y.ranks + 1 + y.ranks // 16, limits_of(y.network))
+        return at_narrowest(ladder(y.network), likely, run)
+
+    def _at_width(self, step: Step, y: TreeFactors) -> tuple[TreeFactors, Report]:
         equation = _equation(step)
         if self._order == 2 and equation.has_increments:
             # Each sweep is exact only between two values of the given tensor.
@@ -108,17 +120,27 @@ class TreeMethod(AbstractMethod):
     def _advanced(
         self, step: Step, t1: Array, y: TreeFactors, frozen_at: Network
     ) -> tuple[TreeFactors, Report]:
-        old, field = _equation(step).frozen(step.t0, t1, y.network, frozen_at)
-        if y.ranks is not None:
-            old = padded(old, y.ranks, field, _ADAPTIVE_ROUNDS)
+        old, field, identities = _equation(step).frozen(
+            step.t0, t1, y.network, frozen_at
+        )
+        faintest, is_bare = None, False
+        if (active := y.ranks) is not None:
+            fill = lambda old: padded(old, active, field, _ADAPTIVE_ROUNDS)
+            if self._function is two_site:
+                is_bare = ~reaches_far(field, identities) & (jnp.max(active) >= _BARE)
+                old = update_if(~is_bare, fill, old)
+            else:
+                old = fill(old)
         else:
-            level = rounding(y.dtype)
+            level, sizes = rounding(y.dtype), direction_sizes(old)
             refilled = lambda y: padded(*leading(y, level)[:2], field, _ROUNDS)
-            refill = lambda y: update_if(has_gap(y, level), refilled, y)
+            refill = lambda y: update_if(has_gap(sizes, level), refilled, y)
             old = loops.checkpoint(refill)(old)
+            faintest = jnp.min(sizes, axis=1)
         h, inner = t1 - step.t0, inward(old, field)
         flows = Flows(self._solver, mean_rate(old, inner))
-        new, report = self.scheme(flows, Start(old, field, inner), h)
+        start = Start(old, field, inner, identities, faintest, is_bare)
+        new, report = self.scheme(flows, start, h)
         new, ranks = _grown(new, arrays.scale(h, flows.shift)), None
         dropped, exponent = jnp.asarray(report.dropped), new.exponent
         report = report._replace(dropped=0.0)
@@ -139,20 +161,23 @@ class TreeMethod(AbstractMethod):
         """In units of the scale of Y."""
         if self.truncation is None:
             return None
-        size = arrays.frobenius(y.root)
-        atol, rtol = (
-            x.astype(size.dtype) for x in (self.truncation.atol, self.truncation.rtol)
-        )
-        tolerance = shifted(atol, -y.exponent) + rtol * size
+        tolerance = tolerance_of(self.truncation, y)
         return lax.stop_gradient(jnp.where(step._keep_all, _noise(y), tolerance))
 
     def _rank_loss(
         self, step: Step, old: TreeFactors, new: TreeFactors, seed: Array
     ) -> Array:
-        y, field = _equation(step).frozen(step.t0, step.t1, new.network, new.network)
-        ranks = limits_of(y) if new.ranks is None else new.ranks
-        size = arrays.frobenius(normal_samples(y, ranks, field, seed))
-        lost = reported(arrays.scale(jnp.abs(step.t1 - step.t0), size), y.exponent)
+        ranks = limits_of(new.network) if new.ranks is None else new.ranks
+
+        def run(limits: Limits) -> tuple[Array, Array]:
+            y = new.network.resized(limits)
+            y, field, _ = _equation(step).frozen(step.t0, step.t1, y, y)
+            size = arrays.frobenius(normal_samples(y, ranks, field, seed))
+            size = arrays.scale(jnp.abs(step.t1 - step.t0), size)
+            return reported(size, y.exponent), jnp.zeros((), bool)
+
+        rungs = [new.widths] if new.ranks is None else ladder(new.network)
+        lost = at_narrowest(rungs, ranks, run)
         if self.scheme is not basis_update or _equation(step).has_increments:
             return lost
         # As for `BUG` on a matrix, the move to the new bases cuts a part off Y.
@@ -192,6 +217,27 @@ class TreeIteration(TreeMethod):
     ) -> Array:
         """Nothing is lost but what the rounding has dropped, which the steps report."""
         return jnp.zeros_like(new.norm())
+
+
+def largest_limits(y: Network, truncation: Truncation | None) -> Limits:
+    """The limits of the arrays for a start Y."""
+    if truncation is None:
+        return y.limits
+    most = as_ranks(truncation.max_rank, len(y.limits) - 1, "max_rank", "edges")
+    limits = y.layout.feasible(most)
+    if any(old > new for old, new in zip(y.limits, limits)):
+        raise ValueError(
+            f"`max_rank` must be at least the rank of `y0`, up to {y.width}, "
+            f"got {truncation.max_rank}."
+        )
+    return limits
+
+
+def tolerance_of(truncation: Truncation, y: Network) -> Array:
+    """What a cut of an orthonormal Y may drop, in units of its scale."""
+    size = arrays.frobenius(y.root)
+    atol, rtol = (x.astype(size.dtype) for x in (truncation.atol, truncation.rtol))
+    return shifted(atol, -y.exponent) + rtol * size
 
 
 def _equation(step: Step) -> NetworkEquation:
