@@ -14,6 +14,7 @@ from ._driver import UNLESS_WATCHED, solve
 from ._fields.dense.sampling import Evaluation
 from ._fields.dense.settings import as_traced_type
 from ._fields.expression import is_factored
+from ._fields.network.value import NetworkValue
 from ._integrators.adaptive import check_truncation
 from ._integrators.iteration import Iteration
 from ._integrators.truncation import Truncation
@@ -84,7 +85,7 @@ def iterate(
 
 def _change_by(step: Callable[[PyTree], PyTree], y0: PyTree) -> Callable:
     """The field whose Euler step of length 1 is `step`."""
-    evolves = lambda x: is_factored(x) or eqx.is_array(x)
+    evolves = lambda x: is_factored(x) or isinstance(x, NetworkValue) or eqx.is_array(x)
 
     types = jax.tree.map(_counter_type, y0, is_leaf=is_factored)
     as_given = lambda x, dtype: as_traced_type(x, dtype) if dtype else x

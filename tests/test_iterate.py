@@ -167,3 +167,10 @@ def test_bad_input(changes, kind, message):
     given = {"step": allen_cahn, "y0": lr.LowRank.from_dense(BUMP, 6), "steps": 2}
     with pytest.raises(kind, match=message):
         lr.iterate(**given | changes)
+
+
+def test_a_map_that_reads_an_entry_of_a_train():
+    y0 = lr.TensorTrain.from_vectors([np.array([0.5, 0.8, 1.1])] * 3)
+    a0 = np.asarray(y0.to_dense())
+    end = lr.iterate(lambda y: y * y[1, 1, 1], y0, 1).ys[-1]
+    np.testing.assert_allclose(end.to_dense(), a0 * a0[1, 1, 1], rtol=1e-12)
