@@ -68,7 +68,6 @@ class Program(eqx.Module):
 
     step: TracedFunction
     outputs: tuple[Output, ...]
-    restore: TracedFunction | None
     rank_loss: TracedFunction
     control: TracedFunction | None
     event: TracedFunction | None
@@ -76,8 +75,9 @@ class Program(eqx.Module):
     back_up: bool = eqx.field(static=True)
     uniform_steps: bool = eqx.field(static=True)
     is_discrete: bool = eqx.field(static=True)
-    in_parts: bool = eqx.field(static=True)
-    most_dropped: Array | None
+    in_parts: bool = eqx.field(default=False, static=True, kw_only=True)
+    restore: TracedFunction | None = eqx.field(default=None, kw_only=True)
+    most_dropped: Array | None = eqx.field(default=None, kw_only=True)
 
     def restored(self, t: Array, y: AnyFactors) -> Restored:
         if self.restore is None:
