@@ -77,8 +77,8 @@ class Exponential(AbstractSubstep):
 
     The method is ETD-RK2, or at `order=4` Krogstad's of four stages. Its error does not grow
     with the stiffness of the operators, and it is exact when `rest` is absent or constant.
-    `rest` itself is treated explicitly. If the split was
-    not stated, `solve` measures `rest` now and then, and warns if it is too stiff.
+    `rest` itself is treated explicitly. If the split was not stated, `solve` measures `rest` now
+    and then, and warns if it is too stiff.
 
     The S-step, and K-steps with Fourier, periodic-stencil, diagonal or small dense operators,
     get their exponential to rounding by scaling and squaring: 14 Taylor terms and about
@@ -102,7 +102,7 @@ class Exponential(AbstractSubstep):
     """
 
     poles: int = eqx.field(static=True)
-    order: int = eqx.field(static=True)
+    order: int = eqx.field(default=2, static=True, kw_only=True)
 
     def __init__(self, poles: Whole = 32, order: Whole = 2):
         # A higher degree is a product of approximations of the highest, over parts of the step.
