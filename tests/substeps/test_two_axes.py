@@ -127,7 +127,8 @@ def test_transport_keeps_its_diffusion_limit(substep, tolerance):
 
 @pytest.mark.slow
 def test_bgk_keeps_its_fluid_limit():
-    x, v, dv = np.arange(40) / 40, np.linspace(-8, 8, 49), 1 / 3
+    # On narrower velocities the Maxwellian would lose a tail, which 1/ε magnifies.
+    x, v, dv = np.arange(40) / 40, np.linspace(-10, 10, 61), 1 / 3
     streaming = lambda t, f, _: -v * (jnp.roll(f, -1, 0) - jnp.roll(f, 1, 0)) * 20
 
     def maxwellian(f):
@@ -144,7 +145,7 @@ def test_bgk_keeps_its_fluid_limit():
     want = maxwellian(integrate(euler, 0, 0.1, np.asarray(y0.to_dense()), None, 1e-10))
     collisions = lambda t, f, knudsen: (maxwellian(f) - f) / knudsen
     terms = diffrax.MultiTerm(*map(diffrax.ODETerm, (streaming, collisions)))
-    cut = lr.Truncation(max_rank=13, keep=np.vander(v, 3))
+    cut = lr.Truncation(max_rank=10, keep=np.vander(v, 3))
     for knudsen in 1e-6, 1e-10:
         method = lr.HighOrderBUG(diffrax.KenCarp4(), cut)
         assert (
