@@ -38,7 +38,7 @@ class Pass(NamedTuple):
         taken: The number that it took.
         checks: The times at which passes are compared, and the states there.
         error: The estimate, relative to the norm.
-        growth: The most by which a pass has erred beyond what it aimed at, or 1.
+        growth: The factor on later losses, at least 1, from the distance of the first two passes.
         result: Why no further pass can help, if that is so.
         met: Whether the estimate is within the tolerance.
     """
@@ -82,11 +82,9 @@ def judged(
     stats, number, times = new.stats, last.number + 1, new.ts[1]
     checks = times, rescaled(new.ys[1], roots)
     apart, sizes = _compared(last.checks, checks)
-    allowed, is_known = (
-        wanted.atol + wanted.rtol * sizes,
-        (number > 0) & is_okay(new.result),
-    )
-    beyond = jnp.max(jnp.where(apart == 0, 0, apart / allowed)) * GAIN ** (number - 1.0)
+    allowed = wanted.atol + wanted.rtol * sizes
+    is_known = (number > 0) & is_okay(new.result)
+    beyond = jnp.max(jnp.where(apart == 0, 0, apart / allowed))
     # What the equation did to the errors of the first two passes, it may do to later losses.
     growth = jnp.where(number == 1, jnp.maximum(beyond / GAIN, 1), last.growth)
     lost = last.growth * (start_error + stats["lost_share"])
