@@ -13,11 +13,18 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
+# On a busy machine, pin the run to one core and set CLOCK=process_time.
+CLOCK = getattr(time, os.environ.get("CLOCK", "perf_counter"))
+
+
+def timed(run):
+    """What `run` gives, and the seconds that it took."""
+    start = CLOCK()
+    return jax.block_until_ready(run()), CLOCK() - start
+
 
 def seconds(run):
-    start = time.perf_counter()
-    jax.block_until_ready(run())
-    return time.perf_counter() - start
+    return timed(run)[1]
 
 
 def best(*runs, repeats=5):
@@ -32,9 +39,7 @@ def best(*runs, repeats=5):
 
 def compiled(fn, *args):
     """`fn` compiled for `args`, and the seconds that tracing and compiling took."""
-    start = time.perf_counter()
-    program = jax.jit(fn).lower(*args).compile()
-    return program, time.perf_counter() - start
+    return timed(lambda: jax.jit(fn).lower(*args).compile())
 
 
 def program_bytes(program):

@@ -8,7 +8,6 @@ Run `python benchmarks/tolerance.py`, or name cases. A whole run draws docs/imag
 
 import math
 import sys
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -116,9 +115,7 @@ def by_hand(case, sol, target, slowest):
 def measure(case, rtol):
     """The true error, the estimate, the rank, and the seconds: first, warm and by hand."""
     run = lambda: case.solve(lr.Automatic(rtol), case.start, None)
-    start = time.perf_counter()
-    sol = jax.block_until_ready(run())
-    first = time.perf_counter() - start
+    sol, first = harness.timed(run)
     if sol.result != lr.RESULTS.successful:
         return lr.RESULTS[sol.result].split(".")[0]
     error, warm = (

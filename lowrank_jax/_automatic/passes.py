@@ -25,7 +25,8 @@ from .._states.weights import with_weights
 from .._states.working_form import equation_of, working_form
 from .._tracing.staging import TracedFunction, is_transformed
 from .option import Automatic
-from .ranks import compressed_start, widths_to_try
+from .ranks import widths_to_try
+from .start import compressed_start
 from .stiffness import chosen_method
 from .verdict import GAIN, GUESSED_STEPS, Pass, judged
 
@@ -119,7 +120,7 @@ def solve_to_tolerance(solve: functools.partial, wanted: Automatic) -> Solution:
             "Pass `lr.Automatic(rtol, max_rank=...)`. `print(sol)` of a plain call shows one."
         )
     rtol = wanted.rtol or 1e-6
-    y0 = compressed_start(given["y0"], 1e-3 * rtol, wanted.max_rank)[0]
+    y0 = compressed_start(given["y0"], 1e-2 * rtol, wanted.max_rank)[0]
     dtype = working_form(y0)[1].dtype
     if wanted.atol == 0 and rtol < (least := 50 * arrays.eps(dtype)):
         raise ValueError(
@@ -148,13 +149,11 @@ def solve_to_tolerance(solve: functools.partial, wanted: Automatic) -> Solution:
     is_free = given["max_steps"] is ... and not transformed
     if is_free and np.isfinite(span) and not any(sub.steps for sub in subs_of(saveat)):
         changes["max_steps"] = int(min(8192 + 10 * abs(span) * size, 1e9))
-    widths = widths_to_try(y0, rtol, wanted.max_rank)
+    widths = widths_to_try(y0, rtol, wanted.max_rank, abs(span) * size / 2)
     width = wanted.max_rank if transformed and wanted.max_rank else next(widths)
     # Beyond its limit of stability, a controller lets noise of high rank grow to its tolerance.
     longest = 1.7 / rate if rate > 0 and not transformed else np.inf
-    longest = jnp.minimum(
-        longest, jnp.where(t1 == t0, np.inf, lax.stop_gradient(jnp.abs(t1 - t0)) / 6)
-    )
+    longest = jnp.minimum(longest, _longest_step(t0, t1))
     bound = functools.partial(solve, **changes)
     search = _Search(bound, wanted, method, width, longest, roots)
     solution, last = search.solution()
@@ -167,6 +166,11 @@ def solve_to_tolerance(solve: functools.partial, wanted: Automatic) -> Solution:
     return dataclasses.replace(
         solution, **own, result=result, stats=solution.stats | {"error": last.error}
     )
+
+
+def _longest_step(t0: PyTree, t1: PyTree) -> Array:
+    """With no limit, two passes could take the same few steps and err alike."""
+    return jnp.where(t1 == t0, np.inf, lax.stop_gradient(jnp.abs(t1 - t0)) / 6)
 
 
 def _remedied(
@@ -190,9 +194,9 @@ def _remedied(
         and is_free
         and search.method < Method.IMPLICIT
     ):
-        return search._replace(
-            method=Method.IMPLICIT, longest=np.inf
-        )  # it has turned stiff
+        # The equation has turned stiff.
+        longest = _longest_step(solution.t0, solution.t1)
+        return search._replace(method=Method.IMPLICIT, longest=longest)
     return None
 
 
