@@ -28,9 +28,10 @@ from .option import Automatic
 from .ranks import widths_to_try
 from .start import compressed_start
 from .stiffness import chosen_method
-from .verdict import GAIN, GUESSED_STEPS, Pass, judged
+from .verdict import GAIN, Pass, judged
 
 _MOST_CHECKS = 64
+_GUESSED_STEPS = 100
 
 
 class _Search(NamedTuple):
@@ -90,22 +91,28 @@ class _Search(NamedTuple):
 
     def solution(self) -> tuple[Solution, Pass]:
         """The first pass that meets the tolerance, or that shows that none will."""
-        y0, lost = compressed_start(self.solve.keywords["y0"], None, self.width)
+        given = self.solve.keywords
+        y0, lost = compressed_start(given["y0"], None, self.width)
         run = functools.partial(self.run, y0)
         after = lambda x, new: judged(
             x, new, self.roots, jnp.asarray(lost), self.wanted
         )
         going = lambda x: ~x.met & (x.result == RESULTS.successful)
         following = lambda x: (x.number + 1, jnp.maximum(x.steps, x.taken))
-        first = jnp.int32(0), jnp.int32(GUESSED_STEPS)
+        span = lax.stop_gradient(jnp.abs(given["t1"] - given["t0"]))
+        forced = jnp.where(jnp.isfinite(span), span / self.longest, 0)
+        first = (
+            jnp.int32(0),
+            jnp.fmin(jnp.fmax(forced, _GUESSED_STEPS), 1e9).astype(np.int32),
+        )
         if not is_transformed():
-            last = after(Pass.before(solution := run(*first)), solution)
+            last = after(Pass.before(solution := run(*first), first[1]), solution)
             while going(last):
                 last = after(last, solution := run(*following(last)))
             return solution, last
         # The search has no derivative, so the pass that it ends on is taken once more.
         quiet = functools.partial(run, progress_meter=diffrax.NoProgressMeter())
-        start = Pass.before(jax.eval_shape(quiet, *first))
+        start = Pass.before(jax.eval_shape(quiet, *first), first[1])
         again = TracedFunction(lambda x: after(x, quiet(*following(x))), start)
         last = loops.while_loop(going, lax.stop_gradient(again), start)
         return run(last.number, last.steps), last

@@ -8,7 +8,6 @@ the compression of the start, what the rank and the samples lose, and the pull o
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
@@ -25,7 +24,6 @@ from .option import Automatic
 
 # Each pass aims at this much less error than the last, and is trusted to gain the square root.
 GAIN = 16.0
-GUESSED_STEPS = np.int32(100)
 _MOST_PASSES = 6
 
 
@@ -53,10 +51,10 @@ class Pass(NamedTuple):
     met: Array
 
     @staticmethod
-    def before(like: Solution) -> "Pass":
-        """What stands in for a pass before the first."""
+    def before(like: Solution, steps: Array) -> "Pass":
+        """What stands in for a pass before the first, which may take about so many `steps`."""
         checks = filled((like.ts[1], like.ys[1]), (), 0)
-        one, steps = jnp.ones_like(like.stats["lost_share"]), jnp.int32(GUESSED_STEPS)
+        one = jnp.ones_like(like.stats["lost_share"])
         return Pass(
             jnp.int32(-1), steps, steps, checks, one, one, RESULTS.successful, one < 0
         )
