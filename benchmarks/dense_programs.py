@@ -1,7 +1,4 @@
-"""Nonlinear programs in plain `jax.numpy`, each a function of the grid size.
-
-A program is a field with a step `dt` that dense Tsit5 can take, or a stepper, whose `dt` is `None`.
-"""
+"""Programs in plain `jax.numpy` from a dozen fields, each a function of the grid size."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,14 +9,28 @@ from jax.numpy.fft import fft2, fftfreq, ifft2, irfft2, rfft2, rfftfreq
 
 
 class Program(NamedTuple):
-    """`function(t, y, c)` or `function(y, c)`, and a start for each part, on the `grids`."""
+    """A field `function(t, y, c)` up to the time `end`, or `end` steps of `function(y, c)`.
+
+    Attributes:
+        starts: For each part of the state, its initial value as a function on the `grids`.
+        diffusion: For a stiff field, the coefficient of its periodic five-point stencil.
+    """
 
     function: Callable
     starts: tuple[Callable, ...]
     grids: tuple
     c: float
-    dt: float | None
-    rank: int
+    end: float | int
+    diffusion: float = 0.0
+
+    @property
+    def is_stepper(self):
+        return isinstance(self.end, int)
+
+    def start(self):
+        mesh = jnp.meshgrid(*self.grids, indexing="ij")
+        parts = tuple(start(*mesh) for start in self.starts)
+        return parts if len(parts) > 1 else parts[0]
 
 
 def _circle(n):
@@ -50,7 +61,7 @@ def bgk(n):
     def start(x, v):
         return gaussian(v, 1 + 0.2 * jnp.cos(x), 0.3 * jnp.sin(x), 1 + 0.1 * jnp.sin(x))
 
-    return Program(field, (start,), (x, v), 2.0, dx / 14, 12)
+    return Program(field, (start,), (x, v), 2.0, 0.5)
 
 
 def flame(n):
@@ -59,10 +70,10 @@ def flame(n):
 
     def field(t, u, activation):
         around = sum(jnp.roll(u, k, axis) for k in (1, -1) for axis in (0, 1))
-        return 0.05 * (around - 4 * u) / h**2 + 50 * (2 - u) * jnp.exp(-activation / u)
+        return 0.05 * (around - 4 * u) / h**2 + 2e3 * (2 - u) * jnp.exp(-activation / u)
 
-    start = lambda x, z: 1 + 0.4 * jnp.exp(2 * jnp.cos(x) + 3 * jnp.cos(z) - 5)
-    return Program(field, (start,), (x, x), 6.0, min(0.01, 4 * h**2), 10)
+    start = lambda x, z: 1 + 0.4 * jnp.exp(-2 * jnp.cos(x) - 3 * jnp.cos(z) - 5)
+    return Program(field, (start,), (x, x), 10.0, 1.5, 0.05 / h**2)
 
 
 def shallow_water(n):
@@ -80,7 +91,7 @@ def shallow_water(n):
         lambda x, z: 0.1 * jnp.cos(x) * jnp.sin(z),
         lambda x, z: 0.05 * jnp.sin(x + z),
     )
-    return Program(field, starts, (x, x), 1.0, dx / 3, 10)
+    return Program(field, starts, (x, x), 1.0, 0.8)
 
 
 def vorticity(n):
@@ -95,7 +106,7 @@ def vorticity(n):
         return px * wz - pz * wx - viscosity * irfft2(k2 * spectrum)
 
     start = lambda x, z: jnp.cos(x) * jnp.cos(2 * z) + 0.6 * jnp.sin(x - z)
-    return Program(field, (start,), (x, x), 1e-3, min(0.5 / n, 2e3 / n**2), 16)
+    return Program(field, (start,), (x, x), 1e-3, 0.6)
 
 
 def vlasov(n):
@@ -113,7 +124,7 @@ def vlasov(n):
     def start(x, z, v, w):
         return (1 + 0.1 * jnp.cos(x) * jnp.cos(z)) * jnp.exp(-(v**2 + w**2) / 2) / 6.28
 
-    return Program(field, (start,), (x, x, v, v), 1.0, dx / 16, 6)
+    return Program(field, (start,), (x, x, v, v), 1.0, 0.5)
 
 
 def swift_hohenberg(n):
@@ -124,7 +135,7 @@ def swift_hohenberg(n):
     decay, phi = jnp.exp(z), h * jnp.expm1(z) / z
     step = lambda u, c: irfft2(decay * rfft2(u) + phi * rfft2(c * u - u**3))
     start = lambda x, z: 0.3 * jnp.cos(2 * x) + 0.2 * jnp.sin(x) * jnp.cos(2 * z)
-    return Program(step, (start,), (x, x), 0.8, None, 12)
+    return Program(step, (start,), (x, x), 0.8, 60)
 
 
 def split_step(n):
@@ -137,5 +148,80 @@ def split_step(n):
             ifft2(jnp.exp(-0.5j * h * (k[:, None] ** 2 + k**2)) * fft2(kick(u)))
         )
 
-    start = lambda x, z: jnp.exp(jnp.cos(x) + jnp.cos(z) - 2 + 1j * jnp.sin(x))
-    return Program(step, (start,), (x, x), 1.0, None, 10)
+    start = lambda x, z: jnp.exp(-jnp.cos(x) - jnp.cos(z) - 2 + 1j * jnp.sin(x))
+    return Program(step, (start,), (x, x), 3.0, 60)
+
+
+def population(n):
+    """A population with two traits, under mutation, selection and competition."""
+    x, k = _circle(n), fftfreq(n, 1 / n)[:, None] ** 2 + rfftfreq(n, 1 / n) ** 2
+    mutation, rivalry = jnp.exp(-0.02 * k), jnp.exp(-0.3 * k)
+
+    def field(t, u, selection):
+        spectrum = rfft2(u)
+        fitness = selection * jnp.sin(x)[:, None] * jnp.sin(x) - irfft2(
+            rivalry * spectrum
+        )
+        return irfft2(mutation * spectrum) + fitness * u
+
+    start = lambda x, z: 0.2 * jnp.exp(-jnp.cos(x) - 0.5 * jnp.cos(z + 1))
+    return Program(field, (start,), (x, x), 1.0, 2.0)
+
+
+def acoustics(n):
+    """A pulse of sound that a slow lens focuses."""
+    x, h = _circle(n), 2 * np.pi / n
+    lens = jnp.exp(3 * (jnp.cos(x - 4)[:, None] + jnp.cos(x - np.pi)) - 6)
+
+    def field(t, state, contrast):
+        p, u, w = state
+        divergence = _slope(u, 0, h) + _slope(w, 1, h)
+        return -divergence / (1 + contrast * lens), -_slope(p, 0, h), -_slope(p, 1, h)
+
+    pulse = lambda x, z: jnp.exp(8 * (jnp.cos(x - 3) - 1)) + 0 * z
+    return Program(field, (pulse, pulse, lambda x, z: 0 * x), (x, x), 2.0, 1.5)
+
+
+def kalman(n):
+    """The covariance of a Kalman filter for a field on a circle, which a region of sensors sees."""
+    x = _circle(n)
+    gap = jnp.cos(x[:, None] - x)
+    coupling, noise = jnp.exp(2 * jnp.cos(x[:, None] - x - 1)) / n, jnp.exp(4 * gap - 4)
+    sensors = jnp.exp(-8 * (x - 2) ** 2) / n
+
+    def field(t, p, precision):
+        drift = coupling @ p - 2 * p
+        return drift + drift.T + noise - precision * (p * sensors) @ p
+
+    start = lambda x, z: jnp.exp(jnp.cos(x - z) - 1)
+    return Program(field, (start,), (x, x), 100.0, 1.0)
+
+
+def mixing(n):
+    """A dye that a vortex winds into thin filaments."""
+    x, h = _circle(n), 2 * np.pi / n
+
+    def field(t, dye, speed):
+        u, w = (
+            jnp.sin(x / 2)[:, None] ** 2 * jnp.sin(x),
+            -jnp.sin(x)[:, None] * jnp.sin(x / 2) ** 2,
+        )
+        return -speed * (u * _slope(dye, 0, h) + w * _slope(dye, 1, h))
+
+    start = lambda x, z: jnp.tanh(4 * jnp.sin(x)) + 0 * z
+    return Program(field, (start,), (x, x), 4.0, 6.0)
+
+
+def dephasing(n):
+    """The density matrix of log₂ n interacting spins that lose their phases."""
+    states, bits = np.arange(n), range(n.bit_length() - 1)
+    spins = np.array([1 - 2.0 * (states >> k & 1) for k in bits])
+    energy = np.sum(spins[1:] * spins[:-1], axis=0)
+
+    def field(t, rho, rate):
+        left = energy[:, None] * rho + sum(rho[states ^ 1 << k] for k in bits)
+        noise = sum(z[:, None] * rho * z - rho for z in spins)
+        return -1j * (left - left.conj().T) + rate * noise
+
+    start = lambda i, j: (i + j == 0) + 0j
+    return Program(field, (start,), (states, states), 0.3, 2.0)

@@ -1,14 +1,13 @@
-"""Time to an error of 1e-6 on a stiff reaction–diffusion equation, and the cost of a controller.
+"""Time to an error of 1e-6 on a stiff reaction–diffusion equation.
 
 The equation is u′ = ∇·(c∇u) + 10(u − u³) with Dirichlet ends, up to t = 0.1. The dense method is
 ETD-RK4 in the eigenvectors of the diffusion, compiled by JAX, with its set-up not timed.
-Run `python benchmarks/high_order.py`, or give grid sizes. The dense solve at 4,095 takes minutes.
+Run `python benchmarks/high_order.py`, or give grid sizes.
 """
 
 import math
 import sys
 
-import diffrax
 import harness
 import jax
 import jax.numpy as jnp
@@ -39,36 +38,47 @@ def model(n):
     return field, c, np.sin(np.pi * x) * np.exp(x)
 
 
+def exponential_rk4(rates, h, steps):
+    """Cox and Matthews's method for v′ = rates v + rest(v), as a function of `rest` and v."""
+    z = h * rates
+    far, near = jnp.minimum(z, -0.3), jnp.maximum(z, -0.3)
+    phis = [jnp.expm1(far) / far]
+    for k in 1, 2:
+        phis.append((phis[-1] - 1 / math.factorial(k)) / far)
+
+    def series(k, z):
+        return jnp.polyval(
+            jnp.array([1 / math.factorial(k + i) for i in range(13, -1, -1)]), z
+        )
+
+    a, b, d = (
+        h * jnp.where(z > -0.3, series(k + 1, near), x) for k, x in enumerate(phis)
+    )
+    decay = jnp.exp(z / 2)
+    weights = a - 3 * b + 4 * d, 2 * b - 4 * d, 4 * d - b
+    return jax.tree_util.Partial(_stages, steps, decay, a / (decay + 1), weights)
+
+
+def _stages(steps, decay, half, weights, rest, v):
+    def step(_, v):
+        k1 = rest(v)
+        k2 = rest(middle := decay * v + half * k1)
+        k3 = rest(decay * v + half * k2)
+        k4 = rest(decay * middle + half * (2 * k3 - k1))
+        return decay**2 * v + sum(map(jnp.multiply, weights, (k1, k2 + k3, k4)))
+
+    return jax.lax.fori_loop(0, steps, step, v)
+
+
 def dense_method(c, profile):
-    """Cox and Matthews's method, as a compiled function of no arguments."""
+    """The dense solve in the eigenvectors, as a compiled function of no arguments."""
     rates, q = scipy.linalg.eigh_tridiagonal(-(c[1:] + c[:-1]), c[1:-1])
-    h = END / DENSE_STEPS
-    z = h * (rates[:, None] + rates)
-    phis, near = [np.expm1(z) / z], np.maximum(z, -0.3)
-    for k in 2, 3:
-        series = np.polyval(
-            [1 / math.factorial(k + i) for i in range(13, -1, -1)], near
-        )
-        phis.append(
-            np.where(z > -0.3, series, (phis[-1] - 1 / math.factorial(k - 1)) / z)
-        )
-    a, b, d = phis
-    weights = a - 3 * b + 4 * d, 2 * b - 4 * d, 4 * d - b, np.expm1(z / 2) / z
+    run = exponential_rk4(rates[:, None] + rates, END / DENSE_STEPS, DENSE_STEPS)
 
-    def solve(q, decay, weights, v):
-        rest, half = lambda v: h * (q.T @ reaction(q @ v @ q.T) @ q), weights[3]
+    def solve(q, run, v):
+        return q @ run(lambda v: q.T @ reaction(q @ v @ q.T) @ q, v) @ q.T
 
-        def step(_, v):
-            k1 = rest(v)
-            k2 = rest(middle := decay * v + half * k1)
-            k3 = rest(decay * v + half * k2)
-            k4 = rest(decay * middle + half * (2 * k3 - k1))
-            return decay**2 * v + sum(map(jnp.multiply, weights, (k1, k2 + k3, k4)))
-
-        return q @ jax.lax.fori_loop(0, DENSE_STEPS, step, v) @ q.T
-
-    start = np.outer(profile @ q, profile @ q) / 3
-    inputs = jax.tree.map(jnp.asarray, (q, np.exp(z / 2), weights, start))
+    inputs = jnp.asarray(q), run, jnp.outer(profile @ q, profile @ q) / 3
     program = harness.compiled(solve, *inputs)[0]
     return lambda: program(*inputs)
 
@@ -100,30 +110,6 @@ def race(n):
     return n, *(f"{x:.1e}" for x in errors), *cells
 
 
-def controlled(n=511):
-    """The time of a step under a controller, over that of a constant step."""
-    field, _, profile = model(n)
-    y0, rows = lr.LowRank.from_factors(profile, profile / 3, 12), []
-    # The controller has no say but for its estimate, so both solves take the same steps.
-    held = diffrax.PIDController(1.0, 0.0, dtmax=END / 40)
-    for kind in lr.HighOrderBUG, lr.MidpointBUG:
-        method = kind(lr.Exponential(8, order=4))
-        solves = [
-            lambda x=x, method=method: lr.solve(
-                field, method, 0.0, END, END / 40, y0, stepsize_controller=x
-            )
-            for x in (diffrax.ConstantStepSize(), held)
-        ]
-        steps = [int(solve().stats["num_steps"]) for solve in solves]
-        constant, adaptive = np.divide(harness.best(*solves), steps)
-        rows.append(
-            (kind.__name__, f"{1e3 * constant:.1f}", f"{adaptive / constant:.2f}")
-        )
-    harness.table(
-        "A step under a controller", ("integrator", "constant, ms", "ratio"), rows
-    )
-
-
 if __name__ == "__main__":
     print(harness.machine())
     sizes = list(map(int, sys.argv[1:]))
@@ -137,7 +123,5 @@ if __name__ == "__main__":
         "first call s",
     )
     harness.table(
-        f"Time to an error of {TARGET:g}", header, map(race, sizes or [511, 4095])
+        f"Time to an error of {TARGET:g}", header, map(race, sizes or [511, 1023, 2047])
     )
-    if not sizes:
-        controlled()

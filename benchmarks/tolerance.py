@@ -17,22 +17,18 @@ import diffrax
 import harness
 import jax
 import matplotlib.pyplot as plt
-import nonlinear
 import numpy as np
 
 import lowrank_jax as lr
 from lowrank_jax._solve.choices import METHODS
 
 TOLERANCES = 1e-3, 1e-6
-PROGRAMS = {
-    "bgk": 128,
-    "flame": 128,
-    "shallow_water": 128,
-    "vorticity": 128,
-    "vlasov": 16,
-}
-# Its dense reference would take hours.
-LEFT_OUT = "landau_damping_3d"
+PROGRAMS = dict.fromkeys(
+    ["acoustics", "bgk", "flame", "shallow_water", "vorticity"], 128
+)
+PROGRAMS["vlasov"] = 16
+# At its default size, the dense reference would take hours.
+SIZES = {"landau_damping_3d": {"n": (4, 12)}}
 
 
 class Case(NamedTuple):
@@ -53,10 +49,10 @@ def _relative_to(want):
     return lambda ys: np.linalg.norm(whole(parts(ys)) - flat) / np.linalg.norm(flat)
 
 
-def of_field(field, a0, args, t1, dt):
-    term = diffrax.ODETerm(field)
+def of_field(field, a0, args, t1):
+    term, tight = diffrax.ODETerm(field), diffrax.PIDController(1e-11, 1e-12)
     want = diffrax.diffeqsolve(
-        term, diffrax.Tsit5(), 0, t1, dt / 2, a0, args, max_steps=None
+        term, diffrax.Tsit5(), 0, t1, None, a0, args, stepsize_controller=tight
     ).ys
     want = jax.tree.map(lambda a: a[-1], want)
     solve = lambda method, y0, dt0: lr.solve(
@@ -68,8 +64,8 @@ def of_field(field, a0, args, t1, dt):
 def case(name):
     if name.startswith("program:"):
         p = getattr(dense_programs, name[8:])(PROGRAMS[name[8:]])
-        return of_field(p.function, nonlinear.dense_start(p), p.c, 100 * p.dt, p.dt)
-    p = getattr(lr.problems, name)()
+        return of_field(p.function, p.start(), p.c, p.end)
+    p = getattr(lr.problems, name)(**SIZES.get(name, {}))
     solve = lambda method, y0, dt0: p.solve(method, y0=y0, dt0=dt0, throw=False)
     if p.observable is not None:  # a chain, whose full solution is out of reach
         exact = p.observable.exact(p.t1, p.args)
@@ -178,7 +174,7 @@ def draw(results):
 
 
 if __name__ == "__main__":
-    problems = [x for x in lr.problems.__all__ if x.islower() and x != LEFT_OUT]
+    problems = [x for x in lr.problems.__all__ if x.islower()]
     names, results = (
         sys.argv[1:] or [*problems, *(f"program:{x}" for x in PROGRAMS)],
         [],

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import diffrax
@@ -25,7 +24,7 @@ from .._states.weights import with_weights
 from .._states.working_form import equation_of, working_form
 from .._tracing.staging import TracedFunction, is_transformed
 from .option import Automatic
-from .ranks import widths_to_try
+from .ranks import first_width, next_width
 from .start import compressed_start
 from .stiffness import chosen_method
 from .verdict import GAIN, Pass, judged
@@ -156,8 +155,8 @@ def solve_to_tolerance(solve: functools.partial, wanted: Automatic) -> Solution:
     is_free = given["max_steps"] is ... and not transformed
     if is_free and np.isfinite(span) and not any(sub.steps for sub in subs_of(saveat)):
         changes["max_steps"] = int(min(8192 + 10 * abs(span) * size, 1e9))
-    widths = widths_to_try(y0, rtol, wanted.max_rank, abs(span) * size / 2)
-    width = wanted.max_rank if transformed and wanted.max_rank else next(widths)
+    width = first_width(y0, rtol, wanted.max_rank, abs(span) * size / 2)
+    width = wanted.max_rank if transformed and wanted.max_rank else width
     # Beyond its limit of stability, a controller lets noise of high rank grow to its tolerance.
     longest = 1.7 / rate if rate > 0 and not transformed else np.inf
     longest = jnp.minimum(longest, _longest_step(t0, t1))
@@ -165,7 +164,7 @@ def solve_to_tolerance(solve: functools.partial, wanted: Automatic) -> Solution:
     search = _Search(bound, wanted, method, width, longest, roots)
     solution, last = search.solution()
     while not transformed and (
-        search := _remedied(search, solution, last.result, widths, is_free)
+        search := _remedied(search, solution, last.result, y0, is_free)
     ):
         solution, last = search.solution()
     result = select(last.result == RESULTS.successful, solution.result, last.result)
@@ -184,7 +183,7 @@ def _remedied(
     search: _Search,
     solution: Solution,
     result: Result,
-    widths: Iterator[int],
+    y0: PyTree,
     is_free: bool,
 ) -> _Search | None:
     """The search to try after one that ended in `result`, if another may do better."""
@@ -192,10 +191,13 @@ def _remedied(
     if result == RESULTS.rank_too_small:
         # Many rejected steps show that stability limits them, and that noise has filled the rank.
         at_limit = stats["num_rejected_steps"] > 0.15 * stats["num_steps"] + 2
-        mean = jnp.abs(stats["final_time"] - solution.t0) / stats["num_accepted_steps"]
+        elapsed = stats["final_time"] - solution.t0
+        mean = jnp.abs(elapsed) / stats["num_accepted_steps"]
         if at_limit and search.method == Method.EXPLICIT and search.longest > 2 * mean:
             return search._replace(longest=0.6 * mean)
-        return search._replace(width=width) if (width := next(widths, 0)) else None
+        done = float(jnp.nan_to_num(elapsed / (solution.t1 - solution.t0)))
+        width = next_width(y0, search.wanted.max_rank, search.width, done)
+        return search._replace(width=width) if width else None
     if (
         result == RESULTS.max_steps_reached
         and is_free

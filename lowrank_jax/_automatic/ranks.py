@@ -1,7 +1,6 @@
 """The widths of the arrays that an automatic solve tries."""
 
 import math
-from collections.abc import Iterator
 
 import jax
 from jaxtyping import PyTree
@@ -23,35 +22,42 @@ def worthwhile_rank(size: int) -> int:
     return max(64, size // 6)
 
 
-def widths_to_try(
-    y0: PyTree, rtol: float, max_rank: int | None, steps: float
-) -> Iterator[int]:
-    """Growing values of `max_rank`, for a solve of at least so many `steps`.
+def first_width(y0: PyTree, rtol: float, max_rank: int | None, steps: float) -> int:
+    """The first `max_rank` for a solve of at least so many `steps`.
 
-    Each costs a compilation, so the first is generous, unless the solve is long.
+    Each further one costs a compilation, so it is generous unless the solve is long.
     """
-    states = list(filter(is_state, jax.tree.leaves(y0, is_leaf=is_state)))
-    start = max(jax.tree.leaves(working_form(y0)[1].widths))
-    longest, axes = max(max(y.shape) for y in states), max(y.ndim for y in states)
-    is_network = isinstance(y0, NetworkState)
-    full = (
-        math.isqrt(math.prod(y0.shape))
-        if is_network
-        else max(max(largest_ranks(y.shape)) for y in states)
-    )
-    most = min(full, max_rank or (256 if is_network else worthwhile_rank(longest)))
-    # The ranks of smooth solutions grow with the number of digits.
+    states = _states(y0)
+    is_tucker = not isinstance(y0, NetworkState) and any(y.ndim > 2 for y in states)
     is_long = steps * sum(sum(y.shape) for y in states) > _LONG
-    slope = 4 if (axes > 2 and not is_network) or is_long else 8
-    guess = max(slope * (1 - math.log10(rtol) / 3), 1.25 * start)
-    width = 4 * math.ceil(guess / 4 - 1e-9)
-    if start > most and max_rank is None:
-        most = start
-    while True:
-        yield (last := min(width, most))
-        width = 4 * math.ceil(1.5 * width / 4)
-        if last == most or not _fits(states, min(width, most)):
-            return
+    # The ranks of smooth solutions grow with the number of digits.
+    guess = (4 if is_tucker or is_long else 8) * (1 - math.log10(rtol) / 3)
+    return _allowed(max(guess, 1.25 * _width(y0)), y0, max_rank)
+
+
+def next_width(y0: PyTree, max_rank: int | None, width: int, done: float) -> int | None:
+    """The `max_rank` after a `width` that lasted for the share `done` of the solve, if any."""
+    wider = _allowed(width * max(1.5, 2.25 - done), y0, max_rank)
+    return wider if wider > width and _fits(_states(y0), wider) else None
+
+
+def _states(y0: PyTree) -> list[PyTree]:
+    return list(filter(is_state, jax.tree.leaves(y0, is_leaf=is_state)))
+
+
+def _width(y0: PyTree) -> int:
+    return max(jax.tree.leaves(working_form(y0)[1].widths))
+
+
+def _allowed(width: float, y0: PyTree, max_rank: int | None) -> int:
+    """`width` rounded up to a multiple of 4, within what the shapes allow and what pays."""
+    if isinstance(y0, NetworkState):
+        full, pays = math.isqrt(math.prod(y0.shape)), 256
+    else:
+        full = max(max(largest_ranks(y.shape)) for y in _states(y0))
+        pays = worthwhile_rank(max(max(y.shape) for y in _states(y0)))
+    most = max_rank or max(pays, _width(y0))
+    return min(4 * math.ceil(width / 4 - 1e-9), full, most)
 
 
 def _fits(states: list[PyTree], width: int) -> bool:
