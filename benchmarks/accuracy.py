@@ -2,14 +2,13 @@
 
 import sys
 
-import diffrax
 import harness
 import numpy as np
 import scipy.integrate
 
 import lowrank_jax as lr
 
-N, RANK, COUNTS = 256, 12, 2 ** np.arange(3, 11)
+N, RANK, COUNTS = 256, 12, 2 ** np.arange(1, 11)
 TARGETS = 1e-3, 1e-5, 1e-7
 INTEGRATORS = {
     "BUG": lr.BUG(),
@@ -18,8 +17,8 @@ INTEGRATORS = {
     "AugmentedBUG": lr.AugmentedBUG(),
     "ParallelBUG": lr.ParallelBUG(),
     "MidpointBUG": lr.MidpointBUG(),
-    "RKBUG(Heun())": lr.RKBUG(diffrax.Heun()),
     "RKBUG": lr.RKBUG(),
+    "HighOrderBUG": lr.HighOrderBUG(),
 }
 
 X = np.linspace(-1, 1, N)

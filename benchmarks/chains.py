@@ -1,4 +1,4 @@
-"""Tensor trains on the Ising quench: other libraries, batches, gradients, length and a fit.
+"""Tensor trains on the Ising quench: beside other libraries, and at any length.
 
 `python chains.py peers` runs only that table, and likewise the others at the end of this file.
 The other libraries are the extra `peers`. Set PEERS_PYTHON to run them in another environment.
@@ -10,16 +10,12 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import chain_peers
-import diffrax
 import harness
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 
 import lowrank_jax as lr
 
@@ -145,55 +141,6 @@ def ground_state(d=100, rank=32):
     harness.table(title, ["", "seconds", "error in the energy"], rows)
 
 
-def circuit(d=8, layers=8, rank=16):
-    """Seconds to compile 56 gates with traced angles, rounded after each or only at the end."""
-
-    def magnetisation(rounds, angles):
-        y = lr.TensorTrain.from_vectors([np.array([1, 0j])] * d, rank)
-        for k, angle in enumerate(angles):
-            pair, at = np.kron(X, Z if k % 2 else X), k % (d - 1)
-            gate = jnp.cos(angle) * np.eye(4) + 1j * jnp.sin(angle) * pair
-            y = lr.apply(gate, y, (at, at + 1))
-            y = lr.TensorTrain.from_dense(y, rank) if rounds else y
-        return lr.expect(Z, y).real
-
-    angles, rows, values = jnp.linspace(0.1, 1, layers * (d - 1)), [], []
-    for rounds in True, False:
-        program = jax.jit(functools.partial(magnetisation, rounds))
-        value, seconds = timed(functools.partial(program, angles))
-        values.append(value)
-        rows.append(["after each gate" if rounds else "never", f"{seconds:.0f} s"])
-    harness.require(np.abs(values[0] - values[1]).max() < 1e-10, "the circuits differ")
-    harness.table(f"A circuit of {len(angles)} gates", ["rounded", "first call"], rows)
-
-
-def transformed():
-    full, rows = evolved(2, PROBLEM.y0, 50), []
-    for sites in METHODS:
-        loss = lambda g, sites=sites: lr.expect(X, evolved(sites, full, 4, g))[16].real
-        g, batch = jnp.asarray(1.0), jnp.linspace(0.9, 1.1, 16)
-        programs = [(loss, g), (jax.value_and_grad(loss), g), (jax.vmap(loss), batch)]
-        programs = [(harness.compiled(fn, x)[0], x) for fn, x in programs]
-        value, slope = programs[0][0], programs[1][0](g)[1]
-        miss = abs(slope - (value(g + 1e-4) - value(g - 1e-4)) / 2e-4)
-        harness.require(
-            miss < 1e-5, f"the gradient is {miss:.1e} off finite differences"
-        )
-        one, gradient, many = harness.best(
-            *(lambda x=x: x[0](x[1]) for x in programs), repeats=2
-        )
-        rows.append(
-            [sites, f"{one:.2f} s", f"{gradient / one:.1f}", f"{many / one:.1f}"]
-        )
-    header = [
-        "sites",
-        "4 steps from t = 2.5",
-        "gradient, in solves",
-        "batch of 16, in solves",
-    ]
-    harness.table("Gradients and batches", header, rows)
-
-
 def of_length(d):
     problem = lr.problems.ising_quench(d, 16)
     run = lambda y: evolved(1, y, 10, problem=problem)
@@ -204,46 +151,15 @@ def of_length(d):
 
 
 def lengths():
-    found = {
-        d: harness.in_fresh_process("chains", "of_length", d) for d in (20, 200, 1000)
-    }
+    found = {d: harness.in_fresh_process("chains", "of_length", d) for d in (20, 1000)}
     rows = [[d, f"{c:.1f} s", f"{1e3 * s / d:.2f} ms"] for d, (c, s) in found.items()]
     harness.table(
         "One-site TDVP at rank 16", ["sites", "compiling", "a step, per site"], rows
     )
 
 
-def couplings(d=30):
-    """From ⟨Xₖ⟩ at three times. The data come from free fermions."""
-    truth, ts = (
-        np.random.default_rng(0).uniform(0.6, 1.4, d - 1),
-        np.array([0.2, 0.4, 0.6]),
-    )
-    hops = np.diag(2 * np.insert(np.ones(d), np.arange(1, d), truth), 1)
-    turns = [jax.scipy.linalg.expm(t * (hops - hops.T)) for t in ts]
-    start = np.kron(np.eye(d), [[0, 1], [-1, 0]])
-    data = np.stack([np.diagonal(x @ start @ x.T, 1)[::2] for x in turns])
-    psi = lr.TensorTrain.from_vectors([np.full(2, 0.5**0.5)] * d, rank=8)
-
-    def loss(j):
-        terms = [(-j[k], {k: Z, k + 1: Z}) for k in range(d - 1)]
-        h = lr.SumOfProducts(terms + [(-1.0, {k: X}) for k in range(d)])
-        field, saveat = lambda t, y, h: -1j * h(y), diffrax.SaveAt(ts=ts)
-        ys = lr.solve(field, METHODS[1], 0.0, ts[-1], 0.1, psi, h, saveat=saveat).ys
-        return jnp.sum((lr.expect(X, ys).real - data) ** 2)
-
-    begin = time.perf_counter()
-    fitted = lr.fit(loss, jnp.ones(d - 1), optax.lbfgs(), 100, progress=False)
-    seconds, miss = time.perf_counter() - begin, np.abs(fitted.params - truth).max()
-    harness.require(miss < 1e-2, f"the couplings are {miss:.1e} off")
-    row = [d - 1, len(fitted.losses) - 1, f"{miss:.0e}", f"{seconds:.0f} s"]
-    harness.table(
-        "A fit", ["couplings", "steps", "largest error", "with compiling"], [row]
-    )
-
-
 if __name__ == "__main__":
-    every = peers, ground_state, circuit, transformed, lengths, couplings
+    every = peers, ground_state, lengths
     tables = {x.__name__: x for x in every}
     for name in sys.argv[1:] or tables:
         tables[name]()

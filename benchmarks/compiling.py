@@ -1,4 +1,4 @@
-"""The time to trace and compile: beside diffrax, with more terms, adaptive rank and the cache."""
+"""The time to trace and compile: beside diffrax, with adaptive rank and the cache."""
 
 import re
 import tempfile
@@ -8,7 +8,6 @@ import harness
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
 import lowrank_jax as lr
 
@@ -21,14 +20,8 @@ def heat(t, y, c):
     return D @ y + y @ D.T - c * (X[:, None] * y * X)
 
 
-def with_terms(count):
-    """Each has sparse operators of its own on both axes."""
-    shifts = [scipy.sparse.diags_array(X[k:], offsets=k) for k in range(1, count + 1)]
-    return lambda t, y, c: c * sum(a @ y @ a.T for a in shifts)
-
-
-def ours(field=heat, method=lr.BUG()):
-    return lambda c, y: lr.norm(lr.solve(field, method, 0.0, 0.6, 0.01, y, c).ys[-1])
+def ours(method=lr.BUG()):
+    return lambda c, y: lr.norm(lr.solve(heat, method, 0.0, 0.6, 0.01, y, c).ys[-1])
 
 
 def dense(c, y):
@@ -63,7 +56,6 @@ def main():
     pairs = {
         "a solve, against diffrax's dense one": (cold(ours()), cold(dense, full)),
         "its gradient": (cold(jax.grad(ours())), cold(jax.grad(dense), full)),
-        "40 terms, against 4": tuple(cold(ours(with_terms(k))) for k in (40, 4)),
         "adaptive rank, against fixed": tuple(
             cold(ours(method=lr.AugmentedBUG(truncation=x))) for x in (adaptive, None)
         ),

@@ -7,18 +7,25 @@ import jax
 import jax.numpy as jnp
 import kinds
 import numpy as np
-from torsion import beside_numpy
+from threadpoolctl import ThreadpoolController
 
 import lowrank_jax as lr
 from lowrank_jax._linalg.arrays import contract
 
-CASES = [
-    (kinds.lindblad, {}, {"spins": 10, "rank": 24}),
-    (kinds.vlasov, {}, {"points": 24, "rank": 8}),
-    (kinds.transport, {}, {"cells": 50, "moments": 100, "rank": 10}),
-    (kinds.adaptive, {}, {"cells": 160, "moments": 100, "rank": 8}),
-    (kinds.burgers, {}, {"points": 4000, "samples": 1000, "rank": 16}),
-]
+CASES = kinds.lindblad, kinds.vlasov, kinds.transport, kinds.adaptive, kinds.burgers
+
+
+def beside_numpy(ours, baseline, *others, repeats=4):
+    """Best times of `ours`, of `baseline` at its better BLAS thread count, and of `others`."""
+    pools = ThreadpoolController()
+
+    def with_threads(count):
+        with pools.limit(limits=count):
+            return baseline()
+
+    variants = [functools.partial(with_threads, count) for count in (1, None)]
+    mine, one, many, *rest = harness.best(ours, *variants, *others, repeats=repeats)
+    return mine, min(one, many), *rest
 
 
 def product_alone(m, k, n, rounds=20):
@@ -72,7 +79,7 @@ def measure(case):
 def main():
     header = ["case", "NumPy, ms/step", "ours, ms/step", "times faster"]
     header += ["in `jax.numpy`", "multiple of floor", "compile, s"]
-    rows = (measure(make(**sizes)) for make, *both in CASES for sizes in both)
+    rows = (measure(make()) for make in CASES)
     harness.table("Five kinds of equation", header, rows)
 
 

@@ -36,11 +36,10 @@ def in_forward_solves(n, rank, steps):
     ]
 
 
-def with_a_profile(kind, n=100_000, rank=8, steps=20, own_rank=None):
+def with_a_profile(kind, n=100_000, rank=8, steps=20):
     """A source or a coefficient of `n` values."""
     x, d = np.linspace(-6, 6, n), lr.stencil([1.0, -2.0, 1.0], n)
     y0 = lr.LowRank.from_factors(np.exp(-(x**2)), np.exp(-((x - 1) ** 2)), rank)
-    options = {"adjoint": lr.LowRankAdjoint(own_rank)} if own_rank else {}
 
     def field(t, y, p):
         source, absorption = (p, x / 99) if kind == "source" else (jnp.sin(x), p)
@@ -49,7 +48,7 @@ def with_a_profile(kind, n=100_000, rank=8, steps=20, own_rank=None):
         )
 
     def loss(p):
-        end = lr.solve(field, lr.BUG(), 0, steps * 0.01, 0.01, y0, p, **options).ys[-1]
+        end = lr.solve(field, lr.BUG(), 0, steps * 0.01, 0.01, y0, p).ys[-1]
         return lr.vdot(y0, end)
 
     p, change = jnp.zeros(n), 1e-3 * np.cos(x / 2)
@@ -58,7 +57,7 @@ def with_a_profile(kind, n=100_000, rank=8, steps=20, own_rank=None):
     gap = abs(2 * both(p)[1] @ change / (forward(p + change) - forward(p - change)) - 1)
     harness.require(gap < 1e-4, f"the gradient is {gap:.1e} off finite differences")
     once, twice = harness.best(lambda: forward(p), lambda: both(p), repeats=3)
-    name = f"a {kind} of {n:,} values, rank {rank}, adjoint of rank {own_rank or 12}"
+    name = f"a {kind} of {n:,} values, rank {rank}"
     return [name, f"{twice / once:.1f}", f"{compiling:.1f}", f"{gap:.0e}"]
 
 
@@ -107,18 +106,14 @@ def beside_dense(n=1024, rank=16, steps=50):
 
 
 def main():
-    rows = [
-        in_forward_solves(*case)
-        for case in [(128, 8, 300), (1024, 16, 100), (8192, 32, 20)]
-    ]
+    rows = [in_forward_solves(*case) for case in [(1024, 16, 100), (8192, 32, 20)]]
     rows += [with_a_profile("source"), with_a_profile("coefficient")]
-    rows += [with_a_profile("coefficient", own_rank=6)]
     harness.table(
         "Value and gradient",
         ["case", "forward solves", "compile, s", "off finite differences"],
         rows,
     )
-    cases = [(100, None), (1000, None), (10000, None), (1000, 2)]
+    cases = [(1000, None), (1000, 2)]
     harness.table(
         "Memory of a gradient at 4,096², rank 16",
         ["steps", "checkpoints", "MB"],

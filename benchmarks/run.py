@@ -1,4 +1,4 @@
-"""Measure every table in docs/benchmarks.md, or those of the scripts named.
+"""Measure every table in docs/benchmarks.md and docs/gallery.md, or those of the scripts named.
 
 On a GPU, `python benchmarks/run.py device` prints the table that we would like to be sent.
 """
@@ -10,26 +10,19 @@ from pathlib import Path
 import harness
 
 SCRIPTS = (
+    "tolerance",
+    "gallery",
     "equations",
     "lindblad",
-    "compiling",
-    "device",
-    "speed",
-    "dense",
-    "nonlinear",
+    "chains",
     "steppers",
     "scale",
-    "gradients",
-    "fits",
-    "inverse",
-    "stiff",
     "high_order",
-    "tolerance",
+    "gradients",
+    "compiling",
     "accuracy",
-    "options",
     "invariants",
-    "track",
-    "chains",
+    "device",
 )
 
 

@@ -2,7 +2,7 @@
 
 The choice by hand knows the answer. It has a fixed rank just above what the solution needs, the
 fewest constant steps that come within the error of `Automatic` or a third of the tolerance, and
-the faster of the problem's own integrator and `HighOrderBUG` with the chosen substep.
+the faster of the problem's own integrator and the one that `Automatic` chose.
 Run `python benchmarks/tolerance.py`, or name cases. A whole run draws docs/images/tolerance.png.
 """
 
@@ -27,8 +27,20 @@ PROGRAMS = dict.fromkeys(
     ["acoustics", "bgk", "flame", "shallow_water", "vorticity"], 128
 )
 PROGRAMS["vlasov"] = 16
-# At its default size, the dense reference would take hours.
-SIZES = {"landau_damping_3d": {"n": (4, 12)}}
+# These are smaller than by default, so that each has a dense reference and takes minutes.
+SIZES = {
+    "burgers": {"n": (200, 100)},
+    "coupled_oscillators": {"n": 5},
+    "ising_quench": {"n": 14, "rank": 8},
+    "landau_damping": {"n": (32, 64)},
+    "landau_damping_3d": {"n": (4, 8)},
+    "line_source": {"n": 16, "rank": 16},
+    "ornstein_uhlenbeck": {"n": 3},
+    "reaction_chain": {"n": 4},
+    "schrodinger": {"n": 48},
+    "spins_with_decay": {"n": 6},
+    "two_stream": {"n": (32, 64)},
+}
 
 
 class Case(NamedTuple):
@@ -39,7 +51,7 @@ class Case(NamedTuple):
     span: float
     own: object
     error: Callable
-    end: object = None
+    end: object
 
 
 def _relative_to(want):
@@ -67,25 +79,27 @@ def case(name):
         return of_field(p.function, p.start(), p.c, p.end)
     p = getattr(lr.problems, name)(**SIZES.get(name, {}))
     solve = lambda method, y0, dt0: p.solve(method, y0=y0, dt0=dt0, throw=False)
-    if p.observable is not None:  # a chain, whose full solution is out of reach
-        exact = p.observable.exact(p.t1, p.args)
-        error = lambda ys: np.abs(p.observable.measure(ys[-1]) - exact).max()
-        return Case(solve, p.y0, p.t1, None, error)
-    want = p.reference()
-    return Case(solve, p.reference(0.0), p.t1, p.integrator, _relative_to(want), want)
+    want, is_chain = p.reference(), isinstance(p.y0, lr.TensorTrain)
+    start = lr.TensorTrain.from_dense(p.y0, 1) if is_chain else p.reference(0.0)
+    return Case(solve, start, p.t1, p.integrator, _relative_to(want), want)
 
 
 def by_hand(case, sol, target, slowest):
     """The seconds of the best choice, or inf if none reaches `target` in `slowest` seconds."""
-    kind = lambda a: lr.LowRank if a.ndim == 2 else lr.Tucker
-    ends = [a for a in jax.tree.leaves((case.start, case.end)) if np.any(a)]
+    is_chain = isinstance(case.start, lr.TensorTrain)
+    start = case.start.to_dense() if is_chain else case.start
+    kind = lambda a: (
+        lr.TensorTrain if is_chain else lr.LowRank if a.ndim == 2 else lr.Tucker
+    )
+    most = lambda a: a.size if is_chain else min(a.shape)
+    ends = [a for a in jax.tree.leaves((start, case.end)) if np.any(a)]
     needed = max(np.max(kind(a).from_dense(a, rtol=target / 10).rank) for a in ends)
-    chosen, best = METHODS[int(sol.stats["choice"][0])][1](), math.inf
-    for method in lr.HighOrderBUG(chosen), case.own:
+    (integrator, substep, _), best = METHODS[int(sol.stats["choice"][0])], math.inf
+    for method in integrator(substep()), case.own:
         for rank in needed + 1, needed + 2 + needed // 2:
             y0 = jax.tree.map(
-                lambda a, r=rank: kind(a).from_dense(a, int(min(r, *a.shape))),
-                case.start,
+                lambda a, r=rank: kind(a).from_dense(a, int(min(r, most(a)))),
+                start,
             )
             errors, seconds, steps = [math.inf] * 2, 0, 2
             while seconds < min(best, slowest) and steps < 20_000:
@@ -114,13 +128,8 @@ def measure(case, rtol):
     sol, first = harness.timed(run)
     if sol.result != lr.RESULTS.successful:
         return lr.RESULTS[sol.result].split(".")[0]
-    error, warm = (
-        float(case.error(sol.ys)),
-        harness.best(run, repeats=2 if first < 40 else 1)[0],
-    )
-    hand = (
-        by_hand(case, sol, max(error, rtol / 3), 1.5 * warm) if case.own else math.nan
-    )
+    error, warm = float(case.error(sol.ys)), harness.seconds(run)
+    hand = by_hand(case, sol, max(error, rtol / 3), warm / 2)
     rank = int(max(map(np.max, jax.tree.leaves(sol.ranks))))
     return error, float(sol.stats["error"]), rank, first, warm, hand
 
@@ -135,13 +144,7 @@ def row(name, rtol, found):
         return name, rtol, f"failed: {found}", *[""] * 5
     error, estimate, rank, first, warm, hand = found
     harness.require(error < 3 * rtol, f"{name} errs by {error:.1e} at {rtol}")
-    ratio = (
-        ""
-        if math.isnan(hand)
-        else "under 0.7"
-        if hand == math.inf
-        else f"{warm / hand:.1f}"
-    )
+    ratio = "under 2" if hand == math.inf else f"{warm / hand:.1f}"
     return (
         name,
         rtol,

@@ -37,7 +37,7 @@ from ._substeps.krylov import Krylov
 from ._substeps.substep import Substep
 from ._track import track
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BUG",

@@ -1,5 +1,7 @@
 """Refuse bad input with an error that names the argument."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from ._types import Whole
@@ -13,6 +15,21 @@ def require(name: str, value: object, kinds: Any, wanted: str) -> None:
         is_class = isinstance(value, type)
         got = f"the class {value.__name__}" if is_class else type(value).__name__
         raise TypeError(f"`{name}` must be {wanted}, got {got}.")
+
+
+def require_arguments(name: str, fn: Callable, *arguments: str) -> None:
+    """Raise if the signature of `fn` shows that it cannot take these `arguments`."""
+    try:
+        signature = inspect.signature(fn, follow_wrapped=False)
+    except (TypeError, ValueError):  # it shows none
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        wanted = f"a function of `({', '.join(arguments)})`"
+        raise TypeError(
+            f"`{name}` must be {wanted}, got one of `{signature}`."
+        ) from None
 
 
 def require_choice(name: str, value: object, choices: tuple) -> None:

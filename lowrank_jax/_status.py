@@ -56,7 +56,9 @@ class Status:
         if share is None:
             return f"{label}, {tqdm.tqdm.format_interval(seconds)}"
         layout = "{desc} {percentage:3.0f}% |{bar:20}| {elapsed}, {remaining} left"
-        share = min(max(share, 0.0), 1.0)
+        share = round(
+            min(max(share, 0.0), 1.0), 4
+        )  # less says nothing of the time left
         return tqdm.tqdm.format_meter(
             share, 1, seconds, prefix=label, ascii=" #", bar_format=layout
         )

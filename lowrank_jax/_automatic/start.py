@@ -22,6 +22,7 @@ from .._linalg.basis import span
 from .._states.lowrank import LowRank
 from .._states.tucker import Tucker
 from .._states.working_form import checked_start
+from .._types import Scalar
 from .ranks import worthwhile_rank
 
 _OVERSAMPLING = 16
@@ -79,7 +80,7 @@ def _within(a: Array, rtol: float, most: int) -> tuple[Factors, Array]:
 
 @functools.partial(jax.jit, static_argnums=1)
 @arrays.numerics()
-def _sketched(a: Array, width: int, rtol: float) -> tuple[Factors, Array]:
+def _sketched(a: Array, width: int, rtol: Scalar) -> tuple[Factors, Array]:
     """`a` at this width, with zeros for a tail within `rtol`, and the norm of the error."""
     core, ranges = a, []
     for mode in range(a.ndim):

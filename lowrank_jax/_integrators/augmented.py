@@ -42,7 +42,7 @@ class AugmentedBUG(AbstractAugmenting):
 
     Ceruti, Kusch and Lubich (2022).
 
-    Args:
+    Attributes:
         substep: As for `BUG`.
         truncation: A `Truncation`, or `None` to keep the rank of `y0`.
         parallel: As for `BUG`.

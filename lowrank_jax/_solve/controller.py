@@ -33,7 +33,9 @@ def traced_controller(
     lowest = method._error_order or method._order + 1
     # Where only its substeps are in error, a step shows their order.
     highest = method._error_order or max(method._order, method._solver._order) + 1
-    size, first = _off_zero(y.norm()), None if dt0 is None else sign * dt0
+    # A zero start has no scale. A tiny one in its place would give a first step as tiny.
+    size = jnp.where(y.norm() == 0, 1, y.norm())
+    first = None if dt0 is None else sign * dt0
     slope = lambda t, _: equation.slope_size(t0, sign * t, y).astype(t0.dtype)
     # diffrax's rule for a first step needs these at the precision of the times.
     given = first, size.astype(t0.dtype), lowest

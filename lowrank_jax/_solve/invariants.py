@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._checks import require_arguments
 from .._fields.equation import Equation, as_argument
 from .._fields.weights import unweighted
 from .._formats.base import AbstractFactors, AnyFactors
@@ -44,6 +45,7 @@ def invariant_values(
     fn: Callable, equation: Equation, kind: Kind, t: Array, y: AnyFactors
 ) -> Float[Array, " invariants"]:
     """The numbers that `fn` gives, as one vector."""
+    require_arguments("invariants", fn, "t", "y", "args")
     at = lambda y: observe(lambda t, y: fn(t, y, equation.args), t, y)
     as_state = lambda: rescaled(kind.public(y), equation.roots, inverse=True)
     if equation.roots and isinstance(y, AbstractFactors):

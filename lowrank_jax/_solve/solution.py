@@ -124,7 +124,7 @@ class Solution(Summarised, eqx.Module):
             rows["note"] = (
                 f"The rank may be too small: the norm lost to it is about {part:.2g} of "
                 "the solution's, less what the equation has damped since. Compare with a "
-                "higher rank, or with `AugmentedBUG` if this was `BUG`."
+                "higher rank, or let `lr.Automatic` choose it."
             )
         elif isinstance(self.ys, AnyState) and (share := self.ys._last_share()) > 1e-2:
             rows["note"] = (

@@ -1,5 +1,7 @@
 """`lr.Automatic` meets its tolerance, or fails and names the cause."""
 
+import functools
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ import pytest
 import scipy.linalg
 
 import lowrank_jax as lr
+from lowrank_jax._automatic.start import compressed_start
 from lowrank_jax._automatic.stiffness import chosen_method
 from lowrank_jax._fields.equation import Equation
 from lowrank_jax._solve.choices import METHODS, Choice, Method
@@ -269,6 +272,32 @@ def test_single_precision_beside_times_in_double():
     assert error(sol.ys[-1], 1 / (1 + (1 / abs(A0) - 1) / np.e)) < 1e-4
 
 
+@pytest.mark.parametrize("shape", [(150, 131), (50, 7, 60)])
+def test_a_dense_start_is_compressed_to_its_rank(rng, shape):
+    """The singular values halve, so 1e-9 needs more directions than the first sketch has."""
+    rows = [normal(rng, 40, n, dtype=complex) for n in shape]
+    terms = (functools.reduce(np.multiply.outer, x) for x in zip(*rows))
+    a = sum(0.5**k * term for k, term in enumerate(terms))
+    for rtol, most, ranks in (
+        (1e-9, None, range(28, 34)),
+        (1e-9, 9, [9]),
+        (None, 12, [12]),
+    ):
+        y, lost = compressed_start(a, rtol, most)
+        assert np.max(y.rank) in ranks
+        assert lost == pytest.approx(error(y, a), rel=1e-4)
+        assert lost < (1e-9 if most is None else 3 * 0.5**most)
+
+
+def test_a_start_at_zero_takes_few_steps():
+    """With no `atol`, the usual rule would begin near the least float."""
+    field = lambda t, y, _: A0 - y
+    controller = diffrax.PIDController(1e-4, 0)
+    y0 = 0 * lr.LowRank.from_dense(A0, 1)
+    sol = lr.solve(field, lr.BUG(), 0.0, 1.0, None, y0, stepsize_controller=controller)
+    assert sol.stats["num_steps"] < 30 and error(sol.ys[-1], (1 - 1 / np.e) * A0) < 1e-4
+
+
 def test_bad_input():
     solve = lambda method, y0=A0, **options: lr.solve(
         turning, method, 0.0, 1.0, None, y0, 1.0, **options
@@ -280,5 +309,7 @@ def test_bad_input():
         solve(lr.Automatic(1e-7), A0.astype(np.complex64))
     with pytest.raises(ValueError, match="`max_rank` is required"):
         jax.jit(lambda: solve(lr.Automatic()))()
+    with pytest.raises(TypeError, match=r"`invariants` must be .*got one of `\(y\)`"):
+        solve(lr.BUG(), lr.LowRank.from_dense(A0, 1), invariants=lambda y: y.sum().real)
     with pytest.raises(TypeError, match="`stepsize_controller` must be left out"):
         solve(lr.Automatic(), stepsize_controller=diffrax.StepTo(np.arange(2.0)))
