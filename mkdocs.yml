@@ -3,18 +3,20 @@ theme: readthedocs
 nav:
   - Home: index.md
   - Start:
+      - Will it help me?: gallery.md
       - Tutorial: tutorial.md
       - Solving to a tolerance: tolerance.md
       - Coming from another library: coming_from.md
   - Reference:
       - Dense fields: dense.md
       - Nonlinear fields and steppers: sampling.md
-      - Stating a problem: fields.md
+      - States, algebra and operators: fields.md
+      - Options of solve: options.md
+      - Gradients: gradients.md
       - Choosing an integrator: integrators.md
       - Stiff equations: stiff.md
       - Weights and invariants: weights.md
       - Tensor trains and trees: trees.md
-      - Gradients: gradients.md
       - Compiling and progress: compiling.md
       - Scaling up: scaling.md
       - Your own method: extend.md
@@ -24,8 +26,10 @@ nav:
       - API: api.md
   - About:
       - Limits: limits.md
-      - How derivatives work: derivatives.md
       - Benchmarks: benchmarks.md
+  - For maintainers:
+      - Mechanisms and thresholds: internals.md
+      - How derivatives work: derivatives.md
 markdown_extensions: [tables, fenced_code]
 plugins:
   - search
