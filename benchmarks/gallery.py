@@ -66,11 +66,12 @@ def error(ys, want):
 
 def ranks(want, rtol):
     """The largest rank of the unfoldings that holds the arrays to this tolerance."""
+    allowed = rtol * np.linalg.norm(np.stack(jax.tree.leaves(want)))
 
     def rank(a, axis):
         rows = np.moveaxis(np.asarray(a), axis, 0).reshape(a.shape[axis], -1)
         tails = np.cumsum(np.linalg.eigvalsh(rows @ rows.conj().T))
-        return int(np.sum(tails > rtol**2 * tails[-1]))
+        return int(np.sum(tails > allowed**2))
 
     return max(rank(a, i) for a in jax.tree.leaves(want) for i in range(a.ndim))
 
@@ -118,7 +119,7 @@ def race(name, n):
             return found | {"failure": (lr.RESULTS[sol.result].split(".")[0], first)}
         harness.require(error(sol.ys, want) < TOLERANCE, f"{name} at {n}")
         found["automatic"] = first, harness.seconds(lambda: lr.solve(*given))
-    return found | {"hand": by_hand(p, want, ranks(want, TOLERANCE / 10) + 2)}
+    return found | {"hand": by_hand(p, want, ranks(want, TOLERANCE / 4) + 3)}
 
 
 def draw(name, a):

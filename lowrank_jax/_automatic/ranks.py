@@ -50,8 +50,11 @@ def _width(y0: PyTree) -> int:
 
 
 def _allowed(width: float, y0: PyTree, max_rank: int | None) -> int:
-    """`width` rounded up to a multiple of 4, within what the shapes allow and what pays."""
+    """`width` rounded up, within what the shapes allow and what pays."""
     if isinstance(y0, NetworkState):
+        if y0._network.layout.is_train:
+            # Its steps run at the least power of 2 that holds the rank, so more room costs little.
+            width = max(32, 2 ** math.ceil(math.log2(width)))
         full, pays = math.isqrt(math.prod(y0.shape)), 256
     else:
         full = max(max(largest_ranks(y.shape)) for y in _states(y0))

@@ -2,7 +2,7 @@
 
 A state depends on the span of a basis, not on the basis. So the derivative drops the
 rotation within the span, and damps the directions whose singular values are too small
-to have one. docs/gradients.md gives the reasoning.
+to have one. docs/derivatives.md gives the reasoning.
 """
 
 from collections.abc import Callable, Sequence

@@ -310,6 +310,6 @@ def test_bad_input():
     with pytest.raises(ValueError, match="`max_rank` is required"):
         jax.jit(lambda: solve(lr.Automatic()))()
     with pytest.raises(TypeError, match=r"`invariants` must be .*got one of `\(y\)`"):
-        solve(lr.BUG(), lr.LowRank.from_dense(A0, 1), invariants=lambda y: y.sum().real)
+        solve(lr.Automatic(1e-3), invariants=lambda y: y.sum().real)
     with pytest.raises(TypeError, match="`stepsize_controller` must be left out"):
         solve(lr.Automatic(), stepsize_controller=diffrax.StepTo(np.arange(2.0)))
