@@ -31,7 +31,7 @@ PROGRAMS["vlasov"] = 16
 SIZES = {
     "burgers": {"n": (200, 100)},
     "coupled_oscillators": {"n": 5},
-    "ising_quench": {"n": 14, "rank": 8},
+    "ising_quench": {"n": 10, "rank": 8},
     "landau_damping": {"n": (32, 64)},
     "landau_damping_3d": {"n": (4, 8)},
     "line_source": {"n": 16, "rank": 16},

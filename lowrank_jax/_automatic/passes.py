@@ -31,6 +31,8 @@ from .verdict import GAIN, Pass, judged
 
 _MOST_CHECKS = 64
 _GUESSED_STEPS = 100
+# The explicit methods, with the step that is stable at a root mean square rate of 1.
+_EXPLICIT = {Method.EXPLICIT: 1.7, Method.SHORT_STEPS: 1.4}
 
 
 class _Search(NamedTuple):
@@ -70,7 +72,7 @@ class _Search(NamedTuple):
         # that fits, which costs a matrix nothing, as it runs at one width.
         share, fainter = (
             level / steps.astype(float),
-            1e-2 if self.method >= Method.TRAIN else 1e-8,
+            1e-2 if isinstance(y0, NetworkState) else 1e-8,
         )
         # A steady state that is cut in each step would never come to rest.
         rank = scaled(
@@ -143,7 +145,9 @@ def solve_to_tolerance(solve: functools.partial, wanted: Automatic) -> Solution:
         method = Method.TRAIN if y0._network.layout.is_train else Method.TREE
     else:
         equation = equation._replace(evaluation=given["evaluation"], most_width=16)
-        method, size, rate = chosen_method(equation, jnp.asarray(t0, float), span, y0)
+        method, size, rate = chosen_method(
+            equation, jnp.asarray(t0, float), span, y0, rtol
+        )
     # Exponential steps need not resolve the solution in time, nor grow without bound at rest.
     if method == Method.EXPONENTIAL and (saveat.dense or not np.isfinite(span)):
         method = Method.IMPLICIT
@@ -158,7 +162,7 @@ def solve_to_tolerance(solve: functools.partial, wanted: Automatic) -> Solution:
     width = first_width(y0, rtol, wanted.max_rank, abs(span) * size / 2)
     width = wanted.max_rank if transformed and wanted.max_rank else width
     # Beyond its limit of stability, a controller lets noise of high rank grow to its tolerance.
-    longest = 1.7 / rate if rate > 0 and not transformed else np.inf
+    longest = _EXPLICIT[method] / rate if rate > 0 and not transformed else np.inf
     longest = jnp.minimum(longest, _longest_step(t0, t1))
     bound = functools.partial(solve, **changes)
     search = _Search(bound, wanted, method, width, longest, roots)
@@ -193,7 +197,7 @@ def _remedied(
         at_limit = stats["num_rejected_steps"] > 0.15 * stats["num_steps"] + 2
         elapsed = stats["final_time"] - solution.t0
         mean = jnp.abs(elapsed) / stats["num_accepted_steps"]
-        if at_limit and search.method == Method.EXPLICIT and search.longest > 2 * mean:
+        if at_limit and search.method in _EXPLICIT and search.longest > 2 * mean:
             return search._replace(longest=0.6 * mean)
         done = float(jnp.nan_to_num(elapsed / (solution.t1 - solution.t0)))
         width = next_width(y0, search.wanted.max_rank, search.width, done)
@@ -201,7 +205,7 @@ def _remedied(
     if (
         result == RESULTS.max_steps_reached
         and is_free
-        and search.method < Method.IMPLICIT
+        and search.method in (*_EXPLICIT, Method.EXPONENTIAL)
     ):
         # The equation has turned stiff.
         longest = _longest_step(solution.t0, solution.t1)

@@ -60,7 +60,7 @@ class Rates(NamedTuple):
 
 
 def chosen_method(
-    equation: Equation, t0: Array, span: float, y0: PyTree
+    equation: Equation, t0: Array, span: float, y0: PyTree, rtol: float
 ) -> tuple[Method, float, float]:
     """The method for a solve over `span`, the size of what it takes explicitly, and the size of
     the eigenvalues if they limit the step and are known. Otherwise a size is 0.
@@ -84,7 +84,13 @@ def chosen_method(
         return Method.IMPLICIT, 0.0, 0.0
     # The Jacobian of a wave as (u, u′) is far from normal, and far larger than its eigenvalues.
     is_normal = not 0.45 * rates.whole < rates.skew < 0.9 * rates.whole
-    return Method.EXPLICIT, rates.whole, is_normal * rates.whole
+    # Where stability keeps the steps short, RK4 is accurate enough. It is cheaper than Tsit5, and
+    # it damps the fastest waves, which Tsit5 amplifies slightly.
+    is_short = steps > 2.5 * rtol ** (-1 / 3) and (
+        is_normal or 10 * rates.decay > rates.whole
+    )
+    method = Method.SHORT_STEPS if is_short else Method.EXPLICIT
+    return method, rates.whole, is_normal * rates.whole
 
 
 def _measured(equation: Equation, t0: Array, y0: PyTree) -> AnyArray:

@@ -11,6 +11,7 @@ from jaxtyping import ScalarLike
 from .._integrators.augmented import AugmentedBUG
 from .._integrators.high_order import HighOrderBUG
 from .._integrators.two_site import TwoSiteSplitting
+from .._substeps.explicit import RK4
 from .._substeps.exponential import Exponential
 from .._substeps.krylov import Krylov
 
@@ -19,11 +20,13 @@ class Method(enum.IntEnum):
     """Saved solutions hold these numbers, so none may change."""
 
     EXPLICIT, EXPONENTIAL, IMPLICIT, IMPLICIT_EXPLICIT, TRAIN, TREE = range(6)
+    SHORT_STEPS = 6
 
 
 # The integrator of each method, a maker of its substep, and how a user writes that.
 METHODS: dict[int, tuple[type, Callable, str]] = {
     Method.EXPLICIT: (HighOrderBUG, diffrax.Tsit5, "diffrax.Tsit5()"),
+    Method.SHORT_STEPS: (HighOrderBUG, RK4, "lr.RK4()"),
     Method.EXPONENTIAL: (
         HighOrderBUG,
         lambda: Exponential(16, 4),

@@ -114,14 +114,14 @@ def test_an_equation_that_amplifies_rounding_fails():
 @pytest.mark.slow
 def test_the_method_follows_the_stiffness():
     choice = lambda field, y0, span=1.0: chosen_method(
-        Equation.of(field, None), jnp.zeros(()), span, y0
+        Equation.of(field, None), jnp.zeros(()), span, y0, 1e-4
     )
     terms, y0, _ = reaction_diffusion(300)
     assert choice(terms, y0)[0] == Method.EXPONENTIAL
     assert choice(FIELDS["contrast"], start((90, 80)))[0] == Method.IMPLICIT
     upwind = lambda t, y, _: 3000 * np.linspace(1, 2, 305) * (jnp.roll(y, 1, 0) - y)
     method, rate, _ = choice(upwind, y0)
-    assert method == Method.EXPLICIT and rate == pytest.approx(
+    assert method == Method.SHORT_STEPS and rate == pytest.approx(
         3000 * (14 / 3) ** 0.5, rel=0.4
     )
     relaxing = diffrax.ODETerm(lambda t, y, _: 1e6 * (jnp.tanh(y) - 2 * y))
