@@ -10,6 +10,7 @@ from pathlib import Path
 import harness
 
 SCRIPTS = (
+    "first_command",
     "tolerance",
     "gallery",
     "equations",

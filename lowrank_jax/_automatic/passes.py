@@ -32,7 +32,7 @@ from .verdict import GAIN, Pass, judged
 _MOST_CHECKS = 64
 _GUESSED_STEPS = 100
 # The explicit methods, with the step that is stable at a root mean square rate of 1.
-_EXPLICIT = {Method.EXPLICIT: 1.7, Method.SHORT_STEPS: 1.4}
+_EXPLICIT = {Method.EXPLICIT: 1.7, Method.SHORT_STEPS: 1.1}
 
 
 class _Search(NamedTuple):

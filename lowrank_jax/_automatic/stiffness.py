@@ -29,7 +29,8 @@ from .._tracing.staging import TracedFunction, is_transformed
 from .._tracing.trace_keys import Keyed
 from .._types import AnyArray
 
-_DIRECTIONS = 8
+# J is applied to the first few test directions, and its products are read in all of them.
+_DIRECTIONS, _TESTS = 8, 40
 # A rate times the length of the solve is about the number of explicit steps that it forces. Above
 # these many, exponential and implicit steps are cheaper.
 _FOR_EXPONENTIAL, _FOR_IMPLICIT = 200, 1500
@@ -83,14 +84,13 @@ def chosen_method(
     if span * rates.decay > _FOR_IMPLICIT and suits:
         return Method.IMPLICIT, 0.0, 0.0
     # The Jacobian of a wave as (u, u′) is far from normal, and far larger than its eigenvalues.
-    is_normal = not 0.45 * rates.whole < rates.skew < 0.9 * rates.whole
+    # That of an upwind transport is as skew, but it decays.
+    is_wave = 0.45 * rates.whole < rates.skew < 0.9 * rates.whole
+    limit = 0.0 if is_wave and 10 * rates.decay < rates.whole else rates.whole
     # Where stability keeps the steps short, RK4 is accurate enough. It is cheaper than Tsit5, and
     # it damps the fastest waves, which Tsit5 amplifies slightly.
-    is_short = steps > 2.5 * rtol ** (-1 / 3) and (
-        is_normal or 10 * rates.decay > rates.whole
-    )
-    method = Method.SHORT_STEPS if is_short else Method.EXPLICIT
-    return method, rates.whole, is_normal * rates.whole
+    is_short = abs(span) * limit > 2.5 * rtol ** (-1 / 3)
+    return Method.SHORT_STEPS if is_short else Method.EXPLICIT, rates.whole, limit
 
 
 def _measured(equation: Equation, t0: Array, y0: PyTree) -> AnyArray:
@@ -127,7 +127,7 @@ def _rates(equation: Equation, t: Array, y: PyTree) -> AnyArray:
     like, real = y.as_sum(), arrays.real_dtype(y.dtype)
     operators = separated(equation, equation.value(t, like), like)[0]
     draw = np.random.default_rng(0).choice
-    signs = lambda n: jnp.asarray(draw([-1, 1], (_DIRECTIONS, n)) / n**0.5, real)
+    signs = lambda n: jnp.asarray(draw([-1, 1], (_TESTS, n)) / n**0.5, real)
     tests = [list(map(signs, x.shape)) for x in like.parts]
     count = len(tests)
     entries = sum(math.prod(x.shape) for x in like.parts)
@@ -135,7 +135,10 @@ def _rates(equation: Equation, t: Array, y: PyTree) -> AnyArray:
     def direction(k: Array, at: int, size: Array | float) -> Sum:
         body, rows = (
             like.parts[at].terms[0].body,
-            [jnp.vstack([x, _bump(x.shape[1], real)])[k][None] for x in tests[at]],
+            [
+                jnp.vstack([x[:_DIRECTIONS], _bump(x.shape[1], real)])[k][None]
+                for x in tests[at]
+            ],
         )
         core = jnp.full((1,) * len(rows), size, body.dtype)
         if isinstance(body, Full):
@@ -149,7 +152,7 @@ def _rates(equation: Equation, t: Array, y: PyTree) -> AnyArray:
         along = lambda term: (
             lambda rows: term.contract([x[None] for x in rows]).reshape(())
         )
-        each = lambda term: jax.vmap(along(term), axis_size=_DIRECTIONS)(tests[at])
+        each = lambda term: jax.vmap(along(term), axis_size=_TESTS)(tests[at])
         return [each(term).astype(y.dtype) / count for term in value.terms]
 
     def column(k: Array) -> Array:
@@ -181,14 +184,20 @@ def _rates(equation: Equation, t: Array, y: PyTree) -> AnyArray:
 
     columns = lax.map(column, jnp.arange(_DIRECTIONS + 1))
     whole, stiff, first = columns[:-1].swapaxes(0, 1)
-    smooth = arrays.frobenius(columns[-1, 0]) * (entries / _DIRECTIONS) ** 0.5
-    # Off the diagonal, the mean square is that of the singular values over the number of entries.
-    apart = (1 - np.eye(_DIRECTIONS)) * (
-        entries / _DIRECTIONS / (_DIRECTIONS - 1)
-    ) ** 0.5
-    size = lambda x: arrays.frobenius(arrays.scale(apart.astype(real), x))
+    smooth = arrays.frobenius(columns[-1, 0]) * (entries / _TESTS) ** 0.5
+
+    def size(x: Array) -> Array:
+        """Off the diagonal, the mean square is that of the singular values over `entries`."""
+        apart = 1 - np.eye(*x.shape)
+        apart *= (entries / apart.sum()) ** 0.5
+        return arrays.frobenius(arrays.scale(apart.astype(real), x))
+
     differences = any(a and not is_diagonal(a) for axes in operators for a in axes)
-    skew, decay = size(whole - whole.conj().T) / 2, -jnp.trace(whole).real / _DIRECTIONS
+    square = whole[:, :_DIRECTIONS]
+    skew = (
+        size(square - square.conj().T) / arrays.divisor(2 * size(square)) * size(whole)
+    )
+    decay = -jnp.trace(square).real / _DIRECTIONS
     sizes = map(size, (stiff, whole - stiff, first))
     return jnp.array([size(whole), skew, decay, *sizes, smooth, float(differences)])
 

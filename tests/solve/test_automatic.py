@@ -122,7 +122,7 @@ def test_the_method_follows_the_stiffness():
     upwind = lambda t, y, _: 3000 * np.linspace(1, 2, 305) * (jnp.roll(y, 1, 0) - y)
     method, rate, _ = choice(upwind, y0)
     assert method == Method.SHORT_STEPS and rate == pytest.approx(
-        3000 * (14 / 3) ** 0.5, rel=0.4
+        3000 * (14 / 3) ** 0.5, rel=0.2
     )
     relaxing = diffrax.ODETerm(lambda t, y, _: 1e6 * (jnp.tanh(y) - 2 * y))
     pair = diffrax.MultiTerm(diffrax.ODETerm(upwind), relaxing)
