@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
+from ._automatic.start import compressed_start
 from ._checks import require_choice, validating
 from ._fields.dense.interpreter import Note, traced
 from ._fields.dense.sampling import EVALUATIONS, Evaluation
@@ -44,7 +45,7 @@ from ._operators.composing import Masked, Static, Transform
 from ._operators.fourier import Fourier
 from ._operators.sparse import Banded, Coordinate, Diagonal, Gathered
 from ._states.base import AnyState
-from ._states.working_form import checked_start, equation_of, is_state, working_form
+from ._states.working_form import equation_of, is_state, working_form
 from ._summary import Summarised
 from ._terms.bodies import Body, Full, Multilinear, Product, Sparse, are_same
 from ._terms.joint import Terms
@@ -102,9 +103,10 @@ def explain(
     "stiff part" are what `Exponential` solves exactly and implicit solvers precondition
     with. It names each operation that is not separable, with its source line and its route:
     sampled, in blocks, or on the full array. It also counts a step's operations and memory
-    beside those of the dense equation. `evaluation` is as for `solve`.
+    beside those of the dense equation. `evaluation` is as for `solve`. If `y0` holds no state, its
+    arrays count as of rank 16.
     """
-    y0, found = checked_start(y0, "y0"), {}
+    y0, found = compressed_start(y0, None, 16)[0], {}
     require_choice("evaluation", evaluation, EVALUATIONS)
     (_, start), t = working_form(y0), jnp.zeros(())
     widest = max(jax.tree.leaves(start.widths), default=0)

@@ -72,7 +72,8 @@ class RESULTS(diffrax.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
     tolerance_not_met = (
         "Tighter steps and ranks did not meet the tolerance, or the steps became too short. If "
         "the solution is zero or nearly so, give an `atol`. Declare any jump of the field with "
-        "`jump_ts`, and check that the equation keeps any `invariants`. Otherwise it amplifies "
+        "`jump_ts`, and check that the equation keeps any `invariants`. If `y0` has parts of very "
+        "different sizes, rescale them to like sizes. Otherwise the equation amplifies "
         "small errors or blows up: loosen the tolerance, end earlier, or use float64."
     )
     invalid_weights = "`weights` must be positive and finite."

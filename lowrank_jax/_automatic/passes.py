@@ -20,13 +20,14 @@ from .._solve.choices import METHODS, Choice, Method
 from .._solve.saving import subs_of
 from .._solve.solution import Solution
 from .._states.network import NetworkState
+from .._states.train import TensorTrain
 from .._states.weights import with_weights
 from .._states.working_form import equation_of, working_form
 from .._tracing.staging import TracedFunction, is_transformed
 from .option import Automatic
 from .ranks import first_width, next_width
 from .start import compressed_start
-from .stiffness import chosen_method
+from .stiffness import chosen_method, method_for_network
 from .verdict import GAIN, Pass, judged
 
 _MOST_CHECKS = 64
@@ -85,7 +86,11 @@ class _Search(NamedTuple):
         changes["stepsize_controller"] = _with_tolerances(
             given["stepsize_controller"], *step
         )
-        solution = self.solve(integrator=kind(substep(), cut), y0=y0, **changes)
+        if self.method == Method.ONE_SITE:  # its rank is fixed
+            integrator, y0 = plain, TensorTrain.from_dense(y0, self.width)
+        else:
+            integrator = kind(substep(), cut)
+        solution = self.solve(integrator=integrator, y0=y0, **changes)
         choice = Choice(self.method, self.width, *rank, *step)
         solution.stats["choice"] = jnp.array(choice)
         return solution
@@ -125,7 +130,8 @@ def solve_to_tolerance(solve: functools.partial, wanted: Automatic) -> Solution:
     if transformed and wanted.max_rank is None:
         raise ValueError(
             "`max_rank` is required under `jit`, `vmap` and `grad`, where arrays cannot grow. "
-            "Pass `lr.Automatic(rtol, max_rank=...)`. `print(sol)` of a plain call shows one."
+            "Pass `lr.Automatic(rtol, max_rank=...)`. The width in `print(sol)` of a plain "
+            "call suffices."
         )
     rtol = wanted.rtol or 1e-6
     y0 = compressed_start(given["y0"], 1e-2 * rtol, wanted.max_rank)[0]
@@ -142,7 +148,7 @@ def solve_to_tolerance(solve: functools.partial, wanted: Automatic) -> Solution:
     span = 1.0 if arrays.is_traced(t0, t1) else float(t1 - t0)
     size = rate = 0.0
     if isinstance(y0, NetworkState):
-        method = Method.TRAIN if y0._network.layout.is_train else Method.TREE
+        method = method_for_network(y0, wanted.max_rank)
     else:
         equation = equation._replace(evaluation=given["evaluation"], most_width=16)
         method, size, rate = chosen_method(

@@ -22,6 +22,11 @@ def worthwhile_rank(size: int) -> int:
     return max(64, size // 6)
 
 
+def has_short_axes(y: NetworkState) -> bool:
+    """Whether two-site steps are cheap. Each takes the SVD of a matrix of size n times the rank."""
+    return max(y.shape) <= 4
+
+
 def first_width(y0: PyTree, rtol: float, max_rank: int | None, steps: float) -> int:
     """The first `max_rank` for a solve of at least so many `steps`.
 
@@ -52,7 +57,7 @@ def _width(y0: PyTree) -> int:
 def _allowed(width: float, y0: PyTree, max_rank: int | None) -> int:
     """`width` rounded up, within what the shapes allow and what pays."""
     if isinstance(y0, NetworkState):
-        if y0._network.layout.is_train:
+        if y0._network.layout.is_train and has_short_axes(y0):
             # Its steps run at the least power of 2 that holds the rank, so more room costs little.
             width = max(32, 2 ** math.ceil(math.log2(width)))
         full, pays = math.isqrt(math.prod(y0.shape)), 256

@@ -56,6 +56,12 @@ def compressed_start(
         norms.append(arrays.frobenius(lax.stop_gradient(a)))
         return y
 
+    if not any(eqx.is_array(a) and a.ndim > 1 for a in jax.tree.leaves(y0)):
+        got = f"shape {y0.shape}" if eqx.is_array(y0) else type(y0).__name__
+        raise TypeError(
+            f"`y0` must hold an array of two or more axes, or a state like `LowRank`, got {got}. "
+            "Do not flatten a grid, and pass `dt0=None` before `y0` in `solve`."
+        )
     if arrays.is_traced(y0):
         y = jax.tree.map(compressed, y0)
     else:  # a known start stays known under `jit`

@@ -21,6 +21,8 @@ from .._fields.subproblem import separated
 from .._linalg import arrays
 from .._operators.structure import is_diagonal
 from .._solve.choices import Method
+from .._states.network import NetworkState
+from .._states.train import TensorTrain
 from .._states.working_form import keyed_equation, working_form
 from .._terms.bodies import Full, Multilinear
 from .._terms.sum import Sum
@@ -28,6 +30,7 @@ from .._tracing.programs import compiled
 from .._tracing.staging import TracedFunction, is_transformed
 from .._tracing.trace_keys import Keyed
 from .._types import AnyArray
+from .ranks import has_short_axes
 
 # J is applied to the first few test directions, and its products are read in all of them.
 _DIRECTIONS, _TESTS = 8, 40
@@ -91,6 +94,17 @@ def chosen_method(
     # it damps the fastest waves, which Tsit5 amplifies slightly.
     is_short = abs(span) * limit > 2.5 * rtol ** (-1 / 3)
     return Method.SHORT_STEPS if is_short else Method.EXPLICIT, rates.whole, limit
+
+
+def method_for_network(y0: NetworkState, max_rank: int | None) -> Method:
+    """The method for a train or a tree, which depends on its shape alone."""
+    if not isinstance(y0, TensorTrain):
+        return Method.TRAIN if y0._network.layout.is_train else Method.TREE
+    # The one-site method starts from a padded state, which must hold `y0` and its derivative.
+    can_pad = not is_transformed() and (max_rank or math.inf) >= max(
+        y0._factors().widths
+    )
+    return Method.ONE_SITE if can_pad and not has_short_axes(y0) else Method.TRAIN
 
 
 def _measured(equation: Equation, t0: Array, y0: PyTree) -> AnyArray:

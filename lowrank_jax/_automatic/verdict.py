@@ -15,7 +15,7 @@ from .._linalg import arrays
 from .._linalg.buffers import filled
 from .._linalg.control import select
 from .._results import RESULTS, Result, first_failure, is_okay, unless
-from .._solve.choices import Choice
+from .._solve.choices import Choice, Method
 from .._solve.solution import Solution
 from .._states.weights import rescaled
 from .._states.working_form import working_form
@@ -95,12 +95,12 @@ def judged(
     )
 
     # A tighter pass drops less, unless `max_rank` or the samples set the loss.
-    forced = jnp.where(
-        stats["max_rank_reached"], lost, start_error + stats.get("missed_share", 0)
-    )
+    choice = Choice(*stats["choice"])
+    is_held = stats["max_rank_reached"] | (choice.method == int(Method.ONE_SITE))
+    forced = jnp.where(is_held, lost, start_error + stats.get("missed_share", 0))
     has_rank = met | (number == 0) | jnp.all(forced * sizes <= allowed / 2)
     # Passes at the level of rounding would agree for no good reason.
-    is_rounding = jnp.less(Choice(*stats["choice"]).rtol, 8 * arrays.eps(sizes.dtype))
+    is_rounding = jnp.less(choice.rtol, 8 * arrays.eps(sizes.dtype))
     is_spent = (is_rounding & (wanted.atol == 0)) | (number + 1 >= _MOST_PASSES)
     is_spent = (is_known & ~met & is_spent) | (new.result == RESULTS.dt_min_reached)
     result = select(

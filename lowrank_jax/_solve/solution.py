@@ -119,7 +119,7 @@ class Solution(Summarised, eqx.Module):
             share = _span(stats["corrected_share"], ".2g")
             rows["invariants"] = f"held by corrections of {share} of the norm in all"
         if "error" in stats:  # the tolerance says all that the notes below would guess
-            return rows
+            return {name: x for name, x in rows.items() if name != "dropped"}
         if (part := np.max(np.nan_to_num(stats.get("lost_share", 0)))) > 1e-2:
             rows["note"] = (
                 f"The rank may be too small: the norm lost to it is about {part:.2g} of "
