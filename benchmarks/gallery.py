@@ -51,7 +51,8 @@ def dense_end(p, a0):
         run = exponential_rk4(rates, p.end / DENSE_STEPS, DENSE_STEPS)
         return jnp.fft.irfft2(run(in_modes, jnp.fft.rfft2(a0)))
     size = jnp.sqrt(jnp.mean(jnp.abs(jax.tree.leaves(a0)[0]) ** 2))
-    rtol = TOLERANCE / 10
+    # Tsit5 amplifies the fastest sound waves, which would spoil the result at a looser tolerance.
+    rtol = TOLERANCE / (1000 if "acoustics" in p.function.__qualname__ else 10)
     controller = diffrax.PIDController(rtol, rtol * size, pcoeff=0.3, icoeff=0.4)
     problem = diffrax.ODETerm(p.function), diffrax.Tsit5(), 0, p.end, None, a0, p.c
     ys = diffrax.diffeqsolve(*problem, stepsize_controller=controller).ys

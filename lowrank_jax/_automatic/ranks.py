@@ -14,7 +14,7 @@ from .._states.working_form import is_state, working_form
 _COPIES = 40
 # A solve is long if its steps times the lengths of its axes exceed this. It then takes several
 # times as long as to compile it.
-_LONG = 500_000
+_LONG = 3_000_000
 
 
 def worthwhile_rank(size: int) -> int:

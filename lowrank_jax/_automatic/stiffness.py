@@ -181,8 +181,11 @@ def _rates(equation: Equation, t: Array, y: PyTree) -> AnyArray:
             return [z for at, x in enumerate(value.parts) for z in tested(x, at)]
 
         def slope(only: int | None) -> Array:
-            zero = jnp.zeros((), real)
-            terms = jax.jvp(lambda size: field(size, only), (zero,), (zero + 1,))[1]
+            # Samples span only the value that they are taken from, so that must hold the direction.
+            at = (1e-4 if equation.samples else 0) * y.norm().astype(real)
+            terms = jax.jvp(
+                lambda size: field(size, only), (at,), (jnp.ones_like(at),)
+            )[1]
             return arrays.total(map(jnp.nan_to_num, terms))
 
         stiff = [

@@ -83,13 +83,16 @@ def test_each_choice_is_written_as_the_method_that_ran(method):
         solve = staticmethod(lambda field, integrator, *_, **options: integrator)
         __getattr__ = lambda self, name: getattr(lr, name)
 
-    names = dict.fromkeys(["field", "t0", "t1", "y0", "args"]) | {
+    names = dict.fromkeys(["field", "t0", "t1", "args"]) | {
+        "y0": lr.TensorTrain.from_vectors([np.ones(3)] * 2),
         "lr": Library(),
         "diffrax": diffrax,
     }
     integrator = eval(Choice(method, 8, 0.1, 0, 0.1, 0, np.inf).as_call(), names)
     kind, substep, _ = METHODS[method]
-    assert type(integrator) is kind and integrator.substep == kind(substep()).substep
+    ran = kind(substep())
+    assert type(integrator) is type(ran) and integrator.substep == ran.substep
+    assert integrator.order == ran.order
 
 
 def test_a_rank_that_is_too_small_fails_early():
@@ -129,6 +132,22 @@ def test_the_method_follows_the_stiffness():
     assert choice(pair, y0)[0] == Method.IMPLICIT_EXPLICIT
     gas = lr.problems.bgk()
     assert choice(lambda t, y, _: gas.field(t, y, 1e-5), gas.y0)[0] == Method.IMPLICIT
+
+
+def test_samples_do_not_hide_the_jacobian():
+    """The Jacobian is a centred difference times 1/u, which is nearly skew."""
+    field = lambda t, u, _: (
+        100 * (jnp.roll(jnp.log(u), 1, 0) - jnp.roll(jnp.log(u), -1, 0))
+    )
+    u0 = 1 + 0.1 * np.outer(np.cos(np.pi * X), np.sin(Z))
+    equation = Equation.of(field, None)._replace(evaluation="sampled", most_width=16)
+    y0 = lr.LowRank.from_dense(u0, 2)
+    method, rate, _ = chosen_method(equation, jnp.zeros(()), 1.0, y0, 1e-3)
+    assert method == Method.SHORT_STEPS and rate == pytest.approx(100 * 2**0.5, rel=0.2)
+
+
+def test_explain_takes_the_same_dense_start():
+    assert len(lr.explain(turning, A0, 1.0).terms) == 1
 
 
 @pytest.mark.slow
@@ -188,22 +207,25 @@ def test_under_jit_vmap_and_grad():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["tucker", "train"])
-def test_tensors(rng, kind):
-    a, b = normal(rng, 2, 4, 4, dtype=complex) / 3
-    vectors = list(normal(rng, 4, 4, dtype=complex))
+@pytest.mark.parametrize(
+    ("n", "method"), [(4, Method.EXPLICIT), (4, Method.TRAIN), (5, Method.ONE_SITE)]
+)
+def test_tensors(rng, n, method):
+    a, b = normal(rng, 2, n, n, dtype=complex) / 3
+    vectors = list(normal(rng, 4, n, dtype=complex))
     h = lr.SumOfProducts([(1.0, {k: a, k + 1: b}) for k in range(3)])
     matrix = sum(
-        np.kron(np.kron(np.eye(4**k), np.kron(a, b)), np.eye(4 ** (2 - k)))
+        np.kron(np.kron(np.eye(n**k), np.kron(a, b)), np.eye(n ** (2 - k)))
         for k in range(3)
     )
     y0 = lr.TensorTrain.from_vectors(vectors)
     a0 = np.asarray(y0.to_dense())
     want = (scipy.linalg.expm(0.5 * matrix) @ a0.ravel()).reshape(a0.shape)
     field = lambda t, y, _: sum(lr.apply(a, lr.apply(b, y, k + 1), k) for k in range(3))
-    field, y0 = (field, a0) if kind == "tucker" else (lambda t, y, _: h(y), y0)
+    field, y0 = (field, a0) if method == Method.EXPLICIT else (lambda t, y, _: h(y), y0)
     sol = lr.solve(field, lr.Automatic(1e-5), 0.0, 0.5, None, y0)
     assert error(sol.ys[-1], want) < 1e-5 and sol.stats["error"] <= 1e-5
+    assert Choice(*sol.stats["choice"]).method == method
 
 
 def heat(t, u, _):
@@ -311,5 +333,7 @@ def test_bad_input():
         jax.jit(lambda: solve(lr.Automatic()))()
     with pytest.raises(TypeError, match=r"`invariants` must be .*got one of `\(y\)`"):
         solve(lr.Automatic(1e-3), invariants=lambda y: y.sum().real)
+    with pytest.raises(TypeError, match=r"`y0` must hold .* got shape \(3850,\)"):
+        solve(lr.Automatic(), A0.ravel())
     with pytest.raises(TypeError, match="`stepsize_controller` must be left out"):
         solve(lr.Automatic(), stepsize_controller=diffrax.StepTo(np.arange(2.0)))
