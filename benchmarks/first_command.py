@@ -1,6 +1,6 @@
 """The README's first command beside the dense method of that field, Strang's splitting with FFTs.
 
-Its shifts are exact, so it has no limit of stability. It is compiled by JAX, and takes steps 2.5
+Its shifts are exact, so it has no limit of stability. It is compiled by JAX, and takes steps ten
 times as long as ours.
 """
 
@@ -15,7 +15,7 @@ import numpy as np
 
 import lowrank_jax as lr
 
-STEP, NX, NV = 0.25, 8, 32
+STEP, NX, NV = 0.25, 16, 24
 X, V = (0, 1, 2), (3, 4, 5)
 
 
@@ -45,7 +45,13 @@ def dense(problem):
 
 if __name__ == "__main__":
     begin = time.perf_counter()
-    command = ["-m", "lowrank_jax", "landau-damping-3d", "--no-cache"]
+    command = [
+        "-m",
+        "lowrank_jax",
+        "landau-damping-3d",
+        f"--size={NX}x{NV}",
+        "--no-cache",
+    ]
     subprocess.run([sys.executable, *command], check=True)
     ours, problem = time.perf_counter() - begin, lr.problems.landau_damping_3d((NX, NV))
     want, theirs = harness.timed(lambda: dense(problem))
@@ -61,4 +67,4 @@ if __name__ == "__main__":
         f"{gap / ripple:.0e}",
     )
     header = "the command, s", "dense, s", "difference", "as a share of the ripple"
-    harness.table("Landau damping on 8³ × 32³ points", header, [row])
+    harness.table("Landau damping on 16³ × 24³ points", header, [row])

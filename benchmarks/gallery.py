@@ -37,9 +37,11 @@ SIZES = {
 }
 # So many exponential steps take the stiff program to a third of the tolerance.
 DENSE_STEPS = 14
+# Stability limits their steps. RK4 is then cheaper than Tsit5, and does not amplify fast waves.
+SHORT_STEPS = "bgk", "shallow_water", "vorticity", "acoustics"
 
 
-def dense_end(p, a0):
+def dense_end(name, p, a0):
     if p.is_stepper:
         return jax.lax.fori_loop(0, p.end, lambda _, a: p.function(a, p.c), a0)
     if p.diffusion:
@@ -51,10 +53,9 @@ def dense_end(p, a0):
         run = exponential_rk4(rates, p.end / DENSE_STEPS, DENSE_STEPS)
         return jnp.fft.irfft2(run(in_modes, jnp.fft.rfft2(a0)))
     size = jnp.sqrt(jnp.mean(jnp.abs(jax.tree.leaves(a0)[0]) ** 2))
-    # Tsit5 amplifies the fastest sound waves, which would spoil the result at a looser tolerance.
-    rtol = TOLERANCE / (1000 if "acoustics" in p.function.__qualname__ else 10)
+    rtol, solver = TOLERANCE / 10, lr.RK4() if name in SHORT_STEPS else diffrax.Tsit5()
     controller = diffrax.PIDController(rtol, rtol * size, pcoeff=0.3, icoeff=0.4)
-    problem = diffrax.ODETerm(p.function), diffrax.Tsit5(), 0, p.end, None, a0, p.c
+    problem = diffrax.ODETerm(p.function), solver, 0, p.end, None, a0, p.c
     ys = diffrax.diffeqsolve(*problem, stepsize_controller=controller).ys
     return jax.tree.map(lambda a: a[-1], ys)
 
@@ -108,7 +109,7 @@ def race(name, n):
     """The rank, and the seconds of the first and of a warm call of each way."""
     p = getattr(dense_programs, name)(n)
     a0 = p.start()
-    dense, compiling = harness.compiled(lambda a: dense_end(p, a), a0)
+    dense, compiling = harness.compiled(lambda a: dense_end(name, p, a), a0)
     want, seconds = harness.timed(lambda: dense(a0))
     found = {"rank": ranks(want, TOLERANCE), "dense": (compiling + seconds, seconds)}
     if n == SIZES[name][0]:
