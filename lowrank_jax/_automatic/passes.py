@@ -205,7 +205,7 @@ def _remedied(
         mean = jnp.abs(elapsed) / stats["num_accepted_steps"]
         if at_limit and search.method in _EXPLICIT and search.longest > 2 * mean:
             return search._replace(longest=0.6 * mean)
-        done = float(jnp.nan_to_num(elapsed / (solution.t1 - solution.t0)))
+        done = float(jnp.nan_to_num(elapsed / jnp.subtract(solution.t1, solution.t0)))
         width = next_width(y0, search.wanted.max_rank, search.width, done)
         return search._replace(width=width) if width else None
     if (

@@ -205,7 +205,7 @@ def _rates(equation: Equation, t: Array, y: PyTree) -> AnyArray:
 
     def size(x: Array) -> Array:
         """Off the diagonal, the mean square is that of the singular values over `entries`."""
-        apart = 1 - np.eye(*x.shape)
+        apart = 1 - np.eye(x.shape[0], x.shape[1])
         apart *= (entries / apart.sum()) ** 0.5
         return arrays.frobenius(arrays.scale(apart.astype(real), x))
 
