@@ -7,10 +7,11 @@ import equinox as eqx
 
 from .._checks import require_choice, validating
 from .._formats.tree.factors import TreeFactors
+from .._formats.tucker.factors import Factors
 from .._substeps.explicit import RK4
 from .._substeps.substep import SubstepLike, as_substep
 from .adaptive import AbstractTruncating, check_truncation
-from .bases import PARALLEL_MODES, Parallel, update_bases
+from .bases import PARALLEL_MODES, Parallel, enlarge_in_turn, update_bases
 from .step import Step, Stepped, Working
 from .tree.bug import basis_update
 from .truncation import Truncation
@@ -54,6 +55,9 @@ class AugmentedBUG(AbstractAugmenting):
         return functools.partial(basis_update, augmented=True)
 
     def augmented_step(self, step: Step, y: Working) -> Stepped:
-        update = update_bases(step, y, augment=True, parallel=self.parallel)
+        if isinstance(y, Factors) and len(y.modes) == 2 and self.parallel is None:
+            update = enlarge_in_turn(step, y)
+        else:
+            update = update_bases(step, y, augment=True, parallel=self.parallel)
         new, report = step.galerkin(update.y)
         return new, update.report + report + step.inconsistency(y, update.ks, new, 1)

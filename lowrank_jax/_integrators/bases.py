@@ -4,6 +4,7 @@ The modes are independent of each other. They run in turn, as one batch, or one 
 device, with the same result.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, NamedTuple
@@ -125,6 +126,22 @@ def update_bases(
     else:
         ks, bases, reports = zip(*run(update, y.modes))
     changes = [k - start for k, start in zip(ks, starts)]
+    return Update(_moved(y, bases), ks, changes, sum(reports, Report()))
+
+
+def enlarge_in_turn(step: Step, y: Factors) -> Update:
+    """`update_bases` with `augment`, for a matrix whose Galerkin step follows in the new bases.
+
+    The basis of the longer axis is enlarged first. The other K-step then cuts its projections from
+    those of the Galerkin step, so that the truncated basis of the last step is never projected on.
+    """
+    found, wider = {}, None
+    for mode in (0, 1) if y.shape[0] >= y.shape[1] else (1, 0):
+        side, start = y.basis_projection(mode)
+        k, report = step.flow(dataclasses.replace(side, wider=wider), start)
+        basis = _span_of(step, y, mode, start, [k], True).basis()
+        found[mode], wider = (k, k - start, basis, report), basis[0]
+    ks, changes, bases, reports = zip(found[0], found[1])
     return Update(_moved(y, bases), ks, changes, sum(reports, Report()))
 
 

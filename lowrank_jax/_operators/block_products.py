@@ -18,6 +18,7 @@ from jaxtyping import Array, Inexact, ScalarLike
 
 from .._linalg import arrays, planar
 from .._linalg.arrays import conj, coordinates, matmul
+from .._linalg.derivative import with_derivative_of
 from .._linalg.stored import stored
 from .base import Operator
 from .composing import Pattern, Static, interned
@@ -60,13 +61,24 @@ def _complex_overlaps(x: Array) -> Array:
 
 
 def projections(
-    operators: Operators, rows: Inexact[Array, "r n"]
+    operators: Operators,
+    rows: Inexact[Array, "r n"],
+    wider: Inexact[Array, "q n"] | None = None,
 ) -> list[Inexact[Array, "r r"]]:
     """`overlaps` of rows with themselves.
 
     A Hermitian and a skew-Hermitian operator, such as a second and a first difference, share
     one product: their projections are those two parts of the projection of their sum.
+
+    `wider` is an orthonormal basis that spans the rows, and whose projections are needed anyway.
+    The result is then cut from those. Only a derivative, which may leave that span, reads the rows.
     """
+    if wider is not None:
+        cut = coordinates(rows, wider)
+        found = (
+            matmul(matmul(cut, x), conj(cut).T) for x in projections(operators, wider)
+        )
+        return list(map(with_derivative_of, found, projections(operators, rows)))
     known = {k: a.pattern for k, a in enumerate(operators) if isinstance(a, Static)}
     even, odd = ([k for k in known if known[k].symmetry == sign] for sign in (1, -1))
     pairs = {}

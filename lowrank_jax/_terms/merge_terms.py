@@ -79,14 +79,18 @@ def simplified(terms: Sequence[Term]) -> list[Term]:
 
 
 def overlaps(
-    terms: Sequence[Term], tests: Tests, labels: Sequence[Label] = (), few: bool = False
+    terms: Sequence[Term],
+    tests: Tests,
+    labels: Sequence[Label] = (),
+    few: bool = False,
+    wider: Array | None = None,
 ) -> list[Matrices]:
     """For each `simplified` term and mode, the coordinates of its rows in the test basis.
 
     That is `None` for a mode without tests, and where the rows are the tests themselves.
 
     Only orthonormal tests may come with `labels`. If they are `few`, the operators are
-    applied to them.
+    applied to them. `wider` is as for `block_products.projections`, if one mode is tested.
     """
     found: list[Matrices] = [[None] * len(tests) for _ in terms]
     for mode, test in enumerate(tests):
@@ -102,7 +106,7 @@ def overlaps(
             operators, lists = zip(*users.values())
             assert test is not None
             if label in labels[mode : mode + 1]:
-                made = block_products.projections(operators, rows)
+                made = block_products.projections(operators, rows, wider)
             elif few and len(test) < len(rows):
                 made = block_products.overlaps_from_tests(operators, rows, test)
             else:

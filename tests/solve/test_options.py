@@ -245,6 +245,15 @@ def test_new_values_do_not_recompile_and_steps_do_not_grow_the_program(compilati
     assert lines(0.1) == lines(1e-5)
 
 
+def products_in_a_step(program):
+    """How many matrix products of each shape a compiled solve makes in each step."""
+    # The QR's repairs are in branches and inner loops, and r×r×r products are fused.
+    lines = [x for x in program.as_text().splitlines() if x.count("while/body") == 1]
+    lines = [x for x in lines if "/cond/" not in x]
+    shapes = [x for line in lines for x in re.findall(r"\[([\d,]*)\]\S* dot\(", line)]
+    return collections.Counter(shapes)
+
+
 @pytest.mark.optimised
 def test_projections_are_made_once_for_each_step():
     """Each mode makes 15 long products. Four have an r×r result: the QR's Gram matrix,
@@ -253,12 +262,28 @@ def test_projections_are_made_once_for_each_step():
     w, y0 = np.linspace(0, 1, n), state(np.random.default_rng(0), (n, n), 3)
     field = lambda t, y, _: d @ y + y @ d.T - w[:, None] * y * w[None, :]
     run = jax.jit(lambda y: lr.solve(field, lr.BUG(), 0, 1, 0.1, y).ys)
-    text = run.lower(y0).compile().as_text()
-    # The QR's repairs are in branches and inner loops, and r×r×r products are fused.
-    lines = [x for x in text.splitlines() if x.count("while/body") == 1]
-    lines = [x for x in lines if "/cond/" not in x]
-    shapes = [x for line in lines for x in re.findall(r"\[([\d,]*)\]\S* dot\(", line)]
-    assert collections.Counter(shapes) == {"3,3": 2 * 4, "3,512": 2 * 11}
+    assert products_in_a_step(run.lower(y0).compile()) == {
+        "3,3": 2 * 4,
+        "3,512": 2 * 11,
+    }
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.usefixtures("usual_promotion")
+def test_the_long_axis_is_projected_only_on_its_enlarged_basis(rng, axis):
+    """A further operator on it costs a product in each stage, and one projection."""
+    shape = (512, 40)[:: 1 - 2 * axis]
+    y0, vs = state(rng, shape, 3), rng.normal(size=(2, 40))
+    ws = rng.normal(size=(2, 512))
+
+    def products(count):
+        term = lambda y, w, v: w[:, None] * y * v if axis == 0 else v[:, None] * y * w
+        field = lambda t, y, _: sum(term(y, ws[k], vs[k]) for k in range(count))
+        run = jax.jit(lambda y: lr.solve(field, lr.AugmentedBUG(), 0, 1, 0.1, y).ys)
+        return products_in_a_step(run.lower(y0).compile())
+
+    assert products(2) - products(1) == {"6,6": 1, "3,512": 4}
 
 
 def test_summary():

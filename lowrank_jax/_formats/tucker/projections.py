@@ -22,6 +22,8 @@ from ..._terms import merge_terms
 from ..._terms.bodies import Multilinear
 from ..._terms.label import Label
 from ..._terms.sum import Sum
+from ..._terms.term import Dependence
+from ..._tracing.dependence import Linearity
 from ..base import AbstractProjection
 
 
@@ -46,12 +48,14 @@ class BasisProjection(AbstractProjection):
     """The K-step of one mode: Y = q ×_mode K in the other bases, for the frame's core q.
 
     K is stored by rows, like a basis. The L-step of a matrix is mode 1's K-step. `core` is
-    that of Y at the start, in the frame's bases.
+    that of Y at the start, in the frame's bases. For a matrix, `wider` may be an enlargement of the
+    other basis, on which the Galerkin step will project the same constant operators.
     """
 
     frame: Multilinear
     mode: int
     core: Array | None = None
+    wider: Array | None = None
 
     @property
     def state(self) -> Multilinear:
@@ -94,9 +98,10 @@ class BasisProjection(AbstractProjection):
             self.against(x.contract(tests)) for x in value.terms if not factored(x)
         ]
         terms = merge_terms.simplified(list(filter(factored, value.terms)))
-        for term, overlaps in zip(
-            terms, merge_terms.overlaps(terms, tests, frame.labels)
-        ):
+        is_constant = value.depends == Dependence(False, Linearity.AFFINE)
+        wider = self.wider if is_constant else None
+        seen = merge_terms.overlaps(terms, tests, frame.labels, wider=wider)
+        for term, overlaps in zip(terms, seen):
             body, a = term.body, term.operators[mode]
             assert isinstance(body, Multilinear)
             block = blocks.setdefault(
