@@ -1,8 +1,9 @@
 """`lr.Automatic` on the standard problems and on nonlinear programs: its error, estimate and time.
 
 The choice by hand knows the answer. It has a fixed rank just above what the solution needs, the
-fewest constant steps that come within the error of `Automatic` or a third of the tolerance, and
-the faster of the problem's own integrator and the one that `Automatic` chose.
+fewest constant steps that reach its target, and the faster of the problem's own integrator and the
+one that `Automatic` chose. One target is the error of `Automatic`. That is often far below the
+tolerance, so the other is a third of the tolerance, if that is larger.
 Run `python benchmarks/tolerance.py`, or name cases. A whole run draws docs/images/tolerance.png.
 """
 
@@ -123,15 +124,24 @@ def by_hand(case, sol, target, slowest):
 
 
 def measure(case, rtol):
-    """The true error, the estimate, the rank, and the seconds: first, warm and by hand."""
+    """The true error, the estimate, the rank, and the seconds: first, warm and twice by hand."""
     run = lambda: case.solve(lr.Automatic(rtol), case.start, None)
     sol, first = harness.timed(run)
     if sol.result != lr.RESULTS.successful:
         return lr.RESULTS[sol.result].split(".")[0]
     error, warm = float(case.error(sol.ys)), harness.seconds(run)
-    hand = by_hand(case, sol, max(error, rtol / 3), warm / 2)
+    equal = by_hand(case, sol, error, warm / 2)
+    enough = by_hand(case, sol, rtol / 3, warm / 2) if error < rtol / 3 else equal
     rank = int(max(map(np.max, jax.tree.leaves(sol.ranks))))
-    return error, float(sol.stats["error"]), rank, first, warm, hand
+    return (
+        error,
+        float(sol.stats["error"]),
+        rank,
+        first,
+        warm,
+        equal,
+        min(equal, enough),
+    )
 
 
 def both(name):
@@ -141,10 +151,10 @@ def both(name):
 
 def row(name, rtol, found):
     if isinstance(found, str):
-        return name, rtol, f"failed: {found}", *[""] * 5
-    error, estimate, rank, first, warm, hand = found
+        return name, rtol, f"failed: {found}", *[""] * 6
+    error, estimate, rank, first, warm, *by_hands = found
     harness.require(error < 3 * rtol, f"{name} errs by {error:.1e} at {rtol}")
-    ratio = "under 2" if hand == math.inf else f"{warm / hand:.1f}"
+    ratios = ("under 2" if x == math.inf else f"{warm / x:.1f}" for x in by_hands)
     return (
         name,
         rtol,
@@ -153,7 +163,7 @@ def row(name, rtol, found):
         rank,
         f"{first:.0f}",
         f"{warm:.2g}",
-        ratio,
+        *ratios,
     )
 
 
@@ -196,7 +206,8 @@ if __name__ == "__main__":
         "rank",
         "first call s",
         "warm s",
-        "over by hand",
+        "over by hand, equal error",
+        "within the tolerance",
     )
     harness.table("lr.Automatic", header, rows())
     if not sys.argv[1:]:

@@ -206,10 +206,10 @@ def solve(
         if watched and throw:  # it would wait for the result in any case
             jax.block_until_ready(solution.result)
     solution = _as_returned(solution, sketches, saveat, equation)
-    return solution if _budget(integrator) else _delivered(solution, throw)
+    return solution if _budgeted(integrator) else _delivered(solution, throw)
 
 
-def _budget(integrator: AbstractIntegrator) -> Budgeted | None:
+def _budgeted(integrator: AbstractIntegrator) -> Budgeted | None:
     """The truncation, if this solve is one pass of an automatic one."""
     truncation = getattr(integrator, "truncation", None)
     return truncation if isinstance(truncation, Budgeted) else None
@@ -289,7 +289,7 @@ def _solve(
     t0, (kind, y), meter = clock.t0, working_form(y0), options.meter
     method = integrator._looped(kind, y)
     equation, y = equation.analysed(t0, y)
-    if (budget := _budget(integrator)) and budget.one_width:
+    if (budgeted := _budgeted(integrator)) and budgeted.one_width:
         equation = equation._replace(start_width=equation.most_width - 1)
     first_step = method._over(equation, t0, clock.first_step()[1])
     y, report = method._start(first_step, y, options.filled)
@@ -325,7 +325,7 @@ def _solve(
         progress=TracedFunction(meter.step, start.meter, t0),
         back_up=events is not None and events.event.root_finder is not None,
         uniform_steps=options.uniform_steps,
-        most_dropped=budget and budget.most_dropped,
+        budget=budgeted and budgeted.budget,
         is_discrete=method._is_discrete,
         in_parts=control is not None and method._error_order is None,
     )
@@ -350,7 +350,7 @@ def _solve(
     solution = _packed(rows, saveat, clock, out, dense)
     if equation.samples:
         solution.stats["missed_share"] = out.loss.sums.missed_share
-    if budget and method._solver._is_stiff:
+    if budgeted and method._solver._is_stiff:
         # A stiff equation damps nearly all of the normal part that the residual counts.
         sums = out.loss.sums
         lost = {

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._integrators.truncation import Budgeted
+from .._integrators.truncation import Budget, Budgeted
 from .._linalg import arrays, loops
 from .._linalg.control import select
 from .._results import RESULTS, Result
@@ -25,7 +25,7 @@ from .._states.weights import with_weights
 from .._states.working_form import equation_of, working_form
 from .._tracing.staging import TracedFunction, is_transformed
 from .option import Automatic
-from .ranks import first_width, next_width
+from .ranks import Widths
 from .start import compressed_start
 from .stiffness import chosen_method, method_for_network
 from .verdict import GAIN, Pass, judged
@@ -41,7 +41,7 @@ class _Search(NamedTuple):
 
     Attributes:
         solve: `lr.solve` with the user's arguments bound, and a further output for the checks.
-        width: The `max_rank`.
+        width: The `max_rank`, which is one of the `widths`.
         longest: The longest step of the first pass.
         roots: The square roots of the weights.
     """
@@ -49,6 +49,7 @@ class _Search(NamedTuple):
     solve: functools.partial
     wanted: Automatic
     method: Method
+    widths: Widths
     width: int
     longest: Array | float
     roots: tuple
@@ -80,25 +81,43 @@ class _Search(NamedTuple):
             share * jnp.where((number > 0) | jnp.isinf(given["t1"]), fainter, 1),
             eps / 2,
         )
-        allowed = rtol + (atol and atol / lax.stop_gradient(y.norm()))
         one_width = not is_transformed() or self.width <= 24
-        cut = Budgeted(rank, scaled(share), self.width, 2 * allowed, one_width)
+        cut = Budgeted(rank, scaled(share), self.width, self.budget(y0), one_width)
         changes["stepsize_controller"] = _with_tolerances(
             given["stepsize_controller"], *step
         )
-        if self.method == Method.ONE_SITE:  # its rank is fixed
-            integrator, y0 = plain, TensorTrain.from_dense(y0, self.width)
-        else:
-            integrator = kind(substep(), cut)
+        integrator = plain if self.method.has_fixed_rank else kind(substep(), cut)
         solution = self.solve(integrator=integrator, y0=y0, **changes)
         choice = Choice(self.method, self.width, *rank, *step)
         solution.stats["choice"] = jnp.array(choice)
         return solution
 
+    def allowed(self, y0: PyTree) -> Array:
+        """The tolerance, as a share of the norm of `y0`."""
+        rtol, atol = self.wanted.rtol, self.wanted.atol
+        absolute = atol and atol / lax.stop_gradient(working_form(y0)[1].norm())
+        return jnp.asarray(rtol + absolute, float)
+
+    def budget(self, y0: PyTree) -> Budget:
+        """A pass goes on beyond its tolerance only if it has an end, and a wider one can follow."""
+        allowed = self.allowed(y0)
+        if is_transformed() or np.isinf(self.solve.keywords["t1"]) or not self.wider():
+            return Budget(2 * allowed, 2 * allowed)
+        hopeless = self.widths.hopeless(float(allowed))
+        return Budget(2 * allowed, jnp.maximum(2 * allowed, hopeless))
+
+    def wider(self, lost: float = 1.0) -> "_Search | None":
+        """The search after this one has lost such a share of the norm, if there is room for one."""
+        allowed = float(self.allowed(self.widths.y0))
+        width = self.widths.after(self.width, lost, allowed)
+        return self._replace(width=width) if width else None
+
     def solution(self) -> tuple[Solution, Pass]:
         """The first pass that meets the tolerance, or that shows that none will."""
         given = self.solve.keywords
         y0, lost = compressed_start(given["y0"], None, self.width)
+        if self.method.has_fixed_rank:
+            y0 = TensorTrain.from_dense(y0, self.width)
         run = functools.partial(self.run, y0)
         after = lambda x, new: judged(
             x, new, self.roots, jnp.asarray(lost), self.wanted
@@ -107,18 +126,17 @@ class _Search(NamedTuple):
         following = lambda x: (x.number + 1, jnp.maximum(x.steps, x.taken))
         span = lax.stop_gradient(jnp.abs(given["t1"] - given["t0"]))
         forced = jnp.where(jnp.isfinite(span), span / self.longest, 0)
-        first = (
-            jnp.int32(0),
-            jnp.fmin(jnp.fmax(forced, _GUESSED_STEPS), 1e9).astype(np.int32),
-        )
+        steps = jnp.fmin(jnp.fmax(forced, _GUESSED_STEPS), 1e9).astype(np.int32)
         if not is_transformed():
-            last = after(Pass.before(solution := run(*first), first[1]), solution)
+            last = after(
+                Pass.before(solution := run(jnp.int32(0), steps), steps), solution
+            )
             while going(last):
                 last = after(last, solution := run(*following(last)))
             return solution, last
         # The search has no derivative, so the pass that it ends on is taken once more.
         quiet = functools.partial(run, progress_meter=diffrax.NoProgressMeter())
-        start = Pass.before(jax.eval_shape(quiet, *first), first[1])
+        start = Pass.before(jax.eval_shape(quiet, jnp.int32(0), steps), steps)
         again = TracedFunction(lambda x: after(x, quiet(*following(x))), start)
         last = loops.while_loop(going, lax.stop_gradient(again), start)
         return run(last.number, last.steps), last
@@ -165,16 +183,17 @@ def solve_to_tolerance(solve: functools.partial, wanted: Automatic) -> Solution:
     is_free = given["max_steps"] is ... and not transformed
     if is_free and np.isfinite(span) and not any(sub.steps for sub in subs_of(saveat)):
         changes["max_steps"] = int(min(8192 + 10 * abs(span) * size, 1e9))
-    width = first_width(y0, rtol, wanted.max_rank, abs(span) * size / 2)
+    widths = Widths(y0, method, wanted.max_rank)
+    width = widths.first(rtol, abs(span) * size / 2)
     width = wanted.max_rank if transformed and wanted.max_rank else width
     # Beyond its limit of stability, a controller lets noise of high rank grow to its tolerance.
     longest = _EXPLICIT[method] / rate if rate > 0 and not transformed else np.inf
     longest = jnp.minimum(longest, _longest_step(t0, t1))
     bound = functools.partial(solve, **changes)
-    search = _Search(bound, wanted, method, width, longest, roots)
+    search = _Search(bound, wanted, method, widths, width, longest, roots)
     solution, last = search.solution()
     while not transformed and (
-        search := _remedied(search, solution, last.result, y0, is_free)
+        search := _remedied(search, solution, last.result, is_free)
     ):
         solution, last = search.solution()
     result = select(last.result == RESULTS.successful, solution.result, last.result)
@@ -190,11 +209,7 @@ def _longest_step(t0: PyTree, t1: PyTree) -> Array:
 
 
 def _remedied(
-    search: _Search,
-    solution: Solution,
-    result: Result,
-    y0: PyTree,
-    is_free: bool,
+    search: _Search, solution: Solution, result: Result, is_free: bool
 ) -> _Search | None:
     """The search to try after one that ended in `result`, if another may do better."""
     stats = solution.stats
@@ -205,9 +220,10 @@ def _remedied(
         mean = jnp.abs(elapsed) / stats["num_accepted_steps"]
         if at_limit and search.method in _EXPLICIT and search.longest > 2 * mean:
             return search._replace(longest=0.6 * mean)
-        done = float(jnp.nan_to_num(elapsed / jnp.subtract(solution.t1, solution.t0)))
-        width = next_width(y0, search.wanted.max_rank, search.width, done)
-        return search._replace(width=width) if width else None
+        # A pass with no end was stopped at its tolerance, so its loss tells nothing.
+        return search.wider(
+            1.0 if np.isinf(solution.t1) else float(stats["lost_share"])
+        )
     if (
         result == RESULTS.max_steps_reached
         and is_free

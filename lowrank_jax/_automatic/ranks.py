@@ -1,12 +1,14 @@
 """The widths of the arrays that an automatic solve tries."""
 
 import math
+from typing import NamedTuple
 
 import jax
 from jaxtyping import PyTree
 
 from .._formats.tucker.construct import largest_ranks
 from .._linalg.memory import TooLargeError, check_fits
+from .._solve.choices import Method
 from .._states.network import NetworkState
 from .._states.working_form import is_state, working_form
 
@@ -22,60 +24,84 @@ def worthwhile_rank(size: int) -> int:
     return max(64, size // 6)
 
 
-def has_short_axes(y: NetworkState) -> bool:
-    """Whether two-site steps are cheap. Each takes the SVD of a matrix of size n times the rank."""
-    return max(y.shape) <= 4
+def width_of(y: PyTree) -> int:
+    return max(jax.tree.leaves(working_form(y)[1].widths))
 
 
-def first_width(y0: PyTree, rtol: float, max_rank: int | None, steps: float) -> int:
-    """The first `max_rank` for a solve of at least so many `steps`.
+class Widths(NamedTuple):
+    """The values of `max_rank` for passes of a `method` from `y0`. Each costs a compilation."""
 
-    Each further one costs a compilation, so it is generous unless the solve is long.
-    """
-    states = _states(y0)
-    is_tucker = not isinstance(y0, NetworkState) and any(y.ndim > 2 for y in states)
-    is_long = steps * sum(sum(y.shape) for y in states) > _LONG
-    # The ranks of smooth solutions grow with the number of digits.
-    guess = (4 if is_tucker or is_long else 8) * (1 - math.log10(rtol) / 3)
-    return _allowed(max(guess, 1.25 * _width(y0)), y0, max_rank)
+    y0: PyTree
+    method: Method
+    max_rank: int | None
 
+    def first(self, rtol: float, steps: float) -> int:
+        """For a solve of at least so many `steps`. It is generous unless the solve is long."""
+        states = self._states
+        is_tucker = not (self._are_matrices or isinstance(self.y0, NetworkState))
+        is_long = steps * sum(sum(y.shape) for y in states) > _LONG
+        # The ranks of smooth solutions grow with the number of digits.
+        guess = (4 if is_tucker or is_long else 8) * (1 - math.log10(rtol) / 3)
+        return self._rounded(max(guess, 1.25 * width_of(self.y0)))
 
-def next_width(y0: PyTree, max_rank: int | None, width: int, done: float) -> int | None:
-    """The `max_rank` after a `width` that lasted for the share `done` of the solve, if any."""
-    wider = _allowed(width * max(1.5, 2.25 - done), y0, max_rank)
-    return wider if wider > width and _fits(_states(y0), wider) else None
+    def after(self, width: int, lost: float, allowed: float) -> int | None:
+        """The next, if there is any, after a `width` that lost this share of the norm.
 
+        The loss is taken to fall exponentially with the width, and the aim is a tenth of the share
+        that is `allowed`.
+        """
+        factor = math.inf
+        if 0 < lost < 1 and allowed < 1:
+            factor = max(1.5, math.log(allowed / 10) / math.log(lost))
+        wanted = width * min(factor, self._most_growth)
+        # A width just below the limit would often be followed by the limit itself.
+        wanted = self._most if 1.35 * wanted > self._most else wanted
+        widths = map(self._rounded, (wanted, 1.5 * width))
+        return next((x for x in widths if x > width and self._fits(x)), None)
 
-def _states(y0: PyTree) -> list[PyTree]:
-    return list(filter(is_state, jax.tree.leaves(y0, is_leaf=is_state)))
+    def hopeless(self, allowed: float) -> float:
+        """The loss from which on `after` gives the same."""
+        return (allowed / 10) ** (1 / self._most_growth)
 
+    @property
+    def _states(self) -> list[PyTree]:
+        return list(filter(is_state, jax.tree.leaves(self.y0, is_leaf=is_state)))
 
-def _width(y0: PyTree) -> int:
-    return max(jax.tree.leaves(working_form(y0)[1].widths))
+    @property
+    def _are_matrices(self) -> bool:
+        return all(len(y.shape) == 2 for y in self._states)
 
+    @property
+    def _most_growth(self) -> float:
+        """The cost of a tensor's step rises with a higher power of its width."""
+        return 3.0 if self._are_matrices else 2.25
 
-def _allowed(width: float, y0: PyTree, max_rank: int | None) -> int:
-    """`width` rounded up, within what the shapes allow and what pays."""
-    if isinstance(y0, NetworkState):
-        if y0._network.layout.is_train and has_short_axes(y0):
+    @property
+    def _most(self) -> int:
+        """What the shapes allow and what pays."""
+        if isinstance(self.y0, NetworkState):
+            full, pays = math.isqrt(math.prod(self.y0.shape)), 256
+        else:
+            full = max(max(largest_ranks(y.shape)) for y in self._states)
+            pays = worthwhile_rank(max(max(y.shape) for y in self._states))
+        return min(full, self.max_rank or max(pays, width_of(self.y0)))
+
+    def _rounded(self, width: float | int) -> int:
+        if self.method == Method.TRAIN:
             # Its steps run at the least power of 2 that holds the rank, so more room costs little.
             width = max(32, 2 ** math.ceil(math.log2(width)))
-        full, pays = math.isqrt(math.prod(y0.shape)), 256
-    else:
-        full = max(max(largest_ranks(y.shape)) for y in _states(y0))
-        pays = worthwhile_rank(max(max(y.shape) for y in _states(y0)))
-    most = max_rank or max(pays, _width(y0))
-    return min(4 * math.ceil(width / 4 - 1e-9), full, most)
+        return min(4 * math.ceil(width / 4 - 1e-9), self._most)
 
+    def _fits(self, width: int) -> bool:
+        def entries(y: PyTree) -> int:
+            if isinstance(y, NetworkState):
+                return sum(y.shape) * width ** (2 if y._network.layout.is_train else 3)
+            core = math.prod(min(n, 3 * width) for n in y.shape)
+            return 3 * width * sum(y.shape) + core
 
-def _fits(states: list[PyTree], width: int) -> bool:
-    def entries(y: PyTree) -> int:
-        if isinstance(y, NetworkState):
-            return sum(y.shape) * width ** (2 if y._network.layout.is_train else 3)
-        return 3 * width * sum(y.shape) + math.prod(min(n, 3 * width) for n in y.shape)
-
-    try:
-        check_fits((_COPIES, sum(map(entries, states))), states[0].dtype)
-    except TooLargeError:
-        return False
-    return True
+        states = self._states
+        try:
+            check_fits((_COPIES, sum(map(entries, states))), states[0].dtype)
+        except TooLargeError:
+            return False
+        return True

@@ -30,7 +30,7 @@ from .._tracing.programs import compiled
 from .._tracing.staging import TracedFunction, is_transformed
 from .._tracing.trace_keys import Keyed
 from .._types import AnyArray
-from .ranks import has_short_axes
+from .ranks import width_of
 
 # J is applied to the first few test directions, and its products are read in all of them.
 _DIRECTIONS, _TESTS = 8, 40
@@ -101,10 +101,9 @@ def method_for_network(y0: NetworkState, max_rank: int | None) -> Method:
     if not isinstance(y0, TensorTrain):
         return Method.TRAIN if y0._network.layout.is_train else Method.TREE
     # The one-site method starts from a padded state, which must hold `y0` and its derivative.
-    can_pad = not is_transformed() and (max_rank or math.inf) >= max(
-        y0._factors().widths
-    )
-    return Method.ONE_SITE if can_pad and not has_short_axes(y0) else Method.TRAIN
+    can_pad = not is_transformed() and (max_rank or math.inf) >= width_of(y0)
+    # A two-site step takes the SVD of a matrix of size n times the rank.
+    return Method.ONE_SITE if can_pad and max(y0.shape) > 4 else Method.TRAIN
 
 
 def _measured(equation: Equation, t0: Array, y0: PyTree) -> AnyArray:

@@ -8,6 +8,7 @@ are taken again in the enlarged bases. Each such sweep gains an order.
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -112,9 +113,7 @@ class HighOrderBUG(AbstractTruncating):
             error = jnp.where(
                 number > 0, jnp.minimum(error, new.distance(last.y)), error
             )
-            unsettled = error > self._harmless(
-                step, *lax.stop_gradient((start, new)), y
-            )
+            unsettled = self._matters(*lax.stop_gradient((error, start, new)), y)
             return _Sweep(new, (own + solved).astype(y.dtype), error, unsettled)
 
         @loops.checkpoint
@@ -128,8 +127,8 @@ class HighOrderBUG(AbstractTruncating):
         error = lax.stop_gradient(jnp.where(last.unsettled, last.error, 0))
         return last.y, last.report + Report(inconsistency=error)
 
-    def _harmless(self, step: Step, start: Working, new: Working, y: Working) -> Array:
-        """An error of the bases that those of the rank or of the substep would hide.
+    def _matters(self, error: Array, start: Working, new: Working, y: Working) -> Array:
+        """Whether this error of the bases exceeds those of the substep and of the rank.
 
         The substep's is taken as that of y′ = λy with the same relative change.
         """
@@ -140,8 +139,10 @@ class HighOrderBUG(AbstractTruncating):
         if self.truncation is not None:
             floor = jnp.maximum(floor, self.truncation._harmless(new))
         pairs = [pair for pair in zip(new.parts, y.parts) if is_factors(pair[0])]
-        tails = (dropped_norm(mode_svds(x.core), old.widths) for x, old in pairs)
-        return sum(tails, floor)
+        tail = lambda x, old: dropped_norm(mode_svds(x.core), old.widths)
+        with_tails = lambda x: sum(itertools.starmap(tail, pairs), x)
+        # Most steps are settled without those SVDs.
+        return error > update_if(error > floor, with_tails, floor)
 
 
 def _k_steps(

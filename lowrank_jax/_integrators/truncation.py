@@ -1,6 +1,7 @@
 """Choosing the rank: what a step may drop, and what it must keep."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -136,26 +137,40 @@ class Truncation(eqx.Module):
         return y.restricted(vectors, ranks), Report(RESULTS.successful, dropped, capped)
 
 
+class Budget(NamedTuple):
+    """The shares of its norm that a solve may drop once `max_rank` has held it back.
+
+    Beyond `allowed` it fails. It still goes on until `hopeless`, since all that it drops by the end
+    shows how much wider it must be.
+    """
+
+    allowed: Array
+    hopeless: Array
+
+
 class Budgeted(Truncation):
     """The truncation of one pass of `lr.Automatic`. `cut` is its `rtol` and `atol`.
 
     Attributes:
         harmless: The same for an error of a step that does not matter.
-        most_dropped: The solve stops once `max_rank` has held it back and it has dropped this share
-            of its norm.
+        budget: What the whole pass may drop.
         one_width: Whether all steps run at the width `max_rank`, which compiles faster.
     """
 
     harmless: tuple[Array, Array]
-    most_dropped: Array
+    budget: Budget
     one_width: bool = eqx.field(static=True)
 
     def __init__(
-        self, cut: tuple, harmless: tuple, max_rank: int, most: Scalar, one_width: bool
+        self,
+        cut: tuple,
+        harmless: tuple,
+        max_rank: int,
+        budget: Budget,
+        one_width: bool,
     ):
         super().__init__(rtol=cut[0], atol=cut[1], max_rank=max_rank)
-        self.harmless, self.one_width = harmless, one_width
-        self.most_dropped = jnp.asarray(most, float)
+        self.harmless, self.budget, self.one_width = harmless, budget, one_width
 
     def _harmless(self, y: AbstractFactors) -> Array:
         size = y.norm()

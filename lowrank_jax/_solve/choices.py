@@ -24,6 +24,11 @@ class Method(enum.IntEnum):
     EXPLICIT, EXPONENTIAL, IMPLICIT, IMPLICIT_EXPLICIT, TRAIN, TREE = range(6)
     SHORT_STEPS, ONE_SITE = 6, 7
 
+    @property
+    def has_fixed_rank(self) -> bool:
+        """Whether it takes no truncation, and keeps the rank of a padded start."""
+        return self is Method.ONE_SITE
+
 
 # The integrator of each method, a maker of its substep, and how a user writes that.
 METHODS: dict[int, tuple[Callable, Callable, str]] = {
@@ -67,7 +72,7 @@ class Choice(NamedTuple):
             "rtol={:.2g}, atol={:.2g}".format(*tolerances[k:]) for k in (0, 2)
         )
         step += f", dtmax={dtmax:.3g}" if dtmax < np.inf else ""
-        if method == Method.ONE_SITE:
+        if Method(int(method)).has_fixed_rank:
             call = f"lr.ProjectorSplitting({substep}, order=2)"
             start = f"lr.TensorTrain.from_dense(y0, {width:.0f})"
         else:

@@ -21,7 +21,7 @@ from .._integrators.step import Report
 from .._linalg import loops
 from .._linalg.buffers import store
 from .._linalg.control import any_member, only_if, select, update_if
-from .._results import RESULTS, first_failure, unless
+from .._results import RESULTS, Result, first_failure, unless
 from .clock import Clock, Instant, stand_in_distance
 from .loss import RankLoss, steps_to_next_sample
 from .outcome import Entry, Outcome, Saved, Start, initial
@@ -239,13 +239,9 @@ class _Loop(NamedTuple):
             y, now, reached, saved, result, stats, out.loss, event, meter, tape
         )
         new = self.with_rank_loss(out, new, step, round_.end.value, taken)
-        if program.most_dropped is not None:
-            lost = stats.max_rank_reached & (
-                new.loss.sums.dropped_share > program.most_dropped
-            )
-            new = new._replace(
-                result=first_failure(result, unless(~lost, RESULTS.rank_too_small))
-            )
+        if program.budget is not None:
+            spent = _within(new, program.budget.hopeless)
+            new = new._replace(result=first_failure(result, spent))
         return _Carry(new, prepared, step.control)
 
     def with_rank_loss(
@@ -299,6 +295,12 @@ class _Loop(NamedTuple):
         return tuple(saved), tuple(slots)
 
 
+def _within(out: Outcome, share: Array) -> Result:
+    """A failure if `max_rank` has held the solve back, and it has dropped more than this share."""
+    is_beyond = out.stats.max_rank_reached & (out.loss.sums.dropped_share > share)
+    return unless(~is_beyond, RESULTS.rank_too_small)
+
+
 def run_loop(
     program: Program,
     clock: Clock,
@@ -324,4 +326,7 @@ def run_loop(
     running = lambda carry: any_member(loop.running(carry.out))
     out = loops.while_loop(running, loop.body, carry).out
     complete = unless(loop.finished(out), RESULTS.max_steps_reached)
-    return out._replace(result=first_failure(out.result, complete))
+    result = first_failure(out.result, complete)
+    if program.budget is not None:
+        result = first_failure(_within(out, program.budget.allowed), result)
+    return out._replace(result=result)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._formats.base import AnyFactors
 from .._integrators.step import Report
+from .._integrators.truncation import Budget
 from .._linalg import loops
 from .._linalg.control import any_member, select, update_if
 from .._results import RESULTS, Result
@@ -63,7 +64,7 @@ class Program(eqx.Module):
         uniform_steps: Whether all members of a batch take the same steps, and keep each.
         is_discrete: Whether a step is a map.
         in_parts: As for `Stepper`.
-        most_dropped: That of a `Budgeted` truncation.
+        budget: That of a `Budgeted` truncation.
     """
 
     step: TracedFunction
@@ -77,7 +78,7 @@ class Program(eqx.Module):
     is_discrete: bool = eqx.field(static=True)
     in_parts: bool = eqx.field(default=False, static=True, kw_only=True)
     restore: TracedFunction | None = eqx.field(default=None, kw_only=True)
-    most_dropped: Array | None = eqx.field(default=None, kw_only=True)
+    budget: Budget | None = eqx.field(default=None, kw_only=True)
 
     def restored(self, t: Array, y: AnyFactors) -> Restored:
         if self.restore is None:

@@ -11,6 +11,7 @@ import pytest
 import scipy.linalg
 
 import lowrank_jax as lr
+from lowrank_jax._automatic.ranks import Widths
 from lowrank_jax._automatic.start import compressed_start
 from lowrank_jax._automatic.stiffness import chosen_method
 from lowrank_jax._fields.equation import Equation
@@ -75,6 +76,21 @@ def test_the_rank_grows_and_the_choice_can_be_pasted():
         Choice(*sol.stats["choice"]).as_call(), {"lr": lr, "diffrax": diffrax} | given
     )
     assert error(again.ys[-1], exact(1.0, 9.0)) < 1e-3
+
+
+def test_the_next_width_follows_from_the_loss():
+    """A loss of 1e-2 at width 16 would fall to a tenth of 1e-3 at width 32."""
+    y0 = lr.LowRank.from_factors(np.ones((1200, 1)), np.ones((900, 1)))
+    widths = Widths(y0, Method.EXPLICIT, None)
+    assert [widths.after(16, x, 1e-3) for x in (1e-3, 1e-2, 0.5, np.nan)] == [
+        24,
+        32,
+        48,
+        48,
+    ]
+    assert widths.after(16, widths.hopeless(1e-3), 1e-3) == 48
+    # A sixth of the longest axis is the limit.
+    assert [widths.after(x, 0.5, 1e-3) for x in (52, 200)] == [200, None]
 
 
 @pytest.mark.parametrize("method", Method)
