@@ -143,6 +143,19 @@ def test_the_products_of_a_step_do_not_grow_with_its_sparse_terms(rng):
     assert products(24) - products(12) < 3
 
 
+@pytest.mark.usefixtures("usual_promotion")
+@pytest.mark.parametrize("dtype", [complex, float])
+def test_a_known_mask_stays_known_when_it_is_cast(dtype, monkeypatch):
+    """It then joins the shift in one known operator, which can merge with others."""
+    mask = np.linspace(0, 1, SHAPE[0])[:, None] > 0.3
+    y0 = lr.LowRank.from_factors(*(np.ones((n, 1), dtype) for n in SHAPE))
+    forms = []
+    noted = lambda *given: forms.append(fastest(*given)) or forms[-1]
+    monkeypatch.setattr(merge_terms, "fastest", noted)
+    lr.explain(lambda t, y, _: mask * jnp.roll(y, 1, 0), y0)
+    assert {type(a) for a in forms if a is not None} == {Static}
+
+
 def test_the_form_of_a_sparse_operator_follows_its_values(rng):
     parts = sp.identity(4), sp.csr_matrix([[0.0, 0], [1, 0]]), *[sp.identity(2)] * 3
     lower = functools.reduce(sp.kron, parts)

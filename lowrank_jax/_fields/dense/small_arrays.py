@@ -60,9 +60,10 @@ def eagerly(values: Sequence[Held], eqn: core.JaxprEqn) -> AbstractContextManage
     wanted = lambda v: (
         math.prod(shape_of(v)) == 1 or not jnp.issubdtype(v.aval.dtype, jnp.inexact)
     )
-    is_cut = eqn.primitive.name in ("slice", "rev")
+    # A real weight is cast to the type of a complex state, and a mask to that of any.
+    keeps_values = eqn.primitive.name in ("slice", "rev", "convert_element_type")
     known = not (arrays.is_traced(values) or eqn.effects) and (
-        coefficient or is_cut or all(map(wanted, eqn.outvars))
+        coefficient or keeps_values or all(map(wanted, eqn.outvars))
     )
     return jax.ensure_compile_time_eval() if known else contextlib.nullcontext()
 
