@@ -183,6 +183,9 @@ def solve_to_tolerance(solve: functools.partial, wanted: Automatic) -> Solution:
     is_free = given["max_steps"] is ... and not transformed
     if is_free and np.isfinite(span) and not any(sub.steps for sub in subs_of(saveat)):
         changes["max_steps"] = int(min(8192 + 10 * abs(span) * size, 1e9))
+    if given["dt0"] is None and size > 0 and np.isfinite(span):
+        # The controller's own rule for a first step would be a tenth of the program.
+        changes["dt0"] = jnp.where(t1 < t0, -1.0, 1.0) / size
     widths = Widths(y0, method, wanted.max_rank)
     width = widths.first(rtol, abs(span) * size / 2)
     width = wanted.max_rank if transformed and wanted.max_rank else width

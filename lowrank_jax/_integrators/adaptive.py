@@ -173,13 +173,14 @@ def _room(y: AbstractFactors) -> Array:
     return y.active_ranks() < np.array(y.widths, np.int32)
 
 
-def _ladder(widest: int, start: int) -> list[int]:
+def widths_to_run(step: Step, y: Working) -> list[int]:
     """The widths at which a step is compiled. Each costs compile time, so there are at most
     three.
 
-    The first lets the rank of the `start` grow by half. If the start is already as wide as
+    The first lets the rank of the start grow by half. If the start is already as wide as
     allowed, its width says nothing of its rank, and the first is 8.
     """
+    widest, start = max(jax.tree.leaves(y.widths)), step._equation.start_width
     first = max(8, math.ceil(1.5 * start) if start < widest else 0)
     # A further width must be 1.5 times the last, which doubles the cost of a step. Up to 32,
     # steps are too cheap for a third to pay.
@@ -192,7 +193,7 @@ def _ladder(widest: int, start: int) -> list[int]:
 
 def at_narrowest(step: Step, y: Working, run: Callable) -> PyTree:
     """`run(y)`, with Y at the narrowest compiled width that holds its ranks."""
-    ladder = _ladder(max(jax.tree.leaves(y.widths)), step._equation.start_width)
+    ladder = widths_to_run(step, y)
 
     def branch(width: int) -> Callable:
         cut = lambda x: x.resized(largest_ranks([min(width, w) for w in x.widths]))

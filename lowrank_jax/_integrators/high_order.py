@@ -28,7 +28,7 @@ from .._linalg.control import update_if
 from .._substeps.explicit import RK4
 from .._substeps.shifted import shifted_inverse
 from .._substeps.substep import SubstepLike, as_substep
-from .adaptive import AbstractTruncating, check_truncation
+from .adaptive import AbstractTruncating, check_truncation, widths_to_run
 from .bases import KSteps
 from .step import Report, Step, Stepped, Working
 from .truncation import Truncation
@@ -81,6 +81,15 @@ class HighOrderBUG(AbstractTruncating):
     @property
     def _error_order(self) -> int | None:
         return self._solver._error_order
+
+    def advance(self, step: Step, y: Working) -> Stepped:
+        # At its full width a step has all the spare directions that there are, and the sweeps turn
+        # them to the normal part of the field. A search for it would be a fifth of the program.
+        # Samples do need that search, since they are chosen before the first sweep.
+        sweeps_suffice = self.order > 2 and not step._equation.samples
+        if y.ranks is not None and sweeps_suffice and len(widths_to_run(step, y)) == 1:
+            return self._adaptive_step(step, y)
+        return super().advance(step, y)
 
     def augmented_step(self, step: Step, y: Working) -> Stepped:
         # The arrays have room for the inactive directions anyway. As generic ones, they let the

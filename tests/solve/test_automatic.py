@@ -111,6 +111,20 @@ def test_each_choice_is_written_as_the_method_that_ran(method):
     assert integrator.order == ran.order
 
 
+@pytest.mark.parametrize("evaluation", [None, slow("sampled")])
+def test_a_field_that_is_normal_to_all_that_it_has_reached(evaluation):
+    """Each jump moves an entry one place down the diagonal, which no K-step of it can see."""
+    down, right = np.eye(90, k=-1), np.eye(70, k=1)
+    passed = jnp.sin if evaluation else lambda y: y
+    field = lambda t, y, _: 1.5 * (down @ passed(y) @ right - y)
+    a0 = np.outer(np.eye(90)[0], np.eye(70)[0])
+    term = diffrax.ODETerm(field)
+    want = diffrax.diffeqsolve(term, diffrax.Dopri8(), 0, 1, 0.02, a0).ys[-1]
+    sol = lr.solve(field, lr.Automatic(1e-5), 0.0, 1.0, None, a0, evaluation=evaluation)
+    check(sol, [error(sol.ys[-1], want)], 1e-5)
+    assert Choice(*sol.stats["choice"]).max_rank <= 24
+
+
 def test_a_rank_that_is_too_small_fails_early():
     call = turning, lr.Automatic(1e-3, max_rank=16), 0.0, 1.0, None, A0, 60.0
     options = {"saveat": diffrax.SaveAt(ts=np.array([0.4, 1.0]))}
