@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
 
@@ -55,8 +56,10 @@ class AugmentedBUG(AbstractAugmenting):
         return functools.partial(basis_update, augmented=True)
 
     def augmented_step(self, step: Step, y: Working) -> Stepped:
-        if isinstance(y, Factors) and len(y.modes) == 2 and self.parallel is None:
-            update = enlarge_in_turn(step, y)
+        # K-steps of like sizes gain more from running side by side than from shared projections.
+        is_matrix = isinstance(y, Factors) and len(y.modes) == 2
+        if is_matrix and self.parallel is None and max(y.shape) >= 4 * min(y.shape):
+            update = enlarge_in_turn(step, cast(Factors, y))
         else:
             update = update_bases(step, y, augment=True, parallel=self.parallel)
         new, report = step.galerkin(update.y)
