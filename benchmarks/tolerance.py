@@ -154,7 +154,7 @@ def row(name, rtol, found):
         return name, rtol, f"failed: {found}", *[""] * 6
     error, estimate, rank, first, warm, *by_hands = found
     harness.require(error < 3 * rtol, f"{name} errs by {error:.1e} at {rtol}")
-    ratios = ("under 2" if x == math.inf else f"{warm / x:.1f}" for x in by_hands)
+    ratios = ("not reached" if x == math.inf else f"{warm / x:.1f}" for x in by_hands)
     return (
         name,
         rtol,

@@ -27,7 +27,7 @@ from .._linalg.arrays import frobenius, scale
 from .._linalg.control import update_if
 from .._substeps.explicit import RK4
 from .._substeps.shifted import shifted_inverse
-from .._substeps.substep import SubstepLike, as_substep
+from .._substeps.substep import Substep, SubstepLike, as_substep
 from .adaptive import AbstractTruncating, check_truncation, widths_to_run
 from .bases import KSteps
 from .step import Report, Step, Stepped, Working
@@ -85,8 +85,10 @@ class HighOrderBUG(AbstractTruncating):
     def advance(self, step: Step, y: Working) -> Stepped:
         # At its full width a step has all the spare directions that there are, and the sweeps turn
         # them to the normal part of the field. A search for it would be a fifth of the program.
-        # Samples do need that search, since they are chosen before the first sweep.
-        sweeps_suffice = self.order > 2 and not step._equation.samples
+        # Samples do need that search, since they are chosen before the first sweep. So does
+        # Newton's method, which can fail on a stiff K-step whose frozen bases miss the field.
+        is_implicit = isinstance(self._solver, Substep) and self._solver._is_stiff
+        sweeps_suffice = self.order > 2 and not (step._equation.samples or is_implicit)
         if y.ranks is not None and sweeps_suffice and len(widths_to_run(step, y)) == 1:
             return self._adaptive_step(step, y)
         return super().advance(step, y)

@@ -246,3 +246,12 @@ def test_gradients_of_stiff_solves_under_vmap(substep):
     points = np.array([[1.0, 1.0], [0.5, 2.0]])
     for p, got in zip(points, jax.jit(jax.vmap(jax.grad(loss)))(points)):
         np.testing.assert_allclose(got, central_difference(loss, p, 1e-3), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_long_implicit_steps_from_rank_one_near_the_fluid_limit():
+    """Newton's method fails on the K-steps unless their bases hold the field's normal part."""
+    gas = lr.problems.bgk(n=(32, 24), rank=1)
+    method = lr.HighOrderBUG(diffrax.Kvaerno4(), lr.Truncation(rtol=1e-5, max_rank=12))
+    sol = gas.solve(method, dt0=gas.t1 / 6)
+    assert error(sol.ys[-1], gas.reference()) < 1e-4
