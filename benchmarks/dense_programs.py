@@ -1,4 +1,4 @@
-"""Programs in plain `jax.numpy` from a dozen fields, each a function of the grid size."""
+"""Programs in plain `jax.numpy` from many fields, each a function of the grid size."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -92,6 +92,36 @@ def shallow_water(n):
         lambda x, z: 0.05 * jnp.sin(x + z),
     )
     return Program(field, starts, (x, x), 1.0, 0.8)
+
+
+def dam_break(n):
+    """A bore from an uncertain depth, which varies along axis 1, by a local Lax–Friedrichs flux."""
+    x, chance = _circle(n), jnp.linspace(0, 1, n)
+
+    def field(t, state, g):
+        h, p = state
+        fastest = jnp.abs(p / h) + jnp.sqrt(g * h)
+        viscosity = jnp.maximum(fastest, jnp.roll(fastest, -1, 0))
+
+        def change(a, flux):
+            face = flux + jnp.roll(flux, -1, 0) + viscosity * (a - jnp.roll(a, -1, 0))
+            return (jnp.roll(face, 1, 0) - face) * n / (4 * np.pi)
+
+        return change(h, p), change(p, p**2 / h + g * h**2 / 2)
+
+    depth = lambda x, s: 0.5 + (1 + 0.4 * s) * (jnp.abs(x - np.pi) < 1.2)
+    return Program(field, (depth, lambda x, s: 0 * (x + s)), (x, chance), 1.0, 0.8)
+
+
+def spinodal(n):
+    """The Cahn–Hilliard equation, whose nonlinear term is under a second derivative."""
+    x, h = _circle(n), 2 * np.pi / n
+    second = lambda u: (
+        sum(jnp.roll(u, k, axis) - u for k in (1, -1) for axis in (0, 1)) / h**2
+    )
+    field = lambda t, u, tension: second(u * (u**2 - 1) - tension * second(u))
+    start = lambda x, z: 0.3 * jnp.sin(x + z) + 0.25 * jnp.cos(2 * z) * jnp.cos(x) - 0.1
+    return Program(field, (start,), (x, x), 0.1, 0.4)
 
 
 def vorticity(n):

@@ -27,7 +27,7 @@ TOLERANCES = 1e-3, 1e-6
 PROGRAMS = dict.fromkeys(
     ["acoustics", "bgk", "flame", "shallow_water", "vorticity"], 128
 )
-PROGRAMS["vlasov"] = 16
+PROGRAMS |= {"dam_break": 128, "spinodal": 64, "vlasov": 16}
 # These are smaller than by default, so that each has a dense reference and takes minutes.
 SIZES = {
     "burgers": {"n": (200, 100)},
@@ -65,7 +65,15 @@ def _relative_to(want):
 def of_field(field, a0, args, t1):
     term, tight = diffrax.ODETerm(field), diffrax.PIDController(1e-11, 1e-12)
     want = diffrax.diffeqsolve(
-        term, diffrax.Tsit5(), 0, t1, None, a0, args, stepsize_controller=tight
+        term,
+        diffrax.Tsit5(),
+        0,
+        t1,
+        None,
+        a0,
+        args,
+        stepsize_controller=tight,
+        max_steps=None,
     ).ys
     want = jax.tree.map(lambda a: a[-1], want)
     solve = lambda method, y0, dt0: lr.solve(

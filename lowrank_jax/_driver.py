@@ -33,6 +33,7 @@ from ._integrators.truncation import Budgeted
 from ._linalg import arrays, loops
 from ._linalg.warning import warn_if
 from ._results import RESULTS, Result, first_failure, raise_on_failure
+from ._solve.choices import Choice
 from ._solve.clock import MOST_STEPS, Clock, make_clock
 from ._solve.controller import traced_controller
 from ._solve.events import check_event, first_listed
@@ -220,7 +221,11 @@ def _delivered(solution: Solution, throw: bool) -> Solution:
     if is_transformed():
         return solution
     if throw:
-        raise_on_failure(solution.result, solution.stats["final_time"])
+        detail = ""
+        if "choice" in solution.stats and solution.result == RESULTS.rank_too_small:
+            width = Choice(*solution.stats["choice"]).max_rank
+            detail = f" The largest rank tried was {width:.0f}."
+        raise_on_failure(solution.result, solution.stats["final_time"], detail)
     for flag, message in _doubts(solution.stats):
         if flag:
             warnings.warn(message, RuntimeWarning, stacklevel=3)

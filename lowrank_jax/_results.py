@@ -47,8 +47,9 @@ class RESULTS(diffrax.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
         "option."
     )
     invalid_step = (
-        "`t0` and `t1` must be finite, and `dt0` must have the sign of `t1 - t0` and "
-        "reach `t1` within 2³¹ steps. With `StepTo`, its `ts` must run from `t0` to `t1`."
+        "`t0` and `t1` must be finite, though an `event` allows an infinite `t1`. "
+        "`dt0` must have the sign of `t1 - t0` and reach `t1` within 2³¹ steps. "
+        "With `StepTo`, its `ts` must run from `t0` to `t1`."
     )
     event_not_located = (
         "The root finder did not find the time of the event. Loosen its tolerances, or "
@@ -67,14 +68,16 @@ class RESULTS(diffrax.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
     rank_too_small = (
         "The tolerance needs a higher rank. Raise `max_rank` or loosen the tolerance. If you gave "
         "no `max_rank`, the solution is not of low rank at this tolerance, or that rank would not "
-        'fit in memory. If `stats["missed_share"]` is most of the error, pass `evaluation="exact"`.'
+        "fit in memory, so solve it dense if you can. If `lr.explain` shows samples, "
+        '`evaluation="exact"` may need less rank.'
     )
     tolerance_not_met = (
-        "Tighter steps and ranks did not meet the tolerance, or the steps became too short. If "
-        "the solution is zero or nearly so, give an `atol`. Declare any jump of the field with "
+        "Tighter steps and ranks did not meet the tolerance, or the steps became too short. If the "
+        "solution blows up, end earlier. "
+        "If it is zero or nearly so, give an `atol`. Declare any jump of the field with "
         "`jump_ts`, and check that the equation keeps any `invariants`. If `y0` has parts of very "
         "different sizes, rescale them to like sizes. Otherwise the equation amplifies "
-        "small errors or blows up: loosen the tolerance, end earlier, or use float64."
+        "small errors: loosen the tolerance, end earlier, or use float64."
     )
     invalid_weights = "`weights` must be positive and finite."
     invariants_not_held = (
@@ -140,7 +143,7 @@ def of_member(result: Result, member: int) -> Result:
     return jax.tree.map(lambda x: np.asarray(np.asarray(x).ravel()[member]), result)
 
 
-def raise_on_failure(result: Result, time: Scalar | AnyArray) -> None:
+def raise_on_failure(result: Result, time: Scalar | AnyArray, detail: str = "") -> None:
     """Raise for the first member that failed, naming the time. Not for tracers.
 
     It uses NumPy alone. A running program calls it, and a JAX operation would then wait
@@ -167,4 +170,4 @@ def raise_on_failure(result: Result, time: Scalar | AnyArray) -> None:
     numerical += RESULTS.rank_too_small, RESULTS.tolerance_not_met
     error = RuntimeError if codes[member] in map(number, numerical) else ValueError
     advice = " With `throw=False` the other members go on." if fine.size > 1 else ""
-    raise error(f"The solve stopped at {where}. {RESULTS[code]}{advice}")
+    raise error(f"The solve stopped at {where}. {RESULTS[code]}{detail}{advice}")

@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 
 from .._integrators.truncation import Budget, Budgeted
 from .._linalg import arrays, loops
+from .._linalg.buffers import filled
 from .._linalg.control import select
 from .._results import RESULTS, Result
 from .._solve.choices import METHODS, Choice, Method
@@ -24,13 +25,13 @@ from .._states.train import TensorTrain
 from .._states.weights import with_weights
 from .._states.working_form import equation_of, working_form
 from .._tracing.staging import TracedFunction, is_transformed
+from .checks import Ending, checked, with_checks
 from .option import Automatic
 from .ranks import Widths
 from .start import compressed_start
 from .stiffness import chosen_method, method_for_network
 from .verdict import GAIN, Pass, judged
 
-_MOST_CHECKS = 64
 _GUESSED_STEPS = 100
 # The explicit methods, with the step that is stable at a root mean square rate of 1.
 _EXPLICIT = {Method.EXPLICIT: 1.7, Method.SHORT_STEPS: 1.1}
@@ -40,7 +41,7 @@ class _Search(NamedTuple):
     """The passes with one method and one `max_rank`.
 
     Attributes:
-        solve: `lr.solve` with the user's arguments bound, and a further output for the checks.
+        solve: `lr.solve` with the user's arguments bound.
         width: The `max_rank`, which is one of the `widths`.
         longest: The longest step of the first pass.
         roots: The square roots of the weights.
@@ -55,9 +56,12 @@ class _Search(NamedTuple):
     roots: tuple
 
     def run(
-        self, y0: PyTree, number: Array, steps: Array, **changes: PyTree
+        self, y0: PyTree, number: Array, steps: Array, stop: Array, **changes: PyTree
     ) -> Solution:
-        """Pass `number`, whose truncations share their tolerance among so many `steps`."""
+        """Pass `number`, whose truncations share their tolerance among so many `steps`.
+
+        It saves the checks too, which depend on the time `stop` of an event.
+        """
         rtol, atol = self.wanted.rtol, self.wanted.atol
         (kind, substep, _), given = METHODS[self.method], self.solve.keywords
         plain, y = kind(substep()), working_form(y0)[1]
@@ -85,6 +89,9 @@ class _Search(NamedTuple):
         cut = Budgeted(rank, scaled(share), self.width, self.budget(y0), one_width)
         changes["stepsize_controller"] = _with_tolerances(
             given["stepsize_controller"], *step
+        )
+        changes["saveat"] = with_checks(
+            given["saveat"], given["t0"], given["t1"], stop, bool(given["event"])
         )
         integrator = plain if self.method.has_fixed_rank else kind(substep(), cut)
         solution = self.solve(integrator=integrator, y0=y0, **changes)
@@ -119,27 +126,27 @@ class _Search(NamedTuple):
         if self.method.has_fixed_rank:
             y0 = TensorTrain.from_dense(y0, self.width)
         run = functools.partial(self.run, y0)
-        after = lambda x, new: judged(
-            x, new, self.roots, jnp.asarray(lost), self.wanted
-        )
+        outputs = functools.partial(checked, saveat=given["saveat"])
+        context = Ending.of(given["event"]), self.roots, jnp.asarray(lost), self.wanted
+        after = lambda x, new: judged(x, new, outputs(new), *context)
+        before = lambda new: Pass.before(new, outputs(new), steps)
         going = lambda x: ~x.met & (x.result == RESULTS.successful)
-        following = lambda x: (x.number + 1, jnp.maximum(x.steps, x.taken))
+        following = lambda x: (x.number + 1, jnp.maximum(x.steps, x.taken), x.stop)
         span = lax.stop_gradient(jnp.abs(given["t1"] - given["t0"]))
         forced = jnp.where(jnp.isfinite(span), span / self.longest, 0)
         steps = jnp.fmin(jnp.fmax(forced, _GUESSED_STEPS), 1e9).astype(np.int32)
+        first = jnp.int32(0), steps, jnp.full((), jnp.nan, float)
         if not is_transformed():
-            last = after(
-                Pass.before(solution := run(jnp.int32(0), steps), steps), solution
-            )
+            last = after(before(solution := run(*first)), solution)
             while going(last):
                 last = after(last, solution := run(*following(last)))
             return solution, last
         # The search has no derivative, so the pass that it ends on is taken once more.
         quiet = functools.partial(run, progress_meter=diffrax.NoProgressMeter())
-        start = Pass.before(jax.eval_shape(quiet, jnp.int32(0), steps), steps)
+        start = before(filled(jax.eval_shape(quiet, *first), (), 0))
         again = TracedFunction(lambda x: after(x, quiet(*following(x))), start)
         last = loops.while_loop(going, lax.stop_gradient(again), start)
-        return run(last.number, last.steps), last
+        return run(last.number, last.steps, last.stop), last
 
 
 def solve_to_tolerance(solve: functools.partial, wanted: Automatic) -> Solution:
@@ -155,9 +162,10 @@ def solve_to_tolerance(solve: functools.partial, wanted: Automatic) -> Solution:
     y0 = compressed_start(given["y0"], 1e-2 * rtol, wanted.max_rank)[0]
     dtype = working_form(y0)[1].dtype
     if wanted.atol == 0 and rtol < (least := 50 * arrays.eps(dtype)):
+        advice = ' Give `y0` in double precision, with `jax.config.update("jax_enable_x64", True)`.'
         raise ValueError(
             f"`rtol` must be at least {least:.0e}, since rounding in {dtype} errs by nearly that, "
-            f'got {rtol}. For float64, set `jax.config.update("jax_enable_x64", True)`.'
+            f"got {rtol}.{advice * (least > 1e-10)}"
         )
     equation, saveat = equation_of(given["field"], given["args"], y0), given["saveat"]
     t0, t1, roots = given["t0"], given["t1"], ()
@@ -176,10 +184,7 @@ def solve_to_tolerance(solve: functools.partial, wanted: Automatic) -> Solution:
     if method == Method.EXPONENTIAL and (saveat.dense or not np.isfinite(span)):
         method = Method.IMPLICIT
 
-    saveat = diffrax.SaveAt(
-        subs=(saveat.subs, _checks(saveat, t0, t1)), dense=saveat.dense
-    )
-    changes = {"saveat": saveat, "throw": False}
+    changes: dict[str, PyTree] = {"throw": False}
     is_free = given["max_steps"] is ... and not transformed
     if is_free and np.isfinite(span) and not any(sub.steps for sub in subs_of(saveat)):
         changes["max_steps"] = int(min(8192 + 10 * abs(span) * size, 1e9))
@@ -236,19 +241,6 @@ def _remedied(
         longest = _longest_step(solution.t0, solution.t1)
         return search._replace(method=Method.IMPLICIT, longest=longest)
     return None
-
-
-def _checks(saveat: diffrax.SaveAt, t0: PyTree, t1: PyTree) -> diffrax.SubSaveAt:
-    """Where passes are compared: at the end, and at the saved times or an even sample of them."""
-    subs = subs_of(saveat)
-    times = [jnp.asarray(sub.ts, float) for sub in subs if sub.ts is not None]
-    if any(sub.steps for sub in subs) and (arrays.is_traced(t1) or np.isfinite(t1)):
-        times.append(t0 + (t1 - t0) * np.linspace(0.1, 0.97, 16) ** 2)
-    if not times:
-        return diffrax.SubSaveAt(t1=True)
-    sign = jnp.where(t1 < t0, -1.0, 1.0)
-    ts = lax.stop_gradient(sign * jnp.sort(sign * jnp.concatenate(times)))
-    return diffrax.SubSaveAt(t1=True, ts=ts[:: -(-len(ts) // _MOST_CHECKS) or 1])
 
 
 def _with_tolerances(

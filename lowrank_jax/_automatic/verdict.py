@@ -7,9 +7,9 @@ the compression of the start, what the rank and the samples lose, and the pull o
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._linalg import arrays
 from .._linalg.buffers import filled
@@ -18,8 +18,8 @@ from .._results import RESULTS, Result, first_failure, is_okay, unless
 from .._solve.choices import Choice, Method
 from .._solve.solution import Solution
 from .._states.weights import rescaled
-from .._states.working_form import working_form
 from .._tracing.programs import compiled
+from .checks import Ending, Saved, distances
 from .option import Automatic
 
 # Each pass aims at this much less error than the last, and is trusted to gain the square root.
@@ -34,6 +34,7 @@ class Pass(NamedTuple):
         number: It counts from 0.
         steps: The number of steps that the truncation's tolerance was shared among.
         taken: The number that it took.
+        stop: The time at which an event ended the first pass, or NaN.
         checks: The times at which passes are compared, and the states there.
         error: The estimate, relative to the norm.
         growth: The factor on later losses, at least 1, from the distance of the first two passes.
@@ -44,42 +45,51 @@ class Pass(NamedTuple):
     number: Array
     steps: Array
     taken: Array
-    checks: tuple[Array, PyTree]
+    stop: Array
+    checks: Saved
     error: Array
     growth: Array
     result: Result
     met: Array
 
     @staticmethod
-    def before(like: Solution, steps: Array) -> "Pass":
+    def before(like: Solution, outputs: list[Saved], steps: Array) -> "Pass":
         """What stands in for a pass before the first, which may take about so many `steps`."""
-        checks = filled((like.ts[1], like.ys[1]), (), 0)
+        checks = filled(jax.eval_shape(_joined, outputs), (), 0)
+        stop = jnp.full((), jnp.nan, float)
         one = jnp.ones_like(like.stats["lost_share"])
         return Pass(
-            jnp.int32(-1), steps, steps, checks, one, one, RESULTS.successful, one < 0
+            jnp.int32(-1),
+            steps,
+            steps,
+            stop,
+            checks,
+            one,
+            one,
+            RESULTS.successful,
+            one < 0,
         )
 
 
-def _compared(first: tuple, second: tuple) -> tuple[Array, Array]:
-    """At each time that both have reached, the distance of the states and the second's norm."""
-
-    def at_one_time(pair: tuple) -> tuple[Array, Array]:
-        (s, y), (t, z) = ((time, working_form(x)[1]) for time, x in pair)
-        sizes = z.distance(y), z.norm()
-        return select(jnp.isfinite(s + t), sizes, (0, 0))
-
-    return lax.map(at_one_time, lax.stop_gradient((first, second)))
+def _joined(outputs: list[Saved]) -> Saved:
+    return jax.tree.map(lambda *xs: jnp.concatenate(xs), *outputs)
 
 
 @compiled
 @arrays.numerics()
 def judged(
-    last: Pass, new: Solution, roots: tuple, start_error: Array, wanted: Automatic
+    last: Pass,
+    new: Solution,
+    outputs: list[Saved],
+    ending: Ending,
+    roots: tuple,
+    start_error: Array,
+    wanted: Automatic,
 ) -> Pass:
-    """The pass after `last`, which gave `new`. The second output of that has the checks."""
-    stats, number, times = new.stats, last.number + 1, new.ts[1]
-    checks = times, rescaled(new.ys[1], roots)
-    apart, sizes = _compared(last.checks, checks)
+    """The pass after `last`, which gave `new` and its `outputs` to compare."""
+    stats, number, (times, ys) = new.stats, last.number + 1, _joined(outputs)
+    checks = times, rescaled(ys, roots)
+    apart, sizes = ending.compared(last.checks, checks, jnp.asarray(new.t0))
     allowed = wanted.atol + wanted.rtol * sizes
     is_known = (number > 0) & is_okay(new.result)
     beyond = jnp.max(jnp.where(apart == 0, 0, apart / allowed))
@@ -87,15 +97,19 @@ def judged(
     growth = jnp.where(number == 1, jnp.maximum(beyond / GAIN, 1), last.growth)
     lost = last.growth * (start_error + stats["lost_share"])
     errors = (lost + stats.get("corrected_share", 0)) * sizes + apart / GAIN**0.5
+    # Within the first step all passes agree, so a solve that ends there has only its local error.
+    choice = Choice(*stats["choice"])
+    local = jnp.where(sizes > 0, choice.atol + choice.rtol * sizes.astype(float), 0)
+    errors += jnp.where(stats["num_accepted_steps"] == 1, local, 0).astype(sizes.dtype)
     if new.interpolation is not None:
-        errors += _compared((times, rescaled(new.evaluate(times), roots)), checks)[0]
+        between = distances((times, rescaled(new.evaluate(times), roots)), checks)[0]
+        errors += jnp.where(sizes > 0, between, 0)
     met = is_known & jnp.all(errors <= allowed)
     error = jnp.where(
         is_known, jnp.max(jnp.where(errors == 0, 0, errors / sizes)), jnp.inf
     )
 
     # A tighter pass drops less, unless `max_rank` or the samples set the loss.
-    choice = Choice(*stats["choice"])
     is_held = stats["max_rank_reached"] | (choice.method == int(Method.ONE_SITE))
     forced = jnp.where(is_held, lost, start_error + stats.get("missed_share", 0))
     has_rank = met | (number == 0) | jnp.all(forced * sizes <= allowed / 2)
@@ -111,4 +125,10 @@ def judged(
     )
     steps = jnp.maximum(last.steps, last.taken), stats["num_accepted_steps"]
     error, growth = (x.astype(last.error.dtype) for x in (error, growth))
-    return Pass(number, steps[0], steps[1], checks, error, growth, result, met)
+    # The first pass is taken again once it has shown where an event needs the checks.
+    again = (
+        (number == 0) & (new.result == RESULTS.event_occurred) & jnp.isnan(last.stop)
+    )
+    stop = jnp.where(again, times[-1].astype(float), last.stop)
+    number = jnp.where(again, last.number, number)
+    return Pass(number, steps[0], steps[1], stop, checks, error, growth, result, met)

@@ -43,7 +43,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError) as error:
         parser.error(str(error))
     except (RuntimeError, MemoryError, OSError) as error:
-        print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
+        message = str(error).replace("`max_rank`", "--rank") or "out of memory"
+        print(f"error: {message}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

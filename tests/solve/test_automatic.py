@@ -130,7 +130,7 @@ def test_a_rank_that_is_too_small_fails_early():
     options = {"saveat": diffrax.SaveAt(ts=np.array([0.4, 1.0]))}
     sol = lr.solve(*call, throw=False, **options)
     assert sol.result == lr.RESULTS.rank_too_small and sol.stats["final_time"] < 0.7
-    with pytest.raises(RuntimeError, match="Raise `max_rank`"):
+    with pytest.raises(RuntimeError, match="Raise `max_rank`.* tried was 16"):
         lr.solve(*call, **options)
 
 
@@ -223,6 +223,38 @@ def test_a_jump_and_an_event():
     sol = lr.solve(field, lr.Automatic(1e-7), 0.0, 5.0, None, A0.real, **options)
     assert sol.result == lr.RESULTS.event_occurred
     assert sol.ts[-1] == pytest.approx(0.7, abs=1e-7)
+    # The event pins the state, so only its time shows the error.
+    want = np.exp(0.6 - 3 * sol.ts[-1]) * A0.real
+    check(sol, [error(sol.ys[-1], want)], 1e-7)
+
+
+@pytest.mark.slow
+def test_passes_that_an_event_ends_at_different_steps():
+    """In the batch, the second event comes within the first steps and the third never."""
+
+    def solve(level):
+        fallen = diffrax.Event(lambda t, y, args, **_: lr.norm(y) < level)
+        call = lambda t, y, _: -y, lr.Automatic(1e-5, max_rank=4), 0.0, 5.0, None
+        saveat = diffrax.SaveAt(t1=True, ts=np.linspace(0, 5, 40))
+        return lr.solve(*call, A0.real, event=fallen, saveat=saveat)
+
+    sol = jax.vmap(solve)(np.linalg.norm(A0) * np.array([0.3, 0.97, 0.0]))
+    assert list(sol.result == lr.RESULTS.event_occurred) == [True, True, False]
+    for k, ts in enumerate(np.asarray(sol.ts)):
+        rows = np.flatnonzero(np.isfinite(ts))
+        errors = [error(sol.ys[k][i], np.exp(-ts[i]) * A0.real) for i in rows]
+        assert max(errors) / 3 < sol.stats["error"][k] <= 1e-5 and max(errors) < 1e-5
+
+
+@pytest.mark.slow
+def test_every_one_of_many_saved_states_even_where_the_norm_dips():
+    field = lambda t, y, _: 2 * np.pi * jnp.cos(2 * np.pi * t) * A0.real
+    ts = np.linspace(0, 3.2, 481)
+    saveat, y0 = diffrax.SaveAt(ts=ts), 1e-5 * A0.real
+    sol = lr.solve(field, lr.Automatic(1e-3), 0.0, 3.2, None, y0, saveat=saveat)
+    want = (np.sin(2 * np.pi * ts) + 1e-5)[:, None, None] * A0.real
+    apart = np.linalg.norm(sol.ys.to_dense() - want, axis=(1, 2))
+    check(sol, apart / np.linalg.norm(want, axis=(1, 2)), 1e-3)
 
 
 @pytest.mark.slow
@@ -359,6 +391,8 @@ def test_bad_input():
             lr.Automatic(**wrong)
     with pytest.raises(ValueError, match="`rtol` must be at least 6e-06.*complex64"):
         solve(lr.Automatic(1e-7), A0.astype(np.complex64))
+    with pytest.raises(ValueError, match=r"complex128 .* got 1e-16\.$"):
+        solve(lr.Automatic(1e-16))
     with pytest.raises(ValueError, match="`max_rank` is required"):
         jax.jit(lambda: solve(lr.Automatic()))()
     with pytest.raises(TypeError, match=r"`invariants` must be .*got one of `\(y\)`"):
