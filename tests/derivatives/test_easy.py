@@ -263,3 +263,14 @@ def test_segments_too_long_to_hold_at_once(rng, transform):
     np.testing.assert_allclose(
         jax.jit(transform(size))(0.8), transform(exact)(0.8), 1e-6
     )
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("usual_promotion")
+def test_projections_that_a_tall_matrix_shares_within_a_step(rng):
+    """They are shared for a field that is affine and does not depend on time."""
+    y0, w = state(rng, (40, 9), 3, complex), normal(rng, 40, 1, dtype=complex)
+    a, source = normal(rng, 9, 9, dtype=complex) / 3, np.linspace(0, 1, 9)
+    field = lambda t, y, p: p[0] * w * y @ a + p[1] * jnp.roll(y, 1, 0) + w * source
+    end = lambda p: lr.solve(field, lr.AugmentedBUG(), 0, 0.5, 0.1, y0, p).ys[-1]
+    check(lambda p: distance(end(p)), [0.7, -0.4])
