@@ -112,11 +112,11 @@ def by_hand(case, sol, target, slowest):
             )
             errors, seconds, steps = [math.inf] * 2, 0, 2
             while seconds < min(best, slowest) and steps < 20_000:
-                run = lambda m=method, y=y0, k=steps: case.solve(m, y, case.span / k).ys
-                taken = harness.seconds(
-                    lambda run=run, errors=errors: errors.append(case.error(run()))
-                )
-                seconds = taken if steps > 2 else 0
+                run = lambda m=method, y=y0, k=steps: case.solve(m, y, case.span / k)
+                tried, taken = harness.timed(run)
+                errors.append(case.error(tried.ys))
+                # The first solve compiles, and a failed implicit one is slow.
+                seconds = taken * (steps > 2 and tried.result == lr.RESULTS.successful)
                 if errors[-1] <= target:
                     best = min(best, harness.best(run, repeats=2)[0])
                     break
