@@ -1,5 +1,6 @@
 """Where two passes of an automatic solve are compared, and their distances there."""
 
+import math
 from typing import NamedTuple
 
 import diffrax
@@ -30,6 +31,12 @@ def _is_comparable(sub: diffrax.SubSaveAt) -> bool:
     return saves_state(sub) and sub.ts is not None and not sub.steps
 
 
+def _times_of(sub: diffrax.SubSaveAt) -> Array:
+    """All of its times if it saves states, and otherwise an even sample of them."""
+    ts = lax.stop_gradient(jnp.asarray(sub.ts))
+    return ts if saves_state(sub) else ts[:: math.ceil(len(ts) / _MOST_SAMPLED)]
+
+
 def with_checks(
     saveat: diffrax.SaveAt, t0: PyTree, t1: PyTree, stop: Array, has_event: bool
 ) -> diffrax.SaveAt:
@@ -40,12 +47,7 @@ def with_checks(
     stop = jnp.where(jnp.isnan(stop), jnp.where(jnp.isinf(t1), t0, t1), stop)
     at = lambda shares: lax.stop_gradient(t0 + (stop - t0) * shares)
     subs = [sub for sub in subs_of(saveat) if not _is_comparable(sub)]
-    times = [
-        lax.stop_gradient(jnp.asarray(sub.ts)[:: -(-len(sub.ts) // most)])
-        for sub in subs
-        if sub.ts is not None and len(sub.ts)
-        for most in [len(sub.ts) if saves_state(sub) else _MOST_SAMPLED]
-    ]
+    times = [_times_of(sub) for sub in subs if sub.ts is not None and len(sub.ts)]
     times += [at(_STEPS)] if any(sub.steps for sub in subs) else []
     times += [at(_APPROACH)] if has_event else []
     checks = [*(diffrax.SubSaveAt(ts=ts) for ts in times), diffrax.SubSaveAt(t1=True)]

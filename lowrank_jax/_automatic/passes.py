@@ -162,10 +162,11 @@ def solve_to_tolerance(solve: functools.partial, wanted: Automatic) -> Solution:
     y0 = compressed_start(given["y0"], 1e-2 * rtol, wanted.max_rank)[0]
     dtype = working_form(y0)[1].dtype
     if wanted.atol == 0 and rtol < (least := 50 * arrays.eps(dtype)):
+        is_single = arrays.real_dtype(dtype) != np.float64
         advice = ' Give `y0` in double precision, with `jax.config.update("jax_enable_x64", True)`.'
         raise ValueError(
             f"`rtol` must be at least {least:.0e}, since rounding in {dtype} errs by nearly that, "
-            f"got {rtol}.{advice * (least > 1e-10)}"
+            f"got {rtol}.{advice * is_single}"
         )
     equation, saveat = equation_of(given["field"], given["args"], y0), given["saveat"]
     t0, t1, roots = given["t0"], given["t1"], ()
